@@ -1,0 +1,10 @@
+"""Smooth nonlinear constrained optimisation in JAX."""
+
+from jaxopt_sqp import parts
+from jaxopt_sqp.methods.method import Info, Method, State
+from jaxopt_sqp.methods.sqp import SQP
+from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, HessianModel, SR1Positive
+from jaxopt_sqp.problem.constraints import between, eq, ge, le
+from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.solve import solve

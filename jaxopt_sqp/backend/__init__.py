@@ -1,0 +1,1 @@
+"""Array helpers, tracing, and how a solve is compiled and batched."""

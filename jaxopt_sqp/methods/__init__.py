@@ -1,0 +1,1 @@
+"""The methods: each wires parts together into `init` and `step`."""

@@ -1,0 +1,6 @@
+"""Interchangeable parts of the SQP methods."""
+
+from jaxopt_sqp.parts.acceptance import CostRatio, Filter, L1Merit, MultiplierMerit
+from jaxopt_sqp.parts.search import Backtracking
+
+__all__ = ["Backtracking", "CostRatio", "Filter", "L1Merit", "MultiplierMerit"]

@@ -1,0 +1,85 @@
+"""Models of the Lagrangian's Hessian."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_sqp.backend.arrays import epsilon, norm
+
+# Powell (1978) damps an update until it keeps this share of the model's curvature along the step.
+DAMPING = 0.2
+# The SR1 update is skipped when its denominator is below this share of its largest possible size.
+SR1_THRESHOLD = 1e-6
+
+
+class HessianModel:
+    """The base of quasi-Newton models. Override `update`, and the rest if you keep more state.
+
+    A model describes one square block of the Hessian: all of it for a `Problem`, and one stage
+    for a `ControlProblem`. Its matrix may be indefinite.
+    """
+
+    def init(self, matrix: Array) -> Any:
+        """The state, a pytree of arrays, for a first guess of the Hessian."""
+        return matrix
+
+    def matrix(self, state: Any) -> Array:
+        """The symmetric matrix that the state stands for."""
+        return state
+
+    def update(self, state: Any, step: Array, change: Array) -> Any:
+        """The state after `step` in x changed the Lagrangian's gradient by `change`.
+
+        A result that is not finite is discarded, so a zero step needs no special care.
+        """
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Exact(HessianModel):
+    """The Hessian by automatic differentiation."""
+
+
+@dataclass(frozen=True)
+class BFGS(HessianModel):
+    """The BFGS update with Powell's damping, which keeps the model positive definite.
+
+    H ← H − Hs(Hs)ᵀ / sᵀHs + yyᵀ / sᵀy, where y is moved towards Hs until sᵀy ≥ 0.2 sᵀHs.
+    """
+
+    def update(self, state: Array, step: Array, change: Array) -> Array:
+        expected = state @ step
+        model, measured = step @ expected, step @ change
+        share = jnp.where(measured < DAMPING * model, (1 - DAMPING) * model / (model - measured), 1)
+        change = share * change + (1 - share) * expected
+        gained, lost = change / jnp.sqrt(step @ change), expected / jnp.sqrt(model)
+        return state + jnp.outer(gained, gained) - jnp.outer(lost, lost)
+
+
+@dataclass(frozen=True)
+class SR1(HessianModel):
+    """The symmetric rank-one update, H ← H + rrᵀ / rᵀs with r = y − Hs. It may be indefinite."""
+
+    def update(self, state: Array, step: Array, change: Array) -> Array:
+        error = change - state @ step
+        denominator = error @ step
+        limit = SR1_THRESHOLD * jnp.linalg.norm(step) * jnp.linalg.norm(error)
+        safe = (jnp.abs(denominator) >= limit) & (denominator != 0)
+        return jnp.where(safe, state + jnp.outer(error, error / denominator), state)
+
+
+@dataclass(frozen=True)
+class SR1Positive(SR1):
+    """`SR1`, rebuilt after each update from its eigenvalues made positive."""
+
+    def update(self, state: Array, step: Array, change: Array) -> Array:
+        values, vectors = positive_spectrum(super().update(state, step, change))
+        return (vectors * values[None]) @ vectors.T
+
+
+def positive_spectrum(matrix: Array) -> tuple[Array, Array]:
+    """The absolute eigenvalues, raised above rounding level, and the eigenvectors."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    return jnp.maximum(jnp.abs(values), epsilon(matrix) ** 0.75 * norm(values)), vectors

@@ -1,0 +1,96 @@
+"""Try a step, correct it for the curvature of the constraints, and shorten it until it is good."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import all_finite, count, finite_or_zero, norm
+from jaxopt_sqp.parts.acceptance import Judgement, Trial
+from jaxopt_sqp.problem.form import Form, Point
+from jaxopt_sqp.qp.program import Factor
+
+# Interpolation shortens a step to between these shares of its length.
+LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
+MAX_TRIALS = 40
+
+
+@dataclass(frozen=True)
+class Backtracking:
+    """How a line search proceeds after a trial point is rejected.
+
+    Args:
+        shrink: the factor that shortens the step. None fits a parabola to the merit.
+        correction: whether a rejected full step first gets a second-order correction, which
+            counters the Maratos effect.
+    """
+
+    shrink: float | None = None
+    correction: bool = True
+
+    def __post_init__(self) -> None:
+        if self.shrink is not None and not 0 < self.shrink < 1:
+            raise ValueError(f"`shrink` must be above 0 and below 1, but is {self.shrink}.")
+
+
+class Outcome(NamedTuple):
+    """The last trial of a search."""
+
+    x: Array
+    value: Array
+    constraints: Array
+    fraction: Array
+    judgement: Judgement
+    trials: Array
+
+
+def shrink_factor(gain: Array, predicted: Array) -> Array:
+    """Where a parabola with the predicted slope and the observed gain has its minimum."""
+    factor = predicted / (2 * (predicted - gain))
+    return jnp.where(factor > MOST_SHRINK, jnp.minimum(factor, LEAST_SHRINK), MOST_SHRINK)
+
+
+def search(
+    form: Form,
+    point: Point,
+    step: Array,
+    factor: Factor,
+    judge: Callable[[Trial], Judgement],
+    fractions: tuple[Array, Array],
+    settings: Backtracking,
+) -> Outcome:
+    """Search the arc x + α·step + α²·correction, from the first α in `fractions` to the least."""
+    first, least = fractions
+
+    def correct(last: Outcome) -> Array:
+        """The step that undoes the error of the working rows' linearisation."""
+        error = last.constraints - point.constraints - form.push(point.jacobian, last.x - point.x)
+        correction, _ = factor.solve(jnp.zeros_like(step), form.stack(-error, form.number(0)))
+        plausible = norm(correction) <= norm(step) * last.fraction
+        return jnp.where(plausible, finite_or_zero(correction) / last.fraction**2, 0)
+
+    def attempt(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
+        last, fraction, correction = carry
+        x = form.move(point.x, fraction * (step + fraction * correction))
+        value, constraints = form.objective(x), form.constraints(x)
+        judgement = judge(Trial(fraction, value, form.violations(constraints)))
+        accepted = judgement.accepted & all_finite(value, constraints)
+        trials = last.trials + 1
+        outcome = Outcome(x, value, constraints, fraction, judgement._replace(accepted=accepted), trials)
+        shorter = fraction * (settings.shrink or shrink_factor(*judgement[1:]))
+        if not (settings.correction and form.m):
+            return outcome, shorter, correction
+        due = ~accepted & (trials == 1)
+        correction = lax.cond(due, correct, lambda _: correction, outcome)
+        matters = norm(correction) * fraction > 1e-6 * norm(step)
+        return outcome, jnp.where(due & matters, fraction, shorter), correction
+
+    def undecided(carry: tuple[Outcome, Array, Array]) -> Array:
+        last, fraction, _ = carry
+        return ~last.judgement.accepted & (fraction >= least) & (last.trials < MAX_TRIALS)
+
+    zero = form.number(0)
+    nothing = Outcome(*point[:3], zero, Judgement(jnp.asarray(False), zero, zero), count(0))
+    return lax.while_loop(undecided, attempt, (nothing, first, jnp.zeros_like(step)))[0]

@@ -1,0 +1,127 @@
+"""A user's function traced once, and its derivatives in whichever mode JAX supports for it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
+from jaxopt_sqp.backend.tracing import Traced, equations, inputs_used, trace, without_dead_code
+
+# A function made of these alone has every derivative in both modes. Any other is tried out.
+_PLAIN = (ANY_SIZE | REDUCTIONS | {"dot_general", "cumsum", "scatter-add"}) - {
+    "while",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "reduce",
+}
+# Up to this many variables, forward mode gives the shorter program even for a gradient.
+MAX_FORWARD_SIZE = 8
+
+
+def trace_function(function: Callable[..., Any], name: str, *args: Any) -> tuple[Traced, list[Any]]:
+    """Trace a user's function, and explain the failures that come from not being written in JAX."""
+    try:
+        traced, captured = trace(function, *args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} branches on the value of an array, which JAX cannot trace. Use `jnp.where` "
+            "or `lax.cond`, or wrap the function in `jaxopt_sqp.black_box`."
+        ) from error
+    except (TypeError, ValueError) as error:
+        converted = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+        if not isinstance(error, converted) and not isinstance(error.__cause__, converted):
+            error.add_note(f"Raised while tracing {name}.")
+            raise
+        raise TypeError(
+            f"{name} uses NumPy, `math` or `float` on its argument, so JAX cannot differentiate "
+            "it. Write it with `jax.numpy`, or wrap it in `jaxopt_sqp.black_box`."
+        ) from error
+    return without_dead_code(traced), captured
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth:
+    """A traced function from a flat x to a scalar or a vector, called with its captured values."""
+
+    name: str
+    traced: Traced
+    arguments: Any  # the shapes of (captured, x)
+
+    def __call__(self, captured: Any, x: Array) -> Array:
+        return self.traced(captured, x)
+
+    @cached_property
+    def _plain(self) -> bool:
+        return all(equation.primitive.name in _PLAIN for equation in equations(self.traced.jaxpr))
+
+    def _works(self, *modes: Callable[..., Any]) -> bool:
+        if self._plain:
+            return True
+        function: Any = self
+        for mode in modes:
+            function = mode(function, argnums=1)
+        try:
+            jaxpr = trace(function, *self.arguments)[0].jaxpr
+        except (TypeError, ValueError, NotImplementedError):
+            return False
+        # Forward mode through a custom_vjp traces, and only fails later, at this primitive.
+        return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
+
+    @cached_property
+    def forward(self) -> bool:
+        return self._works(jax.jacfwd)
+
+    @cached_property
+    def reverse(self) -> bool:
+        return self._works(jax.jacrev)
+
+    @cached_property
+    def _first_mode(self) -> Callable[..., Any]:
+        if self.arguments[1].size <= max(self.traced.output.size, MAX_FORWARD_SIZE):
+            mode = jax.jacfwd if self.forward else jax.jacrev if self.reverse else None
+        else:
+            mode = jax.jacrev if self.reverse else jax.jacfwd if self.forward else None
+        if mode is None:
+            raise TypeError(
+                f"JAX cannot differentiate {self.name} in forward or in reverse mode. Give it a "
+                "`jax.custom_jvp`, or wrap it in `jaxopt_sqp.black_box` for finite differences."
+            )
+        return mode
+
+    @cached_property
+    def second_modes(self) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
+        """The inner and outer mode of the Hessian, or None if there is no second derivative."""
+        forward, reverse = jax.jacfwd, jax.jacrev
+        choices = [(reverse, forward), (forward, forward), (reverse, reverse)]
+        return next((modes for modes in choices if self._works(*modes)), None)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the Jacobian is the same at every x, as far as its program shows."""
+        return not inputs_used(trace(self.jacobian, *self.arguments)[0])[-1]
+
+    def jacobian(self, captured: Any, x: Array) -> Array:
+        return self._first_mode(self, argnums=1)(captured, x)
+
+    def push(self, captured: Any, x: Array, direction: Array) -> Array:
+        """The Jacobian times a direction."""
+        if self.forward:
+            return jax.jvp(lambda x: self(captured, x), (x,), (direction,))[1]
+        values, pull = jax.vjp(lambda x: self(captured, x), x)
+        return jax.linear_transpose(pull, values)((direction,))[0]
+
+    def pull(self, captured: Any, x: Array, weights: Array) -> Array:
+        """The gradient of the weighted sum of the outputs."""
+        mode = jax.grad if self.reverse else self._first_mode
+        return mode(lambda x: (weights * self(captured, x)).sum())(x)
+
+    def hessian(self, captured: Any, x: Array, weights: Array) -> Array:
+        """The Hessian of the weighted sum of the outputs."""
+        assert self.second_modes is not None
+        inner, outer = self.second_modes
+        inner = jax.grad if inner is jax.jacrev else inner
+        return outer(inner(lambda x: (weights * self(captured, x)).sum()))(x)

@@ -1,0 +1,162 @@
+"""Read starts, bounds and right-hand sides as users write them, and refuse bad ones."""
+
+import math
+import types
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.backend.tracing import is_concrete
+
+_NUMBERS = (int, float, complex, np.number, np.bool_)
+
+
+@dataclass(frozen=True, eq=False)
+class ByIdentity:
+    """Makes any object, hashable or not, usable as the static part of a pytree."""
+
+    value: Any
+
+    def _key(self) -> Any:
+        if isinstance(self.value, types.MethodType):  # each access makes a new method object
+            return id(self.value.__self__), id(self.value.__func__)
+        return self.value if isinstance(self.value, str) else id(self.value)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ByIdentity) and self._key() == other._key()
+
+
+def is_array(value: Any) -> bool:
+    return isinstance(value, (*_NUMBERS, np.ndarray, jax.Array))
+
+
+def _is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(item, _NUMBERS) or _is_number_list(item) for item in value
+    )
+
+
+def read_start(x0: Any) -> Any:
+    """The start as a pytree of arrays of one floating dtype. A list of numbers is one array."""
+    leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
+    for leaf in leaves:
+        if not (is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")):
+            raise TypeError(f"The start must hold numbers, but holds a {type(leaf).__name__}.")
+    arrays = [np.asarray(leaf) if is_concrete(leaf) else leaf for leaf in leaves]
+    if not sum(array.size for array in arrays):
+        raise ValueError("The start is empty: there must be at least one variable.")
+    if any(jnp.iscomplexobj(array) for array in arrays):
+        raise TypeError("The start is complex. Make real and imaginary parts separate variables.")
+    # Python numbers have no dtype of their own, so they follow the arrays beside them.
+    pairs = zip(arrays, leaves, strict=True)
+    typed = [array.dtype for array, leaf in pairs if hasattr(leaf, "dtype")]
+    floats = [dtype.itemsize for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
+    dtype = jax.dtypes.canonicalize_dtype(np.float32 if floats and max(floats) <= 4 else np.float64)
+    arrays = [array.astype(dtype) for array in arrays]
+    if not all(np.isfinite(array).all() for array in arrays if is_concrete(array)):
+        raise ValueError("The start is not finite: it holds a NaN or an infinity.")
+    return jax.tree.unflatten(structure, arrays)
+
+
+def check_limits(limits: Any, what: str, unlimited: float) -> None:
+    """Refuse limits that no value can meet. `unlimited` is the infinity that means no limit."""
+    for leaf in jax.tree.leaves(limits):
+        if not (is_array(leaf) or hasattr(leaf, "__array__")) or jnp.iscomplexobj(leaf):
+            raise TypeError(f"The {what} must hold real numbers, but holds {leaf!r}.")
+        if is_concrete(leaf):
+            values = np.asarray(leaf, float)
+            if np.isnan(values).any():
+                raise ValueError(f"The {what} holds a NaN. Write no limit as None or infinity.")
+            if (values == -unlimited).any():
+                raise ValueError(f"The {what} holds {-unlimited}, which no value can meet.")
+
+
+def check_order(low: Any, high: Any, what: str) -> None:
+    """Refuse a lower limit above the upper one, where that shows without knowing any shapes."""
+    if low is None or high is None or not is_concrete((low, high)):
+        return
+    if isinstance(low, dict) and isinstance(high, dict):
+        for key in low.keys() & high.keys():
+            check_order(low[key], high[key], what)
+        return
+    try:
+        low, high = np.broadcast_arrays(np.asarray(low, float), np.asarray(high, float))
+    except (TypeError, ValueError):
+        return  # pytrees, or shapes that get their own error once x is known
+    crossed = np.flatnonzero(low > high)
+    if crossed.size:
+        index = crossed[0]
+        raise ValueError(
+            f"The lower {what} is above the upper one at entry {index}: "
+            f"{low.flat[index]} > {high.flat[index]}."
+        )
+
+
+def spread(limit: Any, like: Any, missing: float, dtype: Any, what: str) -> Any:
+    """A flat vector with an entry of `limit`, a pytree prefix, for each entry of `like`."""
+    pieces = list(_pieces(limit, like, missing, dtype, what))
+    library = np if is_concrete(pieces) else jnp
+    return library.concatenate(pieces) if pieces else np.zeros(0, dtype)
+
+
+def _pieces(limit: Any, like: Any, missing: float, dtype: Any, what: str) -> Iterator[Any]:
+    if hasattr(like, "shape"):
+        yield _broadcast(limit, like.shape, missing, dtype, what)
+    elif limit is None or is_array(limit):
+        for leaf in jax.tree.leaves(like):
+            yield _broadcast(limit, leaf.shape, missing, dtype, what)
+    else:
+        (limits, found), (likes, expected) = _children(limit), _children(like)
+        sequences = isinstance(limit, list | tuple) and isinstance(like, list | tuple)
+        if found != expected and not (sequences and len(limits) == len(likes)):
+            raise ValueError(f"The {what} has structure {found}, which does not match {expected}.")
+        for pair in zip(limits, likes, strict=True):
+            yield from _pieces(*pair, missing, dtype, what)
+
+
+def _children(node: Any) -> tuple[list[Any], Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _broadcast(limit: Any, shape: tuple[int, ...], missing: float, dtype: Any, what: str) -> Any:
+    library = np if is_concrete(limit) else jnp
+    limit = jax.tree.map(lambda v: missing if v is None else v, limit, is_leaf=lambda v: v is None)
+    try:
+        with np.errstate(over="ignore"):  # 1e300 is infinite in float32, as it was meant
+            values = library.asarray(limit, dtype)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"The {what} must be a scalar or an array of shape {shape}.") from error
+    try:
+        return library.broadcast_to(values, shape).reshape(-1)
+    except ValueError as error:
+        raise ValueError(f"The {what} has shape {values.shape}, but must fit {shape}.") from error
+
+
+def ravel(tree: Any, dtype: Any) -> Array:
+    leaves = [jnp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
+    if len(leaves) == 1:
+        return leaves[0]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+
+
+def unravel(flat: Array, like: Any) -> Any:
+    """The inverse of `ravel`, on the last axis."""
+    leaves, structure = jax.tree.flatten(like)
+    ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves], dtype=int).tolist()
+    pieces = [
+        flat[..., start:end].reshape(flat.shape[:-1] + leaf.shape)
+        for leaf, start, end in zip(leaves, [0, *ends], ends, strict=False)
+    ]
+    return jax.tree.unflatten(structure, pieces)
+
+
+def shapes_of(tree: Any, dtype: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), tree)

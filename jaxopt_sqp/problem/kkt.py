@@ -1,0 +1,173 @@
+"""The one test of optimality, which every method's `SOLVED` has passed.
+
+Each condition is measured against a quantity in the same units, so that multiplying the objective
+or a constraint by a constant does not change the verdict. docs/statuses.md states the test.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import (
+    epsilon,
+    finite_or_zero,
+    generic_vector,
+    largest,
+    length,
+    norm,
+    sizes,
+)
+from jaxopt_sqp.problem.form import Form, Point
+
+# How many roundings the evaluation of a function may be off by.
+ROUNDINGS = 10
+# Entries of the gradient that a bound balances count for this share of their size.
+HELD_SHARE = 1e-3
+# Where the gradient vanishes, it is compared with its own change over this many times `tol`.
+NEARBY = 1e-2
+# A point this many times farther out than the start may be running away along a valley.
+FAR = 100
+# Constraints conflict if their linearisations do not meet within this many lengths of x.
+CONFLICT_DISTANCE = 100
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-8 if np.dtype(dtype).itemsize == 8 else 1e-4
+
+
+class Gauge(NamedTuple):
+    """The tolerance, and the sizes at the start that the test refers to."""
+
+    tol: Array
+    row_norms: Array
+    slope: Array
+    length: Array
+
+    @staticmethod
+    def at(form: Form, point: Point, tol: Array) -> "Gauge":
+        return Gauge(tol, form.row_norms(point.jacobian), norm(point.gradient), length(point.x))
+
+
+class Check(NamedTuple):
+    """The KKT residuals at a point, in the user's units, and the verdict on them."""
+
+    multipliers: Array
+    bound_multipliers: Array
+    violation: Array
+    stationarity: Array
+    complementarity: Array
+    feasible: Array
+    optimal: Array
+
+
+def rounding(form: Form, point: Point) -> Array:
+    """The rounding error to expect in each constraint's value."""
+    magnitude = form.row_norms(point.jacobian) * norm(point.x) + jnp.abs(point.constraints)
+    return epsilon(point.x) * magnitude
+
+
+def allowed_violation(form: Form, point: Point, gauge: Gauge) -> Array:
+    """At most `tol`, and less for a constraint in small units, unless rounding forbids it."""
+    scale = jnp.maximum(form.row_norms(point.jacobian), gauge.row_norms)
+    scale = jnp.where(scale > 0, jnp.minimum(scale, 1), 1)
+    return jnp.maximum(gauge.tol * scale, ROUNDINGS * rounding(form, point))
+
+
+def _slacks(multipliers: Array, values: Array, low: Array, high: Array) -> Array:
+    """The distance to the limit that the sign of each multiplier points at."""
+    return jnp.where(multipliers > 0, values - low, high - values)
+
+
+def check_kkt(
+    form: Form,
+    point: Point,
+    multipliers: Array,
+    gauge: Gauge,
+    steepness: Any,
+    admissible: Callable[[Array], Array] | None = None,
+) -> tuple[Check, Array, Array]:
+    """Test feasibility, stationarity, signs and complementarity.
+
+    Bound multipliers are whatever the Lagrangian's gradient leaves on variables at their bounds.
+
+    A vanishing gradient cannot be compared with itself, so it is compared with the gradient at a
+    nearby point. That costs an evaluation, which is made only if `steepness`, a rough guess of the
+    gradient's change over a length, says that it could help; None forbids it. Returns the check,
+    the steepness for next time, and whether the evaluation was made.
+    """
+    tol, x, eps = gauge.tol, point.x, epsilon(point.x)
+    slacks = jnp.abs(_slacks(multipliers, point.constraints, form.low, form.high))
+    multipliers = jnp.where(jnp.isfinite(slacks) & form.has_objective, multipliers, 0)
+    slacks = jnp.maximum(finite_or_zero(slacks) - ROUNDINGS * rounding(form, point), 0)
+    complementarity = largest(jnp.abs(multipliers) * slacks)
+    residual = point.gradient - form.pull(point.jacobian, multipliers)
+    held = jnp.zeros(form.n, bool)
+    if form.layout.bounded:
+        gaps = _slacks(residual, x, form.lower, form.upper)
+        held = gaps <= jnp.sqrt(tol) * sizes(x)
+        gaps = jnp.where(held, jnp.maximum(gaps - ROUNDINGS * eps * jnp.abs(x), 0), 0)
+        complementarity = jnp.maximum(complementarity, largest(jnp.abs(residual) * gaps))
+    bound_multipliers, residual = jnp.where(held, residual, 0), jnp.where(held, 0, jnp.abs(residual))
+
+    violations = form.violations(point.constraints)
+    feasible = (violations <= allowed_violation(form, point, gauge)).all()
+    stationarity, slope = largest(residual), norm(point.gradient)
+    floor = jnp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
+    allowed = jnp.maximum(tol * norm(jnp.where(held, 0, point.gradient)), floor)
+    optimal = feasible & (stationarity <= allowed) & (complementarity <= tol * slope)
+    share = jnp.maximum(NEARBY * tol, ROUNDINGS * eps)
+
+    def compare_nearby() -> tuple[Array, Array]:
+        change = _gradient_change(form, point, held, admissible)
+        most = largest(change)
+        allowance = jnp.maximum(jnp.maximum(share * change, eps * most), allowed)
+        complementary = complementarity <= jnp.maximum(tol * slope, share * most)
+        settled = (length(x) <= FAR * gauge.length) | (stationarity <= jnp.sqrt(tol) * gauge.slope)
+        return (residual <= allowance).all() & complementary & settled, most
+
+    probed = jnp.asarray(False)
+    if form.has_objective and steepness is not None:
+        nearly = jnp.maximum(stationarity, complementarity) <= share * steepness
+        probed = feasible & ~optimal & nearly
+        optimal, steepness = lax.cond(probed, compare_nearby, lambda: (optimal, steepness))
+    residuals = largest(violations), stationarity, complementarity
+    return Check(multipliers, bound_multipliers, *residuals, feasible, optimal), steepness, probed
+
+
+def _gradient_change(
+    form: Form, point: Point, held: Array, admissible: Callable[[Array], Array] | None
+) -> Array:
+    """How much each entry of the gradient changes over a length, measured over a short one.
+
+    The Hessian would mislead: beside a singularity, as in x·log(x), it is huge although the
+    gradient hardly changes.
+    """
+    x, distance = point.x, epsilon(point.x) ** 0.25
+    step = jnp.where(held, 0, distance * sizes(x) * generic_vector(form.n, form.dtype))
+    if form.layout.bounded:
+        step = jnp.where((x + 2 * step < form.lower) | (x + 2 * step > form.upper), -step, step)
+        # Stop half way to a bound, where the gradient may be singular.
+        step = jnp.clip(step, (form.lower - x) / 2, (form.upper - x) / 2)
+    nearby = form.move(x, step)
+    if admissible is not None:
+        opposite = form.move(x, -step)
+        nearby = jnp.where(admissible(nearby), nearby, jnp.where(admissible(opposite), opposite, x))
+    return finite_or_zero(jnp.abs(form.gradient(nearby) - point.gradient)) / distance
+
+
+def conflict(form: Form, point: Point, weights: Array) -> tuple[Array, Array]:
+    """Whether a weighted sum of the constraints is violated and cannot be improved nearby.
+
+    This is Farkas's certificate for the linearised constraints. Also returns the weights of the
+    bounds that take part in it.
+    """
+    slacks = _slacks(weights, point.constraints, form.low, form.high)
+    shortfall = -jnp.where(weights != 0, jnp.abs(weights) * slacks, 0).sum()
+    descent = -form.pull(point.jacobian, weights)
+    reach = CONFLICT_DISTANCE * sizes(point.x)
+    room = jnp.minimum(_slacks(descent, point.x, form.lower, form.upper), reach)
+    at_bound = room <= epsilon(room) ** 0.5 * reach
+    return shortfall > jnp.abs(descent) @ room, jnp.where(at_bound, descent, 0)

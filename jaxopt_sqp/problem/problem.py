@@ -1,0 +1,105 @@
+"""The problem as the user states it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxopt_sqp.problem.constraints import check_constraints
+from jaxopt_sqp.problem.inputs import ByIdentity, check_limits, check_order, is_array
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise `objective(x, *args)` subject to constraints and bounds.
+
+    A problem is an immutable pytree. Its args, bounds and right-hand sides may be traced, and
+    changing their values compiles nothing.
+
+    Args:
+        objective: returns a scalar. None asks only for a point that satisfies the constraints.
+        constraints: one result of `eq`, `le`, `ge` or `between`, or a list or dict of them.
+        bounds: `(lower, upper)`. Each is None, a scalar or a pytree prefix of x. They may be
+            infinite or equal. The functions are never evaluated outside them.
+        args: further arguments of the objective and of every constraint.
+    """
+
+    objective: Callable[..., Any] | None
+    constraints: Any = ()
+    bounds: tuple[Any, Any] | None = None
+    args: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.objective is not None and not callable(self.objective):
+            kind = type(self.objective).__name__
+            raise TypeError(f"The objective must be a function of x, or None, but is a {kind}.")
+        check_constraints(self.constraints)
+        object.__setattr__(self, "bounds", read_bounds(self.bounds, "bounds"))
+        object.__setattr__(self, "args", read_args(self.args))
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the given fields changed."""
+        return replace(self, **changes)
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        arrays, others = split_args(self.args)
+        return (self.constraints, self.bounds, arrays), (ByIdentity(self.objective), others)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[Any, ...]) -> Self:
+        constraints, bounds, arrays = children
+        fields = {"objective": static[0].value, "constraints": constraints, "bounds": bounds}
+        return unchecked(cls, **fields, args=join_args(arrays, static[1]))
+
+
+def unchecked(cls: type, **fields: Any) -> Any:
+    """An instance made without its checks, since JAX rebuilds pytrees around placeholders."""
+    instance: Any = object.__new__(cls)
+    instance.__dict__.update(fields)
+    return instance
+
+
+def read_bounds(bounds: Any, what: str) -> tuple[Any, Any] | None:
+    if bounds is None:
+        return None
+    pairs = isinstance(bounds, list) and any(isinstance(item, tuple) for item in bounds)
+    if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"`{what}` must be one tuple (lower, upper), not a pair for each variable. "
+            "From a list of pairs, make it with tuple(zip(*pairs))."
+        )
+    lower, upper = bounds
+    check_limits(lower, "lower bound", -np.inf)
+    check_limits(upper, "upper bound", np.inf)
+    check_order(lower, upper, "bound")
+    return None if lower is None and upper is None else (lower, upper)
+
+
+def read_args(args: Any) -> tuple[Any, ...]:
+    """As in SciPy, anything but a tuple is one argument. So is a named tuple."""
+    return args if type(args) is tuple else (args,)
+
+
+def _is_static(leaf: Any) -> bool:
+    return isinstance(leaf, str | bool) or (callable(leaf) and not is_array(leaf))
+
+
+def split_args(args: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
+    """Separate what JAX traces from strings, flags and functions, which it cannot."""
+    leaves, structure = jax.tree.flatten(args)
+    others = tuple((i, ByIdentity(leaf)) for i, leaf in enumerate(leaves) if _is_static(leaf))
+    if not others:
+        return args, None
+    return tuple(None if _is_static(leaf) else leaf for leaf in leaves), (structure, others)
+
+
+def join_args(arrays: tuple[Any, ...], others: Any) -> tuple[Any, ...]:
+    if others is None:
+        return arrays
+    leaves = list(arrays)
+    for index, leaf in others[1]:
+        leaves[index] = leaf.value
+    return jax.tree.unflatten(others[0], leaves)

@@ -1,0 +1,2 @@
+def differentiable(run, form, request, smoothing):
+    return run(form, request)
