@@ -10,6 +10,7 @@ and lowering runs the members one after another on the CPU and side by side else
 
 import contextvars
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, TypeVar
 
@@ -17,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxopt_sqp.backend import refill
@@ -31,6 +32,21 @@ Carry = TypeVar("Carry")
 _kernel = Primitive("jaxopt_sqp_kernel")
 _kernel.multiple_results = True
 _inside_kernel = contextvars.ContextVar("inside_kernel", default=False)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """One traced piece of a computation, and which of the primitive's operands it captured."""
+
+    function: Traced
+    captured: tuple[int, ...]
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self.function.jaxpr
+
+    def __call__(self, operands: Sequence[Any], carry: Sequence[Array] = ()) -> list[Array]:
+        return jax.tree.leaves(self.function([operands[i] for i in self.captured], carry))
 
 
 def fuse(function: Callable[[], Result], execution: Execution) -> Result:
@@ -59,33 +75,26 @@ def fuse_loop(
 
 
 def _bind(traces: list[tuple[Traced, list[Any]]], execution: Execution) -> Any:
-    stages = tuple(stage for stage, _ in traces)
-    operands = [value for _, captured in traces for value in captured]
+    operands = list({id(value): value for _, captured in traces for value in captured}.values())
+    position = {id(value): index for index, value in enumerate(operands)}
+    stages = tuple(_Stage(f, tuple(position[id(v)] for v in captured)) for f, captured in traces)
     if any(stage.jaxpr.effects for stage in stages):
         results = _run_one(stages, *operands)  # JAX has to see a print or a callback to order it
     else:
         mapped = (False,) * len(operands)
         results = _kernel.bind(*operands, stages=stages, mapped=mapped, execution=execution)
-    return jax.tree.unflatten(jax.tree.structure(stages[-1].output), results)
+    return jax.tree.unflatten(jax.tree.structure(stages[-1].function.output), results)
 
 
-def _run_stage(
-    stages: Sequence[Traced], index: int, operands: Sequence[Any], carry: Sequence[Array] = ()
-) -> list[Array]:
-    counts = [sum(value is None for value in stage.constants) for stage in stages]
-    first = sum(counts[:index])
-    return jax.tree.leaves(stages[index](operands[first : first + counts[index]], carry))
-
-
-def _run_one(stages: Sequence[Traced], *operands: Any) -> list[Array]:
-    carry = _run_stage(stages, 0, operands)
+def _run_one(stages: Sequence[_Stage], *operands: Any) -> list[Array]:
+    carry = stages[0](operands)
     if len(stages) == 1:
         return carry
-    carry = lax.while_loop(lambda c: c[0], partial(_run_stage, stages, 1, operands), carry)
-    return _run_stage(stages, 2, operands, carry)
+    carry = lax.while_loop(lambda c: c[0], partial(stages[1], operands), carry)
+    return stages[2](operands, carry)
 
 
-def _run_in_turn(stages: Sequence[Traced], mapped: Sequence[bool], *operands: Any) -> list[Array]:
+def _run_in_turn(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: Any) -> list[Array]:
     if not any(mapped):
         return _run_one(stages, *operands)
 
@@ -97,16 +106,16 @@ def _run_in_turn(stages: Sequence[Traced], mapped: Sequence[bool], *operands: An
     return lax.map(member, [value for value, flag in zip(operands, mapped, strict=True) if flag])
 
 
-def _run_together(stages: Sequence[Traced], mapped: Sequence[bool], *operands: Any) -> list[Array]:
+def _run_together(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: Any) -> list[Array]:
     if not any(mapped):
         return _run_one(stages, *operands)
     axes = [0 if flag else None for flag in mapped]
-    carry = jax.vmap(partial(_run_stage, stages, 0), (axes,))(list(operands))
+    carry = jax.vmap(stages[0], (axes,))(list(operands))
     if len(stages) == 1:
         return carry
     slots = refill.slots_for(len(carry[0]))
-    carry, _ = refill.refill_loop(partial(_run_stage, stages, 1), operands, mapped, carry, slots)
-    return jax.vmap(partial(_run_stage, stages, 2), (axes, 0))(list(operands), carry)
+    carry, _ = refill.refill_loop(stages[1], operands, mapped, carry, slots)
+    return jax.vmap(stages[2], (axes, 0))(list(operands), carry)
 
 
 def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution) -> Any:
@@ -120,15 +129,29 @@ def _lower_cpu(context: Any, *operands: Any, stages: Any, mapped: Any, execution
     if not (wanted and all(fits_kernel(stage.jaxpr) for stage in stages)):
         return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
-    def tagged(*operands: Any) -> Any:
-        results = jax.jit(run)(*operands)
-        return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
-
     token = _inside_kernel.set(True)
     try:
-        return mlir.lower_fun(tagged, multiple_results=True)(context, *operands)
+        return mlir.lower_fun(partial(_tagged, run), multiple_results=True)(context, *operands)
     finally:
         _inside_kernel.reset(token)
+
+
+def _tagged(run: Callable[..., list[Array]], *operands: Array) -> list[Array]:
+    """`run(*operands)` in a call that XLA compiles as a whole.
+
+    On JAX 0.10 the process aborts if such a call has a parameter that is unused once XLA has
+    simplified it. So empty operands are not passed, a barrier keeps constants from being folded
+    into the call, and the call returns one entry of every operand.
+    """
+
+    def call(passed: list[Array]) -> tuple[list[Array], list[Array]]:
+        supply = iter(passed)
+        results = run(*(next(supply) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands))
+        return results, [a.reshape(-1)[:1] for a in passed]
+
+    outputs = jax.jit(call)(lax.optimization_barrier([a for a in operands if a.size]))
+    results = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    return results[0]
 
 
 def _shapes(*operands: Any, stages: Any, mapped: Any, execution: Execution) -> list[Any]:

@@ -190,9 +190,10 @@ class Form:
     def pull(self, jacobian: Any, multipliers: Array) -> Array:
         return multipliers @ jacobian
 
-    def row_norms(self, jacobian: Any) -> Array:
-        """The 1-norm of each constraint's gradient."""
-        return jnp.abs(jacobian) @ np.ones(self.n, self.dtype)
+    def row_norms(self, jacobian: Any, sizes: Any = None) -> Array:
+        """The 1-norm of each constraint's gradient, with each variable in units of its size."""
+        sizes = np.ones(self.n, self.dtype) if sizes is None else sizes
+        return self.push(jax.tree.map(jnp.abs, jacobian), sizes)
 
     def blocks(self, vector: Array) -> Array:
         """A vector cut to match the diagonal blocks of the Hessian. A dense one is one block."""
@@ -235,5 +236,5 @@ class MatrixFreeForm(Form):
     def pull(self, jacobian: Any, multipliers: Array) -> Array:
         return self.without_objective().lagrangian_gradient(jacobian[0], -multipliers)
 
-    def row_norms(self, jacobian: Any) -> Array:
-        return jacobian[1]
+    def row_norms(self, jacobian: Any, sizes: Any = None) -> Array:
+        return jacobian[1] if sizes is None else jacobian[1] * sizes.mean()

@@ -65,7 +65,7 @@ class Check(NamedTuple):
 
 def rounding(form: Form, point: Point) -> Array:
     """The rounding error to expect in each constraint's value."""
-    magnitude = form.row_norms(point.jacobian) * norm(point.x) + jnp.abs(point.constraints)
+    magnitude = form.row_norms(point.jacobian, sizes(point.x)) + jnp.abs(point.constraints)
     return epsilon(point.x) * magnitude
 
 
