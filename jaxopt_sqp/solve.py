@@ -71,7 +71,7 @@ def solve(
             earlier `Solution` gives a warm start from its point and multipliers.
         method: None is `SQP()`.
         tol: the tolerance of the KKT test. None is 1e-8 in float64 and 1e-4 in float32.
-        max_steps: None is the method's own limit, which is 500 for `SQP`.
+        max_steps: None is the method's own limit, which is 1,000 for `SQP`.
         history: whether to record every iterate in `Solution.history`.
         verbose: whether to print a line for each step as it is taken.
         smoothing: a barrier parameter, in the objective's units. It leaves the solution as it is

@@ -89,7 +89,7 @@ class State:
 class Method:
     """The base of all methods. A method is immutable, and static under `jit`."""
 
-    _default_steps: ClassVar[int] = 500
+    _default_steps: ClassVar[int] = 1000
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)

@@ -61,7 +61,7 @@ MAX_DETOURS = 30
 
 
 class Memory(NamedTuple):
-    multipliers: Array  # those of the Hessian, which follow the subproblem's as x does
+    multipliers: Array  # those of the Hessian
     sides: Array
     model: Any
     acceptance: Any
@@ -70,6 +70,7 @@ class Memory(NamedTuple):
     stationary: Array  # first-order conditions hold, and curvature has yet to be checked
     impatience: Array
     detours: Array
+    paused: Array
 
 
 class Direction(NamedTuple):
@@ -80,6 +81,8 @@ class Direction(NamedTuple):
     step: Array
     usable: Array
     extent: Array  # the step's length, in the norm of the radius
+    prices: Array  # the best estimate of the multipliers
+    pause: Array  # the step is dropped, to test the current point with these multipliers
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,7 @@ class SequentialQP(Method):
         model = curvature.start(point, _slope(point, phase))
         acceptance, radius = self.acceptance._init(multipliers), self._first_radius(form, point)
         no = jnp.asarray(False)
-        return iterate, Memory(multipliers, count(sides), model, acceptance, phase, radius, no, zero, zero)
+        return iterate, Memory(multipliers, count(sides), model, acceptance, phase, radius, no, zero, zero, no)
 
     def _advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
         point, restoring = iterate.point, memory.phase.restoring
@@ -157,7 +160,7 @@ class SequentialQP(Method):
         after, stuck = self._remember(form, iterate, memory, direction, proposal, outcome, new)
         after = after._replace(acceptance=select(after.phase.restoring, self.acceptance._init(form.low), acceptance))
         confirmed = memory.stationary & ~accepted & ~restoring
-        prices = finite_or_zero(direction.solution.multipliers[: form.m])
+        prices = direction.prices
         multipliers = jnp.where(memory.stationary | restoring, iterate.check.multipliers, prices)
         spent = outcome.trials, gradients, second_derivatives
         result = conclude(form, iterate, new, multipliers, spent, stuck | confirmed, prices)
@@ -215,7 +218,8 @@ class SequentialQP(Method):
             return roomier(form, point, step * length(point.x), phase.row_scale), usable
 
         step, usable = lax.cond(memory.stationary, escape, lambda: (solution.step, usable))
-        return Direction(qp, solution, step, usable, extent)
+        prices, pause = _estimate_multipliers(form, iterate, memory, qp, solution)
+        return Direction(qp, solution, jnp.where(pause, 0, step), usable, extent, prices, pause)
 
     def _proposal(self, form: Form, point: Point, memory: Memory, direction: Direction) -> Proposal:
         step, phase = direction.step, memory.phase
@@ -294,9 +298,7 @@ class SequentialQP(Method):
 
         # Capped multipliers say nothing of the Lagrangian, only of the violation.
         informative = direction.usable & (solution.elastic == phase.restoring)
-        prices = jnp.where(informative, proposal.multipliers, memory.multipliers * phase.weight)
-        share = jnp.where(accepted & ~phase.restoring, outcome.fraction, 1)
-        multipliers = memory.multipliers + share * (prices - memory.multipliers)
+        prices = jnp.where(informative, direction.prices, memory.multipliers * phase.weight)
         curvature = self._curvature(form)
         model = curvature.update(memory.model, point, new, prices, phase.weight)
         model = select(failed | switched, curvature.start(new, _slope(new, next_phase)), model)
@@ -304,7 +306,7 @@ class SequentialQP(Method):
         noise = ROUNDINGS * proposal.noise * phase.weight
         nearer = before - after > ROUNDINGS * proposal.distance(proposal.row_noise) + iterate.gauge.tol * before
         gained = nearer | ((point.value - new.value) * phase.weight > noise)
-        still = accepted & (new.x == point.x).all()
+        still = accepted & (new.x == point.x).all() & ~direction.pause
         cost = jnp.where(failed | still, FAILURE_COST, count(accepted))
         cost = jnp.where(phase.restoring & accepted & (radius > length(new.x)), FAILURE_COST, cost)
         impatience = jnp.where(gained | switched, 0, memory.impatience + count(cost))
@@ -312,7 +314,7 @@ class SequentialQP(Method):
         detours = memory.detours + count((escaping & accepted) | (switched & next_phase.restoring))
         stuck = jnp.where(phase.restoring, escaping & ~accepted, exhausted) | (detours > MAX_DETOURS)
         memory = Memory(
-            jnp.where(switched, 0, multipliers),
+            jnp.where(switched, 0, prices),
             jnp.where(failed | (escaping & accepted & ~phase.restoring), 0, solution.sides),
             model,
             memory.acceptance,
@@ -321,6 +323,7 @@ class SequentialQP(Method):
             exhausted & phase.restoring & ~escaping,
             impatience,
             detours,
+            direction.pause,
         )
         return memory, stuck
 
@@ -330,6 +333,34 @@ def _slope(point: Point, phase: Phase) -> Array:
     least = epsilon(point.x) * jnp.nan_to_num(phase.objective_scale, posinf=0)
     slope = jnp.maximum(norm(point.gradient), least)
     return jnp.where(phase.restoring | (slope <= smallest(slope)), 1, slope)
+
+
+def _estimate_multipliers(
+    form: Form, iterate: Iterate, memory: Memory, qp: QP, solution: QPSolution
+) -> tuple[Array, Array]:
+    """The multipliers to go on with, and whether they may make the current point a solution.
+
+    The subproblem's multipliers include the Hessian times the step towards the constraints, which
+    gives Newton's rate. But with a shifted Hessian that term is noise, and feeds on itself; and
+    where multipliers grow without limit, it keeps them a step behind. First-order multipliers,
+    which leave it out, serve in those cases.
+    """
+    prices, no = finite_or_zero(solution.multipliers[: form.m]), jnp.asarray(False)
+    if not (form.m and form.has_objective):
+        return prices, no
+    tol, size = iterate.gauge.tol, length(iterate.point.x)
+    ordinary = ~(memory.phase.restoring | solution.elastic | memory.stationary)
+    close = iterate.check.feasible & ~memory.paused & (norm(solution.step) <= jnp.sqrt(tol) * size)
+
+    def first_order() -> tuple[Array, Array]:
+        tangential, estimate = solution.factor.solve(qp.gradient, jnp.zeros_like(qp.low))
+        estimate = finite_or_zero(estimate[: form.m])
+        estimate = jnp.where((estimate * prices > 0) | (form.low == form.high), estimate, 0)
+        pause = close & (norm(form.curve(qp.hessian, tangential)) <= tol * norm(qp.gradient))
+        return jnp.where(pause | (solution.factor.shift > 0), estimate, prices), pause
+
+    wanted = ordinary & (close | (solution.factor.shift > 0))
+    return lax.cond(wanted, first_order, lambda: (prices, no))
 
 
 def _is_minimum(point: Point, memory: Memory, direction: Direction, prices: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxopt_sqp.qp.program import QP, QPSolution
 
 # The radius is the length of step that has been working. It sets the shift of a Hessian that is
 # not positive, and no trial point is more than this many radii away.
-REACH = 100
+REACH = 10
 RADIUS_GROWTH = 4
 MAX_RADIUS = 1e8
 # A step cut to less than this fraction is short, and below the next it has failed.
@@ -65,7 +65,7 @@ class SQP(SequentialQP):
         return Curvature.of(form, self.hessian, self.scaling)
 
     def _first_radius(self, form: Form, point: Point) -> Array:
-        return length(point.x) * (1 if form.has_objective else REACH)
+        return length(point.x) * (1 if form.has_objective else REACH**2)
 
     def _solve(self, form: Form, qp: QP, memory: Memory, floor: Array) -> tuple[QPSolution, Array]:
         solution = form.solve_qp(qp, memory.sides, floor)
@@ -89,6 +89,6 @@ class SQP(SequentialQP):
         longer = jnp.minimum(RADIUS_GROWTH * jnp.maximum(memory.radius, taken), MAX_RADIUS * size)
         # A step that was judged good but led to an infinite gradient must not be tried again.
         retreat = jnp.where(unshortened, taken / (2 * REACH), jnp.minimum(memory.radius, size) / RADIUS_GROWTH)
-        radius = jnp.where(accepted, jnp.where(unshortened, longer, taken), retreat)
+        radius = jnp.where(accepted, jnp.where(unshortened, longer, jnp.maximum(taken, outcome.fraction * memory.radius)), retreat)
         radius = jnp.maximum(radius, epsilon(size) ** 0.5 * size)
         return radius, outcome.fraction < SHORT_FRACTION, ~accepted

@@ -13,7 +13,7 @@ from jaxopt_sqp.problem.kkt import ROUNDINGS
 # A step must gain this share of what its model predicts: Armijo's usual constant.
 SUFFICIENT = 1e-4
 # Penalties exceed the multipliers by this factor, so that the merit's minimum is a strict one.
-PENALTY_MARGIN = 1.1
+PENALTY_MARGIN = 2
 # This share of the predicted gain in violation must be left over after paying for the objective.
 FEASIBILITY_SHARE = 0.1
 # A filter entry must be beaten by this share of its violation (Wächter and Biegler, 2006).
@@ -92,7 +92,7 @@ class L1Merit(Acceptance):
 
     def _prepare(self, memory: Array, proposal: Proposal) -> Array:
         prices = PENALTY_MARGIN * jnp.abs(proposal.multipliers)
-        penalties = jnp.maximum(prices, (jnp.minimum(memory, 100 * largest(prices * proposal.row_scale) / proposal.row_scale) + prices) / 2)
+        penalties = jnp.maximum(prices, (memory + prices) / 2)
         reduction = proposal.violations - proposal.remaining
         cost = proposal.slope + jnp.maximum(proposal.curvature, 0) / 2
         missing = cost / (1 - FEASIBILITY_SHARE) - penalties @ reduction

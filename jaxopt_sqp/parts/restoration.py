@@ -16,12 +16,12 @@ from jaxopt_sqp.backend.arrays import count, epsilon, length, norm, smallest
 from jaxopt_sqp.problem.form import Form, Point
 
 # The price of a violation starts at this many times the objective's slope.
-FIRST_PRICE = 1e3
+FIRST_PRICE = 1e4
 PRICE_GROWTH = 10.0
 # A multiplier may always grow by this factor, as it must where it has no finite limit.
 MULTIPLIER_GROWTH = 100
 # Restoration begins after this many poor steps in a row.
-PATIENCE = 4
+PATIENCE = 3
 # An elastic or short step is poor if it leaves more than this share of the violation.
 POOR_SHARE = 0.9
 RESTORED_SHARE = 0.1
@@ -81,7 +81,7 @@ class Phase(NamedTuple):
         dearer = jnp.minimum(self.price * PRICE_GROWTH, FIRST_PRICE / epsilon(after) ** 0.5)
         return self._replace(
             restoring=jnp.where(self.restoring, ~end, begin),
-            price=jnp.where(elastic & poor & ~self.restoring, dearer, self.price),
+            price=jnp.where(elastic & (after >= before / 2) & ~self.restoring, dearer, self.price),
             elastic=elastic,
             poor_steps=poor_steps,
             goal=jnp.where(begin, RESTORED_SHARE * after, self.goal),

@@ -26,6 +26,8 @@ from jaxopt_sqp.problem.form import Form, Point
 ROUNDINGS = 10
 # Entries of the gradient that a bound balances count for this share of their size.
 HELD_SHARE = 1e-3
+# A constraint whose gradient vanishes keeps this share of its scale at the start.
+FADED = 1e-3
 # Where the gradient vanishes, it is compared with its own change over this many times `tol`.
 NEARBY = 1e-2
 # A point this many times farther out than the start may be running away along a valley.
@@ -71,7 +73,7 @@ def rounding(form: Form, point: Point) -> Array:
 
 def allowed_violation(form: Form, point: Point, gauge: Gauge) -> Array:
     """At most `tol`, and less for a constraint in small units, unless rounding forbids it."""
-    scale = jnp.maximum(form.row_norms(point.jacobian), gauge.row_norms)
+    scale = jnp.maximum(form.row_norms(point.jacobian), FADED * gauge.row_norms)
     scale = jnp.where(scale > 0, jnp.minimum(scale, 1), 1)
     return jnp.maximum(gauge.tol * scale, ROUNDINGS * rounding(form, point))
 
