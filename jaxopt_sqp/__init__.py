@@ -1,7 +1,10 @@
 """Smooth nonlinear constrained optimisation in JAX."""
 
 from jaxopt_sqp import parts
-from jaxopt_sqp.methods.method import Info, Method, State
+from jaxopt_sqp.methods.compose import chain, fallback
+from jaxopt_sqp.methods.iterate import Info
+from jaxopt_sqp.methods.method import Method, State
+from jaxopt_sqp.methods.trust_region import TrustRegionSQP
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, HessianModel, SR1Positive
 from jaxopt_sqp.problem.constraints import between, eq, ge, le

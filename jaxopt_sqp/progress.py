@@ -3,7 +3,7 @@
 import jax
 from jax import Array
 
-from jaxopt_sqp.methods.method import Info, Iterate
+from jaxopt_sqp.methods.iterate import Info, Iterate
 from jaxopt_sqp.problem.solution import Status
 
 _HEADER = " step            value  violation  stationarity  step norm  evaluations"

@@ -11,13 +11,11 @@ from jaxopt_sqp.backend.arrays import norm, select
 from jaxopt_sqp.backend.kernel import Execution, fuse_loop
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.method import (
-    Iterate,
     Method,
-    Request,
-    checked_view,
     flatten_request,
     read_request,
 )
+from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.form import Form
@@ -34,7 +32,6 @@ class _Options(NamedTuple):
     method: Method
     history_rows: int
     verbose: bool
-    smoothed: bool
     execution: Execution
 
 
@@ -88,14 +85,13 @@ def solve(
     if smoothing is not None and is_concrete(smoothing) and not smoothing > 0:
         raise ValueError(f"`smoothing` must be positive or None, but is {smoothing}.")
     rows = int(request.max_steps) + 1 if history else 0
-    options = _Options(method, rows, bool(verbose), smoothing is not None, execution)
+    options = _Options(method, rows, bool(verbose), execution)
     return _solve(options, normalise(problem, request.x), request, smoothing)
 
 
 @partial(jax.jit, static_argnums=0)
 def _solve(options: _Options, problem: Problem, request: Request, smoothing: Any) -> Solution:
     form, x = flatten(problem, request.x, options.execution)
-    form = checked_view(options.method, form)
     flat = differentiable(partial(_run, options), form, flatten_request(form, x, request), smoothing)
     history = flat.history and flat.history._replace(x=form.variables(flat.history.x))
     structured = {
@@ -109,6 +105,7 @@ def _solve(options: _Options, problem: Problem, request: Request, smoothing: Any
 
 def _run(options: _Options, form: Form, request: Request) -> Solution:
     """The solution, with flat vectors."""
+    form = options.method._view(form)
 
     def start() -> _Loop:
         iterate, memory = options.method._start(form, request)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 Tree = TypeVar("Tree")
 
+MAX_ROWWISE_SIDE = 64
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
@@ -57,6 +58,13 @@ def finite_or_zero(values: Array) -> Array:
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`where` on two pytrees with a scalar condition."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+
+
+def product(left: Array, right: Array) -> Array:
+    """`left @ right` for matrices, row by row where a kernel could hold that but not the whole."""
+    if max(*left.shape, *right.shape) > MAX_ROWWISE_SIDE or not left.size:
+        return left @ right
+    return lax.map(lambda row: row @ right, left)
 
 
 def entry(values: Array, index: Array) -> Array:

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import epsilon, length, norm, smallest
-from jaxopt_sqp.methods.method import Iterate
-from jaxopt_sqp.methods.sequential import Direction, Memory, SequentialQP
+from jaxopt_sqp.methods.iterate import Iterate
+from jaxopt_sqp.methods.sequential import SequentialQP
+from jaxopt_sqp.parts.subproblem import Direction, Memory
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.curvature import Curvature
 from jaxopt_sqp.parts.hessians import HessianModel
@@ -47,6 +48,8 @@ class SQP(SequentialQP):
     line_search: Backtracking = Backtracking()
     scaling: bool = True
 
+    _predicts_curvature = False
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.line_search, Backtracking):
@@ -67,12 +70,9 @@ class SQP(SequentialQP):
     def _first_radius(self, form: Form, point: Point) -> Array:
         return length(point.x) * (1 if form.has_objective else REACH**2)
 
-    def _solve(self, form: Form, qp: QP, memory: Memory, floor: Array) -> tuple[QPSolution, Array]:
+    def _solve(self, form: Form, iterate: Iterate, memory: Memory, qp: QP, floor: Array) -> tuple[QPSolution, Array]:
         solution = form.solve_qp(qp, memory.sides, floor)
         return solution, norm(solution.step)
-
-    def _predicted_curvature(self, curvature: Array) -> Array:
-        return jnp.zeros_like(curvature)
 
     def _trials(self, iterate: Iterate, memory: Memory, extent: Array) -> tuple[Array, Array]:
         extent += smallest(extent)

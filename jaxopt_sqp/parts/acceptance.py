@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import argmax, epsilon, largest, one_hot, select, smallest
+from jaxopt_sqp.problem.form import Form
 from jaxopt_sqp.problem.kkt import ROUNDINGS
 
 # A step must gain this share of what its model predicts: Armijo's usual constant.
@@ -42,7 +43,12 @@ class Proposal(NamedTuple):
 class Trial(NamedTuple):
     fraction: Array  # of the full step
     value: Array
+    constraints: Array
     violations: Array
+
+    @staticmethod
+    def of(form: Form, fraction: Array, value: Array, constraints: Array) -> "Trial":
+        return Trial(fraction, value, constraints, form.violations(constraints))
 
 
 class Judgement(NamedTuple):

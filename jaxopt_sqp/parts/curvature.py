@@ -128,7 +128,7 @@ def lowest_curvature(form: Form, factor: Factor, hessian: Array) -> tuple[Array,
 def roomier(form: Form, point: Point, direction: Array, row_scale: Array) -> Array:
     """The direction or its opposite, whichever the limits obstruct less."""
     low, high = form.step_limits(point)
-    change = form.stack(form.push(point.jacobian, direction), direction)
+    change = form.push_rows(point.jacobian, direction)
     scale = form.stack(row_scale, form.number(1))
     ahead, behind = (largest(jnp.maximum(low - c, c - high) / scale) for c in (change, -change))
     return jnp.where(ahead <= behind, direction, -direction)

@@ -39,23 +39,25 @@ class Phase(NamedTuple):
     @staticmethod
     def start(form: Form, point: Point) -> "Phase":
         restoring, no = jnp.asarray(not form.has_objective), jnp.asarray(False)
-        scale, price, zero = map(form.number, (np.inf, FIRST_PRICE, 0))
-        return Phase(restoring, scale, jnp.ones_like(form.low), price, no, count(0), zero)
+        one, price, zero = map(form.number, (1, FIRST_PRICE, 0))
+        slope = norm(point.gradient)
+        slope = jnp.where(slope > smallest(slope), slope, one)
+        return Phase(restoring, slope, jnp.ones_like(form.low), price, no, count(0), zero)
 
     @property
     def weight(self) -> Array:
         """The weight of the objective."""
         return (~self.restoring).astype(self.price.dtype)
 
-    def rescaled(self, form: Form, point: Point, curvature: Array) -> "Phase":
+    def rescaled(self, form: Form, point: Point, curvature: Array, first: Array) -> "Phase":
         """Measure the slopes again, unless the violation is being minimised on the old ones.
 
         Where a gradient vanishes, the violation or the curvature gives the unit instead.
         """
-        size = length(point.x)
+        size, earlier = length(point.x), jnp.where(first, np.inf, self.objective_scale)
         rows = jnp.maximum(form.row_norms(point.jacobian), form.violations(point.constraints) / size)
-        slope = jnp.maximum(norm(point.gradient), jnp.minimum(self.objective_scale, curvature * size))
-        slope = jnp.where(slope > smallest(slope), slope, jnp.nan_to_num(self.objective_scale, posinf=1))
+        slope = jnp.maximum(norm(point.gradient), jnp.minimum(earlier, curvature * size))
+        slope = jnp.where(slope > smallest(slope), slope, self.objective_scale)
         frozen = self.elastic | (self.restoring & form.has_objective)
         return self._replace(
             objective_scale=jnp.where(frozen, self.objective_scale, slope),
@@ -69,13 +71,14 @@ class Phase(NamedTuple):
         return jnp.where(self.restoring, 1 / self.row_scale, usual)
 
     def after_step(
-        self, distances: tuple[Array, Array], feasible: Array, elastic: Array, short: Array, failed: Array
+        self, before: Array, after: Array, feasible: Array, elastic: Array, poor: Array, failed: Array
     ) -> "Phase":
-        """The next phase of a problem with an objective, given the scaled violation before and
-        after the step."""
-        before, after = distances
-        poor = ~feasible & (elastic | short) & (after > POOR_SHARE * before)
-        poor_steps = jnp.where(poor & ~self.restoring, self.poor_steps + 1, 0)
+        """The next phase, given the scaled violation before and after a step.
+
+        A step that was elastic or short is `poor` unless it reduced the violation.
+        """
+        poor &= ~feasible & ~self.restoring & (after > POOR_SHARE * before)
+        poor_steps = jnp.where(poor, self.poor_steps + 1, 0)
         begin = ~self.restoring & ~feasible & (failed | (poor_steps >= PATIENCE))
         end = feasible | (~elastic & (after <= self.goal))
         dearer = jnp.minimum(self.price * PRICE_GROWTH, FIRST_PRICE / epsilon(after) ** 0.5)

@@ -15,6 +15,8 @@ from jaxopt_sqp.qp.program import Factor
 # Interpolation shortens a step to between these shares of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
 MAX_TRIALS = 40
+# A correction below this share of the step is not worth another trial of the same length.
+LEAST_CORRECTION = 1e-6
 
 
 @dataclass(frozen=True)
@@ -52,39 +54,48 @@ def shrink_factor(gain: Array, predicted: Array) -> Array:
     return jnp.where(factor > MOST_SHRINK, jnp.minimum(factor, LEAST_SHRINK), MOST_SHRINK)
 
 
+def correction_by(form: Form, factor: Factor) -> Callable[[Array], Array]:
+    """The step that undoes a given error in the linearisation of the working rows."""
+    no_gradient = jnp.zeros(form.n, form.dtype)
+    return lambda error: factor.solve(no_gradient, form.stack(-error, form.number(0)))[0]
+
+
 def search(
     form: Form,
     point: Point,
     step: Array,
-    factor: Factor,
     judge: Callable[[Trial], Judgement],
     fractions: tuple[Array, Array],
-    settings: Backtracking,
+    correct: Callable[[Array], Array] | None = None,
+    shrink: float | None = None,
+    evaluate: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Outcome:
-    """Search the arc x + α·step + α²·correction, from the first α in `fractions` to the least."""
+    """Search the arc x + α·step + α²·correction, from the first α in `fractions` to the least.
+
+    The correction is zero until the first trial is rejected.
+    """
     first, least = fractions
 
-    def correct(last: Outcome) -> Array:
-        """The step that undoes the error of the working rows' linearisation."""
+    def bend(last: Outcome) -> Array:
+        assert correct is not None
         error = last.constraints - point.constraints - form.push(point.jacobian, last.x - point.x)
-        correction, _ = factor.solve(jnp.zeros_like(step), form.stack(-error, form.number(0)))
+        correction = correct(error)
         plausible = norm(correction) <= norm(step) * last.fraction
         return jnp.where(plausible, finite_or_zero(correction) / last.fraction**2, 0)
 
     def attempt(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
         last, fraction, correction = carry
         x = form.move(point.x, fraction * (step + fraction * correction))
-        value, constraints = form.objective(x), form.constraints(x)
-        judgement = judge(Trial(fraction, value, form.violations(constraints)))
-        accepted = judgement.accepted & all_finite(value, constraints)
-        trials = last.trials + 1
-        outcome = Outcome(x, value, constraints, fraction, judgement._replace(accepted=accepted), trials)
-        shorter = fraction * (settings.shrink or shrink_factor(*judgement[1:]))
-        if not (settings.correction and form.m):
+        values = (evaluate or form.values)(x)
+        judgement = judge(Trial.of(form, fraction, *values))
+        judgement = judgement._replace(accepted=judgement.accepted & all_finite(values))
+        outcome = Outcome(x, *values, fraction, judgement, last.trials + 1)
+        shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
+        if correct is None or not form.m:
             return outcome, shorter, correction
-        due = ~accepted & (trials == 1)
-        correction = lax.cond(due, correct, lambda _: correction, outcome)
-        matters = norm(correction) * fraction > 1e-6 * norm(step)
+        due = ~judgement.accepted & (outcome.trials == 1)
+        correction = lax.cond(due, bend, lambda _: correction, outcome)
+        matters = norm(correction) * fraction > LEAST_CORRECTION * norm(step)
         return outcome, jnp.where(due & matters, fraction, shorter), correction
 
     def undecided(carry: tuple[Outcome, Array, Array]) -> Array:

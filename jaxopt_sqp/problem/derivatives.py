@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
@@ -43,6 +44,15 @@ def trace_function(function: Callable[..., Any], name: str, *args: Any) -> tuple
     return without_dead_code(traced), captured
 
 
+def _traces(function: Callable[..., Any], *args: Any) -> bool:
+    try:
+        jaxpr = trace(function, *args)[0].jaxpr
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    # Forward mode through a custom_vjp traces, and only fails later, at this primitive.
+    return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
+
+
 @dataclass(frozen=True, eq=False)
 class Smooth:
     """A traced function from a flat x to a scalar or a vector, called with its captured values."""
@@ -64,12 +74,7 @@ class Smooth:
         function: Any = self
         for mode in modes:
             function = mode(function, argnums=1)
-        try:
-            jaxpr = trace(function, *self.arguments)[0].jaxpr
-        except (TypeError, ValueError, NotImplementedError):
-            return False
-        # Forward mode through a custom_vjp traces, and only fails later, at this primitive.
-        return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
+        return _traces(function, *self.arguments)
 
     @cached_property
     def forward(self) -> bool:
@@ -125,3 +130,30 @@ class Smooth:
         inner, outer = self.second_modes
         inner = jax.grad if inner is jax.jacrev else inner
         return outer(inner(lambda x: (weights * self(captured, x)).sum()))(x)
+
+    def parameter_tangents(
+        self, captured: Any, changes: Any, x: Array, weights: Array
+    ) -> tuple[Array, Array]:
+        """How the values and `pull` change with those captured values whose change is not None."""
+        moving = [index for index, change in enumerate(changes) if change is not None]
+        if not moving:
+            return jnp.zeros_like(weights), jnp.zeros_like(x)
+
+        def both(*values: Array) -> tuple[Array, Array]:
+            given = dict(zip(moving, values, strict=True))
+            now = [given.get(index, value) for index, value in enumerate(captured)]
+            return self(now, x), self.pull(now, x, weights)
+
+        at, along = (tuple(values[index] for index in moving) for values in (captured, changes))
+        modes = [mode(both, tuple(range(len(at)))) for mode in (jax.jacfwd, jax.jacrev)]
+        working = modes if self._plain else [mode for mode in modes if _traces(mode, *at)]
+        if len(working) == len(modes):
+            return jax.jvp(both, at, along)[1]
+        if not working:
+            raise TypeError(f"JAX cannot differentiate the gradient of {self.name} by its parameters.")
+        # A Jacobian computed in the one mode that works can be applied, and transposed, in both.
+        value, gradient = (
+            sum(jnp.tensordot(block, d, d.ndim) for block, d in zip(blocks, along, strict=True))
+            for blocks in working[0](*at)
+        )
+        return jnp.asarray(value, x.dtype), jnp.asarray(gradient, x.dtype)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import finite_or_zero, generic_vector, largest
+from jaxopt_sqp.backend.arrays import finite_or_zero, generic_vector, largest, product
 from jaxopt_sqp.backend.kernel import Execution, fuse
 from jaxopt_sqp.problem.derivatives import Smooth
 from jaxopt_sqp.problem.inputs import unravel
@@ -133,6 +133,9 @@ class Form:
         values = [function(captured, x) for function, captured in self._each_constraint()]
         return jnp.concatenate(values) if values else jnp.zeros(0, self.dtype)
 
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self.objective(x), self.constraints(x)
+
     def gradient(self, x: Array) -> Array:
         function = self.layout.objective
         return jnp.zeros_like(x) if function is None else function.jacobian(self.captured[0], x)
@@ -160,7 +163,32 @@ class Form:
         terms = (f.hessian(captured, x, w) for f, captured, w in self._weighted(weight, multipliers))
         return finite_or_zero(sum(terms, jnp.zeros((self.n, self.n), self.dtype)))
 
+    def check_differentiable(self) -> None:
+        self.check_size()
+        for function in self.functions:
+            if not function.second_modes:
+                raise TypeError(
+                    "The derivative of a solution needs second derivatives, but JAX cannot "
+                    f"differentiate {function.name} twice. Use `lax.stop_gradient` on what goes "
+                    "into `solve` if its derivative is not needed."
+                )
+
+    def parameter_tangents(self, changes: Any, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+        """How changes of the captured values, with x fixed, change the Lagrangian's gradient, the
+        constraints and the objective. None is no change."""
+        terms = self._weighted(1, multipliers)
+        pairs = zip(terms, (*changes[1:], changes[0]), strict=False)
+        found = [f.parameter_tangents(captured, change, x, w) for (f, captured, w), change in pairs]
+        values = [value for value, _ in found[: len(self.layout.constraints)]]
+        objective = found[-1][0] if self.has_objective else self.number(0)
+        constraints = jnp.concatenate([jnp.zeros(0, self.dtype), *values])
+        return sum((gradient for _, gradient in found), jnp.zeros_like(x)), constraints, objective
+
     # The feasible set.
+
+    @property
+    def equality_rows(self) -> Array:
+        return self.stack(self.low == self.high, self.lower == self.upper)
 
     def violations(self, constraints: Array) -> Array:
         return jnp.maximum(jnp.maximum(self.low - constraints, constraints - self.high), 0)
@@ -190,6 +218,13 @@ class Form:
     def pull(self, jacobian: Any, multipliers: Array) -> Array:
         return multipliers @ jacobian
 
+    def push_rows(self, jacobian: Any, step: Array) -> Array:
+        return self.stack(self.push(jacobian, step), step)
+
+    def pull_rows(self, jacobian: Any, multipliers: Array) -> Array:
+        total = self.pull(jacobian, multipliers[: self.m])
+        return total + multipliers[self.m :] if self.layout.bounded else total
+
     def row_norms(self, jacobian: Any, sizes: Any = None) -> Array:
         """The 1-norm of each constraint's gradient, with each variable in units of its size."""
         sizes = np.ones(self.n, self.dtype) if sizes is None else sizes
@@ -208,12 +243,17 @@ class Form:
     def hessian_norm(self, hessian: Array) -> Array:
         return largest(jnp.abs(hessian) @ np.ones(hessian.shape[-1], self.dtype))
 
+    def stiffen(self, hessian: Array, jacobian: Any, weights: Array) -> Array:
+        """The Hessian plus Σ weight·row·rowᵀ, over the constraints and any bounds."""
+        hessian += product(jacobian.T * weights[None, : self.m], jacobian)
+        return hessian + self.identity() * weights[None, self.m :] if len(weights) > self.m else hessian
+
     def solve_qp(self, qp: QP, sides: Array, floor: Array) -> QPSolution:
         return fuse(lambda: solve_dense(qp, sides, floor), self.layout.execution)
 
-    def factorise(self, hessian: Array, jacobian: Any, held: Array, flat: Array) -> Factor:
-        """The KKT system of the held rows. It is shifted if its curvature is below `flat`."""
-        return factorise(hessian, Rows.of(jacobian, self.rows), held, flat, flat)
+    def factorise(self, hessian: Array, jacobian: Any, held: Array, floor: Array, flat: Array) -> Factor:
+        """The KKT system of the held rows. Curvature below `flat` gets a shift from `floor`."""
+        return factorise(hessian, Rows.of(jacobian, self.rows), held, floor, flat)
 
 
 @jax.tree_util.register_dataclass

@@ -71,6 +71,10 @@ def rounding(form: Form, point: Point) -> Array:
     return epsilon(point.x) * magnitude
 
 
+def objective_rounding(point: Point) -> Array:
+    return epsilon(point.x) * (jnp.abs(point.value) + jnp.abs(point.gradient) @ jnp.abs(point.x))
+
+
 def allowed_violation(form: Form, point: Point, gauge: Gauge) -> Array:
     """At most `tol`, and less for a constraint in small units, unless rounding forbids it."""
     scale = jnp.maximum(form.row_norms(point.jacobian), FADED * gauge.row_norms)
@@ -119,7 +123,8 @@ def check_kkt(
     stationarity, slope = largest(residual), norm(point.gradient)
     floor = jnp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
     allowed = jnp.maximum(tol * norm(jnp.where(held, 0, point.gradient)), floor)
-    optimal = feasible & (stationarity <= allowed) & (complementarity <= tol * slope)
+    valid = feasible & jnp.isfinite(point.value)
+    optimal = valid & (stationarity <= allowed) & (complementarity <= tol * slope)
     share = jnp.maximum(NEARBY * tol, ROUNDINGS * eps)
 
     def compare_nearby() -> tuple[Array, Array]:
@@ -133,7 +138,7 @@ def check_kkt(
     probed = jnp.asarray(False)
     if form.has_objective and steepness is not None:
         nearly = jnp.maximum(stationarity, complementarity) <= share * steepness
-        probed = feasible & ~optimal & nearly
+        probed = valid & ~optimal & nearly
         optimal, steepness = lax.cond(probed, compare_nearby, lambda: (optimal, steepness))
     residuals = largest(violations), stationarity, complementarity
     return Check(multipliers, bound_multipliers, *residuals, feasible, optimal), steepness, probed

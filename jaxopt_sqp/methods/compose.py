@@ -1,0 +1,115 @@
+"""Methods made of other methods."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import count, norm
+from jaxopt_sqp.methods.iterate import Info, Iterate, Request
+from jaxopt_sqp.methods.method import Method
+from jaxopt_sqp.problem.form import Form
+from jaxopt_sqp.problem.solution import Status
+
+FIRST, HANDING_OVER, SECOND = range(3)
+
+
+def chain(first: Method, second: Method, *more: Method, steps: int | None = None) -> Method:
+    """Run each method from the point and multipliers at which the one before it ended.
+
+    Args:
+        steps: the most steps that a method may take while another waits. None is half of those
+            that are left.
+    """
+    return _combine((first, second, *more), steps, always=True)
+
+
+def fallback(first: Method, second: Method, *more: Method, steps: int | None = None) -> Method:
+    """As `chain`, but stop as soon as a method succeeds."""
+    return _combine((first, second, *more), steps, always=False)
+
+
+def _combine(methods: tuple[Method, ...], steps: int | None, always: bool) -> Method:
+    for method in methods:
+        if not isinstance(method, Method):
+            raise TypeError(f"Only methods such as SQP() can be combined, but got {method!r}.")
+    if steps is not None and steps < 0:
+        raise ValueError(f"`steps` cannot be negative, but is {steps}.")
+    return reduce(lambda later, earlier: Sequence(earlier, later, steps, always), methods[::-1])
+
+
+class _Memory(NamedTuple):
+    stage: Array
+    first: tuple[Iterate, Any]
+    second: tuple[Iterate, Any]  # zeros until its turn
+
+
+@dataclass(frozen=True)
+class Sequence(Method):
+    """One method, then another. Handing over takes a call of `step`, but counts as no step."""
+
+    first: Method
+    second: Method
+    steps: int | None
+    always: bool
+
+    def _steps(self) -> int:
+        return 2 * max(self.first._steps(), self.second._steps())
+
+    def _view(self, form: Form) -> Form:
+        self.first._view(form)
+        self.second._view(form)
+        return form
+
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, _Memory]:
+        limit = request.max_steps
+        share = (limit + 1) // 2 if self.steps is None else jnp.minimum(self.steps, limit)
+        first = self.first._start(self.first._view(form), request._replace(max_steps=share))
+        second = jax.eval_shape(lambda: self._hand_over(form, first[0], limit))
+        return self._report(_Memory(count(FIRST), first, jax.tree.map(jnp.zeros_like, second)), limit)
+
+    def _hand_over(self, form: Form, ended: Iterate, limit: Array) -> tuple[Iterate, Any]:
+        # After INFEASIBLE the multipliers are a proof of that, and no estimate.
+        multipliers = jnp.where(ended.status == Status.INFEASIBLE.value, 0, ended.check.multipliers)
+        request = Request(ended.point.x, multipliers, ended.gauge.tol, limit - ended.steps)
+        return self.second._start(self.second._view(form), request)
+
+    def _advance(self, form: Form, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Info]:
+        def run_first() -> tuple[_Memory, Array]:
+            *carry, info = self.first._advance(self.first._view(form), *memory.first)
+            return memory._replace(first=(carry[0], carry[1])), info.restoring
+
+        def hand_over() -> tuple[_Memory, Array]:
+            second = self._hand_over(form, memory.first[0], iterate.max_steps)
+            return _Memory(count(SECOND), memory.first, second), jnp.asarray(False)
+
+        def run_second() -> tuple[_Memory, Array]:
+            *carry, info = self.second._advance(self.second._view(form), *memory.second)
+            return memory._replace(second=(carry[0], carry[1])), info.restoring
+
+        after, restoring = lax.switch(memory.stage, [run_first, hand_over, run_second])
+        result, after = self._report(after, iterate.max_steps)
+        details = {"second": memory.stage != FIRST}
+        return result, after, Info(norm(result.point.x - iterate.point.x), restoring, details)
+
+    def _report(self, memory: _Memory, limit: Array) -> tuple[Iterate, _Memory]:
+        """The iterate of whichever method has the turn, with the totals of both."""
+        first, second = (
+            # The two may store their Jacobians in different ways, and nobody else needs one.
+            iterate._replace(point=iterate.point._replace(jacobian=None))
+            for iterate, _ in (memory.first, memory.second)
+        )
+        final = first.status == Status.INVALID_INPUT.value
+        final |= (first.status == Status.SOLVED.value) & ((not self.always) | (first.steps >= limit))
+        waiting = (memory.stage != SECOND) & ~first.running & ~final & (first.steps < limit)
+        current = jax.tree.map(lambda a, b: jnp.where(memory.stage == SECOND, b, a), first, second)
+        iterate = current._replace(
+            status=jnp.where(waiting, Status.MAX_STEPS.value, current.status),
+            steps=first.steps + second.steps,
+            evaluations=jax.tree.map(jnp.add, first.evaluations, second.evaluations),
+            max_steps=limit,
+        )
+        return iterate, memory._replace(stage=jnp.where(waiting, HANDING_OVER, memory.stage))
