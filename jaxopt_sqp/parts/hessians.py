@@ -79,6 +79,18 @@ class SR1Positive(SR1):
         return (vectors * values[None]) @ vectors.T
 
 
+@dataclass(frozen=True)
+class SteepestDescent(HessianModel):
+    """A multiple of the identity, which makes the direction the projected gradient.
+
+    The multiple is the curvature along the last step (Barzilai and Borwein, 1988).
+    """
+
+    def update(self, state: Array, step: Array, change: Array) -> Array:
+        curvature = jnp.maximum(step @ change, DAMPING * step @ state @ step) / (step @ step)
+        return curvature * jnp.eye(len(state), dtype=state.dtype)
+
+
 def positive_spectrum(matrix: Array) -> tuple[Array, Array]:
     """The absolute eigenvalues, raised above rounding level, and the eigenvectors."""
     values, vectors = jnp.linalg.eigh(matrix)

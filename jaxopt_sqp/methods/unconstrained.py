@@ -1,0 +1,220 @@
+"""What penalty and barrier methods share: a sequence of problems that have only bounds.
+
+Each step is one step of the inner minimiser. Once that has solved the current problem as well as
+the constraints are met, the parameter is tightened and the scales are measured again.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, length, norm, select, smallest
+from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate
+from jaxopt_sqp.methods.method import Method
+from jaxopt_sqp.parts.minimisers import Merit, Newton, Optax
+from jaxopt_sqp.parts.terms import Terms
+from jaxopt_sqp.problem.form import Form, MatrixFreeForm, Point
+from jaxopt_sqp.problem.kkt import ROUNDINGS, objective_rounding, rounding
+
+# An inner problem is solved when its gradient is this share of the error that the parameter causes.
+INNER_ACCURACY = 0.1
+# It is given up after this many steps, or this many whose gain is lost in rounding.
+NEWTON_STEPS, OPTAX_STEPS, IDLE_STEPS = 50, 1000, 3
+# The objective's scale falls by at most this factor from one problem to the next.
+FADING = 1e-2
+# The method is stuck after this many problems at the tightest parameter.
+LAST_PROBLEMS = 6
+# An iterate this many lengths from feasibility, and farther than its problem began, is running
+# away from a penalty that is too weak.
+RUNAWAY = 1.0
+# The first phase of a barrier aims this share of a length inside the limits.
+MARGIN = 1e-2
+
+
+class Stage(NamedTuple):
+    """One problem of the sequence."""
+
+    parameter: Array  # the relative stiffness, or one over the barrier's relative height
+    shifts: Array
+    objective_scale: Array
+    row_scale: Array
+    length: Array
+    distance: Array  # from feasibility, when the problem began
+    outside: Array  # a barrier has yet to find a strictly feasible point
+    steps: Array
+    idle: Array
+    last_problems: Array
+
+
+class Memory(NamedTuple):
+    stage: Stage
+    estimates: Array
+    inner: Any
+
+
+@dataclass(frozen=True)
+class UnconstrainedSequence(Method):
+    inner: Any = None
+
+    _guarded: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        if self.inner is not None and not (hasattr(self.inner, "init") and hasattr(self.inner, "update")):
+            raise TypeError(
+                "`inner` must be None for Newton's method, or an Optax optimiser such as "
+                f"optax.lbfgs(), but got {self.inner!r}."
+            )
+
+    @property
+    def _schedule(self) -> tuple[float, float]:
+        """The first parameter, and its growth."""
+        raise NotImplementedError
+
+    def _terms(self, terms: Terms, stage: Stage) -> Terms:
+        """The terms of this method, given those of a plain penalty."""
+        return terms
+
+    def _tighten(self, stage: Stage, distance: Array, multipliers: Array, solved: Array) -> tuple[Array, Array]:
+        """Whether the parameter grows, and the next shifts."""
+        return jnp.asarray(True), stage.shifts
+
+    @property
+    def _minimiser(self) -> Any:
+        return Newton() if self.inner is None else Optax(self.inner)
+
+    def _steps(self) -> int:
+        return self._default_steps * (1 if self.inner is None else 20)
+
+    def _view(self, form: Form) -> Form:
+        return super()._view(form) if self.inner is None else form.viewed_as(MatrixFreeForm)
+
+    def _merit(self, form: Form, stage: Stage) -> Merit:
+        unit = stage.row_scale * stage.length
+        # While seeking the interior, the parameter narrows the margin and leaves the stiffness.
+        parameter, scale = (jnp.where(stage.outside, 1, a) for a in (stage.parameter, stage.objective_scale))
+        stiffness = parameter * scale / (stage.row_scale * unit)
+        margin = jnp.minimum(unit, (form.high - form.low)) * MARGIN * self._schedule[0] / stage.parameter
+        margin = jnp.where(stage.outside, margin, 0)
+        no, zero = jnp.zeros(form.m, bool), form.number(0)
+        terms = Terms(form.low + margin, form.high - margin, stiffness, stage.shifts, no, zero, unit, zero)
+        return Merit(form, self._terms(terms, stage), ~stage.outside, self._guarded)
+
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+        if self._guarded:
+            iterate = first_iterate(form, request, lambda x: _guarded_point(form, x), test=False)
+        else:
+            iterate = first_iterate(form, request)
+        point, zero = iterate.point, count(0)
+        outside = ~strictly_inside(form, point.constraints) & self._guarded
+        stage = Stage(
+            form.number(self._schedule[0]), 0 * iterate.check.multipliers, form.number(0), jnp.ones_like(form.low),
+            form.number(1), form.number(0), outside, zero, zero, zero,
+        )
+        stage = _measured(form, point, stage)
+        stage = stage._replace(shifts=self._tighten(stage, stage.distance, iterate.check.multipliers, jnp.asarray(True))[1])
+        inner = self._minimiser.init(self._merit(form, stage), point, stage.objective_scale)
+        iterate = iterate._replace(point=point._replace(value=jnp.where(outside, np.inf, point.value)))
+        return iterate, Memory(stage, iterate.check.multipliers, inner)
+
+    def _advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+        stage, minimiser = memory.stage, self._minimiser
+        point = iterate.point._replace(value=jnp.where(stage.outside, 0, iterate.point.value))
+        merit = self._merit(form, stage)
+        step = minimiser.step(memory.inner, merit, point, memory.estimates)
+        outcome = step.outcome
+        distance = _distance(form, stage, outcome.constraints)
+        runaway = outcome.judgement.accepted & (distance > jnp.maximum(RUNAWAY * stage.length, 2 * stage.distance))
+        moves = outcome.judgement.accepted & ~runaway & (outcome.x != point.x).any()
+        arrived = stage.outside & moves & strictly_inside(form, outcome.constraints)
+        new = lax.cond(moves, lambda: merit.linearise(*outcome[:3]), lambda: point)
+        if self._guarded:
+            new = lax.cond(arrived, lambda: form.linearise(new.x, *form.values(new.x)), lambda: new)
+        finite = all_finite(new)
+        new, arrived = select(finite, new, point), arrived & finite
+        multipliers = jnp.where(arrived, 0, jnp.where(runaway, memory.estimates, step.multipliers))
+        inner = minimiser.learn(step.memory, merit, point, new, multipliers)
+
+        after, changed = self._next_stage(merit, stage, point, new, multipliers, runaway, arrived)
+        inner = select(changed, minimiser.restart(inner, self._merit(form, after), new), inner)
+        spent = outcome.trials + step.evaluations[0], count(moves) + step.evaluations[1], step.evaluations[2]
+        admissible = (lambda x: strictly_inside(form, form.constraints(x))) if self._guarded else None
+        new = new._replace(value=jnp.where(after.outside, np.inf, new.value))
+        stuck, proof = after.last_problems >= LAST_PROBLEMS, merit.terms.multipliers(new.constraints)
+        result = conclude(form, iterate, new, multipliers, spent, stuck, proof, admissible)
+        details = {"parameter": 1 / stage.parameter if self._guarded else stage.parameter}
+        return result, Memory(after, multipliers, inner), Info(norm(new.x - point.x), stage.outside, details)
+
+    def _next_stage(
+        self, merit: Merit, stage: Stage, old: Point, new: Point, multipliers: Array, runaway: Array, arrived: Array
+    ) -> tuple[Stage, Array]:
+        """The stage after a step, and whether it is a new problem."""
+        form, forces = merit.form, merit.terms.multipliers(new.constraints)
+        before, after = (merit.total(point.value, point.constraints) for point in (old, new))
+        noise = objective_rounding(old._replace(value=before)) + jnp.abs(forces) @ rounding(form, old)
+        patience = 1 if self.inner is None else 10
+        idle = jnp.where((new.x == old.x).all(), patience, 1) + stage.idle
+        idle = jnp.where(jnp.abs(before - after) > ROUNDINGS * noise, 0, idle)
+
+        distance = _distance(form, stage, new.constraints)
+        gaps = jnp.abs(new.constraints - jnp.where(forces > 0, form.low, form.high))
+        slope = jnp.maximum(norm(new.gradient), norm(forces * stage.row_scale) * stage.outside)
+        error = jnp.maximum(slope * distance, largest(jnp.where(forces != 0, jnp.abs(forces) * gaps, 0)))
+        residual = norm(merit.gradient(new))
+        solved = residual <= INNER_ACCURACY * jnp.minimum(error / stage.length, slope)
+        solved |= idle >= IDLE_STEPS * patience
+        weary = stage.steps >= (NEWTON_STEPS if self.inner is None else OPTAX_STEPS)
+        changed = solved | weary | runaway | arrived
+
+        first, growth = self._schedule
+        grow, shifts = self._tighten(stage, distance, multipliers, ~runaway)
+        tightest = epsilon(after) ** (-0.75 * (1 + self._power))
+        parameter = jnp.minimum(stage.parameter * jnp.where((grow & solved) | runaway, growth, 1), tightest)
+        following = stage._replace(
+            parameter=jnp.where(arrived, first, parameter),
+            shifts=shifts,
+            objective_scale=jnp.where(arrived, 0, stage.objective_scale),
+            outside=stage.outside & ~arrived,
+            steps=count(0),
+            idle=count(0),
+            last_problems=stage.last_problems + count((stage.parameter >= tightest) & (solved | runaway)),
+        )
+        continued = stage._replace(steps=stage.steps + 1, idle=count(idle))
+        return select(changed, _measured(form, new, following), continued), changed
+
+    @property
+    def _power(self) -> int:
+        return 0
+
+
+def strictly_inside(form: Form, constraints: Array) -> Array:
+    return (((constraints > form.low) & (constraints < form.high)) | (form.low == form.high)).all()
+
+
+def _guarded_point(form: Form, x: Array) -> Point:
+    constraints = form.constraints(x)
+    value, gradient = lax.cond(
+        strictly_inside(form, constraints),
+        lambda: (form.objective(x), form.gradient(x)),
+        lambda: (form.number(0), jnp.zeros_like(x)),
+    )
+    return Point(x, value, constraints, gradient, form.jacobian(x))
+
+
+def _distance(form: Form, stage: Stage, constraints: Array) -> Array:
+    return largest(form.violations(constraints) / stage.row_scale)
+
+
+def _measured(form: Form, point: Point, stage: Stage) -> Stage:
+    """The stage with the scales of a point."""
+    size = length(point.x)
+    rows = jnp.maximum(form.row_norms(point.jacobian), form.violations(point.constraints) / size)
+    slope = jnp.maximum(norm(point.gradient), FADING * stage.objective_scale)
+    stage = stage._replace(
+        objective_scale=jnp.where(slope > smallest(slope), slope, 1),
+        row_scale=jnp.where(rows > smallest(rows), rows, stage.row_scale),
+        length=size,
+    )
+    return stage._replace(distance=_distance(form, stage, point.constraints))
