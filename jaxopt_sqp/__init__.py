@@ -1,17 +1,38 @@
-"""Smooth nonlinear constrained optimisation in JAX."""
+"""Smooth nonlinear constrained optimisation in JAX.
+
+The adapters `jaxopt_sqp.optax`, `.scipy` and `.plot` load when they are first used.
+"""
+
+import importlib
+from types import ModuleType
 
 from jaxopt_sqp import parts
+from jaxopt_sqp.batch import map_batch
+from jaxopt_sqp.certify import certify
 from jaxopt_sqp.methods.compose import chain, fallback
 from jaxopt_sqp.methods.feasible_directions import FeasibleDirections
 from jaxopt_sqp.methods.grg import GRG
-from jaxopt_sqp.methods.penalty import AugmentedLagrangian, Barrier, QuadraticPenalty
-from jaxopt_sqp.methods.projection import GradientProjection
 from jaxopt_sqp.methods.iterate import Info
 from jaxopt_sqp.methods.method import Method, State
-from jaxopt_sqp.methods.trust_region import TrustRegionSQP
+from jaxopt_sqp.methods.penalty import AugmentedLagrangian, Barrier, QuadraticPenalty
+from jaxopt_sqp.methods.projection import GradientProjection
 from jaxopt_sqp.methods.sqp import SQP
+from jaxopt_sqp.methods.trust_region import TrustRegionSQP
+from jaxopt_sqp.multistart import MultiStart, multistart
 from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, HessianModel, SR1Positive
+from jaxopt_sqp.problem.black_box import black_box
+from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.constraints import between, eq, ge, le
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.solve import solve
+
+__all__ = [
+    "BFGS", "GRG", "SQP", "SR1", "AugmentedLagrangian", "Barrier", "Certificate", "Exact", "FeasibleDirections", "GradientProjection", "HessianModel", "Info", "Method", "MultiStart", "Problem", "QuadraticPenalty", "SR1Positive", "Solution", "State", "Status", "TrustRegionSQP", "Verdict", "between", "black_box", "certify", "chain", "eq", "fallback", "ge", "le", "map_batch", "multistart", "parts", "solve",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name in ("control", "optax", "plot", "scipy"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

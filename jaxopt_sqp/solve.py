@@ -10,13 +10,15 @@ from jax import Array, lax
 from jaxopt_sqp.backend.arrays import norm, select
 from jaxopt_sqp.backend.kernel import Execution, fuse_loop
 from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.method import (
     Method,
+    State,
     flatten_request,
-    read_request,
+    prepare,
 )
-from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.sqp import SQP
+from jaxopt_sqp.problem.black_box import original_errors
 from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.form import Form
 from jaxopt_sqp.problem.kkt import Check
@@ -67,7 +69,8 @@ def solve(
         x0: the start, a pytree of arrays whose dtype is that of the whole computation. An
             earlier `Solution` gives a warm start from its point and multipliers.
         method: None is `SQP()`.
-        tol: the tolerance of the KKT test. None is 1e-8 in float64 and 1e-4 in float32.
+        tol: the tolerance of the KKT test. None is 1e-8 in float64 (1e-6 with finite
+            differences) and 1e-4 in float32.
         max_steps: None is the method's own limit, which is 1,000 for `SQP`.
         history: whether to record every iterate in `Solution.history`.
         verbose: whether to print a line for each step as it is taken.
@@ -77,7 +80,7 @@ def solve(
             "vectorised" advances a batch in lockstep on the CPU too, as on an accelerator.
     """
     method = SQP() if method is None else method
-    request = read_request(method, x0, tol, max_steps)
+    problem, request = prepare(problem, x0, method, tol, max_steps)
     if execution not in get_args(Execution):
         raise ValueError(f"`execution` must be one of {get_args(Execution)}, not {execution!r}.")
     if history and not is_concrete(request.max_steps):
@@ -86,13 +89,24 @@ def solve(
         raise ValueError(f"`smoothing` must be positive or None, but is {smoothing}.")
     rows = int(request.max_steps) + 1 if history else 0
     options = _Options(method, rows, bool(verbose), execution)
-    return _solve(options, normalise(problem, request.x), request, smoothing)
+    with original_errors():
+        return _solve(options, problem, request, smoothing)
 
 
 @partial(jax.jit, static_argnums=0)
 def _solve(options: _Options, problem: Problem, request: Request, smoothing: Any) -> Solution:
     form, x = flatten(problem, request.x, options.execution)
-    flat = differentiable(partial(_run, options), form, flatten_request(form, x, request), smoothing)
+    request = flatten_request(form, x, request)
+    return _structured(form, differentiable(partial(_run, options), form, request, smoothing))
+
+
+def solution_of(problem: Problem, state: State) -> Solution:
+    """The current iterate of a method that is stepped by hand."""
+    form, iterate = flatten(normalise(problem, state.x), state.x)[0], state._carry[0]
+    return _structured(form, _finish(_Loop(iterate, None, _snapshot(iterate), None)))
+
+
+def _structured(form: Form, flat: Solution) -> Solution:
     history = flat.history and flat.history._replace(x=form.variables(flat.history.x))
     structured = {
         "x": form.variables(flat.x),

@@ -1,6 +1,6 @@
 """What the methods that follow a feasible path share: the first phase, the model and the ending."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, finite_or_zero, length, norm, select, smallest
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    finite_or_zero,
+    length,
+    norm,
+    select,
+    smallest,
+)
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.sequential import FAILURE_COST, PATIENCE
@@ -19,7 +28,7 @@ from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.subproblem import pose
 from jaxopt_sqp.parts.tangent import Corrector
 from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.kkt import ROUNDINGS, allowed_violation, objective_rounding, rounding
+from jaxopt_sqp.problem.kkt import ROUNDINGS, allowed_violation, objective_rounding
 from jaxopt_sqp.problem.regularity import touching
 from jaxopt_sqp.qp.program import QPSolution
 

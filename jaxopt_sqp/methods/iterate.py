@@ -1,9 +1,7 @@
 """The iterate that every method keeps: how the first is made, and how a step is concluded."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import all_finite, count, length, norm, select, sizes, smallest
-from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.inputs import ravel, read_start
-from jaxopt_sqp.problem.kkt import Check, Gauge, check_kkt, conflict, default_tolerance
-from jaxopt_sqp.problem.problem import Problem
-from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
+from jaxopt_sqp.problem.kkt import Check, Gauge, check_kkt, conflict
+from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # Feasible iterates this many times farther out than the start are diverging.
 DIVERGED = 1e15

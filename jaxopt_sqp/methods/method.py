@@ -1,25 +1,23 @@
 """The base of all methods, with the public `init` and `step`."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import all_finite, count, length, norm, select, sizes, smallest
+from jaxopt_sqp.backend.arrays import count
 from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.problem.flatten import flatten, normalise
-from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.inputs import ravel, read_start
-from jaxopt_sqp.problem.kkt import Check, Gauge, check_kkt, conflict, default_tolerance
-from jaxopt_sqp.problem.problem import Problem
-from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
-
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request
+from jaxopt_sqp.problem.black_box import original_errors
+from jaxopt_sqp.problem.flatten import flatten, normalise, uses_differences
+from jaxopt_sqp.problem.form import Form
+from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
+from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.solution import Solution
 
 
 @jax.tree_util.register_dataclass
@@ -55,12 +53,13 @@ class Method:
         self, problem: Problem, x0: Any, tol: float | None = None, max_steps: int | None = None
     ) -> State:
         """The state at the start. The arguments are those of `solve`."""
-        request = read_request(self, x0, tol, max_steps)
-        return _init(self, normalise(problem, request.x), request)
+        with original_errors():
+            return _init(self, *prepare(problem, x0, self, tol, max_steps))
 
     def step(self, problem: Problem, state: State) -> tuple[State, Info]:
         """Take one step on the problem that `init` was given."""
-        return _step(self, normalise(problem, state.x), state)
+        with original_errors():
+            return _step(self, normalise(problem, state.x), state)
 
     def _view(self, form: Form) -> Form:
         """The form that this method works on. Raises if it cannot solve the problem."""
@@ -79,24 +78,22 @@ class Method:
         return self._default_steps
 
 
-def read_request(method: Any, x0: Any, tol: Any, max_steps: Any) -> Request:
+def prepare(problem: Problem, x0: Any, method: Any, tol: Any, max_steps: Any) -> tuple[Problem, Request]:
+    """Check the arguments of a solve while they are concrete, and fill in the defaults."""
     if not isinstance(method, Method):
         advice = f": write {method.__name__}()" if isinstance(method, type) else ""
         raise TypeError(f"`method` must be a method such as SQP(), but got {method!r}{advice}.")
     x0, multipliers = (x0.x, x0.multipliers) if isinstance(x0, Solution | State) else (x0, None)
     x = read_start(x0)
-    dtype = jax.tree.leaves(x)[0].dtype
-    tol = default_tolerance(dtype) if tol is None else tol
+    problem, dtype = normalise(problem, x), jax.tree.leaves(x)[0].dtype
+    if tol is None:
+        tol = 1e-4 if dtype.itemsize < 8 else 1e-6 if uses_differences(problem) else 1e-8
     max_steps = method._steps() if max_steps is None else max_steps
-    if is_concrete(tol):
-        if not 0 < tol < 1:
-            raise ValueError(f"`tol` must be above 0 and below 1, but is {tol}.")
-        tol = np.asarray(tol, dtype)
     if is_concrete(max_steps):
         if not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
             raise ValueError(f"`max_steps` must be a whole number from 0, but is {max_steps}.")
         max_steps = np.int32(max_steps)
-    return Request(x, multipliers, tol, max_steps)
+    return problem, Request(x, multipliers, read_tolerance(tol, dtype), max_steps)
 
 
 def flatten_request(form: Form, x: Array, request: Request) -> Request:

@@ -5,8 +5,25 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import argmax, count, epsilon, finite_or_zero, largest, length, norm, one_hot, smallest
-from jaxopt_sqp.methods.feasible import Advance, FeasiblePath, Memory, follow_tangent, slope, tangent_step
+from jaxopt_sqp.backend.arrays import (
+    argmax,
+    count,
+    epsilon,
+    finite_or_zero,
+    largest,
+    length,
+    norm,
+    one_hot,
+    smallest,
+)
+from jaxopt_sqp.methods.feasible import (
+    Advance,
+    FeasiblePath,
+    Memory,
+    follow_tangent,
+    slope,
+    tangent_step,
+)
 from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
 from jaxopt_sqp.parts.feasible_search import Move, first_obstacle

@@ -8,11 +8,11 @@ from jax import Array
 from jaxopt_sqp.backend.arrays import epsilon, length, norm, smallest
 from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.methods.sequential import SequentialQP
-from jaxopt_sqp.parts.subproblem import Direction, Memory
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.curvature import Curvature
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.search import Backtracking, Outcome
+from jaxopt_sqp.parts.subproblem import Direction, Memory
 from jaxopt_sqp.problem.form import Form, Point
 from jaxopt_sqp.qp.program import QP, QPSolution
 

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, length, norm, select, smallest
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    largest,
+    length,
+    norm,
+    select,
+    smallest,
+)
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.parts.minimisers import Merit, Newton, Optax

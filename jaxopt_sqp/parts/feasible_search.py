@@ -7,7 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import argmax, count, entry, epsilon, largest, norm, one_hot, smallest
+from jaxopt_sqp.backend.arrays import (
+    argmax,
+    count,
+    entry,
+    epsilon,
+    norm,
+    one_hot,
+    smallest,
+)
 from jaxopt_sqp.parts.acceptance import SUFFICIENT
 from jaxopt_sqp.parts.search import MAX_TRIALS, shrink_factor
 from jaxopt_sqp.parts.tangent import Corrector, restore

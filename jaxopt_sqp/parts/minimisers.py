@@ -8,7 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, largest, length, norm, select, smallest
+from jaxopt_sqp.backend.arrays import (
+    count,
+    epsilon,
+    finite_or_zero,
+    largest,
+    length,
+    norm,
+)
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
 from jaxopt_sqp.parts.curvature import Curvature
 from jaxopt_sqp.parts.search import Outcome, search

@@ -7,7 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import all_finite, argmax, count, entry, epsilon, largest, one_hot, sizes
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    argmax,
+    count,
+    entry,
+    epsilon,
+    largest,
+    one_hot,
+    sizes,
+)
 from jaxopt_sqp.problem.form import Form
 from jaxopt_sqp.qp.basis import Basis, Rows, span
 

@@ -1,6 +1,6 @@
 """From a stated problem to its flat form, in two stages: before `jit`, and inside it."""
 
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxopt_sqp.backend.kernel import Execution
 from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import Constraint, is_constraint, named
 from jaxopt_sqp.problem.derivatives import Smooth, trace_function
 from jaxopt_sqp.problem.form import Form, Layout
@@ -17,20 +18,34 @@ from jaxopt_sqp.problem.inputs import check_order, ravel, shapes_of, spread, unr
 from jaxopt_sqp.problem.problem import Problem, unchecked
 
 
-def normalise(problem: Problem, x: Any) -> Problem:
-    """The problem with flat bounds and numbers of x's dtype, so that how they were written does
-    not decide whether `jit` compiles again."""
+def flat_bounds(problem: Problem, x: Any) -> tuple[Any, Any]:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"Expected a Problem, but got a {type(problem).__name__}. State one as "
             "Problem(objective, constraints, bounds)."
         )
+    dtype, (lower, upper) = jax.tree.leaves(x)[0].dtype, problem.bounds or (None, None)
+    lower = spread(lower, x, -np.inf, dtype, "lower bound")
+    upper = spread(upper, x, np.inf, dtype, "upper bound")
+    check_order(lower, upper, "bound")
+    return lower, upper
+
+
+def uses_differences(problem: Problem) -> bool:
+    functions = [problem.objective, *(c.function for _, c in named(problem.constraints))]
+    return any(isinstance(f, BlackBox) and f.gradient is None for f in functions)
+
+
+def normalise(problem: Problem, x: Any) -> Problem:
+    """The problem with flat bounds and numbers of x's dtype, so that how they were written does
+    not decide whether `jit` compiles again."""
     dtype = jax.tree.leaves(x)[0].dtype
-    bounds = problem.bounds
-    if bounds is not None:
-        lower = spread(bounds[0], x, -np.inf, dtype, "lower bound")
-        bounds = lower, spread(bounds[1], x, np.inf, dtype, "upper bound")
-        check_order(*bounds, "bound")
+    bounds = flat_bounds(problem, x)
+    boxes = [c.function for _, c in named(problem.constraints) if isinstance(c.function, BlackBox)]
+    if boxes and is_concrete((x, bounds, problem.args)):
+        inside = unravel(np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds), x)
+        for box in boxes:
+            box.find_shape(inside, problem.args)
 
     def limit(leaf: Any) -> Any:
         return np.asarray(leaf, dtype) if is_concrete(leaf) else leaf
@@ -41,7 +56,7 @@ def normalise(problem: Problem, x: Any) -> Problem:
 
     changes = {
         "constraints": jax.tree.map(limit, problem.constraints),
-        "bounds": bounds,
+        "bounds": None if problem.bounds is None else bounds,
         "args": jax.tree.map(argument, problem.args),
     }
     return unchecked(type(problem), **vars(problem) | changes)
@@ -82,7 +97,7 @@ def flatten(problem: Problem, x: Any, execution: Execution = "auto") -> tuple[Fo
     limits = jnp.asarray(lower), jnp.asarray(upper), jnp.concatenate(lows), jnp.concatenate(highs)
     form = Form(layout, tuple(captured), *limits)
     if hasattr(problem, "_staged"):
-        form = problem._staged(replace(form))
+        form = problem._staged(form)
     return form, flat
 
 
@@ -99,6 +114,8 @@ def _smooth(
     leaves = jax.tree.leaves(variables)
     x = jax.ShapeDtypeStruct((sum(leaf.size for leaf in leaves),), leaves[0].dtype)
     shapes = []
+    if isinstance(function, BlackBox):
+        function = partial(function.within, problem.bounds)
 
     def flat_function(flat: Array) -> Array:
         result = checked_result(function(unravel(flat, variables), *problem.args), name, scalar)

@@ -66,6 +66,14 @@ def read_start(x0: Any) -> Any:
     return jax.tree.unflatten(structure, arrays)
 
 
+def read_tolerance(tol: Any, dtype: Any) -> Any:
+    if not is_concrete(tol):
+        return tol
+    if not 0 < tol < 1:
+        raise ValueError(f"`tol` must be above 0 and below 1, but is {tol}.")
+    return np.asarray(tol, dtype)
+
+
 def check_limits(limits: Any, what: str, unlimited: float) -> None:
     """Refuse limits that no value can meet. `unlimited` is the infinity that means no limit."""
     for leaf in jax.tree.leaves(limits):
@@ -147,7 +155,7 @@ def ravel(tree: Any, dtype: Any) -> Array:
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
 
 
-def unravel(flat: Array, like: Any) -> Any:
+def unravel(flat: Any, like: Any) -> Any:
     """The inverse of `ravel`, on the last axis."""
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves], dtype=int).tolist()

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import (
@@ -34,10 +33,6 @@ NEARBY = 1e-2
 FAR = 100
 # Constraints conflict if their linearisations do not meet within this many lengths of x.
 CONFLICT_DISTANCE = 100
-
-
-def default_tolerance(dtype: Any) -> float:
-    return 1e-8 if np.dtype(dtype).itemsize == 8 else 1e-4
 
 
 class Gauge(NamedTuple):
@@ -94,6 +89,7 @@ def check_kkt(
     gauge: Gauge,
     steepness: Any,
     admissible: Callable[[Array], Array] | None = None,
+    nearby: float = NEARBY,
 ) -> tuple[Check, Array, Array]:
     """Test feasibility, stationarity, signs and complementarity.
 
@@ -125,7 +121,7 @@ def check_kkt(
     allowed = jnp.maximum(tol * norm(jnp.where(held, 0, point.gradient)), floor)
     valid = feasible & jnp.isfinite(point.value)
     optimal = valid & (stationarity <= allowed) & (complementarity <= tol * slope)
-    share = jnp.maximum(NEARBY * tol, ROUNDINGS * eps)
+    share = jnp.maximum(nearby * tol, ROUNDINGS * eps)
 
     def compare_nearby() -> tuple[Array, Array]:
         change = _gradient_change(form, point, held, admissible)

@@ -1,0 +1,104 @@
+"""Reliability on CUTEst: python -m benchmarks.cutest [options] [SOLVER ...]
+
+A solver is `slsqp`, `ipopt`, or an expression such as 'SQP(hessian=BFGS())'. A run counts as solved
+if the solver says so and the judge in model.py agrees. Prints a Markdown table.
+"""
+
+import argparse
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
+import jax
+import numpy as np
+import optax
+
+import jaxopt_sqp as jsqp
+from benchmarks import callback_peers, cutest_problems, padded
+from benchmarks.model import CLEARLY_WRONG
+
+PEERS = {"slsqp": callback_peers.slsqp, "ipopt": callback_peers.ipopt}
+
+
+def attempt(model, run, solver, options):
+    """The point, the claim of success, function and gradient counts, and a note."""
+    if solver in PEERS:
+        return *PEERS[solver](model, run.start, run.scale), ""
+    method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
+    if options.padded:
+        x, solution = padded.solve(model, run, method)
+    else:
+        start = run.start.astype(np.float32 if options.float32 else np.float64)
+        with jax.enable_x64(not options.float32):
+            solution = jsqp.solve(model.problem.replace(args=(run.scale,)), start, method, max_steps=1000)
+        x = solution.x
+    note = f"{jsqp.Status(int(solution.status)).name} after {solution.steps}"
+    return x, bool(solution.success), *map(int, solution.evaluations[:2]), note
+
+
+def measure(options, entry):
+    jax.config.update("jax_enable_x64", True)
+    model, runs = cutest_problems.load(entry)
+    limits, wrong = ((1e-3, 1e-3), 1e-1) if options.float32 else ((), CLEARLY_WRONG)
+    results = []
+    for solver in options.solvers:
+        for run in runs[:1] if options.standard else runs:
+            try:
+                x, claimed, functions, gradients, note = attempt(model, run, solver, options)
+            except ValueError as error:
+                if "FeasibleDirections cannot" not in str(error):
+                    raise
+                continue
+            errors = model.errors(x)
+            results.append({
+                "solver": solver,
+                "kind": run.kind,
+                "solved": claimed and model.is_solved(x, *limits),
+                "false": claimed and max(errors) > wrong,
+                "counts": (functions, gradients),
+                "note": f"{model.name} {run.kind}: {note}, errors {errors[0]:.0e} {errors[1]:.0e}",
+            })
+    if not options.padded:
+        jax.clear_caches()
+    return results
+
+
+def row(solver, results):
+    def share(kinds):
+        chosen = [r["solved"] for r in results if r["kind"] in kinds]
+        return f"{sum(chosen)}/{len(chosen)}" if chosen else "-"
+
+    kinds = ["standard", "far", "units"]
+    medians = np.median([r["counts"] for r in results if r["solved"]] or [(0, 0)], axis=0)
+    cells = [*(share([kind]) for kind in kinds), share(kinds), sum(r["false"] for r in results)]
+    return f"| `{solver}` | " + " | ".join(map(str, cells)) + f" | {medians[0]:g} | {medians[1]:g} |"
+
+
+def in_workers(function, entries):
+    with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
+        return list(pool.map(function, entries))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("solvers", nargs="*", default=["SQP()", "ipopt", "slsqp"])
+    parser.add_argument("--standard", action="store_true", help="only the published starts")
+    parser.add_argument("--only", help="problem names, separated by commas")
+    parser.add_argument("--padded", action="store_true", help="share compilations: see padded.py")
+    parser.add_argument("--float32", action="store_true", help="solve in float32, judge at 1e-3")
+    parser.add_argument("--misses", action="store_true", help="list the runs that are not solved")
+    options = parser.parse_args()
+    entries = [e for e in cutest_problems.ENTRIES if not options.only or e["name"] in options.only.split(",")]
+    results = [r for found in in_workers(partial(measure, options), entries) for r in found]
+    print("| solver | standard | far | units | all | false successes | functions | gradients |")
+    print("|---" * 8 + "|")
+    for solver in options.solvers:
+        print(row(solver, [r for r in results if r["solver"] == solver]))
+    for result in sorted(results, key=lambda r: r["solver"]) if options.misses else []:
+        if not result["solved"]:
+            print(result["solver"], "FALSE SUCCESS" if result["false"] else "missed", result["note"])
+
+
+if __name__ == "__main__":
+    main()

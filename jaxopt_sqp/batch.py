@@ -1,0 +1,123 @@
+"""Apply a function to a large batch: in chunks, and on many devices."""
+
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.problem.inputs import ByIdentity
+
+# Enough to fill an accelerator, and little memory beside the results of small problems.
+DEFAULT_CHUNK_SIZE = 16384
+SECONDS_BEFORE_PROGRESS = 2
+_AXIS = "batch"
+
+
+def map_batch(
+    function: Callable[..., Any],
+    inputs: Any,
+    *shared: Any,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """`function(member, *shared)` for each member of `inputs`, stacked as by `jax.vmap`.
+
+    Memory is that of one chunk and the results. Outside `jit`, a long run shows a progress bar on
+    a terminal if tqdm is installed. A function compiles once for each shape of chunk.
+
+    Args:
+        function: usually one that calls `solve` with a member's start or data.
+        inputs: a pytree of arrays, whose first axis is the batch.
+        shared: further arguments, the same for all members.
+        chunk_size: how many members run at once. None is 16,384.
+        mesh: devices to share each chunk among, whatever its size. With several hosts, each
+            passes all the inputs and gets all the results.
+    """
+    size = batch_size(inputs)
+    if chunk_size is not None and chunk_size < 1:
+        raise ValueError(f"`chunk_size` must be at least 1, but is {chunk_size}.")
+    chunks = -(-size // (chunk_size or DEFAULT_CHUNK_SIZE))
+    width = -(-size // chunks)
+    mesh = None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
+    run = partial(_run_chunk, ByIdentity(function), mesh)
+    if chunks == 1:
+        return _local(run(inputs, shared))
+    if not is_concrete((inputs, shared)):
+        return _map_traced(run, inputs, shared, chunks, width)
+
+    results = None
+    for index in _with_progress(range(chunks)):
+        start = min(index * width, size - width)  # the last chunk overlaps, to keep its shape
+        chunk = run(jax.tree.map(lambda a, start=start: a[start : start + width], inputs), shared)
+        if not is_concrete(chunk):  # the function closes over a tracer, or this is inside `jit`
+            return _map_traced(run, inputs, shared, chunks, width)
+        chunk = jax.block_until_ready(_local(chunk))
+        if results is None:
+            results = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), chunk)
+        results = _store(results, chunk, start)
+    return results
+
+
+def batch_size(inputs: Any) -> int:
+    shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(inputs)]
+    sizes = {shape[0] if shape else 0 for shape in shapes}
+    if len(sizes) != 1 or 0 in sizes:
+        raise ValueError(
+            f"A batch needs arrays whose first axes have one length above zero, but got shapes {shapes}."
+        )
+    return sizes.pop()
+
+
+def _padded(inputs: Any, size: int) -> Any:
+    """Copies of the last member fill the batch, so that nothing new is evaluated."""
+    return jax.tree.map(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], size - len(a), 0)]), inputs)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run_chunk(function: ByIdentity, mesh: Mesh | None, inputs: Any, shared: tuple[Any, ...]) -> Any:
+    def run(inputs: Any, shared: tuple[Any, ...]) -> Any:
+        return jax.vmap(lambda member: function.value(member, *shared))(inputs)
+
+    if mesh is None:
+        return run(inputs, shared)
+    size, split, whole = batch_size(inputs), PartitionSpec(_AXIS), PartitionSpec()
+    sharded = jax.shard_map(run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    results = sharded(_padded(inputs, -(-size // mesh.size) * mesh.size), shared)
+    results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    return jax.tree.map(lambda a: a[:size], results)
+
+
+def _local(results: Any) -> Any:
+    """Results that every host has in full, as arrays of this host."""
+    if not is_concrete(results):
+        return results
+    return jax.tree.map(lambda a: a if a.is_fully_addressable else jnp.asarray(np.asarray(a)), results)
+
+
+def _map_traced(run: Callable[..., Any], inputs: Any, shared: Any, chunks: int, width: int) -> Any:
+    size = batch_size(inputs)
+    stacked = jax.tree.map(lambda a: a.reshape(chunks, width, *a.shape[1:]), _padded(inputs, chunks * width))
+    results = lax.map(lambda chunk: run(chunk, shared), stacked)
+    return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:size], results)
+
+
+@partial(jax.jit, donate_argnums=0)
+def _store(results: Any, chunk: Any, start: int) -> Any:
+    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, chunk)
+
+
+def _with_progress(chunks: range) -> Iterable[int]:
+    if not sys.stderr.isatty() or jax.process_index():
+        return chunks
+    try:
+        from tqdm import tqdm
+    except ImportError:
+        return chunks
+    return tqdm(chunks, unit="chunk", delay=SECONDS_BEFORE_PROGRESS, leave=False)

@@ -1,0 +1,137 @@
+"""Pictures of problems and solves. They need matplotlib, which the `plot` extra installs."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_sqp.multistart import MultiStart
+from jaxopt_sqp.problem.flatten import flatten, normalise
+from jaxopt_sqp.problem.inputs import read_start
+from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.solution import History, Solution
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError("jaxopt_sqp.plot needs matplotlib: install the `plot` extra.") from error
+
+__all__ = ["basins", "contours", "convergence"]
+
+Solutions = Solution | Mapping[str, Solution]
+Window = tuple[tuple[float, float], tuple[float, float]]
+
+_GRID, _LEVELS, _MARGIN = 300, 14, 0.15
+
+
+def contours(
+    problem: Problem, solutions: Solutions | None = None, window: Window | None = None, ax: Axes | None = None
+) -> Axes:
+    """Contours of a problem in two variables, with the infeasible region in grey.
+
+    Args:
+        solutions: one solution or a dict of them by label. Those with a history show their path.
+        window: ((left, right), (bottom, top)). None shows the paths, or else the bounds.
+        ax: where to draw. None makes a figure.
+    """
+    named = _named(solutions)
+    paths = {label: _plane(*_valid(s.history.x, s)) if s.history else _plane(s.x, 1) for label, s in named.items()}
+    like = next(iter(named.values())).x if named else np.zeros(2)
+    ax = _draw_problem(problem, like, list(paths.values()), window, ax)
+    for label, path in paths.items():
+        (line,) = ax.plot(*path.T, "o-", markersize=3.5, linewidth=1.3, label=label or None)
+        ax.plot(*path[-1], "*", markersize=14, color=line.get_color(), markeredgecolor="black")
+    if any(paths):
+        ax.legend()
+    return ax
+
+
+def convergence(solutions: Solutions, ax: Axes | None = None) -> Axes:
+    """Stationarity (solid) and violation (dashed) at each step, for solves with `history=True`."""
+    ax = ax or plt.subplots(layout="constrained")[1]
+    for label, solution in _named(solutions).items():
+        if solution.history is None:
+            raise ValueError("`convergence` needs a history: call solve(..., history=True).")
+        history: History = jax.tree.map(np.asarray, _valid(solution.history, solution)[0])
+        floor = np.finfo(history.value.dtype).eps
+        prefix = f"{label}: " * bool(label)
+        (line,) = ax.semilogy(history.stationarity.clip(floor), ".-", label=prefix + "stationarity")
+        if history.violation.any():
+            ax.semilogy(history.violation.clip(floor), "--", color=line.get_color(), label=prefix + "violation")
+    ax.set(xlabel="step", ylabel="residual")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def basins(problem: Problem, result: MultiStart, window: Window | None = None, ax: Axes | None = None) -> Axes:
+    """The starts of a multi-start in two variables, coloured by the optimum that each reached."""
+    labels, hits = np.asarray(result.labels), np.asarray(result.hits)
+    starts, optima = _plane(result.starts, len(labels)), _plane(result.optima.x, len(hits))
+    ax = _draw_problem(problem, result.best.x, [starts, optima[hits > 0]], window, ax, margin=0.03)
+    for index in np.flatnonzero(hits):
+        label = f"{float(result.optima.value[index]):.5g} ({hits[index]} starts)"
+        ax.plot(*starts[labels == index].T, ".", color=f"C{index}", label=label)
+        ax.plot(*optima[index], "*", markersize=16, color=f"C{index}", markeredgecolor="black", zorder=3)
+    if (labels < 0).any():
+        ax.plot(*starts[labels < 0].T, "x", color="black", markersize=4, label="other or failed")
+    ax.legend(title="optimum", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def _named(solutions: Solutions | None) -> Mapping[str, Solution]:
+    return {"": solutions} if isinstance(solutions, Solution) else solutions or {}
+
+
+def _valid(rows: Any, solution: Solution) -> tuple[Any, int]:
+    count = int(solution.steps) + 1
+    return jax.tree.map(lambda column: column[:count], rows), count
+
+
+def _plane(points: Any, count: int) -> np.ndarray:
+    if not count:
+        return np.zeros((0, 2))
+    flat = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(points)])
+    if flat.shape[1] != 2:
+        raise ValueError(f"Only two variables can be drawn, but the problem has {flat.shape[1]}.")
+    return flat
+
+
+def _draw_problem(
+    problem: Problem, like: Any, shown: list[np.ndarray], window: Any, ax: Axes | None, margin: float = _MARGIN
+) -> Axes:
+    like = read_start(like)
+    form, _ = flatten(normalise(problem, like), like)
+    lower, upper = np.asarray(form.lower), np.asarray(form.upper)
+    if window is None:
+        corners = np.vstack(shown) if shown else np.stack([lower, upper])
+        if not np.isfinite(corners).all():
+            raise ValueError("Give a `window`, a solution or finite bounds to say what to show.")
+        spans = np.ptp(corners, axis=0)
+        border = margin * np.where(spans > 0, np.maximum(spans, spans.max() / 3), max(spans.max(), 5))
+        window = np.stack([corners.min(axis=0) - border, corners.max(axis=0) + border], axis=1)
+    grid = np.meshgrid(*(np.linspace(*limits, _GRID) for limits in window))
+    points = np.stack(grid, axis=-1).reshape(-1, 2).astype(form.dtype)
+    inside = np.clip(points, lower, upper)  # the functions may not exist beyond the bounds
+    outside = (inside != points).any(axis=1).reshape(_GRID, _GRID)
+    values, constraints = (np.asarray(a).reshape(_GRID, _GRID, -1) for a in jax.jit(jax.vmap(form.values))(inside))
+
+    ax = ax or plt.subplots(layout="constrained")[1]
+    low, high = np.asarray(form.low), np.asarray(form.high)
+    violated = ((constraints < low) | (constraints > high)) & (low != high)
+    ax.contourf(*grid, 1.0 * (violated.any(axis=2) | outside), [0.5, 1.5], colors=["0.88"])
+    heights = np.ma.masked_invalid(np.ma.array(values[..., 0], mask=outside))
+    if heights.count() and np.ptp(heights.compressed()) > 0:
+        # Levels that enclose equal areas show a narrow valley as well as a bowl.
+        levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.1, 0.98, _LEVELS) ** 2))
+        ax.contour(*grid, heights, levels, colors="0.55", linewidths=0.6, linestyles="solid")
+    for index in range(form.m):
+        surface = np.ma.masked_invalid(np.ma.array(constraints[..., index], mask=outside))
+        for limit in {low[index], high[index]}:
+            if surface.count() and surface.min() < limit < surface.max():
+                ax.contour(*grid, surface, [limit], colors="black", linewidths=1.2, linestyles="solid")
+    ax.set(xlim=window[0], ylim=window[1], xlabel="$x_1$", ylabel="$x_2$")
+    return ax
