@@ -26,7 +26,7 @@ def attempt(model, run, solver, options):
     if solver in PEERS:
         return *PEERS[solver](model, run.start, run.scale), ""
     method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
-    if options.padded:
+    if options.padded and padded.shape_for(model):
         x, solution = padded.solve(model, run, method)
     else:
         start = run.start.astype(np.float32 if options.float32 else np.float64)
@@ -39,6 +39,7 @@ def attempt(model, run, solver, options):
 
 def measure(options, entry):
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)  # or callbacks into JAX deadlock
     model, runs = cutest_problems.load(entry)
     limits, wrong = ((1e-3, 1e-3), 1e-1) if options.float32 else ((), CLEARLY_WRONG)
     results = []

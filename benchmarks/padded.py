@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxopt_sqp as jsqp
 
-SHAPES = [(8, 10), (32, 20), (9, 280), (64, 50), (108, 41)]  # variables and constraints
+SHAPES = [(8, 10), (32, 20), (9, 280)]  # variables and constraints
 _current = {}
 
 
@@ -42,9 +42,14 @@ def _problem(n, m):
     return (lambda x, scale: scale * objective(x)[0]), (lambda x, _: constraints(x))
 
 
+def shape_for(model):
+    """None for the few large models, which gain nothing."""
+    return next(((n, m) for n, m in SHAPES if len(model.lower) <= n and len(model.high) <= m), None)
+
+
 def solve(model, run, method):
     size, count = len(model.lower), len(model.high)
-    n, m = next((n, m) for n, m in SHAPES if size <= n and count <= m)
+    n, m = shape_for(model)
     objective, constraints = _problem(n, m)
     unlimited = np.full(m - count, np.inf)
     limits = np.append(np.zeros(count), -unlimited), np.append(model.high, unlimited)

@@ -14,7 +14,7 @@ from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.form import Form, Point
 from jaxopt_sqp.problem.inputs import read_start, read_tolerance
 from jaxopt_sqp.problem.kkt import Gauge, check_kkt
-from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.regularity import curvature_scale, row_scales, touching
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.qp.basis import Rows, span
@@ -26,7 +26,7 @@ ACTIVE = 10
 NEGLIGIBLE_PULL = 1e-2
 
 
-def certify(problem: Problem, x: Any, tol: float | None = None) -> Certificate:
+def certify(problem: Statement, x: Any, tol: float | None = None) -> Certificate:
     """Check whether x is a local minimum. It works under `jit` and `vmap`.
 
     Args:

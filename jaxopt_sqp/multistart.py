@@ -15,9 +15,9 @@ from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.methods.sqp import SQP
-from jaxopt_sqp.problem.flatten import flat_bounds
+from jaxopt_sqp.problem.flatten import flat_bounds, stated
 from jaxopt_sqp.problem.inputs import ravel, read_start, unravel
-from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.solve import solve
 
@@ -59,7 +59,7 @@ class MultiStart:
 
 
 def multistart(
-    problem: Problem,
+    problem: Statement,
     starts: Any = None,
     method: Method | None = None,
     tol: float | None = None,
@@ -105,20 +105,20 @@ def multistart(
     return MultiStart(best, solutions, starts, optima, hits, labels)
 
 
-def _solve_member(start: Any, problem: Problem, *options: Any) -> Solution:
+def _solve_member(start: Any, problem: Statement, *options: Any) -> Solution:
     return solve(problem, start, *options)
 
 
-def _latin_hypercube(problem: Problem, key: Array, count: int, centre: Any) -> Any:
+def _latin_hypercube(problem: Statement, key: Array, count: int, centre: Any) -> Any:
     """Each variable's range is cut into `count` equal parts, and each part gets one point."""
     if centre is None:
-        shaped = [read_start(jax.tree.map(lambda a: np.zeros(np.shape(a)), b)) for b in problem.bounds or () if b is not None]
+        shaped = [read_start(jax.tree.map(lambda a: np.zeros(np.shape(a)), b)) for b in getattr(problem, "bounds", None) or () if b is not None]
         centre = max(shaped, key=lambda tree: (len(jax.tree.leaves(tree)), sum(a.ndim for a in jax.tree.leaves(tree))), default=None)
         if centre is None or getattr(centre, "shape", None) == ():
             raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
     centre = read_start(centre)
     dtype = jax.tree.leaves(centre)[0].dtype
-    lower, upper = lax.stop_gradient(flat_bounds(problem, centre))
+    lower, upper = lax.stop_gradient(flat_bounds(stated(problem, centre), centre))
     middle = jnp.clip(ravel(centre, dtype), lower, upper)
     lower = jnp.where(jnp.isfinite(lower), lower, middle - sizes(middle))
     upper = jnp.where(jnp.isfinite(upper), upper, middle + sizes(middle))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import norm, select
+from jaxopt_sqp.backend.eager import call_jitted
 from jaxopt_sqp.backend.kernel import Execution, fuse_loop
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.iterate import Iterate, Request
@@ -22,7 +23,7 @@ from jaxopt_sqp.problem.black_box import original_errors
 from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.form import Form
 from jaxopt_sqp.problem.kkt import Check
-from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import History, Solution, Status
 from jaxopt_sqp.progress import print_header, print_row
 from jaxopt_sqp.sensitivity import differentiable
@@ -51,7 +52,7 @@ class _Loop(NamedTuple):
 
 
 def solve(
-    problem: Problem,
+    problem: Statement,
     x0: Any,
     method: Method | None = None,
     tol: float | None = None,
@@ -90,7 +91,7 @@ def solve(
     rows = int(request.max_steps) + 1 if history else 0
     options = _Options(method, rows, bool(verbose), execution)
     with original_errors():
-        return _solve(options, problem, request, smoothing)
+        return call_jitted(_solve, options, problem, request, smoothing)
 
 
 @partial(jax.jit, static_argnums=0)

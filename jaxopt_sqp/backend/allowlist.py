@@ -24,7 +24,7 @@ _ANY_SIZE = """
     closed_call concatenate cond convert_element_type copy copy_p cos cosh custom_jvp_call
     custom_vjp_call div dynamic_slice dynamic_update_slice eq eq_to erf erfc exp exp2 expm1 floor
     gather ge gt integer_pow iota is_finite jaxopt_sqp_kernel jit le le_to log log1p logistic lt
-    lt_to max min mul ne neg not or pad pow rem reshape rev round rsqrt scan select_n sign sin sinh
+    lt_to max min mul ne neg not optimization_barrier or pad pow rem reshape rev round rsqrt scan select_n sign sin sinh
     slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
     xor
 """
@@ -62,6 +62,8 @@ def _is_inline_product(equation: JaxprEqn, left: tuple[int, ...], right: tuple[i
         return False
     inner = math.prod(left[axis] for axis in summed)
     outer = [math.prod(shape) // max(inner, 1) for shape in (left, right)]
+    if max(len(left), len(right)) == 1:
+        return inner <= MAX_REDUCTION
     if min(len(left), len(right)) == 1 and max(len(left), len(right)) <= 2:
         return max(inner, *outer) <= MAX_VECTOR_SIDE
     return max(inner, *outer) <= MAX_MATRIX_SIDE

@@ -67,6 +67,11 @@ def product(left: Array, right: Array) -> Array:
     return lax.map(lambda row: row @ right, left)
 
 
+def stored(values: Tree) -> Tree:
+    """Compute now. XLA would otherwise repeat the computation inside each use of the result."""
+    return lax.optimization_barrier(values)
+
+
 def entry(values: Array, index: Array) -> Array:
     """`values[index]` for a traced index, which is clamped to the valid range."""
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)

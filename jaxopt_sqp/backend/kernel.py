@@ -10,8 +10,9 @@ and lowering runs the members one after another on the CPU and side by side else
 
 import contextvars
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from typing import Any, Literal, TypeVar
 
 import jax
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxopt_sqp.backend import refill
 from jaxopt_sqp.backend.allowlist import fits_kernel
@@ -40,13 +41,17 @@ class _Stage:
 
     function: Traced
     captured: tuple[int, ...]
+    kept: tuple[int, ...] | None = None  # which of its results are used, if not all
 
     @property
     def jaxpr(self) -> Jaxpr:
         return self.function.jaxpr
 
     def __call__(self, operands: Sequence[Any], carry: Sequence[Array] = ()) -> list[Array]:
-        return jax.tree.leaves(self.function([operands[i] for i in self.captured], carry))
+        return self.keep(jax.tree.leaves(self.function([operands[i] for i in self.captured], carry)))
+
+    def keep(self, results: Sequence[Any]) -> list[Any]:
+        return list(results) if self.kept is None else [results[i] for i in self.kept]
 
 
 def fuse(function: Callable[[], Result], execution: Execution) -> Result:
@@ -90,7 +95,13 @@ def _run_one(stages: Sequence[_Stage], *operands: Any) -> list[Array]:
     carry = stages[0](operands)
     if len(stages) == 1:
         return carry
-    carry = lax.while_loop(lambda c: c[0], partial(stages[1], operands), carry)
+    # If the condition read one value alone, XLA would spend a fifth of the compile time asking
+    # whether that is a loop counter.
+    carry, _ = lax.while_loop(
+        lambda state: state[0][0] & (state[1] >= 0),
+        lambda state: (stages[1](operands, state[0]), state[1] + 1),
+        (carry, jnp.int32(0)),
+    )
     return stages[2](operands, carry)
 
 
@@ -156,7 +167,7 @@ def _tagged(run: Callable[..., list[Array]], *operands: Array) -> list[Array]:
 
 def _shapes(*operands: Any, stages: Any, mapped: Any, execution: Execution) -> list[Any]:
     batch = next((a.shape[:1] for a, flag in zip(operands, mapped, strict=True) if flag), ())
-    results = [variable.aval for variable in stages[-1].jaxpr.outvars]
+    results = [variable.aval for variable in stages[-1].keep(stages[-1].jaxpr.outvars)]
     return [jax.core.ShapedArray(batch + result.shape, result.dtype) for result in results]
 
 
@@ -181,6 +192,17 @@ def _batch(operands: Any, axes: Any, *, mapped: Any, **params: Any) -> tuple[Any
     return results, [0] * len(results)
 
 
+def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+    """XLA does not look into a tagged call for results that nobody reads."""
+    if not any(used):
+        return [False] * len(equation.invars), None
+    *earlier, last = equation.params["stages"]
+    kept = tuple(compress(last.keep(range(len(last.jaxpr.outvars))), used))
+    params = equation.params | {"stages": (*earlier, replace(last, kept=kept))}
+    outputs = list(compress(equation.outvars, used))
+    return [True] * len(equation.invars), equation.replace(outvars=outputs, params=params)
+
+
 def _refuse_derivative(*_: Any, **__: Any) -> Any:
     raise TypeError(
         "A method's `init` and `step` cannot be differentiated. Differentiate `solve`, whose "
@@ -191,6 +213,7 @@ def _refuse_derivative(*_: Any, **__: Any) -> Any:
 _kernel.def_impl(lambda *operands, **params: jax.jit(partial(_kernel.bind, **params))(*operands))
 _kernel.def_abstract_eval(_shapes)
 batching.primitive_batchers[_kernel] = _batch
+partial_eval.dce_rules[_kernel] = _drop_unused
 ad.primitive_jvps[_kernel] = _refuse_derivative
 mlir.register_lowering(_kernel, _lower)
 mlir.register_lowering(_kernel, _lower_cpu, platform="cpu")

@@ -16,7 +16,7 @@ from jaxopt_sqp.problem.black_box import original_errors
 from jaxopt_sqp.problem.flatten import flatten, normalise, uses_differences
 from jaxopt_sqp.problem.form import Form
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
-from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import Solution
 
 
@@ -50,13 +50,13 @@ class Method:
         jax.tree_util.register_static(cls)
 
     def init(
-        self, problem: Problem, x0: Any, tol: float | None = None, max_steps: int | None = None
+        self, problem: Statement, x0: Any, tol: float | None = None, max_steps: int | None = None
     ) -> State:
         """The state at the start. The arguments are those of `solve`."""
         with original_errors():
             return _init(self, *prepare(problem, x0, self, tol, max_steps))
 
-    def step(self, problem: Problem, state: State) -> tuple[State, Info]:
+    def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         """Take one step on the problem that `init` was given."""
         with original_errors():
             return _step(self, normalise(problem, state.x), state)
@@ -78,14 +78,14 @@ class Method:
         return self._default_steps
 
 
-def prepare(problem: Problem, x0: Any, method: Any, tol: Any, max_steps: Any) -> tuple[Problem, Request]:
+def prepare(statement: Statement, x0: Any, method: Any, tol: Any, max_steps: Any) -> tuple[Problem, Request]:
     """Check the arguments of a solve while they are concrete, and fill in the defaults."""
     if not isinstance(method, Method):
         advice = f": write {method.__name__}()" if isinstance(method, type) else ""
         raise TypeError(f"`method` must be a method such as SQP(), but got {method!r}{advice}.")
     x0, multipliers = (x0.x, x0.multipliers) if isinstance(x0, Solution | State) else (x0, None)
     x = read_start(x0)
-    problem, dtype = normalise(problem, x), jax.tree.leaves(x)[0].dtype
+    problem, dtype = normalise(statement, x), jax.tree.leaves(x)[0].dtype
     if tol is None:
         tol = 1e-4 if dtype.itemsize < 8 else 1e-6 if uses_differences(problem) else 1e-8
     max_steps = method._steps() if max_steps is None else max_steps

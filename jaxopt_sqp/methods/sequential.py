@@ -27,7 +27,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate, move_to
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.parts import subproblem
-from jaxopt_sqp.parts.acceptance import Acceptance, Judgement, Proposal, Trial, judge_merit
+from jaxopt_sqp.parts.acceptance import Acceptance, Judgement, Merit, Proposal, Trial, judge_merit
 from jaxopt_sqp.parts.curvature import Curvature, check_model, lowest_curvature, roomier
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.restoration import Phase
@@ -197,6 +197,8 @@ class SequentialQP(Method):
         special = phase.restoring | solution.elastic | escaping
         moderate = 2 * jnp.abs(proposal.multipliers) + phase.objective_scale / phase.row_scale
         penalties = jnp.where(escaping & ~phase.restoring, moderate, direction.qp.cap)
+        if isinstance(rule, Merit):
+            penalties = jnp.where(special, penalties, prepared)
         distance = proposal.distance(proposal.violations)
         farthest = jnp.maximum(2 * distance, MAX_DISTANCE * size)
         unit = jnp.where(phase.restoring, distance, phase.objective_scale * size + abs(point.value))
@@ -205,8 +207,9 @@ class SequentialQP(Method):
         negligible = ~escaping & (norm(direction.step) <= epsilon(size) ** 0.5 * norm(point.x))
 
         def judge(trial: Trial) -> Judgement:
-            merit = judge_merit(phase.weight, penalties, proposal, trial)
-            judgement = select(special, merit, rule._judge(prepared, proposal, trial))
+            judgement = judge_merit(phase.weight, penalties, proposal, trial)
+            if not isinstance(rule, Merit):
+                judgement = select(special, judgement, rule._judge(prepared, proposal, trial))
             good = (judgement.accepted & (judgement.gain > least_gain)) | negligible
             return judgement._replace(accepted=good & (proposal.distance(trial.violations) <= farthest))
 

@@ -134,10 +134,6 @@ class _BoxedFactor(NamedTuple):
     def shift(self) -> Array:
         return self.factor.shift
 
-    @property
-    def independent(self) -> Array:
-        return self.factor.independent
-
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         step, multipliers = self.factor.solve(gradient, jnp.pad(targets, (len(gradient), 0)))
         return step, multipliers[len(gradient) :]

@@ -85,16 +85,20 @@ def judge_merit(weight: Any, penalties: Array, proposal: Proposal, trial: Trial)
     return Judgement((gain >= SUFFICIENT * predicted) & (predicted >= 0), gain, predicted)
 
 
+class Merit(Acceptance):
+    """A rule that `judge_merit` applies, and whose memory is the penalties."""
+
+    def _init(self, violations: Array) -> Array:
+        return jnp.zeros_like(violations)
+
+
 @dataclass(frozen=True)
-class L1Merit(Acceptance):
+class L1Merit(Merit):
     """Sufficient decrease of f + Σ wᵢ·violationᵢ, with one penalty for each constraint.
 
     Penalties stay above the multipliers and fall towards them gradually, as in Powell (1978). They
     rise further if an indefinite Hessian makes the step go uphill.
     """
-
-    def _init(self, violations: Array) -> Array:
-        return jnp.zeros_like(violations)
 
     def _prepare(self, memory: Array, proposal: Proposal) -> Array:
         prices = PENALTY_MARGIN * jnp.abs(proposal.multipliers)
@@ -107,16 +111,13 @@ class L1Merit(Acceptance):
         most = (proposal.objective_scale + largest(penalties * proposal.row_scale)) / FEASIBILITY_SHARE
         return penalties + jnp.where(extra < most, jnp.maximum(extra, 0), 0) / proposal.row_scale
 
-    def _judge(self, memory: Array, proposal: Proposal, trial: Trial) -> Judgement:
-        return judge_merit(1, memory, proposal, trial)
-
 
 @dataclass(frozen=True)
-class MultiplierMerit(Acceptance):
+class MultiplierMerit(Merit):
     """Decrease of f + Σ |λᵢ|·violationᵢ with the newest multipliers: Powell's plain penalty."""
 
-    def _judge(self, memory: None, proposal: Proposal, trial: Trial) -> Judgement:
-        return judge_merit(1, jnp.abs(proposal.multipliers), proposal, trial)
+    def _prepare(self, memory: Array, proposal: Proposal) -> Array:
+        return jnp.abs(proposal.multipliers)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
 from jaxopt_sqp.problem.form import Form, Point
+from jaxopt_sqp.problem.staged_form import StagedForm
 from jaxopt_sqp.qp.program import Factor
 
 # The shift is within a factor of about four of the lowest eigenvalue, so each inverse iteration
@@ -68,7 +69,7 @@ class Curvature:
         return isinstance(self.model, Exact)
 
     def _by_block(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        return jax.vmap(function) if self.form.layout.stages else function
+        return jax.vmap(function) if isinstance(self.form, StagedForm) else function
 
     def from_matrix(self, matrix: Array) -> Estimate | None:
         state = self._by_block(self.model.init)(matrix)

@@ -131,6 +131,13 @@ class Smooth:
         inner = jax.grad if inner is jax.jacrev else inner
         return outer(inner(lambda x: (weights * self(captured, x)).sum()))(x)
 
+    def curve(self, captured: Any, x: Array, weights: Array, direction: Array) -> Array:
+        """`hessian` times a direction, without forming it."""
+        assert self.second_modes is not None
+        if self.second_modes[1] is jax.jacfwd:
+            return jax.jvp(lambda x: self.pull(captured, x, weights), (x,), (direction,))[1]
+        return jax.grad(lambda x: self.pull(captured, x, weights) @ direction)(x)
+
     def parameter_tangents(
         self, captured: Any, changes: Any, x: Array, weights: Array
     ) -> tuple[Array, Array]:

@@ -15,15 +15,20 @@ from jaxopt_sqp.problem.constraints import Constraint, is_constraint, named
 from jaxopt_sqp.problem.derivatives import Smooth, trace_function
 from jaxopt_sqp.problem.form import Form, Layout
 from jaxopt_sqp.problem.inputs import check_order, ravel, shapes_of, spread, unravel
-from jaxopt_sqp.problem.problem import Problem, unchecked
+from jaxopt_sqp.problem.problem import Problem, StagedProblem, Statement, unchecked
+from jaxopt_sqp.problem.staged_form import StagedForm
 
 
-def flat_bounds(problem: Problem, x: Any) -> tuple[Any, Any]:
-    if not isinstance(problem, Problem):
+def stated(problem: Statement, x: Any) -> Problem:
+    if not isinstance(problem, Statement):
         raise TypeError(
             f"Expected a Problem, but got a {type(problem).__name__}. State one as "
             "Problem(objective, constraints, bounds)."
         )
+    return problem._stated(x)
+
+
+def flat_bounds(problem: Problem, x: Any) -> tuple[Any, Any]:
     dtype, (lower, upper) = jax.tree.leaves(x)[0].dtype, problem.bounds or (None, None)
     lower = spread(lower, x, -np.inf, dtype, "lower bound")
     upper = spread(upper, x, np.inf, dtype, "upper bound")
@@ -36,10 +41,10 @@ def uses_differences(problem: Problem) -> bool:
     return any(isinstance(f, BlackBox) and f.gradient is None for f in functions)
 
 
-def normalise(problem: Problem, x: Any) -> Problem:
+def normalise(statement: Statement, x: Any) -> Problem:
     """The problem with flat bounds and numbers of x's dtype, so that how they were written does
     not decide whether `jit` compiles again."""
-    dtype = jax.tree.leaves(x)[0].dtype
+    problem, dtype = stated(statement, x), jax.tree.leaves(x)[0].dtype
     bounds = flat_bounds(problem, x)
     boxes = [c.function for _, c in named(problem.constraints) if isinstance(c.function, BlackBox)]
     if boxes and is_concrete((x, bounds, problem.args)):
@@ -95,10 +100,8 @@ def flatten(problem: Problem, x: Any, execution: Execution = "auto") -> tuple[Fo
     unlimited = jnp.full_like(flat, np.inf)
     lower, upper = problem.bounds or (-unlimited, unlimited)
     limits = jnp.asarray(lower), jnp.asarray(upper), jnp.concatenate(lows), jnp.concatenate(highs)
-    form = Form(layout, tuple(captured), *limits)
-    if hasattr(problem, "_staged"):
-        form = problem._staged(form)
-    return form, flat
+    kind = StagedForm if isinstance(problem, StagedProblem) else Form
+    return kind(layout, tuple(captured), *limits), flat
 
 
 def _limits(constraint: Constraint, shape: Any, dtype: Any, label: str) -> tuple[Any, Any]:

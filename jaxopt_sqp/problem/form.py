@@ -43,7 +43,6 @@ class Layout:
     multipliers: Any  # shapes, in the structure of the user's constraints
     bounded: bool
     execution: Execution
-    stages: Any = None  # the structure of a control problem
 
 
 @jax.tree_util.register_dataclass
@@ -143,6 +142,11 @@ class Form:
     def jacobian(self, x: Array) -> Any:
         blocks = [function.jacobian(captured, x) for function, captured in self._each_constraint()]
         return jnp.concatenate(blocks) if blocks else jnp.zeros((0, self.n), self.dtype)
+
+    def push_at(self, x: Array, step: Array) -> Array:
+        """The Jacobian at x times a step, without forming the Jacobian."""
+        parts = [f.push(captured, x, step) for f, captured in self._each_constraint()]
+        return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         return Point(x, value, constraints, self.gradient(x), self.jacobian(x))
@@ -267,11 +271,10 @@ class MatrixFreeForm(Form):
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """Row norms are estimated from products with two fixed directions."""
         directions = np.stack([generic_vector(self.n, self.dtype), np.ones(self.n, self.dtype)])
-        return x, jnp.abs(jax.vmap(lambda step: self.push((x,), step))(directions)).max(axis=0)
+        return x, jnp.abs(jax.vmap(lambda step: self.push_at(x, step))(directions)).max(axis=0)
 
     def push(self, jacobian: Any, step: Array) -> Array:
-        parts = [f.push(captured, jacobian[0], step) for f, captured in self._each_constraint()]
-        return jnp.concatenate(parts) if parts else jnp.zeros(0, self.dtype)
+        return self.push_at(jacobian[0], step)
 
     def pull(self, jacobian: Any, multipliers: Array) -> Array:
         return self.without_objective().lagrangian_gradient(jacobian[0], -multipliers)

@@ -16,6 +16,10 @@ from jaxopt_sqp.backend.tracing import is_concrete
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 
 
+class ByValue:
+    """Marks the library's own callables that are made anew for each solve, and compare equal."""
+
+
 @dataclass(frozen=True, eq=False)
 class ByIdentity:
     """Makes any object, hashable or not, usable as the static part of a pytree."""
@@ -25,7 +29,7 @@ class ByIdentity:
     def _key(self) -> Any:
         if isinstance(self.value, types.MethodType):  # each access makes a new method object
             return id(self.value.__self__), id(self.value.__func__)
-        return self.value if isinstance(self.value, str) else id(self.value)
+        return self.value if isinstance(self.value, str | ByValue) else id(self.value)
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -38,15 +42,15 @@ def is_array(value: Any) -> bool:
     return isinstance(value, (*_NUMBERS, np.ndarray, jax.Array))
 
 
-def _is_number_list(value: Any) -> bool:
+def is_number_list(value: Any) -> bool:
     return isinstance(value, list) and all(
-        isinstance(item, _NUMBERS) or _is_number_list(item) for item in value
+        isinstance(item, _NUMBERS) or is_number_list(item) for item in value
     )
 
 
 def read_start(x0: Any) -> Any:
     """The start as a pytree of arrays of one floating dtype. A list of numbers is one array."""
-    leaves, structure = jax.tree.flatten(x0, is_leaf=_is_number_list)
+    leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
     for leaf in leaves:
         if not (is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")):
             raise TypeError(f"The start must hold numbers, but holds a {type(leaf).__name__}.")

@@ -11,9 +11,16 @@ from jaxopt_sqp.problem.constraints import check_constraints
 from jaxopt_sqp.problem.inputs import ByIdentity, check_limits, check_order, is_array
 
 
+class Statement:
+    """What `solve` takes: a `Problem`, or something that can be restated as one."""
+
+    def _stated(self, x: Any) -> "Problem":
+        raise NotImplementedError
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
-class Problem:
+class Problem(Statement):
     """Minimise `objective(x, *args)` subject to constraints and bounds.
 
     A problem is an immutable pytree. Its args, bounds and right-hand sides may be traced, and
@@ -44,6 +51,9 @@ class Problem:
         """A copy with the given fields changed."""
         return replace(self, **changes)
 
+    def _stated(self, x: Any) -> "Problem":
+        return self
+
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         arrays, others = split_args(self.args)
         return (self.constraints, self.bounds, arrays), (ByIdentity(self.objective), others)
@@ -53,6 +63,11 @@ class Problem:
         constraints, bounds, arrays = children
         fields = {"objective": static[0].value, "constraints": constraints, "bounds": bounds}
         return unchecked(cls, **fields, args=join_args(arrays, static[1]))
+
+
+@jax.tree_util.register_pytree_node_class
+class StagedProblem(Problem):
+    """A problem made from a `ControlProblem`, whose form keeps its algebra by stage."""
 
 
 def unchecked(cls: type, **fields: Any) -> Any:

@@ -243,7 +243,6 @@ class DenseFactor(NamedTuple):
     hessian: Array  # as it was modified
     norms: Array
     shift: Array
-    independent: Array
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         held_at = self.basis.by_slot(targets / self.norms)
@@ -262,5 +261,4 @@ def factorise(hessian: Array, rows: Rows, wanted: Array, floor: Array, flat: Arr
     basis = span(rows, wanted, epsilon(hessian) ** 0.5)
     basis, shift = condition(basis, hessian, floor, flat)
     shifted = hessian + shift * jnp.eye(len(hessian), dtype=hessian.dtype)
-    independent = (wanted == (basis.slot_of_row != FREE)).all()
-    return DenseFactor(basis, shifted, rows.norms, shift, independent)
+    return DenseFactor(basis, shifted, rows.norms, shift)

@@ -29,10 +29,6 @@ class Factor(Protocol):
     def shift(self) -> Array:
         """The multiple of the identity that made the Hessian positive on the tangent space."""
 
-    @property
-    def independent(self) -> Array:
-        """Whether the working rows are linearly independent."""
-
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         """The step and multipliers with the working rows held at their `targets`."""
 

@@ -1,0 +1,149 @@
+"""Linear algebra by stage: rows that couple neighbours only, and the Riccati recursion.
+
+Stage t has variables z = (state, input). Its rows are, in this order: the links, which are its
+state less `dynamics[t - 1] @ z[t - 1]` (at stage 0, the state alone); its own constraints; and its
+variables, for bounds. Arrays have one entry for each stage along their first axis.
+"""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import stored
+from jaxopt_sqp.backend.kernel import Execution, fuse
+
+# Up to this side, products and inverses are written out, which a kernel can hold.
+MAX_UNROLLED = 12
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """matrix @ vector, for one stage or for each."""
+    side = vector.shape[-1]
+    if side > MAX_UNROLLED:
+        return jnp.einsum("...ij,...j->...i", matrix, vector)
+    if matrix.ndim == 2 or not side:
+        return (matrix * vector[..., None, :]).sum(axis=-1)
+    # A reduction over all stages at once would soon be too large for a kernel.
+    return reduce(jnp.add, (matrix[..., j] * vector[..., j : j + 1] for j in range(side)))
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """left @ right, for one stage or for each."""
+    side = left.shape[-1]
+    if side > MAX_UNROLLED:
+        return left @ right
+    if left.ndim == 2:
+        return (left[:, :, None] * right[None]).sum(axis=1)
+    return reduce(jnp.add, (left[..., j : j + 1] * right[..., j : j + 1, :] for j in range(side)))
+
+
+def _invert(matrix: Array) -> tuple[Array, Array]:
+    """The inverse of a symmetric matrix, and its least pivot, which is positive if the matrix is."""
+    side = len(matrix)
+    identity = np.eye(side, dtype=matrix.dtype)
+    if side > MAX_UNROLLED:
+        lower = jnp.linalg.cholesky(matrix)
+        return jax.scipy.linalg.cho_solve((lower, True), identity), jnp.diag(lower).min() ** 2
+    pivots = []
+    for j in range(side):
+        pivots.append(matrix[j, j])
+        crossing = (identity[j][:, None] + identity[j][None]) > 0
+        column = jnp.where(identity[j] > 0, -1, matrix[j])
+        matrix = jnp.where(crossing, 0, matrix) - column[:, None] * (column / pivots[-1])[None]
+    return -matrix, reduce(jnp.minimum, pivots)
+
+
+class StageRows(NamedTuple):
+    dynamics: Array  # (stages, states, variables); zero at the last stage
+    constraints: Array  # (stages, constraints, variables)
+
+    def split(self, rows: Array) -> list[Array]:
+        states, constraints = self.dynamics.shape[1], self.constraints.shape[1]
+        return jnp.split(rows, [states, states + constraints], axis=1)
+
+    def times(self, step: Array) -> Array:
+        step = stored(step)
+        predicted = jnp.pad(stored(apply(self.dynamics, step))[:-1], ((1, 0), (0, 0)))
+        links = step[:, : self.dynamics.shape[1]] - predicted
+        return stored(jnp.concatenate([links, apply(self.constraints, step), step], axis=1))
+
+    def combined(self, weights: Array) -> Array:
+        links, constraints, total = self.split(stored(weights))
+        total += jnp.pad(links, ((0, 0), (0, total.shape[1] - links.shape[1])))
+        total -= apply(self.dynamics.mT, stored(jnp.pad(links[1:], ((0, 1), (0, 0)))))
+        return stored(total + apply(self.constraints.mT, constraints))
+
+    def magnitudes(self, sizes: Array) -> Array:
+        """The 1-norm of each row, with variables in units of their sizes."""
+        return StageRows(-jnp.abs(self.dynamics), jnp.abs(self.constraints)).times(sizes)
+
+    def stiffen(self, hessian: Array, weights: Array) -> Array:
+        """The Hessian plus Σ weight·row·rowᵀ over the rows within each stage."""
+        _, constraints, bounds = self.split(weights)
+        hessian += bounds[:, None] * np.eye(hessian.shape[-1], dtype=hessian.dtype)[None]
+        if not constraints.shape[1]:
+            return hessian
+        return hessian + multiply(self.constraints.mT * constraints[:, None], self.constraints)
+
+
+class Riccati(NamedTuple):
+    """The factors of hessian + Σ weight·row·rowᵀ.
+
+    The links are springs, not rigid, so that the dynamics can be elastic. They are eliminated in a
+    form that stays accurate however stiff they are.
+    """
+
+    dynamics: Array
+    input_inverse: Array  # of the Hessian in the input, with all later stages minimised
+    gain: Array  # the input falls by gain @ state
+    give: Array  # the inverse of the cost-to-go's Hessian plus the links' stiffness
+    sag: Array  # give @ the cost-to-go's Hessian
+
+    @staticmethod
+    def of(hessian: Array, rows: StageRows, weights: Array, execution: Execution) -> tuple["Riccati", Array]:
+        """Also returns the least pivot, which is positive if the matrix is positive definite."""
+        states = rows.dynamics.shape[1]
+        identity = np.eye(states, dtype=hessian.dtype)
+
+        def backward(ahead: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+            own, dynamics, stiffness = stage
+            total = own + multiply(dynamics.T, multiply(ahead, dynamics))
+            input_inverse, input_pivot = _invert(total[states:, states:])
+            gain = multiply(input_inverse, total[states:, :states])
+            cost = total[:states, :states] - multiply(total[:states, states:], gain)
+            cost = (cost + cost.T) / 2
+            give, link_pivot = _invert(cost + identity * stiffness[None])
+            sag = multiply(give, cost)
+            return cost - multiply(cost, sag), (input_inverse, gain, give, sag, jnp.minimum(input_pivot, link_pivot))
+
+        stages = rows.stiffen(hessian, weights), rows.dynamics, rows.split(weights)[0]
+        *factors, pivots = fuse(lambda: lax.scan(backward, 0 * identity, stages, reverse=True)[1], execution)
+        return Riccati(rows.dynamics, *factors), pivots.min()
+
+    def minimise(self, gradient: Array, execution: Execution) -> Array:
+        """The step that minimises the quadratic with this gradient."""
+        states = self.dynamics.shape[1]
+
+        def backward(ahead: Array, stage: tuple[Riccati, Array]) -> tuple[Array, Array]:
+            factor, own = stage
+            total = own + apply(factor.dynamics.T, ahead)
+            slope = total[:states] - apply(factor.gain.T, total[states:])
+            offsets = apply(factor.give, slope), apply(factor.input_inverse, total[states:])
+            return slope - apply(factor.sag.T, slope), jnp.concatenate(offsets)
+
+        def forward(predicted: Array, stage: tuple[Riccati, Array]) -> tuple[Array, Array]:
+            factor, offsets = stage
+            state = predicted - apply(factor.sag, predicted) - offsets[:states]
+            step = jnp.concatenate([state, -apply(factor.gain, state) - offsets[states:]])
+            return apply(factor.dynamics, step), step
+
+        def sweeps() -> Array:
+            zero = jnp.zeros(states, gradient.dtype)
+            offsets = lax.scan(backward, zero, (self, gradient), reverse=True)[1]
+            return lax.scan(forward, zero, (self, offsets))[1]
+
+        return fuse(sweeps, execution)
