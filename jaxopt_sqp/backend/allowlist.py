@@ -62,8 +62,6 @@ def _is_inline_product(equation: JaxprEqn, left: tuple[int, ...], right: tuple[i
         return False
     inner = math.prod(left[axis] for axis in summed)
     outer = [math.prod(shape) // max(inner, 1) for shape in (left, right)]
-    if max(len(left), len(right)) == 1:
-        return inner <= MAX_REDUCTION
     if min(len(left), len(right)) == 1 and max(len(left), len(right)) <= 2:
         return max(inner, *outer) <= MAX_VECTOR_SIDE
     return max(inner, *outer) <= MAX_MATRIX_SIDE

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxopt_sqp.backend import refill
@@ -192,8 +192,9 @@ def _batch(operands: Any, axes: Any, *, mapped: Any, **params: Any) -> tuple[Any
     return results, [0] * len(results)
 
 
-def _drop_unused(used: Sequence[bool], equation: Any) -> tuple[list[bool], Any]:
+def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
     """XLA does not look into a tagged call for results that nobody reads."""
+    equation = next(a for a in rest if isinstance(a, JaxprEqn))  # its position differs by version
     if not any(used):
         return [False] * len(equation.invars), None
     *earlier, last = equation.params["stages"]

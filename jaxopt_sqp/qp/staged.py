@@ -31,7 +31,6 @@ from jaxopt_sqp.qp.springs import (
     unit_stiffness,
 )
 
-from knobs import K
 MAX_GUESSES = 3
 
 
@@ -53,7 +52,7 @@ def _try_active_sets(problem: StageQP, sides: Array) -> StageSolution:
         guess, corrected = _try_active_set(problem, sides)
         wrong = count((corrected != guess.sides).sum())
         better = wrong < fewest
-        going = better & (wrong > 0) & (attempts + 1 < K['mg'])
+        going = better & (wrong > 0) & (attempts + 1 < MAX_GUESSES)
         return select(better, guess, best), corrected, wrong, going, attempts + 1
 
     no, zeros = jnp.asarray(False), jnp.zeros_like(problem.qp.low)
