@@ -15,7 +15,7 @@ import numpy as np
 import optax
 
 import jaxopt_sqp as jsqp
-from benchmarks import callback_peers, cutest_problems, padded
+from benchmarks import callback_peers, cutest_problems
 from benchmarks.model import CLEARLY_WRONG
 
 PEERS = {"slsqp": callback_peers.slsqp, "ipopt": callback_peers.ipopt}
@@ -26,20 +26,15 @@ def attempt(model, run, solver, options):
     if solver in PEERS:
         return *PEERS[solver](model, run.start, run.scale), ""
     method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
-    if options.padded and padded.shape_for(model):
-        x, solution = padded.solve(model, run, method)
-    else:
-        start = run.start.astype(np.float32 if options.float32 else np.float64)
-        with jax.enable_x64(not options.float32):
-            solution = jsqp.solve(model.problem.replace(args=(run.scale,)), start, method, max_steps=1000)
-        x = solution.x
+    start = run.start.astype(np.float32 if options.float32 else np.float64)
+    with jax.enable_x64(not options.float32):
+        solution = jsqp.solve(model.problem.replace(args=(run.scale,)), start, method, max_steps=1000)
     note = f"{jsqp.Status(int(solution.status)).name} after {solution.steps}"
-    return x, bool(solution.success), *map(int, solution.evaluations[:2]), note
+    return solution.x, bool(solution.success), *map(int, solution.evaluations[:2]), note
 
 
 def measure(options, entry):
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)  # or callbacks into JAX deadlock
     model, runs = cutest_problems.load(entry)
     limits, wrong = ((1e-3, 1e-3), 1e-1) if options.float32 else ((), CLEARLY_WRONG)
     results = []
@@ -60,8 +55,7 @@ def measure(options, entry):
                 "counts": (functions, gradients),
                 "note": f"{model.name} {run.kind}: {note}, errors {errors[0]:.0e} {errors[1]:.0e}",
             })
-    if not options.padded:
-        jax.clear_caches()
+    jax.clear_caches()
     return results
 
 
@@ -86,11 +80,11 @@ def main():
     parser.add_argument("solvers", nargs="*", default=["SQP()", "ipopt", "slsqp"])
     parser.add_argument("--standard", action="store_true", help="only the published starts")
     parser.add_argument("--only", help="problem names, separated by commas")
-    parser.add_argument("--padded", action="store_true", help="share compilations: see padded.py")
+    parser.add_argument("--every", type=int, default=1, help="take every n-th problem")
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge at 1e-3")
     parser.add_argument("--misses", action="store_true", help="list the runs that are not solved")
     options = parser.parse_args()
-    entries = [e for e in cutest_problems.ENTRIES if not options.only or e["name"] in options.only.split(",")]
+    entries = [e for e in cutest_problems.ENTRIES[:: options.every] if not options.only or e["name"] in options.only.split(",")]
     results = [r for found in in_workers(partial(measure, options), entries) for r in found]
     print("| solver | standard | far | units | all | false successes | functions | gradients |")
     print("|---" * 8 + "|")

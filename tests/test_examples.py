@@ -1,0 +1,81 @@
+"""The examples, and the code in the README and the docs, run and give the right answers.
+
+They run in JAX's default float32. With EXAMPLES_FLOAT64=1 they run in float64.
+"""
+
+import os
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_new_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(bool(os.environ.get("EXAMPLES_FLOAT64"))), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def run(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_docs(page):
+    """A page is one program, and its `assert` lines are its checks."""
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    assert "assert " in code
+    exec(compile(code, page.name, "exec"), {"__name__": __name__})
+
+
+def test_structure():
+    """While only deflection limits it, the weight is 134.354 / limit."""
+    found = run("structure")
+    np.testing.assert_allclose(found["areas"][1], 9.464102, rtol=1e-4)
+    np.testing.assert_allclose(found["weight_slopes"][:2], [-134.354 / 4, -134.354 / 9], rtol=1e-3)
+    assert found["area_slopes"][2, 0] < -1 and abs(found["area_slopes"][2, 1]) < 1e-5
+    np.testing.assert_allclose(found["area_slopes"][3], 0, atol=1e-5)
+
+
+def test_portfolio():
+    found = run("portfolio")
+    frontier, slopes = found["frontier"], -found["frontier"].multipliers["risk"]
+    chords = -np.diff(frontier.value) / np.diff(found["risks"])
+    assert frontier.success.all() and (chords <= slopes[:-1] + 1e-3).all() and (chords >= slopes[1:] - 1e-3).all()
+
+
+def test_fit():
+    found = run("fit")
+    assert found["result"].best.success
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0.05), found["result"].best.x, found["truth"])
+
+
+def test_constrained_layer():
+    found = run("constrained_layer")
+    outputs = np.asarray(found["outputs"])
+    assert found["losses"][-1] < found["losses"][0] / 20 and found["solved"].all()
+    assert outputs.min() >= 0 and np.abs(outputs.sum(axis=-1) - 1).max() < 1e-4 and (outputs**2).sum(axis=-1).max() < 0.6 + 1e-4
+
+
+def test_cart_pole():
+    found = run("cart_pole")
+    assert found["solved"].all() and abs(found["states"][-1, 1]) < 0.02 and Path("cart_pole.png").exists()
+    assert np.abs(found["forces"]).max() == 10 and 0.79 < np.abs(found["states"][:, 0]).max() < 0.801
+
+
+def test_learn_costs():
+    found = run("learn_costs")
+    np.testing.assert_allclose(found["weights"][-1], found["expert"], rtol=0.05)
+
+
+def test_pictures():
+    found = run("pictures")
+    assert all(solution.success for solution in found["solutions"].values()) and len(found["result"].hits) == 2
+    assert Path("paths.png").exists() and Path("basins.png").exists()
