@@ -16,8 +16,14 @@ def slsqp(model, start, scale=1.0):
     values, jacobian, _ = _functions(model, scale)
     split = 1 + model.counts[0]
     constraints = [
-        {"type": kind, "fun": lambda x, r=rows: values(x)[r], "jac": lambda x, r=rows: jacobian(x)[r]}
-        for kind, rows, size in zip(("eq", "ineq"), (slice(1, split), slice(split, None)), model.counts, strict=True)
+        {
+            "type": kind,
+            "fun": lambda x, r=rows: values(x)[r],
+            "jac": lambda x, r=rows: jacobian(x)[r],
+        }
+        for kind, rows, size in zip(
+            ("eq", "ineq"), (slice(1, split), slice(split, None)), model.counts, strict=True
+        )
         if size
     ]
     result = scipy.optimize.minimize(
@@ -56,7 +62,9 @@ def ipopt(model, start, scale=1.0):
         def eval(self, inputs):
             self.calls += 1
             results = self.function(*(value.full().ravel() for value in inputs))
-            return [casadi.project(casadi.DM(r), s) for r, s in zip(results, self.outputs, strict=True)]
+            return [
+                casadi.project(casadi.DM(r), s) for r, s in zip(results, self.outputs, strict=True)
+            ]
 
     def lagrangian(x, _, weight, multipliers):
         return [np.tensordot(np.append(weight, multipliers), hessians(x), 1)]
@@ -66,13 +74,29 @@ def ipopt(model, start, scale=1.0):
     f = Callback("f", lambda x: [values(x)[0]], [n], [dense(1, 1)])
     g = Callback("g", lambda x: [values(x)[1:]], [n], [dense(m, 1)])
     derivatives = {
-        "grad_f": Callback("df", lambda x, _: [values(x)[0], jacobian(x)[0]], [n, 0], [dense(1, 1), dense(n, 1)]),
-        "jac_g": Callback("dg", lambda x, _: [values(x)[1:], jacobian(x)[1:]], [n, 0], [dense(m, 1), dense(m, n)]),
+        "grad_f": Callback(
+            "df", lambda x, _: [values(x)[0], jacobian(x)[0]], [n, 0], [dense(1, 1), dense(n, 1)]
+        ),
+        "jac_g": Callback(
+            "dg", lambda x, _: [values(x)[1:], jacobian(x)[1:]], [n, 0], [dense(m, 1), dense(m, n)]
+        ),
         "hess_lag": Callback("h", lagrangian, [n, 0, 1, m], [casadi.Sparsity.upper(n)]),
     }
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+    quiet = {
+        "print_time": False,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+    }
     settings = {"print_level": 0, "sb": "yes", "max_iter": 1000, "bound_relax_factor": 0.0}
     x = casadi.MX.sym("x", n)
-    solver = casadi.nlpsol("s", "ipopt", {"x": x, "f": f(x), "g": g(x)}, derivatives | quiet | {"ipopt": settings})
+    solver = casadi.nlpsol(
+        "s", "ipopt", {"x": x, "f": f(x), "g": g(x)}, derivatives | quiet | {"ipopt": settings}
+    )
     result = solver(x0=start, lbx=model.lower, ubx=model.upper, lbg=0, ubg=model.high)
-    return result["x"].full().ravel(), solver.stats()["success"], f.calls, derivatives["grad_f"].calls
+    return (
+        result["x"].full().ravel(),
+        solver.stats()["success"],
+        f.calls,
+        derivatives["grad_f"].calls,
+    )

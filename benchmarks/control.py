@@ -33,7 +33,9 @@ def ours(horizon):
         input_bounds=(-LIMITS[2], LIMITS[2]),
     )
     start = Trajectory(jnp.zeros((horizon + 1, 2)), jnp.zeros((horizon, 1)))
-    compiling, run = first_call(lambda: jax.jit(lambda x: jsqp.solve(problem, x)).lower(start).compile())
+    compiling, run = first_call(
+        lambda: jax.jit(lambda x: jsqp.solve(problem, x)).lower(start).compile()
+    )
     return compiling, run.memory_analysis().temp_size_in_bytes, *seconds(run, start)
 
 
@@ -51,7 +53,9 @@ def peer(plugin, horizon, tol=1e-6):
         options |= {"structure_detection": "auto", "equality": [True] * (2 * horizon + 2)}
     else:
         options[plugin] |= {"sb": "yes"} | ({"bound_relax_factor": 0.0} if tol < 1e-6 else {})
-    solver = casadi.nlpsol("s", plugin, {"x": z, "f": step * z.T @ z, "g": casadi.vertcat(*gaps)}, options)
+    solver = casadi.nlpsol(
+        "s", plugin, {"x": z, "f": step * z.T @ z, "g": casadi.vertcat(*gaps)}, options
+    )
     limits = casadi.DM(np.resize(LIMITS, z.numel()))
     inputs = {"x0": casadi.DM.zeros(z.numel()), "lbx": -limits, "ubx": limits, "lbg": 0, "ubg": 0}
     return seconds(lambda: float(solver(**inputs)["f"]), budget=1.0 if tol >= 1e-6 else 1e-12)
@@ -59,15 +63,20 @@ def peer(plugin, horizon, tol=1e-6):
 
 def main():
     jax.config.update("jax_enable_x64", True)
-    print("| horizon | ms | steps | compile s | kB | cost | Fatrop ms | IPOPT ms | Fatrop's cost | exact cost |")
+    print(
+        "| horizon | ms | steps | compile s | kB | cost "
+        "| Fatrop ms | IPOPT ms | Fatrop's cost | exact cost |"
+    )
     print("|---" * 10 + "|")
     for horizon in map(int, sys.argv[1:] or (20, 200, 2000)):
         compiling, memory, time, solution = ours(horizon)
         assert solution.success, solution
-        row = f"| {horizon} | {time * 1e3:.2f} | {solution.steps} | {compiling:.0f} | {memory / 1e3:,.0f} | {solution.value:.7f} |"
+        row = f"| {horizon} | {time * 1e3:.2f} | {solution.steps} | {compiling:.0f} |"
+        row += f" {memory / 1e3:,.0f} | {solution.value:.7f} |"
         try:
             (fatrop, cost), (ipopt, _) = peer("fatrop", horizon), peer("ipopt", horizon)
-            row += f" {fatrop * 1e3:.2f} | {ipopt * 1e3:.2f} | {cost:.7f} | {peer('ipopt', horizon, 1e-12)[1]:.7f} |"
+            row += f" {fatrop * 1e3:.2f} | {ipopt * 1e3:.2f} | {cost:.7f} |"
+            row += f" {peer('ipopt', horizon, 1e-12)[1]:.7f} |"
         except ImportError:
             row += " skipped: CasADi is not installed |"
         print(row, flush=True)

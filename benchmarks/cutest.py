@@ -28,7 +28,9 @@ def attempt(model, run, solver, options):
     method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
     start = run.start.astype(np.float32 if options.float32 else np.float64)
     with jax.enable_x64(not options.float32):
-        solution = jsqp.solve(model.problem.replace(args=(run.scale,)), start, method, max_steps=1000)
+        solution = jsqp.solve(
+            model.problem.replace(args=(run.scale,)), start, method, max_steps=1000
+        )
     note = f"{jsqp.Status(int(solution.status)).name} after {solution.steps}"
     return solution.x, bool(solution.success), *map(int, solution.evaluations[:2]), note
 
@@ -47,14 +49,16 @@ def measure(options, entry):
                     raise
                 continue
             errors = model.errors(x)
-            results.append({
-                "solver": solver,
-                "kind": run.kind,
-                "solved": claimed and model.is_solved(x, *limits),
-                "false": claimed and max(errors) > wrong,
-                "counts": (functions, gradients),
-                "note": f"{model.name} {run.kind}: {note}, errors {errors[0]:.0e} {errors[1]:.0e}",
-            })
+            results.append(
+                {
+                    "solver": solver,
+                    "kind": run.kind,
+                    "solved": claimed and model.is_solved(x, *limits),
+                    "false": claimed and max(errors) > wrong,
+                    "counts": (functions, gradients),
+                    "note": f"{model.name} {run.kind}: {note} ({errors[0]:.0e}, {errors[1]:.0e})",
+                }
+            )
     jax.clear_caches()
     return results
 
@@ -67,7 +71,9 @@ def row(solver, results):
     kinds = ["standard", "far", "units"]
     medians = np.median([r["counts"] for r in results if r["solved"]] or [(0, 0)], axis=0)
     cells = [*(share([kind]) for kind in kinds), share(kinds), sum(r["false"] for r in results)]
-    return f"| `{solver}` | " + " | ".join(map(str, cells)) + f" | {medians[0]:g} | {medians[1]:g} |"
+    return (
+        f"| `{solver}` | " + " | ".join(map(str, cells)) + f" | {medians[0]:g} | {medians[1]:g} |"
+    )
 
 
 def in_workers(function, entries):
@@ -84,7 +90,11 @@ def main():
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge at 1e-3")
     parser.add_argument("--misses", action="store_true", help="list the runs that are not solved")
     options = parser.parse_args()
-    entries = [e for e in cutest_problems.ENTRIES[:: options.every] if not options.only or e["name"] in options.only.split(",")]
+    entries = [
+        e
+        for e in cutest_problems.ENTRIES[:: options.every]
+        if not options.only or e["name"] in options.only.split(",")
+    ]
     results = [r for found in in_workers(partial(measure, options), entries) for r in found]
     print("| solver | standard | far | units | all | false successes | functions | gradients |")
     print("|---" * 8 + "|")
@@ -92,7 +102,9 @@ def main():
         print(row(solver, [r for r in results if r["solver"] == solver]))
     for result in sorted(results, key=lambda r: r["solver"]) if options.misses else []:
         if not result["solved"]:
-            print(result["solver"], "FALSE SUCCESS" if result["false"] else "missed", result["note"])
+            print(
+                result["solver"], "FALSE SUCCESS" if result["false"] else "missed", result["note"]
+            )
 
 
 if __name__ == "__main__":

@@ -47,13 +47,17 @@ def load(entry):
     start, unravel = ravel_pytree(source.y0)
 
     def constraints(index, sign):
-        return lambda x: sign * ravel_pytree(source.constraint(unravel(x))[index])[0].astype(x.dtype)
+        return lambda x: (
+            sign * ravel_pytree(source.constraint(unravel(x))[index])[0].astype(x.dtype)
+        )
 
     def objective(x):
         return jnp.reshape(source.objective(unravel(x), source.args), ()).astype(x.dtype)
 
     unlimited = np.full(start.size, np.inf)
-    lower, upper = (np.array(ravel_pytree(b)[0], float) for b in source.bounds or (-unlimited, unlimited))
+    lower, upper = (
+        np.array(ravel_pytree(b)[0], float) for b in source.bounds or (-unlimited, unlimited)
+    )
     functions = objective, constraints(0, 1), constraints(1, -1 if entry.get("flip") else 1)
     runs = [Run("standard", np.array(start, float), 1.0)]
     if "far" in entry:

@@ -29,7 +29,9 @@ def compare(entry):
         solution = jsqp.solve(model.problem.replace(constraints=rows), start, tol=1e-10)
         return jax.numpy.append(solution.x, solution.value), solution.success
 
-    both = jax.jit(lambda at, start: jax.jvp(lambda d: outputs(d, start), (at,), (1.0,), has_aux=True))
+    both = jax.jit(
+        lambda at, start: jax.jvp(lambda d: outputs(d, start), (at,), (1.0,), has_aux=True)
+    )
     found, slopes, success = both(0.0, run.start)
     x = np.asarray(found[:-1])
     if not (success and jsqp.certify(model.problem, x).differentiable):
@@ -39,10 +41,16 @@ def compare(entry):
         differences = (both(step, x)[0] - both(-step, x)[0]) / (2 * step)
         errors.append(np.abs(differences - slopes).max() / max(1, np.abs(slopes).max()))
     jax.clear_caches()
-    return ("agree", model.name) if min(errors) <= AGREEMENT else ("disagree", f"{model.name} {min(errors):.0e}")
+    return (
+        ("agree", model.name)
+        if min(errors) <= AGREEMENT
+        else ("disagree", f"{model.name} {min(errors):.0e}")
+    )
 
 
 if __name__ == "__main__":
-    results = in_workers(compare, cutest_problems.ENTRIES[:: int(sys.argv[1]) if sys.argv[1:] else 1])
+    results = in_workers(
+        compare, cutest_problems.ENTRIES[:: int(sys.argv[1]) if sys.argv[1:] else 1]
+    )
     print(dict(Counter(verdict for verdict, _ in results)))
     print("disagree:", [name for verdict, name in results if verdict == "disagree"])

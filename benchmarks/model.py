@@ -1,4 +1,4 @@
-"""A problem in the plain form that every solver in the benchmarks takes, and an independent judge."""
+"""A problem in the plain form that every benchmarked solver takes, and an independent judge."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -51,7 +51,9 @@ class Model:
             "equalities": jsqp.eq(lambda x, _: self.equalities(x)),
             "inequalities": jsqp.ge(lambda x, _: self.inequalities(x)),
         }
-        constraints = {k: c for (k, c), size in zip(kinds.items(), self.counts, strict=True) if size}
+        constraints = {
+            k: c for (k, c), size in zip(kinds.items(), self.counts, strict=True) if size
+        }
         bounds = self.lower, self.upper
         return jsqp.Problem(lambda x, scale: scale * self.objective(x), constraints, bounds, (1.0,))
 

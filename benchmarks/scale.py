@@ -36,11 +36,15 @@ def gradient():
 
         def loss(limits, start, model=model):
             constraints = model.problem.constraints
-            constraints = constraints | {"inequalities": jsqp.ge(constraints["inequalities"].function, limits)}
+            constraints = constraints | {
+                "inequalities": jsqp.ge(constraints["inequalities"].function, limits)
+            }
             return (jsqp.solve(model.problem.replace(constraints=constraints), start).x ** 2).sum()
 
         limits = jnp.zeros((count, model.counts[1]))
-        runs = [jax.jit(jax.vmap(f)).lower(limits, starts).compile() for f in (loss, jax.grad(loss))]
+        runs = [
+            jax.jit(jax.vmap(f)).lower(limits, starts).compile() for f in (loss, jax.grad(loss))
+        ]
         plain, derived = (seconds(run, limits, starts)[0] for run in runs)
         ratios.append(f"{name} {derived / plain:.2f}")
     return "jit(vmap(grad)) over jit(vmap(solve)): " + ", ".join(ratios)
@@ -52,7 +56,9 @@ def million():
         starts = workload.starts(count)
         first_call(jsqp.multistart, problem, starts)
         time, result = first_call(jsqp.multistart, problem, starts)
-        times.append(f"{count:,}: {time / count * 1e6:.1f} µs, {result.solutions.success.mean():.2%} solved")
+        times.append(
+            f"{count:,}: {time / count * 1e6:.1f} µs, {result.solutions.success.mean():.2%} solved"
+        )
         del result
     return f"multistart on hs71, {'; '.join(times)}; peak {peak_megabytes():.0f} MB"
 
@@ -63,7 +69,9 @@ def devices():
     starts = jnp.asarray(workload.starts(100_000))
     for count in (1, 2):
         mesh = jax.sharding.Mesh(jax.devices()[:count], ("batch",))
-        run = jax.jit(lambda x, mesh=mesh: jsqp.map_batch(lambda s: jsqp.solve(problem, s).x, x, mesh=mesh))
+        run = jax.jit(
+            lambda x, mesh=mesh: jsqp.map_batch(lambda s: jsqp.solve(problem, s).x, x, mesh=mesh)
+        )
         times.append(seconds(run.lower(starts).compile(), starts, budget=3)[0])
     return f"two devices over one, on 100,000 starts of hs71: {times[0] / times[1]:.2f}"
 
@@ -72,7 +80,9 @@ def slots():
     """Replays the step counts of real solves through the loop that accelerators use."""
     workload = workloads.hs100()
     problem, count = workload.model("hs100").problem, 65_536
-    steps = jsqp.map_batch(lambda start: jsqp.solve(problem, start).steps, workload._replace(spread=10.0).starts(count))
+    steps = jsqp.map_batch(
+        lambda start: jsqp.solve(problem, start).steps, workload._replace(spread=10.0).starts(count)
+    )
 
     def advance(operands, carry):
         return [carry[1] + 1 < operands[0], carry[1] + 1]
@@ -82,7 +92,8 @@ def slots():
         size * int(refill.refill_loop(advance, [steps], [True], start, size)[1]) / count
         for size in (count, refill.slots_for(count))
     )
-    return f"steps paid for a member of hs100: {lockstep:.1f} in lockstep, {refilled:.1f} with refilling, {steps.mean():.1f} needed"
+    paid = f"{lockstep:.1f} in lockstep, {refilled:.1f} with refilling"
+    return f"steps paid for a member of hs100: {paid}, {steps.mean():.1f} needed"
 
 
 def large():
@@ -92,9 +103,12 @@ def large():
         lambda x: ((x - targets) ** 2).sum() + ((x[1:] - x[:-1]) ** 2).sum() + (x**4).sum(),
         jsqp.eq(lambda x: (x**2).sum(axis=1), 1),
     )
-    time, solution = first_call(jsqp.solve, problem, np.full(targets.shape, 0.1), jsqp.AugmentedLagrangian(optax.lbfgs()))
+    time, solution = first_call(
+        jsqp.solve, problem, np.full(targets.shape, 0.1), jsqp.AugmentedLagrangian(optax.lbfgs())
+    )
     status = jsqp.Status(int(solution.status)).name
-    return f"100,000 variables, 1,000 constraints: {status} in {solution.steps} steps, {time:.0f} s, peak {peak_megabytes():.0f} MB"
+    cost = f"{solution.steps} steps, {time:.0f} s, peak {peak_megabytes():.0f} MB"
+    return f"100,000 variables, 1,000 constraints: {status} in {cost}"
 
 
 def growth():
@@ -102,7 +116,9 @@ def growth():
     for name in ("dense50", "dense200", "dense1000"):
         workload = workloads.WORKLOADS[name][0]
         start, problem = workload.starts(1)[0], workload.model(name).problem
-        time, solution = seconds(jax.jit(lambda x, p=problem: jsqp.solve(p, x)).lower(start).compile(), start)
+        time, solution = seconds(
+            jax.jit(lambda x, p=problem: jsqp.solve(p, x)).lower(start).compile(), start
+        )
         rows.append((len(start), time / int(solution.steps)))
     powers = np.diff(np.log(rows), axis=0)
     times = ", ".join(f"{time * 1e3:.2f} ms at n = {n}" for n, time in rows)

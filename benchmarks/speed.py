@@ -62,8 +62,8 @@ def main():
                 print(f"| {name} | {solver} | skipped: {error} |")
                 continue
             times[name, solver] = each
-            cells = f"{each * 1e6:,.1f} | {single * 1e6:,.0f} | {compiling:.1f} | {memory:.0f} | {solved:.0%}"
-            print(f"| {name} | {solver} | {cells} |", flush=True)
+            cells = f"{each * 1e6:,.1f} | {single * 1e6:,.0f} | {compiling:.1f} | {memory:.0f}"
+            print(f"| {name} | {solver} | {cells} | {solved:.0%} |", flush=True)
     if options.plot:
         plot(times, options.plot)
 

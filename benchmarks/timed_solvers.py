@@ -36,7 +36,18 @@ def nlopt(workload, model):
     with tempfile.TemporaryDirectory() as folder:
         source.generate(f"{folder}/")
         driver, built = Path(__file__).with_name("nlopt_driver.c"), f"{folder}/driver.so"
-        command = ["cc", "-O2", "-march=native", "-shared", "-fPIC", "-I", folder, driver, "-o", built]
+        command = [
+            "cc",
+            "-O2",
+            "-march=native",
+            "-shared",
+            "-fPIC",
+            "-I",
+            folder,
+            driver,
+            "-o",
+            built,
+        ]
         try:
             subprocess.run([*command, "-lnlopt", "-lm"], check=True, capture_output=True)
         except (OSError, subprocess.CalledProcessError) as error:
@@ -46,7 +57,9 @@ def nlopt(workload, model):
     def run(starts):
         points = np.array(starts)
         arrays = model.lower, model.upper, np.full(len(model.high), 1e-7), points
-        library.solve_all(*points.shape, *model.counts, *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
+        library.solve_all(
+            *points.shape, *model.counts, *(ctypes.c_void_p(a.ctypes.data) for a in arrays)
+        )
         return points
 
     return run
@@ -59,7 +72,9 @@ def ipopt(workload, model):
     solver = casadi.nlpsol("s", "ipopt", nlp, {"print_time": False, "ipopt": settings})
     limits = {"lbx": model.lower, "ubx": model.upper, "lbg": 0, "ubg": model.high}
     limits = {name: casadi.DM(values) for name, values in limits.items()}
-    return lambda starts: np.array([solver(x0=start, **limits)["x"].full().ravel() for start in starts])
+    return lambda starts: np.array(
+        [solver(x0=start, **limits)["x"].full().ravel() for start in starts]
+    )
 
 
 def scipy_slsqp(_, model):
@@ -79,7 +94,9 @@ def septal(_, model):
         n_decision=len(model.lower),
         n_params=1,
     )
-    return jax.jit(jax.vmap(lambda start: sqp_solve_single(problem, start, jnp.zeros(1), SQPConfig()).x))
+    return jax.jit(
+        jax.vmap(lambda start: sqp_solve_single(problem, start, jnp.zeros(1), SQPConfig()).x)
+    )
 
 
 def slsqp_jax(_, model):
@@ -97,7 +114,9 @@ def slsqp_jax(_, model):
 
     def one(start):
         settings = {"has_aux": True, "max_steps": 100, "throw": False}
-        return optimistix.minimise(lambda x, _: (model.objective(x), None), solver, start, **settings).value
+        return optimistix.minimise(
+            lambda x, _: (model.objective(x), None), solver, start, **settings
+        ).value
 
     return jax.jit(jax.vmap(one))
 

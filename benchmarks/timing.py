@@ -25,7 +25,9 @@ def first_call(function, *args):
 
 def peak_megabytes():
     """Of this process. On an accelerator, device memory is not included."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
 
 
 def in_new_process(function, *args):

@@ -25,9 +25,13 @@ class Workload(NamedTuple):
 
     def model(self, name):
         def joined(index):
-            return lambda x: jnp.concatenate([x[:0], *map(jnp.atleast_1d, self.functions(x)[index])])
+            return lambda x: jnp.concatenate(
+                [x[:0], *map(jnp.atleast_1d, self.functions(x)[index])]
+            )
 
-        return Model(name, lambda x: self.functions(x)[0], joined(1), joined(2), self.lower, self.upper)
+        return Model(
+            name, lambda x: self.functions(x)[0], joined(1), joined(2), self.lower, self.upper
+        )
 
 
 def hs71():

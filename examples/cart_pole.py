@@ -51,7 +51,11 @@ _, (states, forces, solved) = jax.lax.scan(control, (problem.initial_state, firs
 print(f"{solved.sum()} of {len(solved)} plans solved; the final angle is {states[-1, 1]:.4f}")
 
 figure, axes = plt.subplots(3, sharex=True, figsize=(6, 5), layout="constrained")
-curves = {"angle (rad)": (states[:, 1], None), "position (m)": (states[:, 0], TRACK), "force (N)": (forces, MAX_FORCE)}
+curves = {
+    "angle (rad)": (states[:, 1], None),
+    "position (m)": (states[:, 0], TRACK),
+    "force (N)": (forces, MAX_FORCE),
+}
 for ax, (label, (values, limit)) in zip(axes, curves.items(), strict=True):
     ax.plot(STEP * jnp.arange(len(values)), values)
     ax.set_ylabel(label)

@@ -27,7 +27,11 @@ def loss(weights, features, targets):
 keys = jax.random.split(jax.random.key(0), 4)
 features = jax.random.normal(keys[0], (64, 4))
 targets = 0.1 + 0.7 * jax.nn.softmax(features @ jax.random.normal(keys[1], (4, 3)))
-weights = {"hidden": jax.random.normal(keys[2], (4, 16)) / 2, "out": jax.random.normal(keys[3], (16, 3)) / 4, "bias": jnp.zeros(3)}
+weights = {
+    "hidden": jax.random.normal(keys[2], (4, 16)) / 2,
+    "out": jax.random.normal(keys[3], (16, 3)) / 4,
+    "bias": jnp.zeros(3),
+}
 optimiser = optax.adam(0.02)
 
 

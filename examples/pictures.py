@@ -6,9 +6,14 @@ import matplotlib.pyplot as plt
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import plot
 
-rosenbrock = jsqp.Problem(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, jsqp.le(lambda x: x @ x, 1))
+rosenbrock = jsqp.Problem(
+    lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2, jsqp.le(lambda x: x @ x, 1)
+)
 methods = {"SQP": jsqp.SQP(), "GRG": jsqp.GRG(jsqp.BFGS())}
-solutions = {name: jsqp.solve(rosenbrock, [-0.9, 1.0], method, max_steps=100, history=True) for name, method in methods.items()}
+solutions = {
+    name: jsqp.solve(rosenbrock, [-0.9, 1.0], method, max_steps=100, history=True)
+    for name, method in methods.items()
+}
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
 plot.contours(rosenbrock, solutions, window=((-1.2, 1.2), (-1.1, 1.2)), ax=left)
 plot.convergence(solutions, ax=right)

@@ -32,7 +32,9 @@ print(jsqp.certify(truss(3.0), solution))
 
 # As the limit loosens, stress takes over from deflection, one bar at a time.
 limits = jnp.array([2.0, 3.0, 4.2, 5.0])
-(areas, weights), (area_slopes, weight_slopes) = jax.vmap(lambda limit: jax.jvp(design, (limit,), (1.0,)))(limits)
+(areas, weights), (area_slopes, weight_slopes) = jax.vmap(
+    lambda limit: jax.jvp(design, (limit,), (1.0,))
+)(limits)
 print("limit  weight  d weight  d areas")
 for row in zip(limits, weights, weight_slopes, *area_slopes.T, strict=True):
     print("{:5.1f} {:7.3f} {:9.3f} {:8.3f} {:7.3f}".format(*row))

@@ -70,25 +70,32 @@ def batch_size(inputs: Any) -> int:
     sizes = {shape[0] if shape else 0 for shape in shapes}
     if len(sizes) != 1 or 0 in sizes:
         raise ValueError(
-            f"A batch needs arrays whose first axes have one length above zero, but got shapes {shapes}."
+            "A batch needs arrays whose first axes have one length above zero, "
+            f"but got shapes {shapes}."
         )
     return sizes.pop()
 
 
 def _padded(inputs: Any, size: int) -> Any:
     """Copies of the last member fill the batch, so that nothing new is evaluated."""
-    return jax.tree.map(lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], size - len(a), 0)]), inputs)
+    return jax.tree.map(
+        lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], size - len(a), 0)]), inputs
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _run_chunk(function: ByIdentity, mesh: Mesh | None, inputs: Any, shared: tuple[Any, ...]) -> Any:
+def _run_chunk(
+    function: ByIdentity, mesh: Mesh | None, inputs: Any, shared: tuple[Any, ...]
+) -> Any:
     def run(inputs: Any, shared: tuple[Any, ...]) -> Any:
         return jax.vmap(lambda member: function.value(member, *shared))(inputs)
 
     if mesh is None:
         return run(inputs, shared)
     size, split, whole = batch_size(inputs), PartitionSpec(_AXIS), PartitionSpec()
-    sharded = jax.shard_map(run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False)
+    sharded = jax.shard_map(
+        run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    )
     results = sharded(_padded(inputs, -(-size // mesh.size) * mesh.size), shared)
     results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
     return jax.tree.map(lambda a: a[:size], results)
@@ -98,19 +105,25 @@ def _local(results: Any) -> Any:
     """Results that every host has in full, as arrays of this host."""
     if not is_concrete(results):
         return results
-    return jax.tree.map(lambda a: a if a.is_fully_addressable else jnp.asarray(np.asarray(a)), results)
+    return jax.tree.map(
+        lambda a: a if a.is_fully_addressable else jnp.asarray(np.asarray(a)), results
+    )
 
 
 def _map_traced(run: Callable[..., Any], inputs: Any, shared: Any, chunks: int, width: int) -> Any:
     size = batch_size(inputs)
-    stacked = jax.tree.map(lambda a: a.reshape(chunks, width, *a.shape[1:]), _padded(inputs, chunks * width))
+    stacked = jax.tree.map(
+        lambda a: a.reshape(chunks, width, *a.shape[1:]), _padded(inputs, chunks * width)
+    )
     results = lax.map(lambda chunk: run(chunk, shared), stacked)
     return jax.tree.map(lambda a: a.reshape(chunks * width, *a.shape[2:])[:size], results)
 
 
 @partial(jax.jit, donate_argnums=0)
 def _store(results: Any, chunk: Any, start: int) -> Any:
-    return jax.tree.map(lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, chunk)
+    return jax.tree.map(
+        lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, chunk
+    )
 
 
 def _with_progress(chunks: range) -> Iterable[int]:

@@ -57,7 +57,9 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
     gauge = Gauge.at(form, point, tol)
     check, _, _ = check_kkt(form, point, signed[: form.m], gauge, form.number(np.inf), nearby=1.0)
-    feasible = check.feasible & (jnp.abs(x - inside) <= tol * sizes(x)).all() & all_finite(point[:3])
+    feasible = (
+        check.feasible & (jnp.abs(x - inside) <= tol * sizes(x)).all() & all_finite(point[:3])
+    )
 
     exact = form.has_hessian
     hessian = form.hessian(inside, signed[: form.m]) if exact else 0 * form.identity()
@@ -67,7 +69,9 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     strong = (force > least_force) | form.equality_rows
     curvature, direction, _ = _lowest_curvature(form, point, hessian, strong)
     on_all, _, independent = _lowest_curvature(form, point, hessian, active)
-    flat = jnp.maximum(tol * NEGLIGIBLE_PULL, 30 * epsilon(x)) * scale + tol * scale * (curvature < 0)
+    flat = jnp.maximum(tol * NEGLIGIBLE_PULL, 30 * epsilon(x)) * scale + tol * scale * (
+        curvature < 0
+    )
 
     # Weakly active rows allow only some directions. Those nearest to the lowest one are tried.
     def along(sign: Array) -> Array:
@@ -78,7 +82,12 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     linear = all(function.linear for function in form.layout.constraints)
     verdict = jnp.select(
         [~feasible, ~check.optimal, curvature > flat, descends & (independent | linear)],
-        [Verdict.INFEASIBLE.value, Verdict.NOT_STATIONARY.value, Verdict.MINIMUM.value, Verdict.NOT_MINIMUM.value],
+        [
+            Verdict.INFEASIBLE.value,
+            Verdict.NOT_STATIONARY.value,
+            Verdict.MINIMUM.value,
+            Verdict.NOT_MINIMUM.value,
+        ],
         Verdict.INCONCLUSIVE.value,
     )
     # Away from a KKT point, multipliers of free sign show which constraint to let go.
@@ -109,18 +118,24 @@ def _part(form: Form, bounds: bool, rows: Array) -> Any:
     return form.variables(rows[form.m :]) if bounds else form.by_constraint(rows[: form.m])
 
 
-def _project(form: Form, point: Point, vector: Array, at_low: Array, at_high: Array) -> tuple[Array, Array]:
+def _project(
+    form: Form, point: Point, vector: Array, at_low: Array, at_high: Array
+) -> tuple[Array, Array]:
     """The nearest direction that keeps the marked rows within their limits, and its multipliers."""
     equality = form.equality_rows
     low, high = jnp.where(at_low | equality, 0, -np.inf), jnp.where(at_high | equality, 0, np.inf)
     noise = 100 * epsilon(vector) * norm(vector) * row_scales(form, point)
     hard = jnp.full(form.m, np.inf, form.dtype)
-    qp = QP(form.identity(), -vector, point.jacobian, form.number(low), form.number(high), hard, noise)
+    qp = QP(
+        form.identity(), -vector, point.jacobian, form.number(low), form.number(high), hard, noise
+    )
     solution = form.solve_qp(qp, jnp.zeros(form.rows, np.int32), form.number(smallest(vector)))
     return solution.step, solution.multipliers
 
 
-def _lowest_curvature(form: Form, point: Point, hessian: Array, held: Array) -> tuple[Array, Array, Array]:
+def _lowest_curvature(
+    form: Form, point: Point, hessian: Array, held: Array
+) -> tuple[Array, Array, Array]:
     """The least eigenvalue on the tangent space of the held rows (infinite if that is empty), its
     eigenvector, and whether the rows are independent."""
     basis = span(Rows.of(point.jacobian, form.rows), held, epsilon(hessian) ** 0.5)

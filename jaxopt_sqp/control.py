@@ -90,8 +90,13 @@ class ControlProblem(Statement):
             raise ValueError(f"`horizon` must be a whole number from 1, but is {self.horizon!r}.")
         check_constraints(self.constraints)
         check_constraints(self.terminal_constraints)
-        bounds = {name: read_bounds(getattr(self, name), name) for name in ("state_bounds", "input_bounds")}
-        vars(self).update(bounds, initial_state=_arrays(self.initial_state), args=read_args(self.args))
+        bounds = {
+            name: read_bounds(getattr(self, name), name)
+            for name in ("state_bounds", "input_bounds")
+        }
+        vars(self).update(
+            bounds, initial_state=_arrays(self.initial_state), args=read_args(self.args)
+        )
         for leaf in jax.tree.leaves([arg for arg in self.args if isinstance(arg, _PerStage)]):
             if np.shape(leaf)[:1] not in ((self.horizon,), (self.horizon + 1,)):
                 raise ValueError(
@@ -112,14 +117,20 @@ class ControlProblem(Statement):
             return state, state
 
         states = lax.scan(advance, first, (inputs, _varying(self.args, slice(self.horizon))))[1]
-        return Trajectory(jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, states), inputs)
+        return Trajectory(
+            jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, states), inputs
+        )
 
     def _stated(self, x: Any) -> Problem:
         """The same problem by multiple shooting, for a trajectory like x."""
         self._check_trajectory(x)
 
         def wrapped(kind: type, constraints: Any) -> Any:
-            return jax.tree.map(lambda c: replace(c, function=kind(ByIdentity(c.function))), constraints, is_leaf=is_constraint)
+            return jax.tree.map(
+                lambda c: replace(c, function=kind(ByIdentity(c.function))),
+                constraints,
+                is_leaf=is_constraint,
+            )
 
         constraints = {
             "initial_state": Constraint(_first_state, self.initial_state, None, equality=True),
@@ -129,14 +140,21 @@ class ControlProblem(Statement):
         }
         bounds = None
         if self.state_bounds or self.input_bounds:
-            pairs = zip(self.state_bounds or (None, None), self.input_bounds or (None, None), strict=True)
+            pairs = zip(
+                self.state_bounds or (None, None), self.input_bounds or (None, None), strict=True
+            )
             bounds = tuple(Trajectory(*pair) for pair in pairs)
         cost = _Cost(ByIdentity(self.stage_cost), ByIdentity(self.terminal_cost))
-        return unchecked(StagedProblem, objective=cost, constraints=constraints, bounds=bounds, args=self.args)
+        return unchecked(
+            StagedProblem, objective=cost, constraints=constraints, bounds=bounds, args=self.args
+        )
 
     def _check_trajectory(self, x: Any) -> None:
         if not isinstance(x, Trajectory):
-            raise TypeError("A ControlProblem starts from a Trajectory(states, inputs), or from `problem.rollout(inputs)`.")
+            raise TypeError(
+                "A ControlProblem starts from a Trajectory(states, inputs), "
+                "or from `problem.rollout(inputs)`."
+            )
         wanted = jax.tree.map(lambda a: (self.horizon + 1, *a.shape), self.initial_state)
         states, inputs = (jax.tree.map(np.shape, part) for part in x)
         stages = {np.shape(leaf)[:1] for leaf in jax.tree.leaves(x.inputs)}
@@ -156,12 +174,18 @@ class ControlProblem(Statement):
     def tree_unflatten(cls, static: Any, children: Any) -> Self:
         functions, horizon, others = static
         values = dict(zip(_DATA, children, strict=True))
-        values |= {name: function.value for name, function in zip(_FUNCTIONS, functions, strict=True)}
-        return unchecked(cls, **values | {"horizon": horizon, "args": join_args(values["args"], others)})
+        values |= {
+            name: function.value for name, function in zip(_FUNCTIONS, functions, strict=True)
+        }
+        return unchecked(
+            cls, **values | {"horizon": horizon, "args": join_args(values["args"], others)}
+        )
 
 
 _FUNCTIONS = "dynamics", "stage_cost", "terminal_cost"
-_DATA = [field.name for field in fields(ControlProblem) if field.name not in (*_FUNCTIONS, "horizon")]
+_DATA = [
+    field.name for field in fields(ControlProblem) if field.name not in (*_FUNCTIONS, "horizon")
+]
 
 
 def shift(solution: Solution) -> Solution:
@@ -178,16 +202,25 @@ def shift(solution: Solution) -> Solution:
         "dynamics": moved(prices["dynamics"]),
         "constraints": moved(prices["constraints"]),
     }
-    return replace(solution, x=moved(solution.x), multipliers=prices, bound_multipliers=moved(solution.bound_multipliers))
+    return replace(
+        solution,
+        x=moved(solution.x),
+        multipliers=prices,
+        bound_multipliers=moved(solution.bound_multipliers),
+    )
 
 
 def _arrays(tree: Any) -> Any:
-    return jax.tree.map(lambda a: a if hasattr(a, "shape") else np.asarray(a), tree, is_leaf=is_number_list)
+    return jax.tree.map(
+        lambda a: a if hasattr(a, "shape") else np.asarray(a), tree, is_leaf=is_number_list
+    )
 
 
 def _varying(args: tuple[Any, ...], stages: Any) -> list[Any]:
     """The given rows of each `per_stage` argument."""
-    return [jax.tree.map(lambda a: a[stages], arg.rows) for arg in args if isinstance(arg, _PerStage)]
+    return [
+        jax.tree.map(lambda a: a[stages], arg.rows) for arg in args if isinstance(arg, _PerStage)
+    ]
 
 
 def _merged(args: tuple[Any, ...], rows: list[Any]) -> list[Any]:
@@ -229,7 +262,9 @@ class _AtStages(ByValue):
     function: ByIdentity
 
     def __call__(self, x: Trajectory, *args: Any) -> Any:
-        return _over_stages(lambda state, input, own: self.function.value(state, input, *own), x, args)
+        return _over_stages(
+            lambda state, input, own: self.function.value(state, input, *own), x, args
+        )
 
 
 @dataclass(frozen=True)
@@ -259,4 +294,6 @@ class _Cost(ByValue):
         total = _over_stages(cost, x, args).sum()
         if self.terminal.value is None:
             return total
-        return total + checked_result(_AtEnd(self.terminal)(x, *args), "`terminal_cost`", scalar=True)
+        return total + checked_result(
+            _AtEnd(self.terminal)(x, *args), "`terminal_cost`", scalar=True
+        )

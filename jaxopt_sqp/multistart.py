@@ -17,7 +17,7 @@ from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.problem.flatten import flat_bounds, stated
 from jaxopt_sqp.problem.inputs import ravel, read_start, unravel
-from jaxopt_sqp.problem.problem import Problem, Statement
+from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.solve import solve
 
@@ -86,10 +86,16 @@ def multistart(
     if (starts is None) == (key is None) or (key is None) != (count is None):
         raise ValueError("Give `multistart` either `starts`, or both a `key` and a `count`.")
     if max_optima < 1 or (count is not None and count < 1):
-        raise ValueError(f"`count` and `max_optima` must be at least 1, but are {count} and {max_optima}.")
+        raise ValueError(
+            f"`count` and `max_optima` must be at least 1, but are {count} and {max_optima}."
+        )
     if key is not None and count is not None:
         starts = _latin_hypercube(problem, key, count, centre)
-    elif isinstance(starts, list) and starts and not all(isinstance(s, int | float | list) for s in starts):
+    elif (
+        isinstance(starts, list)
+        and starts
+        and not all(isinstance(s, int | float | list) for s in starts)
+    ):
         starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(read_start, starts))
     starts = read_start(starts)
     batch_size(starts)
@@ -98,7 +104,9 @@ def multistart(
     _, request = prepare(problem, jax.tree.map(lambda a: a[0], starts), method, tol, max_steps)
     shared = problem, method, request.tol, request.max_steps
     solutions = map_batch(_solve_member, starts, *shared, chunk_size=chunk_size, mesh=mesh)
-    best, optima, hits, labels = _collect(solutions, request.tol, min(max_optima, len(solutions.value)))
+    best, optima, hits, labels = _collect(
+        solutions, request.tol, min(max_optima, len(solutions.value))
+    )
     if is_concrete(hits):
         found = int((hits > 0).sum())
         optima, hits = jax.tree.map(lambda a: a[:found], (optima, hits))
@@ -112,8 +120,19 @@ def _solve_member(start: Any, problem: Statement, *options: Any) -> Solution:
 def _latin_hypercube(problem: Statement, key: Array, count: int, centre: Any) -> Any:
     """Each variable's range is cut into `count` equal parts, and each part gets one point."""
     if centre is None:
-        shaped = [read_start(jax.tree.map(lambda a: np.zeros(np.shape(a)), b)) for b in getattr(problem, "bounds", None) or () if b is not None]
-        centre = max(shaped, key=lambda tree: (len(jax.tree.leaves(tree)), sum(a.ndim for a in jax.tree.leaves(tree))), default=None)
+        shaped = [
+            read_start(jax.tree.map(lambda a: np.zeros(np.shape(a)), b))
+            for b in getattr(problem, "bounds", None) or ()
+            if b is not None
+        ]
+        centre = max(
+            shaped,
+            key=lambda tree: (
+                len(jax.tree.leaves(tree)),
+                sum(a.ndim for a in jax.tree.leaves(tree)),
+            ),
+            default=None,
+        )
         if centre is None or getattr(centre, "shape", None) == ():
             raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
     centre = read_start(centre)
@@ -130,7 +149,9 @@ def _latin_hypercube(problem: Statement, key: Array, count: int, centre: Any) ->
 
 
 @partial(jax.jit, static_argnums=2)
-def _collect(solutions: Solution, tol: Array, capacity: int) -> tuple[Solution, Solution, Array, Array]:
+def _collect(
+    solutions: Solution, tol: Array, capacity: int
+) -> tuple[Solution, Solution, Array, Array]:
     frozen = lax.stop_gradient(solutions)
     solved, values = frozen.success, frozen.value
     points = jax.vmap(partial(ravel, dtype=values.dtype))(frozen.x)
@@ -139,7 +160,7 @@ def _collect(solutions: Solution, tol: Array, capacity: int) -> tuple[Solution, 
     def unlabelled(labels: Array) -> Array:
         return solved & (labels < 0)
 
-    def label_lowest(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def label_lowest(carry: Any) -> Any:
         labels, members, hits, found = carry
         lowest = jnp.argmin(jnp.where(unlabelled(labels), values, np.inf)).astype(np.int32)
         point = points[lowest][None]
@@ -154,8 +175,14 @@ def _collect(solutions: Solution, tol: Array, capacity: int) -> tuple[Solution, 
         (jnp.full(len(values), -1, np.int32), zeros, zeros, jnp.int32(0)),
     )
     # Among failures, feasible ones tie on violation and the value decides.
-    usable = (frozen.status != Status.NON_FINITE.value) & (frozen.status != Status.INVALID_INPUT.value)
+    usable = (frozen.status != Status.NON_FINITE.value) & (
+        frozen.status != Status.INVALID_INPUT.value
+    )
     violations = jnp.where(usable, jnp.maximum(frozen.violation, tol), np.inf)
     nearest = jnp.argmin(jnp.where(violations == violations.min(), values, np.inf))
     best = jnp.where(solved.any(), members[0], nearest)
-    return *(jax.tree.map(lambda a, at=at: a[at], solutions) for at in (best, members)), hits, labels
+    return (
+        *(jax.tree.map(lambda a, at=at: a[at], solutions) for at in (best, members)),
+        hits,
+        labels,
+    )

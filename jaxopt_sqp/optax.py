@@ -45,20 +45,32 @@ def keep_feasible(
     def init(params: Any) -> FeasibleState:
         x = read_start(params)
         form, flat = flatten(normalise(problem, x), x)
-        violation = largest(form.violations(form.constraints(jnp.clip(flat, form.lower, form.upper))))
-        violation = jnp.maximum(violation, largest(jnp.maximum(form.lower - flat, flat - form.upper)))
+        violation = largest(
+            form.violations(form.constraints(jnp.clip(flat, form.lower, form.upper)))
+        )
+        violation = jnp.maximum(
+            violation, largest(jnp.maximum(form.lower - flat, flat - form.upper))
+        )
         return FeasibleState(violation, violation <= tolerance(flat.dtype))
 
     def tolerance(dtype: Any) -> Any:
-        return read_tolerance((1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol, dtype)
+        return read_tolerance(
+            (1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol, dtype
+        )
 
     def update(updates: Any, state: FeasibleState, params: Any = None) -> tuple[Any, FeasibleState]:
         if params is None:
-            raise ValueError("`keep_feasible` needs the parameters: call update(grads, state, params).")
+            raise ValueError(
+                "`keep_feasible` needs the parameters: call update(grads, state, params)."
+            )
         x = read_start(params)
-        changes, state = _project(normalise(problem, x), x, updates, tolerance(jax.tree.leaves(x)[0].dtype))
+        changes, state = _project(
+            normalise(problem, x), x, updates, tolerance(jax.tree.leaves(x)[0].dtype)
+        )
         leaves = zip(jax.tree.leaves(changes), jax.tree.leaves(updates), strict=True)
-        return jax.tree.unflatten(jax.tree.structure(updates), [a.astype(jnp.result_type(b)) for a, b in leaves]), state
+        return jax.tree.unflatten(
+            jax.tree.structure(updates), [a.astype(jnp.result_type(b)) for a, b in leaves]
+        ), state
 
     return optax.GradientTransformation(init, update)
 

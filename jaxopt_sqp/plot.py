@@ -28,7 +28,10 @@ _GRID, _LEVELS, _MARGIN = 300, 14, 0.15
 
 
 def contours(
-    problem: Problem, solutions: Solutions | None = None, window: Window | None = None, ax: Axes | None = None
+    problem: Problem,
+    solutions: Solutions | None = None,
+    window: Window | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Contours of a problem in two variables, with the infeasible region in grey.
 
@@ -38,7 +41,10 @@ def contours(
         ax: where to draw. None makes a figure.
     """
     named = _named(solutions)
-    paths = {label: _plane(*_valid(s.history.x, s)) if s.history else _plane(s.x, 1) for label, s in named.items()}
+    paths = {
+        label: _plane(*_valid(s.history.x, s)) if s.history else _plane(s.x, 1)
+        for label, s in named.items()
+    }
     like = next(iter(named.values())).x if named else np.zeros(2)
     ax = _draw_problem(problem, like, list(paths.values()), window, ax)
     for label, path in paths.items():
@@ -60,14 +66,21 @@ def convergence(solutions: Solutions, ax: Axes | None = None) -> Axes:
         prefix = f"{label}: " * bool(label)
         (line,) = ax.semilogy(history.stationarity.clip(floor), ".-", label=prefix + "stationarity")
         if history.violation.any():
-            ax.semilogy(history.violation.clip(floor), "--", color=line.get_color(), label=prefix + "violation")
+            ax.semilogy(
+                history.violation.clip(floor),
+                "--",
+                color=line.get_color(),
+                label=prefix + "violation",
+            )
     ax.set(xlabel="step", ylabel="residual")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(fontsize="small")
     return ax
 
 
-def basins(problem: Problem, result: MultiStart, window: Window | None = None, ax: Axes | None = None) -> Axes:
+def basins(
+    problem: Problem, result: MultiStart, window: Window | None = None, ax: Axes | None = None
+) -> Axes:
     """The starts of a multi-start in two variables, coloured by the optimum that each reached."""
     labels, hits = np.asarray(result.labels), np.asarray(result.hits)
     starts, optima = _plane(result.starts, len(labels)), _plane(result.optima.x, len(hits))
@@ -75,7 +88,9 @@ def basins(problem: Problem, result: MultiStart, window: Window | None = None, a
     for index in np.flatnonzero(hits):
         label = f"{float(result.optima.value[index]):.5g} ({hits[index]} starts)"
         ax.plot(*starts[labels == index].T, ".", color=f"C{index}", label=label)
-        ax.plot(*optima[index], "*", markersize=16, color=f"C{index}", markeredgecolor="black", zorder=3)
+        ax.plot(
+            *optima[index], "*", markersize=16, color=f"C{index}", markeredgecolor="black", zorder=3
+        )
     if (labels < 0).any():
         ax.plot(*starts[labels < 0].T, "x", color="black", markersize=4, label="other or failed")
     ax.legend(title="optimum", fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
@@ -101,7 +116,12 @@ def _plane(points: Any, count: int) -> np.ndarray:
 
 
 def _draw_problem(
-    problem: Problem, like: Any, shown: list[np.ndarray], window: Any, ax: Axes | None, margin: float = _MARGIN
+    problem: Problem,
+    like: Any,
+    shown: list[np.ndarray],
+    window: Any,
+    ax: Axes | None,
+    margin: float = _MARGIN,
 ) -> Axes:
     like = read_start(like)
     form, _ = flatten(normalise(problem, like), like)
@@ -111,13 +131,17 @@ def _draw_problem(
         if not np.isfinite(corners).all():
             raise ValueError("Give a `window`, a solution or finite bounds to say what to show.")
         spans = np.ptp(corners, axis=0)
-        border = margin * np.where(spans > 0, np.maximum(spans, spans.max() / 3), max(spans.max(), 5))
+        border = margin * np.where(
+            spans > 0, np.maximum(spans, spans.max() / 3), max(spans.max(), 5)
+        )
         window = np.stack([corners.min(axis=0) - border, corners.max(axis=0) + border], axis=1)
-    grid = np.meshgrid(*(np.linspace(*limits, _GRID) for limits in window))
+    grid = np.meshgrid(*(np.linspace(first, last, _GRID) for first, last in window))
     points = np.stack(grid, axis=-1).reshape(-1, 2).astype(form.dtype)
     inside = np.clip(points, lower, upper)  # the functions may not exist beyond the bounds
     outside = (inside != points).any(axis=1).reshape(_GRID, _GRID)
-    values, constraints = (np.asarray(a).reshape(_GRID, _GRID, -1) for a in jax.jit(jax.vmap(form.values))(inside))
+    values, constraints = (
+        np.asarray(a).reshape(_GRID, _GRID, -1) for a in jax.jit(jax.vmap(form.values))(inside)
+    )
 
     ax = ax or plt.subplots(layout="constrained")[1]
     low, high = np.asarray(form.low), np.asarray(form.high)
@@ -132,6 +156,8 @@ def _draw_problem(
         surface = np.ma.masked_invalid(np.ma.array(constraints[..., index], mask=outside))
         for limit in {low[index], high[index]}:
             if surface.count() and surface.min() < limit < surface.max():
-                ax.contour(*grid, surface, [limit], colors="black", linewidths=1.2, linestyles="solid")
+                ax.contour(
+                    *grid, surface, [limit], colors="black", linewidths=1.2, linestyles="solid"
+                )
     ax.set(xlim=window[0], ylim=window[1], xlabel="$x_1$", ylabel="$x_2$")
     return ax

@@ -66,15 +66,21 @@ def minimize(
     x0 = x0.astype(np.float64)
     step = options.get("finite_diff_rel_step")
     with jax.enable_x64(True), original_errors():
-        translator = Translator(np.clip(x0, *limits), RELATIVE_STEP if step is None else float(np.max(step)))
+        translator = Translator(
+            np.clip(x0, *limits), RELATIVE_STEP if step is None else float(np.max(step))
+        )
         objective = translator.objective(fun, jac, args if isinstance(args, tuple) else (args,))
         problem = Problem(objective, translator.constraints(constraints), limits)
         tol = options.get("ftol", options.get("gtol", tol))
         if tol is not None:
-            tol = min(max(tol, _TIGHTEST["differences" if translator.differences else "exact"]), 0.1)
+            tol = min(
+                max(tol, _TIGHTEST["differences" if translator.differences else "exact"]), 0.1
+            )
         settings = method, tol, options.get("maxiter")
         if callback is None:
-            verbose = (options.get("disp") and options.get("iprint", 1) > 1) or options.get("verbose", 0) > 1
+            verbose = (options.get("disp") and options.get("iprint", 1) > 1) or options.get(
+                "verbose", 0
+            ) > 1
             solution, stopped = solve(problem, x0, *settings, verbose=bool(verbose)), False
         else:
             solution, stopped = _solve_with_callback(problem, x0, *settings, callback)
@@ -87,7 +93,9 @@ def minimize(
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     if unknown := sorted(set(options) - _USED - _IGNORED):
-        warnings.warn(f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3)
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
     return options
 
 
@@ -96,11 +104,18 @@ def _read_method(method: Any) -> Method:
         return method
     if method is None or (isinstance(method, str) and method.lower() in _METHODS):
         return SQP()
-    raise ValueError(f"Unknown solver {method!r}. Use 'SLSQP', 'trust-constr' or a method such as GRG().")
+    raise ValueError(
+        f"Unknown solver {method!r}. Use 'SLSQP', 'trust-constr' or a method such as GRG()."
+    )
 
 
 def _solve_with_callback(
-    problem: Problem, x0: Any, method: Method, tol: Any, max_steps: Any, callback: Callable[..., Any]
+    problem: Problem,
+    x0: Any,
+    method: Method,
+    tol: Any,
+    max_steps: Any,
+    callback: Callable[..., Any],
 ) -> tuple[Solution, bool]:
     """Step from Python, so that the callback may do anything, stopping the solve included."""
     state, stopped = method.init(problem, x0, tol, max_steps), False
@@ -115,14 +130,18 @@ def _solve_with_callback(
 
 
 def _call_back(callback: Callable[..., Any], state: State) -> bool:
-    """Call in whichever of SciPy's three conventions fits. Only trust-constr's can return a stop."""
+    """Call in whichever of SciPy's three conventions fits. trust-constr's may return a stop."""
     x = np.array(state.x)
-    result = OptimizeResult(x=x, fun=float(state.value), nit=int(state.steps), constr_violation=float(state.violation))
+    result = OptimizeResult(
+        x=x, fun=float(state.value), nit=int(state.steps), constr_violation=float(state.violation)
+    )
     try:
         parameters = inspect.signature(callback).parameters
     except ValueError:
         parameters = {}  # type: ignore[assignment]
-    required = [p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL]
+    required = [
+        p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+    ]
     if set(parameters) == {"intermediate_result"}:
         callback(intermediate_result=result)
     elif len(required) == 2:
@@ -132,7 +151,9 @@ def _call_back(callback: Callable[..., Any], state: State) -> bool:
     return False
 
 
-def _result(solution: Solution, stopped: bool, translator: Translator, gradient: np.ndarray) -> OptimizeResult:
+def _result(
+    solution: Solution, stopped: bool, translator: Translator, gradient: np.ndarray
+) -> OptimizeResult:
     status, x = Status(int(solution.status)), np.array(solution.x)
     prices = [np.atleast_1d(np.array(multipliers)) for multipliers in solution.multipliers]
     # SLSQP lists the multipliers of equalities first.

@@ -70,7 +70,9 @@ def _tangents(form: Form, change: Form, solution: Solution, settings: Any) -> di
     gradient, values, value = form.parameter_tangents(change.captured, x, rows[: form.m])
     moved = form.stack(values, form.number(0))
     low, high = _limit_tangents(form, change)
-    step, multipliers = _solve_linearised(form, x, rows, tol, relaxed, gradient, (low - moved, high - moved))
+    step, multipliers = _solve_linearised(
+        form, x, rows, tol, relaxed, gradient, (low - moved, high - moved)
+    )
     found = {
         "x": step,
         "value": value + rows @ (jnp.where(rows > 0, low, high) - moved),
@@ -100,7 +102,7 @@ def _solve_linearised(
     gradient: Array,
     limits: tuple[Array, Array],
 ) -> tuple[Array, Array]:
-    """dx and dy, given the change in the Lagrangian's gradient and in each row's room to its limits."""
+    """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits."""
 
     def matrices(form: Form, x: Array, rows: Array) -> tuple[Any, Array, Any]:
         point = form.linearise(x, form.number(0), form.constraints(x))
@@ -137,7 +139,9 @@ def _solve_linearised(
         return jnp.concatenate(fuse(solve, form.layout.execution))
 
     right = -jnp.concatenate([gradient, targets])
-    step, prices = jnp.split(lax.custom_linear_solve(product, right, inverse, symmetric=True), [form.n])
+    step, prices = jnp.split(
+        lax.custom_linear_solve(product, right, inverse, symmetric=True), [form.n]
+    )
     if springs is not None:
         prices += pulled - (springs[0] + springs[1]) * push(step)
     return step, prices

@@ -7,17 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import norm, select
+from jaxopt_sqp.backend.arrays import finite_or_zero, norm, select
 from jaxopt_sqp.backend.eager import call_jitted
 from jaxopt_sqp.backend.kernel import Execution, fuse_loop
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.iterate import Iterate, Request
-from jaxopt_sqp.methods.method import (
-    Method,
-    State,
-    flatten_request,
-    prepare,
-)
+from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.problem.black_box import original_errors
 from jaxopt_sqp.problem.flatten import flatten, normalise
@@ -146,7 +141,9 @@ def _run(options: _Options, form: Form, request: Request) -> Solution:
 
     # An accelerator's default precision for float32 products is too low for a factorisation.
     with jax.default_matmul_precision("highest"):
-        return fuse_loop(start, lambda loop: loop.iterate.running, advance, _finish, options.execution)
+        return fuse_loop(
+            start, lambda loop: loop.iterate.running, advance, _finish, options.execution
+        )
 
 
 def _snapshot(iterate: Iterate) -> _Best:
@@ -174,10 +171,20 @@ def _finish(loop: _Loop) -> Solution:
     if history is not None:
         rows = jnp.minimum(jnp.arange(len(history.value), dtype=jnp.int32), iterate.steps)
         history = jax.tree.map(lambda column: column[rows], history)
-    value, *residuals = (
-        jnp.where(jnp.isnan(number), jnp.inf, number)
-        for number in (best.value, check.violation, check.stationarity, check.complementarity)
+
+    def reported(number: Array) -> Array:
+        return jnp.where(jnp.isnan(number), jnp.inf, number)
+
+    return Solution(
+        best.x,
+        reported(best.value),
+        finite_or_zero(check.multipliers),
+        finite_or_zero(check.bound_multipliers),
+        iterate.status,
+        iterate.steps,
+        iterate.evaluations,
+        reported(check.violation),
+        reported(check.stationarity),
+        reported(check.complementarity),
+        history,
     )
-    multipliers = (jnp.where(jnp.isfinite(a), a, 0) for a in check[:2])
-    counts = iterate.status, iterate.steps, iterate.evaluations
-    return Solution(best.x, value, *multipliers, *counts, *residuals, history)

@@ -17,14 +17,25 @@ def test_finite_differences_stay_within_the_problems_bounds():
         return float(np.sum((x - target) ** 2))
 
     constraints = le(black_box(lambda x, _: np.array([np.hypot(x[0], x[1]), x[0]])), 1)
-    solution = solve(Problem(black_box(objective), constraints, ([0, 0, 2], [0.6, 5, 2]), (np.array([3.0, 3.0, 0.0]),)), [0.0, 0.1, 0.0])
+    solution = solve(
+        Problem(
+            black_box(objective),
+            constraints,
+            ([0, 0, 2], [0.6, 5, 2]),
+            (np.array([3.0, 3.0, 0.0]),),
+        ),
+        [0.0, 0.1, 0.0],
+    )
     assert solution.success and solution.evaluations.hessian == 0
     np.testing.assert_allclose(solution.x, [0.6, 0.8, 2], atol=1e-6)
     assert (np.min(seen, axis=0) >= [0, 0, 2]).all() and (np.max(seen, axis=0) <= [0.6, 5, 2]).all()
 
 
 def test_a_given_gradient_pytrees_float32_and_vmap():
-    box = black_box(lambda x, t: np.sum((x["a"] - t) ** 2) + np.cosh(x["b"]), lambda x, t: {"a": 2 * (x["a"] - t), "b": np.sinh(x["b"])})
+    box = black_box(
+        lambda x, t: np.sum((x["a"] - t) ** 2) + np.cosh(x["b"]),
+        lambda x, t: {"a": 2 * (x["a"] - t), "b": np.sinh(x["b"])},
+    )
     start = {"a": jnp.zeros(2, jnp.float32), "b": jnp.float32(1)}
     solutions = jax.vmap(lambda t: solve(Problem(box, args=(t,)), start))(jnp.array([1.0, 2.0]))
     assert solutions.success.all() and solutions.x["a"].dtype == np.float32
@@ -53,5 +64,5 @@ def test_a_wrong_shape_is_explained():
 
 @pytest.mark.parametrize(("lower", "upper"), [(-9, 9), (1, 9), (-9, 1), (1 - 1e-7, 1 + 1e-6)])
 def test_differences_are_second_order_beside_bounds(lower, upper):
-    slope = differences(lambda x: np.exp(x), np.ones(1), [lower], [upper], RELATIVE_STEP)
+    slope = differences(lambda x: np.exp(x), np.ones(1), ([lower], [upper]), RELATIVE_STEP)
     np.testing.assert_allclose(slope, [[np.e]], rtol=1e-8)

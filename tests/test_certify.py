@@ -61,7 +61,11 @@ def test_report_and_jit():
     lines = str(certify(HS71, HS71_X)).splitlines()
     assert lines[0].startswith("MINIMUM")
     rows = {line.split()[0]: line.split()[1:] for line in lines[4:6]}
-    np.testing.assert_allclose([float(rows[name][1]) for name in ("product", "sphere")], [0.552294, -0.161469], atol=2e-6)
+    np.testing.assert_allclose(
+        [float(rows[name][1]) for name in ("product", "sphere")], [0.552294, -0.161469], atol=2e-6
+    )
     assert "bound on x[0]" in lines[6] and "active" in lines[6] and "active" not in lines[7]
-    verdicts = jax.jit(jax.vmap(lambda x: certify(HS71, x).verdict))(jnp.array([HS71_X, [1, 5, 5, 1]]))
+    verdicts = jax.jit(jax.vmap(lambda x: certify(HS71, x).verdict))(
+        jnp.array([HS71_X, [1, 5, 5, 1]])
+    )
     assert verdicts.tolist() == [Verdict.MINIMUM, Verdict.INFEASIBLE]

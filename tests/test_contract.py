@@ -22,22 +22,35 @@ METHODS = {
 }
 AWKWARD = {
     "interior": Example(rosenbrock, [(square, -INF, 9)], FREE, [-1.2, 1], [1, 1], 0, [0]),
-    "already optimal": Example(lambda x: (x[0] - 0.1) ** 2 + (x[1] - 0.3) ** 2, [], FREE, [0.1, 0.3], [0.1, 0.3], 0),
+    "already optimal": Example(
+        lambda x: (x[0] - 0.1) ** 2 + (x[1] - 0.3) ** 2, [], FREE, [0.1, 0.3], [0.1, 0.3], 0
+    ),
     "duplicate": Example(square, [(total, 2, INF)] * 2, FREE, [5, 0], [1, 1], 2),
-    "nan beyond": Example(lambda x: 10 * x[0] - jnp.log(x[0]), [], FREE, [5], [0.1], 1 + np.log(10)),
+    "nan beyond": Example(
+        lambda x: 10 * x[0] - jnp.log(x[0]), [], FREE, [5], [0.1], 1 + np.log(10)
+    ),
     "log at a bound": Example(lambda x: x[0] - jnp.log(x[0]), [], (0, INF), [-3], [1], 1),
-    "entropy at a bound": Example(lambda x: x[0] * jnp.log(x[0]), [], (1e-12, 1), [0], [np.exp(-1)], -np.exp(-1)),
+    "entropy at a bound": Example(
+        lambda x: x[0] * jnp.log(x[0]), [], (1e-12, 1), [0], [np.exp(-1)], -np.exp(-1)
+    ),
 }
 FAILING = {
-    "INFEASIBLE": Example(total, [(square, -INF, 1), (lambda x: square(x - 3), -INF, 1)], FREE, [0, 1], [], 0),
+    "INFEASIBLE": Example(
+        total, [(square, -INF, 1), (lambda x: square(x - 3), -INF, 1)], FREE, [0, 1], [], 0
+    ),
     "UNBOUNDED": Example(lambda x: x[0], [(lambda x: x[1] - x[0], 0, INF)], FREE, [0, 1], [], 0),
     "NON_FINITE": Example(lambda x: jnp.sqrt(x[0]), [], FREE, [-1], [], 0),
-    "kink": Example(lambda x: jnp.abs(x[0] - 0.3) + jnp.abs(x[1] + np.pi), [], FREE, [1, 1], [0.3, -np.pi], 0),
+    "kink": Example(
+        lambda x: jnp.abs(x[0] - 0.3) + jnp.abs(x[1] + np.pi), [], FREE, [1, 1], [0.3, -np.pi], 0
+    ),
 }
 SOLVABLE = WORKED | AWKWARD
 FAMILY = Family(SOLVABLE | FAILING)
 
-every_method = pytest.mark.parametrize("method", [pytest.param(m, id=name, marks=pytest.mark.xdist_group(name)) for name, m in METHODS.items()])
+every_method = pytest.mark.parametrize(
+    "method",
+    [pytest.param(m, id=name, marks=pytest.mark.xdist_group(name)) for name, m in METHODS.items()],
+)
 
 
 def applicable(method):
@@ -46,7 +59,9 @@ def applicable(method):
 
 
 def is_right(solution, example, tolerance, scales=(1, 1)):
-    right = bool(solution.success) and np.allclose(solution.x[: len(example.x)], example.x, tolerance, tolerance)
+    right = bool(solution.success) and np.allclose(
+        solution.x[: len(example.x)], example.x, tolerance, tolerance
+    )
     right &= np.isclose(solution.value / scales[0], example.value, tolerance, tolerance)
     prices = solution.multipliers[: len(example.multipliers or [])] * scales[1] / scales[0]
     return right and np.allclose(prices, example.multipliers or [], 10 * tolerance, 10 * tolerance)
@@ -56,7 +71,9 @@ def is_right(solution, example, tolerance, scales=(1, 1)):
 @pytest.mark.parametrize("scales", [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6)])
 def test_reaches_known_optima_in_any_units(method, scales):
     solutions = {name: solve(*FAMILY(name, scales), method) for name in applicable(method)}
-    assert {name: s for name, s in solutions.items() if not is_right(s, SOLVABLE[name], 3e-6, scales)} == {}
+    assert {
+        name: s for name, s in solutions.items() if not is_right(s, SOLVABLE[name], 3e-6, scales)
+    } == {}
 
 
 @every_method
@@ -98,15 +115,21 @@ def test_batched_gradients_ignore_failing_members_and_respect_bounds(method):
         def member(squared_radius):
             def objective(x):
                 jax.debug.callback(seen.append, x)
-                return ((x - scale * jnp.array([3.0, 4.0])) ** 2).sum() + 0 * jnp.sqrt(squared_radius + 5)
+                return ((x - scale * jnp.array([3.0, 4.0])) ** 2).sum() + 0 * jnp.sqrt(
+                    squared_radius + 5
+                )
 
             problem = Problem(objective, le(lambda x: x @ x, squared_radius), (-0.5, 1.7))
             return solve(problem, jnp.array([5.0, -2.0]), method, max_steps=200)
 
         solutions = jax.vmap(member)(squared_radii)
-        return jnp.where(solutions.success, solutions.value + solutions.x[:, 0], 0).sum(), solutions.success
+        return jnp.where(
+            solutions.success, solutions.value + solutions.x[:, 0], 0
+        ).sum(), solutions.success
 
-    gradients, success = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(1.0, jnp.array([1.0, -1.0, -9.0, 4.0]))
+    gradients, success = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(
+        1.0, jnp.array([1.0, -1.0, -9.0, 4.0])
+    )
     assert success.tolist() == [True, False, False, True]
     np.testing.assert_allclose(gradients[0], 2 * 5 * (4 + 3), rtol=1e-5)
     np.testing.assert_allclose(gradients[1], [-4 + 0.3, 0, 0, -1.5 + 0.15], rtol=1e-5)

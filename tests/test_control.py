@@ -16,7 +16,9 @@ REFERENCE = np.linspace(0, -0.3, HORIZON + 1)
 
 
 def dynamics(state, force, damping, _):
-    return state + STEP * jnp.array([state[1], damping * (1 - state[0] ** 2) * state[1] - state[0] + force[0]])
+    return state + STEP * jnp.array(
+        [state[1], damping * (1 - state[0] ** 2) * state[1] - state[0] + force[0]]
+    )
 
 
 def cost(state, force, _, reference):
@@ -33,7 +35,16 @@ def power(state, force, *_):
 
 LIMITS = np.array([np.inf, 0.5])
 STAGED = ControlProblem(
-    dynamics, cost, np.array([1.0, 0.0]), HORIZON, terminal, {"power": le(power, 0.1)}, eq(lambda state: state[1], -0.2), (-LIMITS, LIMITS), (-0.75, 0.75), (1.0, per_stage(REFERENCE)),
+    dynamics,
+    cost,
+    np.array([1.0, 0.0]),
+    HORIZON,
+    terminal,
+    {"power": le(power, 0.1)},
+    eq(lambda state: state[1], -0.2),
+    (-LIMITS, LIMITS),
+    (-0.75, 0.75),
+    (1.0, per_stage(REFERENCE)),
 )
 
 
@@ -54,7 +65,11 @@ def dense(initial_state, damping):
         "terminal_constraints": eq(lambda x: x.states[-1, 1], -0.2),
     }
     bounds = Trajectory(-LIMITS, -0.75), Trajectory(LIMITS, 0.75)
-    return Problem(lambda x: each(cost, x).sum() + terminal(x.states[-1], None, REFERENCE[-1]), constraints, bounds)
+    return Problem(
+        lambda x: each(cost, x).sum() + terminal(x.states[-1], None, REFERENCE[-1]),
+        constraints,
+        bounds,
+    )
 
 
 def staged(initial_state, damping):
@@ -79,7 +94,11 @@ def test_solutions_multipliers_and_derivatives_agree_with_the_dense_form():
     assert prices[0]["constraints"]["power"].any() and prices[1].states.any()
 
 
-@pytest.mark.parametrize("method", [jsqp.TrustRegionSQP(), jsqp.SQP(jsqp.BFGS()), jsqp.AugmentedLagrangian()], ids=["region", "BFGS", "dense"])
+@pytest.mark.parametrize(
+    "method",
+    [jsqp.TrustRegionSQP(), jsqp.SQP(jsqp.BFGS()), jsqp.AugmentedLagrangian()],
+    ids=["region", "BFGS", "dense"],
+)
 def test_other_methods(method):
     solution = solve(STAGED, zeros(), method)
     assert solution.success and jsqp.certify(STAGED, solution).verdict == jsqp.Verdict.MINIMUM
@@ -89,7 +108,9 @@ def test_an_infeasible_initial_state():
     """One is outside the bounds, and from the other no input can keep the state inside."""
     for state in ([0.0, 0.9], [4.0, 0.0]):
         solution = solve(staged(np.array(state), 0.0), zeros())
-        assert solution.status == Status.INFEASIBLE and "initial_state" in "".join(solution.conflicts)
+        assert solution.status == Status.INFEASIBLE and "initial_state" in "".join(
+            solution.conflicts
+        )
         assert (np.abs(solution.x.inputs) <= 0.75).all()
 
 
@@ -98,7 +119,13 @@ COST_TO_GO = scipy.linalg.solve_discrete_are(A, B, np.eye(2), np.eye(1))
 
 
 def regulator(horizon, dtype=float):
-    return ControlProblem(lambda x, u: A @ x + B @ u, lambda x, u: x @ x + u @ u, np.array([1, 0], dtype), horizon, lambda x: x @ COST_TO_GO @ x)
+    return ControlProblem(
+        lambda x, u: A @ x + B @ u,
+        lambda x, u: x @ x + u @ u,
+        np.array([1, 0], dtype),
+        horizon,
+        lambda x: x @ COST_TO_GO @ x,
+    )
 
 
 def test_closed_loop_in_a_scan_is_the_lqr_controller_in_float32():
@@ -110,7 +137,9 @@ def test_closed_loop_in_a_scan_is_the_lqr_controller_in_float32():
             plan = solve(problem.replace(initial_state=state), guess)
             return (plan.x.states[1], shift(plan)), (state, plan.x.inputs[0], plan.success)
 
-        first = solve(problem.replace(initial_state=state), problem.rollout(jnp.zeros((30, 1), np.float32)))
+        first = solve(
+            problem.replace(initial_state=state), problem.rollout(jnp.zeros((30, 1), np.float32))
+        )
         return jax.lax.scan(advance, (state, first), length=10)[1]
 
     states, inputs, success = jax.jit(jax.vmap(loop))(jnp.array([[1, 0], [-2, 1]], np.float32))
@@ -121,7 +150,11 @@ def test_closed_loop_in_a_scan_is_the_lqr_controller_in_float32():
 
 def test_the_program_is_the_same_and_memory_linear_on_a_longer_horizon():
     def measure(horizon):
-        found = list(equations(jax.make_jaxpr(lambda x: solve(regulator(horizon), x).x)(zeros(horizon)).jaxpr))
+        found = list(
+            equations(
+                jax.make_jaxpr(lambda x: solve(regulator(horizon), x).x)(zeros(horizon)).jaxpr
+            )
+        )
         return len(found), max(v.aval.size for equation in found for v in equation.outvars)
 
     (short, small), (long, large) = measure(1000), measure(10_000)
@@ -131,7 +164,11 @@ def test_the_program_is_the_same_and_memory_linear_on_a_longer_horizon():
 @pytest.mark.parametrize(
     ("changes", "start", "message"),
     [
-        ({"dynamics": lambda *_: jnp.zeros(3)}, zeros(), r"`dynamics` must return a state of shape \(2,\), but returned \(3,\)"),
+        (
+            {"dynamics": lambda *_: jnp.zeros(3)},
+            zeros(),
+            r"`dynamics` must return a state of shape \(2,\), but returned \(3,\)",
+        ),
         ({"stage_cost": lambda x, *_: x}, zeros(), "`stage_cost` must return a scalar"),
         ({}, zeros(5), r"needs states of shape \(9, 2\) and 8 inputs"),
         ({}, np.zeros(3), "starts from a Trajectory"),

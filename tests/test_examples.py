@@ -13,13 +13,20 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
-PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text()]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
 
 
 @pytest.fixture(autouse=True)
 def _as_a_new_user(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with jax.enable_x64(bool(os.environ.get("EXAMPLES_FLOAT64"))), jax.numpy_rank_promotion("allow"):
+    with (
+        jax.enable_x64(bool(os.environ.get("EXAMPLES_FLOAT64"))),
+        jax.numpy_rank_promotion("allow"),
+    ):
         yield
 
 
@@ -48,26 +55,44 @@ def test_portfolio():
     found = run("portfolio")
     frontier, slopes = found["frontier"], -found["frontier"].multipliers["risk"]
     chords = -np.diff(frontier.value) / np.diff(found["risks"])
-    assert frontier.success.all() and (chords <= slopes[:-1] + 1e-3).all() and (chords >= slopes[1:] - 1e-3).all()
+    assert (
+        frontier.success.all()
+        and (chords <= slopes[:-1] + 1e-3).all()
+        and (chords >= slopes[1:] - 1e-3).all()
+    )
 
 
 def test_fit():
     found = run("fit")
     assert found["result"].best.success
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=0.05), found["result"].best.x, found["truth"])
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, rtol=0.05),
+        found["result"].best.x,
+        found["truth"],
+    )
 
 
 def test_constrained_layer():
     found = run("constrained_layer")
     outputs = np.asarray(found["outputs"])
     assert found["losses"][-1] < found["losses"][0] / 20 and found["solved"].all()
-    assert outputs.min() >= 0 and np.abs(outputs.sum(axis=-1) - 1).max() < 1e-4 and (outputs**2).sum(axis=-1).max() < 0.6 + 1e-4
+    assert (
+        outputs.min() >= 0
+        and np.abs(outputs.sum(axis=-1) - 1).max() < 1e-4
+        and (outputs**2).sum(axis=-1).max() < 0.6 + 1e-4
+    )
 
 
 def test_cart_pole():
     found = run("cart_pole")
-    assert found["solved"].all() and abs(found["states"][-1, 1]) < 0.02 and Path("cart_pole.png").exists()
-    assert np.abs(found["forces"]).max() == 10 and 0.79 < np.abs(found["states"][:, 0]).max() < 0.801
+    assert (
+        found["solved"].all()
+        and abs(found["states"][-1, 1]) < 0.02
+        and Path("cart_pole.png").exists()
+    )
+    assert (
+        np.abs(found["forces"]).max() == 10 and 0.79 < np.abs(found["states"][:, 0]).max() < 0.801
+    )
 
 
 def test_learn_costs():
@@ -77,5 +102,8 @@ def test_learn_costs():
 
 def test_pictures():
     found = run("pictures")
-    assert all(solution.success for solution in found["solutions"].values()) and len(found["result"].hits) == 2
+    assert (
+        all(solution.success for solution in found["solutions"].values())
+        and len(found["result"].hits) == 2
+    )
     assert Path("paths.png").exists() and Path("basins.png").exists()

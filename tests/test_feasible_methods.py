@@ -11,13 +11,27 @@ from jaxopt_sqp.parts import Ending, SteepestDescent
 
 ENDINGS = {
     "MINIMUM": Example(square, [(total, 2, 2)], FREE, [2, 0], [], 0),
-    "BOUND": Example(lambda x: (x[1] - 9) ** 2, [(lambda x: 5 * x[0] + x[1], 5, 5)], ([0, -INF], INF), [1, 0], [], 0),
+    "BOUND": Example(
+        lambda x: (x[1] - 9) ** 2,
+        [(lambda x: 5 * x[0] + x[1], 5, 5)],
+        ([0, -INF], INF),
+        [1, 0],
+        [],
+        0,
+    ),
     "CONSTRAINT": Example(lambda x: square(x - 9), [(square, -INF, 1)], FREE, [0.1, 0], [], 0),
     "NEWTON_FAILED": Example(lambda x: (x[1] - 3) ** 2, [(square, 1, 1)], FREE, [1, 0], [], 0),
 }
 OTHERS = {
     "reduced": WORKED["ellipsoid"]._replace(bounds=([-INF, 1.99, -INF], INF)),
-    "degenerate vertex": Example(lambda x: -total(x), [(lambda x: x[0] - x[1], -INF, 0), (lambda x: x[1] - x[0] ** 3, 0, INF)], (0, 1), [0, 0], [1, 1], -2),
+    "degenerate vertex": Example(
+        lambda x: -total(x),
+        [(lambda x: x[0] - x[1], -INF, 0), (lambda x: x[1] - x[0] ** 3, 0, INF)],
+        (0, 1),
+        [0, 0],
+        [1, 1],
+        -2,
+    ),
 }
 FAMILY = Family(WORKED | ENDINGS | OTHERS)
 
@@ -35,7 +49,9 @@ def test_reduced_gradient_in_the_variables():
 
 
 def test_reduced_gradient_in_the_slacks():
-    np.testing.assert_allclose(first_info("cut disk", GRG())["slack_gradient"], [-0.50, -2.56], atol=5e-3)
+    np.testing.assert_allclose(
+        first_info("cut disk", GRG())["slack_gradient"], [-0.50, -2.56], atol=5e-3
+    )
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
@@ -99,4 +115,6 @@ def test_feasible_directions_push_off_the_boundary_and_follow_linear_equalities(
 
 
 def test_projection_with_the_exact_hessian():
-    np.testing.assert_allclose(solve(HS71, jnp.array(HS71_START), GradientProjection()).value, 17.0140173)
+    np.testing.assert_allclose(
+        solve(HS71, jnp.array(HS71_START), GradientProjection()).value, 17.0140173
+    )

@@ -23,7 +23,9 @@ def test_all_ways_of_running_a_batch_agree(monkeypatch):
     monkeypatch.setattr(refill, "MIN_SLOTS", 4)
     results = {}
     for execution, expected in {"auto": 1, "unfused": 0, "vectorised": 0}.items():
-        lowered = jax.jit(jax.vmap(lambda x, e=execution: solve(HS71, x, execution=e))).lower(STARTS)
+        lowered = jax.jit(jax.vmap(lambda x, e=execution: solve(HS71, x, execution=e))).lower(
+            STARTS
+        )
         assert lowered.as_text().count("xla_cpu_small_call") == expected
         results[execution] = lowered.compile(OPTIMISED if expected else {})(STARTS)
     np.testing.assert_allclose(results["auto"].x, [HS71_X] * 12, rtol=1e-6)
@@ -38,7 +40,9 @@ def test_nested_batches_are_one_kernel():
     nested = jax.vmap(jax.vmap(one, (None, 0)), (1, None))
     starts = jnp.arange(8.0).reshape(2, 4)
     assert kernels(nested, starts, targets) == 1
-    np.testing.assert_allclose(jax.jit(nested)(starts, targets), [[[0.6, 0.8], [0, -1], [0.1, 0.2]]] * 4, atol=1e-8)
+    np.testing.assert_allclose(
+        jax.jit(nested)(starts, targets), [[[0.6, 0.8], [0, -1], [0.1, 0.2]]] * 4, atol=1e-8
+    )
 
 
 def test_functions_that_a_kernel_cannot_hold():
@@ -46,15 +50,26 @@ def test_functions_that_a_kernel_cannot_hold():
 
     def objective(x):
         fit = jnp.mean((data - x[None]) ** 2)
-        return fit + 0 * (jnp.sort(x)[0] + jnp.linalg.slogdet(jnp.eye(3) * (2 + x @ x))[1] + jnp.fft.fft(x)[1].real)
+        return fit + 0 * (
+            jnp.sort(x)[0]
+            + jnp.linalg.slogdet(jnp.eye(3) * (2 + x @ x))[1]
+            + jnp.fft.fft(x)[1].real
+        )
 
-    solution = solve(Problem(objective, eq(lambda x: x[np.array([0, 0, 1])].sum() - x[0] - x[1], 1)), np.zeros(3))
+    solution = solve(
+        Problem(objective, eq(lambda x: x[np.array([0, 0, 1])].sum() - x[0] - x[1], 1)), np.zeros(3)
+    )
     np.testing.assert_allclose(solution.x, [1, *data.mean(axis=0)[1:]], atol=1e-8)
 
 
 def test_a_batch_lowers_for_cuda_without_the_tag():
-    exported = jax.export.export(jax.jit(jax.vmap(lambda x: solve(HS71, x).x)), platforms=["cuda"])(STARTS)
-    assert "xla_cpu_small_call" not in exported.mlir_module() and exported.out_avals[0].shape == (12, 4)
+    exported = jax.export.export(jax.jit(jax.vmap(lambda x: solve(HS71, x).x)), platforms=["cuda"])(
+        STARTS
+    )
+    assert "xla_cpu_small_call" not in exported.mlir_module() and exported.out_avals[0].shape == (
+        12,
+        4,
+    )
 
 
 def test_operands_that_xla_finds_no_use_for():
@@ -67,7 +82,8 @@ def test_operands_that_xla_finds_no_use_for():
     np.testing.assert_array_equal(jax.jit(function)(jnp.ones(3), jnp.ones(0), 1.0), [2, 2, 2])
 
 
-UNARY = "abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log log1p logistic neg round rsqrt sign sin sinh sqrt square tan tanh"
+UNARY = """abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor
+    log log1p logistic neg round rsqrt sign sin sinh sqrt square tan tanh"""
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -77,18 +93,40 @@ def test_the_allow_list_compiles_at_its_limits(dtype):
     def everything(long, wide, small):
         short = long[:9]
         elementwise = [getattr(lax, name)(short) for name in UNARY.split()]
-        binary = [function(short, short[::-1]) for function in (lax.atan2, lax.pow, lax.rem, lax.max, lax.min)]
-        reduced = [function(long) for function in (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)]
+        binary = [
+            function(short, short[::-1])
+            for function in (lax.atan2, lax.pow, lax.rem, lax.max, lax.min)
+        ]
+        reduced = [
+            function(long)
+            for function in (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.argmax, jnp.argmin)
+        ]
         reduced += [(long > 0.5).any(), (long > 0.5).all(), long.reshape(63, 65).sum(axis=0)]
-        products = [wide @ wide[0], wide[0] @ wide, wide[0] @ wide[1], small @ small, wide[:2] @ wide[0]]
-        moved = [jnp.tile(short, 2), jnp.pad(short, 1), short[np.array([3, 1])], jnp.stack(jnp.unstack(small))]
+        products = [
+            wide @ wide[0],
+            wide[0] @ wide,
+            wide[0] @ wide[1],
+            small @ small,
+            wide[:2] @ wide[0],
+        ]
+        moved = [
+            jnp.tile(short, 2),
+            jnp.pad(short, 1),
+            short[np.array([3, 1])],
+            jnp.stack(jnp.unstack(small)),
+        ]
         return elementwise, binary, reduced, products, moved
 
     rng = np.random.default_rng(0)
-    args = [rng.uniform(size=shape).astype(dtype) for shape in (sides[0], (sides[1],) * 2, (sides[2],) * 2)]
+    args = [
+        rng.uniform(size=shape).astype(dtype)
+        for shape in (sides[0], (sides[1],) * 2, (sides[2],) * 2)
+    ]
     fused = lambda *args: fuse(lambda: everything(*args), "auto")  # noqa: E731
     assert kernels(fused, *args) == 1
-    for found, expected in zip(*(jax.tree.leaves(jax.jit(f)(*args)) for f in (fused, everything)), strict=True):
+    for found, expected in zip(
+        *(jax.tree.leaves(jax.jit(f)(*args)) for f in (fused, everything)), strict=True
+    ):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
 
 
@@ -99,7 +137,9 @@ def test_refilling_slots_saves_steps():
         return [carry[1] + 1 < operands[0], carry[1] + 1]
 
     start = [jnp.ones(64, bool), jnp.zeros(64, int)]
-    (_, lockstep), lockstep_passes = refill.refill_loop(advance, [jnp.array(needs)], [True], start, 64)
+    (_, lockstep), lockstep_passes = refill.refill_loop(
+        advance, [jnp.array(needs)], [True], start, 64
+    )
     (_, refilled), refill_passes = refill.refill_loop(advance, [jnp.array(needs)], [True], start, 8)
     assert lockstep.tolist() == refilled.tolist() == needs.tolist()
     assert 64 * lockstep_passes == 3200 and needs.sum() <= 8 * refill_passes < 1000

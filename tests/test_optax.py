@@ -41,16 +41,27 @@ def test_trains_100_000_parameters_in_float32_without_a_large_matrix():
 
     @jax.jit
     def step(params, state):
-        updates, state = optimiser.update(jax.grad(lambda p: ((p["w"] - target) ** 2).sum() / 2)(params), state, params)
+        updates, state = optimiser.update(
+            jax.grad(lambda p: ((p["w"] - target) ** 2).sum() / 2)(params), state, params
+        )
         return optax.apply_updates(params, updates), state
 
     params = {"w": jnp.full((1000, 100), 0.5, jnp.float32)}
     state = optimiser.init(params)
-    assert max(v.aval.size for e in equations(step.trace(params, state).jaxpr.jaxpr) for v in e.outvars) <= 200_000
+    assert (
+        max(
+            v.aval.size for e in equations(step.trace(params, state).jaxpr.jaxpr) for v in e.outvars
+        )
+        <= 200_000
+    )
     for _ in range(25):
         params, state = step(params, state)
         weights = np.asarray(params["w"], float)
-        assert abs(np.mean(weights**2) - 0.25) < 1e-5 and weights.mean() > 0.1 - 1e-5 and np.abs(params["w"]).max() <= np.float32(0.7)
+        assert (
+            abs(np.mean(weights**2) - 0.25) < 1e-5
+            and weights.mean() > 0.1 - 1e-5
+            and np.abs(params["w"]).max() <= np.float32(0.7)
+        )
     assert np.corrcoef(weights.ravel(), target.ravel())[0, 1] > 0.9
 
 

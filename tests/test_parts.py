@@ -17,12 +17,19 @@ NAMES = ["parabola", "cut disk", "ellipsoid", "circle"]
 FAMILY = Family({name: WORKED[name] for name in NAMES})
 MODELS = [jsqp.Exact(), jsqp.BFGS(), jsqp.SR1(), jsqp.SR1Positive()]
 RULES = [parts.L1Merit(), parts.MultiplierMerit(), parts.Filter(4)]
-COMBINATIONS = [kind(model, rule) for kind, model, rule in itertools.product((SQP, TrustRegionSQP), MODELS, RULES)]
+COMBINATIONS = [
+    kind(model, rule)
+    for kind, model, rule in itertools.product((SQP, TrustRegionSQP), MODELS, RULES)
+]
 COMBINATIONS += [TrustRegionSQP.henriksen_poulsen(model) for model in MODELS[1:]]
 COMBINATIONS += [TrustRegionSQP(jsqp.Exact(), parts.CostRatio()), TrustRegionSQP(region="hessian")]
 
 
-@pytest.mark.parametrize("method", COMBINATIONS, ids=lambda m: "-".join(type(p).__name__ for p in (m, m.hessian, m.acceptance)))
+@pytest.mark.parametrize(
+    "method",
+    COMBINATIONS,
+    ids=lambda m: "-".join(type(p).__name__ for p in (m, m.hessian, m.acceptance)),
+)
 def test_every_combination_solves(method):
     solutions = {name: solve(*FAMILY(name), method) for name in NAMES}
     assert {name: s for name, s in solutions.items() if not is_right(s, WORKED[name], 3e-6)} == {}
@@ -35,19 +42,38 @@ def test_updates_satisfy_the_secant_equation(model):
 
 
 def test_updates_on_negative_curvature():
-    lowest = [jnp.linalg.eigvalsh(model.update(jnp.eye(2), jnp.array([1.0, 0.0]), jnp.array([-0.5, 0.0])))[0] for model in MODELS[1:]]
+    lowest = [
+        jnp.linalg.eigvalsh(
+            model.update(jnp.eye(2), jnp.array([1.0, 0.0]), jnp.array([-0.5, 0.0]))
+        )[0]
+        for model in MODELS[1:]
+    ]
     np.testing.assert_allclose(lowest, [0.2, -0.5, 0.5])
 
 
 def test_sr1_skips_an_update_that_would_divide_by_nothing():
-    np.testing.assert_array_equal(jsqp.SR1().update(jnp.eye(2), jnp.array([1.0, 0.0]), jnp.array([1 + 1e-9, 1.0])), np.eye(2))
+    np.testing.assert_array_equal(
+        jsqp.SR1().update(jnp.eye(2), jnp.array([1.0, 0.0]), jnp.array([1 + 1e-9, 1.0])), np.eye(2)
+    )
 
 
 def test_a_full_filter_still_forbids_all_that_it_forbade():
     rule, one, zero = parts.Filter(2), jnp.ones(1), jnp.zeros(())
 
     def at(value, violation):
-        return Proposal(value + zero, violation * one, 0 * one, zero + 1, zero, one, zero + 1, one, zero, 0 * one, one > 0)
+        return Proposal(
+            value + zero,
+            violation * one,
+            0 * one,
+            zero + 1,
+            zero,
+            one,
+            zero + 1,
+            one,
+            zero,
+            0 * one,
+            one > 0,
+        )
 
     def trial(value, violation):
         return Trial(zero + 1, value + zero, one, violation * one)
@@ -55,12 +81,18 @@ def test_a_full_filter_still_forbids_all_that_it_forbade():
     memory, points = rule._prepare(rule._init(one), at(0, 1)), [(1, 8), (2, 4), (3, 2), (4, 1)]
     for point in points:
         memory = rule._record(memory, at(*point), trial(0, 0))
-    assert not any(rule._judge(memory, at(0, 100), trial(value + 0.1, violation + 0.1)).accepted for value, violation in points)
+    assert not any(
+        rule._judge(memory, at(0, 100), trial(value + 0.1, violation + 0.1)).accepted
+        for value, violation in points
+    )
     assert rule._judge(memory, at(0, 100), trial(9, 0.5)).accepted
 
 
 def test_the_box_limits_each_step_and_leaves_no_multipliers():
-    problem, method = Problem(lambda x: ((x - 10) ** 2).sum(), bounds=(-50, 50)), TrustRegionSQP(radius=parts.Radius(0.1))
+    problem, method = (
+        Problem(lambda x: ((x - 10) ** 2).sum(), bounds=(-50, 50)),
+        TrustRegionSQP(radius=parts.Radius(0.1)),
+    )
     early = solve(problem, [0.0, 0.0], method, max_steps=1)
     np.testing.assert_allclose(early.x, [0.1, 0.1])
     assert not early.bound_multipliers.any() and not early.success
@@ -97,7 +129,9 @@ def test_fallback_runs_only_after_a_failure_under_jit_vmap_and_grad():
         solution = solve(DISK.replace(args=(target,)), jnp.zeros(2), method)
         return solution.x[0], solution
 
-    slopes, solutions = jax.jit(jax.vmap(jax.grad(first_entry, has_aux=True)))(jnp.array([[0.1, 0.2], [3.0, 4.0]]))
+    slopes, solutions = jax.jit(jax.vmap(jax.grad(first_entry, has_aux=True)))(
+        jnp.array([[0.1, 0.2], [3.0, 4.0]])
+    )
     assert solutions.success.all() and solutions.steps[0] == 1 and solutions.steps[1] > 2
     assert solutions.evaluations.hessian.tolist() == [2, 2]
     np.testing.assert_allclose(slopes, [[1, 0], [0.128, -0.096]], atol=1e-7)

@@ -11,7 +11,10 @@ from jaxopt_sqp import AugmentedLagrangian, Barrier, Problem, QuadraticPenalty, 
 from jaxopt_sqp.backend.tracing import equations
 
 
-@pytest.mark.parametrize(("method", "tol"), [(Barrier(), 1e-8), (Barrier(kind="inverse"), 1e-8), (Barrier(optax.lbfgs()), 1e-5)])
+@pytest.mark.parametrize(
+    ("method", "tol"),
+    [(Barrier(), 1e-8), (Barrier(kind="inverse"), 1e-8), (Barrier(optax.lbfgs()), 1e-5)],
+)
 def test_a_barrier_never_evaluates_the_objective_outside(method, tol):
     seen = []
 
@@ -19,7 +22,9 @@ def test_a_barrier_never_evaluates_the_objective_outside(method, tol):
         jax.debug.callback(seen.append, x)
         return x[0] + x[1]
 
-    solution = solve(Problem(objective, [le(square, 2), ge(lambda x: x[1], 0)]), [3.0, -2.0], method, tol)
+    solution = solve(
+        Problem(objective, [le(square, 2), ge(lambda x: x[1], 0)]), [3.0, -2.0], method, tol
+    )
     assert solution.success
     np.testing.assert_allclose(solution.x, [-(2**0.5), 0], atol=100 * tol)
     np.testing.assert_allclose(solution.multipliers, [-(8**-0.5), 1], atol=100 * tol)
@@ -27,7 +32,10 @@ def test_a_barrier_never_evaluates_the_objective_outside(method, tol):
 
 
 def test_the_penalty_follows_its_schedule_and_approaches_from_outside():
-    problem, method = Problem(lambda x: x, ge(lambda x: x, 0)), QuadraticPenalty(penalty=2, growth=5)
+    problem, method = (
+        Problem(lambda x: x, ge(lambda x: x, 0)),
+        QuadraticPenalty(penalty=2, growth=5),
+    )
     state, visited = method.init(problem, 0.0), {}
     while not state.done:
         state, info = method.step(problem, state)
@@ -37,7 +45,9 @@ def test_the_penalty_follows_its_schedule_and_approaches_from_outside():
 
 
 @pytest.mark.parametrize(
-    ("inner", "tol"), [(optax.lbfgs(), 1e-7), (optax.adam(optax.exponential_decay(0.03, 100, 0.3)), 1e-3)], ids=["lbfgs", "adam"]
+    ("inner", "tol"),
+    [(optax.lbfgs(), 1e-7), (optax.adam(optax.exponential_decay(0.03, 100, 0.3)), 1e-3)],
+    ids=["lbfgs", "adam"],
 )
 def test_optax_as_the_inner_minimiser(inner, tol):
     solution = solve(HS71, HS71_START, AugmentedLagrangian(inner), tol)
@@ -52,7 +62,12 @@ def test_optax_forms_no_matrix():
     run = jax.jit(lambda x: solve(problem, x, AugmentedLagrangian(optax.lbfgs(memory_size=5))))
     start = jnp.full((100, 100), 0.1)
     jaxpr = run.trace(start).jaxpr.jaxpr
-    assert max(v.aval.size for equation in equations(jaxpr) for v in equation.outvars) <= 5 * start.size
+    assert (
+        max(v.aval.size for equation in equations(jaxpr) for v in equation.outvars)
+        <= 5 * start.size
+    )
     solution = run(start)
     assert solution.success
-    np.testing.assert_allclose(solution.x, targets / np.linalg.norm(targets, axis=1, keepdims=True), atol=1e-6)
+    np.testing.assert_allclose(
+        solution.x, targets / np.linalg.norm(targets, axis=1, keepdims=True), atol=1e-6
+    )

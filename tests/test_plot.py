@@ -12,7 +12,9 @@ def test_paths_and_histories():
     problem = WORKED["parabola"].problem
     solution = solve(problem, [-1, 4], history=True)
     ax = plot.contours(problem, {"SQP": solution})
-    np.testing.assert_array_equal(ax.lines[0].get_xydata(), solution.history.x[: solution.steps + 1])
+    np.testing.assert_array_equal(
+        ax.lines[0].get_xydata(), solution.history.x[: solution.steps + 1]
+    )
     grey = ax.collections[0].get_paths()[0]
     assert grey.contains_point((0.5, 0.3)) and not grey.contains_point((0, 2))
     assert plot.convergence(solution).lines[0].get_ydata()[0] == 8

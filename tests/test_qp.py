@@ -24,14 +24,29 @@ def random_qp(seed, n=6, m=9, degenerate=False, cap=np.inf):
     rooms[:, : m // 4] = 0
     scales = np.append(np.abs(rows).sum(axis=1), np.ones(n))
     limits = values - rooms[0] * scales, values + rooms[1] * scales
-    return QP(root @ root.T + 0.1 * np.eye(n), 10 * rng.normal(size=n), rows, *limits, np.full(m, cap), 1e-13 * scales)
+    return QP(
+        root @ root.T + 0.1 * np.eye(n),
+        10 * rng.normal(size=n),
+        rows,
+        *limits,
+        np.full(m, cap),
+        1e-13 * scales,
+    )
 
 
 def reference(qp):
     norms = np.linalg.norm(qp.jacobian, axis=1)
     m = len(norms)
     low, high = (np.clip(np.append(a[m:], a[:m] / norms), -1e30, 1e30) for a in (qp.low, qp.high))
-    step, _, flag, _ = daqp.solve(qp.hessian, qp.gradient, qp.jacobian / norms[:, None], high + 1e-11, low - 1e-11, np.zeros(len(low), np.int32), primal_tol=1e-10)
+    step, _, flag, _ = daqp.solve(
+        qp.hessian,
+        qp.gradient,
+        qp.jacobian / norms[:, None],
+        high + 1e-11,
+        low - 1e-11,
+        np.zeros(len(low), np.int32),
+        primal_tol=1e-10,
+    )
     return step, flag > 0
 
 
@@ -41,8 +56,14 @@ def assert_optimal(qp, solution, tolerance=1e-8):
     norms, caps = np.abs(rows).sum(axis=1), np.append(qp.cap, np.full(len(step), np.inf))
     above, below = (rows @ step - qp.low) / norms, (qp.high - rows @ step) / norms
     assert solution.solved
-    np.testing.assert_allclose(qp.gradient + qp.hessian @ step, prices @ rows, atol=tolerance * (1 + np.abs(prices * norms).max()))
-    assert (above[prices < caps * (1 - 1e-9)] > -tolerance).all() and (below[prices > -caps * (1 - 1e-9)] > -tolerance).all()
+    np.testing.assert_allclose(
+        qp.gradient + qp.hessian @ step,
+        prices @ rows,
+        atol=tolerance * (1 + np.abs(prices * norms).max()),
+    )
+    assert (above[prices < caps * (1 - 1e-9)] > -tolerance).all() and (
+        below[prices > -caps * (1 - 1e-9)] > -tolerance
+    ).all()
     assert (above[prices > 0] < tolerance).all() and (below[prices < 0] < tolerance).all()
 
 
@@ -90,7 +111,15 @@ def test_elastic_rows_minimise_the_penalty_function(cap):
 
 
 def test_a_hessian_that_is_positive_only_on_the_tangent_space_is_not_shifted():
-    qp = QP(np.diag([2.0, -5.0]), np.array([-2.0, 1.0]), np.array([[0.0, 1.0]]), np.ones(1), np.ones(1), np.full(1, np.inf), np.zeros(1))
+    qp = QP(
+        np.diag([2.0, -5.0]),
+        np.array([-2.0, 1.0]),
+        np.array([[0.0, 1.0]]),
+        np.ones(1),
+        np.ones(1),
+        np.full(1, np.inf),
+        np.zeros(1),
+    )
     solution = solve(qp, np.ones(1, np.int32), 1.0)
     assert solution.factor.shift == 0
     np.testing.assert_allclose(np.append(solution.step, solution.multipliers), [1, 1, -4])
@@ -99,6 +128,8 @@ def test_a_hessian_that_is_positive_only_on_the_tangent_space_is_not_shifted():
 def test_float32_keeps_its_accuracy_on_nearly_parallel_rows():
     rows = np.array([[1, 0, 0], [1, 1e-3, 0]])
     limits = rows @ [1.0, 2.0, 0.0]
-    qp = QP(np.eye(3), np.array([0, 0, -1.0]), rows, limits, limits, np.full(2, np.inf), np.zeros(2))
+    qp = QP(
+        np.eye(3), np.array([0, 0, -1.0]), rows, limits, limits, np.full(2, np.inf), np.zeros(2)
+    )
     solution = solve(jax.tree.map(jnp.float32, qp), np.zeros(2, np.int32), jnp.float32(1))
     np.testing.assert_allclose(solution.step, [1, 2, 1], atol=1e-3)

@@ -14,19 +14,55 @@ from jaxopt_sqp.scipy import minimize
 
 # These test what docs/scipy.md lists as deliberate differences.
 DIFFERENT = {"test_warn_mixed_constraints", "test_warn_ignored_options"}
-CLASSES = slsqp.TestSLSQP, conversion.TestOldToNew, conversion.TestNewToOld, conversion.TestNewToOldSLSQP, constrained.TestEmptyConstraint
-SUITE = [(owner, name) for owner in CLASSES for name in vars(owner) if name.startswith("test_") and name not in DIFFERENT]
-SUITE += [(constrained.TestTrustRegionConstr, f"test_{name}") for name in ("default_jac_and_hess", "no_constraints", "hessp", "args")]
+CLASSES = (
+    slsqp.TestSLSQP,
+    conversion.TestOldToNew,
+    conversion.TestNewToOld,
+    conversion.TestNewToOldSLSQP,
+    constrained.TestEmptyConstraint,
+)
+SUITE = [
+    (owner, name)
+    for owner in CLASSES
+    for name in vars(owner)
+    if name.startswith("test_") and name not in DIFFERENT
+]
+SUITE += [
+    (constrained.TestTrustRegionConstr, f"test_{name}")
+    for name in ("default_jac_and_hess", "no_constraints", "hessp", "args")
+]
 
 
-@pytest.mark.parametrize(("owner", "name"), SUITE, ids=[f"{owner.__name__}.{name}" for owner, name in SUITE])
+@pytest.mark.parametrize(
+    ("owner", "name"), SUITE, ids=[f"{owner.__name__}.{name}" for owner, name in SUITE]
+)
 def test_scipys_own(owner, name, monkeypatch):
-    def fmin_slsqp(func, x0, eqcons=(), f_eqcons=None, ieqcons=(), f_ieqcons=None, bounds=(), fprime=None, fprime_eqcons=None, fprime_ieqcons=None, args=(), full_output=0, **_):
+    def fmin_slsqp(
+        func,
+        x0,
+        eqcons=(),
+        f_eqcons=None,
+        ieqcons=(),
+        f_ieqcons=None,
+        bounds=(),
+        fprime=None,
+        fprime_eqcons=None,
+        fprime_ieqcons=None,
+        args=(),
+        full_output=0,
+        **_,
+    ):
         groups = [("eq", f, None) for f in eqcons] + [("ineq", f, None) for f in ieqcons]
         groups += [("eq", f_eqcons, fprime_eqcons), ("ineq", f_ieqcons, fprime_ieqcons)]
-        constraints = [{"type": kind, "fun": f, "jac": jac, "args": args} for kind, f, jac in groups if f]
+        constraints = [
+            {"type": kind, "fun": f, "jac": jac, "args": args} for kind, f, jac in groups if f
+        ]
         result = minimize(func, x0, args, jac=fprime, bounds=bounds, constraints=constraints)
-        return (result.x, result.fun, result.nit, result.status, result.message) if full_output else result.x
+        return (
+            (result.x, result.fun, result.nit, result.status, result.message)
+            if full_output
+            else result.x
+        )
 
     for module in (slsqp, conversion, constrained):
         monkeypatch.setattr(module, "minimize", minimize)
@@ -39,11 +75,19 @@ def test_scipys_own(owner, name, monkeypatch):
 
 def test_float64_without_the_global_setting():
     with jax.enable_x64(False):
-        exact = minimize(lambda x: jnp.sum((x - 1 / 3) ** 2), [0, 0], constraints={"type": "ineq", "fun": lambda x: x[0] - 1})
-        boxed = minimize(scipy.optimize.rosen, [0.0, 0.0], jac=scipy.optimize.rosen_der, method=GRG())
+        exact = minimize(
+            lambda x: jnp.sum((x - 1 / 3) ** 2),
+            [0, 0],
+            constraints={"type": "ineq", "fun": lambda x: x[0] - 1},
+        )
+        boxed = minimize(
+            scipy.optimize.rosen, [0.0, 0.0], jac=scipy.optimize.rosen_der, method=GRG()
+        )
         assert jnp.ones(1).dtype == np.float32
     assert isinstance(exact, scipy.optimize.OptimizeResult) and exact.nhev > 0
-    np.testing.assert_allclose([*exact.x, *exact.multipliers, *exact.jac], [1, 1 / 3, 4 / 3, 4 / 3, 0], atol=1e-12)
+    np.testing.assert_allclose(
+        [*exact.x, *exact.multipliers, *exact.jac], [1, 1 / 3, 4 / 3, 4 / 3, 0], atol=1e-12
+    )
     np.testing.assert_allclose(boxed.x, [1, 1], atol=1e-7)
 
 
@@ -56,6 +100,16 @@ def test_callbacks_in_each_convention_and_unknown_options():
             raise StopIteration
 
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Unknown solver options: colour"):
-        result = minimize(lambda x: x[0] ** 4, [2.0], callback=stop, options={"colour": 1, "eps": 1e-8})
+        result = minimize(
+            lambda x: x[0] ** 4, [2.0], callback=stop, options={"colour": 1, "eps": 1e-8}
+        )
     assert (result.success, result.status, result.nit, result.fun) == (False, 99, 2, values[-1])
-    assert minimize(lambda x: x[0] ** 4, [2.0], method="trust-constr", callback=lambda x, state: state.nit == 3).nit == 3
+    assert (
+        minimize(
+            lambda x: x[0] ** 4,
+            [2.0],
+            method="trust-constr",
+            callback=lambda x, state: state.nit == 3,
+        ).nit
+        == 3
+    )

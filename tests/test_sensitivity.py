@@ -21,7 +21,9 @@ def distance(x, target):
 @pytest.mark.parametrize(("copies", "mode"), [(1, jax.jacfwd), (2, jax.jacrev)])
 def test_projection_onto_a_line(copies, mode):
     def project(target, start):
-        return solve(Problem(distance, [eq(lambda x, _: x.sum(), 1)] * copies, args=(target,)), start).x
+        return solve(
+            Problem(distance, [eq(lambda x, _: x.sum(), 1)] * copies, args=(target,)), start
+        ).x
 
     by_target, by_start = mode(project, (0, 1))(jnp.array([0.3, 2.0]), jnp.zeros(2))
     close(by_target, [[0.5, -0.5], [-0.5, 0.5]])
@@ -43,7 +45,9 @@ def test_largest_box_to_second_order():
 
 def test_softmax_by_a_value_that_the_objective_closes_over():
     def first_share(b):
-        problem = Problem(lambda x: -0.6 * x[0] - b * x[1] + 0.01 * (x * jnp.log(x)).sum(), eq(jnp.sum, 1), (0, 1))
+        problem = Problem(
+            lambda x: -0.6 * x[0] - b * x[1] + 0.01 * (x * jnp.log(x)).sum(), eq(jnp.sum, 1), (0, 1)
+        )
         return solve(problem, jnp.array([0.9, 0.1])).x[0]
 
     close(jax.grad(first_share)(0.6), -25)
@@ -51,7 +55,11 @@ def test_softmax_by_a_value_that_the_objective_closes_over():
 
 def test_by_bounds_and_both_sides_of_a_range():
     def outputs(limits):
-        problem = Problem(lambda x: distance(x, jnp.array([5.0, -5.0, 5.0])), between(lambda x: 2 * x[2], limits[2], limits[3]), (limits[0], limits[1]))
+        problem = Problem(
+            lambda x: distance(x, jnp.array([5.0, -5.0, 5.0])),
+            between(lambda x: 2 * x[2], limits[2], limits[3]),
+            (limits[0], limits[1]),
+        )
         solution = solve(problem, jnp.zeros(3))
         return solution.x, solution.bound_multipliers, solution.value
 
@@ -67,20 +75,28 @@ def test_a_weakly_active_constraint_counts_as_inactive_and_is_flagged():
         solution = solve(problem, 1.0)
         return solution.x, certify(problem, solution).differentiable
 
-    slopes, trusted = jax.jit(jax.vmap(jax.grad(outputs, has_aux=True)))(jnp.array([-1.0, 0.0, 1.0]))
+    slopes, trusted = jax.jit(jax.vmap(jax.grad(outputs, has_aux=True)))(
+        jnp.array([-1.0, 0.0, 1.0])
+    )
     close(slopes, [0, 1, 1])
     assert trusted.tolist() == [True, False, True]
 
 
 def test_a_solution_that_is_not_isolated_moves_as_little_as_it_can():
-    close(jax.jacrev(lambda t: solve(Problem(lambda x: (x.sum() - t) ** 2), jnp.zeros(2)).x)(1.0), [0.5, 0.5])
+    close(
+        jax.jacrev(lambda t: solve(Problem(lambda x: (x.sum() - t) ** 2), jnp.zeros(2)).x)(1.0),
+        [0.5, 0.5],
+    )
 
 
 def test_inside_a_scan_and_inside_another_objective():
     def nearest(target):
         return solve(Problem(distance, le(lambda x, _: x, 1), args=(target,)), 0.0).x
 
-    close(jax.grad(lambda t: lax.scan(lambda x, _: (nearest(x / 2), None), t, length=3)[0])(1.0), 1 / 8)
+    close(
+        jax.grad(lambda t: lax.scan(lambda x, _: (nearest(x / 2), None), t, length=3)[0])(1.0),
+        1 / 8,
+    )
     outer = solve(Problem(lambda t: (nearest(t) - 0.5) ** 2 + t**2), 0.9)
     assert outer.success and outer.evaluations.hessian > 0
     close(outer.x, 0.25)
@@ -88,7 +104,11 @@ def test_inside_a_scan_and_inside_another_objective():
 
 @pytest.mark.parametrize("cube", [cube_by_loop, cube_by_ode])
 def test_through_functions_with_one_mode(cube):
-    close(jax.grad(lambda a: solve(Problem(lambda x: -x, le(lambda x: cube(a * x), 8)), 1.0).x)(0.5), -8, 1e-5)
+    close(
+        jax.grad(lambda a: solve(Problem(lambda x: -x, le(lambda x: cube(a * x), 8)), 1.0).x)(0.5),
+        -8,
+        1e-5,
+    )
 
 
 def test_needs_second_derivatives():
@@ -101,7 +121,9 @@ def test_smoothing_gives_the_derivative_of_the_barrier_solution():
     barrier = 0.1
 
     def vertex(cost, smoothing):
-        return solve(Problem(lambda x: cost * x, le(lambda x: x, 1), (0, None)), 0.5, smoothing=smoothing).x
+        return solve(
+            Problem(lambda x: cost * x, le(lambda x: x, 1), (0, None)), 0.5, smoothing=smoothing
+        ).x
 
     def centre(cost):
         return (cost + 2 * barrier - jnp.sqrt(cost**2 + 4 * barrier**2)) / (2 * cost)
@@ -119,6 +141,9 @@ def test_smoothing_gives_the_derivative_of_the_barrier_solution():
 def test_memory_does_not_grow_with_the_step_limit():
     def residual_size(max_steps):
         function = lambda t: solve(Problem(distance, args=(t,)), 0.0, max_steps=max_steps).x  # noqa: E731
-        return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(lambda t: jax.vjp(function, t)[1], 1.0)))
+        return sum(
+            leaf.size
+            for leaf in jax.tree.leaves(jax.eval_shape(lambda t: jax.vjp(function, t)[1], 1.0))
+        )
 
     assert 0 < residual_size(10) == residual_size(10_000)

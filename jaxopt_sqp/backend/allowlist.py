@@ -2,7 +2,7 @@
 
 The tag that asks for a kernel is not a stable interface: on JAX 0.10, compiling fails if the tagged
 call holds anything that XLA hands to a library or to its newer emitters. So only what is listed
-here is tagged. tests/test_kernel.py compiles every entry at its size limit.
+here is tagged. tests/test_kernel.py compiles it at its size limits.
 """
 
 import math
@@ -21,12 +21,11 @@ MAX_VECTOR_SIDE = 512
 
 _ANY_SIZE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh broadcast_in_dim cbrt ceil clamp
-    closed_call concatenate cond convert_element_type copy copy_p cos cosh custom_jvp_call
-    custom_vjp_call div dynamic_slice dynamic_update_slice eq eq_to erf erfc exp exp2 expm1 floor
-    gather ge gt integer_pow iota is_finite jaxopt_sqp_kernel jit le le_to log log1p logistic lt
-    lt_to max min mul ne neg not optimization_barrier or pad pow rem reshape rev round rsqrt scan select_n sign sin sinh
-    slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while
-    xor
+    closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
+    div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
+    iota is_finite jaxopt_sqp_kernel jit le log log1p logistic lt max min mul ne neg not
+    optimization_barrier or pad pow rem reshape rev round rsqrt scan select_n sign sin sinh slice
+    split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _REDUCTIONS = """
     argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum

@@ -48,7 +48,9 @@ class _Stage:
         return self.function.jaxpr
 
     def __call__(self, operands: Sequence[Any], carry: Sequence[Array] = ()) -> list[Array]:
-        return self.keep(jax.tree.leaves(self.function([operands[i] for i in self.captured], carry)))
+        return self.keep(
+            jax.tree.leaves(self.function([operands[i] for i in self.captured], carry))
+        )
 
     def keep(self, results: Sequence[Any]) -> list[Any]:
         return list(results) if self.kept is None else [results[i] for i in self.kept]
@@ -68,7 +70,7 @@ def fuse_loop(
     finish: Callable[[Carry], Result],
     execution: Execution,
 ) -> Result:
-    """`finish(while_loop(running, advance, start()))`, in which no batch member waits for another."""
+    """`finish(while_loop(running, advance, start()))`, for each batch member on its own."""
 
     def flagged(carry: Carry) -> tuple[Array, Carry]:
         return running(carry), carry

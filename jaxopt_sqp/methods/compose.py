@@ -69,7 +69,9 @@ class Sequence(Method):
         share = (limit + 1) // 2 if self.steps is None else jnp.minimum(self.steps, limit)
         first = self.first._start(self.first._view(form), request._replace(max_steps=share))
         second = jax.eval_shape(lambda: self._hand_over(form, first[0], limit))
-        return self._report(_Memory(count(FIRST), first, jax.tree.map(jnp.zeros_like, second)), limit)
+        return self._report(
+            _Memory(count(FIRST), first, jax.tree.map(jnp.zeros_like, second)), limit
+        )
 
     def _hand_over(self, form: Form, ended: Iterate, limit: Array) -> tuple[Iterate, Any]:
         # After INFEASIBLE the multipliers are a proof of that, and no estimate.
@@ -77,7 +79,9 @@ class Sequence(Method):
         request = Request(ended.point.x, multipliers, ended.gauge.tol, limit - ended.steps)
         return self.second._start(self.second._view(form), request)
 
-    def _advance(self, form: Form, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Info]:
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: _Memory
+    ) -> tuple[Iterate, _Memory, Info]:
         def run_first() -> tuple[_Memory, Array]:
             *carry, info = self.first._advance(self.first._view(form), *memory.first)
             return memory._replace(first=(carry[0], carry[1])), info.restoring
@@ -103,7 +107,9 @@ class Sequence(Method):
             for iterate, _ in (memory.first, memory.second)
         )
         final = first.status == Status.INVALID_INPUT.value
-        final |= (first.status == Status.SOLVED.value) & ((not self.always) | (first.steps >= limit))
+        final |= (first.status == Status.SOLVED.value) & (
+            (not self.always) | (first.steps >= limit)
+        )
         waiting = (memory.stage != SECOND) & ~first.running & ~final & (first.steps < limit)
         current = jax.tree.map(lambda a, b: jnp.where(memory.stage == SECOND, b, a), first, second)
         iterate = current._replace(

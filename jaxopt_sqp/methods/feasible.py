@@ -91,7 +91,7 @@ class FeasiblePath(Method):
         iterate = first_iterate(form, request)
         point, (method, constraints) = iterate.point, self._seeker(form)
         tight = Request(point.x, None, TIGHTNESS * request.tol, count(np.iinfo(np.int32).max))
-        seeker = method._start(constraints, tight) if form.m else (None, None)
+        seeker: Any = method._start(constraints, tight) if form.m else (None, None)
         memory = Memory(
             seeking=self._needs_first_phase(form, seeker[0]) if form.m else jnp.asarray(False),
             seeker=seeker,
@@ -104,22 +104,43 @@ class FeasiblePath(Method):
         )
         return iterate, memory
 
-    def _advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Info]:
         point, curvature = iterate.point, Curvature.of(form, self.hessian)
 
         @jax.jit
         def descend() -> tuple[Advance, Any, Array]:
             hessian = curvature.matrix(memory.model, point, memory.multipliers)
-            return self._descend(form, iterate, memory, hessian), memory.seeker, count(curvature.exact)
+            return (
+                self._descend(form, iterate, memory, hessian),
+                memory.seeker,
+                count(curvature.exact),
+            )
 
         def seek() -> tuple[Advance, Any, Array]:
             blank = jax.tree.map(jnp.zeros_like, descend.eval_shape()[0])
             seeker = self._seek(form, memory.seeker)
-            reached, spent = seeker[0], jax.tree.map(jnp.subtract, seeker[0].evaluations, memory.seeker[0].evaluations)
+            reached, spent = (
+                seeker[0],
+                jax.tree.map(jnp.subtract, seeker[0].evaluations, memory.seeker[0].evaluations),
+            )
             x, constraints = reached.point.x, reached.point.constraints
             counts = spent.function, jnp.maximum(spent.gradient - 1, 0)
-            move = Move(x, form.objective(x), constraints, jnp.asarray(True), form.number(1), count(0), *counts)
-            return blank._replace(move=move, multipliers=reached.check.multipliers, own=memory.own), seeker, spent.hessian
+            move = Move(
+                x,
+                form.objective(x),
+                constraints,
+                jnp.asarray(True),
+                form.number(1),
+                count(0),
+                *counts,
+            )
+            return (
+                blank._replace(move=move, multipliers=reached.check.multipliers, own=memory.own),
+                seeker,
+                spent.hessian,
+            )
 
         advance, seeker, hessians = lax.cond(memory.seeking, seek, descend) if form.m else descend()
         move = advance.move
@@ -131,7 +152,9 @@ class FeasiblePath(Method):
         stuck = after.impatience >= PATIENCE
         if form.m:
             seeking = memory.seeking & seeker[0].running & self._needs_first_phase(form, seeker[0])
-            feasible = (form.violations(new.constraints) <= allowed_violation(form, new, iterate.gauge)).all()
+            feasible = (
+                form.violations(new.constraints) <= allowed_violation(form, new, iterate.gauge)
+            ).all()
             lost = ~seeking & (~finite | (~feasible & self._needs_first_phase(form, seeker[0])))
             fresh = memory._replace(model=curvature.start(new, slope(new)), radius=length(new.x))
             after = select(memory.seeking, fresh, after)._replace(seeking=seeking, seeker=seeker)
@@ -151,7 +174,9 @@ class FeasiblePath(Method):
             near = (iterate.check.violation <= NEARLY_FEASIBLE) & (taken < MAX_FINISHING_STEPS)
             return iterate.running & ((taken == 0) | near)
 
-        return lax.while_loop(unfinished, lambda carry: method._advance(constraints, *carry)[:2], seeker)
+        return lax.while_loop(
+            unfinished, lambda carry: method._advance(constraints, *carry)[:2], seeker
+        )
 
 
 def slope(point: Point) -> Array:
@@ -178,9 +203,17 @@ def tangent_step(
     dual objective, it cannot cycle at a degenerate point.
     """
     point = iterate.point
-    at_low, at_high = touching(form, point, BINDING * jnp.minimum(1, memory.radius / length(point.x)))
+    at_low, at_high = touching(
+        form, point, BINDING * jnp.minimum(1, memory.radius / length(point.x))
+    )
     norms = form.row_norms(point.jacobian)
-    qp = pose(form, point, iterate.gauge, hessian, LARGEST_MULTIPLIER * slope(point) / jnp.where(norms > 0, norms, 1))
+    qp = pose(
+        form,
+        point,
+        iterate.gauge,
+        hessian,
+        LARGEST_MULTIPLIER * slope(point) / jnp.where(norms > 0, norms, 1),
+    )
     # What is left of the violation is rounding, and chasing it would turn the step uphill.
     low = jnp.where(at_low, jnp.minimum(qp.low, 0), -np.inf)
     high = jnp.where(at_high, jnp.maximum(qp.high, 0), np.inf)
@@ -193,18 +226,32 @@ def tangent_step(
 
 
 def follow_tangent(
-    form: Form, iterate: Iterate, memory: Memory, solution: QPSolution, considered: Array, correct: Corrector
+    form: Form,
+    iterate: Iterate,
+    memory: Memory,
+    solution: QPSolution,
+    considered: Array,
+    correct: Corrector,
 ) -> Advance:
     """Search along a tangent step, restoring each trial point with `correct`."""
     step, tolerance = finite_or_zero(solution.step), restoration_tolerance(form, iterate)
     longest = longest_fraction(memory, step)
-    move = feasible_search(form, iterate.point, step, solution.sides, considered, longest, tolerance, correct)
+    move = feasible_search(
+        form, iterate.point, step, solution.sides, considered, longest, tolerance, correct
+    )
     multipliers = finite_or_zero(solution.multipliers[: form.m])
-    return Advance(move, multipliers, solution.sides, norm(step), memory.own, {"ending": move.ending})
+    return Advance(
+        move, multipliers, solution.sides, norm(step), memory.own, {"ending": move.ending}
+    )
 
 
 def _remember(
-    curvature: Curvature, point: Point, new: Point, memory: Memory, advance: Advance, accepted: Array
+    curvature: Curvature,
+    point: Point,
+    new: Point,
+    memory: Memory,
+    advance: Advance,
+    accepted: Array,
 ) -> Memory:
     size, move = length(new.x), advance.move
     taken = move.fraction * advance.extent

@@ -59,11 +59,16 @@ class FeasibleDirections(FeasiblePath):
     def _descend(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Advance:
         point = iterate.point
         step, multipliers = _find_direction(form, iterate, memory, hessian, self.push_off)
-        allowed = jnp.maximum(restoration_tolerance(form, iterate), form.violations(point.constraints))
+        allowed = jnp.maximum(
+            restoration_tolerance(form, iterate), form.violations(point.constraints)
+        )
         noise = ROUNDINGS * objective_rounding(point)
 
         def judge(trial: Trial) -> Judgement:
-            gain, predicted = point.value - trial.value + noise, -trial.fraction * point.gradient @ step
+            gain, predicted = (
+                point.value - trial.value + noise,
+                -trial.fraction * point.gradient @ step,
+            )
             feasible = (trial.violations <= allowed).all()
             accepted = feasible & (gain >= SUFFICIENT * jnp.abs(predicted))
             return Judgement(accepted, jnp.where(feasible, gain, 0), predicted + noise)
@@ -81,15 +86,21 @@ def _find_direction(
     """Solve the direction-finding problem in (d, β). Returns d and the multipliers it implies."""
     point, m, dtype = iterate.point, form.m, form.dtype
     curved = [np.full(f.traced.output.size, not f.linear, dtype) for f in form.layout.constraints]
-    push = push_off * np.concatenate([np.zeros(0, dtype), *curved]) * jnp.linalg.norm(point.jacobian, axis=1)
+    push = (
+        push_off
+        * np.concatenate([np.zeros(0, dtype), *curved])
+        * jnp.linalg.norm(point.jacobian, axis=1)
+    )
     steepness = jnp.linalg.norm(point.gradient / slope(point)) * slope(point)
     steepness = jnp.where(steepness > smallest(steepness), steepness, 1)
     # Rows: descent, then each constraint at its lower limit, then each at its upper.
-    jacobian = jnp.block([
-        [point.gradient[None], steepness[None, None]],
-        [point.jacobian, -push[:, None]],
-        [point.jacobian, push[:, None]],
-    ])
+    jacobian = jnp.block(
+        [
+            [point.gradient[None], steepness[None, None]],
+            [point.jacobian, -push[:, None]],
+            [point.jacobian, push[:, None]],
+        ]
+    )
     low, high = form.with_bounds().step_limits(point)
     low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
     unlimited, zero = jnp.full(m + 1, np.inf, dtype), jnp.zeros(1, dtype)

@@ -47,6 +47,8 @@ class GRG(FeasiblePath):
         details = {
             "dependent": form.variables(basis.held),
             "reduced_gradient": form.variables(jnp.where(basis.held, 0, reduced)),
-            "slack_gradient": form.by_constraint(jnp.where(at_low[: form.m], 1, -1) * basis.by_row(reduced)),
+            "slack_gradient": form.by_constraint(
+                jnp.where(at_low[: form.m], 1, -1) * basis.by_row(reduced)
+            ),
         }
         return advance._replace(own=basis.held, details=advance.details | details)

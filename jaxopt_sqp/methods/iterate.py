@@ -67,7 +67,9 @@ def first_iterate(
 ) -> Iterate:
     """Move the start inside the bounds and evaluate it. Without `test`, it cannot be `SOLVED`."""
     evaluate = evaluate or (lambda x: form.linearise(x, *form.values(x)))
-    low, high = (jnp.concatenate(pair) for pair in ((form.low, form.lower), (form.high, form.upper)))
+    low, high = (
+        jnp.concatenate(pair) for pair in ((form.low, form.lower), (form.high, form.upper))
+    )
     valid = ((low <= high) & (low < np.inf) & (high > -np.inf)).all() & all_finite(request.x)
     x = jnp.where(valid, jnp.clip(request.x, form.lower, form.upper), request.x)
     point, finite, tries = _evaluate_inside(form, x, evaluate)

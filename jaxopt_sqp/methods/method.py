@@ -78,7 +78,9 @@ class Method:
         return self._default_steps
 
 
-def prepare(statement: Statement, x0: Any, method: Any, tol: Any, max_steps: Any) -> tuple[Problem, Request]:
+def prepare(
+    statement: Statement, x0: Any, method: Any, tol: Any, max_steps: Any
+) -> tuple[Problem, Request]:
     """Check the arguments of a solve while they are concrete, and fill in the defaults."""
     if not isinstance(method, Method):
         advice = f": write {method.__name__}()" if isinstance(method, type) else ""
@@ -139,5 +141,3 @@ def _state(form: Form, iterate: Iterate, memory: Any) -> State:
         ~iterate.running,
         (iterate, memory),
     )
-
-

@@ -51,7 +51,9 @@ class AugmentedLagrangian(QuadraticPenalty):
     are those of `QuadraticPenalty`.
     """
 
-    def _tighten(self, stage: Stage, distance: Array, multipliers: Array, solved: Array) -> tuple[Array, Array]:
+    def _tighten(
+        self, stage: Stage, distance: Array, multipliers: Array, solved: Array
+    ) -> tuple[Array, Array]:
         return distance >= PROGRESS * stage.distance, jnp.where(solved, multipliers, stage.shifts)
 
 
@@ -81,7 +83,9 @@ class Barrier(UnconstrainedSequence):
         if self.kind not in ("log", "inverse"):
             raise ValueError(f'`kind` must be "log" or "inverse", not {self.kind!r}.')
         if not (self.barrier > 0 and 0 < self.shrink < 1):
-            raise ValueError(f"`barrier` must be positive and `shrink` within (0, 1), but got {self}.")
+            raise ValueError(
+                f"`barrier` must be positive and `shrink` within (0, 1), but got {self}."
+            )
 
     @property
     def _schedule(self) -> tuple[float, float]:

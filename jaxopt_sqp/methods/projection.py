@@ -68,7 +68,9 @@ class GradientProjection(FeasiblePath):
         if not 0 < self.target < 1:
             raise ValueError(f"`target` must be a share above 0 and below 1, not {self.target}.")
         if self.hessian not in (None, SteepestDescent()):
-            raise ValueError("A `target` step follows the projected gradient, and takes no `hessian`.")
+            raise ValueError(
+                "A `target` step follows the projected gradient, and takes no `hessian`."
+            )
         object.__setattr__(self, "hessian", SteepestDescent())
 
     def _own_memory(self, form: Form) -> Array | None:
@@ -77,7 +79,9 @@ class GradientProjection(FeasiblePath):
     def _needs_first_phase(self, form: Form, seeker: Iterate) -> Array:
         if self.target is None:
             return super()._needs_first_phase(form, seeker)
-        return _distance(form, seeker.point, seeker.point.constraints) > NEAR_ENOUGH * length(seeker.point.x)
+        return _distance(form, seeker.point, seeker.point.constraints) > NEAR_ENOUGH * length(
+            seeker.point.x
+        )
 
     def _descend(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Advance:
         if self.target is not None:
@@ -117,14 +121,22 @@ def _target_step(form: Form, iterate: Iterate, memory: Memory, most: float) -> A
     point, (low, high) = iterate.point, form.step_limits(iterate.point)
     size = length(point.x)
     at_low, at_high = touching(form, point, ACTIVE * jnp.minimum(1, memory.radius / size))
-    sides, factor, tangent, multipliers = _active_set(form, point, count(at_low) - count(at_high & ~at_low))
-    back, _ = factor.solve(jnp.zeros_like(tangent), jnp.where(sides > 0, low, jnp.where(sides < 0, high, 0)))
+    sides, factor, tangent, multipliers = _active_set(
+        form, point, count(at_low) - count(at_high & ~at_low)
+    )
+    back, _ = factor.solve(
+        jnp.zeros_like(tangent), jnp.where(sides > 0, low, jnp.where(sides < 0, high, 0))
+    )
     # An objective that passes through zero has no size of its own to take a share of.
     magnitude = jnp.maximum(jnp.abs(point.value), ACTIVE * slope(point) * size)
-    reach = jnp.minimum(memory.own * magnitude / (tangent @ tangent), 2 * memory.radius / norm(tangent))
+    reach = jnp.minimum(
+        memory.own * magnitude / (tangent @ tangent), 2 * memory.radius / norm(tangent)
+    )
     real = norm(tangent) > ROUNDINGS * epsilon(size) * slope(point)
     tangent = jnp.where(real, finite_or_zero(reach * tangent), 0)
-    step = back + tangent * jnp.minimum(1, first_obstacle(form, point, tangent, ~(at_low | at_high))[0])
+    step = back + tangent * jnp.minimum(
+        1, first_obstacle(form, point, tangent, ~(at_low | at_high))[0]
+    )
 
     multipliers = multipliers[: form.m]
     penalties = 2 * jnp.abs(multipliers)
@@ -136,9 +148,20 @@ def _target_step(form: Form, iterate: Iterate, memory: Memory, most: float) -> A
         predicted = trial.fraction * (penalties @ violations - point.gradient @ step)
         return Judgement(gain >= SUFFICIENT * jnp.abs(predicted), gain, predicted)
 
-    outcome = search(form, point, step, judge, (form.number(1), form.number(epsilon(size))), shrink=0.5)
+    outcome = search(
+        form, point, step, judge, (form.number(1), form.number(epsilon(size))), shrink=0.5
+    )
     before, after = (_distance(form, point, c) for c in (point.constraints, outcome.constraints))
     worse = (after > before + iterate.gauge.tol * size) | (outcome.fraction < 1)
-    target = jnp.where(worse, memory.own * jnp.minimum(outcome.fraction, 0.5), jnp.minimum(2 * memory.own, most))
-    move = Move(*outcome[:3], outcome.judgement.accepted, outcome.fraction, count(0), outcome.trials, count(0))
+    target = jnp.where(
+        worse, memory.own * jnp.minimum(outcome.fraction, 0.5), jnp.minimum(2 * memory.own, most)
+    )
+    move = Move(
+        *outcome[:3],
+        outcome.judgement.accepted,
+        outcome.fraction,
+        count(0),
+        outcome.trials,
+        count(0),
+    )
     return Advance(move, multipliers, sides, norm(step), target, {"ending": move.ending})

@@ -118,7 +118,9 @@ class SequentialQP(Method):
         no, zero = jnp.asarray(False), count(0)
         return iterate, Memory(multipliers, count(sides), *parts, phase, radius, no, no, zero, zero)
 
-    def _advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Info]:
         point, restoring = iterate.point, memory.phase.restoring
         hessian, second_derivatives = self._model(form, point, memory)
         phase = memory.phase.rescaled(form, point, form.hessian_norm(hessian), iterate.steps == 0)
@@ -133,7 +135,9 @@ class SequentialQP(Method):
         accepted &= finite & ((iterate.steps > 0) | (not self._exploring))
         outcome = outcome._replace(judgement=outcome.judgement._replace(accepted=accepted))
         new = select(accepted, seen, point) if self._exploring else seen
-        after, stuck = self._remember(form, iterate, memory, direction, proposal, outcome, new, seen)
+        after, stuck = self._remember(
+            form, iterate, memory, direction, proposal, outcome, new, seen
+        )
         forgotten = self.acceptance._init(form.low)
         after = after._replace(acceptance=select(after.phase.restoring, forgotten, acceptance))
 
@@ -142,7 +146,9 @@ class SequentialQP(Method):
         kept = memory.stationary | restoring
         multipliers = jnp.where(kept, iterate.check.multipliers, direction.prices)
         spent = outcome.trials, gradients, second_derivatives
-        result = conclude(form, iterate, new, multipliers, spent, stuck | confirmed, direction.prices)
+        result = conclude(
+            form, iterate, new, multipliers, spent, stuck | confirmed, direction.prices
+        )
         result = result._replace(steps=result.steps - count(confirmed))
         if self._curvature(form).exact and form.has_objective:
             proven = confirmed | subproblem.shows_minimum(point, memory, direction)
@@ -211,15 +217,21 @@ class SequentialQP(Method):
             if not isinstance(rule, Merit):
                 judgement = select(special, judgement, rule._judge(prepared, proposal, trial))
             good = (judgement.accepted & (judgement.gain > least_gain)) | negligible
-            return judgement._replace(accepted=good & (proposal.distance(trial.violations) <= farthest))
+            return judgement._replace(
+                accepted=good & (proposal.distance(trial.violations) <= farthest)
+            )
 
         first, least = self._trials(iterate, memory, direction.extent)
         first, least = jnp.where(escaping, 1, first), jnp.where(escaping, LEAST_ESCAPE, least)
         fractions = first, jnp.where(direction.usable, least, np.inf)
         correct = correction_by(form, solution.factor) if self._backtracking.correction else None
-        outcome = search(form, point, direction.step, judge, fractions, correct, self._backtracking.shrink)
+        outcome = search(
+            form, point, direction.step, judge, fractions, correct, self._backtracking.shrink
+        )
         last = Trial.of(form, outcome.fraction, outcome.value, outcome.constraints)
-        recorded = select(outcome.judgement.accepted, rule._record(prepared, proposal, last), prepared)
+        recorded = select(
+            outcome.judgement.accepted, rule._record(prepared, proposal, last), prepared
+        )
         return outcome, select(special, memory.acceptance, recorded)
 
     def _remember(
@@ -262,7 +274,9 @@ class SequentialQP(Method):
         impatience = jnp.where((before - after > noise) | lower | switched, 0, impatience)
         exhausted = impatience >= PATIENCE
         detours = memory.detours + count((escaping & accepted) | (switched & next_phase.restoring))
-        stuck = jnp.where(phase.restoring, escaping & ~accepted, exhausted) | (detours > MAX_DETOURS)
+        stuck = jnp.where(phase.restoring, escaping & ~accepted, exhausted) | (
+            detours > MAX_DETOURS
+        )
         return Memory(
             multipliers=jnp.where(switched, 0, prices),
             sides=jnp.where(failed | (escaping & ~phase.restoring), 0, solution.sides),
@@ -286,4 +300,6 @@ def _defer_success(iterate: Iterate, memory: Memory, proven: Array) -> tuple[Ite
         multipliers=jnp.where(deferred, iterate.check.multipliers, memory.multipliers),
         phase=memory.phase._replace(restoring=memory.phase.restoring & ~deferred),
     )
-    return iterate._replace(status=jnp.where(deferred, Status.MAX_STEPS.value, iterate.status)), memory
+    return iterate._replace(
+        status=jnp.where(deferred, Status.MAX_STEPS.value, iterate.status)
+    ), memory

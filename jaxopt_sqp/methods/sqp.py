@@ -53,7 +53,9 @@ class SQP(SequentialQP):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.line_search, Backtracking):
-            raise TypeError(f"`line_search` must be a parts.Backtracking, not {self.line_search!r}.")
+            raise TypeError(
+                f"`line_search` must be a parts.Backtracking, not {self.line_search!r}."
+            )
         if isinstance(self.acceptance, CostRatio):
             raise ValueError(
                 "CostRatio() ignores the violation of equalities and relies on a trust region to "
@@ -70,14 +72,18 @@ class SQP(SequentialQP):
     def _first_radius(self, form: Form, point: Point) -> Array:
         return length(point.x) * (1 if form.has_objective else REACH**2)
 
-    def _solve(self, form: Form, iterate: Iterate, memory: Memory, qp: QP, floor: Array) -> tuple[QPSolution, Array]:
+    def _solve(
+        self, form: Form, iterate: Iterate, memory: Memory, qp: QP, floor: Array
+    ) -> tuple[QPSolution, Array]:
         solution = form.solve_qp(qp, memory.sides, floor)
         return solution, norm(solution.step)
 
     def _trials(self, iterate: Iterate, memory: Memory, extent: Array) -> tuple[Array, Array]:
         extent += smallest(extent)
         first = jnp.minimum(1, REACH * memory.radius / extent)
-        least = jnp.maximum(LEAST_FRACTION * first, epsilon(extent) * norm(iterate.point.x) / extent)
+        least = jnp.maximum(
+            LEAST_FRACTION * first, epsilon(extent) * norm(iterate.point.x) / extent
+        )
         return first, jnp.minimum(least, first)
 
     def _resize(
@@ -85,10 +91,18 @@ class SQP(SequentialQP):
     ) -> tuple[Array, Array, Array]:
         accepted, size = outcome.judgement.accepted, length(point.x)
         taken = outcome.fraction * direction.extent
-        unshortened = outcome.fraction >= jnp.minimum(0.99, 0.99 * REACH * memory.radius / direction.extent)
+        unshortened = outcome.fraction >= jnp.minimum(
+            0.99, 0.99 * REACH * memory.radius / direction.extent
+        )
         longer = jnp.minimum(RADIUS_GROWTH * jnp.maximum(memory.radius, taken), MAX_RADIUS * size)
         # A step that was judged good but led to an infinite gradient must not be tried again.
-        retreat = jnp.where(unshortened, taken / (2 * REACH), jnp.minimum(memory.radius, size) / RADIUS_GROWTH)
-        radius = jnp.where(accepted, jnp.where(unshortened, longer, jnp.maximum(taken, outcome.fraction * memory.radius)), retreat)
+        retreat = jnp.where(
+            unshortened, taken / (2 * REACH), jnp.minimum(memory.radius, size) / RADIUS_GROWTH
+        )
+        radius = jnp.where(
+            accepted,
+            jnp.where(unshortened, longer, jnp.maximum(taken, outcome.fraction * memory.radius)),
+            retreat,
+        )
         radius = jnp.maximum(radius, epsilon(size) ** 0.5 * size)
         return radius, outcome.fraction < SHORT_FRACTION, ~accepted

@@ -99,7 +99,9 @@ class TrustRegionSQP(SequentialQP):
         floor = jnp.where(memory.stationary, floor, floor / OVERSHOOT)
         if self.region == "hessian":
             # Dividing by a constant of the solve gives the radius the units of x.
-            slope = jnp.where(memory.phase.restoring | (iterate.gauge.slope == 0), 1, iterate.gauge.slope)
+            slope = jnp.where(
+                memory.phase.restoring | (iterate.gauge.slope == 0), 1, iterate.gauge.slope
+            )
             values, vectors = positive_spectrum(qp.hessian * (iterate.gauge.length / slope))
             shape = jnp.maximum(jnp.sqrt(values), 1 / MAX_ELONGATION)[:, None] * vectors.T
             solution = _solve_in_box(form, qp, memory, floor, shape)
@@ -119,7 +121,9 @@ class TrustRegionSQP(SequentialQP):
         size, judgement = length(point.x), outcome.judgement
         flat = ~direction.solution.strict
         radius = self.radius._resize(memory.radius, direction.extent, judgement, flat)
-        radius = jnp.where(direction.usable & (direction.extent > smallest(size)), radius, memory.radius)
+        radius = jnp.where(
+            direction.usable & (direction.extent > smallest(size)), radius, memory.radius
+        )
         least = COLLAPSED * epsilon(size) * size
         failed = ~judgement.accepted & ((radius <= least) | ~direction.usable)
         return jnp.clip(radius, least, self.radius.maximum * size), jnp.asarray(False), failed

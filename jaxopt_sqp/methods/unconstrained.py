@@ -71,7 +71,9 @@ class UnconstrainedSequence(Method):
     _guarded: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        if self.inner is not None and not (hasattr(self.inner, "init") and hasattr(self.inner, "update")):
+        if self.inner is not None and not (
+            hasattr(self.inner, "init") and hasattr(self.inner, "update")
+        ):
             raise TypeError(
                 "`inner` must be None for Newton's method, or an Optax optimiser such as "
                 f"optax.lbfgs(), but got {self.inner!r}."
@@ -86,7 +88,9 @@ class UnconstrainedSequence(Method):
         """The terms of this method, given those of a plain penalty."""
         return terms
 
-    def _tighten(self, stage: Stage, distance: Array, multipliers: Array, solved: Array) -> tuple[Array, Array]:
+    def _tighten(
+        self, stage: Stage, distance: Array, multipliers: Array, solved: Array
+    ) -> tuple[Array, Array]:
         """Whether the parameter grows, and the next shifts."""
         return jnp.asarray(True), stage.shifts
 
@@ -103,12 +107,18 @@ class UnconstrainedSequence(Method):
     def _merit(self, form: Form, stage: Stage) -> Merit:
         unit = stage.row_scale * stage.length
         # While seeking the interior, the parameter narrows the margin and leaves the stiffness.
-        parameter, scale = (jnp.where(stage.outside, 1, a) for a in (stage.parameter, stage.objective_scale))
+        parameter, scale = (
+            jnp.where(stage.outside, 1, a) for a in (stage.parameter, stage.objective_scale)
+        )
         stiffness = parameter * scale / (stage.row_scale * unit)
-        margin = jnp.minimum(unit, (form.high - form.low)) * MARGIN * self._schedule[0] / stage.parameter
+        margin = (
+            jnp.minimum(unit, (form.high - form.low)) * MARGIN * self._schedule[0] / stage.parameter
+        )
         margin = jnp.where(stage.outside, margin, 0)
         no, zero = jnp.zeros(form.m, bool), form.number(0)
-        terms = Terms(form.low + margin, form.high - margin, stiffness, stage.shifts, no, zero, unit, zero)
+        terms = Terms(
+            form.low + margin, form.high - margin, stiffness, stage.shifts, no, zero, unit, zero
+        )
         return Merit(form, self._terms(terms, stage), ~stage.outside, self._guarded)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
@@ -119,23 +129,41 @@ class UnconstrainedSequence(Method):
         point, zero = iterate.point, count(0)
         outside = ~strictly_inside(form, point.constraints) & self._guarded
         stage = Stage(
-            form.number(self._schedule[0]), 0 * iterate.check.multipliers, form.number(0), jnp.ones_like(form.low),
-            form.number(1), form.number(0), outside, zero, zero, zero,
+            form.number(self._schedule[0]),
+            0 * iterate.check.multipliers,
+            form.number(0),
+            jnp.ones_like(form.low),
+            form.number(1),
+            form.number(0),
+            outside,
+            zero,
+            zero,
+            zero,
         )
         stage = _measured(form, point, stage)
-        stage = stage._replace(shifts=self._tighten(stage, stage.distance, iterate.check.multipliers, jnp.asarray(True))[1])
+        stage = stage._replace(
+            shifts=self._tighten(
+                stage, stage.distance, iterate.check.multipliers, jnp.asarray(True)
+            )[1]
+        )
         inner = self._minimiser.init(self._merit(form, stage), point, stage.objective_scale)
-        iterate = iterate._replace(point=point._replace(value=jnp.where(outside, np.inf, point.value)))
+        iterate = iterate._replace(
+            point=point._replace(value=jnp.where(outside, np.inf, point.value))
+        )
         return iterate, Memory(stage, iterate.check.multipliers, inner)
 
-    def _advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Info]:
         stage, minimiser = memory.stage, self._minimiser
         point = iterate.point._replace(value=jnp.where(stage.outside, 0, iterate.point.value))
         merit = self._merit(form, stage)
         step = minimiser.step(memory.inner, merit, point, memory.estimates)
         outcome = step.outcome
         distance = _distance(form, stage, outcome.constraints)
-        runaway = outcome.judgement.accepted & (distance > jnp.maximum(RUNAWAY * stage.length, 2 * stage.distance))
+        runaway = outcome.judgement.accepted & (
+            distance > jnp.maximum(RUNAWAY * stage.length, 2 * stage.distance)
+        )
         moves = outcome.judgement.accepted & ~runaway & (outcome.x != point.x).any()
         arrived = stage.outside & moves & strictly_inside(form, outcome.constraints)
         new = lax.cond(moves, lambda: merit.linearise(*outcome[:3]), lambda: point)
@@ -148,21 +176,43 @@ class UnconstrainedSequence(Method):
 
         after, changed = self._next_stage(merit, stage, point, new, multipliers, runaway, arrived)
         inner = select(changed, minimiser.restart(inner, self._merit(form, after), new), inner)
-        spent = outcome.trials + step.evaluations[0], count(moves) + step.evaluations[1], step.evaluations[2]
-        admissible = (lambda x: strictly_inside(form, form.constraints(x))) if self._guarded else None
+        spent = (
+            outcome.trials + step.evaluations[0],
+            count(moves) + step.evaluations[1],
+            step.evaluations[2],
+        )
+        admissible = (
+            (lambda x: strictly_inside(form, form.constraints(x))) if self._guarded else None
+        )
         new = new._replace(value=jnp.where(after.outside, np.inf, new.value))
-        stuck, proof = after.last_problems >= LAST_PROBLEMS, merit.terms.multipliers(new.constraints)
+        stuck, proof = (
+            after.last_problems >= LAST_PROBLEMS,
+            merit.terms.multipliers(new.constraints),
+        )
         result = conclude(form, iterate, new, multipliers, spent, stuck, proof, admissible)
         details = {"parameter": 1 / stage.parameter if self._guarded else stage.parameter}
-        return result, Memory(after, multipliers, inner), Info(norm(new.x - point.x), stage.outside, details)
+        return (
+            result,
+            Memory(after, multipliers, inner),
+            Info(norm(new.x - point.x), stage.outside, details),
+        )
 
     def _next_stage(
-        self, merit: Merit, stage: Stage, old: Point, new: Point, multipliers: Array, runaway: Array, arrived: Array
+        self,
+        merit: Merit,
+        stage: Stage,
+        old: Point,
+        new: Point,
+        multipliers: Array,
+        runaway: Array,
+        arrived: Array,
     ) -> tuple[Stage, Array]:
         """The stage after a step, and whether it is a new problem."""
         form, forces = merit.form, merit.terms.multipliers(new.constraints)
         before, after = (merit.total(point.value, point.constraints) for point in (old, new))
-        noise = objective_rounding(old._replace(value=before)) + jnp.abs(forces) @ rounding(form, old)
+        noise = objective_rounding(old._replace(value=before)) + jnp.abs(forces) @ rounding(
+            form, old
+        )
         patience = 1 if self.inner is None else 10
         idle = jnp.where((new.x == old.x).all(), patience, 1) + stage.idle
         idle = jnp.where(jnp.abs(before - after) > ROUNDINGS * noise, 0, idle)
@@ -170,7 +220,9 @@ class UnconstrainedSequence(Method):
         distance = _distance(form, stage, new.constraints)
         gaps = jnp.abs(new.constraints - jnp.where(forces > 0, form.low, form.high))
         slope = jnp.maximum(norm(new.gradient), norm(forces * stage.row_scale) * stage.outside)
-        error = jnp.maximum(slope * distance, largest(jnp.where(forces != 0, jnp.abs(forces) * gaps, 0)))
+        error = jnp.maximum(
+            slope * distance, largest(jnp.where(forces != 0, jnp.abs(forces) * gaps, 0))
+        )
         residual = norm(merit.gradient(new))
         solved = residual <= INNER_ACCURACY * jnp.minimum(error / stage.length, slope)
         solved |= idle >= IDLE_STEPS * patience
@@ -180,7 +232,9 @@ class UnconstrainedSequence(Method):
         first, growth = self._schedule
         grow, shifts = self._tighten(stage, distance, multipliers, ~runaway)
         tightest = epsilon(after) ** (-0.75 * (1 + self._power))
-        parameter = jnp.minimum(stage.parameter * jnp.where((grow & solved) | runaway, growth, 1), tightest)
+        parameter = jnp.minimum(
+            stage.parameter * jnp.where((grow & solved) | runaway, growth, 1), tightest
+        )
         following = stage._replace(
             parameter=jnp.where(arrived, first, parameter),
             shifts=shifts,
@@ -188,7 +242,8 @@ class UnconstrainedSequence(Method):
             outside=stage.outside & ~arrived,
             steps=count(0),
             idle=count(0),
-            last_problems=stage.last_problems + count((stage.parameter >= tightest) & (solved | runaway)),
+            last_problems=stage.last_problems
+            + count((stage.parameter >= tightest) & (solved | runaway)),
         )
         continued = stage._replace(steps=stage.steps + 1, idle=count(idle))
         return select(changed, _measured(form, new, following), continued), changed

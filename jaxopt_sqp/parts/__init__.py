@@ -6,4 +6,14 @@ from jaxopt_sqp.parts.hessians import SteepestDescent
 from jaxopt_sqp.parts.radius import CostRadius, Radius
 from jaxopt_sqp.parts.search import Backtracking
 
-__all__ = ["Backtracking", "CostRadius", "CostRatio", "Ending", "Filter", "L1Merit", "MultiplierMerit", "Radius", "SteepestDescent"]
+__all__ = [
+    "Backtracking",
+    "CostRadius",
+    "CostRatio",
+    "Ending",
+    "Filter",
+    "L1Merit",
+    "MultiplierMerit",
+    "Radius",
+    "SteepestDescent",
+]

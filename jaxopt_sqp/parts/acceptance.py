@@ -108,7 +108,9 @@ class L1Merit(Merit):
         missing = cost / (1 - FEASIBILITY_SHARE) - penalties @ reduction
         extra = missing / jnp.maximum(proposal.distance(reduction), smallest(cost))
         # When the violation is all but zero, no penalty can make an uphill step pay.
-        most = (proposal.objective_scale + largest(penalties * proposal.row_scale)) / FEASIBILITY_SHARE
+        most = (
+            proposal.objective_scale + largest(penalties * proposal.row_scale)
+        ) / FEASIBILITY_SHARE
         return penalties + jnp.where(extra < most, jnp.maximum(extra, 0), 0) / proposal.row_scale
 
 

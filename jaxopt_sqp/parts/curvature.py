@@ -76,7 +76,7 @@ class Curvature:
         return None if self.exact else Estimate(state, self.form.number(0))
 
     def start(self, point: Point, slope: Array) -> Estimate | None:
-        """A multiple of the identity with which a gradient of `slope` gives a step of one length."""
+        """The multiple of the identity that turns a gradient of `slope` into one length."""
         if self.exact:
             return None
         guess = slope / length(point.x) if self.scaling else self.form.number(1)

@@ -7,15 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import (
-    argmax,
-    count,
-    entry,
-    epsilon,
-    norm,
-    one_hot,
-    smallest,
-)
+from jaxopt_sqp.backend.arrays import argmax, count, entry, epsilon, norm, one_hot, smallest
 from jaxopt_sqp.parts.acceptance import SUFFICIENT
 from jaxopt_sqp.parts.search import MAX_TRIALS, shrink_factor
 from jaxopt_sqp.parts.tangent import Corrector, restore
@@ -95,8 +87,13 @@ def feasible_search(
         ending = jnp.where(met[form.m :].any(), Ending.BOUND.value, ending)
         ending = jnp.where(met[: form.m].any(), Ending.CONSTRAINT.value, ending)
         ending = jnp.where(restored.converged, ending, Ending.NEWTON_FAILED.value)
-        counts = last.evaluations + restored.evaluations, last.linearisations + restored.linearisations
-        move = Move(restored.x, value, restored.constraints, accepted, fraction, count(ending), *counts)
+        counts = (
+            last.evaluations + restored.evaluations,
+            last.linearisations + restored.linearisations,
+        )
+        move = Move(
+            restored.x, value, restored.constraints, accepted, fraction, count(ending), *counts
+        )
         cut = jnp.where(restored.converged, shrink_factor(gain, predicted), RESTORATION_CUT)
         return move, cut * fraction
 

@@ -8,14 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import (
-    count,
-    epsilon,
-    finite_or_zero,
-    largest,
-    length,
-    norm,
-)
+from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, largest, length, norm
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
 from jaxopt_sqp.parts.curvature import Curvature
 from jaxopt_sqp.parts.search import Outcome, search
@@ -59,7 +52,9 @@ class Merit(NamedTuple):
     def gradient(self, point: Point, multipliers: Array | None = None) -> Array:
         """With the entries that a bound blocks set to zero."""
         form, x = self.form, point.x
-        multipliers = self.terms.multipliers(point.constraints) if multipliers is None else multipliers
+        multipliers = (
+            self.terms.multipliers(point.constraints) if multipliers is None else multipliers
+        )
         gradient = point.gradient - form.pull(point.jacobian, multipliers)
         return jnp.where(jnp.where(gradient > 0, x <= form.lower, x >= form.upper), 0, gradient)
 
@@ -83,12 +78,16 @@ class Newton:
 
     def init(self, merit: Merit, point: Point, slope: Array) -> _NewtonMemory:
         sides = jnp.zeros(merit.form.rows - merit.form.m, np.int32)
-        return _NewtonMemory(Curvature.of(merit.form, None).start(point, slope), length(point.x), sides)
+        return _NewtonMemory(
+            Curvature.of(merit.form, None).start(point, slope), length(point.x), sides
+        )
 
     def restart(self, memory: _NewtonMemory, merit: Merit, point: Point) -> _NewtonMemory:
         return memory
 
-    def learn(self, memory: _NewtonMemory, merit: Merit, old: Point, new: Point, multipliers: Array) -> Any:
+    def learn(
+        self, memory: _NewtonMemory, merit: Merit, old: Point, new: Point, multipliers: Array
+    ) -> Any:
         curvature = Curvature.of(merit.form, None)
         return memory._replace(model=curvature.update(memory.model, old, new, multipliers))
 
@@ -99,17 +98,33 @@ class Newton:
         def matrix(form: Form) -> Array:
             return Curvature(form, curvature.model).matrix(memory.model, point, estimates)
 
-        hessian = matrix(form) if not merit.guarded else lax.cond(merit.counts, lambda: matrix(form), lambda: matrix(form.without_objective()))
+        hessian = (
+            matrix(form)
+            if not merit.guarded
+            else lax.cond(
+                merit.counts, lambda: matrix(form), lambda: matrix(form.without_objective())
+            )
+        )
         forces, weights = terms.multipliers(values), terms.curvatures(values, estimates)
         gradient = point.gradient - form.pull(point.jacobian, forces)
         low, high = (limits[form.m :] for limits in form.step_limits(point))
         rows = jnp.zeros((0, form.n), form.dtype)
-        qp = QP(form.stiffen(hessian, point.jacobian, weights), gradient, rows, low, high, rows[:, 0], jnp.zeros_like(low))
+        qp = QP(
+            form.stiffen(hessian, point.jacobian, weights),
+            gradient,
+            rows,
+            low,
+            high,
+            rows[:, 0],
+            jnp.zeros_like(low),
+        )
         solution = form.solve_qp(qp, memory.sides, norm(merit.gradient(point)) / memory.radius)
         step, size = finite_or_zero(solution.step), length(point.x)
         change = form.push(point.jacobian, step)
         before = merit.total(point.value, values)
-        noise = objective_rounding(point._replace(value=before)) + jnp.abs(forces) @ rounding(form, point)
+        noise = objective_rounding(point._replace(value=before)) + jnp.abs(forces) @ rounding(
+            form, point
+        )
 
         def judge(trial: Trial) -> Judgement:
             gain = before - merit.total(trial.value, trial.constraints) + ROUNDINGS * noise
@@ -117,21 +132,33 @@ class Newton:
             return Judgement(gain >= SUFFICIENT * jnp.abs(predicted), gain, predicted)
 
         def correct(error: Array) -> Array:
-            return solution.factor.solve(form.pull(point.jacobian, weights * error), jnp.zeros_like(low))[0]
+            return solution.factor.solve(
+                form.pull(point.jacobian, weights * error), jnp.zeros_like(low)
+            )[0]
 
         closing = largest(jnp.stack([-change, change]) / terms.slacks(values)) / TO_BARRIER
         first = 1 / jnp.maximum(jnp.maximum(closing, norm(step) / (2 * memory.radius)), 1)
-        outcome = search(form, point, step, judge, (first, LEAST_FRACTION * first), correct, None, merit.values)
+        outcome = search(
+            form, point, step, judge, (first, LEAST_FRACTION * first), correct, None, merit.values
+        )
         taken, kept = outcome.fraction * norm(step), outcome.fraction / first
         radius = jnp.where(kept < 1, jnp.maximum(taken, kept * memory.radius), 4 * memory.radius)
         radius = jnp.where(outcome.judgement.accepted, radius, memory.radius / 100)
-        memory = memory._replace(radius=jnp.clip(radius, epsilon(size) ** 0.5 * size, 10 * size), sides=solution.sides)
+        memory = memory._replace(
+            radius=jnp.clip(radius, epsilon(size) ** 0.5 * size, 10 * size), sides=solution.sides
+        )
         # This estimate is free of the rounding that a stiff term magnifies.
         newton = forces - weights * change
         multipliers = jnp.where((newton * forces > 0) | (terms.low == terms.high), newton, 0)
         reached = jnp.where(outcome.judgement.accepted, outcome.constraints, values)
         direct = terms.multipliers(reached)
-        multipliers = jnp.where(outcome.fraction == 1, multipliers, jnp.where(terms.walled, direct, estimates + outcome.fraction * (multipliers - estimates)))
+        multipliers = jnp.where(
+            outcome.fraction == 1,
+            multipliers,
+            jnp.where(
+                terms.walled, direct, estimates + outcome.fraction * (multipliers - estimates)
+            ),
+        )
         return Step(outcome, multipliers, (count(0), count(0), count(curvature.exact)), memory)
 
 
@@ -160,7 +187,9 @@ class Optax:
     def restart(self, memory: _OptaxMemory, merit: Merit, point: Point) -> _OptaxMemory:
         return self.init(merit, point, memory.scale)
 
-    def learn(self, memory: _OptaxMemory, merit: Merit, old: Point, new: Point, multipliers: Array) -> Any:
+    def learn(
+        self, memory: _OptaxMemory, merit: Merit, old: Point, new: Point, multipliers: Array
+    ) -> Any:
         return memory
 
     def step(self, memory: _OptaxMemory, merit: Merit, point: Point, estimates: Array) -> Step:
@@ -184,7 +213,10 @@ class Optax:
             slope = finite_or_zero(jnp.where(x == primals[0], merit.gradient(at), 0))
             return merit.total(at.value, at.constraints) / scale, (slope / scale) @ tangents[0]
 
-        before, scaled = merit.total(point.value, point.constraints), form.variables(gradient / scale)
+        before, scaled = (
+            merit.total(point.value, point.constraints),
+            form.variables(gradient / scale),
+        )
         updates, state = optax.with_extra_args_support(self.optimiser).update(
             scaled,
             memory.state,
@@ -195,7 +227,9 @@ class Optax:
         )
         state = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, memory.state)
         step = jnp.where(movable, finite_or_zero(ravel(updates, form.dtype)), 0)
-        ceiling = memory.ceiling + epsilon(step) ** 0.75 * (jnp.abs(memory.ceiling) + scale * length(point.x))
+        ceiling = memory.ceiling + epsilon(step) ** 0.75 * (
+            jnp.abs(memory.ceiling) + scale * length(point.x)
+        )
 
         def judge(trial: Trial) -> Judgement:
             after = merit.total(trial.value, trial.constraints)
@@ -206,4 +240,9 @@ class Optax:
         reached = jnp.where(outcome.judgement.accepted, outcome.constraints, point.constraints)
         searches = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
         trials = count(sum(number for _, number in searches))
-        return Step(outcome, merit.terms.multipliers(reached), (trials, trials, count(0)), memory._replace(state=state))
+        return Step(
+            outcome,
+            merit.terms.multipliers(reached),
+            (trials, trials, count(0)),
+            memory._replace(state=state),
+        )

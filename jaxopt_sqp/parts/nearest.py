@@ -4,6 +4,8 @@ Each linearised problem is solved in its dual, which has one unknown for each co
 is clip(target + Jᵀλ), and Newton's method finds λ.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,7 +29,7 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
     if not form.m:
         return start, (form.number(0), jnp.asarray(True))
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def iterate(carry: Any) -> Any:
         x, _, _, _, moved, steps = carry
         values, jacobian = form.constraints(x), form.jacobian(x)
         noise = ROUNDINGS * epsilon(x) * (jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(values))
@@ -46,14 +48,20 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
         return new, largest(violations), feasible, done, norm(new - x), steps + 1
 
     no, zero = jnp.asarray(False), form.number(0)
-    x, violation, feasible, *_ = lax.while_loop(lambda c: ~c[3], iterate, (start, zero, no, no, zero, count(0)))
+    x, violation, feasible, *_ = lax.while_loop(
+        lambda c: ~c[3], iterate, (start, zero, no, no, zero, count(0))
+    )
     return x, (violation, feasible)
 
 
-def _project_linear(form: Form, x: Array, aim: Array, jacobian: Array, values: Array, allowed: Array) -> Array:
+def _project_linear(
+    form: Form, x: Array, aim: Array, jacobian: Array, values: Array, allowed: Array
+) -> Array:
     """The point nearest to `aim` that meets the bounds and the constraints linearised at x."""
     rows = Rows.of(jacobian, form.m)
-    low, high, allowed = ((limit / rows.norms) for limit in (form.low - values, form.high - values, allowed))
+    low, high, allowed = (
+        (limit / rows.norms) for limit in (form.low - values, form.high - values, allowed)
+    )
     identity, eps = jnp.eye(form.m, dtype=form.dtype), epsilon(x)
 
     def point(prices: Array) -> Array:
@@ -69,7 +77,10 @@ def _project_linear(form: Form, x: Array, aim: Array, jacobian: Array, values: A
         current = point(prices)
         free = jnp.where(((current > form.lower) & (current < form.upper))[None], rows.matrix, 0)
         gram = free @ free.T
-        root = jnp.linalg.cholesky(gram + identity * (100 * eps * jnp.diag(gram)[None] + eps**0.5 * (jnp.diag(gram) == 0)[None]))
+        root = jnp.linalg.cholesky(
+            gram
+            + identity * (100 * eps * jnp.diag(gram)[None] + eps**0.5 * (jnp.diag(gram) == 0)[None])
+        )
         offset = rows.times(current - x) - root @ (prices @ root)
         cap = jnp.full_like(low, norm(sizes(aim)) / eps)
         qp = QP(identity, 0 * prices, root, low - offset, high - offset, cap, 0 * prices)
@@ -82,7 +93,9 @@ def _project_linear(form: Form, x: Array, aim: Array, jacobian: Array, values: A
 
         full, one = shortfall(prices + change), form.number(1)
         good = (full @ change >= 0) | (norm(full / allowed) <= error / 2)
-        fraction = lax.cond(good, lambda: one, lambda: lax.fori_loop(0, BISECTIONS, bisect, (0 * one, one))[1])
+        fraction = lax.cond(
+            good, lambda: one, lambda: lax.fori_loop(0, BISECTIONS, bisect, (0 * one, one))[1]
+        )
         prices += fraction * change
         return prices, norm(shortfall(prices) / allowed), steps + 1
 

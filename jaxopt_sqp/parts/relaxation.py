@@ -64,9 +64,15 @@ def relax(form: Form, x: Array, multipliers: Array, barrier: Array) -> Relaxed:
         fraction = TO_BOUNDARY / jnp.maximum(largest(-changes), TO_BOUNDARY)
         prices += fraction * rise
         multipliers = jnp.where(equality, held, prices[0] - prices[1])
-        new = Relaxed(form.move(x, fraction * step), multipliers, slacks + fraction * widening, prices)
+        new = Relaxed(
+            form.move(x, fraction * step), multipliers, slacks + fraction * widening, prices
+        )
         finite = all_finite(new)
-        return select(finite, new, carry[0]), finite & (norm(changes) > epsilon(x) ** 0.5), iteration + 1
+        return (
+            select(finite, new, carry[0]),
+            finite & (norm(changes) > epsilon(x) ** 0.5),
+            iteration + 1,
+        )
 
     start = Relaxed(x, multipliers, slacks, jnp.where(limited, barrier / slacks, 0))
     carry = (start, jnp.asarray(True), count(0))

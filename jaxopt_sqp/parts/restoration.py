@@ -55,7 +55,9 @@ class Phase(NamedTuple):
         Where a gradient vanishes, the violation or the curvature gives the unit instead.
         """
         size, earlier = length(point.x), jnp.where(first, np.inf, self.objective_scale)
-        rows = jnp.maximum(form.row_norms(point.jacobian), form.violations(point.constraints) / size)
+        rows = jnp.maximum(
+            form.row_norms(point.jacobian), form.violations(point.constraints) / size
+        )
         slope = jnp.maximum(norm(point.gradient), jnp.minimum(earlier, curvature * size))
         slope = jnp.where(slope > smallest(slope), slope, self.objective_scale)
         frozen = self.elastic | (self.restoring & form.has_objective)
@@ -71,7 +73,13 @@ class Phase(NamedTuple):
         return jnp.where(self.restoring, 1 / self.row_scale, usual)
 
     def after_step(
-        self, before: Array, after: Array, feasible: Array, elastic: Array, poor: Array, failed: Array
+        self,
+        before: Array,
+        after: Array,
+        feasible: Array,
+        elastic: Array,
+        poor: Array,
+        failed: Array,
     ) -> "Phase":
         """The next phase, given the scaled violation before and after a step.
 

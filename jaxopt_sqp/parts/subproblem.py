@@ -87,7 +87,9 @@ def estimate_multipliers(
     return lax.cond(ordinary & (close | shifted), first_order, lambda: (prices, no))
 
 
-def propose(form: Form, point: Point, memory: Memory, direction: Direction, curved: bool) -> Proposal:
+def propose(
+    form: Form, point: Point, memory: Memory, direction: Direction, curved: bool
+) -> Proposal:
     """What the subproblem predicts. Along negative curvature, that is the curvature alone."""
     step, escaping = direction.step, memory.stationary
     curvature = step @ form.curve(direction.qp.hessian, step)
@@ -111,6 +113,8 @@ def propose(form: Form, point: Point, memory: Memory, direction: Direction, curv
 def shows_minimum(point: Point, memory: Memory, direction: Direction) -> Array:
     """Whether the subproblem shows positive curvature at the point that its step leads to."""
     near = norm(direction.step) <= CURVATURE_RANGE * length(point.x)
-    new, old = (prices * memory.phase.row_scale for prices in (direction.prices, memory.multipliers))
+    new, old = (
+        prices * memory.phase.row_scale for prices in (direction.prices, memory.multipliers)
+    )
     settled = norm(new - old) <= CURVATURE_RANGE * norm(new)
     return direction.solution.strict & near & settled & ~memory.phase.restoring

@@ -54,13 +54,17 @@ def choose_dependent(form: Form, x: Array, jacobian: Array, held: Array, before:
             vector = (entry(basis.vectors, slot) / entry(coordinates, slot))[None]
             others = basis.vectors - coordinates[:, None] * vector
             own = vector / entry(rows.norms, index)
-            return basis.assigned(jnp.where(one_hot(form.n, slot)[:, None], own, others), slot, index)
+            return basis.assigned(
+                jnp.where(one_hot(form.n, slot)[:, None], own, others), slot, index
+            )
 
         return lax.cond(usable.any(), exchange, lambda: basis), waiting & ~one_hot(form.m, index)
 
     if not form.m:
         return Basis.empty(rows)
-    return lax.while_loop(lambda state: state[1].any(), pivot, (Basis.empty(rows), held[: form.m]))[0]
+    return lax.while_loop(lambda state: state[1].any(), pivot, (Basis.empty(rows), held[: form.m]))[
+        0
+    ]
 
 
 def by_dependent_variables(form: Form, before: Array) -> Corrector:
@@ -80,7 +84,9 @@ def by_projection(form: Form) -> Corrector:
         fixed = held[form.m :] if form.layout.bounded else jnp.zeros(form.n, bool)
         rows = Rows.of(jnp.where(fixed[None], 0, jacobian), form.m)
         basis = span(rows, held[: form.m], epsilon(x) ** 0.75)
-        step = jnp.where(basis.held, -basis.by_slot(errors[: form.m] / rows.norms), 0) @ basis.vectors
+        step = (
+            jnp.where(basis.held, -basis.by_slot(errors[: form.m] / rows.norms), 0) @ basis.vectors
+        )
         return jnp.where(fixed, 0, step)
 
     return correct
@@ -105,7 +111,9 @@ def restore(
     if not form.m:
         return Restored(x, form.constraints(x), held, jnp.asarray(True), count(1), count(0))
 
-    def iterate(carry: tuple[Restored, Array, Array, Array]) -> tuple[Restored, Array, Array, Array]:
+    def iterate(
+        carry: tuple[Restored, Array, Array, Array],
+    ) -> tuple[Restored, Array, Array, Array]:
         (x, _, held, _, evaluations, linearisations), targets, worst_before, _ = carry
         values = form.constraints(x)
         violated = ~held[: form.m] & (form.violations(values) > tolerance)
@@ -124,7 +132,9 @@ def restore(
 
         moved, stopped = lax.cond(going, newton, lambda: (x, jnp.zeros(form.n, bool)))
         held |= form.stack(False, stopped)
-        state = Restored(moved, values, held, converged, evaluations + 1, linearisations + count(going))
+        state = Restored(
+            moved, values, held, converged, evaluations + 1, linearisations + count(going)
+        )
         return state, targets, jnp.where(stopped.any(), np.inf, worst), going
 
     start = Restored(x, jnp.zeros_like(form.low), held, jnp.asarray(False), count(0), count(0))

@@ -27,11 +27,15 @@ class Terms(NamedTuple):
     def _excess(self, values: Array) -> Array:
         # The order of the subtractions keeps a small excess from being lost in a large limit.
         offset = self.shifts / self.stiffness
-        return jnp.minimum(values - self.low - offset, 0) + jnp.maximum(values - self.high - offset, 0)
+        return jnp.minimum(values - self.low - offset, 0) + jnp.maximum(
+            values - self.high - offset, 0
+        )
 
     def slacks(self, values: Array) -> Array:
         """To the lower and the upper limit of each barrier, and infinite where there is none."""
-        return jnp.where(self.walled[None], jnp.stack([values - self.low, self.high - values]), np.inf)
+        return jnp.where(
+            self.walled[None], jnp.stack([values - self.low, self.high - values]), np.inf
+        )
 
     def inside(self, values: Array) -> Array:
         return (self.slacks(values) > 0).all()

@@ -56,7 +56,13 @@ class BlackBox:
     """A host function with a first derivative, made by `black_box`."""
 
     def __init__(self, fn: Any, gradient: Any, shape: Any, bounds: Any, step: float) -> None:
-        self.fn, self.gradient, self.shape, self.bounds, self.step = fn, gradient, shape, bounds, step
+        self.fn, self.gradient, self.shape, self.bounds, self.step = (
+            fn,
+            gradient,
+            shape,
+            bounds,
+            step,
+        )
         self._found: dict[Any, tuple[int, ...]] = {}
 
     def find_shape(self, x: Any, args: tuple[Any, ...]) -> None:
@@ -86,7 +92,7 @@ class BlackBox:
 
         def jacobian(flat: np.ndarray, limits: Any, arrays: Any) -> np.ndarray:
             if self.gradient is None:
-                return differences(lambda at: value(at, None, arrays), flat, *limits, self.step)
+                return differences(lambda at: value(at, None, arrays), flat, limits, self.step)
             return _flat_jacobian(call(self.gradient, flat, arrays), like, shape)
 
         @jax.custom_jvp
@@ -124,19 +130,23 @@ def _checked(result: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _flat_jacobian(result: Any, like: Any, shape: tuple[int, ...]) -> np.ndarray:
-    blocks, variables = jax.tree.structure(like).flatten_up_to(result), jax.tree.leaves(like)
+    blocks = jax.tree.leaves(jax.tree.map(lambda _, block: _float64(block), like, result))
+    variables = jax.tree.leaves(like)
     for block, variable in zip(blocks, variables, strict=True):
         wanted = (*shape, *variable.shape)
         if np.squeeze(block).shape != tuple(side for side in wanted if side != 1):
-            raise ValueError(f"A black box's gradient has shape {np.shape(block)}, but needs {wanted}.")
-    return np.concatenate([_float64(block).reshape(*shape, -1) for block in blocks], axis=-1)
+            raise ValueError(
+                f"A black box's gradient has shape {np.shape(block)}, but needs {wanted}."
+            )
+    return np.concatenate([block.reshape(*shape, -1) for block in blocks], axis=-1)
 
 
 def differences(
-    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, lower: Any, upper: Any, step: float
+    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, limits: Any, step: float
 ) -> np.ndarray:
     """The Jacobian by central differences, or by one-sided ones of the same order where a bound or
     a NaN is in the way. A fixed variable gets zero."""
+    lower, upper = limits
     centre: list[np.ndarray] = []
 
     def at(index: int, offset: float) -> np.ndarray:
@@ -145,7 +155,11 @@ def differences(
         return function(moved)
 
     def column(index: int) -> np.ndarray:
-        width, below, above = step * max(1, abs(x[index])), x[index] - lower[index], upper[index] - x[index]
+        width, below, above = (
+            step * max(1, abs(x[index])),
+            x[index] - lower[index],
+            upper[index] - x[index],
+        )
         if min(below, above) >= width:
             slope = (at(index, width) - at(index, -width)) / (2 * width)
             if np.isfinite(slope).all():
@@ -153,9 +167,13 @@ def differences(
         if not centre:
             centre.append(function(x))
         slope = np.zeros_like(centre[0])
-        for offset in sorted((min(width, above / 2), -min(width, below / 2)), key=abs, reverse=True):
+        for offset in sorted(
+            (min(width, above / 2), -min(width, below / 2)), key=abs, reverse=True
+        ):
             if offset:
-                slope = (4 * at(index, offset) - at(index, 2 * offset) - 3 * centre[0]) / (2 * offset)
+                slope = (4 * at(index, offset) - at(index, 2 * offset) - 3 * centre[0]) / (
+                    2 * offset
+                )
                 if np.isfinite(slope).all():
                     break
         return slope
@@ -164,7 +182,9 @@ def differences(
         return np.stack([column(index) for index in range(len(x))], axis=-1)
 
 
-def _on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], flat: Array, *others: Any) -> Array:
+def _on_host(
+    function: Callable[..., np.ndarray], shape: tuple[int, ...], flat: Array, *others: Any
+) -> Array:
     """Call back with everything as 32-bit words, since the thread that runs a callback may not
     have float64 enabled although the caller's has."""
     operands, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, (flat, *others)))
@@ -173,7 +193,8 @@ def _on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], flat: 
 
     def host(*words: Any) -> np.ndarray:
         arrays = [
-            np.array(a).reshape(-1).view(kind).reshape(shape) for a, (kind, shape) in zip(words, kinds, strict=True)
+            np.array(a).reshape(-1).view(kind).reshape(shape)
+            for a, (kind, shape) in zip(words, kinds, strict=True)
         ]
         flat, *others = jax.tree.unflatten(structure, arrays)
         try:
@@ -183,7 +204,10 @@ def _on_host(function: Callable[..., np.ndarray], shape: tuple[int, ...], flat: 
             _raised[:] = [error]
             raise
 
-    words = [lax.bitcast_convert_type(a, np.uint32) if w else a for a, w in zip(operands, wide, strict=True)]
+    words = [
+        lax.bitcast_convert_type(a, np.uint32) if w else a
+        for a, w in zip(operands, wide, strict=True)
+    ]
     per_number = dtype.itemsize // 4
     result = jax.ShapeDtypeStruct((math.prod(shape) * per_number,), np.uint32)
     returned = jax.pure_callback(host, result, *words, vmap_method="sequential")

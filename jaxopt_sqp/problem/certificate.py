@@ -76,7 +76,9 @@ class Certificate:
     def differentiable(self) -> Array:
         """Whether the solution is a smooth function of the data here, so that its derivative can
         be trusted."""
-        return (self._code == Verdict.MINIMUM.value) & self.independent & self.strictly_complementary
+        return (
+            (self._code == Verdict.MINIMUM.value) & self.independent & self.strictly_complementary
+        )
 
     def __repr__(self) -> str:
         verdict = self.verdict
@@ -85,10 +87,12 @@ class Certificate:
         yes = {True: "yes", False: "no"}
         lines = [
             f"{verdict.name}: {_MEANINGS[verdict]}",
-            f"  value {float(self.value):.8g}, violation {float(self.violation):.1e}, stationarity "
-            f"{float(self.stationarity):.1e}, complementarity {float(self.complementarity):.1e}",
+            f"  value {float(self.value):.8g}, violation {float(self.violation):.1e}, "
+            f"stationarity {float(self.stationarity):.1e}, "
+            f"complementarity {float(self.complementarity):.1e}",
             f"  independent gradients: {yes[bool(self.independent)]}, strict complementarity: "
-            f"{yes[bool(self.strictly_complementary)]}, least curvature: {float(self.curvature):.4g}",
+            f"{yes[bool(self.strictly_complementary)]}, "
+            f"least curvature: {float(self.curvature):.4g}",
         ]
         if verdict == Verdict.NOT_STATIONARY and not self.independent:
             lines.append("  With dependent gradients, even a minimum may have no multipliers.")
@@ -96,15 +100,25 @@ class Certificate:
 
     def _table(self) -> list[str]:
         rows = _rows("constraints", "", self.slacks, self.multipliers, self.active)
-        rows += _rows("x", "bound on ", self.bound_slacks, self.bound_multipliers, self.active_bounds)
+        rows += _rows(
+            "x", "bound on ", self.bound_slacks, self.bound_multipliers, self.active_bounds
+        )
         if not rows:
             return []
-        shown = rows if len(rows) <= MAX_ROWS else sorted(rows, key=lambda row: (-abs(row[2]), row[1]))[:MAX_ROWS]
+        shown = (
+            rows
+            if len(rows) <= MAX_ROWS
+            else sorted(rows, key=lambda row: (-abs(row[2]), row[1]))[:MAX_ROWS]
+        )
         width = max(len("constraint"), *(len(row[0]) for row in shown))
         lines = [f"  {'constraint':{width}} {'slack':>12} {'shadow price':>14}"]
         for name, slack, price, active in shown:
-            lines.append(f"  {name:{width}} {slack + 0:12.5g} {price + 0:14.6g}{'  active' * active}")
-        return lines + [f"  and {len(rows) - len(shown)} more with lower prices"] * (len(rows) > MAX_ROWS)
+            lines.append(
+                f"  {name:{width}} {slack + 0:12.5g} {price + 0:14.6g}{'  active' * active}"
+            )
+        return lines + [f"  and {len(rows) - len(shown)} more with lower prices"] * (
+            len(rows) > MAX_ROWS
+        )
 
 
 def _rows(root: str, prefix: str, *columns: Any) -> list[tuple[str, float, float, bool]]:

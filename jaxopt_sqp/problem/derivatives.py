@@ -157,7 +157,9 @@ class Smooth:
         if len(working) == len(modes):
             return jax.jvp(both, at, along)[1]
         if not working:
-            raise TypeError(f"JAX cannot differentiate the gradient of {self.name} by its parameters.")
+            raise TypeError(
+                f"JAX cannot differentiate the gradient of {self.name} by its parameters."
+            )
         # A Jacobian computed in the one mode that works can be applied, and transposed, in both.
         value, gradient = (
             sum(jnp.tensordot(block, d, d.ndim) for block, d in zip(blocks, along, strict=True))

@@ -164,7 +164,9 @@ class Form:
 
     def hessian(self, x: Array, multipliers: Array, weight: Any = 1) -> Array:
         """The Hessian of weight·f − multipliers·c. Entries that do not exist at x are zero."""
-        terms = (f.hessian(captured, x, w) for f, captured, w in self._weighted(weight, multipliers))
+        terms = (
+            f.hessian(captured, x, w) for f, captured, w in self._weighted(weight, multipliers)
+        )
         return finite_or_zero(sum(terms, jnp.zeros((self.n, self.n), self.dtype)))
 
     def check_differentiable(self) -> None:
@@ -177,7 +179,9 @@ class Form:
                     "into `solve` if its derivative is not needed."
                 )
 
-    def parameter_tangents(self, changes: Any, x: Array, multipliers: Array) -> tuple[Array, Array, Array]:
+    def parameter_tangents(
+        self, changes: Any, x: Array, multipliers: Array
+    ) -> tuple[Array, Array, Array]:
         """How changes of the captured values, with x fixed, change the Lagrangian's gradient, the
         constraints and the objective. None is no change."""
         terms = self._weighted(1, multipliers)
@@ -202,7 +206,9 @@ class Form:
         if not self.layout.bounded:
             return x + step
         moved = jnp.where(step >= self.upper - x, self.upper, x + step)
-        return jnp.clip(jnp.where(step <= self.lower - x, self.lower, moved), self.lower, self.upper)
+        return jnp.clip(
+            jnp.where(step <= self.lower - x, self.lower, moved), self.lower, self.upper
+        )
 
     def stack(self, for_constraints: Any, for_bounds: Any) -> Array:
         """One entry for each row of the subproblem."""
@@ -250,12 +256,18 @@ class Form:
     def stiffen(self, hessian: Array, jacobian: Any, weights: Array) -> Array:
         """The Hessian plus Σ weight·row·rowᵀ, over the constraints and any bounds."""
         hessian += product(jacobian.T * weights[None, : self.m], jacobian)
-        return hessian + self.identity() * weights[None, self.m :] if len(weights) > self.m else hessian
+        return (
+            hessian + self.identity() * weights[None, self.m :]
+            if len(weights) > self.m
+            else hessian
+        )
 
     def solve_qp(self, qp: QP, sides: Array, floor: Array) -> QPSolution:
         return fuse(lambda: solve_dense(qp, sides, floor), self.layout.execution)
 
-    def factorise(self, hessian: Array, jacobian: Any, held: Array, floor: Array, flat: Array) -> Factor:
+    def factorise(
+        self, hessian: Array, jacobian: Any, held: Array, floor: Array, flat: Array
+    ) -> Factor:
         """The KKT system of the held rows. Curvature below `flat` gets a shift from `floor`."""
         return factorise(hessian, Rows.of(jacobian, self.rows), held, floor, flat)
 

@@ -112,7 +112,10 @@ def check_kkt(
         held = gaps <= jnp.sqrt(tol) * sizes(x)
         gaps = jnp.where(held, jnp.maximum(gaps - ROUNDINGS * eps * jnp.abs(x), 0), 0)
         complementarity = jnp.maximum(complementarity, largest(jnp.abs(residual) * gaps))
-    bound_multipliers, residual = jnp.where(held, residual, 0), jnp.where(held, 0, jnp.abs(residual))
+    bound_multipliers, residual = (
+        jnp.where(held, residual, 0),
+        jnp.where(held, 0, jnp.abs(residual)),
+    )
 
     violations = form.violations(point.constraints)
     feasible = (violations <= allowed_violation(form, point, gauge)).all()

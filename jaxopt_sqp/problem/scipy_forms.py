@@ -21,11 +21,16 @@ def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         pairs = [(None, None)] if bounds is None or not len(bounds) else list(bounds)
         if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
             raise ValueError("`bounds` must be a `Bounds`, or a (min, max) pair for each variable.")
-        sides = [[none if p[i] is None else np.asarray(p[i]).item() for p in pairs] for i, none in enumerate((-np.inf, np.inf))]
+        sides = [
+            [none if p[i] is None else np.asarray(p[i]).item() for p in pairs]
+            for i, none in enumerate((-np.inf, np.inf))
+        ]
     try:
         lower, upper = (np.broadcast_to(np.asarray(side, float), size) for side in sides)
     except ValueError as error:
-        raise ValueError("The number of bounds is not compatible with the length of `x0`.") from error
+        raise ValueError(
+            "The number of bounds is not compatible with the length of `x0`."
+        ) from error
     check_order(lower, upper, "bound")
     return lower, upper
 
@@ -88,15 +93,22 @@ class Translator:
         if hasattr(given, "A"):
             matrix = np.atleast_2d(np.asarray(_dense(given.A), float))
             if matrix.shape[1] != len(self.start):
-                raise ValueError(f"Constraint {index} has {matrix.shape[1]} columns, but `x0` has {len(self.start)} entries.")
+                raise ValueError(
+                    f"Constraint {index} has {matrix.shape[1]} columns, "
+                    f"but `x0` has {len(self.start)} entries."
+                )
             return self._between(lambda x: jnp.matmul(matrix, x), len(matrix), given.lb, given.ub)
         if hasattr(given, "lb"):
             return self._between(*self._vector(given.fun, given.jac, ()), given.lb, given.ub)
         if not isinstance(given, dict):
-            raise TypeError(f"Constraint {index} must be a dict, a LinearConstraint or a NonlinearConstraint.")
+            raise TypeError(
+                f"Constraint {index} must be a dict, a LinearConstraint or a NonlinearConstraint."
+            )
         kind = str(given.get("type")).lower()
         if kind not in ("eq", "ineq"):
-            raise ValueError(f"Constraint {index} needs the type 'eq' or 'ineq', but has {given.get('type')!r}.")
+            raise ValueError(
+                f"Constraint {index} needs the type 'eq' or 'ineq', but has {given.get('type')!r}."
+            )
         if "fun" not in given:
             raise ValueError(f"Constraint {index} has no function defined.")
         function, size = self._vector(given["fun"], given.get("jac"), given.get("args", ()))

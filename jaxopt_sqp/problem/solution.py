@@ -117,7 +117,8 @@ class Solution:
             return []
         bounds = named_entries("x", self.bound_multipliers)
         weights = named_entries("constraints", self.multipliers) + [
-            (f"{'lower' if value > 0 else 'upper'} bound on {name}", value) for name, value in bounds
+            (f"{'lower' if value > 0 else 'upper'} bound on {name}", value)
+            for name, value in bounds
         ]
         least = NEGLIGIBLE_SHARE * max(abs(value) for _, value in weights)
         return [name for name, value in weights if abs(value) > least]
@@ -126,8 +127,8 @@ class Solution:
         if not is_concrete(self) or not isinstance(self.status, jax.Array | np.ndarray | np.number):
             return f"Solution(x={self.x}, status={self.status})"
         if self.status.ndim:
-            codes, counts = np.unique(np.asarray(self.status), return_counts=True)
-            tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, counts, strict=True))
+            codes, members = np.unique(np.asarray(self.status), return_counts=True)
+            tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, members, strict=True))
             return f"Solution: a batch of shape {self.status.shape}: {tally}"
         status, counts = Status(int(self.status)), self.evaluations
         lines = [

@@ -61,29 +61,47 @@ class StagedForm(Form):
         states, inputs = self.variables(stored(vector))
         inputs = _table(inputs, self.horizon, vector.dtype)
         inputs = jnp.pad(inputs, ((0, 1), (0, 0)), constant_values=padding)
-        return stored(jnp.concatenate([_table(states, self.horizon + 1, vector.dtype), inputs], axis=1))
+        return stored(
+            jnp.concatenate([_table(states, self.horizon + 1, vector.dtype), inputs], axis=1)
+        )
 
     def unblock(self, table: Array) -> Array:
         states, inputs = self.layout.variables
         width = _width(states, self.horizon + 1)
         table = stored(table)
-        return stored(jnp.concatenate([_untable(table, states), _untable(table[:-1, width:], inputs)]))
+        return stored(
+            jnp.concatenate([_untable(table, states), _untable(table[:-1, width:], inputs)])
+        )
 
     def by_stage(self, rows: Array, padding: Any = 0) -> Array:
         """A vector over the constraints, and any bounds, in the order of `StageRows`."""
         named, horizon = self.by_constraint(stored(rows)[: self.m]), self.horizon
         first, links, path, last = (
             _table(named[key], stages, rows.dtype)
-            for key, stages in (("initial_state", 1), ("dynamics", horizon), ("constraints", horizon), ("terminal_constraints", 1))
+            for key, stages in (
+                ("initial_state", 1),
+                ("dynamics", horizon),
+                ("constraints", horizon),
+                ("terminal_constraints", 1),
+            )
         )
         width = max(path.shape[1], last.shape[1])
         own = jnp.concatenate([_widened(path, width, padding), _widened(last, width, padding)])
         bounds = rows[self.m :] if len(rows) > self.m else jnp.full(self.n, padding, rows.dtype)
-        return stored(jnp.concatenate([jnp.concatenate([first, links]), own, self.blocks(bounds, padding)], axis=1))
+        return stored(
+            jnp.concatenate(
+                [jnp.concatenate([first, links]), own, self.blocks(bounds, padding)], axis=1
+            )
+        )
 
     def by_row(self, jacobian: StageRows, table: Array) -> Array:
         links, own, bounds = jacobian.split(table)
-        pieces = {"initial_state": links[:1], "dynamics": links[1:], "constraints": own[:-1], "terminal_constraints": own[-1:]}
+        pieces = {
+            "initial_state": links[:1],
+            "dynamics": links[1:],
+            "constraints": own[:-1],
+            "terminal_constraints": own[-1:],
+        }
         flat = [_untable(pieces[key], self.layout.multipliers[key]) for key in sorted(pieces)]
         return stored(self.stack(jnp.concatenate(flat), self.unblock(bounds)))
 
@@ -105,7 +123,9 @@ class StagedForm(Form):
         terms = self._weighted(weight, multipliers)
 
         def curve(step: Array) -> Array:
-            return self.blocks(sum((f.curve(captured, x, w, step) for f, captured, w in terms), 0 * x))
+            return self.blocks(
+                sum((f.curve(captured, x, w, step) for f, captured, w in terms), 0 * x)
+            )
 
         return finite_or_zero(self._columns(curve, x))
 
@@ -156,8 +176,12 @@ class StagedForm(Form):
             strict=found.factor.shift == 0,
         )
 
-    def factorise(self, hessian: Array, jacobian: StageRows, held: Array, floor: Array, flat: Array) -> Factor:
-        factor = factorise_stages(hessian, jacobian, self.by_stage(held, False), floor, flat, self.layout.execution)
+    def factorise(
+        self, hessian: Array, jacobian: StageRows, held: Array, floor: Array, flat: Array
+    ) -> Factor:
+        factor = factorise_stages(
+            hessian, jacobian, self.by_stage(held, False), floor, flat, self.layout.execution
+        )
         return _FlatFactor(factor, self._bare())
 
     def _bare(self) -> "StagedForm":
@@ -178,7 +202,9 @@ class _FlatFactor:
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         form = self.form
-        step, multipliers = self.factor.solve(form.blocks(gradient), form.by_stage(targets), form.layout.execution)
+        step, multipliers = self.factor.solve(
+            form.blocks(gradient), form.by_stage(targets), form.layout.execution
+        )
         return form.unblock(step), form.by_row(self.factor.rows, multipliers)
 
     def tree_flatten(self) -> tuple[tuple[StageFactor], ByIdentity]:

@@ -9,7 +9,7 @@ Holding or releasing a row is then a few matrix-vector products with no triangul
 A·H⁻¹·Aᵀ is never formed. The Hessian only has to be positive on the tangent space.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -112,7 +112,9 @@ def hold(basis: Basis, index: Array, coordinates: Array, direction: Array) -> Ba
     signed = jnp.where(pivot < 0, -1, 1) * jnp.sqrt(square)
     mirror = (direction + signed * entry(basis.vectors, slot)) / (square + signed * pivot)
     new = direction / square
-    others = basis.vectors - coordinates[:, None] * jnp.where(held[:, None], new[None], mirror[None])
+    others = basis.vectors - coordinates[:, None] * jnp.where(
+        held[:, None], new[None], mirror[None]
+    )
     return basis.assigned(jnp.where(chosen[:, None], new[None], others), slot, index)
 
 
@@ -188,7 +190,7 @@ def condition(basis: Basis, hessian: Array, floor: Array, flat: Array) -> tuple[
     small = len(hessian) <= MAX_UPDATED_SIZE
     orthonormalise = _orthonormalise_by_updates if small else _orthonormalise_by_cholesky
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> Any:
         _, _, shift, _, attempts = state
         # Asking for a margin keeps a shifted Hessian from being all but singular.
         least = jnp.maximum(flat, shift / SHIFT_GROWTH)

@@ -51,10 +51,17 @@ class _Limits(NamedTuple):
     def of(problem: StageQP) -> "_Limits":
         qp, equality = problem.qp, problem.qp.low == problem.qp.high
         present = _pair(jnp.isfinite(qp.low), jnp.isfinite(qp.high) & ~equality)
-        caps = jnp.minimum(qp.cap, BOUND_PRICE * largest(jnp.where(jnp.isfinite(qp.cap), qp.cap, 0)))
-        values, least = jnp.where(present, _pair(qp.low, -qp.high), 0), _pair(-caps * equality, 0 * caps)
+        caps = jnp.minimum(
+            qp.cap, BOUND_PRICE * largest(jnp.where(jnp.isfinite(qp.cap), qp.cap, 0))
+        )
+        values, least = (
+            jnp.where(present, _pair(qp.low, -qp.high), 0),
+            _pair(-caps * equality, 0 * caps),
+        )
         unit = _pair(problem.unit, problem.unit)
-        return _Limits(present.astype(caps.dtype), values, least, _pair(caps, caps), unit, caps.shape)
+        return _Limits(
+            present.astype(caps.dtype), values, least, _pair(caps, caps), unit, caps.shape
+        )
 
     def halves(self, values: Array) -> tuple[Array, Array]:
         lower, upper = stored(values * self.present).reshape(2, *self.shape)
@@ -65,7 +72,9 @@ class _Limits(NamedTuple):
 
     def gap(self, point: _Point) -> Array:
         _, prices, slacks, excesses = point
-        return stored(self.present * (slacks * (prices - self.least) + excesses * (self.caps - prices))).sum()
+        return stored(
+            self.present * (slacks * (prices - self.least) + excesses * (self.caps - prices))
+        ).sum()
 
 
 def _signed(values: Array) -> Array:
@@ -80,10 +89,14 @@ def _first_point(problem: StageQP, limits: _Limits, guess: StageSolution) -> _Po
     prices = jnp.clip(prices, -limits.caps / 2, limits.caps / 2)
     error = jnp.maximum(jnp.maximum(-room, jnp.minimum(-prices / unit, norm(guess.step))), 0)
     energy = jnp.where(equality, jnp.abs(room) * limits.caps, unit * error**2) * limits.present
-    barrier = FIRST_BARRIER * jnp.maximum(largest(energy), largest(problem.unit * problem.qp.tolerance**2))
+    barrier = FIRST_BARRIER * jnp.maximum(
+        largest(energy), largest(problem.unit * problem.qp.tolerance**2)
+    )
     centred = barrier / jnp.maximum(room, jnp.sqrt(barrier / unit) * FIRST_SLACK)
     prices = jnp.where(equality, prices, jnp.minimum(centred, limits.caps / 2))
-    return _Point(guess.step, prices, barrier / (prices - limits.least), barrier / (limits.caps - prices))
+    return _Point(
+        guess.step, prices, barrier / (prices - limits.least), barrier / (limits.caps - prices)
+    )
 
 
 def interior_point(problem: StageQP, guess: StageSolution) -> StageSolution:
@@ -93,14 +106,29 @@ def interior_point(problem: StageQP, guess: StageSolution) -> StageSolution:
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         point, gap, factor, left, _, _, iterations = carry
-        new, gap, gain, factor, fraction = _predict_and_correct(problem, limits, point, gap, factor.shift)
+        new, gap, gain, factor, fraction = _predict_and_correct(
+            problem, limits, point, gap, factor.shift
+        )
         left *= 1 - fraction  # the share of the first residuals that remains
-        solved, finite = (left <= accuracy) & (gap <= accuracy * gain + noise), all_finite(gain, gap)
-        return select(finite, new, point), gap, factor, left, solved & finite, finite, iterations + 1
+        solved, finite = (
+            (left <= accuracy) & (gap <= accuracy * gain + noise),
+            all_finite(gain, gap),
+        )
+        return (
+            select(finite, new, point),
+            gap,
+            factor,
+            left,
+            solved & finite,
+            finite,
+            iterations + 1,
+        )
 
     first, no = _first_point(problem, limits, guess), jnp.asarray(False)
     start = (first, limits.gap(first), guess.factor, jnp.ones_like(noise), no, ~no, count(0))
-    point, _, factor, _, solved, _, _ = lax.while_loop(lambda c: ~c[4] & c[5] & (c[6] < MAX_ITERATIONS), iterate, start)
+    point, _, factor, _, solved, _, _ = lax.while_loop(
+        lambda c: ~c[4] & c[5] & (c[6] < MAX_ITERATIONS), iterate, start
+    )
     multipliers = limits.net(point.prices)
     capped = jnp.add(*limits.halves(jnp.abs(point.prices) > (1 - accuracy**0.25) * limits.caps)) > 0
     held = (factor.weights > problem.unit) & ~capped
@@ -121,22 +149,42 @@ def _predict_and_correct(
     factor = problem.factorise(jnp.add(*limits.halves(weights)), shift)
     values, curved = _signed(rows.times(step)), apply(factor.hessian, step)
     gain = jnp.abs((step * curved).sum()) + jnp.abs(limits.present * prices * values).sum()
-    room, slope, pairs = stored((values - limits.values, qp.gradient + curved, 2 * limits.present.sum()))
+    room, slope, pairs = stored(
+        (values - limits.values, qp.gradient + curved, 2 * limits.present.sum())
+    )
 
     def newton(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         """Aim at the given slacks and excesses, and work out the next aim from how that went."""
         *_, slack_aim, excess_aim = carry
         pull = stored(weights * (slack_aim - excess_aim - room))
-        change = factor.riccati.minimise(slope - rows.combined(limits.net(prices + pull)), problem.execution)
+        change = factor.riccati.minimise(
+            slope - rows.combined(limits.net(prices + pull)), problem.execution
+        )
         rise = stored(pull - weights * _signed(rows.times(change)))
         widening = stored(limits.present * (slack_aim - slacks * (1 + below * rise)))
         growth = stored(limits.present * (excess_aim - excesses * (1 - above * rise)))
-        closing = jnp.maximum(jnp.maximum(-widening / slacks, -growth / excesses), jnp.maximum(-rise * below, rise * above))
+        closing = jnp.maximum(
+            jnp.maximum(-widening / slacks, -growth / excesses),
+            jnp.maximum(-rise * below, rise * above),
+        )
         fraction = TO_BOUNDARY / jnp.maximum(largest(stored(closing)), TO_BOUNDARY)
-        new = stored(_Point(*(a + fraction * b for a, b in zip(point, (change, rise, widening, growth), strict=True))))
+        new = stored(
+            _Point(
+                *(
+                    a + fraction * b
+                    for a, b in zip(point, (change, rise, widening, growth), strict=True)
+                )
+            )
+        )
         reached = limits.gap(new)
         barrier = (reached / gap) ** 3 * gap / pairs
-        return new, reached, fraction, (barrier - rise * widening) * below, (barrier + rise * growth) * above
+        return (
+            new,
+            reached,
+            fraction,
+            (barrier - rise * widening) * below,
+            (barrier + rise * growth) * above,
+        )
 
     zeros = jnp.zeros_like(prices)
     new, reached, fraction, _, _ = lax.fori_loop(0, 2, newton, (point, gap, gap, zeros, zeros))

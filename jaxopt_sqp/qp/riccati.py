@@ -42,7 +42,7 @@ def multiply(left: Array, right: Array) -> Array:
 
 
 def _invert(matrix: Array) -> tuple[Array, Array]:
-    """The inverse of a symmetric matrix, and its least pivot, which is positive if the matrix is."""
+    """A symmetric matrix's inverse, and its least pivot, which is positive if the matrix is."""
     side = len(matrix)
     identity = np.eye(side, dtype=matrix.dtype)
     if side > MAX_UNROLLED:
@@ -104,12 +104,16 @@ class Riccati(NamedTuple):
     sag: Array  # give @ the cost-to-go's Hessian
 
     @staticmethod
-    def of(hessian: Array, rows: StageRows, weights: Array, execution: Execution) -> tuple["Riccati", Array]:
+    def of(
+        hessian: Array, rows: StageRows, weights: Array, execution: Execution
+    ) -> tuple["Riccati", Array]:
         """Also returns the least pivot, which is positive if the matrix is positive definite."""
         states = rows.dynamics.shape[1]
         identity = np.eye(states, dtype=hessian.dtype)
 
-        def backward(ahead: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        def backward(
+            ahead: Array, stage: tuple[Array, Array, Array]
+        ) -> tuple[Array, tuple[Array, ...]]:
             own, dynamics, stiffness = stage
             total = own + multiply(dynamics.T, multiply(ahead, dynamics))
             input_inverse, input_pivot = _invert(total[states:, states:])
@@ -118,10 +122,18 @@ class Riccati(NamedTuple):
             cost = (cost + cost.T) / 2
             give, link_pivot = _invert(cost + identity * stiffness[None])
             sag = multiply(give, cost)
-            return cost - multiply(cost, sag), (input_inverse, gain, give, sag, jnp.minimum(input_pivot, link_pivot))
+            return cost - multiply(cost, sag), (
+                input_inverse,
+                gain,
+                give,
+                sag,
+                jnp.minimum(input_pivot, link_pivot),
+            )
 
         stages = rows.stiffen(hessian, weights), rows.dynamics, rows.split(weights)[0]
-        *factors, pivots = fuse(lambda: lax.scan(backward, 0 * identity, stages, reverse=True)[1], execution)
+        *factors, pivots = fuse(
+            lambda: lax.scan(backward, jnp.zeros_like(identity), stages, reverse=True)[1], execution
+        )
         return Riccati(rows.dynamics, *factors), pivots.min()
 
     def minimise(self, gradient: Array, execution: Execution) -> Array:

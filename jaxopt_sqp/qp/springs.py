@@ -52,11 +52,17 @@ class StageFactor(NamedTuple):
             return step + change, forces - self.weights * self.rows.times(change)
 
         updates = 3 if gradient.dtype.itemsize == 8 else 6
-        return lax.fori_loop(0, updates, refine, (jnp.zeros_like(gradient), jnp.zeros_like(targets)))
+        return lax.fori_loop(
+            0, updates, refine, (jnp.zeros_like(gradient), jnp.zeros_like(targets))
+        )
 
 
 def factorise_springs(
-    hessian: Array, rows: StageRows, weights: Array, shifts: tuple[Array, Array, Array], execution: Execution
+    hessian: Array,
+    rows: StageRows,
+    weights: Array,
+    shifts: tuple[Array, Array, Array],
+    execution: Execution,
 ) -> StageFactor:
     """Factorise with the first shift or, while a pivot is flat, larger ones from the floor up."""
     first, floor, flat = shifts
@@ -65,7 +71,13 @@ def factorise_springs(
         _, _, shift, _, attempts = carry
         riccati, pivot = Riccati.of(hessian + shift * _identity(hessian), rows, weights, execution)
         larger = jnp.maximum(SHIFT_GROWTH * jnp.maximum(shift, flat), floor)
-        return riccati[1:], shift, larger, pivot > jnp.maximum(flat, shift / SHIFT_GROWTH), attempts + 1
+        return (
+            riccati[1:],
+            shift,
+            larger,
+            pivot > jnp.maximum(flat, shift / SHIFT_GROWTH),
+            attempts + 1,
+        )
 
     start = (blank_riccati(rows)[1:], first, first, jnp.asarray(False), count(0))
     factors, shift, *_ = lax.while_loop(lambda c: ~c[3] & (c[4] < MAX_SHIFTS), attempt, start)
@@ -77,7 +89,9 @@ def blank_riccati(rows: StageRows) -> Riccati:
     stages, states, variables = rows.dynamics.shape
     inputs = variables - states
     shapes = (inputs, inputs), (inputs, states), (states, states), (states, states)
-    return Riccati(rows.dynamics, *(jnp.zeros((stages, *shape), rows.dynamics.dtype) for shape in shapes))
+    return Riccati(
+        rows.dynamics, *(jnp.zeros((stages, *shape), rows.dynamics.dtype) for shape in shapes)
+    )
 
 
 def completed(hessian: Array, rows: StageRows, floor: Array) -> Array:
@@ -91,7 +105,9 @@ def factorise_stages(
     hessian: Array, rows: StageRows, held: Array, floor: Array, flat: Array, execution: Execution
 ) -> StageFactor:
     weights = jnp.where(held, stiffest(hessian) * unit_stiffness(rows, hessian, floor), 0)
-    return factorise_springs(completed(hessian, rows, floor), rows, weights, (0 * floor, floor, flat), execution)
+    return factorise_springs(
+        completed(hessian, rows, floor), rows, weights, (0 * floor, floor, flat), execution
+    )
 
 
 class StageSolution(NamedTuple):
@@ -116,5 +132,3 @@ class StageQP(NamedTuple):
     def factorise(self, weights: Array, shift: Array) -> StageFactor:
         shifts = shift, self.floor, self.flat
         return factorise_springs(self.qp.hessian, self.qp.jacobian, weights, shifts, self.execution)
-
-

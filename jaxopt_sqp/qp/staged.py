@@ -6,26 +6,23 @@ method takes over, whose number of iterations hardly grows. Each is one Riccati 
 the dense solver, an elastic row is a cap on its multiplier.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, norm, select
+from jaxopt_sqp.backend.arrays import count, epsilon, norm, select
 from jaxopt_sqp.backend.kernel import Execution
 from jaxopt_sqp.qp.active_set import ROUNDINGS
 from jaxopt_sqp.qp.basis import CURVATURE_ROUNDINGS
 from jaxopt_sqp.qp.interior import interior_point
 from jaxopt_sqp.qp.program import QP
-from jaxopt_sqp.qp.riccati import apply
 from jaxopt_sqp.qp.springs import (
     StageFactor,
     StageQP,
     StageSolution,
     blank_riccati,
     completed,
-    factorise_springs,
     hessian_scale,
     stiffest,
     unit_stiffness,
@@ -56,9 +53,17 @@ def _try_active_sets(problem: StageQP, sides: Array) -> StageSolution:
         return select(better, guess, best), corrected, wrong, going, attempts + 1
 
     no, zeros = jnp.asarray(False), jnp.zeros_like(problem.qp.low)
-    factor = StageFactor(blank_riccati(problem.qp.jacobian), problem.qp.jacobian, problem.qp.hessian, zeros, problem.floor)
+    factor = StageFactor(
+        blank_riccati(problem.qp.jacobian),
+        problem.qp.jacobian,
+        problem.qp.hessian,
+        zeros,
+        problem.floor,
+    )
     blank = StageSolution(problem.qp.gradient, zeros, sides, factor, no, no, no)
-    return lax.while_loop(lambda carry: carry[3], attempt, (blank, sides, count(sides.size + 1), ~no, count(0)))[0]
+    return lax.while_loop(
+        lambda carry: carry[3], attempt, (blank, sides, count(sides.size + 1), ~no, count(0))
+    )[0]
 
 
 def _try_active_set(problem: StageQP, sides: Array) -> tuple[StageSolution, Array]:
@@ -77,5 +82,3 @@ def _try_active_set(problem: StageQP, sides: Array) -> tuple[StageSolution, Arra
     multipliers = jnp.where(solved, multipliers - wrong, multipliers)
     guess = StageSolution(step, multipliers, sides, factor, solved, jnp.asarray(False), solved)
     return guess, jnp.where(sides == 0, violated, jnp.where(signed, sides, 0))
-
-
