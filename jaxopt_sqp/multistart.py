@@ -16,7 +16,7 @@ from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.problem.flatten import flat_bounds, stated
-from jaxopt_sqp.problem.inputs import ravel, read_start, unravel
+from jaxopt_sqp.problem.inputs import is_number_list, ravel, read_start, unravel
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.solve import solve
@@ -117,24 +117,24 @@ def _solve_member(start: Any, problem: Statement, *options: Any) -> Solution:
     return solve(problem, start, *options)
 
 
+def _shape_of_bounds(problem: Statement) -> Any:
+    """Zeros in the shape of whichever bound says more about x."""
+
+    def zeros(bound: Any) -> Any:
+        return jax.tree.map(lambda a: np.zeros(np.shape(a)), bound, is_leaf=is_number_list)
+
+    def detail(tree: Any) -> int:
+        return sum(1 + leaf.ndim for leaf in jax.tree.leaves(tree))
+
+    fullest = max(map(zeros, getattr(problem, "bounds", None) or [None]), key=detail)
+    if fullest is None or getattr(fullest, "shape", None) == ():
+        raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
+    return fullest
+
+
 def _latin_hypercube(problem: Statement, key: Array, count: int, centre: Any) -> Any:
     """Each variable's range is cut into `count` equal parts, and each part gets one point."""
-    if centre is None:
-        shaped = [
-            read_start(jax.tree.map(lambda a: np.zeros(np.shape(a)), b))
-            for b in getattr(problem, "bounds", None) or ()
-            if b is not None
-        ]
-        centre = max(
-            shaped,
-            key=lambda tree: (
-                len(jax.tree.leaves(tree)),
-                sum(a.ndim for a in jax.tree.leaves(tree)),
-            ),
-            default=None,
-        )
-        if centre is None or getattr(centre, "shape", None) == ():
-            raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
+    centre = _shape_of_bounds(problem) if centre is None else centre
     centre = read_start(centre)
     dtype = jax.tree.leaves(centre)[0].dtype
     lower, upper = lax.stop_gradient(flat_bounds(stated(problem, centre), centre))

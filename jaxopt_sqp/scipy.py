@@ -28,8 +28,9 @@ _IGNORED = {
     *("initial_tr_radius", "initial_constr_penalty"),
     *("initial_barrier_parameter", "initial_barrier_tolerance"),
 }
-# SLSQP's exit modes, where it has one that means the same.
+# The exit modes of SLSQP and of trust-constr, where they have one that means the same.
 _CODES = {Status.SOLVED: 0, Status.INFEASIBLE: 4, Status.STALLED: 8, Status.MAX_STEPS: 9}
+_TRUST_CODES = {Status.SOLVED: 1, Status.INFEASIBLE: 4, Status.STALLED: 2, Status.MAX_STEPS: 0}
 _OTHER_CODES, _STOPPED = 10, 99
 # SciPy's tolerances are on the objective, which converges as the square of the gradient does. So
 # habitual values such as 1e-14 are limited to what the KKT test can reach.
@@ -56,6 +57,7 @@ def minimize(
     boxes, with `jac` or finite differences. The computation is in float64. `method` may be one of
     this library's, and SciPy's names all mean `SQP()`. `hess` and `hessp` are not used.
     """
+    codes = _TRUST_CODES if str(method).lower() == "trust-constr" else _CODES
     options, method = _read_options(options or {}), _read_method(method)
     x0 = np.atleast_1d(np.asarray(x0))
     if x0.ndim != 1:
@@ -65,7 +67,8 @@ def minimize(
     limits = read_scipy_bounds(bounds, len(x0))
     x0 = x0.astype(np.float64)
     step = options.get("finite_diff_rel_step")
-    with jax.enable_x64(True), original_errors():
+    # The eval context lets this call finish even inside a function that an outer call is tracing.
+    with jax.core.eval_context(), jax.enable_x64(True), original_errors():
         translator = Translator(
             np.clip(x0, *limits), RELATIVE_STEP if step is None else float(np.max(step))
         )
@@ -85,7 +88,7 @@ def minimize(
         else:
             solution, stopped = _solve_with_callback(problem, x0, *settings, callback)
         form, x = flatten(problem, solution.x)
-        result = _result(solution, stopped, translator, np.array(jax.jit(form.gradient)(x)))
+        result = _result(solution, stopped, codes, translator, np.array(jax.jit(form.gradient)(x)))
     if options.get("disp") or options.get("verbose"):
         print(solution)
     return result
@@ -152,7 +155,7 @@ def _call_back(callback: Callable[..., Any], state: State) -> bool:
 
 
 def _result(
-    solution: Solution, stopped: bool, translator: Translator, gradient: np.ndarray
+    solution: Solution, stopped: bool, codes: Any, translator: Translator, gradient: np.ndarray
 ) -> OptimizeResult:
     status, x = Status(int(solution.status)), np.array(solution.x)
     prices = [np.atleast_1d(np.array(multipliers)) for multipliers in solution.multipliers]
@@ -164,7 +167,7 @@ def _result(
         fun=float(solution.value),
         jac=gradient,
         success=status == Status.SOLVED and not stopped,
-        status=_STOPPED if stopped else _CODES.get(status, _OTHER_CODES + status.value),
+        status=_STOPPED if stopped else codes.get(status, _OTHER_CODES + status.value),
         message="`callback` raised `StopIteration`." if stopped else message,
         nit=int(solution.steps),
         nfev=translator.calls or int(solution.evaluations.function),

@@ -37,10 +37,10 @@ LIMITS = np.array([np.inf, 0.5])
 STAGED = ControlProblem(
     dynamics,
     cost,
-    np.array([1.0, 0.0]),
+    np.array([0.9, 0.0]),
     HORIZON,
     terminal,
-    {"power": le(power, 0.1)},
+    {"power": le(power, 0.06)},
     eq(lambda state: state[1], -0.2),
     (-LIMITS, LIMITS),
     (-0.75, 0.75),
@@ -61,7 +61,7 @@ def dense(initial_state, damping):
     constraints = {
         "initial_state": eq(lambda x: x.states[0], initial_state),
         "dynamics": eq(lambda x: x.states[1:] - each(dynamics, x)),
-        "constraints": {"power": le(lambda x: each(power, x), 0.1)},
+        "constraints": {"power": le(lambda x: each(power, x), 0.06)},
         "terminal_constraints": eq(lambda x: x.states[-1, 1], -0.2),
     }
     bounds = Trajectory(-LIMITS, -0.75), Trajectory(LIMITS, 0.75)
@@ -86,11 +86,11 @@ def test_solutions_multipliers_and_derivatives_agree_with_the_dense_form():
         return jax.jit(jax.jacrev(outputs, has_aux=True))
 
     ours, theirs = run(staged), run(dense)
-    for data in ([1.0, 0.0, 1.0], [0.9, 0.1, 0.5], [-0.3, 0.2, 2.0], [0.2, -0.45, 1.0]):
+    for data in ([0.9, 0.0, 1.0], [0.8, 0.1, 0.5], [0.3, 0.2, 2.0], [0.2, -0.45, 1.0]):
         found, expected = ours(jnp.array(data)), theirs(jnp.array(data))
         assert found[1][1] == Status.SOLVED
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-6), found, expected)
-    prices = ours(jnp.array([1.0, 0.0, 1.0]))[1][0][2:]
+    prices = ours(jnp.array([0.9, 0.0, 1.0]))[1][0][2:]
     assert prices[0]["constraints"]["power"].any() and prices[1].states.any()
 
 

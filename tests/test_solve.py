@@ -275,3 +275,8 @@ def test_importing_changes_no_setting():
         assert before == (dict(os.environ), dict(jax.config.values))
     """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_one_variable_that_starts_at_zero():
+    solution = solve(Problem(lambda x: (x - 0.5) ** 2, le(lambda x: x, 1)), 0.0)
+    assert solution.success and solution.x == 0.5 and solution.violation == 0

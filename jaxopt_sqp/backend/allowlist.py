@@ -28,7 +28,7 @@ _ANY_SIZE = """
     split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack while xor
 """
 _REDUCTIONS = """
-    argmax argmin reduce reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
+    argmax argmin reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum
 """
 ANY_SIZE, REDUCTIONS = frozenset(_ANY_SIZE.split()), frozenset(_REDUCTIONS.split())
 _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))

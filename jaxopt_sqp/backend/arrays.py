@@ -25,7 +25,8 @@ def smallest(like: Any) -> float:
 
 def largest(values: Array) -> Array:
     """The largest entry, or zero if that is larger or there is none."""
-    return lax.reduce(values, np.zeros((), values.dtype), lax.max, tuple(range(values.ndim)))
+    # Not a reduction that starts from zero: XLA drops its start when there is only one entry.
+    return jnp.maximum(lax.reduce_max(values, tuple(range(values.ndim))), 0)
 
 
 def norm(values: Array) -> Array:
@@ -35,7 +36,7 @@ def norm(values: Array) -> Array:
 
 def length(x: Array) -> Array:
     """The length against which steps from x count as long or short."""
-    return lax.reduce(lax.abs(x), np.ones((), x.dtype), lax.max, (0,))
+    return jnp.maximum(norm(x), 1)
 
 
 def sizes(x: Array) -> Array:

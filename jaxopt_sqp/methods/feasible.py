@@ -22,6 +22,7 @@ from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_i
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.sequential import FAILURE_COST, PATIENCE
 from jaxopt_sqp.methods.sqp import MAX_RADIUS, RADIUS_GROWTH, REACH, SQP
+from jaxopt_sqp.methods.unconstrained import RECORD
 from jaxopt_sqp.parts.curvature import Curvature, check_model
 from jaxopt_sqp.parts.feasible_search import Ending, Move, feasible_search
 from jaxopt_sqp.parts.hessians import HessianModel
@@ -53,6 +54,7 @@ class Memory(NamedTuple):
     model: Any
     radius: Array
     impatience: Array
+    least_residual: Array
     own: Any
 
 
@@ -100,6 +102,7 @@ class FeasiblePath(Method):
             model=Curvature.of(form, self.hessian).start(point, slope(point)),
             radius=length(point.x),
             impatience=count(0),
+            least_residual=form.number(np.inf),
             own=self._own_memory(form),
         )
         return iterate, memory
@@ -148,7 +151,7 @@ class FeasiblePath(Method):
         new = lax.cond(moves, lambda: form.linearise(*move[:3]), lambda: point)
         finite = all_finite(new)
         new = select(finite | memory.seeking, new, point)
-        after = _remember(curvature, point, new, memory, advance, move.accepted & finite)
+        after = _remember(curvature, iterate, new, memory, advance, move.accepted & finite)
         stuck = after.impatience >= PATIENCE
         if form.m:
             seeking = memory.seeking & seeker[0].running & self._needs_first_phase(form, seeker[0])
@@ -247,13 +250,13 @@ def follow_tangent(
 
 def _remember(
     curvature: Curvature,
-    point: Point,
+    iterate: Iterate,
     new: Point,
     memory: Memory,
     advance: Advance,
     accepted: Array,
 ) -> Memory:
-    size, move = length(new.x), advance.move
+    point, size, move = iterate.point, length(new.x), advance.move
     taken = move.fraction * advance.extent
     blocked = (move.ending == Ending.BOUND.value) | (move.ending == Ending.CONSTRAINT.value)
     shortened = (move.fraction < 1) & (taken < 0.99 * REACH * memory.radius) & ~blocked
@@ -263,6 +266,8 @@ def _remember(
     radius = jnp.maximum(jnp.where(accepted, radius, retreat), epsilon(size) ** 0.5 * size)
     model = curvature.update(memory.model, point, new, advance.multipliers)
     gained = point.value - new.value > ROUNDINGS * objective_rounding(point)
+    residual = jnp.maximum(iterate.check.stationarity, iterate.check.complementarity)
+    gained |= residual < memory.least_residual
     cost = jnp.where((new.x == point.x).all(), FAILURE_COST, 1)
     return memory._replace(
         multipliers=advance.multipliers,
@@ -270,5 +275,6 @@ def _remember(
         model=select(accepted, model, curvature.start(new, slope(new))),
         radius=radius,
         impatience=jnp.where(gained, 0, memory.impatience + count(cost)),
+        least_residual=jnp.minimum(memory.least_residual, RECORD * residual),
         own=advance.own,
     )

@@ -91,6 +91,7 @@ def _find_direction(
         * np.concatenate([np.zeros(0, dtype), *curved])
         * jnp.linalg.norm(point.jacobian, axis=1)
     )
+    push = jnp.where(form.low == form.high, 0, push)
     steepness = jnp.linalg.norm(point.gradient / slope(point)) * slope(point)
     steepness = jnp.where(steepness > smallest(steepness), steepness, 1)
     # Rows: descent, then each constraint at its lower limit, then each at its upper.

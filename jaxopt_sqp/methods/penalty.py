@@ -8,20 +8,17 @@ from dataclasses import dataclass
 from typing import Literal
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxopt_sqp.methods.unconstrained import Stage, UnconstrainedSequence
 from jaxopt_sqp.parts.terms import Terms
-
-# The augmented Lagrangian keeps its penalty while each problem leaves this share of the violation.
-PROGRESS = 0.1
 
 
 @dataclass(frozen=True)
 class QuadraticPenalty(UnconstrainedSequence):
     """Minimise f + ρ/2·Σ violation² for growing ρ. The multipliers are ρ times the violations.
 
-    `Info.details` has the `parameter` ρ.
+    Once ρ is as large as the dtype allows (1e7 in float64), what is left of the violation is
+    removed as in `AugmentedLagrangian`. `Info.details` has the `parameter` ρ.
 
     Args:
         inner: None for Newton's method, or an Optax optimiser, with which no matrix is formed.
@@ -51,10 +48,7 @@ class AugmentedLagrangian(QuadraticPenalty):
     are those of `QuadraticPenalty`.
     """
 
-    def _tighten(
-        self, stage: Stage, distance: Array, multipliers: Array, solved: Array
-    ) -> tuple[Array, Array]:
-        return distance >= PROGRESS * stage.distance, jnp.where(solved, multipliers, stage.shifts)
+    _shifted = True
 
 
 @dataclass(frozen=True)
@@ -63,7 +57,7 @@ class Barrier(UnconstrainedSequence):
 
     It first finds a point strictly inside the inequalities, and never evaluates the objective
     outside them: until then the value is reported as infinite. Equalities get a quadratic penalty
-    of 1/μ, and bounds are kept by projection. `Info.details` has the `parameter` μ.
+    of 1/μ (1/√μ if inverse), and bounds are kept by projection. `Info.details` has the `parameter` μ.
 
     Args:
         inner: None for Newton's method, or an Optax optimiser, with which no matrix is formed.
@@ -96,11 +90,8 @@ class Barrier(UnconstrainedSequence):
         return int(self.kind == "inverse")
 
     def _terms(self, terms: Terms, stage: Stage) -> Terms:
-        # The inverse barrier leaves slacks of √μ, so equalities keep pace with a penalty of 1/√μ.
         equality = terms.low == terms.high
-        easing = stage.parameter ** (-self._power / 2)
         return terms._replace(
-            stiffness=terms.stiffness * jnp.where(stage.outside, 1, easing),
             low=jnp.where(stage.outside & equality, -jnp.inf, terms.low),
             high=jnp.where(stage.outside & equality, jnp.inf, terms.high),
             walled=~stage.outside & ~equality,

@@ -41,6 +41,8 @@ ACTIVE = 1e-3
 NEAR_ENOUGH = 0.05
 # and a row is dropped once the projected gradient is below this share of its negative multiplier.
 EXHAUSTED = 0.1
+# No step is longer than this many times the one that the last measured curvature suggests.
+OVERSTEP = 1.5
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class GradientProjection(FeasiblePath):
 
     def _descend(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Advance:
         if self.target is not None:
-            return _target_step(form, iterate, memory, self.target)
+            return _target_step(form, iterate, memory, self.target, hessian[0, 0])
         solution, considered = tangent_step(form, iterate, memory, hessian)
         return follow_tangent(form, iterate, memory, solution, considered, by_projection(form))
 
@@ -116,7 +118,9 @@ def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, 
     )
 
 
-def _target_step(form: Form, iterate: Iterate, memory: Memory, most: float) -> Advance:
+def _target_step(
+    form: Form, iterate: Iterate, memory: Memory, most: float, curvature: Array
+) -> Advance:
     """x + α·s − N(NᵀN)⁻¹g, with α = −target·|f| / s·∇f, halved until a merit function falls."""
     point, (low, high) = iterate.point, form.step_limits(iterate.point)
     size = length(point.x)
@@ -132,6 +136,8 @@ def _target_step(form: Form, iterate: Iterate, memory: Memory, most: float) -> A
     reach = jnp.minimum(
         memory.own * magnitude / (tangent @ tangent), 2 * memory.radius / norm(tangent)
     )
+    # Near the optimum no share of the objective is left to gain, and the curvature limits the step.
+    reach = jnp.minimum(reach, OVERSTEP / curvature)
     real = norm(tangent) > ROUNDINGS * epsilon(size) * slope(point)
     tangent = jnp.where(real, finite_or_zero(reach * tangent), 0)
     step = back + tangent * jnp.minimum(

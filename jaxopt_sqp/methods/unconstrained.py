@@ -32,6 +32,10 @@ from jaxopt_sqp.problem.kkt import ROUNDINGS, objective_rounding, rounding
 INNER_ACCURACY = 0.1
 # It is given up after this many steps, or this many whose gain is lost in rounding.
 NEWTON_STEPS, OPTAX_STEPS, IDLE_STEPS = 50, 1000, 3
+# A residual below this share of the least so far is progress too.
+RECORD = 0.9
+# The augmented Lagrangian keeps its penalty while each problem leaves this share of the violation.
+PROGRESS = 0.1
 # The objective's scale falls by at most this factor from one problem to the next.
 FADING = 1e-2
 # The method is stuck after this many problems at the tightest parameter.
@@ -55,6 +59,7 @@ class Stage(NamedTuple):
     outside: Array  # a barrier has yet to find a strictly feasible point
     steps: Array
     idle: Array
+    least_residual: Array
     last_problems: Array
 
 
@@ -68,7 +73,8 @@ class Memory(NamedTuple):
 class UnconstrainedSequence(Method):
     inner: Any = None
 
-    _guarded: ClassVar[bool] = False
+    _guarded: ClassVar[bool] = False  # the objective exists only inside the inequalities
+    _shifted: ClassVar[bool] = False  # the penalty is shifted by the multipliers from the start
 
     def __post_init__(self) -> None:
         if self.inner is not None and not (
@@ -88,12 +94,6 @@ class UnconstrainedSequence(Method):
         """The terms of this method, given those of a plain penalty."""
         return terms
 
-    def _tighten(
-        self, stage: Stage, distance: Array, multipliers: Array, solved: Array
-    ) -> tuple[Array, Array]:
-        """Whether the parameter grows, and the next shifts."""
-        return jnp.asarray(True), stage.shifts
-
     @property
     def _minimiser(self) -> Any:
         return Newton() if self.inner is None else Optax(self.inner)
@@ -110,7 +110,11 @@ class UnconstrainedSequence(Method):
         parameter, scale = (
             jnp.where(stage.outside, 1, a) for a in (stage.parameter, stage.objective_scale)
         )
-        stiffness = parameter * scale / (stage.row_scale * unit)
+        stiffness = (
+            jnp.minimum(parameter ** (1 / (1 + self._power)), _stiffest(form))
+            * scale
+            / (stage.row_scale * unit)
+        )
         margin = (
             jnp.minimum(unit, (form.high - form.low)) * MARGIN * self._schedule[0] / stage.parameter
         )
@@ -129,23 +133,21 @@ class UnconstrainedSequence(Method):
         point, zero = iterate.point, count(0)
         outside = ~strictly_inside(form, point.constraints) & self._guarded
         stage = Stage(
-            form.number(self._schedule[0]),
-            0 * iterate.check.multipliers,
-            form.number(0),
-            jnp.ones_like(form.low),
-            form.number(1),
-            form.number(0),
-            outside,
-            zero,
-            zero,
-            zero,
+            parameter=form.number(self._schedule[0]),
+            shifts=jnp.zeros_like(form.low),
+            objective_scale=form.number(0),
+            row_scale=jnp.ones_like(form.low),
+            length=form.number(1),
+            distance=form.number(0),
+            outside=outside,
+            steps=zero,
+            idle=zero,
+            least_residual=form.number(np.inf),
+            last_problems=zero,
         )
         stage = _measured(form, point, stage)
-        stage = stage._replace(
-            shifts=self._tighten(
-                stage, stage.distance, iterate.check.multipliers, jnp.asarray(True)
-            )[1]
-        )
+        if self._shifted:
+            stage = stage._replace(shifts=iterate.check.multipliers)
         inner = self._minimiser.init(self._merit(form, stage), point, stage.objective_scale)
         iterate = iterate._replace(
             point=point._replace(value=jnp.where(outside, np.inf, point.value))
@@ -213,9 +215,9 @@ class UnconstrainedSequence(Method):
         noise = objective_rounding(old._replace(value=before)) + jnp.abs(forces) @ rounding(
             form, old
         )
-        patience = 1 if self.inner is None else 10
-        idle = jnp.where((new.x == old.x).all(), patience, 1) + stage.idle
-        idle = jnp.where(jnp.abs(before - after) > ROUNDINGS * noise, 0, idle)
+        residual, patience = norm(merit.gradient(new)), 1 if self.inner is None else 10
+        gained = (jnp.abs(before - after) > ROUNDINGS * noise) | (residual < stage.least_residual)
+        idle = jnp.where(gained, 0, stage.idle + jnp.where((new.x == old.x).all(), patience, 1))
 
         distance = _distance(form, stage, new.constraints)
         gaps = jnp.abs(new.constraints - jnp.where(forces > 0, form.low, form.high))
@@ -223,15 +225,18 @@ class UnconstrainedSequence(Method):
         error = jnp.maximum(
             slope * distance, largest(jnp.where(forces != 0, jnp.abs(forces) * gaps, 0))
         )
-        residual = norm(merit.gradient(new))
         solved = residual <= INNER_ACCURACY * jnp.minimum(error / stage.length, slope)
         solved |= idle >= IDLE_STEPS * patience
         weary = stage.steps >= (NEWTON_STEPS if self.inner is None else OPTAX_STEPS)
         changed = solved | weary | runaway | arrived
 
         first, growth = self._schedule
-        grow, shifts = self._tighten(stage, distance, multipliers, ~runaway)
-        tightest = epsilon(after) ** (-0.75 * (1 + self._power))
+        slow = (distance >= PROGRESS * stage.distance) | (idle > 0)
+        grow = slow | (not self._shifted)
+        # A penalty that cannot be stiffened removes the rest of the violation by shifting too.
+        shifting = (stage.parameter >= _stiffest(form) ** (1 + self._power)) | self._shifted
+        shifts = jnp.where(shifting & ~(runaway | stage.outside), multipliers, stage.shifts)
+        tightest = (epsilon(after) ** -0.75 * 10) ** (1 + self._power)
         parameter = jnp.minimum(
             stage.parameter * jnp.where((grow & solved) | runaway, growth, 1), tightest
         )
@@ -242,15 +247,22 @@ class UnconstrainedSequence(Method):
             outside=stage.outside & ~arrived,
             steps=count(0),
             idle=count(0),
+            least_residual=form.number(np.inf),
             last_problems=stage.last_problems
             + count((stage.parameter >= tightest) & (solved | runaway)),
         )
-        continued = stage._replace(steps=stage.steps + 1, idle=count(idle))
+        least = jnp.minimum(stage.least_residual, RECORD * residual)
+        continued = stage._replace(steps=stage.steps + 1, idle=count(idle), least_residual=least)
         return select(changed, _measured(form, new, following), continued), changed
 
     @property
     def _power(self) -> int:
         return 0
+
+
+def _stiffest(form: Form) -> float:
+    """Beyond this, rounding in the penalty's gradient would hide the objective's."""
+    return epsilon(form.lower) ** -0.45
 
 
 def strictly_inside(form: Form, constraints: Array) -> Array:

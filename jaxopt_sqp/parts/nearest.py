@@ -4,7 +4,7 @@ Each linearised problem is solved in its dual, which has one unknown for each co
 is clip(target + Jᵀλ), and Newton's method finds λ.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,12 +15,21 @@ from jaxopt_sqp.qp.active_set import solve_dense
 from jaxopt_sqp.qp.basis import Rows
 from jaxopt_sqp.qp.program import QP
 
-# Aiming at the target converges only if that is near, compared with the constraints' curvature. So
-# after this many linearisations the rest aim at feasibility alone.
-AIMED_STEPS, MAX_STEPS = 12, 60
+# After this many linearisations, the rest aim at feasibility alone.
+AIMED_STEPS, MAX_STEPS = 25, 60
 MAX_DUAL_STEPS, BISECTIONS = 30, 30
 # A sum over many variables rounds more than one term does, and less than all of them together.
 ROUNDINGS = 2
+
+
+class _Progress(NamedTuple):
+    x: Array
+    jacobian: Array  # at the point before x
+    violation: Array
+    feasible: Array
+    done: Array
+    moved: Array
+    steps: Array
 
 
 def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -29,36 +38,39 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
     if not form.m:
         return start, (form.number(0), jnp.asarray(True))
 
-    def iterate(carry: Any) -> Any:
-        x, _, _, _, moved, steps = carry
+    def iterate(last: _Progress) -> _Progress:
+        x = last.x
         values, jacobian = form.constraints(x), form.jacobian(x)
         noise = ROUNDINGS * epsilon(x) * (jnp.abs(jacobian) @ jnp.abs(x) + jnp.abs(values))
         norms = form.row_norms(jacobian)
         allowed = jnp.maximum(tol * jnp.where(norms > 0, jnp.minimum(norms, 1), 1), noise)
-        violations = form.violations(values)
-        feasible = (violations <= allowed).all()
-        settled = (moved <= jnp.sqrt(tol) * norm(target - x)) | (steps >= AIMED_STEPS)
-        done = (feasible & settled) | (steps >= MAX_STEPS) | ~all_finite(values, jacobian)
+        violations, normals = form.violations(values), Rows.of(jacobian, form.m)
+        feasible, remaining = (violations <= allowed).all(), jnp.linalg.norm(target - x)
+        settled = (last.moved <= jnp.sqrt(tol) * remaining) | (last.steps >= AIMED_STEPS)
+        done = (feasible & settled) | (last.steps >= MAX_STEPS) | ~all_finite(values, jacobian)
 
         def project() -> Array:
-            aim = jnp.where(steps < AIMED_STEPS, target, x)
-            return _project_linear(form, x, aim, jacobian, values, allowed / 2)
+            # Aiming at the target itself overshoots on a curved constraint. For a sphere this
+            # share of the way is Newton's step.
+            turn = largest(jnp.linalg.norm(jacobian - last.jacobian, axis=1) / normals.norms)
+            share = 1 / (1 + jnp.where(last.moved > 0, remaining * turn / last.moved, 0))
+            aim = x + share * (last.steps < AIMED_STEPS) * (target - x)
+            return _project_linear(form, x, aim, normals, values, allowed / 2)
 
         new = lax.cond(done, lambda: x, project)
-        return new, largest(violations), feasible, done, norm(new - x), steps + 1
+        moved = jnp.linalg.norm(new - x)
+        return _Progress(new, jacobian, largest(violations), feasible, done, moved, last.steps + 1)
 
     no, zero = jnp.asarray(False), form.number(0)
-    x, violation, feasible, *_ = lax.while_loop(
-        lambda c: ~c[3], iterate, (start, zero, no, no, zero, count(0))
-    )
-    return x, (violation, feasible)
+    first = _Progress(start, jnp.zeros((form.m, form.n), form.dtype), zero, no, no, zero, count(0))
+    end = lax.while_loop(lambda progress: ~progress.done, iterate, first)
+    return end.x, (end.violation, end.feasible)
 
 
 def _project_linear(
-    form: Form, x: Array, aim: Array, jacobian: Array, values: Array, allowed: Array
+    form: Form, x: Array, aim: Array, rows: Rows, values: Array, allowed: Array
 ) -> Array:
     """The point nearest to `aim` that meets the bounds and the constraints linearised at x."""
-    rows = Rows.of(jacobian, form.m)
     low, high, allowed = (
         (limit / rows.norms) for limit in (form.low - values, form.high - values, allowed)
     )

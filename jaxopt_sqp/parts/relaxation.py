@@ -41,7 +41,7 @@ def relax(form: Form, x: Array, multipliers: Array, barrier: Array) -> Relaxed:
     signs = jnp.asarray([[1], [-1]], form.dtype)
     point = form.linearise(x, form.number(0), form.constraints(x))
     room = -signs * jnp.stack(form.step_limits(point))
-    limited = jnp.isfinite(room) & ~equality
+    limited = jnp.isfinite(room) & ~equality[None]
     scale = form.stack(form.row_norms(point.jacobian, sizes(x)), sizes(x))
     most = FIRST_SLACK * jnp.minimum(jnp.where(scale > 0, scale, 1), room.sum(axis=0))
     guess = jnp.minimum(barrier / jnp.maximum(signs * multipliers[None], 0), most[None])

@@ -103,8 +103,16 @@ class BlackBox:
         def _(operands: Any, tangents: Any) -> tuple[Array, Array]:
             if not all(isinstance(t, SymbolicZero) for t in jax.tree.leaves(tangents[2])):
                 raise TypeError("A black box has a derivative by x only, and none by its args.")
-            matrix = _on_host(jacobian, (*shape, len(operands[0])), *operands)
-            return wrapped(*operands), matrix @ tangents[0]
+            return wrapped(*operands), matrix(*operands) @ tangents[0]
+
+        @jax.custom_jvp
+        def matrix(*operands: Any) -> Array:
+            return _on_host(jacobian, (*shape, len(operands[0])), *operands)
+
+        @matrix.defjvp
+        def _(*_: Any) -> Any:
+            # Without this, JAX would take the second derivative of the words to be zero.
+            raise TypeError("A black box has no second derivative.")
 
         return wrapped(ravel(x, dtype), lax.stop_gradient(limits), arrays)
 

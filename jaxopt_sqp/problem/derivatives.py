@@ -17,7 +17,6 @@ _PLAIN = (ANY_SIZE | REDUCTIONS | {"dot_general", "cumsum", "scatter-add"}) - {
     "while",
     "custom_jvp_call",
     "custom_vjp_call",
-    "reduce",
 }
 # Up to this many variables, forward mode gives the shorter program even for a gradient.
 MAX_FORWARD_SIZE = 8
