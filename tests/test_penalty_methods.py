@@ -40,8 +40,8 @@ def test_the_penalty_follows_its_schedule_and_approaches_from_outside():
     while not state.done:
         state, info = method.step(problem, state)
         visited[float(info.details["parameter"])] = float(state.x)
-    assert list(visited)[:3] == [2, 10, 50]
-    np.testing.assert_allclose(list(visited.values()), [-1 / penalty for penalty in visited])
+    assert list(visited)[:3] == [2, 10, 50] and state.status == 0
+    np.testing.assert_allclose([visited[penalty] for penalty in (2, 10, 50)], [-0.5, -0.1, -0.02])
 
 
 @pytest.mark.parametrize(

@@ -57,7 +57,8 @@ class Barrier(UnconstrainedSequence):
 
     It first finds a point strictly inside the inequalities, and never evaluates the objective
     outside them: until then the value is reported as infinite. Equalities get a quadratic penalty
-    of 1/μ (1/√μ if inverse), and bounds are kept by projection. `Info.details` has the `parameter` μ.
+    of 1/μ (1/√μ if inverse), and bounds are kept by projection.
+    `Info.details` has the `parameter` μ.
 
     Args:
         inner: None for Newton's method, or an Optax optimiser, with which no matrix is formed.

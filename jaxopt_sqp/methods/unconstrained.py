@@ -35,7 +35,8 @@ NEWTON_STEPS, OPTAX_STEPS, IDLE_STEPS = 50, 1000, 3
 # A residual below this share of the least so far is progress too.
 RECORD = 0.9
 # The augmented Lagrangian keeps its penalty while each problem leaves this share of the violation.
-PROGRESS = 0.1
+# A first-order minimiser suffers more from a stiff penalty, so less is asked of it.
+NEWTON_PROGRESS, OPTAX_PROGRESS = 0.1, 0.5
 # The objective's scale falls by at most this factor from one problem to the next.
 FADING = 1e-2
 # The method is stuck after this many problems at the tightest parameter.
@@ -231,7 +232,8 @@ class UnconstrainedSequence(Method):
         changed = solved | weary | runaway | arrived
 
         first, growth = self._schedule
-        slow = (distance >= PROGRESS * stage.distance) | (idle > 0)
+        progress = NEWTON_PROGRESS if self.inner is None else OPTAX_PROGRESS
+        slow = ((distance >= progress * stage.distance) & (stage.distance > 0)) | (idle > 0)
         grow = slow | (not self._shifted)
         # A penalty that cannot be stiffened removes the rest of the violation by shifting too.
         shifting = (stage.parameter >= _stiffest(form) ** (1 + self._power)) | self._shifted

@@ -55,7 +55,10 @@ class BFGS(HessianModel):
         share = jnp.where(measured < DAMPING * model, (1 - DAMPING) * model / (model - measured), 1)
         change = share * change + (1 - share) * expected
         gained, lost = change / jnp.sqrt(step @ change), expected / jnp.sqrt(model)
-        return state + jnp.outer(gained, gained) - jnp.outer(lost, lost)
+        updated = state + jnp.outer(gained, gained) - jnp.outer(lost, lost)
+        # After a very large update, rounding can leave the model without curvature for good.
+        restarted = jnp.abs(measured) / (step @ step) * jnp.eye(len(state), dtype=state.dtype)
+        return jnp.where(model > 0, updated, restarted)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import finite_or_zero, generic_vector, largest, product
+from jaxopt_sqp.backend.arrays import finite_or_zero, largest, product
 from jaxopt_sqp.backend.kernel import Execution, fuse
 from jaxopt_sqp.problem.derivatives import Smooth
 from jaxopt_sqp.problem.inputs import unravel
@@ -22,6 +22,8 @@ from jaxopt_sqp.qp.program import QP, Factor, QPSolution
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
+# This many samples give a row's norm to about a quarter.
+NORM_SAMPLES = 8
 
 
 class Point(NamedTuple):
@@ -281,9 +283,10 @@ class MatrixFreeForm(Form):
         pass
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
-        """Row norms are estimated from products with two fixed directions."""
-        directions = np.stack([generic_vector(self.n, self.dtype), np.ones(self.n, self.dtype)])
-        return x, jnp.abs(jax.vmap(lambda step: self.push_at(x, step))(directions)).max(axis=0)
+        """The rows' 2-norms are estimated from their products with fixed vectors of signs."""
+        signs = np.random.default_rng(0).choice(np.int8([-1, 1]), (NORM_SAMPLES, self.n))
+        products = jax.vmap(lambda step: self.push_at(x, step.astype(x.dtype)))(signs)
+        return x, jnp.linalg.norm(products, axis=0) / NORM_SAMPLES**0.5
 
     def push(self, jacobian: Any, step: Array) -> Array:
         return self.push_at(jacobian[0], step)
