@@ -7,6 +7,7 @@ if the solver says so and the judge in model.py agrees. Prints a Markdown table.
 import argparse
 import multiprocessing
 import os
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -15,7 +16,7 @@ import numpy as np
 import optax
 
 import jaxopt_sqp as jsqp
-from benchmarks import callback_peers, cutest_problems
+from benchmarks import callback_peers, cutest_problems, padded
 from benchmarks.model import CLEARLY_WRONG
 
 PEERS = {"slsqp": callback_peers.slsqp, "ipopt": callback_peers.ipopt}
@@ -26,13 +27,16 @@ def attempt(model, run, solver, options):
     if solver in PEERS:
         return *PEERS[solver](model, run.start, run.scale), ""
     method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
-    start = run.start.astype(np.float32 if options.float32 else np.float64)
-    with jax.enable_x64(not options.float32):
-        solution = jsqp.solve(
-            model.problem.replace(args=(run.scale,)), start, method, max_steps=1000
-        )
+    if options.padded and padded.shape_for(model):
+        x, solution = padded.solve(model, run, method)
+    else:
+        start = run.start.astype(np.float32 if options.float32 else np.float64)
+        with jax.enable_x64(not options.float32):
+            problem = model.problem.replace(args=(run.scale,))
+            solution = jsqp.solve(problem, start, method, max_steps=1000)
+        x = solution.x
     note = f"{jsqp.Status(int(solution.status)).name} after {solution.steps}"
-    return solution.x, bool(solution.success), *map(int, solution.evaluations[:2]), note
+    return x, bool(solution.success), *map(int, solution.evaluations[:2]), note
 
 
 def measure(options, entry):
@@ -59,7 +63,9 @@ def measure(options, entry):
                     "note": f"{model.name} {run.kind}: {note} ({errors[0]:.0e}, {errors[1]:.0e})",
                 }
             )
-    jax.clear_caches()
+    if not options.padded:
+        jax.clear_caches()
+    print(entry["name"], *(int(r["solved"]) for r in results), file=sys.stderr, flush=True)
     return results
 
 
@@ -87,9 +93,12 @@ def main():
     parser.add_argument("--standard", action="store_true", help="only the published starts")
     parser.add_argument("--only", help="problem names, separated by commas")
     parser.add_argument("--every", type=int, default=1, help="take every n-th problem")
+    parser.add_argument("--padded", action="store_true", help="share compilations: see padded.py")
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge at 1e-3")
     parser.add_argument("--misses", action="store_true", help="list the runs that are not solved")
     options = parser.parse_args()
+    if options.padded:  # its callbacks call JAX, which deadlocks if they take up all of its threads
+        os.environ["PJRT_NPROC"] = "16"
     entries = [
         e
         for e in cutest_problems.ENTRIES[:: options.every]

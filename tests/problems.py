@@ -120,9 +120,7 @@ WORKED = {
         rosenbrock, [(square, -INF, 1)], FREE, [0, 0], [0.786415, 0.617698], 0.045675, [-0.121497]
     ),
     "upper region": Example(bowl, TWO_REGIONS, FREE, [0.5, 1.5], [0.164438, 2.127157], -4.683435),
-    "lower region": Example(
-        bowl, TWO_REGIONS, FREE, [0.3, -0.9], [0.229145, -0.787700], -1.731415
-    ),
+    "lower region": Example(bowl, TWO_REGIONS, FREE, [0.3, -0.9], [0.229145, -0.787700], -1.731415),
     "circle": Example(total, [(square, 2, 2)], FREE, [0.5, -1.5], [-1, -1], -2, [-0.5]),
     "disk": Example(total, [(square, -INF, 2)], FREE, [0.5, 0.2], [-1, -1], -2, [-0.5]),
     "arc": Example(

@@ -33,7 +33,7 @@ def power(state, force, *_):
     return (force[0] * state[1]) ** 2
 
 
-LIMITS = np.array([np.inf, 0.4])
+LIMITS = np.array([np.inf, 0.37])
 STAGED = ControlProblem(
     dynamics,
     cost,
@@ -86,12 +86,16 @@ def test_solutions_multipliers_and_derivatives_agree_with_the_dense_form():
         return jax.jit(jax.jacrev(outputs, has_aux=True))
 
     ours, theirs = run(staged), run(dense)
-    for data in ([0.7, 0.0, 1.0], [0.8, 0.1, 0.5], [0.3, 0.2, 2.0], [0.2, -0.35, 1.0]):
+    for data in ([0.7, 0.0, 1.0], [0.8, 0.1, 0.5], [0.3, 0.2, 2.0], [0.2, -0.25, 1.0]):
         found, expected = ours(jnp.array(data)), theirs(jnp.array(data))
         assert found[1][1] == Status.SOLVED
         jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-6), found, expected)
-    prices = ours(jnp.array([0.7, 0.0, 1.0]))[1][0][2:]
-    assert prices[0]["constraints"]["power"].any() and prices[1].states.any() and prices[1].inputs.any()
+    prices = ours(jnp.array([0.8, 0.1, 0.5]))[1][0][2:]
+    assert (
+        prices[0]["constraints"]["power"].any()
+        and prices[1].states.any()
+        and prices[1].inputs.any()
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxopt_sqp.parts.terms import Terms
 class QuadraticPenalty(UnconstrainedSequence):
     """Minimise f + ρ/2·Σ violation² for growing ρ. The multipliers are ρ times the violations.
 
-    Once ρ is as large as the dtype allows (1e7 in float64), what is left of the violation is
+    Once ρ is as large as the dtype allows (4e9 in float64), what is left of the violation is
     removed as in `AugmentedLagrangian`. `Info.details` has the `parameter` ρ.
 
     Args:

@@ -39,7 +39,8 @@ RECORD = 0.9
 NEWTON_PROGRESS, OPTAX_PROGRESS = 0.1, 0.5
 # The objective's scale falls by at most this factor from one problem to the next.
 FADING = 1e-2
-# The method is stuck after this many problems at the tightest parameter.
+# The method is stuck after this many problems at the tightest parameter that do not halve the
+# violation.
 LAST_PROBLEMS = 6
 # An iterate this many lengths from feasibility, and farther than its problem began, is running
 # away from a penalty that is too weak.
@@ -251,7 +252,11 @@ class UnconstrainedSequence(Method):
             idle=count(0),
             least_residual=form.number(np.inf),
             last_problems=stage.last_problems
-            + count((stage.parameter >= tightest) & (solved | runaway)),
+            + count(
+                (stage.parameter >= tightest)
+                & (solved | runaway)
+                & (distance >= stage.distance / 2)
+            ),
         )
         least = jnp.minimum(stage.least_residual, RECORD * residual)
         continued = stage._replace(steps=stage.steps + 1, idle=count(idle), least_residual=least)
@@ -264,7 +269,7 @@ class UnconstrainedSequence(Method):
 
 def _stiffest(form: Form) -> float:
     """Beyond this, rounding in the penalty's gradient would hide the objective's."""
-    return epsilon(form.lower) ** -0.45
+    return 4e9 if form.dtype.itemsize == 8 else 1e3
 
 
 def strictly_inside(form: Form, constraints: Array) -> Array:

@@ -102,7 +102,8 @@ def check_kkt(
     """
     tol, x, eps = gauge.tol, point.x, epsilon(point.x)
     slacks = jnp.abs(_slacks(multipliers, point.constraints, form.low, form.high))
-    multipliers = jnp.where(jnp.isfinite(slacks) & form.has_objective, multipliers, 0)
+    slope = norm(point.gradient)
+    multipliers = jnp.where(jnp.isfinite(slacks) & (slope > 0), multipliers, 0)
     slacks = jnp.maximum(finite_or_zero(slacks) - ROUNDINGS * rounding(form, point), 0)
     complementarity = largest(jnp.abs(multipliers) * slacks)
     residual = point.gradient - form.pull(point.jacobian, multipliers)
@@ -119,7 +120,7 @@ def check_kkt(
 
     violations = form.violations(point.constraints)
     feasible = (violations <= allowed_violation(form, point, gauge)).all()
-    stationarity, slope = largest(residual), norm(point.gradient)
+    stationarity = largest(residual)
     floor = jnp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
     allowed = jnp.maximum(tol * norm(jnp.where(held, 0, point.gradient)), floor)
     valid = feasible & jnp.isfinite(point.value)

@@ -2,13 +2,14 @@
 
 At each limit of each row, room + excess = slack. The limit's price lies between a least value and
 a cap: the slack vanishes unless it is at the least, and the excess unless it is at the cap. An
-equality has only a lower limit, whose price may be negative. All of these are flat vectors, lower
-limits first, so that their arithmetic is vectorised.
+equality has only a lower limit, whose price may be negative. Each of these is one long row for the
+lower limits and one for the upper, so that their arithmetic is vectorised.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, norm, select, stored
@@ -36,7 +37,7 @@ class _Point(NamedTuple):
 
 
 def _pair(lower: Array, upper: Array) -> Array:
-    return stored(jnp.concatenate([lower.reshape(-1), upper.reshape(-1)]))
+    return jnp.stack([lower.reshape(-1), upper.reshape(-1)])
 
 
 class _Limits(NamedTuple):
@@ -45,6 +46,7 @@ class _Limits(NamedTuple):
     least: Array
     caps: Array
     unit: Array
+    give: Array  # the least compliance
     shape: tuple[int, ...]
 
     @staticmethod
@@ -60,7 +62,13 @@ class _Limits(NamedTuple):
         )
         unit = _pair(problem.unit, problem.unit)
         return _Limits(
-            present.astype(caps.dtype), values, least, _pair(caps, caps), unit, caps.shape
+            present.astype(caps.dtype),
+            values,
+            least,
+            _pair(caps, caps),
+            unit,
+            1 / (stiffest(unit) * unit),
+            caps.shape,
         )
 
     def halves(self, values: Array) -> tuple[Array, Array]:
@@ -78,7 +86,7 @@ class _Limits(NamedTuple):
 
 
 def _signed(values: Array) -> Array:
-    return _pair(values, -values)
+    return np.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
 
 
 def _first_point(problem: StageQP, limits: _Limits, guess: StageSolution) -> _Point:
@@ -144,8 +152,8 @@ def _predict_and_correct(
     the fraction of Newton's step that was taken."""
     qp, rows, (step, prices, slacks, excesses) = problem.qp, problem.qp.jacobian, point
     below, above = stored((1 / (prices - limits.least), 1 / (limits.caps - prices)))
-    compliance = slacks * below + excesses * above + 1 / stiffest(step) / limits.unit
-    weights = stored(limits.present / compliance)
+    compliance = slacks * below + excesses * above + limits.give
+    weights, per_slack, per_excess = stored((limits.present / compliance, 1 / slacks, 1 / excesses))
     factor = problem.factorise(jnp.add(*limits.halves(weights)), shift)
     values, curved = _signed(rows.times(step)), apply(factor.hessian, step)
     gain = jnp.abs((step * curved).sum()) + jnp.abs(limits.present * prices * values).sum()
@@ -164,7 +172,7 @@ def _predict_and_correct(
         widening = stored(limits.present * (slack_aim - slacks * (1 + below * rise)))
         growth = stored(limits.present * (excess_aim - excesses * (1 - above * rise)))
         closing = jnp.maximum(
-            jnp.maximum(-widening / slacks, -growth / excesses),
+            jnp.maximum(-widening * per_slack, -growth * per_excess),
             jnp.maximum(-rise * below, rise * above),
         )
         fraction = TO_BOUNDARY / jnp.maximum(largest(stored(closing)), TO_BOUNDARY)
