@@ -54,6 +54,14 @@ HARD = {
         [1, 0],
         1,
     ),
+    "constraint tangent to a bound": Example(
+        lambda x: jnp.exp(x[0]) * (4 * x[0] ** 2 + 2 * x[1] ** 2 + 4 * x[0] * x[1] + 2 * x[1] + 1),
+        [(lambda x: x[0] ** 2 + x[1], 1, 1)],
+        (-1, 1),
+        [0.99, -0.99],
+        [-0.75287909, 0.43317307],
+        1.5093,
+    ),
     "maratos": Example(
         lambda x: 1e-6 * square(x) - x[0], [(square, 1, 1)], FREE, [1.1, 0.1], [1, 0], -1
     ),

@@ -18,7 +18,9 @@ from jaxopt_sqp.problem.form import Form, Point
 # The price of a violation starts at this many times the objective's slope.
 FIRST_PRICE = 1e4
 PRICE_GROWTH = 10.0
-# A multiplier may always grow by this factor, as it must where it has no finite limit.
+# A multiplier that grows without limit may lead to a cusp that is the solution, or to a point where
+# a constraint merely touches another. The first price carries the iterate through the second kind.
+# After that a multiplier may always grow by this factor, as the first kind needs.
 MULTIPLIER_GROWTH = 100
 # Restoration begins after this many poor steps in a row.
 PATIENCE = 3
@@ -69,7 +71,8 @@ class Phase(NamedTuple):
     def caps(self, multipliers: Array) -> Array:
         """The price of each constraint's violation."""
         usual = self.price * self.objective_scale / self.row_scale
-        usual = jnp.maximum(usual, MULTIPLIER_GROWTH * jnp.abs(multipliers))
+        growth = jnp.where(self.price > FIRST_PRICE, MULTIPLIER_GROWTH, 0)
+        usual = jnp.maximum(usual, growth * jnp.abs(multipliers))
         return jnp.where(self.restoring, 1 / self.row_scale, usual)
 
     def after_step(

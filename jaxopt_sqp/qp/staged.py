@@ -28,7 +28,8 @@ from jaxopt_sqp.qp.springs import (
     unit_stiffness,
 )
 
-MAX_GUESSES = 3
+# A guess is corrected only if so few rows are wrong, and only so often.
+FEW_ROWS, MAX_GUESSES = 12, 3
 
 
 def solve_stages(qp: QP, sides: Array, floor: Array, execution: Execution) -> StageSolution:
@@ -49,7 +50,7 @@ def _try_active_sets(problem: StageQP, sides: Array) -> StageSolution:
         guess, corrected = _try_active_set(problem, sides)
         wrong = count((corrected != guess.sides).sum())
         better = wrong < fewest
-        going = better & (wrong > 0) & (attempts + 1 < MAX_GUESSES)
+        going = better & (wrong > 0) & (wrong <= FEW_ROWS) & (attempts + 1 < MAX_GUESSES)
         return select(better, guess, best), corrected, wrong, going, attempts + 1
 
     no, zeros = jnp.asarray(False), jnp.zeros_like(problem.qp.low)
