@@ -126,9 +126,13 @@ def move_to(
     Returns the point, whether its derivatives are finite, and the number of gradient evaluations.
     """
     moves = accepted & (x != point.x).any()
-    new = lax.cond(moves, lambda: form.linearise(x, value, constraints), lambda: point)
-    finite = all_finite(new.gradient, new.jacobian)
-    return select(finite, new, point), finite, count(moves)
+
+    def linearise() -> tuple[Point, Array]:
+        new = form.linearise(x, value, constraints)
+        return new, all_finite(new.gradient, new.jacobian)
+
+    new, finite = lax.cond(moves, linearise, lambda: (point, jnp.asarray(True)))
+    return lax.cond(finite, lambda: new, lambda: point), finite, count(moves)
 
 
 def conclude(

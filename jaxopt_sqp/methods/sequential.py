@@ -249,9 +249,13 @@ class SequentialQP(Method):
         point, phase, solution = iterate.point, memory.phase, direction.solution
         accepted, escaping = outcome.judgement.accepted, memory.stationary
         radius, short, failed = self._resize(point, memory, direction, outcome)
-        failed = jnp.where(escaping, ~accepted & phase.restoring, failed)
         violations = form.violations(new.constraints)
         before, after = proposal.distance(proposal.violations), proposal.distance(violations)
+        noise = ROUNDINGS * proposal.distance(proposal.row_noise) + iterate.gauge.tol * before
+        gained = (point.value - new.value) * phase.weight > ROUNDINGS * proposal.noise
+        gained |= before - after > noise
+        # Any direction passes once the step is so short that rounding hides the loss.
+        failed = jnp.where(escaping, ~accepted & phase.restoring, failed | (short & ~gained))
         next_phase = phase._replace(elastic=solution.elastic)
         if form.has_objective and form.m:
             feasible = (violations <= allowed_violation(form, new, iterate.gauge)).all()
@@ -266,12 +270,10 @@ class SequentialQP(Method):
         model = curvature.update(memory.model, point, seen, prices, phase.weight)
         model = select(failed | switched, curvature.start(new, slope_of(new, next_phase)), model)
 
-        noise = ROUNDINGS * proposal.distance(proposal.row_noise) + iterate.gauge.tol * before
-        lower = (point.value - new.value) * phase.weight > ROUNDINGS * proposal.noise
         still = accepted & ~direction.pause & (new.x == point.x).all()
         idle = failed | still | (phase.restoring & accepted & (radius > length(new.x)))
         impatience = memory.impatience + jnp.where(idle, FAILURE_COST, count(accepted))
-        impatience = jnp.where((before - after > noise) | lower | switched, 0, impatience)
+        impatience = jnp.where(gained | switched, 0, impatience)
         exhausted = impatience >= PATIENCE
         detours = memory.detours + count((escaping & accepted) | (switched & next_phase.restoring))
         stuck = jnp.where(phase.restoring, escaping & ~accepted, exhausted) | (

@@ -18,7 +18,8 @@ _PLAIN = (ANY_SIZE | REDUCTIONS | {"dot_general", "cumsum", "scatter-add"}) - {
     "custom_jvp_call",
     "custom_vjp_call",
 }
-# Up to this many variables, forward mode gives the shorter program even for a gradient.
+# Up to this many variables, forward mode gives the shorter program even for a gradient, and
+# for the Hessian of a function that has no larger arrays.
 MAX_FORWARD_SIZE = 8
 
 
@@ -101,6 +102,9 @@ class Smooth:
         """The inner and outer mode of the Hessian, or None if there is no second derivative."""
         forward, reverse = jax.jacfwd, jax.jacrev
         choices = [(reverse, forward), (forward, forward), (reverse, reverse)]
+        arrays = (v.aval for equation in equations(self.traced.jaxpr) for v in equation.outvars)
+        if all(getattr(a, "size", 1) <= MAX_FORWARD_SIZE for a in (self.arguments[1], *arrays)):
+            choices.insert(0, (forward, forward))
         return next((modes for modes in choices if self._works(*modes)), None)
 
     @cached_property
