@@ -20,6 +20,14 @@ from benchmarks import callback_peers, cutest_problems, padded
 from benchmarks.model import CLEARLY_WRONG
 
 PEERS = {"slsqp": callback_peers.slsqp, "ipopt": callback_peers.ipopt}
+MODELS = "Exact()", "BFGS()", "SR1()", "SR1Positive()"
+COMBINATIONS = [
+    f"{method}({model}, {rule})"
+    for method in ("SQP", "TrustRegionSQP")
+    for model in MODELS
+    for rule in ("L1Merit()", "MultiplierMerit()", "Filter()")
+]
+COMBINATIONS += [f"TrustRegionSQP.henriksen_poulsen({model})" for model in MODELS[1:]]
 
 
 def attempt(model, run, solver, options):
@@ -28,12 +36,12 @@ def attempt(model, run, solver, options):
         return *PEERS[solver](model, run.start, run.scale), ""
     method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
     if options.padded and padded.shape_for(model):
-        x, solution = padded.solve(model, run, method)
+        x, solution = padded.solve(model, run, method, options.max_steps)
     else:
         start = run.start.astype(np.float32 if options.float32 else np.float64)
         with jax.enable_x64(not options.float32):
             problem = model.problem.replace(args=(run.scale,))
-            solution = jsqp.solve(problem, start, method, max_steps=1000)
+            solution = jsqp.solve(problem, start, method, max_steps=options.max_steps)
         x = solution.x
     note = f"{jsqp.Status(int(solution.status)).name} after {solution.steps}"
     return x, bool(solution.success), *map(int, solution.evaluations[:2]), note
@@ -65,7 +73,8 @@ def measure(options, entry):
             )
     if not options.padded:
         jax.clear_caches()
-    print(entry["name"], *(int(r["solved"]) for r in results), file=sys.stderr, flush=True)
+    solved = "".join(str(int(r["solved"])) for r in results)
+    print(entry["name"], solved, file=sys.stderr, flush=True)
     return results
 
 
@@ -93,10 +102,15 @@ def main():
     parser.add_argument("--standard", action="store_true", help="only the published starts")
     parser.add_argument("--only", help="problem names, separated by commas")
     parser.add_argument("--every", type=int, default=1, help="take every n-th problem")
+    parser.add_argument("--max-steps", type=int, default=1000)
+    parser.add_argument("--skip", default="", help="problem names, separated by commas")
     parser.add_argument("--padded", action="store_true", help="share compilations: see padded.py")
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge at 1e-3")
+    parser.add_argument("--combinations", action="store_true", help="all parts of the two SQPs")
     parser.add_argument("--misses", action="store_true", help="list the runs that are not solved")
     options = parser.parse_args()
+    if options.combinations:
+        options.solvers = COMBINATIONS
     if options.padded:  # its callbacks call JAX, which deadlocks if they take up all of its threads
         os.environ["PJRT_NPROC"] = "16"
     entries = [
@@ -104,6 +118,7 @@ def main():
         for e in cutest_problems.ENTRIES[:: options.every]
         if not options.only or e["name"] in options.only.split(",")
     ]
+    entries = [e for e in entries if e["name"] not in options.skip.split(",")]
     results = [r for found in in_workers(partial(measure, options), entries) for r in found]
     print("| solver | standard | far | units | all | false successes | functions | gradients |")
     print("|---" * 8 + "|")

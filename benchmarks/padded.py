@@ -47,7 +47,7 @@ def shape_for(model):
     return next(((n, m) for n, m in SHAPES if len(model.lower) <= n and len(model.high) <= m), None)
 
 
-def solve(model, run, method):
+def solve(model, run, method, max_steps):
     size, count = len(model.lower), len(model.high)
     n, m = shape_for(model)
     objective, constraints = _problem(n, m)
@@ -59,6 +59,6 @@ def solve(model, run, method):
     )
     _current["model"] = model
     solution = jax.block_until_ready(
-        jsqp.solve(problem, jnp.asarray(start), method, max_steps=1000)
+        jsqp.solve(problem, jnp.asarray(start), method, max_steps=max_steps)
     )
     return np.asarray(solution.x)[:size], solution

@@ -62,6 +62,14 @@ HARD = {
         [-0.75287909, 0.43317307],
         1.5093,
     ),
+    "violation at a blocked maximum": Example(
+        lambda x: x[0] + x[1],
+        [(lambda x: x[0] * x[1], 1, 1), (lambda x: x[0] - 2 * x[1], 0, INF)],
+        (0, INF),
+        [0, 0],
+        [2**0.5, 2**-0.5],
+        2.1213,
+    ),
     "maratos": Example(
         lambda x: 1e-6 * square(x) - x[0], [(square, 1, 1)], FREE, [1.1, 0.1], [1, 0], -1
     ),

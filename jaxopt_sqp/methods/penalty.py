@@ -26,7 +26,7 @@ class QuadraticPenalty(UnconstrainedSequence):
         growth: the factor by which it grows.
     """
 
-    penalty: float = 10.0
+    penalty: float = 100.0
     growth: float = 10.0
 
     def __post_init__(self) -> None:

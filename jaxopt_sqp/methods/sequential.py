@@ -43,6 +43,9 @@ MAX_DISTANCE = 10
 # Along negative curvature, steps from one length down to this share of it are tried, and one must
 # gain this many roundings.
 LEAST_ESCAPE, ESCAPE_ROUNDINGS = 1e-3, 100
+# Restoration tries this many ways out of a stationary point. The first two tilt the scaled
+# violation by this slope.
+ESCAPES, TILT = 3, 1e-3
 # A method is stuck once its patience is used up: by three failed steps in a row, or by thirty
 # whose gain is lost in rounding.
 PATIENCE, FAILURE_COST = 30, 10
@@ -172,7 +175,12 @@ class SequentialQP(Method):
     def _direction(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Direction:
         point, phase, tol = iterate.point, memory.phase, iterate.gauge.tol
         qp = subproblem.pose(form, point, iterate.gauge, hessian, phase.caps(memory.multipliers))
-        qp = qp._replace(gradient=phase.weight * qp.gradient)
+        # Rows that touch their limits may block the direction of least curvature. Tilting the
+        # subproblem one way and then the other gives directions that respect them.
+        failures = jnp.where(phase.restoring, (memory.impatience - PATIENCE) // FAILURE_COST, -1)
+        tilt = jnp.where(failures == 0, TILT, jnp.where(failures == 1, -TILT, form.number(0)))
+        generic = generic_vector(form.n, form.dtype)
+        qp = qp._replace(gradient=phase.weight * qp.gradient + tilt * generic)
         # With this shift, a step along which the model is flat is about as long as the radius.
         floor = slope_of(point, phase) / memory.radius
         slight = epsilon(hessian) ** 0.5 * form.hessian_norm(hessian)
@@ -183,8 +191,10 @@ class SequentialQP(Method):
             if self._curvature(form).exact:
                 step, usable = lowest_curvature(form, solution.factor, hessian)
             else:
-                step, usable = jnp.asarray(generic_vector(form.n, form.dtype)), phase.restoring
-            return roomier(form, point, step * length(point.x), phase.row_scale), usable
+                step, usable = jnp.asarray(generic), phase.restoring
+            step = roomier(form, point, step * length(point.x), phase.row_scale)
+            tilted = solution.step * (length(point.x) / norm(solution.step))
+            return select(tilt != 0, (tilted, all_finite(tilted)), (step, usable))
 
         usable = all_finite(solution.step, solution.multipliers)
         step, usable = lax.cond(memory.stationary, escape, lambda: (solution.step, usable))
@@ -274,9 +284,8 @@ class SequentialQP(Method):
         idle = failed | still | (phase.restoring & accepted & (radius > length(new.x)))
         impatience = memory.impatience + jnp.where(idle, FAILURE_COST, count(accepted))
         impatience = jnp.where(gained | switched, 0, impatience)
-        exhausted = impatience >= PATIENCE
         detours = memory.detours + count((escaping & accepted) | (switched & next_phase.restoring))
-        stuck = jnp.where(phase.restoring, escaping & ~accepted, exhausted) | (
+        stuck = (impatience >= PATIENCE + ESCAPES * FAILURE_COST * phase.restoring) | (
             detours > MAX_DETOURS
         )
         return Memory(
@@ -286,7 +295,7 @@ class SequentialQP(Method):
             acceptance=memory.acceptance,
             phase=next_phase,
             radius=jnp.where(switched | escaping, self._first_radius(form, new), radius),
-            stationary=exhausted & phase.restoring & ~escaping,
+            stationary=(impatience >= PATIENCE) & phase.restoring,
             paused=direction.pause,
             impatience=impatience,
             detours=detours,
