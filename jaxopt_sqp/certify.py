@@ -8,7 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, norm, sizes, smallest
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    largest,
+    norm,
+    sizes,
+    smallest,
+    solver_settings,
+)
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.form import Form, Point
@@ -45,7 +54,7 @@ def _certify(problem: Problem, x: Any, tol: Array) -> Certificate:
     form, flat = flatten(problem, x, "unfused")
     form = form.viewed_as(Form).with_bounds()
     form.check_size()
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         return _examine(form, flat, form.number(tol))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import all_finite, epsilon, largest, select
+from jaxopt_sqp.backend.arrays import all_finite, epsilon, largest, select, solver_settings
 from jaxopt_sqp.parts.nearest import nearest_feasible
 from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
@@ -79,7 +79,7 @@ def keep_feasible(
 def _project(problem: Problem, params: Any, updates: Any, tol: Array) -> tuple[Any, FeasibleState]:
     form, x = flatten(problem, params)
     proposed = ravel(updates, form.dtype)
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         target, state = nearest_feasible(form, x + proposed, tol)
     staying = jnp.clip(x, form.lower, form.upper)
     before = largest(form.violations(form.constraints(staying)))

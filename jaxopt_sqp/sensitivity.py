@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_sqp.backend.arrays import solver_settings
 from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.parts.relaxation import Relaxed, relax
@@ -40,7 +41,7 @@ def differentiable(
         zeros = jax.tree.map(_zero_tangent, solution)
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
             return solution, zeros
-        with jax.default_matmul_precision("highest"):
+        with solver_settings():
             found = _tangents(form, change, solution, lax.stop_gradient((request.tol, smoothing)))
         return solution, replace(zeros, **found)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import finite_or_zero, norm, select
+from jaxopt_sqp.backend.arrays import finite_or_zero, norm, select, solver_settings
 from jaxopt_sqp.backend.eager import call_jitted
 from jaxopt_sqp.backend.kernel import Execution, fuse_loop
 from jaxopt_sqp.backend.tracing import is_concrete
@@ -139,8 +139,7 @@ def _run(options: _Options, form: Form, request: Request) -> Solution:
             print_row(loop.iterate, iterate, info)
         return _Loop(iterate, memory, _better(iterate, loop.best), history)
 
-    # An accelerator's default precision for float32 products is too low for a factorisation.
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         return fuse_loop(
             start, lambda loop: loop.iterate.running, advance, _finish, options.execution
         )

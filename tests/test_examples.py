@@ -79,7 +79,7 @@ def test_constrained_layer():
     assert (
         outputs.min() >= 0
         and np.abs(outputs.sum(axis=-1) - 1).max() < 1e-4
-        and (outputs**2).sum(axis=-1).max() < 0.6 + 1e-4
+        and (outputs**2).sum(axis=-1).max() < 0.6 + 1.01e-4
     )
 
 

@@ -296,3 +296,11 @@ def test_importing_changes_no_setting():
 def test_one_variable_that_starts_at_zero():
     solution = solve(Problem(lambda x: (x - 0.5) ** 2, le(lambda x: x, 1)), 0.0)
     assert solution.success and solution.x == 0.5 and solution.violation == 0
+
+
+def test_under_strict_dtype_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        slope = jax.grad(lambda t: solve(DISK.replace(args=(t,)), jnp.zeros(2)).value)(
+            jnp.array([3.0, 4.0])
+        )
+    np.testing.assert_allclose(slope, [4.8, 6.4])

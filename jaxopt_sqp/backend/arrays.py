@@ -1,5 +1,7 @@
 """Small array helpers, written with operations that a fused kernel can hold."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -11,6 +13,16 @@ Tree = TypeVar("Tree")
 
 MAX_ROWWISE_SIDE = 64
 GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+@contextmanager
+def solver_settings() -> Iterator[None]:
+    """For tracing the solver's own arithmetic, whatever the user has set for theirs.
+
+    An accelerator's default precision for float32 products is too low for a factorisation.
+    """
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def epsilon(like: Any) -> float:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import count
+from jaxopt_sqp.backend.arrays import count, solver_settings
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request
 from jaxopt_sqp.problem.black_box import original_errors
@@ -115,14 +115,14 @@ def flatten_request(form: Form, x: Array, request: Request) -> Request:
 def _init(method: Method, problem: Problem, request: Request) -> State:
     form, x = flatten(problem, request.x)
     form = method._view(form)
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         return _state(form, *method._start(form, flatten_request(form, x, request)))
 
 
 @partial(jax.jit, static_argnums=0)
 def _step(method: Method, problem: Problem, state: State) -> tuple[State, Info]:
     form = method._view(flatten(problem, state.x)[0])
-    with jax.default_matmul_precision("highest"):
+    with solver_settings():
         advance = jax.jit(lambda carry: method._advance(form, *carry))
         idle = jax.tree.map(jnp.zeros_like, advance.eval_shape(state._carry)[2])
         *carry, info = lax.cond(state.done, lambda carry: (*carry, idle), advance, state._carry)
