@@ -142,11 +142,9 @@ HS71 = Problem(
     {"sphere": eq(lambda x: x @ x, 40), "product": ge(lambda x: x[0] * x[1] * x[2] * x[3], 25)},
     (1, 5),
 )
-HS71_START, HS71_X, HS71_VALUE = (
-    [1.0, 5.0, 5.0, 1.0],
-    [1, 4.7429994, 3.8211503, 1.3794082],
-    17.0140173,
-)
+HS71_START = [1.0, 5.0, 5.0, 1.0]
+HS71_X = [1, 4.7429994, 3.8211503, 1.3794082]
+HS71_VALUE = 17.0140173
 DISK = Problem(
     lambda x, target: ((x - target) ** 2).sum(),
     le(lambda x, _: x @ x, 1),

@@ -89,10 +89,8 @@ def test_a_full_filter_still_forbids_all_that_it_forbade():
 
 
 def test_the_box_limits_each_step_and_leaves_no_multipliers():
-    problem, method = (
-        Problem(lambda x: ((x - 10) ** 2).sum(), bounds=(-50, 50)),
-        TrustRegionSQP(radius=parts.Radius(0.1)),
-    )
+    problem = Problem(lambda x: ((x - 10) ** 2).sum(), bounds=(-50, 50))
+    method = TrustRegionSQP(radius=parts.Radius(0.1))
     early = solve(problem, [0.0, 0.0], method, max_steps=1)
     np.testing.assert_allclose(early.x, [0.1, 0.1])
     assert not early.bound_multipliers.any() and not early.success

@@ -32,10 +32,8 @@ def test_a_barrier_never_evaluates_the_objective_outside(method, tol):
 
 
 def test_the_penalty_follows_its_schedule_and_approaches_from_outside():
-    problem, method = (
-        Problem(lambda x: x, ge(lambda x: x, 0)),
-        QuadraticPenalty(penalty=2, growth=5),
-    )
+    problem = Problem(lambda x: x, ge(lambda x: x, 0))
+    method = QuadraticPenalty(penalty=2, growth=5)
     state, visited = method.init(problem, 0.0), {}
     while not state.done:
         state, info = method.step(problem, state)

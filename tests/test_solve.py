@@ -299,8 +299,9 @@ def test_one_variable_that_starts_at_zero():
 
 
 def test_under_strict_dtype_promotion():
+    def value(target):
+        return solve(DISK.replace(args=(target,)), jnp.zeros(2)).value
+
     with jax.numpy_dtype_promotion("strict"):
-        slope = jax.grad(lambda t: solve(DISK.replace(args=(t,)), jnp.zeros(2)).value)(
-            jnp.array([3.0, 4.0])
-        )
+        slope = jax.grad(value)(jnp.array([3.0, 4.0]))
     np.testing.assert_allclose(slope, [4.8, 6.4])

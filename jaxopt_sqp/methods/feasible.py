@@ -29,7 +29,7 @@ from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.subproblem import pose
 from jaxopt_sqp.parts.tangent import Corrector
 from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.kkt import ROUNDINGS, allowed_violation, objective_rounding
+from jaxopt_sqp.problem.kkt import ROUNDINGS, allowed_violation, is_feasible, objective_rounding
 from jaxopt_sqp.problem.regularity import touching
 from jaxopt_sqp.qp.program import QPSolution
 
@@ -112,38 +112,18 @@ class FeasiblePath(Method):
     ) -> tuple[Iterate, Memory, Info]:
         point, curvature = iterate.point, Curvature.of(form, self.hessian)
 
-        @jax.jit
+        @jax.jit  # so that asking for its shapes does not trace it twice
         def descend() -> tuple[Advance, Any, Array]:
             hessian = curvature.matrix(memory.model, point, memory.multipliers)
-            return (
-                self._descend(form, iterate, memory, hessian),
-                memory.seeker,
-                count(curvature.exact),
-            )
+            advance = self._descend(form, iterate, memory, hessian)
+            return advance, memory.seeker, count(curvature.exact)
 
         def seek() -> tuple[Advance, Any, Array]:
-            blank = jax.tree.map(jnp.zeros_like, descend.eval_shape()[0])
             seeker = self._seek(form, memory.seeker)
-            reached, spent = (
-                seeker[0],
-                jax.tree.map(jnp.subtract, seeker[0].evaluations, memory.seeker[0].evaluations),
-            )
-            x, constraints = reached.point.x, reached.point.constraints
-            counts = spent.function, jnp.maximum(spent.gradient - 1, 0)
-            move = Move(
-                x,
-                form.objective(x),
-                constraints,
-                jnp.asarray(True),
-                form.number(1),
-                count(0),
-                *counts,
-            )
-            return (
-                blank._replace(move=move, multipliers=reached.check.multipliers, own=memory.own),
-                seeker,
-                spent.hessian,
-            )
+            move, hessians = _seekers_move(form, memory.seeker[0], seeker[0])
+            blank = jax.tree.map(jnp.zeros_like, descend.eval_shape()[0])
+            weights = seeker[0].check.multipliers
+            return blank._replace(move=move, multipliers=weights, own=memory.own), seeker, hessians
 
         advance, seeker, hessians = lax.cond(memory.seeking, seek, descend) if form.m else descend()
         move = advance.move
@@ -154,11 +134,9 @@ class FeasiblePath(Method):
         after = _remember(curvature, iterate, new, memory, advance, move.accepted & finite)
         stuck = after.impatience >= PATIENCE
         if form.m:
-            seeking = memory.seeking & seeker[0].running & self._needs_first_phase(form, seeker[0])
-            feasible = (
-                form.violations(new.constraints) <= allowed_violation(form, new, iterate.gauge)
-            ).all()
-            lost = ~seeking & (~finite | (~feasible & self._needs_first_phase(form, seeker[0])))
+            needed = self._needs_first_phase(form, seeker[0])
+            seeking = memory.seeking & seeker[0].running & needed
+            lost = ~seeking & (~finite | (needed & ~is_feasible(form, new, iterate.gauge)))
             fresh = memory._replace(model=curvature.start(new, slope(new)), radius=length(new.x))
             after = select(memory.seeking, fresh, after)._replace(seeking=seeking, seeker=seeker)
             stuck = jnp.where(memory.seeking, lost, stuck)
@@ -180,6 +158,15 @@ class FeasiblePath(Method):
         return lax.while_loop(
             unfinished, lambda carry: method._advance(constraints, *carry)[:2], seeker
         )
+
+
+def _seekers_move(form: Form, before: Iterate, after: Iterate) -> tuple[Move, Array]:
+    """A step of the first phase as a move, and how many Hessians it took."""
+    spent = jax.tree.map(jnp.subtract, after.evaluations, before.evaluations)
+    x, constraints = after.point.x, after.point.constraints
+    counts = spent.function, jnp.maximum(spent.gradient - 1, 0)  # the caller counts the last one
+    taken = jnp.asarray(True), form.number(1), count(Ending.MINIMUM.value)
+    return Move(x, form.objective(x), constraints, *taken, *counts), spent.hessian
 
 
 def slope(point: Point) -> Array:

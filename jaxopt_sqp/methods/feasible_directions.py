@@ -65,10 +65,8 @@ class FeasibleDirections(FeasiblePath):
         noise = ROUNDINGS * objective_rounding(point)
 
         def judge(trial: Trial) -> Judgement:
-            gain, predicted = (
-                point.value - trial.value + noise,
-                -trial.fraction * point.gradient @ step,
-            )
+            gain = point.value - trial.value + noise
+            predicted = -trial.fraction * point.gradient @ step
             feasible = (trial.violations <= allowed).all()
             accepted = feasible & (gain >= SUFFICIENT * jnp.abs(predicted))
             return Judgement(accepted, jnp.where(feasible, gain, 0), predicted + noise)

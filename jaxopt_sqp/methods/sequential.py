@@ -34,7 +34,7 @@ from jaxopt_sqp.parts.restoration import Phase
 from jaxopt_sqp.parts.search import Backtracking, Outcome, correction_by, search
 from jaxopt_sqp.parts.subproblem import Direction, Memory, slope_of
 from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.kkt import ROUNDINGS, allowed_violation
+from jaxopt_sqp.problem.kkt import ROUNDINGS, is_feasible
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.qp.program import QP, QPSolution
 
@@ -268,7 +268,7 @@ class SequentialQP(Method):
         failed = jnp.where(escaping, ~accepted & phase.restoring, failed | (short & ~gained))
         next_phase = phase._replace(elastic=solution.elastic)
         if form.has_objective and form.m:
-            feasible = (violations <= allowed_violation(form, new, iterate.gauge)).all()
+            feasible = is_feasible(form, new, iterate.gauge)
             poor = accepted & (solution.elastic | short)
             next_phase = phase.after_step(before, after, feasible, solution.elastic, poor, failed)
         switched = next_phase.restoring != phase.restoring

@@ -5,6 +5,7 @@ the constraints are met, the parameter is tightened and the scales are measured 
 """
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -26,7 +27,6 @@ from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.parts.minimisers import Merit, Newton, Optax
 from jaxopt_sqp.parts.terms import Terms
 from jaxopt_sqp.problem.form import Form, MatrixFreeForm, Point
-from jaxopt_sqp.problem.kkt import ROUNDINGS, objective_rounding, rounding
 
 # An inner problem is solved when its gradient is this share of the error that the parameter causes.
 INNER_ACCURACY = 0.1
@@ -117,10 +117,8 @@ class UnconstrainedSequence(Method):
             * scale
             / (stage.row_scale * unit)
         )
-        margin = (
-            jnp.minimum(unit, (form.high - form.low)) * MARGIN * self._schedule[0] / stage.parameter
-        )
-        margin = jnp.where(stage.outside, margin, 0)
+        share = MARGIN * self._schedule[0] / stage.parameter
+        margin = jnp.where(stage.outside, share * jnp.minimum(unit, form.high - form.low), 0)
         no, zero = jnp.zeros(form.m, bool), form.number(0)
         terms = Terms(
             form.low + margin, form.high - margin, stiffness, stage.shifts, no, zero, unit, zero
@@ -165,9 +163,8 @@ class UnconstrainedSequence(Method):
         step = minimiser.step(memory.inner, merit, point, memory.estimates)
         outcome = step.outcome
         distance = _distance(form, stage, outcome.constraints)
-        runaway = outcome.judgement.accepted & (
-            distance > jnp.maximum(RUNAWAY * stage.length, 2 * stage.distance)
-        )
+        farthest = jnp.maximum(RUNAWAY * stage.length, 2 * stage.distance)
+        runaway = outcome.judgement.accepted & (distance > farthest)
         moves = outcome.judgement.accepted & ~runaway & (outcome.x != point.x).any()
         arrived = stage.outside & moves & strictly_inside(form, outcome.constraints)
         new = lax.cond(moves, lambda: merit.linearise(*outcome[:3]), lambda: point)
@@ -180,26 +177,16 @@ class UnconstrainedSequence(Method):
 
         after, changed = self._next_stage(merit, stage, point, new, multipliers, runaway, arrived)
         inner = select(changed, minimiser.restart(inner, self._merit(form, after), new), inner)
-        spent = (
-            outcome.trials + step.evaluations[0],
-            count(moves) + step.evaluations[1],
-            step.evaluations[2],
-        )
-        admissible = (
-            (lambda x: strictly_inside(form, form.constraints(x))) if self._guarded else None
-        )
+        functions, gradients, hessians = step.evaluations
+        spent = outcome.trials + functions, count(moves) + gradients, hessians
+        admissible = partial(_admissible, form) if self._guarded else None
         new = new._replace(value=jnp.where(after.outside, np.inf, new.value))
-        stuck, proof = (
-            after.last_problems >= LAST_PROBLEMS,
-            merit.terms.multipliers(new.constraints),
-        )
+        stuck = after.last_problems >= LAST_PROBLEMS
+        proof = merit.terms.multipliers(new.constraints)
         result = conclude(form, iterate, new, multipliers, spent, stuck, proof, admissible)
         details = {"parameter": 1 / stage.parameter if self._guarded else stage.parameter}
-        return (
-            result,
-            Memory(after, multipliers, inner),
-            Info(norm(new.x - point.x), stage.outside, details),
-        )
+        info = Info(norm(new.x - point.x), stage.outside, details)
+        return result, Memory(after, multipliers, inner), info
 
     def _next_stage(
         self,
@@ -214,20 +201,12 @@ class UnconstrainedSequence(Method):
         """The stage after a step, and whether it is a new problem."""
         form, forces = merit.form, merit.terms.multipliers(new.constraints)
         before, after = (merit.total(point.value, point.constraints) for point in (old, new))
-        noise = objective_rounding(old._replace(value=before)) + jnp.abs(forces) @ rounding(
-            form, old
-        )
         residual, patience = norm(merit.gradient(new)), 1 if self.inner is None else 10
-        gained = (jnp.abs(before - after) > ROUNDINGS * noise) | (residual < stage.least_residual)
+        gained = (jnp.abs(before - after) > merit.noise(old)) | (residual < stage.least_residual)
         idle = jnp.where(gained, 0, stage.idle + jnp.where((new.x == old.x).all(), patience, 1))
 
         distance = _distance(form, stage, new.constraints)
-        gaps = jnp.abs(new.constraints - jnp.where(forces > 0, form.low, form.high))
-        slope = jnp.maximum(norm(new.gradient), norm(forces * stage.row_scale) * stage.outside)
-        error = jnp.maximum(
-            slope * distance, largest(jnp.where(forces != 0, jnp.abs(forces) * gaps, 0))
-        )
-        solved = residual <= INNER_ACCURACY * jnp.minimum(error / stage.length, slope)
+        solved = residual <= INNER_ACCURACY * _outer_error(form, stage, new, forces)
         solved |= idle >= IDLE_STEPS * patience
         weary = stage.steps >= (NEWTON_STEPS if self.inner is None else OPTAX_STEPS)
         changed = solved | weary | runaway | arrived
@@ -243,6 +222,8 @@ class UnconstrainedSequence(Method):
         parameter = jnp.minimum(
             stage.parameter * jnp.where((grow & solved) | runaway, growth, 1), tightest
         )
+        futile = (stage.parameter >= tightest) & (solved | runaway)
+        futile &= distance >= stage.distance / 2
         following = stage._replace(
             parameter=jnp.where(arrived, first, parameter),
             shifts=shifts,
@@ -251,12 +232,7 @@ class UnconstrainedSequence(Method):
             steps=count(0),
             idle=count(0),
             least_residual=form.number(np.inf),
-            last_problems=stage.last_problems
-            + count(
-                (stage.parameter >= tightest)
-                & (solved | runaway)
-                & (distance >= stage.distance / 2)
-            ),
+            last_problems=stage.last_problems + count(futile),
         )
         least = jnp.minimum(stage.least_residual, RECORD * residual)
         continued = stage._replace(steps=stage.steps + 1, idle=count(idle), least_residual=least)
@@ -274,6 +250,19 @@ def _stiffest(form: Form) -> float:
 
 def strictly_inside(form: Form, constraints: Array) -> Array:
     return (((constraints > form.low) & (constraints < form.high)) | (form.low == form.high)).all()
+
+
+def _admissible(form: Form, x: Array) -> Array:
+    return strictly_inside(form, form.constraints(x))
+
+
+def _outer_error(form: Form, stage: Stage, point: Point, forces: Array) -> Array:
+    """What the parameter leaves of the violation and of complementarity, as a slope."""
+    gaps = jnp.abs(point.constraints - jnp.where(forces > 0, form.low, form.high))
+    slope = jnp.maximum(norm(point.gradient), norm(forces * stage.row_scale) * stage.outside)
+    complementarity = largest(jnp.where(forces != 0, jnp.abs(forces) * gaps, 0))
+    error = jnp.maximum(slope * _distance(form, stage, point.constraints), complementarity)
+    return jnp.minimum(error / stage.length, slope)
 
 
 def _guarded_point(form: Form, x: Array) -> Point:

@@ -21,6 +21,9 @@ from jaxopt_sqp.qp.program import QP
 # A step goes at most this share of the way to a barrier's linearised limit.
 TO_BARRIER = 0.99
 LEAST_FRACTION = 1e-12
+# Newton's steps are limited by a radius, since a weak penalty may have no minimum. It grows by the
+# first factor, shrinks by the second after a failure, and is at most so many lengths.
+RADIUS_GROWTH, RETREAT, MAX_RADIUS = 4, 100, 10
 
 
 class Merit(NamedTuple):
@@ -49,13 +52,17 @@ class Merit(NamedTuple):
     def total(self, value: Array, constraints: Array) -> Array:
         return jnp.where(self.counts, value, 0) + self.terms.total(constraints)
 
-    def gradient(self, point: Point, multipliers: Array | None = None) -> Array:
+    def noise(self, point: Point) -> Array:
+        """A change of the total that may be only rounding."""
+        forces = jnp.abs(self.terms.multipliers(point.constraints))
+        own = objective_rounding(point._replace(value=self.total(point.value, point.constraints)))
+        return ROUNDINGS * (own + forces @ rounding(self.form, point))
+
+    def gradient(self, point: Point) -> Array:
         """With the entries that a bound blocks set to zero."""
         form, x = self.form, point.x
-        multipliers = (
-            self.terms.multipliers(point.constraints) if multipliers is None else multipliers
-        )
-        gradient = point.gradient - form.pull(point.jacobian, multipliers)
+        forces = self.terms.multipliers(point.constraints)
+        gradient = point.gradient - form.pull(point.jacobian, forces)
         return jnp.where(jnp.where(gradient > 0, x <= form.lower, x >= form.upper), 0, gradient)
 
 
@@ -93,73 +100,63 @@ class Newton:
 
     def step(self, memory: _NewtonMemory, merit: Merit, point: Point, estimates: Array) -> Step:
         form, terms, values = merit.form, merit.terms, point.constraints
-        curvature = Curvature.of(form, None)
-
-        def matrix(form: Form) -> Array:
-            return Curvature(form, curvature.model).matrix(memory.model, point, estimates)
-
-        hessian = (
-            matrix(form)
-            if not merit.guarded
-            else lax.cond(
-                merit.counts, lambda: matrix(form), lambda: matrix(form.without_objective())
-            )
-        )
         forces, weights = terms.multipliers(values), terms.curvatures(values, estimates)
+        hessian = form.stiffen(_hessian(memory, merit, point, estimates), point.jacobian, weights)
         gradient = point.gradient - form.pull(point.jacobian, forces)
         low, high = (limits[form.m :] for limits in form.step_limits(point))
-        rows = jnp.zeros((0, form.n), form.dtype)
-        qp = QP(
-            form.stiffen(hessian, point.jacobian, weights),
-            gradient,
-            rows,
-            low,
-            high,
-            rows[:, 0],
-            jnp.zeros_like(low),
-        )
+        no_rows, zeros = jnp.zeros((0, form.n), form.dtype), jnp.zeros_like(low)
+        qp = QP(hessian, gradient, no_rows, low, high, no_rows[:, 0], zeros)
         solution = form.solve_qp(qp, memory.sides, norm(merit.gradient(point)) / memory.radius)
-        step, size = finite_or_zero(solution.step), length(point.x)
+        step = finite_or_zero(solution.step)
         change = form.push(point.jacobian, step)
-        before = merit.total(point.value, values)
-        noise = objective_rounding(point._replace(value=before)) + jnp.abs(forces) @ rounding(
-            form, point
-        )
+        before, noise = merit.total(point.value, values), merit.noise(point)
 
         def judge(trial: Trial) -> Judgement:
-            gain = before - merit.total(trial.value, trial.constraints) + ROUNDINGS * noise
-            predicted = -trial.fraction * gradient @ step + ROUNDINGS * noise
+            gain = before - merit.total(trial.value, trial.constraints) + noise
+            predicted = -trial.fraction * gradient @ step + noise
             return Judgement(gain >= SUFFICIENT * jnp.abs(predicted), gain, predicted)
 
         def correct(error: Array) -> Array:
-            return solution.factor.solve(
-                form.pull(point.jacobian, weights * error), jnp.zeros_like(low)
-            )[0]
+            return solution.factor.solve(form.pull(point.jacobian, weights * error), zeros)[0]
 
         closing = largest(jnp.stack([-change, change]) / terms.slacks(values)) / TO_BARRIER
         first = 1 / jnp.maximum(jnp.maximum(closing, norm(step) / (2 * memory.radius)), 1)
-        outcome = search(
-            form, point, step, judge, (first, LEAST_FRACTION * first), correct, None, merit.values
-        )
-        taken, kept = outcome.fraction * norm(step), outcome.fraction / first
-        radius = jnp.where(kept < 1, jnp.maximum(taken, kept * memory.radius), 4 * memory.radius)
-        radius = jnp.where(outcome.judgement.accepted, radius, memory.radius / 100)
-        memory = memory._replace(
-            radius=jnp.clip(radius, epsilon(size) ** 0.5 * size, 10 * size), sides=solution.sides
-        )
-        # This estimate is free of the rounding that a stiff term magnifies.
+        fractions = first, LEAST_FRACTION * first
+        outcome = search(form, point, step, judge, fractions, correct, evaluate=merit.values)
+        radius = _next_radius(memory.radius, outcome, first, norm(step), length(point.x))
+
+        # Newton's estimate is free of the rounding that a stiff term magnifies.
         newton = forces - weights * change
-        multipliers = jnp.where((newton * forces > 0) | (terms.low == terms.high), newton, 0)
+        newton = jnp.where((newton * forces > 0) | (terms.low == terms.high), newton, 0)
         reached = jnp.where(outcome.judgement.accepted, outcome.constraints, values)
-        direct = terms.multipliers(reached)
-        multipliers = jnp.where(
-            outcome.fraction == 1,
-            multipliers,
-            jnp.where(
-                terms.walled, direct, estimates + outcome.fraction * (multipliers - estimates)
-            ),
-        )
-        return Step(outcome, multipliers, (count(0), count(0), count(curvature.exact)), memory)
+        blended = estimates + outcome.fraction * (newton - estimates)
+        shortened = jnp.where(terms.walled, terms.multipliers(reached), blended)
+        multipliers = jnp.where(outcome.fraction == 1, newton, shortened)
+        evaluations = count(0), count(0), count(form.has_hessian)
+        memory = memory._replace(radius=radius, sides=solution.sides)
+        return Step(outcome, multipliers, evaluations, memory)
+
+
+def _hessian(memory: _NewtonMemory, merit: Merit, point: Point, multipliers: Array) -> Array:
+    """Of the Lagrangian, without the objective for as long as that does not count."""
+    form, model = merit.form, Curvature.of(merit.form, None).model
+
+    def of(form: Form) -> Array:
+        return Curvature(form, model).matrix(memory.model, point, multipliers)
+
+    if not merit.guarded:
+        return of(form)
+    return lax.cond(merit.counts, lambda: of(form), lambda: of(form.without_objective()))
+
+
+def _next_radius(
+    radius: Array, outcome: Outcome, first: Array, extent: Array, size: Array
+) -> Array:
+    kept = outcome.fraction / first
+    shorter = jnp.maximum(outcome.fraction * extent, kept * radius)
+    resized = jnp.where(kept < 1, shorter, RADIUS_GROWTH * radius)
+    resized = jnp.where(outcome.judgement.accepted, resized, radius / RETREAT)
+    return jnp.clip(resized, epsilon(size) ** 0.5 * size, MAX_RADIUS * size)
 
 
 class _OptaxMemory(NamedTuple):
@@ -213,10 +210,8 @@ class Optax:
             slope = finite_or_zero(jnp.where(x == primals[0], merit.gradient(at), 0))
             return merit.total(at.value, at.constraints) / scale, (slope / scale) @ tangents[0]
 
-        before, scaled = (
-            merit.total(point.value, point.constraints),
-            form.variables(gradient / scale),
-        )
+        before = merit.total(point.value, point.constraints)
+        scaled = form.variables(gradient / scale)
         updates, state = optax.with_extra_args_support(self.optimiser).update(
             scaled,
             memory.state,

@@ -56,13 +56,11 @@ class BlackBox:
     """A host function with a first derivative, made by `black_box`."""
 
     def __init__(self, fn: Any, gradient: Any, shape: Any, bounds: Any, step: float) -> None:
-        self.fn, self.gradient, self.shape, self.bounds, self.step = (
-            fn,
-            gradient,
-            shape,
-            bounds,
-            step,
-        )
+        self.fn = fn
+        self.gradient = gradient
+        self.shape = shape
+        self.bounds = bounds
+        self.step = step
         self._found: dict[Any, tuple[int, ...]] = {}
 
     def find_shape(self, x: Any, args: tuple[Any, ...]) -> None:
@@ -163,11 +161,9 @@ def differences(
         return function(moved)
 
     def column(index: int) -> np.ndarray:
-        width, below, above = (
-            step * max(1, abs(x[index])),
-            x[index] - lower[index],
-            upper[index] - x[index],
-        )
+        width = step * max(1, abs(x[index]))
+        below = x[index] - lower[index]
+        above = upper[index] - x[index]
         if min(below, above) >= width:
             slope = (at(index, width) - at(index, -width)) / (2 * width)
             if np.isfinite(slope).all():

@@ -77,6 +77,10 @@ def allowed_violation(form: Form, point: Point, gauge: Gauge) -> Array:
     return jnp.maximum(gauge.tol * scale, ROUNDINGS * rounding(form, point))
 
 
+def is_feasible(form: Form, point: Point, gauge: Gauge) -> Array:
+    return (form.violations(point.constraints) <= allowed_violation(form, point, gauge)).all()
+
+
 def _slacks(multipliers: Array, values: Array, low: Array, high: Array) -> Array:
     """The distance to the limit that the sign of each multiplier points at."""
     return jnp.where(multipliers > 0, values - low, high - values)
@@ -113,13 +117,11 @@ def check_kkt(
         held = gaps <= jnp.sqrt(tol) * sizes(x)
         gaps = jnp.where(held, jnp.maximum(gaps - ROUNDINGS * eps * jnp.abs(x), 0), 0)
         complementarity = jnp.maximum(complementarity, largest(jnp.abs(residual) * gaps))
-    bound_multipliers, residual = (
-        jnp.where(held, residual, 0),
-        jnp.where(held, 0, jnp.abs(residual)),
-    )
+    bound_multipliers = jnp.where(held, residual, 0)
+    residual = jnp.where(held, 0, jnp.abs(residual))
 
     violations = form.violations(point.constraints)
-    feasible = (violations <= allowed_violation(form, point, gauge)).all()
+    feasible = is_feasible(form, point, gauge)
     stationarity = largest(residual)
     floor = jnp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
     allowed = jnp.maximum(tol * norm(jnp.where(held, 0, point.gradient)), floor)

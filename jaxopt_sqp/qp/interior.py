@@ -56,10 +56,8 @@ class _Limits(NamedTuple):
         caps = jnp.minimum(
             qp.cap, BOUND_PRICE * largest(jnp.where(jnp.isfinite(qp.cap), qp.cap, 0))
         )
-        values, least = (
-            jnp.where(present, _pair(qp.low, -qp.high), 0),
-            _pair(-caps * equality, 0 * caps),
-        )
+        values = jnp.where(present, _pair(qp.low, -qp.high), 0)
+        least = _pair(-caps * equality, 0 * caps)
         unit = _pair(problem.unit, problem.unit)
         return _Limits(
             present.astype(caps.dtype),
@@ -118,10 +116,8 @@ def interior_point(problem: StageQP, guess: StageSolution) -> StageSolution:
             problem, limits, point, gap, factor.shift
         )
         left *= 1 - fraction  # the share of the first residuals that remains
-        solved, finite = (
-            (left <= accuracy) & (gap <= accuracy * gain + noise),
-            all_finite(gain, gap),
-        )
+        solved = (left <= accuracy) & (gap <= accuracy * gain + noise)
+        finite = all_finite(gain, gap)
         return (
             select(finite, new, point),
             gap,
