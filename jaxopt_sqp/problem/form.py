@@ -284,7 +284,7 @@ class MatrixFreeForm(Form):
 
     def jacobian(self, x: Array) -> tuple[Array, Array]:
         """The rows' 2-norms are estimated from their products with fixed vectors of signs."""
-        signs = np.random.default_rng(0).choice(np.int8([-1, 1]), (NORM_SAMPLES, self.n))
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (NORM_SAMPLES, self.n))
         products = jax.vmap(lambda step: self.push_at(x, step.astype(x.dtype)))(signs)
         return x, jnp.linalg.norm(products, axis=0) / NORM_SAMPLES**0.5
 

@@ -9,7 +9,6 @@ lower limits and one for the upper, so that their arithmetic is vectorised.
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, norm, select, stored
@@ -84,7 +83,7 @@ class _Limits(NamedTuple):
 
 
 def _signed(values: Array) -> Array:
-    return np.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
+    return jnp.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
 
 
 def _first_point(problem: StageQP, limits: _Limits, guess: StageSolution) -> _Point:
