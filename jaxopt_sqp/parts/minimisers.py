@@ -153,7 +153,7 @@ def _next_radius(
     radius: Array, outcome: Outcome, first: Array, extent: Array, size: Array
 ) -> Array:
     kept = outcome.fraction / first
-    shorter = jnp.maximum(outcome.fraction * full, kept * radius)
+    shorter = jnp.maximum(outcome.fraction * extent, kept * radius)
     resized = jnp.where(kept < 1, shorter, RADIUS_GROWTH * radius)
     resized = jnp.where(outcome.judgement.accepted, resized, radius / RETREAT)
     return jnp.clip(resized, epsilon(size) ** 0.5 * size, MAX_RADIUS * size)
