@@ -65,6 +65,7 @@ def measure(options, entry):
                 {
                     "solver": solver,
                     "kind": run.kind,
+                    "curved": model.has_curved_inequalities(runs[0].start),
                     "solved": claimed and model.is_solved(x, *limits),
                     "false": claimed and max(errors) > wrong,
                     "counts": (functions, gradients),
@@ -79,16 +80,14 @@ def measure(options, entry):
 
 
 def row(solver, results):
-    def share(kinds):
-        chosen = [r["solved"] for r in results if r["kind"] in kinds]
-        return f"{sum(chosen)}/{len(chosen)}" if chosen else "-"
+    def share(chosen):
+        return f"{sum(r['solved'] for r in chosen)}/{len(chosen)}" if chosen else "-"
 
-    kinds = ["standard", "far", "units"]
+    kinds = [[r for r in results if r["kind"] == kind] for kind in ("standard", "far", "units")]
     medians = np.median([r["counts"] for r in results if r["solved"]] or [(0, 0)], axis=0)
-    cells = [*(share([kind]) for kind in kinds), share(kinds), sum(r["false"] for r in results)]
-    return (
-        f"| `{solver}` | " + " | ".join(map(str, cells)) + f" | {medians[0]:g} | {medians[1]:g} |"
-    )
+    cells = [*map(share, kinds), share(results), sum(r["false"] for r in results)]
+    cells += [f"{medians[0]:g}", f"{medians[1]:g}", share([r for r in results if r["curved"]])]
+    return f"| `{solver}` | {' | '.join(map(str, cells))} |"
 
 
 def in_workers(function, entries):
@@ -120,8 +119,11 @@ def main():
     ]
     entries = [e for e in entries if e["name"] not in options.skip.split(",")]
     results = [r for found in in_workers(partial(measure, options), entries) for r in found]
-    print("| solver | standard | far | units | all | false successes | functions | gradients |")
-    print("|---" * 8 + "|")
+    print(
+        "| solver | standard | far | units | all | false successes | functions | gradients "
+        "| with nonlinear inequalities |"
+    )
+    print("|---" * 9 + "|")
     for solver in options.solvers:
         print(row(solver, [r for r in results if r["solver"] == solver]))
     for result in sorted(results, key=lambda r: r["solver"]) if options.misses else []:

@@ -84,6 +84,11 @@ class Model:
             error = min(error, (value - self.best) / max(1, abs(self.best)))
         return violation, error
 
+    def has_curved_inequalities(self, x):
+        """Whether their gradients differ between x and a point nearby."""
+        here, there = (self.derivatives[1](at)[1 + self.counts[0] :] for at in (x, 1.01 * x + 0.01))
+        return not np.allclose(here, there, rtol=1e-9, atol=0)
+
     def is_solved(self, x, feasible=FEASIBLE, optimal=OPTIMAL):
         violation, error = self.errors(x)
         return bool(violation <= feasible and error <= optimal)

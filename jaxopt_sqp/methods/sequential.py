@@ -278,7 +278,10 @@ class SequentialQP(Method):
         prices = jnp.where(informative, direction.prices, memory.multipliers * phase.weight)
         curvature = self._curvature(form)
         model = curvature.update(memory.model, point, seen, prices, phase.weight)
-        model = select(failed | switched, curvature.start(new, slope_of(new, next_phase)), model)
+        stale = (
+            failed | switched | curvature.is_swamped(direction.qp.hessian, solution.factor.shift)
+        )
+        model = select(stale, curvature.start(new, slope_of(new, next_phase)), model)
 
         still = accepted & ~direction.pause & (new.x == point.x).all()
         idle = failed | still | (phase.restoring & accepted & (radius > length(new.x)))

@@ -28,6 +28,8 @@ from jaxopt_sqp.qp.program import Factor
 INVERSE_ITERATIONS = 24
 # The first measured curvature replaces the guess, but within this factor of it.
 MAX_RESCALING = 1e3
+# A little above the least shift that the QP solver makes.
+SWAMPED_ROUNDINGS = 200
 
 
 class Estimate(NamedTuple):
@@ -87,6 +89,12 @@ class Curvature:
         if self.exact:
             return self.form.hessian(point.x, multipliers, weight)
         return self._by_block(self.model.matrix)(memory.state)
+
+    def is_swamped(self, hessian: Array, shift: Array) -> Array:
+        """Whether a model needed a shift only because its largest curvature, which no step may
+        ever correct, has rounding errors that hide the rest."""
+        noise = SWAMPED_ROUNDINGS * epsilon(hessian) * self.form.hessian_norm(hessian)
+        return (shift > 0) & (shift <= noise) & (not self.exact)
 
     def update(
         self, memory: Any, old: Point, new: Point, multipliers: Array, weight: Any = 1
