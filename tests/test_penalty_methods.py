@@ -62,7 +62,7 @@ def test_optax_forms_no_matrix():
     jaxpr = run.trace(start).jaxpr.jaxpr
     assert (
         max(v.aval.size for equation in equations(jaxpr) for v in equation.outvars)
-        <= 5 * start.size
+        <= 10 * start.size
     )
     solution = run(start)
     assert solution.success

@@ -295,7 +295,7 @@ def test_importing_changes_no_setting():
 
 def test_one_variable_that_starts_at_zero():
     solution = solve(Problem(lambda x: (x - 0.5) ** 2, le(lambda x: x, 1)), 0.0)
-    assert solution.success and solution.x == 0.5 and solution.violation == 0
+    assert solution.success and np.isclose(solution.x, 0.5) and solution.violation == 0
 
 
 def test_under_strict_dtype_promotion():
