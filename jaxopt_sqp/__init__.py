@@ -12,9 +12,9 @@ from jaxopt_sqp.certify import certify
 from jaxopt_sqp.methods.compose import chain, fallback
 from jaxopt_sqp.methods.feasible_directions import FeasibleDirections
 from jaxopt_sqp.methods.grg import GRG
-from jaxopt_sqp.methods.iterate import Info
 from jaxopt_sqp.methods.method import Method, State
 from jaxopt_sqp.methods.penalty import AugmentedLagrangian, Barrier, QuadraticPenalty
+from jaxopt_sqp.methods.pieces.iterate import Info
 from jaxopt_sqp.methods.projection import GradientProjection
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.methods.trust_region import TrustRegionSQP

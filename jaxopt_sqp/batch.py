@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterable
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -11,13 +12,18 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.cache import FunctionCache
 from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.problem.inputs import ByIdentity
 
 # Enough to fill an accelerator, and little memory beside the results of small problems.
 DEFAULT_CHUNK_SIZE = 16384
 SECONDS_BEFORE_PROGRESS = 2
 _AXIS = "batch"
+
+_compiled: FunctionCache[Callable[..., Any]] = FunctionCache()
+# The function that is being mapped. What is compiled for it must not keep it alive.
+_function: ContextVar[Callable[..., Any]] = ContextVar("function")
 
 
 def map_batch(
@@ -30,7 +36,8 @@ def map_batch(
     """`function(member, *shared)` for each member of `inputs`, stacked as by `jax.vmap`.
 
     Memory is that of one chunk and the results. Outside `jit`, a long run shows a progress bar on
-    a terminal if tqdm is installed. A function compiles once for each shape of chunk.
+    a terminal if tqdm is installed. A function compiles once for each shape of chunk, and again
+    if a value that it closes over has changed.
 
     Args:
         function: usually one that calls `solve` with a member's start or data.
@@ -45,8 +52,7 @@ def map_batch(
         raise ValueError(f"`chunk_size` must be at least 1, but is {chunk_size}.")
     chunks = -(-size // (chunk_size or DEFAULT_CHUNK_SIZE))
     width = -(-size // chunks)
-    mesh = None if mesh is None else Mesh(mesh.devices.reshape(-1), (_AXIS,))
-    run = partial(_run_chunk, ByIdentity(function), mesh)
+    run = partial(_run_chunk, function, None if mesh is None else _flat(mesh))
     if chunks == 1:
         return _local(run(inputs, shared))
     if not is_concrete((inputs, shared)):
@@ -83,12 +89,28 @@ def _padded(inputs: Any, size: int) -> Any:
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+def _flat(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
+
+
 def _run_chunk(
-    function: ByIdentity, mesh: Mesh | None, inputs: Any, shared: tuple[Any, ...]
-) -> Any:
+    function: Callable[..., Any], mesh: Mesh | None, inputs: PyTree, shared: tuple[Any, ...]
+) -> PyTree:
+    jitted = _compiled.get([function], mesh) or jax.jit(partial(_trace_chunk, mesh))
+    token = _function.set(function)
+    try:
+        results = jitted(inputs, shared)
+    finally:
+        _function.reset(token)
+    _compiled.put([function], mesh, jitted)
+    return results
+
+
+def _trace_chunk(mesh: Mesh | None, inputs: PyTree, shared: tuple[Any, ...]) -> PyTree:
+    function = _function.get()
+
     def run(inputs: Any, shared: tuple[Any, ...]) -> Any:
-        return jax.vmap(lambda member: function.value(member, *shared))(inputs)
+        return jax.vmap(lambda member: function(member, *shared))(inputs)
 
     if mesh is None:
         return run(inputs, shared)

@@ -1,14 +1,18 @@
 """Examine any point, from any solver, for first- and second-order optimality."""
 
 from functools import partial
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.basis import Rows, span
+from jaxopt_sqp.algebra.qp.program import QP
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
+    PyTree,
     all_finite,
     count,
     epsilon,
@@ -16,18 +20,15 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     sizes,
     smallest,
-    solver_settings,
 )
+from jaxopt_sqp.methods.method import dense_view
+from jaxopt_sqp.optimality.kkt import Gauge, check_kkt
+from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
-from jaxopt_sqp.problem.flatten import flatten, normalise
-from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.inputs import read_start, read_tolerance
-from jaxopt_sqp.problem.kkt import Gauge, check_kkt
-from jaxopt_sqp.problem.problem import Problem, Statement
-from jaxopt_sqp.problem.regularity import curvature_scale, row_scales, touching
+from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
+from jaxopt_sqp.problem.normalise import normalise
+from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.qp.basis import Rows, span
-from jaxopt_sqp.qp.program import QP
 
 # A row within this many times `tol` of its limit is active.
 ACTIVE = 10
@@ -35,7 +36,7 @@ ACTIVE = 10
 NEGLIGIBLE_PULL = 1e-2
 
 
-def certify(problem: Statement, x: Any, tol: float | None = None) -> Certificate:
+def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certificate:
     """Check whether x is a local minimum. It works under `jit` and `vmap`.
 
     Args:
@@ -46,50 +47,43 @@ def certify(problem: Statement, x: Any, tol: float | None = None) -> Certificate
     x = read_start(x.x if isinstance(x, Solution) else x)
     dtype = jax.tree.leaves(x)[0].dtype
     tol = read_tolerance((1e-6 if dtype.itemsize == 8 else 1e-3) if tol is None else tol, dtype)
-    return _certify(*jax.lax.stop_gradient((normalise(problem, x), x, tol)))
+    return execute(_certify, None, normalise(problem, x), x, x, tol)
 
 
-@jax.jit
-def _certify(problem: Problem, x: Any, tol: Array) -> Certificate:
-    form, flat = flatten(problem, x, "unfused")
-    form = form.viewed_as(Form).with_bounds()
-    form.check_size()
-    with solver_settings():
-        return _examine(form, flat, form.number(tol))
+def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Certificate:
+    form, x, tol = flow.frozen((form, x, tol))
+    return _examine(dense_view(form).with_bounds(), ravel(x, form.dtype), form.number(tol))
 
 
 def _examine(form: Form, x: Array, tol: Array) -> Certificate:
-    inside = jnp.clip(x, form.lower, form.upper)
+    inside = xp.clip(x, form.lower, form.upper)
     point = form.linearise(inside, *form.values(inside))
     at_low, at_high = touching(form, point, ACTIVE * tol)
     active = at_low | at_high | form.equality_rows
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
     gauge = Gauge.at(form, point, tol)
     check, _, _ = check_kkt(form, point, signed[: form.m], gauge, form.number(np.inf), nearby=1.0)
-    feasible = (
-        check.feasible & (jnp.abs(x - inside) <= tol * sizes(x)).all() & all_finite(point[:3])
-    )
+    feasible = check.feasible & (xp.abs(x - inside) <= tol * sizes(x)).all() & all_finite(point[:3])
 
     exact = form.has_hessian
     hessian = form.hessian(inside, signed[: form.m]) if exact else 0 * form.identity()
     scale = curvature_scale(form, point, hessian)
-    force = jnp.abs(signed) * row_scales(form, point)
-    least_force = tol * jnp.maximum(norm(point.gradient), NEGLIGIBLE_PULL * scale)
+    force = xp.abs(signed) * row_scales(form, point)
+    least_force = tol * xp.maximum(norm(point.gradient), NEGLIGIBLE_PULL * scale)
     strong = (force > least_force) | form.equality_rows
     curvature, direction, _ = _lowest_curvature(form, point, hessian, strong)
     on_all, _, independent = _lowest_curvature(form, point, hessian, active)
-    flat = jnp.maximum(tol * NEGLIGIBLE_PULL, 30 * epsilon(x)) * scale + tol * scale * (
-        curvature < 0
-    )
+    flat = xp.maximum(tol * NEGLIGIBLE_PULL, FLAT_ROUNDINGS * epsilon(x)) * scale
+    flat = flat + tol * scale * (curvature < 0)
 
     # Weakly active rows allow only some directions. Those nearest to the lowest one are tried.
     def along(sign: Array) -> Array:
         step = _project(form, point, sign * direction, at_low | strong, at_high | strong)[0]
-        return jnp.where(norm(step) > tol**0.5, step @ hessian @ step / (step @ step), 0)
+        return xp.where(norm(step) > tol**0.5, step @ hessian @ step / (step @ step), 0)
 
-    descends = jnp.minimum(on_all, jax.vmap(along)(form.number([1, -1])).min()) < -flat
+    descends = xp.minimum(on_all, flow.vmap(along)(form.number([1, -1])).min()) < -flat
     linear = all(function.linear for function in form.layout.constraints)
-    verdict = jnp.select(
+    verdict = xp.select(
         [~feasible, ~check.optimal, curvature > flat, descends & (independent | linear)],
         [
             Verdict.INFEASIBLE.value,
@@ -101,9 +95,9 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     )
     # Away from a KKT point, multipliers of free sign show which constraint to let go.
     free = _project(form, point, -point.gradient, active, active)[1]
-    multipliers = jnp.where(check.optimal, signed, free)
+    multipliers = xp.where(check.optimal, signed, free)
     low, high = form.step_limits(point._replace(x=x))
-    slacks = jnp.minimum(-low, high)
+    slacks = xp.minimum(-low, high)
     constraints, variables = (partial(_part, form, bounds) for bounds in (False, True))
     return Certificate(
         _code=count(verdict),
@@ -119,11 +113,11 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
         active_bounds=variables(active),
         independent=independent,
         strictly_complementary=(strong | ~active).all(),
-        curvature=curvature if exact else jnp.where(jnp.isinf(curvature), curvature, np.nan),
+        curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
     )
 
 
-def _part(form: Form, bounds: bool, rows: Array) -> Any:
+def _part(form: Form, bounds: bool, rows: Array) -> PyTree:
     return form.variables(rows[form.m :]) if bounds else form.by_constraint(rows[: form.m])
 
 
@@ -132,13 +126,13 @@ def _project(
 ) -> tuple[Array, Array]:
     """The nearest direction that keeps the marked rows within their limits, and its multipliers."""
     equality = form.equality_rows
-    low, high = jnp.where(at_low | equality, 0, -np.inf), jnp.where(at_high | equality, 0, np.inf)
+    low, high = xp.where(at_low | equality, 0, -np.inf), xp.where(at_high | equality, 0, np.inf)
     noise = 100 * epsilon(vector) * norm(vector) * row_scales(form, point)
-    hard = jnp.full(form.m, np.inf, form.dtype)
+    hard = xp.full(form.m, np.inf, form.dtype)
     qp = QP(
         form.identity(), -vector, point.jacobian, form.number(low), form.number(high), hard, noise
     )
-    solution = form.solve_qp(qp, jnp.zeros(form.rows, np.int32), form.number(smallest(vector)))
+    solution = form.solve_qp(qp, xp.zeros(form.rows, np.int32), form.number(smallest(vector)))
     return solution.step, solution.multipliers
 
 
@@ -148,8 +142,10 @@ def _lowest_curvature(
     """The least eigenvalue on the tangent space of the held rows (infinite if that is empty), its
     eigenvector, and whether the rows are independent."""
     basis = span(Rows.of(point.jacobian, form.rows), held, epsilon(hessian) ** 0.5)
-    tangent = jnp.where(basis.held[:, None], 0, basis.vectors)
+    tangent = xp.where(basis.held[:, None], 0, basis.vectors)
     above = 2 * curvature_scale(form, point, hessian)
-    values, vectors = jnp.linalg.eigh(tangent @ hessian @ tangent.T + jnp.diag(basis.held * above))
-    lowest = jnp.where(basis.held.all(), np.inf, values[0])
+    values, vectors = xp.linalg.eigh(
+        tangent @ hessian @ tangent.T + xp.diag(xp.where(basis.held, above, 0))
+    )
+    lowest = xp.where(basis.held.all(), np.inf, values[0])
     return lowest, vectors[:, 0] @ tangent, basis.held.sum() == held.sum()

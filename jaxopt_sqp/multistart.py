@@ -15,8 +15,8 @@ from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.methods.sqp import SQP
-from jaxopt_sqp.problem.flatten import flat_bounds, stated
 from jaxopt_sqp.problem.inputs import is_number_list, ravel, read_start, unravel
+from jaxopt_sqp.problem.normalise import flat_bounds, stated
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.solve import solve

@@ -1,20 +1,29 @@
 """Keep the parameters of an Optax optimiser feasible."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import all_finite, epsilon, largest, select, solver_settings
-from jaxopt_sqp.parts.nearest import nearest_feasible
-from jaxopt_sqp.problem.flatten import flatten, normalise
+from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.nearest import measure, nearest_feasible
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import PyTree, all_finite, largest, round_to, select
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
+from jaxopt_sqp.problem.normalise import normalise
 from jaxopt_sqp.problem.problem import Problem
 
 __all__ = ["FeasibleState", "keep_feasible"]
+
+# One nudge makes up for the rounding of a change, and one for that of the sum.
+MAX_NUDGES = 2
+
+_Dtypes = tuple[np.dtype, ...]
 
 
 class FeasibleState(NamedTuple):
@@ -38,55 +47,84 @@ def keep_feasible(
 
     Args:
         constraints, bounds, args: as for `Problem`, with the parameters as x.
-        tol: the violation to allow. None is 1e-8 in float64 and 1e-6 in float32.
+        tol: the violation to allow. None is 1e-8 in float64 and else 1e-6. Parameters of 16 bits
+            always keep their bounds, but need a `tol` that their rounding can meet.
     """
     problem = Problem(None, constraints, bounds, args)
 
-    def init(params: Any) -> FeasibleState:
-        x = read_start(params)
-        form, flat = flatten(normalise(problem, x), x)
-        violation = largest(
-            form.violations(form.constraints(jnp.clip(flat, form.lower, form.upper)))
-        )
-        violation = jnp.maximum(
-            violation, largest(jnp.maximum(form.lower - flat, flat - form.upper))
-        )
-        return FeasibleState(violation, violation <= tolerance(flat.dtype))
+    def run(task: Callable[..., PyTree], params: PyTree, *args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(params)
+        x = structure.unflatten(read_start(tuple(leaves)))
+        dtype = jax.tree.leaves(x)[0].dtype
+        allowed = (1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol
+        dtypes = tuple(_dtypes(tree) for tree in (params, *args))
+        given = x, read_tolerance(allowed, dtype), *args
+        return execute(task, dtypes, normalise(problem, x), x, *given)
 
-    def tolerance(dtype: Any) -> Any:
-        return read_tolerance(
-            (1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol, dtype
-        )
-
-    def update(updates: Any, state: FeasibleState, params: Any = None) -> tuple[Any, FeasibleState]:
+    def update(
+        updates: PyTree, state: FeasibleState, params: PyTree = None
+    ) -> tuple[PyTree, FeasibleState]:
         if params is None:
             raise ValueError(
                 "`keep_feasible` needs the parameters: call update(grads, state, params)."
             )
-        x = read_start(params)
-        changes, state = _project(
-            normalise(problem, x), x, updates, tolerance(jax.tree.leaves(x)[0].dtype)
-        )
-        leaves = zip(jax.tree.leaves(changes), jax.tree.leaves(updates), strict=True)
-        return jax.tree.unflatten(
-            jax.tree.structure(updates), [a.astype(jnp.result_type(b)) for a, b in leaves]
-        ), state
+        return run(_project, params, updates)
 
-    return optax.GradientTransformation(init, update)
+    return optax.GradientTransformation(partial(run, _examine), update)
 
 
-@jax.jit
-def _project(problem: Problem, params: Any, updates: Any, tol: Array) -> tuple[Any, FeasibleState]:
-    form, x = flatten(problem, params)
-    proposed = ravel(updates, form.dtype)
-    with solver_settings():
-        target, state = nearest_feasible(form, x + proposed, tol)
-    staying = jnp.clip(x, form.lower, form.upper)
+def _dtypes(tree: PyTree) -> _Dtypes:
+    return tuple(jax.dtypes.result_type(leaf) for leaf in jax.tree.leaves(tree))
+
+
+def _examine(_: tuple[_Dtypes], form: Form, params: PyTree, tol: Array) -> FeasibleState:
+    x = ravel(params, form.dtype)
+    inside = xp.clip(x, form.lower, form.upper)
+    violation = xp.maximum(
+        largest(form.violations(form.constraints(inside))), largest(abs(x - inside))
+    )
+    return FeasibleState(violation, violation <= tol)
+
+
+def _project(
+    dtypes: tuple[_Dtypes, _Dtypes], form: Form, params: PyTree, tol: Array, updates: PyTree
+) -> tuple[PyTree, FeasibleState]:
+    x, proposed = ravel(params, form.dtype), ravel(updates, form.dtype)
+    target, state = nearest_feasible(form, x + proposed, tol)
+    staying = xp.clip(x, form.lower, form.upper)
     before = largest(form.violations(form.constraints(staying)))
     better = all_finite(target) & (state[1] | (state[0] < before))
-    target, state = select(better, (target, state), (staying, (before, jnp.asarray(False))))
-    change = jnp.where(target == x + proposed, proposed, target - x)
-    # Adding the change back to x rounds, and that must not cross a bound.
-    beyond = jnp.sign(x + change - jnp.clip(x + change, form.lower, form.upper))
-    change -= beyond * np.array(2 * epsilon(x), x.dtype) * jnp.maximum(jnp.abs(x), jnp.abs(change))
-    return form.variables(change), FeasibleState(*state)
+    target, state = select(better, (target, state), (staying, (before, xp.asarray(False))))
+    change = xp.where(target == x + proposed, proposed, target - x)
+    columns = (jax.tree.leaves(form.variables(a)) for a in (x, change, form.lower, form.upper))
+    changes, reached = zip(*map(_rounded, *dtypes, *columns), strict=True)
+    if any(dtype.itemsize < form.dtype.itemsize for dtype in (*dtypes[0], *dtypes[1])):
+        rounded = ravel(reached, form.dtype)
+        inside = xp.clip(rounded, form.lower, form.upper)
+        violation, feasible = measure(form, inside, tol)
+        state = (
+            xp.maximum(violation, largest(abs(rounded - inside))),
+            feasible & (rounded == inside).all(),
+        )
+    return jax.tree.unflatten(jax.tree.structure(updates), changes), FeasibleState(*state)
+
+
+def _rounded(
+    own: np.dtype, kind: np.dtype, x: Array, change: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """A change of the dtype `kind`, and where it takes a parameter of the dtype `own`.
+
+    Both the change and the sum are rounded, and that must not cross a bound.
+    """
+    floats = [dtype for dtype in (own, kind, x.dtype) if jax.dtypes.issubdtype(dtype, np.floating)]
+    coarsest = max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
+
+    def reached(change: Array) -> Array:
+        return round_to(x + change, own)
+
+    change = round_to(change, kind)
+    for _ in range(MAX_NUDGES):
+        at = reached(change)
+        unit = coarsest * xp.maximum(abs(at), abs(change))
+        change = round_to(change - xp.sign(at - xp.clip(at, lower, upper)) * unit, kind)
+    return change.astype(kind), reached(change)

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_sqp.algebra.execute import flatten
 from jaxopt_sqp.multistart import MultiStart
-from jaxopt_sqp.problem.flatten import flatten, normalise
 from jaxopt_sqp.problem.inputs import read_start
+from jaxopt_sqp.problem.normalise import normalise
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.solution import History, Solution
 
@@ -124,7 +125,7 @@ def _draw_problem(
     margin: float = _MARGIN,
 ) -> Axes:
     like = read_start(like)
-    form, _ = flatten(normalise(problem, like), like)
+    form = flatten(normalise(problem, like), like)
     lower, upper = np.asarray(form.lower), np.asarray(form.upper)
     if window is None:
         corners = np.vstack(shown) if shown else np.stack([lower, upper])

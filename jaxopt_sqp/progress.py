@@ -1,37 +1,37 @@
 """The table that `verbose=True` prints."""
 
-import jax
 from jax import Array
 
-from jaxopt_sqp.methods.iterate import Info, Iterate
+from jaxopt_sqp.backend import flow
+from jaxopt_sqp.methods.pieces.iterate import Info, Iterate
 from jaxopt_sqp.problem.solution import Status
 
 _HEADER = " step            value  violation  stationarity  step norm  evaluations"
 
 
-def print_header(iterate: Iterate) -> None:
-    _print(iterate, True, 0.0, False)
+def print_start(iterate: Iterate) -> None:
+    flow.report(_write_start, *_numbers(iterate), iterate.running, iterate.status)
 
 
-def print_row(old: Iterate, new: Iterate, info: Info) -> None:
-    _print(new, new.steps > old.steps, info.step_norm, info.restoring)
+def print_step(old: Iterate, new: Iterate, info: Info) -> None:
+    step = new.steps > old.steps, info.step_norm, info.restoring
+    flow.report(_write, *_numbers(new), new.running, new.status, *step)
 
 
-def _print(iterate: Iterate, stepped: Array | bool, *step: Array | float) -> None:
+def _numbers(iterate: Iterate) -> tuple[Array, ...]:
     check, calls = iterate.check, iterate.evaluations.function
-    numbers = iterate.steps, iterate.point.value, check.violation, check.stationarity
-    ending = iterate.running, iterate.status
-    jax.debug.callback(_write, stepped, *numbers, *step, calls, *ending, ordered=True)
+    return iterate.steps, iterate.point.value, check.violation, check.stationarity, calls
 
 
-def _write(*values: Array) -> None:
-    stepped, steps, value, violation, stationarity, norm, restoring, calls, running, status = (
-        value.item() for value in map(jax.device_get, values)
-    )
-    if stepped and not steps:
-        print(_HEADER)
+def _write_start(*numbers: float) -> None:
+    print(_HEADER)
+    _write(*numbers, True, 0.0, False)
+
+
+def _write(*numbers: float) -> None:
+    steps, value, violation, stationarity, calls, running, code, stepped, norm, restoring = numbers
     if stepped:
         row = f"{steps:5d} {value:16.8e} {violation:10.2e} {stationarity:13.2e} {norm:10.2e}"
-        print(f"{row} {calls:12d}{'  restoring' * restoring}", flush=True)
+        print(f"{row} {calls:12d}{'  restoring' if restoring else ''}", flush=True)
     if not running:
-        print(f"{Status(status).name}: {Status(status).message}", flush=True)
+        print(f"{Status(int(code)).name}: {Status(int(code)).message}", flush=True)

@@ -7,7 +7,7 @@ With C the Jacobian of the rows (constraints, then bounds) and y their multiplie
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,45 +15,56 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_sqp.backend.arrays import solver_settings
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import Factor
+from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.kernel import fuse
-from jaxopt_sqp.methods.iterate import Request
-from jaxopt_sqp.parts.relaxation import Relaxed, relax
-from jaxopt_sqp.problem.form import Form
-from jaxopt_sqp.problem.regularity import active_sides, factorise_at
+from jaxopt_sqp.methods.pieces.iterate import Request
+from jaxopt_sqp.optimality.regularity import active_sides, factorise_at
+from jaxopt_sqp.optimality.relaxation import Relaxed, relax
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.qp.program import Factor
+
+
+class _Settings(NamedTuple):
+    tol: Array
+    smoothing: Array | None
 
 
 def differentiable(
-    run: Callable[[Form, Request], Solution], form: Form, request: Request, smoothing: Any
+    run: Callable[[Form, Request], Solution], form: Form, request: Request, smoothing: Array | None
 ) -> Solution:
     """`run(form, request)`, with derivatives by everything that the form holds."""
+    if mode.is_stepwise():
+        return run(form, request)
+    execution = mode.execution()
 
     @jax.custom_jvp
-    def solved(form: Form, request: Request, smoothing: Any) -> Solution:
-        return run(form, request)
+    def attach(form: Form, solution: Solution, settings: _Settings) -> Solution:
+        return solution
 
-    @partial(solved.defjvp, symbolic_zeros=True)
-    def _(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
-        (form, request, smoothing), change = primals, tangents[0]
-        solution = solved(form, request, smoothing)
+    @partial(attach.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Form, Solution, _Settings], tangents: PyTree) -> tuple[Solution, Solution]:
+        (form, _, settings), change = primals, tangents[0]
+        solution = attach(*primals)  # so that higher derivatives see it move
         zeros = jax.tree.map(_zero_tangent, solution)
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
             return solution, zeros
-        with solver_settings():
-            found = _tangents(form, change, solution, lax.stop_gradient((request.tol, smoothing)))
-        return solution, replace(zeros, **found)
+        with mode.tracing(execution):
+            return solution, replace(zeros, **_tangents(form, change, solution, settings))
 
-    return solved(form, request, smoothing)
+    frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
+    return attach(form, run(frozen, request), _Settings(request.tol, smoothing))
 
 
-def _zero_tangent(value: Any) -> Any:
+def _zero_tangent(value: Array) -> Array | np.ndarray:
     inexact = jnp.issubdtype(value.dtype, jnp.inexact)
     return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
 
 
-def _tangents(form: Form, change: Form, solution: Solution, settings: Any) -> dict[str, Array]:
+def _tangents(
+    form: Form, change: Form, solution: Solution, settings: _Settings
+) -> dict[str, Array]:
     form.check_differentiable()
     (tol, smoothing), success = settings, solution.success
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
@@ -64,11 +75,11 @@ def _tangents(form: Form, change: Form, solution: Solution, settings: Any) -> di
     frozen, at, prices = lax.stop_gradient((form, x, rows))
     relaxed = None
     if smoothing is not None:
-        relaxed = fuse(lambda: relax(frozen, at, prices, smoothing), form.layout.execution)
+        relaxed = fuse(lambda: relax(frozen, at, prices, smoothing))
         # The derivative is taken at the relaxed point, and moves with x for higher orders.
         x, rows = x + (relaxed.x - at), rows + (relaxed.multipliers - prices)
 
-    gradient, values, value = form.parameter_tangents(change.captured, x, rows[: form.m])
+    gradient, values, value = form.parameter_tangents(change.data, x, rows[: form.m])
     moved = form.stack(values, form.number(0))
     low, high = _limit_tangents(form, change)
     step, multipliers = _solve_linearised(
@@ -78,18 +89,18 @@ def _tangents(form: Form, change: Form, solution: Solution, settings: Any) -> di
         "x": step,
         "value": value + rows @ (jnp.where(rows > 0, low, high) - moved),
         "multipliers": multipliers[: form.m],
-        "bound_multipliers": multipliers[form.m :] if form.layout.bounded else 0 * step,
+        "bound_multipliers": multipliers[form.m :] if form.bounded else 0 * step,
     }
     return {name: jnp.where(success, tangent, 0) for name, tangent in found.items()}
 
 
-def _masked(success: Array, tangent: Any) -> Array | None:
+def _masked(success: Array, tangent: Array | SymbolicZero) -> Array | None:
     if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
         return None
     return jnp.where(success, tangent, 0)
 
 
-def _limit_tangents(form: Form, change: Any) -> tuple[Array, ...]:
+def _limit_tangents(form: Form, change: Form) -> tuple[Array, ...]:
     pairs = (change.low, change.lower), (change.high, change.upper)
     return tuple(form.stack(*(form.number(0) if a is None else a for a in pair)) for pair in pairs)
 
@@ -105,7 +116,7 @@ def _solve_linearised(
 ) -> tuple[Array, Array]:
     """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits."""
 
-    def matrices(form: Form, x: Array, rows: Array) -> tuple[Any, Array, Any]:
+    def matrices(form: Form, x: Array, rows: Array) -> tuple[Point, Array, Array | None]:
         point = form.linearise(x, form.number(0), form.constraints(x))
         hessian = form.hessian(x, rows[: form.m])
         if relaxed is None:
@@ -122,7 +133,7 @@ def _solve_linearised(
             sides = jnp.where(frozen[0].equality_rows, sides, 0)
         return factorise_at(frozen[0], point, hessian, sides != 0), sides
 
-    factor, sides = fuse(factorise, form.layout.execution)
+    factor, sides = fuse(factorise)
     point, hessian, springs = matrices(form, x, rows)
     push, pull = partial(form.push_rows, point.jacobian), partial(form.pull_rows, point.jacobian)
     targets = jnp.where(sides > 0, limits[0], jnp.where(sides < 0, limits[1], 0))
@@ -135,9 +146,9 @@ def _solve_linearised(
         top = form.curve(hessian, step) - pull(prices)
         return jnp.concatenate([top, jnp.where(sides != 0, -push(step), 0)])
 
-    def inverse(_: Any, right: Array) -> Array:
+    def inverse(_: object, right: Array) -> Array:
         solve = partial(_pseudo_solve, factor, -right[: form.n], -right[form.n :])
-        return jnp.concatenate(fuse(solve, form.layout.execution))
+        return jnp.concatenate(fuse(solve))
 
     right = -jnp.concatenate([gradient, targets])
     step, prices = jnp.split(

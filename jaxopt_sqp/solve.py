@@ -1,26 +1,35 @@
 """The one loop around every method: termination, the best point, and history."""
 
 from functools import partial
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxopt_sqp.backend.arrays import finite_or_zero, norm, select, solver_settings
-from jaxopt_sqp.backend.eager import call_jitted
-from jaxopt_sqp.backend.kernel import Execution, fuse_loop
+from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import (
+    PyTree,
+    entry,
+    finite_or_zero,
+    indices,
+    norm,
+    overwrite,
+    select,
+)
+from jaxopt_sqp.backend.kernel import fuse_loop
+from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
+from jaxopt_sqp.methods.pieces.iterate import Iterate, Request
 from jaxopt_sqp.methods.sqp import SQP
-from jaxopt_sqp.problem.black_box import original_errors
-from jaxopt_sqp.problem.flatten import flatten, normalise
-from jaxopt_sqp.problem.form import Form
-from jaxopt_sqp.problem.kkt import Check
+from jaxopt_sqp.optimality.kkt import Check
+from jaxopt_sqp.problem.normalise import normalise
 from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import History, Solution, Status
-from jaxopt_sqp.progress import print_header, print_row
+from jaxopt_sqp.progress import print_start, print_step
 from jaxopt_sqp.sensitivity import differentiable
 
 
@@ -30,7 +39,6 @@ class _Options(NamedTuple):
     method: Method
     history_rows: int
     verbose: bool
-    execution: Execution
 
 
 class _Best(NamedTuple):
@@ -41,14 +49,14 @@ class _Best(NamedTuple):
 
 class _Loop(NamedTuple):
     iterate: Iterate
-    memory: Any
+    memory: PyTree  # the method's
     best: _Best
     history: History | None
 
 
 def solve(
     problem: Statement,
-    x0: Any,
+    x0: PyTree,
     method: Method | None = None,
     tol: float | None = None,
     max_steps: int | None = None,
@@ -72,8 +80,11 @@ def solve(
         verbose: whether to print a line for each step as it is taken.
         smoothing: a barrier parameter, in the objective's units. It leaves the solution as it is
             and smooths its derivative, which is otherwise zero at a vertex.
-        execution: "auto" compiles what it can to one kernel on the CPU, and "unfused" does not.
-            "vectorised" advances a batch in lockstep on the CPU too, as on an accelerator.
+        execution: "stepwise" runs the solver on NumPy and compiles only the problem's functions.
+            "compiled" makes one XLA program of it all. "auto" compiles under a transformation, on
+            an accelerator, and once a problem has come back often enough to pay for it.
+            "unfused" compiles without the CPU's fused kernel, and "vectorised" also advances a
+            batch in lockstep, as on an accelerator.
     """
     method = SQP() if method is None else method
     problem, request = prepare(problem, x0, method, tol, max_steps)
@@ -84,21 +95,22 @@ def solve(
     if smoothing is not None and is_concrete(smoothing) and not smoothing > 0:
         raise ValueError(f"`smoothing` must be positive or None, but is {smoothing}.")
     rows = int(request.max_steps) + 1 if history else 0
-    options = _Options(method, rows, bool(verbose), execution)
-    with original_errors():
-        return call_jitted(_solve, options, problem, request, smoothing)
+    options = _Options(method, rows, bool(verbose))
+    given = problem, request.x, request, smoothing
+    return execute(_solve, options, *given, execution=execution, repeatable=not verbose)
 
 
-@partial(jax.jit, static_argnums=0)
-def _solve(options: _Options, problem: Problem, request: Request, smoothing: Any) -> Solution:
-    form, x = flatten(problem, request.x, options.execution)
-    request = flatten_request(form, x, request)
+def _solve(options: _Options, form: Form, request: Request, smoothing: Array | None) -> Solution:
+    request = flatten_request(form, request)
     return _structured(form, differentiable(partial(_run, options), form, request, smoothing))
 
 
 def solution_of(problem: Problem, state: State) -> Solution:
     """The current iterate of a method that is stepped by hand."""
-    form, iterate = flatten(normalise(problem, state.x), state.x)[0], state._carry[0]
+    return execute(_current, None, normalise(problem, state.x), state.x, state._carry[0])
+
+
+def _current(_: None, form: Form, iterate: Iterate) -> Solution:
     return _structured(form, _finish(_Loop(iterate, None, _snapshot(iterate), None)))
 
 
@@ -122,27 +134,19 @@ def _run(options: _Options, form: Form, request: Request) -> Solution:
         history, rows = None, options.history_rows
         if rows:
             first = _history_row(iterate, form.number(0))
-            history = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), first)
+            history = jax.tree.map(lambda a: xp.repeat(a[None], rows, axis=0), first)
         if options.verbose:
-            print_header(iterate)
+            print_start(iterate)
         return _Loop(iterate, memory, _snapshot(iterate), history)
 
     def advance(loop: _Loop) -> _Loop:
         iterate, memory, info = options.method._advance(form, loop.iterate, loop.memory)
-        history = loop.history
-        if history is not None:
-            put = partial(lax.dynamic_update_index_in_dim, index=iterate.steps, axis=0)
-            row = _history_row(iterate, norm(iterate.point.x - loop.iterate.point.x))
-            recorded = jax.tree.map(put, history, row)
-            history = select(iterate.steps > loop.iterate.steps, recorded, history)
+        history = loop.history and _recorded(loop.history, loop.iterate, iterate)
         if options.verbose:
-            print_row(loop.iterate, iterate, info)
+            print_step(loop.iterate, iterate, info)
         return _Loop(iterate, memory, _better(iterate, loop.best), history)
 
-    with solver_settings():
-        return fuse_loop(
-            start, lambda loop: loop.iterate.running, advance, _finish, options.execution
-        )
+    return fuse_loop(start, lambda loop: loop.iterate.running, advance, _finish)
 
 
 def _snapshot(iterate: Iterate) -> _Best:
@@ -155,7 +159,7 @@ def _better(iterate: Iterate, best: _Best) -> _Best:
     lower = check.feasible & (iterate.point.value <= best.value)
     nearer = check.feasible | (check.violation <= best.check.violation)
     verdict = (status != Status.MAX_STEPS.value) & (status != Status.STALLED.value)
-    better = jnp.where(best.check.feasible, lower, nearer) | verdict | jnp.isnan(best.value)
+    better = xp.where(best.check.feasible, lower, nearer) | verdict | xp.isnan(best.value)
     return select(better, _snapshot(iterate), best)
 
 
@@ -165,14 +169,22 @@ def _history_row(iterate: Iterate, step_norm: Array) -> History:
     return History(point.x, point.value, *residuals, step_norm)
 
 
+def _recorded(history: History, old: Iterate, new: Iterate) -> History:
+    def write(column: Array, value: Array) -> Array:
+        value = xp.where(new.steps > old.steps, value, entry(column, new.steps))
+        return overwrite(column, new.steps, value)
+
+    return jax.tree.map(write, history, _history_row(new, norm(new.point.x - old.point.x)))
+
+
 def _finish(loop: _Loop) -> Solution:
     iterate, best, check, history = loop.iterate, loop.best, loop.best.check, loop.history
     if history is not None:
-        rows = jnp.minimum(jnp.arange(len(history.value), dtype=jnp.int32), iterate.steps)
+        rows = xp.minimum(indices(len(history.value)), iterate.steps)
         history = jax.tree.map(lambda column: column[rows], history)
 
     def reported(number: Array) -> Array:
-        return jnp.where(jnp.isnan(number), jnp.inf, number)
+        return xp.where(xp.isnan(number), np.inf, number)
 
     return Solution(
         best.x,

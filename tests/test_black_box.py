@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxopt_sqp import Problem, black_box, le, solve
-from jaxopt_sqp.problem.black_box import RELATIVE_STEP, differences
+from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
 
 
 def test_finite_differences_stay_within_the_problems_bounds():

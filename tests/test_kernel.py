@@ -77,7 +77,7 @@ def test_operands_that_xla_finds_no_use_for():
 
     def function(x, empty, ignored):
         constant = jnp.ones(3) * 2
-        return fuse(lambda: x * constant + empty.sum() + jnp.where(False, ignored, 0), "auto")
+        return fuse(lambda: x * constant + empty.sum() + jnp.where(False, ignored, 0))
 
     np.testing.assert_array_equal(jax.jit(function)(jnp.ones(3), jnp.ones(0), 1.0), [2, 2, 2])
 
@@ -122,7 +122,7 @@ def test_the_allow_list_compiles_at_its_limits(dtype):
         rng.uniform(size=shape).astype(dtype)
         for shape in (sides[0], (sides[1],) * 2, (sides[2],) * 2)
     ]
-    fused = lambda *args: fuse(lambda: everything(*args), "auto")  # noqa: E731
+    fused = lambda *args: fuse(lambda: everything(*args))  # noqa: E731
     assert kernels(fused, *args) == 1
     for found, expected in zip(
         *(jax.tree.leaves(jax.jit(f)(*args)) for f in (fused, everything)), strict=True

@@ -1,1 +1,10 @@
-"""Array helpers, tracing, and how a solve is compiled and batched."""
+"""Arrays and control flow for NumPy or XLA, compiled programs and their caches, and batching."""
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import jax.numpy as xp
+else:
+    from jaxopt_sqp.backend.namespace import xp
+
+__all__ = ["xp"]

@@ -1,116 +1,159 @@
 """Small array helpers, written with operations that a fused kernel can hold."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, TypeVar
+from functools import cache
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.mode import is_stepwise
+
 Tree = TypeVar("Tree")
+PyTree: TypeAlias = Any  # of a structure that the user chooses
+Number: TypeAlias = Array | float
 
 MAX_ROWWISE_SIDE = 64
+MAX_UNROLLED_SIDE = 12
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-@contextmanager
-def solver_settings() -> Iterator[None]:
-    """For tracing the solver's own arithmetic, whatever the user has set for theirs.
-
-    An accelerator's default precision for float32 products is too low for a factorisation.
-    """
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
-        yield
+@cache
+def _limits(dtype: np.dtype) -> tuple[float, float]:
+    return float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny) ** 0.45
 
 
-def epsilon(like: Any) -> float:
+def epsilon(like: Array) -> float:
     """The rounding unit of an array's dtype."""
-    return float(np.finfo(like.dtype).eps)
+    return _limits(like.dtype)[0]
 
 
-def smallest(like: Any) -> float:
+def smallest(like: Array) -> float:
     """A positive number to divide by in place of zero, whose square does not underflow."""
-    return float(np.finfo(like.dtype).tiny) ** 0.45
+    return _limits(like.dtype)[1]
 
 
 def largest(values: Array) -> Array:
     """The largest entry, or zero if that is larger or there is none."""
+    if is_stepwise():
+        return np.maximum.reduce(values, None, initial=0)
     # Not a reduction that starts from zero: XLA drops its start when there is only one entry.
-    return jnp.maximum(lax.reduce_max(values, tuple(range(values.ndim))), 0)
+    return xp.maximum(lax.reduce_max(values, tuple(range(values.ndim))), 0)
 
 
 def norm(values: Array) -> Array:
     """The infinity norm."""
-    return largest(lax.abs(values))
+    return largest(abs(values))
 
 
 def length(x: Array) -> Array:
     """The length against which steps from x count as long or short."""
-    return jnp.maximum(norm(x), 1)
+    return xp.maximum(norm(x), 1)
 
 
 def sizes(x: Array) -> Array:
     """`length` for each variable on its own."""
-    return jnp.maximum(jnp.abs(x), 1)
+    return xp.maximum(abs(x), 1)
 
 
-def all_finite(*arrays: Any) -> Array:
+def all_finite(*trees: PyTree) -> Array:
     """Whether no entry of any of the pytrees is NaN or infinite."""
-    first, *others = (jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(arrays))
+    first, *others = (xp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
     for other in others:
-        first &= other
+        first = first & other
     return first
 
 
 def finite_or_zero(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
+    return xp.where(xp.isfinite(values), values, 0)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`where` on two pytrees with a scalar condition."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, other)
+    if is_stepwise():
+        return chosen if condition else other
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, other)
+
+
+def zeros_like(tree: Tree) -> Tree:
+    """Zeros for a pytree of arrays, or of their shapes."""
+    return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), tree)
 
 
 def product(left: Array, right: Array) -> Array:
     """`left @ right` for matrices, row by row where a kernel could hold that but not the whole."""
-    if max(*left.shape, *right.shape) > MAX_ROWWISE_SIDE or not left.size:
+    if is_stepwise() or max(*left.shape, *right.shape) > MAX_ROWWISE_SIDE or not left.size:
         return left @ right
     return lax.map(lambda row: row @ right, left)
 
 
+def is_unrolled(side: int) -> bool:
+    """Whether to write out products and inverses of this size, so that a kernel can hold them."""
+    return side <= MAX_UNROLLED_SIDE and not is_stepwise()
+
+
 def stored(values: Tree) -> Tree:
     """Compute now. XLA would otherwise repeat the computation inside each use of the result."""
-    return lax.optimization_barrier(values)
+    return values if is_stepwise() else lax.optimization_barrier(values)
+
+
+def round_to(values: Array, dtype: np.dtype) -> Array:
+    """The nearest numbers that a narrower dtype can hold. XLA may skip a plain conversion."""
+    if dtype.itemsize >= values.dtype.itemsize or not jax.dtypes.issubdtype(dtype, np.floating):
+        return values
+    if is_stepwise():
+        return values.astype(dtype).astype(values.dtype)
+    limits = jax.dtypes.finfo(dtype)
+    return lax.reduce_precision(values, limits.nexp, limits.nmant)
 
 
 def entry(values: Array, index: Array) -> Array:
     """`values[index]` for a traced index, which is clamped to the valid range."""
+    if is_stepwise():
+        return values[min(max(int(index), 0), len(values) - 1)]
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 def entries(values: Array, indices: Array) -> Array:
     """`values[indices]` for a vector, with indices clamped to the valid range."""
+    if is_stepwise():
+        return values.take(indices, mode="clip")
     layout = lax.GatherDimensionNumbers((), (0,), (0,))
     return lax.gather(values, indices[:, None], layout, (1,), mode="clip")
 
 
+def overwrite(table: Array, index: Array, row: Array) -> Array:
+    """The table with one row replaced. The caller gives up the old one."""
+    if is_stepwise():
+        table[index] = row
+        return table
+    return lax.dynamic_update_index_in_dim(table, row, index, 0)
+
+
+def indices(size: int) -> Array:
+    return xp.arange(size, dtype=np.int32)
+
+
 def one_hot(size: int, index: Array) -> Array:
-    return lax.iota(np.int32, size) == index
+    return indices(size) == index
 
 
 def argmax(values: Array) -> Array:
-    return lax.argmax(values, 0, np.int32)
+    return count(values.argmax()) if is_stepwise() else lax.argmax(values, 0, np.int32)
 
 
-def count(value: Any) -> Array:
+def count(value: Array | int) -> Array:
     """A counter or a flag as int32, the type of every counter in a loop's carry."""
-    return jnp.asarray(value, np.int32)
+    return xp.asarray(value, np.int32)
 
 
-def generic_vector(size: int, dtype: Any) -> np.ndarray:
+def flag(value: bool) -> Array:
+    return xp.asarray(value)
+
+
+def generic_vector(size: int, dtype: np.dtype) -> Array:
     """A fixed vector with entries of magnitude 1/2 to 1 that no symmetry is likely to cancel."""
     index = np.arange(1, size + 1)
     signs = np.where(index * 2**0.5 % 1 < 0.5, 1, -1)
-    return (signs * (1 + index * GOLDEN_RATIO % 1) / 2).astype(dtype)
+    return cast(Array, (signs * (1 + index * GOLDEN_RATIO % 1) / 2).astype(dtype))

@@ -13,7 +13,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,11 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jaxopt_sqp.backend import refill
+from jaxopt_sqp.backend import flow, mode, refill
 from jaxopt_sqp.backend.allowlist import fits_kernel
+from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.tracing import Traced, trace
 
-Execution = Literal["auto", "unfused", "vectorised"]
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
 
@@ -56,11 +56,9 @@ class _Stage:
         return list(results) if self.kept is None else [results[i] for i in self.kept]
 
 
-def fuse(function: Callable[[], Result], execution: Execution) -> Result:
+def fuse(function: Callable[[], Result]) -> Result:
     """`function()`, as one kernel where that is possible."""
-    if execution != "auto":
-        return function()
-    return _bind([trace(function)], execution)
+    return _bind([trace(function)]) if mode.execution() == "compiled" else function()
 
 
 def fuse_loop(
@@ -68,9 +66,10 @@ def fuse_loop(
     running: Callable[[Carry], Array],
     advance: Callable[[Carry], Carry],
     finish: Callable[[Carry], Result],
-    execution: Execution,
 ) -> Result:
     """`finish(while_loop(running, advance, start()))`, for each batch member on its own."""
+    if mode.is_stepwise():
+        return finish(flow.while_loop(running, advance, start()))
 
     def flagged(carry: Carry) -> tuple[Array, Carry]:
         return running(carry), carry
@@ -78,10 +77,10 @@ def fuse_loop(
     first = trace(lambda: flagged(start()))
     repeat = trace(lambda carry: flagged(advance(carry[1])), first[0].output)
     last = trace(lambda carry: finish(carry[1]), first[0].output)
-    return _bind([first, repeat, last], execution)
+    return _bind([first, repeat, last])
 
 
-def _bind(traces: list[tuple[Traced, list[Any]]], execution: Execution) -> Any:
+def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
     operands = list({id(value): value for _, captured in traces for value in captured}.values())
     position = {id(value): index for index, value in enumerate(operands)}
     stages = tuple(_Stage(f, tuple(position[id(v)] for v in captured)) for f, captured in traces)
@@ -89,7 +88,7 @@ def _bind(traces: list[tuple[Traced, list[Any]]], execution: Execution) -> Any:
         results = _run_one(stages, *operands)  # JAX has to see a print or a callback to order it
     else:
         mapped = (False,) * len(operands)
-        results = _kernel.bind(*operands, stages=stages, mapped=mapped, execution=execution)
+        results = _kernel.bind(*operands, stages=stages, mapped=mapped, execution=mode.execution())
     return jax.tree.unflatten(jax.tree.structure(stages[-1].function.output), results)
 
 
@@ -138,7 +137,7 @@ def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, execution: Ex
 
 def _lower_cpu(context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution) -> Any:
     run = partial(_run_together if execution == "vectorised" else _run_in_turn, stages, mapped)
-    wanted = execution == "auto" and not _inside_kernel.get()
+    wanted = execution == "compiled" and not _inside_kernel.get()
     if not (wanted and all(fits_kernel(stage.jaxpr) for stage in stages)):
         return mlir.lower_fun(run, multiple_results=True)(context, *operands)
 
@@ -213,7 +212,12 @@ def _refuse_derivative(*_: Any, **__: Any) -> Any:
     )
 
 
-_kernel.def_impl(lambda *operands, **params: jax.jit(partial(_kernel.bind, **params))(*operands))
+def _run_now(*operands: Any, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_kernel.bind, **params))(*operands)
+
+
+_kernel.def_impl(_run_now)
 _kernel.def_abstract_eval(_shapes)
 batching.primitive_batchers[_kernel] = _batch
 partial_eval.dce_rules[_kernel] = _drop_unused

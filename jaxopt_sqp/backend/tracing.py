@@ -1,13 +1,16 @@
 """Trace a function once, and look inside the result."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 from jax.core import Tracer
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
+
+# The primitive by which a black box appears in a trace.
+PYTHON_CALL = "jaxopt_sqp_black_box"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +40,20 @@ def trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, list[Any]]:
     return Traced(closed.jaxpr, constants, output), captured
 
 
-def without_dead_code(traced: Traced) -> Traced:
-    jaxpr, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.jaxpr.outvars), instantiate=True)
-    return Traced(jaxpr, traced.constants, traced.output)
+def pruned(traced: Traced) -> tuple[Traced, list[bool]]:
+    """A trace that takes its captured values as its first arguments, and has no dead code.
+
+    Also returns which of those values and of the old arguments it takes. The last is always kept.
+    """
+    jaxpr = traced.jaxpr
+    captured = [jaxpr.constvars[i] for i, value in enumerate(traced.constants) if value is None]
+    inputs = [variable.aval for variable in (*captured, *jaxpr.invars)]
+    if captured:
+        opened = trace(lambda *a: traced(a[: len(captured)], *a[len(captured) :]), *inputs)[0]
+        traced = replace(opened, output=traced.output)
+    kept = [False] * (len(inputs) - 1) + [True]
+    jaxpr, used = dce_jaxpr(traced.jaxpr, [True] * len(jaxpr.outvars), instantiate=kept)
+    return replace(traced, jaxpr=jaxpr), list(used)
 
 
 def inputs_used(traced: Traced) -> list[bool]:
@@ -55,6 +69,10 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
         for stage in equation.params.get("stages", ()):
             yield from equations(stage.jaxpr)
+
+
+def calls_python(jaxpr: Jaxpr) -> bool:
+    return any(equation.primitive.name == PYTHON_CALL for equation in equations(jaxpr))
 
 
 def is_concrete(tree: Any) -> bool:

@@ -1,1 +1,1 @@
-"""The methods: each wires parts together into `init` and `step`."""
+"""The methods, one to a file, and ways to run one after another."""

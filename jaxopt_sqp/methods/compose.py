@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxopt_sqp.backend.arrays import count, norm
-from jaxopt_sqp.methods.iterate import Info, Iterate, Request
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import PyTree, count, norm, select
+from jaxopt_sqp.backend.pieces import blank
 from jaxopt_sqp.methods.method import Method
-from jaxopt_sqp.problem.form import Form
+from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
 from jaxopt_sqp.problem.solution import Status
 
 FIRST, HANDING_OVER, SECOND = range(3)
@@ -43,12 +44,12 @@ def _combine(methods: tuple[Method, ...], steps: int | None, always: bool) -> Me
 
 class _Memory(NamedTuple):
     stage: Array
-    first: tuple[Iterate, Any]
-    second: tuple[Iterate, Any]  # zeros until its turn
+    first: tuple[Iterate, PyTree]
+    second: tuple[Iterate, PyTree]  # zeros until its turn
 
 
 @dataclass(frozen=True)
-class Sequence(Method):
+class Sequence(Method[_Memory]):
     """One method, then another. Handing over takes a call of `step`, but counts as no step."""
 
     first: Method
@@ -59,6 +60,9 @@ class Sequence(Method):
     def _steps(self) -> int:
         return 2 * max(self.first._steps(), self.second._steps())
 
+    def _needs_traces(self) -> bool:
+        return self.first._needs_traces() or self.second._needs_traces()
+
     def _view(self, form: Form) -> Form:
         self.first._view(form)
         self.second._view(form)
@@ -66,16 +70,15 @@ class Sequence(Method):
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, _Memory]:
         limit = request.max_steps
-        share = (limit + 1) // 2 if self.steps is None else jnp.minimum(self.steps, limit)
+        share = (limit + 1) // 2 if self.steps is None else xp.minimum(self.steps, limit)
         first = self.first._start(self.first._view(form), request._replace(max_steps=share))
-        second = jax.eval_shape(lambda: self._hand_over(form, first[0], limit))
-        return self._report(
-            _Memory(count(FIRST), first, jax.tree.map(jnp.zeros_like, second)), limit
-        )
+        key = self, "second", jax.tree.structure(form)
+        second = blank(key, lambda: self._hand_over(form, first[0], limit))
+        return self._report(_Memory(count(FIRST), first, second), limit)
 
-    def _hand_over(self, form: Form, ended: Iterate, limit: Array) -> tuple[Iterate, Any]:
+    def _hand_over(self, form: Form, ended: Iterate, limit: Array) -> tuple[Iterate, PyTree]:
         # After INFEASIBLE the multipliers are a proof of that, and no estimate.
-        multipliers = jnp.where(ended.status == Status.INFEASIBLE.value, 0, ended.check.multipliers)
+        multipliers = xp.where(ended.status == Status.INFEASIBLE.value, 0, ended.check.multipliers)
         request = Request(ended.point.x, multipliers, ended.gauge.tol, limit - ended.steps)
         return self.second._start(self.second._view(form), request)
 
@@ -88,13 +91,13 @@ class Sequence(Method):
 
         def hand_over() -> tuple[_Memory, Array]:
             second = self._hand_over(form, memory.first[0], iterate.max_steps)
-            return _Memory(count(SECOND), memory.first, second), jnp.asarray(False)
+            return _Memory(count(SECOND), memory.first, second), xp.asarray(False)
 
         def run_second() -> tuple[_Memory, Array]:
             *carry, info = self.second._advance(self.second._view(form), *memory.second)
             return memory._replace(second=(carry[0], carry[1])), info.restoring
 
-        after, restoring = lax.switch(memory.stage, [run_first, hand_over, run_second])
+        after, restoring = flow.switch(memory.stage, [run_first, hand_over, run_second])
         result, after = self._report(after, iterate.max_steps)
         details = {"second": memory.stage != FIRST}
         return result, after, Info(norm(result.point.x - iterate.point.x), restoring, details)
@@ -107,15 +110,15 @@ class Sequence(Method):
             for iterate, _ in (memory.first, memory.second)
         )
         final = first.status == Status.INVALID_INPUT.value
-        final |= (first.status == Status.SOLVED.value) & (
+        final = final | (first.status == Status.SOLVED.value) & (
             (not self.always) | (first.steps >= limit)
         )
         waiting = (memory.stage != SECOND) & ~first.running & ~final & (first.steps < limit)
-        current = jax.tree.map(lambda a, b: jnp.where(memory.stage == SECOND, b, a), first, second)
+        current = select(memory.stage == SECOND, second, first)
         iterate = current._replace(
-            status=jnp.where(waiting, Status.MAX_STEPS.value, current.status),
+            status=xp.where(waiting, Status.MAX_STEPS.value, current.status),
             steps=first.steps + second.steps,
-            evaluations=jax.tree.map(jnp.add, first.evaluations, second.evaluations),
+            evaluations=jax.tree.map(xp.add, first.evaluations, second.evaluations),
             max_steps=limit,
         )
-        return iterate, memory._replace(stage=jnp.where(waiting, HANDING_OVER, memory.stage))
+        return iterate, memory._replace(stage=xp.where(waiting, HANDING_OVER, memory.stage))

@@ -2,26 +2,22 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, norm, smallest
-from jaxopt_sqp.methods.feasible import (
-    Advance,
-    FeasiblePath,
-    Memory,
-    longest_fraction,
-    restoration_tolerance,
-    slope,
-)
-from jaxopt_sqp.methods.iterate import Iterate
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp.program import QP
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import PyTree, count, epsilon, finite_or_zero, norm, smallest
+from jaxopt_sqp.methods.pieces.curvature import Curvature
+from jaxopt_sqp.methods.pieces.feasible_path import FeasiblePath, Memory, Step, learn
+from jaxopt_sqp.methods.pieces.feasible_search import Move, restoration_tolerance
+from jaxopt_sqp.methods.pieces.iterate import Iterate, move_to
+from jaxopt_sqp.methods.pieces.reach import longest_fraction
+from jaxopt_sqp.methods.pieces.search import search
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, objective_rounding, rounding
+from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
-from jaxopt_sqp.parts.feasible_search import Move
-from jaxopt_sqp.parts.search import search
-from jaxopt_sqp.problem.form import Form
-from jaxopt_sqp.problem.kkt import ROUNDINGS, objective_rounding, rounding
-from jaxopt_sqp.qp.program import QP
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,9 @@ class FeasibleDirections(FeasiblePath):
         if not self.push_off > 0:
             raise ValueError(f"`push_off` must be positive, but is {self.push_off}.")
 
+    def _needs_traces(self) -> bool:
+        return True  # only a trace shows that an equality is linear
+
     def _view(self, form: Form) -> Form:
         form = super()._view(form)
         for function, equality in zip(form.layout.constraints, form.layout.equalities, strict=True):
@@ -56,10 +55,14 @@ class FeasibleDirections(FeasiblePath):
                 )
         return form
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Advance:
-        point = iterate.point
+    def _idle_details(self, form: Form) -> dict[str, PyTree]:
+        return {"fraction": form.number(0)}
+
+    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+        point, curvature = iterate.point, Curvature.of(form, self.hessian)
+        hessian = curvature.matrix(memory.estimate, point, memory.multipliers)
         step, multipliers = _find_direction(form, iterate, memory, hessian, self.push_off)
-        allowed = jnp.maximum(
+        allowed = xp.maximum(
             restoration_tolerance(form, iterate), form.violations(point.constraints)
         )
         noise = ROUNDINGS * objective_rounding(point)
@@ -68,14 +71,14 @@ class FeasibleDirections(FeasiblePath):
             gain = point.value - trial.value + noise
             predicted = -trial.fraction * point.gradient @ step
             feasible = (trial.violations <= allowed).all()
-            accepted = feasible & (gain >= SUFFICIENT * jnp.abs(predicted))
-            return Judgement(accepted, jnp.where(feasible, gain, 0), predicted + noise)
+            accepted = feasible & (gain >= SUFFICIENT * xp.abs(predicted))
+            return Judgement(accepted, xp.where(feasible, gain, 0), predicted + noise)
 
-        first = longest_fraction(memory, step)
-        outcome = search(form, point, step, judge, (first, epsilon(first) * first))
-        accepted, zero = outcome.judgement.accepted, count(0)
-        move = Move(*outcome[:3], accepted, outcome.fraction, zero, outcome.trials, zero)
-        return Advance(move, multipliers, memory.sides, norm(step), None, {})
+        first = longest_fraction(memory.radius, norm(step))
+        move = Move.of(search(form, point, step, judge, (first, epsilon(first) * first)))
+        arrival = move_to(form.linearise, point, move.accepted, *move[:3])
+        memory = memory._replace(multipliers=multipliers)
+        return learn(curvature, iterate, memory, move, arrival, norm(step), {})
 
 
 def _find_direction(
@@ -87,13 +90,13 @@ def _find_direction(
     push = (
         push_off
         * np.concatenate([np.zeros(0, dtype), *curved])
-        * jnp.linalg.norm(point.jacobian, axis=1)
+        * xp.linalg.norm(point.jacobian, axis=1)
     )
-    push = jnp.where(form.low == form.high, 0, push)
-    steepness = jnp.linalg.norm(point.gradient / slope(point)) * slope(point)
-    steepness = jnp.where(steepness > smallest(steepness), steepness, 1)
+    push = xp.where(form.low == form.high, 0, push)
+    steepness = xp.linalg.norm(point.gradient / slope_at(point)) * slope_at(point)
+    steepness = xp.where(steepness > smallest(steepness), steepness, 1)
     # Rows: descent, then each constraint at its lower limit, then each at its upper.
-    jacobian = jnp.block(
+    jacobian = xp.block(
         [
             [point.gradient[None], steepness[None, None]],
             [point.jacobian, -push[:, None]],
@@ -101,21 +104,21 @@ def _find_direction(
         ]
     )
     low, high = form.with_bounds().step_limits(point)
-    low, high = jnp.minimum(low, 0), jnp.maximum(high, 0)
-    unlimited, zero = jnp.full(m + 1, np.inf, dtype), jnp.zeros(1, dtype)
-    floor = slope(point) / memory.radius
+    low, high = xp.minimum(low, 0), xp.maximum(high, 0)
+    unlimited, zero = xp.full(m + 1, np.inf, dtype), xp.zeros(1, dtype)
+    floor = slope_at(point) / memory.radius
     # β needs some curvature for the QP solver, but so little that it changes nothing.
-    slight = epsilon(floor) ** 0.5 * jnp.maximum(form.hessian_norm(hessian), floor)
+    slight = epsilon(floor) ** 0.5 * xp.maximum(form.hessian_norm(hessian), floor)
     noise = rounding(form, point)
     qp = QP(
-        jnp.pad(hessian, (0, 1)) + jnp.diag(jnp.pad(slight[None], (form.n, 0))),
-        jnp.pad(-steepness[None], (form.n, 0)),
+        xp.pad(hessian, (0, 1)) + xp.diag(xp.pad(slight[None], (form.n, 0))),
+        xp.pad(-steepness[None], (form.n, 0)),
         jacobian,
-        jnp.concatenate([-unlimited[:1], low[:m], -unlimited[1:], low[m:], -unlimited[:1]]),
-        jnp.concatenate([zero, unlimited[1:], high, unlimited[:1]]),
-        jnp.full(2 * m + 1, np.inf, dtype),
-        jnp.concatenate([zero, noise, noise, epsilon(floor) * jnp.abs(point.x), zero]),
+        xp.concatenate([-unlimited[:1], low[:m], -unlimited[1:], low[m:], -unlimited[:1]]),
+        xp.concatenate([zero, unlimited[1:], high, unlimited[:1]]),
+        xp.full(2 * m + 1, np.inf, dtype),
+        xp.concatenate([zero, noise, noise, epsilon(floor) * xp.abs(point.x), zero]),
     )
-    solution = form.solve_qp(qp, -count(jnp.arange(len(qp.low)) == 0), floor)
-    descent, at_low, at_high = jnp.split(solution.multipliers[: 2 * m + 1], [1, m + 1])
+    solution = form.solve_qp(qp, -count(xp.arange(len(qp.low)) == 0), floor)
+    descent, at_low, at_high = xp.split(solution.multipliers[: 2 * m + 1], [1, m + 1])
     return finite_or_zero(solution.step[:-1]), finite_or_zero((at_low + at_high) / -descent)

@@ -2,14 +2,17 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_sqp.methods.feasible import Advance, FeasiblePath, Memory, follow_tangent, tangent_step
-from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.parts.tangent import by_dependent_variables, choose_dependent
-from jaxopt_sqp.problem.form import Form
-from jaxopt_sqp.problem.regularity import touching
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import PyTree, norm
+from jaxopt_sqp.methods.pieces.curvature import Curvature
+from jaxopt_sqp.methods.pieces.feasible_path import FeasiblePath, Memory, Step, learn
+from jaxopt_sqp.methods.pieces.feasible_search import feasible_search, tangent_step
+from jaxopt_sqp.methods.pieces.iterate import Iterate, move_to
+from jaxopt_sqp.methods.pieces.tangent import by_dependent_variables, choose_dependent
+from jaxopt_sqp.optimality.regularity import touching
 
 
 @dataclass(frozen=True)
@@ -34,21 +37,45 @@ class GRG(FeasiblePath):
     """
 
     def _own_memory(self, form: Form) -> Array:
-        return jnp.zeros(form.n, bool)  # the dependent variables
+        return xp.zeros(form.n, bool)  # the dependent variables
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Advance:
-        point = iterate.point
-        solution, considered = tangent_step(form, iterate, memory, hessian)
-        at_low, at_high = touching(form, point, jnp.sqrt(iterate.gauge.tol))
+    def _idle_details(self, form: Form) -> dict[str, PyTree]:
+        return super()._idle_details(form) | _report(
+            form, self._own_memory(form), xp.zeros_like(form.lower), xp.zeros_like(form.low)
+        )
+
+    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+        assert memory.own is not None
+        point, curvature = iterate.point, Curvature.of(form, self.hessian)
+
+        # 1. Give each binding constraint a dependent variable, and keep the last ones if they do.
+        at_low, at_high = touching(form, point, xp.sqrt(iterate.gauge.tol))
         basis = choose_dependent(form, point.x, point.jacobian, at_low | at_high, memory.own)
-        correct = by_dependent_variables(form, basis.held)
-        advance = follow_tangent(form, iterate, memory, solution, considered, correct)
+
+        # 2. Reduce the gradient to the independent variables and the slacks.
         reduced = basis.vectors @ point.gradient
-        details = {
-            "dependent": form.variables(basis.held),
-            "reduced_gradient": form.variables(jnp.where(basis.held, 0, reduced)),
-            "slack_gradient": form.by_constraint(
-                jnp.where(at_low[: form.m], 1, -1) * basis.by_row(reduced)
-            ),
-        }
-        return advance._replace(own=basis.held, details=advance.details | details)
+        by_slack = xp.where(at_low[: form.m], 1, -1) * basis.by_row(reduced)
+
+        # 3. Take Newton's step on the reduced problem, freeing the slacks that want to grow.
+        hessian = curvature.matrix(memory.estimate, point, memory.multipliers)
+        tangent = tangent_step(form, iterate, hessian, memory.sides, memory.radius)
+
+        # 4. Search along it. At each trial, Newton's method restores the dependent variables.
+        restore = by_dependent_variables(form, basis.held)
+        move = feasible_search(form, iterate, tangent, memory.radius, restore)
+
+        # 5. Move, differentiate there, and update the Hessian model.
+        arrival = move_to(form.linearise, point, move.accepted, *move[:3])
+        memory = memory._replace(
+            multipliers=tangent.multipliers, sides=tangent.sides, own=basis.held
+        )
+        details = {"ending": move.ending} | _report(form, basis.held, reduced, by_slack)
+        return learn(curvature, iterate, memory, move, arrival, norm(tangent.step), details)
+
+
+def _report(form: Form, dependent: Array, reduced: Array, by_slack: Array) -> dict[str, PyTree]:
+    return {
+        "dependent": form.variables(dependent),
+        "reduced_gradient": form.variables(xp.where(dependent, 0, reduced)),
+        "slack_gradient": form.by_constraint(by_slack),
+    }

@@ -1,23 +1,27 @@
 """The base of all methods, with the public `init` and `step`."""
 
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxopt_sqp.backend.arrays import count, solver_settings
+from jaxopt_sqp.algebra.dense import DenseForm
+from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import flow
+from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero
+from jaxopt_sqp.backend.pieces import blank
 from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.methods.iterate import Info, Iterate, Request
-from jaxopt_sqp.problem.black_box import original_errors
-from jaxopt_sqp.problem.flatten import flatten, normalise, uses_differences
-from jaxopt_sqp.problem.form import Form
+from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
+from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
+from jaxopt_sqp.problem.normalise import normalise, uses_differences
 from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import Solution
+
+Memory = TypeVar("Memory")  # what a method remembers between steps, as a pytree
 
 
 @jax.tree_util.register_dataclass
@@ -31,55 +35,65 @@ class State:
         done: whether the method has ended. Further steps change nothing.
     """
 
-    x: Any
+    x: PyTree
     value: Array
-    multipliers: Any
+    multipliers: PyTree
     violation: Array
     status: Array
     steps: Array
     done: Array
-    _carry: tuple[Iterate, Any]
+    _carry: tuple[Iterate, PyTree]
 
 
-class Method:
+class Method(Generic[Memory]):
     """The base of all methods. A method is immutable, and static under `jit`."""
 
     _default_steps: ClassVar[int] = 1000
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         jax.tree_util.register_static(cls)
 
     def init(
-        self, problem: Statement, x0: Any, tol: float | None = None, max_steps: int | None = None
+        self, problem: Statement, x0: PyTree, tol: float | None = None, max_steps: int | None = None
     ) -> State:
         """The state at the start. The arguments are those of `solve`."""
-        with original_errors():
-            return _init(self, *prepare(problem, x0, self, tol, max_steps))
+        stated, request = prepare(problem, x0, self, tol, max_steps)
+        return execute(_init, self, stated, request.x, request)
 
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         """Take one step on the problem that `init` was given."""
-        with original_errors():
-            return _step(self, normalise(problem, state.x), state)
+        return execute(_step, self, normalise(problem, state.x), state.x, *state._carry)
 
     def _view(self, form: Form) -> Form:
         """The form that this method works on. Raises if it cannot solve the problem."""
-        form = form.viewed_as(Form)
-        form.check_size()
-        return form
+        return dense_view(form)
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Any]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         """The first iterate, and what the method remembers between steps."""
         raise NotImplementedError
 
-    def _advance(self, form: Form, iterate: Iterate, memory: Any) -> tuple[Iterate, Any, Info]:
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Info]:
         raise NotImplementedError
 
     def _steps(self) -> int:
         return self._default_steps
 
+    def _needs_traces(self) -> bool:
+        """Whether it would refuse a problem with black boxes."""
+        return isinstance(getattr(self, "hessian", None), Exact)
+
+
+def dense_view(form: Form) -> Form:
+    form = form.viewed_as(DenseForm)
+    form.check_size()
+    return form
+
 
 def prepare(
-    statement: Statement, x0: Any, method: Any, tol: Any, max_steps: Any
+    statement: Statement, x0: PyTree, method: Method, tol: Any, max_steps: Any
 ) -> tuple[Problem, Request]:
     """Check the arguments of a solve while they are concrete, and fill in the defaults."""
     if not isinstance(method, Method):
@@ -98,7 +112,7 @@ def prepare(
     return problem, Request(x, multipliers, read_tolerance(tol, dtype), max_steps)
 
 
-def flatten_request(form: Form, x: Array, request: Request) -> Request:
+def flatten_request(form: Form, request: Request) -> Request:
     multipliers = request.multipliers
     if multipliers is not None:
         multipliers = ravel(multipliers, form.dtype)
@@ -107,29 +121,30 @@ def flatten_request(form: Form, x: Array, request: Request) -> Request:
                 f"The warm start has {len(multipliers)} multipliers, but the problem has {form.m} "
                 "constraint values. Start from `solution.x` instead."
             )
-        multipliers = jnp.where(jnp.isfinite(multipliers), multipliers, 0)
+        multipliers = finite_or_zero(multipliers)
+    x = ravel(request.x, form.dtype)
     return Request(x, multipliers, form.number(request.tol), count(request.max_steps))
 
 
-@partial(jax.jit, static_argnums=0)
-def _init(method: Method, problem: Problem, request: Request) -> State:
-    form, x = flatten(problem, request.x)
+def _init(method: Method, form: Form, request: Request) -> State:
     form = method._view(form)
-    with solver_settings():
-        return _state(form, *method._start(form, flatten_request(form, x, request)))
+    return _state(form, *method._start(form, flatten_request(form, request)))
 
 
-@partial(jax.jit, static_argnums=0)
-def _step(method: Method, problem: Problem, state: State) -> tuple[State, Info]:
-    form = method._view(flatten(problem, state.x)[0])
-    with solver_settings():
-        advance = jax.jit(lambda carry: method._advance(form, *carry))
-        idle = jax.tree.map(jnp.zeros_like, advance.eval_shape(state._carry)[2])
-        *carry, info = lax.cond(state.done, lambda carry: (*carry, idle), advance, state._carry)
-    return _state(form, *carry), info
+def _step(
+    method: Method[Memory], form: Form, iterate: Iterate, memory: Memory
+) -> tuple[State, Info]:
+    form = method._view(form)
+    advance = flow.shared(lambda: method._advance(form, iterate, memory))
+
+    def idle() -> tuple[Iterate, Memory, Info]:
+        return iterate, memory, blank((method, jax.tree.structure(form)), advance)[2]
+
+    new, after, info = flow.cond(iterate.running, advance, idle)
+    return _state(form, new, after), info
 
 
-def _state(form: Form, iterate: Iterate, memory: Any) -> State:
+def _state(form: Form, iterate: Iterate, memory: object) -> State:
     point, check = iterate.point, iterate.check
     return State(
         form.variables(point.x),

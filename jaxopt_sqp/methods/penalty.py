@@ -7,10 +7,9 @@ schedule suits any units.
 from dataclasses import dataclass
 from typing import Literal
 
-import jax.numpy as jnp
-
-from jaxopt_sqp.methods.unconstrained import Stage, UnconstrainedSequence
-from jaxopt_sqp.parts.terms import Terms
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.methods.pieces.terms import Terms
+from jaxopt_sqp.methods.pieces.unconstrained import Stage, UnconstrainedSequence
 
 
 @dataclass(frozen=True)
@@ -93,8 +92,8 @@ class Barrier(UnconstrainedSequence):
     def _terms(self, terms: Terms, stage: Stage) -> Terms:
         equality = terms.low == terms.high
         return terms._replace(
-            low=jnp.where(stage.outside & equality, -jnp.inf, terms.low),
-            high=jnp.where(stage.outside & equality, jnp.inf, terms.high),
+            low=xp.where(stage.outside & equality, -xp.inf, terms.low),
+            high=xp.where(stage.outside & equality, xp.inf, terms.high),
             walled=~stage.outside & ~equality,
             height=stage.objective_scale * stage.length / stage.parameter,
             power=terms.power + self._power,

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import Factor
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     argmax,
     count,
@@ -16,24 +18,23 @@ from jaxopt_sqp.backend.arrays import (
     one_hot,
     smallest,
 )
-from jaxopt_sqp.methods.feasible import (
-    Advance,
-    FeasiblePath,
-    Memory,
-    follow_tangent,
-    slope,
+from jaxopt_sqp.methods.pieces.curvature import Curvature
+from jaxopt_sqp.methods.pieces.feasible_path import FeasiblePath, Memory, Step, learn
+from jaxopt_sqp.methods.pieces.feasible_search import (
+    Move,
+    Tangent,
+    feasible_search,
+    first_obstacle,
     tangent_step,
 )
-from jaxopt_sqp.methods.iterate import Iterate
+from jaxopt_sqp.methods.pieces.iterate import Iterate, move_to
+from jaxopt_sqp.methods.pieces.search import search
+from jaxopt_sqp.methods.pieces.tangent import by_projection
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, objective_rounding, rounding
+from jaxopt_sqp.optimality.regularity import row_scales, touching
+from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
-from jaxopt_sqp.parts.feasible_search import Move, first_obstacle
 from jaxopt_sqp.parts.hessians import SteepestDescent
-from jaxopt_sqp.parts.search import search
-from jaxopt_sqp.parts.tangent import by_projection
-from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.problem.kkt import ROUNDINGS, objective_rounding, rounding
-from jaxopt_sqp.problem.regularity import row_scales, touching
-from jaxopt_sqp.qp.program import Factor
 
 # With a target reduction: a row within this share of a length is active,
 ACTIVE = 1e-3
@@ -85,11 +86,20 @@ class GradientProjection(FeasiblePath):
             seeker.point.x
         )
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory, hessian: Array) -> Advance:
-        if self.target is not None:
-            return _target_step(form, iterate, memory, self.target, hessian[0, 0])
-        solution, considered = tangent_step(form, iterate, memory, hessian)
-        return follow_tangent(form, iterate, memory, solution, considered, by_projection(form))
+    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+        point, curvature = iterate.point, Curvature.of(form, self.hessian)
+        hessian = curvature.matrix(memory.estimate, point, memory.multipliers)
+        if self.target is None:
+            tangent = tangent_step(form, iterate, hessian, memory.sides, memory.radius)
+            move = feasible_search(form, iterate, tangent, memory.radius, by_projection(form))
+        else:
+            tangent = _target_step(form, point, memory, hessian[0, 0])
+            move = _backtrack(form, point, tangent)
+            memory = memory._replace(own=_next_target(form, iterate, memory, move, self.target))
+        arrival = move_to(form.linearise, point, move.accepted, *move[:3])
+        memory = memory._replace(multipliers=tangent.multipliers, sides=tangent.sides)
+        details = {"ending": move.ending}
+        return learn(curvature, iterate, memory, move, arrival, norm(tangent.step), details)
 
 
 def _distance(form: Form, point: Point, constraints: Array) -> Array:
@@ -100,74 +110,69 @@ def _distance(form: Form, point: Point, constraints: Array) -> Array:
 def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, Array, Array]:
     """Rosen's rule. Returns the sides that are left, their factor, the projected gradient and the
     multipliers."""
-    scales, zeros, tiny = row_scales(form, point), jnp.zeros(form.rows, form.dtype), form.number(0)
+    scales, zeros, tiny = row_scales(form, point), xp.zeros(form.rows, form.dtype), form.number(0)
 
     def project(sides: Array) -> tuple[Array, Factor, Array, Array]:
         factor = form.factorise(form.identity(), point.jacobian, sides != 0, tiny, tiny)
         return sides, factor, *factor.solve(point.gradient, zeros)
 
     def wrongness(state: tuple[Array, Factor, Array, Array]) -> Array:
-        return jnp.where(form.equality_rows, 0, -state[0] * state[3] * scales)
+        return xp.where(form.equality_rows, 0, -form.number(state[0]) * state[3] * scales)
 
     if not form.rows:
         return project(sides)
-    return lax.while_loop(
+    return flow.while_loop(
         lambda state: norm(state[2]) < EXHAUSTED * largest(wrongness(state)),
-        lambda state: project(jnp.where(one_hot(form.rows, argmax(wrongness(state))), 0, state[0])),
+        lambda state: project(xp.where(one_hot(form.rows, argmax(wrongness(state))), 0, state[0])),
         project(sides),
     )
 
 
-def _target_step(
-    form: Form, iterate: Iterate, memory: Memory, most: float, curvature: Array
-) -> Advance:
-    """x + α·s − N(NᵀN)⁻¹g, with α = −target·|f| / s·∇f, halved until a merit function falls."""
-    point, (low, high) = iterate.point, form.step_limits(iterate.point)
+def _target_step(form: Form, point: Point, memory: Memory, curvature: Array) -> Tangent:
+    """α·s − N(NᵀN)⁻¹g, with α = −target·|f| / s·∇f."""
+    assert memory.own is not None
+    low, high = form.step_limits(point)
     size = length(point.x)
-    at_low, at_high = touching(form, point, ACTIVE * jnp.minimum(1, memory.radius / size))
+    at_low, at_high = touching(form, point, ACTIVE * xp.minimum(1, memory.radius / size))
     sides, factor, tangent, multipliers = _active_set(
         form, point, count(at_low) - count(at_high & ~at_low)
     )
     back, _ = factor.solve(
-        jnp.zeros_like(tangent), jnp.where(sides > 0, low, jnp.where(sides < 0, high, 0))
+        xp.zeros_like(tangent), xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
     )
     # An objective that passes through zero has no size of its own to take a share of.
-    magnitude = jnp.maximum(jnp.abs(point.value), ACTIVE * slope(point) * size)
-    reach = jnp.minimum(
+    magnitude = xp.maximum(xp.abs(point.value), ACTIVE * slope_at(point) * size)
+    reach = xp.minimum(
         memory.own * magnitude / (tangent @ tangent), 2 * memory.radius / norm(tangent)
     )
     # Near the optimum no share of the objective is left to gain, and the curvature limits the step.
-    reach = jnp.minimum(reach, OVERSTEP / curvature)
-    real = norm(tangent) > ROUNDINGS * epsilon(size) * slope(point)
-    tangent = jnp.where(real, finite_or_zero(reach * tangent), 0)
-    step = back + tangent * jnp.minimum(
+    reach = xp.minimum(reach, OVERSTEP / curvature)
+    real = norm(tangent) > ROUNDINGS * epsilon(size) * slope_at(point)
+    tangent = xp.where(real, finite_or_zero(reach * tangent), 0)
+    step = back + tangent * xp.minimum(
         1, first_obstacle(form, point, tangent, ~(at_low | at_high))[0]
     )
+    return Tangent(step, multipliers[: form.m], sides, at_low | at_high)
 
-    multipliers = multipliers[: form.m]
-    penalties = 2 * jnp.abs(multipliers)
+
+def _backtrack(form: Form, point: Point, tangent: Tangent) -> Move:
+    """Halve a step until a merit function falls."""
+    step, penalties = tangent.step, 2 * abs(tangent.multipliers)
     violations = form.violations(point.constraints)
     noise = ROUNDINGS * (objective_rounding(point) + penalties @ rounding(form, point))
 
     def judge(trial: Trial) -> Judgement:
         gain = point.value - trial.value + penalties @ (violations - trial.violations) + noise
         predicted = trial.fraction * (penalties @ violations - point.gradient @ step)
-        return Judgement(gain >= SUFFICIENT * jnp.abs(predicted), gain, predicted)
+        return Judgement(gain >= SUFFICIENT * xp.abs(predicted), gain, predicted)
 
-    outcome = search(
-        form, point, step, judge, (form.number(1), form.number(epsilon(size))), shrink=0.5
-    )
-    before, after = (_distance(form, point, c) for c in (point.constraints, outcome.constraints))
-    worse = (after > before + iterate.gauge.tol * size) | (outcome.fraction < 1)
-    target = jnp.where(
-        worse, memory.own * jnp.minimum(outcome.fraction, 0.5), jnp.minimum(2 * memory.own, most)
-    )
-    move = Move(
-        *outcome[:3],
-        outcome.judgement.accepted,
-        outcome.fraction,
-        count(0),
-        outcome.trials,
-        count(0),
-    )
-    return Advance(move, multipliers, sides, norm(step), target, {"ending": move.ending})
+    fractions = form.number(1), form.number(epsilon(step))
+    return Move.of(search(form, point, step, judge, fractions, shrink=0.5))
+
+
+def _next_target(form: Form, iterate: Iterate, memory: Memory, move: Move, most: float) -> Array:
+    assert memory.own is not None
+    point, target = iterate.point, memory.own
+    before, after = (_distance(form, point, c) for c in (point.constraints, move.constraints))
+    worse = (after > before + iterate.gauge.tol * length(point.x)) | (move.fraction < 1)
+    return xp.where(worse, target * xp.minimum(move.fraction, 0.5), xp.minimum(2 * target, most))

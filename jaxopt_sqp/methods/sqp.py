@@ -1,26 +1,28 @@
-"""Line-search sequential quadratic programming."""
+"""Line-search sequential quadratic programming: Nocedal and Wright's Algorithm 18.3."""
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import epsilon, length, norm, smallest
-from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.methods.sequential import SequentialQP
+from jaxopt_sqp.methods.pieces.curvature import Curvature
+from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, move_to
+from jaxopt_sqp.methods.pieces.judge import Judge
+from jaxopt_sqp.methods.pieces.reach import REACH, longest_fraction, next_radius
+from jaxopt_sqp.methods.pieces.search import correction_by, search
+from jaxopt_sqp.methods.pieces.sequential import (
+    Memory,
+    SequentialQP,
+    Step,
+    hessian_multipliers,
+    quadratic_model,
+)
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
-from jaxopt_sqp.parts.curvature import Curvature
 from jaxopt_sqp.parts.hessians import HessianModel
-from jaxopt_sqp.parts.search import Backtracking, Outcome
-from jaxopt_sqp.parts.subproblem import Direction, Memory
-from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.qp.program import QP, QPSolution
+from jaxopt_sqp.parts.line_search import Backtracking
 
-# The radius is the length of step that has been working. It sets the shift of a Hessian that is
-# not positive, and no trial point is more than this many radii away.
-REACH = 10
-RADIUS_GROWTH = 4
-MAX_RADIUS = 1e8
 # A step cut to less than this fraction is short, and below the next it has failed.
 SHORT_FRACTION, LEAST_FRACTION = 0.05, 1e-10
 
@@ -48,8 +50,6 @@ class SQP(SequentialQP):
     line_search: Backtracking = Backtracking()
     scaling: bool = True
 
-    _predicts_curvature = False
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.line_search, Backtracking):
@@ -62,47 +62,58 @@ class SQP(SequentialQP):
                 "limit it. Use it with TrustRegionSQP, or give SQP L1Merit() or Filter()."
             )
 
-    @property
-    def _backtracking(self) -> Backtracking:
-        return self.line_search
-
     def _curvature(self, form: Form) -> Curvature:
         return Curvature.of(form, self.hessian, self.scaling)
 
     def _first_radius(self, form: Form, point: Point) -> Array:
         return length(point.x) * (1 if form.has_objective else REACH**2)
 
-    def _solve(
-        self, form: Form, iterate: Iterate, memory: Memory, qp: QP, floor: Array
-    ) -> tuple[QPSolution, Array]:
-        solution = form.solve_qp(qp, memory.sides, floor)
-        return solution, norm(solution.step)
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Info]:
+        point, curvature = iterate.point, self._curvature(form)
 
-    def _trials(self, iterate: Iterate, memory: Memory, extent: Array) -> tuple[Array, Array]:
-        extent += smallest(extent)
-        first = jnp.minimum(1, REACH * memory.radius / extent)
-        least = jnp.maximum(
-            LEAST_FRACTION * first, epsilon(extent) * norm(iterate.point.x) / extent
-        )
-        return first, jnp.minimum(least, first)
+        # 1. Model the Lagrangian by a quadratic, and the constraints by their linearisations.
+        model = quadratic_model(form, curvature, iterate, memory, reach=memory.radius)
 
-    def _resize(
-        self, point: Point, memory: Memory, direction: Direction, outcome: Outcome
-    ) -> tuple[Array, Array, Array]:
-        accepted, size = outcome.judgement.accepted, length(point.x)
-        taken = outcome.fraction * direction.extent
-        unshortened = outcome.fraction >= jnp.minimum(
-            0.99, 0.99 * REACH * memory.radius / direction.extent
+        # 2. Solve that QP for a step and multipliers, from the last working set.
+        solution = form.solve_qp(model.qp, memory.sides, model.floor)
+        extent = norm(solution.step)
+        fractions = _fractions(point, memory.radius, extent)
+        plan = self._plan(form, iterate, model, solution, fractions, curved=False)
+
+        # 3. Choose the merit function's penalties, and backtrack until it has fallen enough.
+        judge = Judge.of(self.acceptance, memory.acceptance, point, plan, model.goal.weight)
+        correct = correction_by(form, solution.factor) if self.line_search.correction else None
+        outcome = search(
+            form, point, plan.step, judge, plan.fractions, correct, self.line_search.shrink
         )
-        longer = jnp.minimum(RADIUS_GROWTH * jnp.maximum(memory.radius, taken), MAX_RADIUS * size)
-        # A step that was judged good but led to an infinite gradient must not be tried again.
-        retreat = jnp.where(
-            unshortened, taken / (2 * REACH), jnp.minimum(memory.radius, size) / RADIUS_GROWTH
+
+        # 4. Move, and differentiate there.
+        arrival = move_to(form.linearise, point, outcome.judgement.accepted, *outcome[:3])
+        new, accepted, fraction = arrival.point, arrival.accepted, outcome.fraction
+
+        # 5. Update the multipliers, the Hessian model, and how far the next search may reach.
+        multipliers = hessian_multipliers(memory, model, plan)
+        shortened = fraction < fractions[0]
+        learnt = memory._replace(
+            multipliers=multipliers,
+            sides=solution.sides,
+            estimate=curvature.update(memory.estimate, point, new, multipliers, model.goal.weight),
+            acceptance=judge.memory_after(form, outcome),
+            radius=next_radius(memory.radius, extent, fraction, accepted, shortened, point.x),
         )
-        radius = jnp.where(
-            accepted,
-            jnp.where(unshortened, longer, jnp.maximum(taken, outcome.fraction * memory.radius)),
-            retreat,
-        )
-        radius = jnp.maximum(radius, epsilon(size) ** 0.5 * size)
-        return radius, outcome.fraction < SHORT_FRACTION, ~accepted
+
+        # 6. Test the KKT conditions. The safeguards choose what kind of step comes next.
+        short = fraction < SHORT_FRACTION
+        step = Step(model, solution, plan, outcome.trials, arrival, short, failed=~accepted)
+        details = {"fraction": fraction * accepted, "radius": memory.radius}
+        info = Info(norm(new.x - point.x), model.guard.restoring, details)
+        return *self._finish(form, iterate, memory, learnt, step), info
+
+
+def _fractions(point: Point, radius: Array, extent: Array) -> tuple[Array, Array]:
+    """The first fraction of a step to try, and the least that can still change x."""
+    first = longest_fraction(radius, extent)
+    rounding = epsilon(extent) * norm(point.x) / (extent + smallest(extent))
+    return first, xp.minimum(xp.maximum(LEAST_FRACTION * first, rounding), first)

@@ -1,22 +1,30 @@
-"""Trust-region sequential quadratic programming."""
+"""Trust-region sequential quadratic programming: Fletcher's Sℓ1QP, in a box."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import epsilon, length, norm, smallest
-from jaxopt_sqp.methods.iterate import Iterate, Request
-from jaxopt_sqp.methods.sequential import SequentialQP
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import all_finite, epsilon, flag, length, norm, select, smallest
+from jaxopt_sqp.methods.method import dense_view
+from jaxopt_sqp.methods.pieces.iterate import Arrival, Info, Iterate, Request, move_to
+from jaxopt_sqp.methods.pieces.judge import Judge
+from jaxopt_sqp.methods.pieces.search import Outcome, correction_by, search
+from jaxopt_sqp.methods.pieces.sequential import (
+    Memory,
+    Model,
+    SequentialQP,
+    Step,
+    hessian_multipliers,
+    quadratic_model,
+)
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel, positive_spectrum
 from jaxopt_sqp.parts.radius import CostRadius, Radius
-from jaxopt_sqp.parts.search import Backtracking, Outcome
-from jaxopt_sqp.parts.subproblem import Direction, Memory
-from jaxopt_sqp.problem.form import Form, Point
-from jaxopt_sqp.qp.program import QP, Factor, QPSolution
 
 # A flat direction may run this many radii, so that it is the region that stops it.
 OVERSHOOT = 4
@@ -63,70 +71,101 @@ class TrustRegionSQP(SequentialQP):
         """The algorithm of Henriksen and Poulsen (2010), by default with damped BFGS."""
         return cls(hessian or BFGS(), CostRatio(), CostRadius(), "hessian", exploring=True)
 
-    @property
-    def _backtracking(self) -> Backtracking:
-        return Backtracking(correction=not isinstance(self.acceptance, CostRatio))
-
-    @property
-    def _exploring(self) -> bool:
-        return self.exploring
-
     def _view(self, form: Form) -> Form:
         if self.region == "hessian":
-            return super(SequentialQP, self)._view(form)  # its rows couple all the stages
+            return dense_view(form)  # its rows couple all the stages
         return super()._view(form).with_bounds()
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         iterate, memory = super()._start(form, request)
-        if self.exploring and form.has_hessian:
+        if self.exploring and form.has_hessian and memory.estimate is not None:
             # The paper assumes a convex objective. Any other has its eigenvalues made positive.
             point, curvature = iterate.point, self._curvature(form)
-            least = memory.model.guess / MAX_ELONGATION
-            hessian = form.hessian(point.x, jnp.zeros_like(form.low))
+            least = memory.estimate.guess / MAX_ELONGATION
+            hessian = form.hessian(point.x, xp.zeros_like(form.low))
             values, vectors = positive_spectrum(hessian)
-            hessian = (vectors * jnp.maximum(values, least)[..., None, :]) @ vectors.mT
+            hessian = (vectors * xp.maximum(values, least)[..., None, :]) @ vectors.mT
             evaluations = iterate.evaluations._replace(hessian=iterate.evaluations.hessian + 1)
             iterate = iterate._replace(evaluations=evaluations)
-            memory = memory._replace(model=curvature.from_matrix(hessian))
+            memory = memory._replace(estimate=curvature.from_matrix(hessian))
         return iterate, memory
 
     def _first_radius(self, form: Form, point: Point) -> Array:
         return self.radius.initial * length(point.x)
 
-    def _solve(
-        self, form: Form, iterate: Iterate, memory: Memory, qp: QP, floor: Array
+    def _advance(
+        self, form: Form, iterate: Iterate, memory: Memory
+    ) -> tuple[Iterate, Memory, Info]:
+        point, curvature, one = iterate.point, self._curvature(form), form.number(1)
+
+        # 1. Model the Lagrangian by a quadratic, and the constraints by their linearisations.
+        model = quadratic_model(form, curvature, iterate, memory, reach=OVERSHOOT * memory.radius)
+
+        # 2. Solve that QP within the region.
+        solution, extent = self._solve_in_region(form, iterate, memory, model)
+        plan = self._plan(form, iterate, model, solution, (one, one), curved=True)
+
+        # 3. Compare the gain of the step, or of its second-order correction, with the model's.
+        judge = Judge.of(self.acceptance, memory.acceptance, point, plan, model.goal.weight)
+        corrects = not isinstance(self.acceptance, CostRatio)
+        correct = correction_by(form, solution.factor) if corrects else None
+        outcome = search(form, point, plan.step, judge, plan.fractions, correct)
+
+        # 4. Move if it is accepted, and differentiate there.
+        arrival, seen = self._move(form, iterate, outcome)
+        judgement = outcome.judgement._replace(accepted=arrival.accepted)
+
+        # 5. Resize the region, and update the multipliers and the Hessian model.
+        radius = self.radius._resize(memory.radius, extent, judgement, flat=~solution.strict)
+        size = length(point.x)
+        radius = xp.where(plan.usable & (extent > smallest(size)), radius, memory.radius)
+        least, multipliers = (
+            COLLAPSED * epsilon(size) * size,
+            hessian_multipliers(memory, model, plan),
+        )
+        learnt = memory._replace(
+            multipliers=multipliers,
+            sides=solution.sides,
+            estimate=curvature.update(memory.estimate, point, seen, multipliers, model.goal.weight),
+            acceptance=judge.memory_after(form, outcome),
+            radius=xp.clip(radius, least, self.radius.maximum * size),
+        )
+
+        # 6. Test the KKT conditions. The safeguards choose what kind of step comes next.
+        failed = ~arrival.accepted & ((radius <= least) | ~plan.usable)
+        step = Step(model, solution, plan, outcome.trials, arrival, flag(False), failed)
+        details = {"fraction": outcome.fraction * arrival.accepted, "radius": memory.radius}
+        info = Info(norm(arrival.point.x - point.x), model.guard.restoring, details)
+        return *self._finish(form, iterate, memory, learnt, step), info
+
+    def _solve_in_region(
+        self, form: Form, iterate: Iterate, memory: Memory, model: Model
     ) -> tuple[QPSolution, Array]:
-        floor = jnp.where(memory.stationary, floor, floor / OVERSHOOT)
+        """The solution, and the length of its step in the region's norm."""
+        qp = model.qp
         if self.region == "hessian":
             # Dividing by a constant of the solve gives the radius the units of x.
-            slope = jnp.where(
-                memory.phase.restoring | (iterate.gauge.slope == 0), 1, iterate.gauge.slope
-            )
-            values, vectors = positive_spectrum(qp.hessian * (iterate.gauge.length / slope))
-            shape = jnp.maximum(jnp.sqrt(values), 1 / MAX_ELONGATION)[:, None] * vectors.T
-            solution = _solve_in_box(form, qp, memory, floor, shape)
+            slope = model.goal.weight * iterate.gauge.slope
+            unit = iterate.gauge.length / xp.where(slope == 0, 1, slope)
+            values, vectors = positive_spectrum(qp.hessian * unit)
+            shape = xp.maximum(xp.sqrt(values), 1 / MAX_ELONGATION)[:, None] * vectors.T
+            solution = _solve_in_box(form, qp, memory, model.floor, shape)
             return solution, norm(shape @ solution.step)
         # The KKT test derives bound multipliers from x, so those of the box never reach it.
         box = form.stack(form.number(np.inf), memory.radius)
-        qp = qp._replace(low=jnp.maximum(qp.low, -box), high=jnp.minimum(qp.high, box))
-        solution = form.solve_qp(qp, memory.sides, floor)
+        qp = qp._replace(low=xp.maximum(qp.low, -box), high=xp.minimum(qp.high, box))
+        solution = form.solve_qp(qp, memory.sides, model.floor)
         return solution, norm(solution.step)
 
-    def _trials(self, iterate: Iterate, memory: Memory, extent: Array) -> tuple[Array, Array]:
-        return jnp.ones_like(extent), jnp.ones_like(extent)
-
-    def _resize(
-        self, point: Point, memory: Memory, direction: Direction, outcome: Outcome
-    ) -> tuple[Array, Array, Array]:
-        size, judgement = length(point.x), outcome.judgement
-        flat = ~direction.solution.strict
-        radius = self.radius._resize(memory.radius, direction.extent, judgement, flat)
-        radius = jnp.where(
-            direction.usable & (direction.extent > smallest(size)), radius, memory.radius
-        )
-        least = COLLAPSED * epsilon(size) * size
-        failed = ~judgement.accepted & ((radius <= least) | ~direction.usable)
-        return jnp.clip(radius, least, self.radius.maximum * size), jnp.asarray(False), failed
+    def _move(self, form: Form, iterate: Iterate, outcome: Outcome) -> tuple[Arrival, Point]:
+        """Where the step ends, and the point that the Hessian model learns from."""
+        point, accepted = iterate.point, outcome.judgement.accepted
+        if not self.exploring:
+            arrival = move_to(form.linearise, point, accepted, *outcome[:3])
+            return arrival, arrival.point
+        visit = move_to(form.linearise, point, all_finite(outcome[:3]), *outcome[:3])
+        accepted = accepted & visit.accepted & (iterate.steps > 0)
+        return Arrival(select(accepted, visit.point, point), accepted, visit.gradients), visit.point
 
 
 class _BoxedFactor(NamedTuple):
@@ -139,16 +178,16 @@ class _BoxedFactor(NamedTuple):
         return self.factor.shift
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        step, multipliers = self.factor.solve(gradient, jnp.pad(targets, (len(gradient), 0)))
+        step, multipliers = self.factor.solve(gradient, xp.pad(targets, (len(gradient), 0)))
         return step, multipliers[len(gradient) :]
 
 
 def _solve_in_box(form: Form, qp: QP, memory: Memory, floor: Array, shape: Array) -> QPSolution:
     def ahead(values: Array, first: Array | float) -> Array:
-        return jnp.concatenate([jnp.full(form.n, first, values.dtype), values])
+        return xp.concatenate([xp.full(form.n, first, values.dtype), values])
 
     boxed = qp._replace(
-        jacobian=jnp.concatenate([shape, qp.jacobian]),
+        jacobian=xp.concatenate([shape, qp.jacobian]),
         low=ahead(qp.low, -memory.radius),
         high=ahead(qp.high, memory.radius),
         cap=ahead(qp.cap, np.inf),

@@ -1,10 +1,9 @@
-"""Interchangeable parts of the methods."""
+"""What a user may swap in a method: Hessian models, acceptance rules, line search and radius."""
 
 from jaxopt_sqp.parts.acceptance import CostRatio, Filter, L1Merit, MultiplierMerit
-from jaxopt_sqp.parts.feasible_search import Ending
 from jaxopt_sqp.parts.hessians import SteepestDescent
+from jaxopt_sqp.parts.line_search import Backtracking, Ending
 from jaxopt_sqp.parts.radius import CostRadius, Radius
-from jaxopt_sqp.parts.search import Backtracking
 
 __all__ = [
     "Backtracking",

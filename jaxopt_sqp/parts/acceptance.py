@@ -1,15 +1,25 @@
 """Rules that decide whether a trial point is better than the current one."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import argmax, epsilon, largest, one_hot, select, smallest
-from jaxopt_sqp.problem.form import Form
-from jaxopt_sqp.problem.kkt import ROUNDINGS
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import (
+    Number,
+    PyTree,
+    argmax,
+    epsilon,
+    largest,
+    one_hot,
+    select,
+    smallest,
+)
+from jaxopt_sqp.optimality.kkt import ROUNDINGS
+from jaxopt_sqp.safeguards.steps import Proposal
 
 # A step must gain this share of what its model predicts: Armijo's usual constant.
 SUFFICIENT = 1e-4
@@ -19,25 +29,6 @@ PENALTY_MARGIN = 2
 FEASIBILITY_SHARE = 0.1
 # A filter entry must be beaten by this share of its violation (Wächter and Biegler, 2006).
 FILTER_MARGIN = 1e-5
-
-
-class Proposal(NamedTuple):
-    """The current point, and what the subproblem predicts for a full step."""
-
-    value: Array
-    violations: Array
-    remaining: Array  # the violations of the linearised constraints after the step
-    slope: Array  # gradient·step
-    curvature: Array  # step·hessian·step, or zero where only the slope counts
-    multipliers: Array
-    objective_scale: Array  # the objective's slope, and
-    row_scale: Array  # each constraint's: a violation over its scale is a distance
-    noise: Array  # the rounding error of the objective, and
-    row_noise: Array  # of each constraint
-    equality: Array  # which constraints are equalities
-
-    def distance(self, violations: Array) -> Array:
-        return (violations / self.row_scale).sum()
 
 
 class Trial(NamedTuple):
@@ -60,24 +51,24 @@ class Judgement(NamedTuple):
 class Acceptance:
     """The base of acceptance rules. Their memory is a pytree of arrays."""
 
-    def _init(self, violations: Array) -> Any:
+    def _init(self, violations: Array) -> PyTree:
         return None
 
-    def _prepare(self, memory: Any, proposal: Proposal) -> Any:
+    def _prepare(self, memory: PyTree, proposal: Proposal) -> PyTree:
         return memory
 
-    def _judge(self, memory: Any, proposal: Proposal, trial: Trial) -> Judgement:
+    def _judge(self, memory: PyTree, proposal: Proposal, trial: Trial) -> Judgement:
         raise NotImplementedError
 
-    def _record(self, memory: Any, proposal: Proposal, trial: Trial) -> Any:
+    def _record(self, memory: PyTree, proposal: Proposal, trial: Trial) -> PyTree:
         return memory
 
 
-def judge_merit(weight: Any, penalties: Array, proposal: Proposal, trial: Trial) -> Judgement:
+def judge_merit(weight: Number, penalties: Array, proposal: Proposal, trial: Trial) -> Judgement:
     """Armijo's test on weight·f + penalties·violations, forgiving of rounding."""
     fraction = trial.fraction
     gain = weight * (proposal.value - trial.value)
-    gain += penalties @ (proposal.violations - trial.violations)
+    gain = gain + penalties @ (proposal.violations - trial.violations)
     rate = penalties @ (proposal.violations - proposal.remaining) - weight * proposal.slope
     predicted = fraction * (rate - fraction * proposal.curvature / 2)
     noise = ROUNDINGS * (weight * proposal.noise + penalties @ proposal.row_noise)
@@ -89,7 +80,7 @@ class Merit(Acceptance):
     """A rule that `judge_merit` applies, and whose memory is the penalties."""
 
     def _init(self, violations: Array) -> Array:
-        return jnp.zeros_like(violations)
+        return xp.zeros_like(violations)
 
 
 @dataclass(frozen=True)
@@ -101,17 +92,17 @@ class L1Merit(Merit):
     """
 
     def _prepare(self, memory: Array, proposal: Proposal) -> Array:
-        prices = PENALTY_MARGIN * jnp.abs(proposal.multipliers)
-        penalties = jnp.maximum(prices, (memory + prices) / 2)
+        prices = PENALTY_MARGIN * xp.abs(proposal.multipliers)
+        penalties = xp.maximum(prices, (memory + prices) / 2)
         reduction = proposal.violations - proposal.remaining
-        cost = proposal.slope + jnp.maximum(proposal.curvature, 0) / 2
+        cost = proposal.slope + xp.maximum(proposal.curvature, 0) / 2
         missing = cost / (1 - FEASIBILITY_SHARE) - penalties @ reduction
-        extra = missing / jnp.maximum(proposal.distance(reduction), smallest(cost))
+        extra = missing / xp.maximum(proposal.distance(reduction), smallest(cost))
         # When the violation is all but zero, no penalty can make an uphill step pay.
         most = (
             proposal.objective_scale + largest(penalties * proposal.row_scale)
         ) / FEASIBILITY_SHARE
-        return penalties + jnp.where(extra < most, jnp.maximum(extra, 0), 0) / proposal.row_scale
+        return penalties + xp.where(extra < most, xp.maximum(extra, 0), 0) / proposal.row_scale
 
 
 @dataclass(frozen=True)
@@ -119,7 +110,15 @@ class MultiplierMerit(Merit):
     """Decrease of f + Σ |λᵢ|·violationᵢ with the newest multipliers: Powell's plain penalty."""
 
     def _prepare(self, memory: Array, proposal: Proposal) -> Array:
-        return jnp.abs(proposal.multipliers)
+        return xp.abs(proposal.multipliers)
+
+
+class _Entries(NamedTuple):
+    """The points in a filter, with infinities in the empty slots."""
+
+    values: Array
+    distances: Array
+    row_scale: Array
 
 
 @dataclass(frozen=True)
@@ -137,24 +136,24 @@ class Filter(Acceptance):
         if self.capacity < 2:
             raise ValueError(f"A filter needs a capacity of at least 2, but got {self.capacity}.")
 
-    def _init(self, violations: Array) -> tuple[Array, Array, Array]:
-        empty = jnp.full(self.capacity, np.inf, violations.dtype)
-        return empty, empty, jnp.zeros_like(violations)
+    def _init(self, violations: Array) -> _Entries:
+        empty = xp.full(self.capacity, np.inf, violations.dtype)
+        return _Entries(empty, empty, xp.zeros_like(violations))
 
-    def _prepare(self, memory: Any, proposal: Proposal) -> Any:
+    def _prepare(self, memory: _Entries, proposal: Proposal) -> _Entries:
         # Entries can only be compared on one scale, so it is fixed once there are any.
-        values, distances, scale = memory
-        return values, distances, jnp.where(jnp.isinf(values).all(), proposal.row_scale, scale)
+        empty = xp.isinf(memory.values).all()
+        return memory._replace(row_scale=xp.where(empty, proposal.row_scale, memory.row_scale))
 
-    def _seeks_objective(self, memory: Any, proposal: Proposal, trial: Trial) -> Array:
-        distance = (proposal.violations / memory[2]).sum()
-        predicted = judge_merit(1, 0 * memory[2], proposal, trial).predicted
-        return predicted > proposal.objective_scale * distance * jnp.minimum(distance, 1)
+    def _seeks_objective(self, memory: _Entries, proposal: Proposal, trial: Trial) -> Array:
+        distance = (proposal.violations / memory.row_scale).sum()
+        predicted = judge_merit(1, 0 * memory.row_scale, proposal, trial).predicted
+        return predicted > proposal.objective_scale * distance * xp.minimum(distance, 1)
 
-    def _judge(self, memory: Any, proposal: Proposal, trial: Trial) -> Judgement:
+    def _judge(self, memory: _Entries, proposal: Proposal, trial: Trial) -> Judgement:
         values, distances, scale = memory
-        values = jnp.append(values, proposal.value) + ROUNDINGS * proposal.noise
-        distances = jnp.append(distances, (proposal.violations / scale).sum())
+        values = xp.append(values, proposal.value) + ROUNDINGS * proposal.noise
+        distances = xp.append(distances, (proposal.violations / scale).sum())
         distance = (trial.violations / scale).sum()
         noise = ROUNDINGS * (proposal.row_noise / scale).sum()
         lower = trial.value <= values - FILTER_MARGIN * proposal.objective_scale * distance
@@ -163,20 +162,20 @@ class Filter(Acceptance):
         violation = judge_merit(0, 1 / scale, proposal._replace(curvature=0 * distance), trial)
         seeks_objective = self._seeks_objective(memory, proposal, trial)
         judgement = select(seeks_objective, objective, violation)
-        useful = jnp.where(seeks_objective, objective.accepted, distances[-1] > 0)
+        useful = xp.where(seeks_objective, objective.accepted, distances[-1] > 0)
         return judgement._replace(accepted=(lower | nearer).all() & useful)
 
-    def _record(self, memory: Any, proposal: Proposal, trial: Trial) -> Any:
+    def _record(self, memory: _Entries, proposal: Proposal, trial: Trial) -> _Entries:
         values, distances, scale = memory
         distance = (proposal.violations / scale).sum()
         obsolete = (values >= proposal.value) & (distances >= distance)
-        values, distances = (jnp.where(obsolete, np.inf, a) for a in (values, distances))
+        values, distances = (xp.where(obsolete, np.inf, a) for a in (values, distances))
         evicted = one_hot(self.capacity, argmax(distances))  # an empty slot if there is one
-        heir = one_hot(self.capacity, argmax(jnp.where(evicted, -1, distances)))
-        values = jnp.where(heir, jnp.minimum(values, values[argmax(distances)]), values)
-        added = jnp.where(evicted, proposal.value, values), jnp.where(evicted, distance, distances)
+        heir = one_hot(self.capacity, argmax(xp.where(evicted, -1, distances)))
+        values = xp.where(heir, xp.minimum(values, values[argmax(distances)]), values)
+        added = xp.where(evicted, proposal.value, values), xp.where(evicted, distance, distances)
         keep = self._seeks_objective(memory, proposal, trial) | (distance == 0)
-        return *select(keep, memory[:2], added), scale
+        return select(keep, memory, _Entries(*added, scale))
 
 
 @dataclass(frozen=True)
@@ -196,11 +195,11 @@ class CostRatio(Acceptance):
 
     def _judge(self, memory: None, proposal: Proposal, trial: Trial) -> Judgement:
         _, gain, predicted = judge_merit(1, 0 * proposal.row_scale, proposal, trial)
-        rho = jnp.where(predicted == 0, 1, gain / predicted)
-        gamma = gain / (jnp.abs(proposal.value) + epsilon(gain))
+        rho = xp.where(predicted == 0, 1, gain / predicted)
+        gamma = gain / (xp.abs(proposal.value) + epsilon(gain))
         before, after = (
-            largest(jnp.where(proposal.equality, 0, violations) / proposal.row_scale)
+            largest(xp.where(proposal.equality, 0, violations) / proposal.row_scale)
             for violations in (proposal.violations, trial.violations)
         )
-        accepted = (jnp.maximum(rho, gamma) > 0) & (after <= jnp.maximum(before, self.slack))
+        accepted = (xp.maximum(rho, gamma) > 0) & (after <= xp.maximum(before, self.slack))
         return Judgement(accepted, gain, predicted)

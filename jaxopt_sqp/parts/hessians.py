@@ -1,12 +1,11 @@
 """Models of the Lagrangian's Hessian."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import epsilon, norm
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import PyTree, epsilon, norm
 
 # Powell (1978) damps an update until it keeps this share of the model's curvature along the step.
 DAMPING = 0.2
@@ -21,15 +20,15 @@ class HessianModel:
     for a `ControlProblem`. Its matrix may be indefinite.
     """
 
-    def init(self, matrix: Array) -> Any:
+    def init(self, matrix: Array) -> PyTree:
         """The state, a pytree of arrays, for a first guess of the Hessian."""
         return matrix
 
-    def matrix(self, state: Any) -> Array:
+    def matrix(self, state: PyTree) -> Array:
         """The symmetric matrix that the state stands for."""
         return state
 
-    def update(self, state: Any, step: Array, change: Array) -> Any:
+    def update(self, state: PyTree, step: Array, change: Array) -> PyTree:
         """The state after `step` in x changed the Lagrangian's gradient by `change`.
 
         A result that is not finite is discarded, so a zero step needs no special care.
@@ -52,13 +51,13 @@ class BFGS(HessianModel):
     def update(self, state: Array, step: Array, change: Array) -> Array:
         expected = state @ step
         model, measured = step @ expected, step @ change
-        share = jnp.where(measured < DAMPING * model, (1 - DAMPING) * model / (model - measured), 1)
+        share = xp.where(measured < DAMPING * model, (1 - DAMPING) * model / (model - measured), 1)
         change = share * change + (1 - share) * expected
-        gained, lost = change / jnp.sqrt(step @ change), expected / jnp.sqrt(model)
-        updated = state + jnp.outer(gained, gained) - jnp.outer(lost, lost)
+        gained, lost = change / xp.sqrt(step @ change), expected / xp.sqrt(model)
+        updated = state + xp.outer(gained, gained) - xp.outer(lost, lost)
         # After a very large update, rounding can leave the model without curvature for good.
-        restarted = jnp.abs(measured) / (step @ step) * jnp.eye(len(state), dtype=state.dtype)
-        return jnp.where(model > 0, updated, restarted)
+        restarted = xp.abs(measured) / (step @ step) * xp.eye(len(state), dtype=state.dtype)
+        return xp.where(model > 0, updated, restarted)
 
 
 @dataclass(frozen=True)
@@ -68,9 +67,9 @@ class SR1(HessianModel):
     def update(self, state: Array, step: Array, change: Array) -> Array:
         error = change - state @ step
         denominator = error @ step
-        limit = SR1_THRESHOLD * jnp.linalg.norm(step) * jnp.linalg.norm(error)
-        safe = (jnp.abs(denominator) >= limit) & (denominator != 0)
-        return jnp.where(safe, state + jnp.outer(error, error / denominator), state)
+        limit = SR1_THRESHOLD * xp.linalg.norm(step) * xp.linalg.norm(error)
+        safe = (xp.abs(denominator) >= limit) & (denominator != 0)
+        return xp.where(safe, state + xp.outer(error, error / denominator), state)
 
 
 @dataclass(frozen=True)
@@ -90,11 +89,11 @@ class SteepestDescent(HessianModel):
     """
 
     def update(self, state: Array, step: Array, change: Array) -> Array:
-        curvature = jnp.maximum(step @ change, DAMPING * step @ state @ step) / (step @ step)
-        return curvature * jnp.eye(len(state), dtype=state.dtype)
+        curvature = xp.maximum(step @ change, DAMPING * step @ state @ step) / (step @ step)
+        return curvature * xp.eye(len(state), dtype=state.dtype)
 
 
 def positive_spectrum(matrix: Array) -> tuple[Array, Array]:
     """The absolute eigenvalues, raised above rounding level, and the eigenvectors."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return jnp.maximum(jnp.abs(values), epsilon(matrix) ** 0.75 * norm(values)), vectors
+    values, vectors = xp.linalg.eigh(matrix)
+    return xp.maximum(xp.abs(values), epsilon(matrix) ** 0.75 * norm(values)), vectors

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_sqp.backend import xp
 from jaxopt_sqp.parts.acceptance import Judgement
 
 
@@ -28,11 +28,11 @@ class Radius:
         """`extent` is the step's length. It is `flat` if a shift of the Hessian, which follows
         the radius, held it back."""
         accepted, gain, predicted = judgement
-        reference = jnp.where(flat, radius, extent)
-        good = jnp.maximum(radius, 3 * reference)
-        fair = jnp.where(gain < predicted / 10, reference / 2, radius)
-        poor = jnp.minimum(radius, jnp.where(flat, 4 * extent, extent)) / 3
-        return jnp.where(accepted, jnp.where(gain > predicted / 2, good, fair), poor)
+        reference = xp.where(flat, radius, extent)
+        good = xp.maximum(radius, 3 * reference)
+        fair = xp.where(gain < predicted / 10, reference / 2, radius)
+        poor = xp.minimum(radius, xp.where(flat, 4 * extent, extent)) / 3
+        return xp.where(accepted, xp.where(gain > predicted / 2, good, fair), poor)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class CostRadius(Radius):
 
     def _resize(self, radius: Array, extent: Array, judgement: Judgement, flat: Array) -> Array:
         accepted, gain, predicted = judgement
-        rho = jnp.where(predicted == 0, 1, gain / predicted)
-        good = 3 * jnp.where(flat | (extent == 0), radius, jnp.minimum(radius, extent))
+        rho = xp.where(predicted == 0, 1, gain / predicted)
+        good = 3 * xp.where(flat | (extent == 0), radius, xp.minimum(radius, extent))
         poor = ~accepted | (rho < 1 / 4) | (gain < 0)
-        return jnp.where(poor, radius / 2, jnp.where(rho > 3 / 4, good, radius))
+        return xp.where(poor, radius / 2, xp.where(rho > 3 / 4, good, radius))

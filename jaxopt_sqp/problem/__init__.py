@@ -1,1 +1,1 @@
-"""What the user states and gets back, its flat form, and the KKT test."""
+"""What the user states and gets back, and the user's functions as the solver calls them."""

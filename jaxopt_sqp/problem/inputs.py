@@ -11,13 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.tracing import is_concrete
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
-
-
-class ByValue:
-    """Marks the library's own callables that are made anew for each solve, and compare equal."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +26,7 @@ class ByIdentity:
     def _key(self) -> Any:
         if isinstance(self.value, types.MethodType):  # each access makes a new method object
             return id(self.value.__self__), id(self.value.__func__)
-        return self.value if isinstance(self.value, str | ByValue) else id(self.value)
+        return self.value if isinstance(self.value, str) else id(self.value)
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -51,6 +48,8 @@ def is_number_list(value: Any) -> bool:
 def read_start(x0: Any) -> Any:
     """The start as a pytree of arrays of one floating dtype. A list of numbers is one array."""
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
+    if not any(isinstance(leaf, list) and leaf for leaf in leaves):
+        leaves, structure = jax.tree.flatten(x0)  # among arrays, an empty list is just a branch
     for leaf in leaves:
         if not (is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")):
             raise TypeError(f"The start must hold numbers, but holds a {type(leaf).__name__}.")
@@ -153,10 +152,10 @@ def _broadcast(limit: Any, shape: tuple[int, ...], missing: float, dtype: Any, w
 
 
 def ravel(tree: Any, dtype: Any) -> Array:
-    leaves = [jnp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
+    leaves = [xp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
     if len(leaves) == 1:
         return leaves[0]
-    return jnp.concatenate(leaves) if leaves else jnp.zeros(0, dtype)
+    return xp.concatenate(leaves) if leaves else xp.zeros(0, dtype)
 
 
 def unravel(flat: Any, like: Any) -> Any:

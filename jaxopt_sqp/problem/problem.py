@@ -1,11 +1,12 @@
 """The problem as the user states it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.problem.constraints import check_constraints
 from jaxopt_sqp.problem.inputs import ByIdentity, check_limits, check_order, is_array
@@ -98,17 +99,43 @@ def read_args(args: Any) -> tuple[Any, ...]:
     return args if type(args) is tuple else (args,)
 
 
+@dataclass(frozen=True, eq=False)
+class Arguments:
+    """`args` without its arrays: its structure, and the strings, flags and other objects in it."""
+
+    structure: PyTreeDef
+    positions: tuple[int, ...]
+    others: tuple[object, ...]
+
+    @staticmethod
+    def split(args: tuple[Any, ...]) -> tuple[list[Any], "Arguments"]:
+        leaves, structure = jax.tree.flatten(args)
+        others = {i: leaf for i, leaf in enumerate(leaves) if _is_static(leaf)}
+        arrays = [leaf for i, leaf in enumerate(leaves) if i not in others]
+        return arrays, Arguments(structure, tuple(others), tuple(others.values()))
+
+    def join(self, arrays: Sequence[Any]) -> tuple[Any, ...]:
+        leaves = list(arrays)
+        for position, other in zip(self.positions, self.others, strict=True):
+            leaves.insert(position, other)
+        return self.structure.unflatten(leaves)
+
+
 def _is_static(leaf: Any) -> bool:
-    return isinstance(leaf, str | bool) or (callable(leaf) and not is_array(leaf))
+    return isinstance(leaf, bool) or not is_array(leaf)
 
 
-def split_args(args: tuple[Any, ...]) -> tuple[tuple[Any, ...], Any]:
-    """Separate what JAX traces from strings, flags and functions, which it cannot."""
+def split_args(args: tuple[Any, ...]) -> tuple[tuple[Any, ...], Hashable]:
+    """The children and the static part of a pytree that holds `args`."""
     leaves, structure = jax.tree.flatten(args)
-    others = tuple((i, ByIdentity(leaf)) for i, leaf in enumerate(leaves) if _is_static(leaf))
+    static = (
+        isinstance(leaf, str | bool) or (callable(leaf) and not is_array(leaf)) for leaf in leaves
+    )
+    others = tuple((i, ByIdentity(leaves[i])) for i, is_static in enumerate(static) if is_static)
     if not others:
         return args, None
-    return tuple(None if _is_static(leaf) else leaf for leaf in leaves), (structure, others)
+    positions = dict(others)
+    return tuple(None if i in positions else a for i, a in enumerate(leaves)), (structure, others)
 
 
 def join_args(arrays: tuple[Any, ...], others: Any) -> tuple[Any, ...]:

@@ -1,0 +1,1 @@
+"""Dense, staged and matrix-free forms of a problem, each with its factorisation and QP solver."""

@@ -1,0 +1,80 @@
+"""The form whose Jacobian and Hessian are plain matrices."""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, evaluation
+from jaxopt_sqp.algebra.qp.active_set import solve_dense
+from jaxopt_sqp.algebra.qp.basis import Rows, factorise
+from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest, product
+from jaxopt_sqp.backend.kernel import fuse
+
+# A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
+MAX_DENSE_ENTRIES = 2**26
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DenseForm(Form):
+    def check_size(self) -> None:
+        entries = self.n * (self.n + self.m)
+        if entries > MAX_DENSE_ENTRIES:
+            raise ValueError(
+                f"The problem is too large for dense linear algebra: {self.n:,} variables and "
+                f"{self.m:,} constraints make matrices of {entries:,} entries "
+                f"({entries * self.dtype.itemsize / 1e9:.1f} GB each), and the limit is "
+                f"{MAX_DENSE_ENTRIES:,}. Use AugmentedLagrangian(inner=optax.lbfgs()), which "
+                "forms no matrix, or `jaxopt_sqp.control.ControlProblem` for optimal control."
+            )
+
+    def jacobian(self, x: Array) -> Array:
+        return self._jacobian(x) if self.m else xp.zeros((0, self.n), self.dtype)
+
+    @evaluation
+    def _jacobian(self, x: Array) -> Array:
+        return xp.concatenate([f.jacobian(self.data, x) for f in self.constraint_functions])
+
+    def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
+        return self._hessian(x, multipliers, self.number(weight))
+
+    @evaluation
+    def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
+        terms = (f.hessian(self.data, x, w) for f, w in self.weighted(weight, multipliers))
+        return finite_or_zero(sum(terms, xp.zeros((self.n, self.n), self.dtype)))
+
+    def push(self, jacobian: Array, step: Array) -> Array:
+        return jacobian @ step
+
+    def pull(self, jacobian: Array, multipliers: Array) -> Array:
+        return multipliers @ jacobian
+
+    def row_norms(self, jacobian: Array, sizes: Array | None = None) -> Array:
+        return abs(jacobian) @ (np.ones(self.n, self.dtype) if sizes is None else sizes)
+
+    def identity(self) -> Array:
+        return xp.eye(self.n, dtype=self.dtype)
+
+    def curve(self, hessian: Array, step: Array) -> Array:
+        return hessian @ step
+
+    def hessian_norm(self, hessian: Array) -> Array:
+        return largest(abs(hessian) @ np.ones(hessian.shape[-1], self.dtype))
+
+    def stiffen(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
+        hessian = hessian + product(jacobian.T * weights[None, : self.m], jacobian)
+        if len(weights) == self.m:
+            return hessian
+        return hessian + self.identity() * weights[None, self.m :]
+
+    def solve_qp(self, qp: QP, sides: Array, floor: Array) -> QPSolution:
+        return fuse(lambda: solve_dense(qp, sides, floor))
+
+    def factorise(
+        self, hessian: Array, jacobian: Array, held: Array, floor: Array, flat: Array
+    ) -> Factor:
+        return factorise(hessian, Rows.of(jacobian, self.rows), held, floor, flat)

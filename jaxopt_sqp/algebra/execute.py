@@ -1,0 +1,108 @@
+"""Run a task on the flat form of a problem, stepwise or compiled."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.dense import DenseForm
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.staged import StagedForm
+from jaxopt_sqp.backend import mode, xp
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.mode import Execution
+from jaxopt_sqp.backend.pieces import to_numpy
+from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, on_cpu
+from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.inputs import spread
+from jaxopt_sqp.problem.layout import Layout, TracedProblem, trace_problem
+from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.stand_ins import stand_ins
+
+Result = TypeVar("Result")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Numbers:
+    """A form whose right-hand sides are still as the user wrote them."""
+
+    layout: Layout = field(metadata={"static": True})
+    bounded: bool = field(metadata={"static": True})
+    data: list[Array]
+    limits: list[tuple[PyTree, PyTree]]
+
+    @staticmethod
+    def of(problem: Problem, traced: TracedProblem) -> "_Numbers":
+        constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
+        limits = [(constraint.low, constraint.high) for constraint in constraints]
+        return _Numbers(traced.layout, problem.bounds is not None, traced.data, limits)
+
+    def form(self) -> Form:
+        layout, (lower, upper) = self.layout, map(xp.asarray, self.data[:2])
+        lows, highs = [np.zeros(0, lower.dtype)], [np.zeros(0, lower.dtype)]
+        for function, equality, (low, high) in zip(
+            layout.constraints, layout.equalities, self.limits, strict=True
+        ):
+            spreading = lower.dtype, f"right-hand side of {function.name}"
+            lows.append(spread(low, function.results, -np.inf, *spreading))
+            highs.append(
+                lows[-1] if equality else spread(high, function.results, np.inf, *spreading)
+            )
+        kind = StagedForm if layout.staged else DenseForm
+        limits = lower, upper, xp.concatenate(lows), xp.concatenate(highs)
+        return kind(layout, self.bounded, layout.objective is not None, self.data, *limits)
+
+
+def flatten(problem: Problem, x: PyTree) -> Form:
+    """The form of a normalised problem, for use on JAX arrays."""
+    return _Numbers.of(problem, trace_problem(problem, x)).form()
+
+
+def execute(
+    task: Callable[..., Result],
+    options: Hashable,
+    problem: Problem,
+    x: PyTree,
+    *args: PyTree,
+    execution: Execution = "auto",
+    repeatable: bool = True,
+) -> Result:
+    """`task(options, form, *args)` for a normalised problem whose variables are like x.
+
+    A `repeatable` task that runs long stepwise may be dropped, and done again compiled.
+    """
+    traced = trace_problem(problem, x)
+    numbers, runner, key = _Numbers.of(problem, traced), traced.runner, (task, options)
+    concrete = is_concrete((numbers, args))
+    if execution == "stepwise" and not concrete:
+        raise ValueError(
+            'execution="stepwise" needs numbers, so it cannot run under `jit`, `vmap` or `grad`. '
+            'Use execution="auto".'
+        )
+    direct, debugging = concrete and mode.is_direct(), jax.config.jax_disable_jit
+    forced = execution == "stepwise" or (direct and (traced.layout.calls_python or debugging))
+    cheaper = execution == "auto" and direct and not runner.has_paid_for(_on_form, key)
+    if forced or (cheaper and on_cpu((numbers, args))):
+        apart = traced.layout.calls_python or debugging
+        callers = stand_ins(problem, traced, debugging) if apart else mode.StandIns()
+        data = [*to_numpy(traced.data[:2]), *jax.device_put(traced.data[2:])]
+        on_numpy = replace(numbers, data=data, limits=to_numpy(numbers.limits)), *to_numpy(args)
+        most = TRIPS_WORTH_COMPILING if repeatable and not forced else np.inf
+        try:
+            return runner.stepwise(
+                _on_form, key, data[0].dtype, callers, *on_numpy, most_trips=most
+            )
+        except mode.OutOfTrips:
+            pass
+    compiled: Execution = "compiled" if execution == "auto" else execution
+    return runner.compiled(_on_form, key, compiled, numbers, *args)
+
+
+def _on_form(key: tuple[Callable[..., Result], Hashable], numbers: _Numbers, *args: Any) -> Result:
+    task, options = key
+    return task(options, numbers.form(), *args)

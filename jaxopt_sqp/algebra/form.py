@@ -1,0 +1,256 @@
+"""The flat form of a problem: one vector of variables, one of constraints, and their algebra.
+
+Methods see a problem only through this class. Jacobians and Hessians are opaque to them, so each
+subclass stores those in its own way and solves the subproblem to match.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import wraps
+from typing import Any, NamedTuple, Self, TypeVar, cast
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.qp.program import QP, Factor, Jacobian, QPSolution
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import Number, PyTree
+from jaxopt_sqp.backend.mode import stand_in
+from jaxopt_sqp.backend.pieces import call_piece
+from jaxopt_sqp.problem.inputs import unravel
+from jaxopt_sqp.problem.layout import Layout
+from jaxopt_sqp.problem.smooth import Smooth
+
+Evaluation = TypeVar("Evaluation", bound=Callable[..., Any])
+
+
+class Point(NamedTuple):
+    x: Array
+    value: Array
+    constraints: Array
+    gradient: Array
+    jacobian: Jacobian
+
+
+def evaluation(method: Evaluation) -> Evaluation:
+    """Make a method that calls the user's functions one piece of compiled code. If there is a
+    black box among them, each is called on its own instead."""
+
+    @wraps(method)
+    def evaluate(form: "Form", *args: Array) -> PyTree:
+        if form.layout.calls_python:
+            return method(form, *args)
+        return call_piece(method, method, form, *args)
+
+    return cast(Evaluation, evaluate)
+
+
+@dataclass(frozen=True)
+class Form:
+    """Minimise f(x) subject to low <= c(x) <= high and lower <= x <= upper."""
+
+    layout: Layout = field(metadata={"static": True})
+    bounded: bool = field(metadata={"static": True})  # whether the subproblem has rows for bounds
+    has_objective: bool = field(metadata={"static": True})
+    data: Sequence[Array]  # what the functions take besides x
+    lower: Array
+    upper: Array
+    low: Array
+    high: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.lower)
+
+    @property
+    def m(self) -> int:
+        return len(self.low)
+
+    @property
+    def rows(self) -> int:
+        """The number of rows of the subproblem: constraints, and bounds if there are any."""
+        return self.m + self.n * self.bounded
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.lower.dtype
+
+    @property
+    def functions(self) -> Sequence[Smooth]:
+        return self.layout.functions if self.has_objective else self.layout.constraints
+
+    @property
+    def has_hessian(self) -> bool:
+        return all(function.second_modes for function in self.functions)
+
+    def number(self, value: Number | Sequence[float]) -> Array:
+        return xp.asarray(value, self.dtype)
+
+    def variables(self, flat: Array) -> PyTree:
+        return unravel(flat, self.layout.variables)
+
+    def by_constraint(self, flat: Array) -> PyTree:
+        return unravel(flat, self.layout.multipliers)
+
+    def viewed_as(self, kind: type["Form"]) -> "Form":
+        return kind(*(getattr(self, member.name) for member in fields(Form)))
+
+    def without_objective(self) -> Self:
+        return replace(self, has_objective=False)
+
+    def with_bounds(self) -> Self:
+        """The same problem, with rows for bounds in its subproblem even if all are infinite."""
+        return replace(self, bounded=True)
+
+    def check_size(self) -> None:
+        """Refuse a problem whose matrices would not fit in memory."""
+
+    def check_differentiable(self) -> None:
+        self.check_size()
+        for function in self.functions:
+            if not function.second_modes:
+                raise TypeError(
+                    "The derivative of a solution needs second derivatives, but JAX cannot "
+                    f"differentiate {function.name} twice. Use `lax.stop_gradient` on what goes "
+                    "into `solve` if its derivative is not needed."
+                )
+
+    # Values and derivatives.
+
+    @property
+    def objective_function(self) -> Smooth:
+        assert self.layout.objective is not None
+        return stand_in(self.layout.objective)
+
+    @property
+    def constraint_functions(self) -> list[Smooth]:
+        return [stand_in(function) for function in self.layout.constraints]
+
+    def weighted(self, weight: Number, multipliers: Array) -> list[tuple[Smooth, Array]]:
+        """The terms of weight·f − multipliers·c: each function, with the weights of its values."""
+        weights = unravel(-multipliers, [f.traced.output for f in self.layout.constraints])
+        terms = list(zip(self.constraint_functions, weights, strict=True))
+        return (
+            terms + [(self.objective_function, self.number(weight))]
+            if self.has_objective
+            else terms
+        )
+
+    def _joined(self, parts: list[Array]) -> Array:
+        return xp.concatenate(parts) if parts else xp.zeros(0, self.dtype)
+
+    def _objective(self, x: Array) -> Array:
+        return self.objective_function.value(self.data, x) if self.has_objective else self.number(0)
+
+    def _constraints(self, x: Array) -> Array:
+        return self._joined([f.value(self.data, x) for f in self.constraint_functions])
+
+    objective, constraints = evaluation(_objective), evaluation(_constraints)
+
+    @evaluation
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self._objective(x), self._constraints(x)
+
+    def gradient(self, x: Array) -> Array:
+        return self._gradient(x) if self.has_objective else xp.zeros_like(x)
+
+    @evaluation
+    def _gradient(self, x: Array) -> Array:
+        return self.objective_function.jacobian(self.data, x)
+
+    def push_at(self, x: Array, step: Array) -> Array:
+        """The Jacobian at x times a step, without forming the Jacobian."""
+        return self._joined([f.push(self.data, x, step) for f in self.constraint_functions])
+
+    def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
+        return Point(x, value, constraints, self.gradient(x), self.jacobian(x))
+
+    def parameter_tangents(
+        self, changes: Sequence[Array | None], x: Array, multipliers: Array
+    ) -> tuple[Array, Array, Array]:
+        """How changes of the data, with x fixed, change the Lagrangian's gradient, the constraints
+        and the objective. None is no change."""
+        terms = self.weighted(1, multipliers)
+        found = [f.parameter_tangents(self.data, changes, x, w) for f, w in terms]
+        constraints = self._joined([value for value, _ in found[: len(self.layout.constraints)]])
+        objective = found[-1][0] if self.has_objective else self.number(0)
+        return sum((gradient for _, gradient in found), xp.zeros_like(x)), constraints, objective
+
+    # The feasible set.
+
+    @property
+    def equality_rows(self) -> Array:
+        return self.stack(self.low == self.high, self.lower == self.upper)
+
+    def violations(self, constraints: Array) -> Array:
+        return xp.maximum(xp.maximum(self.low - constraints, constraints - self.high), 0)
+
+    def move(self, x: Array, step: Array) -> Array:
+        """x + step within the bounds, and exactly on those that the step reaches."""
+        if not self.bounded:
+            return x + step
+        moved = xp.where(step >= self.upper - x, self.upper, x + step)
+        return xp.clip(xp.where(step <= self.lower - x, self.lower, moved), self.lower, self.upper)
+
+    def stack(self, for_constraints: Array | bool, for_bounds: Array | bool) -> Array:
+        """One entry for each row of the subproblem. A scalar stands for all of its kind."""
+        parts = [(for_constraints, self.m), (for_bounds, self.n)][: 1 + self.bounded]
+        return xp.concatenate([a if np.ndim(a) else xp.full(size, a) for a, size in parts])
+
+    def step_limits(self, point: Point) -> tuple[Array, Array]:
+        """How far each row of the subproblem may fall and rise from the point."""
+        at = self.stack(point.constraints, point.x)
+        return self.stack(self.low, self.lower) - at, self.stack(self.high, self.upper) - at
+
+    def push_rows(self, jacobian: Jacobian, step: Array) -> Array:
+        return self.stack(self.push(jacobian, step), step)
+
+    def pull_rows(self, jacobian: Jacobian, multipliers: Array) -> Array:
+        total = self.pull(jacobian, multipliers[: self.m])
+        return total + multipliers[self.m :] if self.bounded else total
+
+    # The algebra, which each subclass supplies.
+
+    def jacobian(self, x: Array) -> Jacobian:
+        raise NotImplementedError
+
+    def push(self, jacobian: Jacobian, step: Array) -> Array:
+        raise NotImplementedError
+
+    def pull(self, jacobian: Jacobian, multipliers: Array) -> Array:
+        raise NotImplementedError
+
+    def row_norms(self, jacobian: Jacobian, sizes: Array | None = None) -> Array:
+        """The 1-norm of each constraint's gradient, with each variable in units of its size."""
+        raise NotImplementedError
+
+    def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
+        """The Hessian of weight·f − multipliers·c. Entries that do not exist at x are zero."""
+        raise NotImplementedError
+
+    def blocks(self, vector: Array) -> Array:
+        """A vector cut to match the diagonal blocks of the Hessian. A dense one is one block."""
+        return vector
+
+    def identity(self) -> Array:
+        raise NotImplementedError
+
+    def curve(self, hessian: Array, step: Array) -> Array:
+        raise NotImplementedError
+
+    def hessian_norm(self, hessian: Array) -> Array:
+        raise NotImplementedError
+
+    def stiffen(self, hessian: Array, jacobian: Jacobian, weights: Array) -> Array:
+        """The Hessian plus Σ weight·row·rowᵀ, over the constraints and any bounds."""
+        raise NotImplementedError
+
+    def solve_qp(self, qp: QP, sides: Array, floor: Array) -> QPSolution:
+        """Solve from the working set `sides`. Any shift of the Hessian is at least `floor`."""
+        raise NotImplementedError
+
+    def factorise(
+        self, hessian: Array, jacobian: Jacobian, held: Array, floor: Array, flat: Array
+    ) -> Factor:
+        """The KKT system of the held rows. Curvature below `flat` gets a shift from `floor`."""
+        raise NotImplementedError

@@ -1,0 +1,286 @@
+"""The factors of a working set, held as one square matrix, and their updates.
+
+Each of the n rows t of `Basis.vectors` is a slot. A slot that holds a constraint row a is the
+direction that changes that row alone: a·t = 1, and b·t = 0 for every other held row b. The free
+slots span the tangent space. They are orthonormal in the Hessian's inner product, and orthogonal
+in it to the held slots. In Goldfarb and Idnani's terms these are the rows of R⁻¹J₁ᵀ and J₂ᵀ.
+
+Holding or releasing a row is then a few matrix-vector products with no triangular solve, and
+A·H⁻¹·Aᵀ is never formed. The Hessian only has to be positive on the tangent space.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    argmax,
+    count,
+    entries,
+    entry,
+    epsilon,
+    flag,
+    largest,
+    one_hot,
+    smallest,
+)
+
+Factors = TypeVar("Factors")
+
+FREE = -1
+# Above this many variables LAPACK's blocked factorisations beat one update at a time.
+MAX_UPDATED_SIZE = 100
+# Curvature below this many roundings of the Hessian's largest entry counts as none.
+CURVATURE_ROUNDINGS = 10
+SHIFT_GROWTH = 4
+MAX_SHIFTS = 60
+
+
+class Rows(NamedTuple):
+    """The constraint rows scaled to unit length, followed by the identity if there are bounds."""
+
+    matrix: Array
+    norms: Array  # of all rows, bounds included
+
+    @staticmethod
+    def of(jacobian: Array, total: int) -> "Rows":
+        norms = xp.sqrt(xp.square(jacobian) @ np.ones(jacobian.shape[1], jacobian.dtype))
+        norms = xp.where(norms > smallest(norms), norms, 1)
+        ones = np.ones(total - len(norms), norms.dtype)
+        return Rows(jacobian * (1 / norms)[:, None], xp.concatenate([norms, ones]))
+
+    def times(self, step: Array) -> Array:
+        values = self.matrix @ step
+        return values if len(values) == len(self.norms) else xp.concatenate([values, step])
+
+    def combined(self, weights: Array) -> Array:
+        general = len(self.matrix)
+        total = weights[:general] @ self.matrix
+        return total if general == len(weights) else total + weights[general:]
+
+    def row(self, index: Array) -> Array:
+        general, size = self.matrix.shape
+        if general == len(self.norms):
+            return entry(self.matrix, index)
+        unit = one_hot(size, index - general).astype(self.matrix.dtype)
+        return xp.where(index < general, entry(self.matrix, index), unit) if general else unit
+
+
+class Basis(NamedTuple):
+    vectors: Array
+    row_in_slot: Array  # FREE for a free slot
+    slot_of_row: Array  # FREE for a row that is not held
+
+    @staticmethod
+    def empty(rows: Rows) -> "Basis":
+        size = rows.matrix.shape[1]
+        free = [xp.full(length, FREE, np.int32) for length in (size, len(rows.norms))]
+        return Basis(xp.eye(size, dtype=rows.matrix.dtype), *free)
+
+    @property
+    def held(self) -> Array:
+        return self.row_in_slot != FREE
+
+    def by_slot(self, values: Array) -> Array:
+        """Values of the rows, arranged by slot. Free slots get an arbitrary one."""
+        if not len(values):
+            return xp.zeros(len(self.vectors), values.dtype)
+        return entries(values, self.row_in_slot)
+
+    def by_row(self, values: Array) -> Array:
+        """Values of the slots, arranged by row. Rows that are not held get zero."""
+        return xp.where(self.slot_of_row != FREE, entries(values, self.slot_of_row), 0)
+
+    def assigned(self, vectors: Array, slot: Array, index: Array) -> "Basis":
+        return Basis(
+            vectors,
+            xp.where(one_hot(len(vectors), slot), index, self.row_in_slot),
+            xp.where(one_hot(len(self.slot_of_row), index), slot, self.slot_of_row),
+        )
+
+
+def hold(basis: Basis, index: Array, coordinates: Array, direction: Array) -> Basis:
+    """Add row `index`, given `vectors @ row` and the sum of the free slots weighted by that.
+
+    A Householder reflection turns the free slots so that the row meets only one of them.
+    """
+    held = basis.held
+    free_part = xp.where(held, 0, coordinates)
+    slot = argmax(xp.abs(free_part))
+    chosen = one_hot(len(held), slot)
+    pivot, square = entry(coordinates, slot), free_part @ free_part
+    signed = xp.where(pivot < 0, -1, 1) * xp.sqrt(square)
+    mirror = (direction + signed * entry(basis.vectors, slot)) / (square + signed * pivot)
+    new = direction / square
+    others = basis.vectors - coordinates[:, None] * xp.where(held[:, None], new[None], mirror[None])
+    return basis.assigned(xp.where(chosen[:, None], new[None], others), slot, index)
+
+
+def eliminate(vectors: Array, slot: Array, products: Array, curvature: Array, rest: Array) -> Array:
+    """One Gram-Schmidt step: normalise a slot, and make the `rest` orthogonal to it.
+
+    `products` are the Hessian inner products of all slots with that one.
+    """
+    vector = entry(vectors, slot)[None]
+    others = vectors - xp.where(rest, products / curvature, 0)[:, None] * vector
+    return xp.where(one_hot(len(vectors), slot)[:, None], vector / xp.sqrt(curvature), others)
+
+
+def span(rows: Rows, wanted: Array, threshold: float) -> Basis:
+    """Hold the wanted rows, but for those within the angle `threshold` of earlier ones."""
+    if not len(wanted):
+        return Basis.empty(rows)
+    if rows.matrix.shape[1] <= MAX_UPDATED_SIZE:
+        return _span_by_updates(rows, wanted, threshold)
+    basis, independent = _span_by_qr(rows, wanted, threshold)
+    return flow.cond(independent, lambda: basis, lambda: _span_by_updates(rows, wanted, threshold))
+
+
+def _span_by_updates(rows: Rows, wanted: Array, threshold: float) -> Basis:
+    total = len(wanted)
+    order = xp.arange(total, dtype=np.int32)
+
+    def after(index: Array) -> Array:
+        return xp.where(wanted & (order > index), order, total).min()
+
+    def add(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
+        basis, index = state
+        coordinates = basis.vectors @ rows.row(index)
+        free_part = xp.where(basis.held, 0, coordinates)
+        basis = flow.cond(
+            free_part @ free_part > threshold**2,
+            lambda: hold(basis, index, coordinates, free_part @ basis.vectors),
+            lambda: basis,
+        )
+        return basis, after(index)
+
+    return flow.while_loop(lambda s: s[1] < total, add, (Basis.empty(rows), after(count(-1))))[0]
+
+
+def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Array]:
+    general, size = rows.matrix.shape
+    first = xp.argsort(~xp.pad(wanted, (0, size)), stable=True)[:size]
+    indices = count(xp.where(xp.arange(size) < wanted.sum(), first, FREE))
+    held = indices != FREE
+    normals = (xp.arange(size, dtype=np.int32)[None] == indices[:, None] - general) & held[:, None]
+    normals = normals.astype(rows.matrix.dtype)
+    if general:
+        is_general = (held & (indices < general))[:, None]
+        normals = xp.where(is_general, rows.matrix[indices.clip(0, general - 1)], normals)
+    orthogonal, triangle = xp.linalg.qr(normals.T)
+    triangle = triangle + xp.diag(~held).astype(triangle.dtype)
+    independent = (xp.abs(xp.diag(triangle)) > threshold).all() & (wanted.sum() <= size)
+    slots = xp.where(wanted, count(xp.cumsum(wanted)) - 1, FREE)
+    return Basis(xp.linalg.solve_triangular(triangle, orthogonal.T), indices, slots), independent
+
+
+def flat_curvature(hessian: Array) -> Array:
+    """The curvature that cannot be told from zero."""
+    scale = largest(xp.abs(hessian) @ np.ones(len(hessian), hessian.dtype))
+    return CURVATURE_ROUNDINGS * epsilon(hessian) * scale + smallest(hessian)
+
+
+class Shifting(NamedTuple, Generic[Factors]):
+    """An attempt to factorise a Hessian plus a multiple of the identity."""
+
+    factors: Factors
+    shift: Array
+    next_shift: Array
+    positive: Array
+    attempts: Array
+
+
+def shift_until_positive(
+    attempt: Callable[[Shifting[Factors]], Shifting[Factors]], blank: Factors, first: Array
+) -> tuple[Factors, Array]:
+    start = Shifting(blank, first, first, flag(False), count(0))
+    last = flow.while_loop(lambda s: ~s.positive & (s.attempts < MAX_SHIFTS), attempt, start)
+    return last.factors, last.shift
+
+
+def condition(basis: Basis, hessian: Array, floor: Array, flat: Array) -> tuple[Basis, Array]:
+    """Make an orthonormal tangent space orthonormal in the Hessian's inner product.
+
+    If the Hessian has no more than `flat` curvature there, it is shifted by at least `floor`.
+    Returns the basis and the shift.
+    """
+    small = len(hessian) <= MAX_UPDATED_SIZE
+    orthonormalise = _orthonormalise_by_updates if small else _orthonormalise_by_cholesky
+
+    def attempt(last: Shifting[Array]) -> Shifting[Array]:
+        shift = last.next_shift
+        # Asking for a margin keeps a shifted Hessian from being all but singular.
+        least = xp.maximum(flat, shift / SHIFT_GROWTH)
+        vectors, lowest = orthonormalise(basis, hessian, shift, least)
+        needed = xp.fmax(SHIFT_GROWTH * xp.maximum(shift, flat), 2 * (shift - lowest))
+        return Shifting(
+            vectors, shift, xp.maximum(needed, floor), lowest > least, last.attempts + 1
+        )
+
+    vectors, shift = shift_until_positive(attempt, basis.vectors, xp.zeros_like(floor))
+    return basis._replace(vectors=vectors), shift
+
+
+def _orthonormalise_by_updates(
+    basis: Basis, hessian: Array, shift: Array, least: Array
+) -> tuple[Array, Array]:
+    """Returns the vectors, and the curvature along the last one: too low if it stopped early."""
+
+    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        vectors, waiting, _ = state
+        slot = argmax(waiting)
+        vector = entry(vectors, slot)
+        products = vectors @ (hessian @ vector + shift * vector)
+        curvature = entry(products, slot)
+        vectors = eliminate(vectors, slot, products, curvature, waiting | basis.held)
+        return vectors, waiting & ~one_hot(len(waiting), slot), curvature / (vector @ vector)
+
+    start = (basis.vectors, ~basis.held, xp.full_like(shift, np.inf))
+    vectors, _, lowest = flow.while_loop(lambda s: s[1].any() & (s[2] > least), step, start)
+    return vectors, lowest
+
+
+def _orthonormalise_by_cholesky(
+    basis: Basis, hessian: Array, shift: Array, least: Array
+) -> tuple[Array, Array]:
+    held = basis.held
+    tangent = xp.where(held[:, None], 0, basis.vectors)
+    pushed = tangent @ hessian + shift * tangent
+    lower = xp.linalg.cholesky(pushed @ tangent.T + xp.diag(held).astype(hessian.dtype))
+    tangent = xp.linalg.solve_triangular(lower, tangent, lower=True)
+    overlap = xp.linalg.solve_triangular(lower, pushed @ basis.vectors.T, lower=True)
+    vectors = xp.where(held[:, None], basis.vectors - overlap.T @ tangent, tangent)
+    # Cholesky does not say by how much it failed. Asking for a shift of the square root of the
+    # rounding unit at least saves half of the attempts.
+    failed = -least / epsilon(hessian) ** 0.5 * (shift == 0)
+    lowest = 1 / xp.square(tangent).sum(axis=1).max()
+    return vectors, xp.where(xp.isfinite(lower).all(), lowest, failed)
+
+
+class DenseFactor(NamedTuple):
+    basis: Basis
+    hessian: Array  # as it was modified
+    norms: Array
+    shift: Array
+
+    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+        held_at = self.basis.by_slot(targets / self.norms)
+        step, multipliers = minimise(self.basis, self.hessian, gradient, held_at)
+        return step, self.basis.by_row(multipliers) / self.norms
+
+
+def minimise(basis: Basis, hessian: Array, gradient: Array, targets: Array) -> tuple[Array, Array]:
+    """The minimiser with the held rows at `targets`, and its multipliers, both by slot."""
+    step = xp.where(basis.held, targets, -(basis.vectors @ gradient)) @ basis.vectors
+    return step, basis.vectors @ (gradient + hessian @ step)
+
+
+def factorise(hessian: Array, rows: Rows, wanted: Array, floor: Array, flat: Array) -> DenseFactor:
+    """Factorise the KKT system of the wanted rows, leaving out those that depend on others."""
+    basis = span(rows, wanted, epsilon(hessian) ** 0.5)
+    basis, shift = condition(basis, hessian, floor, flat)
+    shifted = hessian + shift * xp.eye(len(hessian), dtype=hessian.dtype)
+    return DenseFactor(basis, shifted, rows.norms, shift)

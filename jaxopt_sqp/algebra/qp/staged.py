@@ -1,0 +1,90 @@
+"""A solver for QPs with stages, at a cost linear in their number.
+
+It first tries the warm start's active set, which near a solution is right. If it is wrong, an
+active-set method would need more changes the longer the horizon, so Mehrotra's interior-point
+method takes over, whose number of iterations hardly grows. Each is one Riccati recursion. As in
+the dense solver, an elastic row is a cap on its multiplier.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.qp.active_set import ROUNDINGS
+from jaxopt_sqp.algebra.qp.basis import CURVATURE_ROUNDINGS
+from jaxopt_sqp.algebra.qp.interior import interior_point
+from jaxopt_sqp.algebra.qp.program import QP
+from jaxopt_sqp.algebra.qp.springs import (
+    StageFactor,
+    StageQP,
+    StageSolution,
+    blank_riccati,
+    completed,
+    hessian_scale,
+    stiffest,
+    unit_stiffness,
+)
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import count, epsilon, norm, select
+
+# A guess is corrected only if so few rows are wrong, and only so often.
+FEW_ROWS, MAX_GUESSES = 12, 3
+
+
+def solve_stages(qp: QP, sides: Array, floor: Array) -> StageSolution:
+    """Solve a QP whose arrays are by stage, and which has a cap for every row."""
+    unit = unit_stiffness(qp.jacobian, qp.hessian, floor)
+    flat = CURVATURE_ROUNDINGS * epsilon(unit) * hessian_scale(qp.hessian, floor)
+    qp = qp._replace(hessian=completed(qp.hessian, qp.jacobian, floor))
+    problem = StageQP(qp, unit, floor, flat)
+    guess = _try_active_sets(problem, sides)
+    return flow.cond(guess.solved, lambda: guess, lambda: interior_point(problem, guess))
+
+
+class _Guessing(NamedTuple):
+    best: StageSolution
+    sides: Array  # to try next
+    wrong: Array
+    going: Array
+    attempts: Array
+
+
+def _try_active_sets(problem: StageQP, sides: Array) -> StageSolution:
+    """Correct every wrong row at once, for as long as that leaves fewer of them."""
+
+    def attempt(last: _Guessing) -> _Guessing:
+        guess, corrected = _try_active_set(problem, last.sides)
+        wrong, attempts = count((corrected != guess.sides).sum()), last.attempts + 1
+        better = wrong < last.wrong
+        going = better & (wrong > 0) & (wrong <= FEW_ROWS) & (attempts < MAX_GUESSES)
+        return _Guessing(select(better, guess, last.best), corrected, wrong, going, attempts)
+
+    no, zeros = xp.asarray(False), xp.zeros_like(problem.qp.low)
+    factor = StageFactor(
+        blank_riccati(problem.qp.jacobian),
+        problem.qp.jacobian,
+        problem.qp.hessian,
+        zeros,
+        problem.floor,
+    )
+    blank = StageSolution(problem.qp.gradient, zeros, sides, factor, no, no, no)
+    start = _Guessing(blank, sides, count(sides.size + 1), ~no, count(0))
+    return flow.while_loop(lambda last: last.going, attempt, start).best
+
+
+def _try_active_set(problem: StageQP, sides: Array) -> tuple[StageSolution, Array]:
+    """The solution with the given rows held, and the rows that it suggests instead."""
+    qp, equality = problem.qp, problem.qp.low == problem.qp.high
+    targets = xp.where(sides < 0, qp.high, qp.low)
+    sides = xp.where(xp.isfinite(targets), xp.where(equality, 1, sides), 0)
+    weights = xp.where(sides != 0, stiffest(targets) * problem.unit, 0)
+    factor = problem.factorise(weights, xp.zeros_like(problem.floor))
+    step, multipliers = factor.solve(qp.gradient, targets)
+    values, noise = qp.jacobian.times(step), qp.tolerance + ROUNDINGS * epsilon(step) * norm(step)
+    violated = count(values < qp.low - noise) - count(values > qp.high + noise)
+    wrong = xp.where(equality | (sides.astype(step.dtype) * multipliers >= 0), 0, multipliers)
+    signed = xp.abs(wrong) <= ROUNDINGS * epsilon(step) * norm(qp.gradient)
+    solved = ((violated == 0) & signed & (xp.abs(multipliers) < qp.cap)).all()
+    multipliers = xp.where(solved, multipliers - wrong, multipliers)
+    guess = StageSolution(step, multipliers, sides, factor, solved, xp.asarray(False), solved)
+    return guess, xp.where(sides == 0, violated, xp.where(signed, sides, 0))

@@ -1,0 +1,116 @@
+"""A Python function with a first derivative, as a JAX primitive.
+
+On concrete arrays it is an ordinary call. Compiled, it is a callback.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxopt_sqp.backend.tracing import PYTHON_CALL
+
+
+class HostFunction(Protocol):
+    """Called with a flat x, its lower and upper bounds, and further arrays."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def value(self, x: np.ndarray, *operands: Any) -> np.ndarray: ...
+
+    def jacobian(self, x: np.ndarray, *operands: Any) -> np.ndarray: ...
+
+
+_call = Primitive(PYTHON_CALL)
+
+
+def call_host(function: HostFunction, x: Array, *operands: Array) -> Array:
+    return _call.bind(x, *operands, function=function, derivative=False)
+
+
+def is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def on_host(arrays: Sequence[Any]) -> list[Any]:
+    """NumPy copies of the arrays, but for JAX's random keys, which have none."""
+    return [a if isinstance(a, jax.Array) and is_key(a) else np.array(a) for a in arrays]
+
+
+def _evaluate(*operands: Any, function: HostFunction, derivative: bool) -> np.ndarray:
+    x, *others = on_host(operands)
+    result = (function.jacobian if derivative else function.value)(x, *others)
+    with np.errstate(over="ignore"):
+        return result.astype(x.dtype)
+
+
+def _call_now(*operands: Any, **params: Any) -> Array:
+    with jax.disable_jit(False):
+        return jax.device_put(_evaluate(*operands, **params))
+
+
+def _shape(x: Any, *_: Any, function: HostFunction, derivative: bool) -> Any:
+    return jax.core.ShapedArray((*function.shape, *x.shape * derivative), x.dtype)
+
+
+def _differentiate(operands: Any, tangents: Any, *, function: Any, derivative: bool) -> Any:
+    if derivative:
+        raise TypeError("A black box has no second derivative.")
+    if not all(isinstance(tangent, ad.Zero) for tangent in tangents[3:]):
+        raise TypeError("A black box has a derivative by x only, and none by its args.")
+    value, matrix = (_call.bind(*operands, function=function, derivative=d) for d in (False, True))
+    return value, matrix @ ad.instantiate_zeros(tangents[0])
+
+
+def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    pairs = enumerate(zip(operands, axes, strict=True))
+    batched = {i: jnp.moveaxis(a, axis, 0) for i, (a, axis) in pairs if axis is not None}
+
+    def member(own: dict[int, Array]) -> Array:
+        return _call.bind(*(own.get(i, a) for i, a in enumerate(operands)), **params)
+
+    return lax.map(member, batched), 0
+
+
+def _call_back(*operands: Array, **params: Any) -> Array:
+    """Everything travels as 32-bit words, since the thread that runs a callback may not have
+    float64 enabled although the caller's has."""
+    result, x64 = _shape(*operands, **params), jax.config.jax_enable_x64
+    packed, unpackers = zip(*map(_packed, operands), strict=True)
+
+    def host(*words: Any) -> np.ndarray:
+        with jax.enable_x64(x64):
+            arrays = [unpack(np.array(a)) for unpack, a in zip(unpackers, words, strict=True)]
+            return _evaluate(*arrays, **params).reshape(-1).view(np.uint32)
+
+    per_number = result.dtype.itemsize // 4
+    words = jax.ShapeDtypeStruct((math.prod(result.shape) * per_number,), np.uint32)
+    returned = jax.pure_callback(host, words, *packed)
+    pairs = (2,) * (per_number - 1)
+    return lax.bitcast_convert_type(returned.reshape(result.shape + pairs), result.dtype)
+
+
+def _packed(array: Array) -> tuple[Array, Any]:
+    """The array in a form that a callback leaves alone, and the function that restores it."""
+    if is_key(array):
+        restore = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(array))
+        return jax.random.key_data(array), restore
+    dtype, shape = array.dtype, array.shape
+    if dtype.itemsize == 8 and not jnp.iscomplexobj(array):
+        array = lax.bitcast_convert_type(array, np.uint32)
+    return array, lambda words: words.reshape(-1).view(dtype).reshape(shape)
+
+
+_call.def_impl(_call_now)
+_call.def_abstract_eval(_shape)
+ad.primitive_jvps[_call] = _differentiate
+batching.primitive_batchers[_call] = _batch
+mlir.register_lowering(_call, mlir.lower_fun(_call_back, multiple_results=False), cacheable=False)

@@ -1,0 +1,123 @@
+"""Whether the solver's source is running on NumPy or being traced for XLA.
+
+The methods never ask: they are written once, with `xp` and `flow`.
+"""
+
+import contextvars
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+Execution = Literal["auto", "stepwise", "compiled", "unfused", "vectorised"]
+
+
+Function = TypeVar("Function")
+
+
+@dataclass
+class StandIns:
+    """What to call in place of a traced function: from NumPy code, and from eager JAX code."""
+
+    stepwise: dict[Any, Any] = field(default_factory=dict)
+    eager: dict[Any, Any] = field(default_factory=dict)
+
+
+@dataclass
+class Mode:
+    """One run or one trace of the solver's source."""
+
+    execution: Execution
+    dtype: np.dtype | None = None  # of a stepwise run, in which it is that of Python's floats
+    pieces: dict[Hashable, Any] = field(default_factory=dict)  # see `pieces.py`
+    stand_ins: StandIns = field(default_factory=StandIns)
+    trips: int = 0  # through stepwise loops, which is the measure of work
+    most_trips: float = np.inf
+    warnings: dict[str, Any] = field(default_factory=dict)  # the caller's `np.geterr()`
+
+
+class OutOfTrips(Exception):
+    """A stepwise run has done as much work as compiling it would."""
+
+
+class _Stopped(Exception):
+    """Carries a user's `StopIteration` through generators, which would swallow it."""
+
+
+_mode: contextvars.ContextVar[Mode | None] = contextvars.ContextVar("mode", default=None)
+current = _mode.get
+
+
+def is_stepwise() -> bool:
+    mode = _mode.get()
+    return mode is not None and mode.execution == "stepwise"
+
+
+def execution() -> Execution:
+    mode = _mode.get()
+    return "compiled" if mode is None else mode.execution
+
+
+def stand_in(function: Function) -> Function:
+    mode = _mode.get()
+    if mode is None:
+        return function
+    stand_ins = mode.stand_ins.stepwise if mode.execution == "stepwise" else mode.stand_ins.eager
+    return stand_ins.get(function, function)
+
+
+def is_direct() -> bool:
+    """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
+    with jax.core.eval_context():
+        outermost = get_opaque_trace_state()
+    return get_opaque_trace_state() == outermost
+
+
+@contextmanager
+def _entered(mode: Mode | None) -> Iterator[None]:
+    token = _mode.set(mode)
+    try:
+        yield
+    finally:
+        _mode.reset(token)
+
+
+@contextmanager
+def tracing(execution: Execution = "compiled", stand_ins: StandIns | None = None) -> Iterator[None]:
+    """The solver's source acts on JAX arrays, whatever settings the user has for theirs.
+
+    An accelerator's default precision for float32 products is too low for a factorisation.
+    """
+    with (
+        _entered(Mode(execution, stand_ins=stand_ins or StandIns())),
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
+@contextmanager
+def stepping(mode: Mode) -> Iterator[None]:
+    """The solver's source acts on NumPy arrays. NaNs at trial points are its own business."""
+    mode.warnings = dict(np.geterr())
+    try:
+        with _entered(mode), np.errstate(all="ignore"), jax.core.eval_context():
+            yield
+    except _Stopped as stopped:
+        raise stopped.args[0] from None
+
+
+def call_users(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a Python function of the user's from a stepwise run, as if the user had called it."""
+    mode = _mode.get()
+    if mode is None or mode.execution != "stepwise":
+        return function(*args)
+    with _entered(None), np.errstate(**mode.warnings):
+        try:
+            return function(*args)
+        except StopIteration as error:
+            raise _Stopped(error) from None

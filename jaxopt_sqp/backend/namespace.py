@@ -1,0 +1,78 @@
+"""`xp`, which is `jax.numpy` while the solver is traced and NumPy while it runs stepwise.
+
+Where the two differ, NumPy is made to follow JAX. Two differences remain for code that uses `xp`:
+`a += b` would change an array that others hold, and NumPy widens float32 to float64 when it meets
+an int32, or a Python float times a flag. tests/test_execution.py looks for both.
+"""
+
+from types import SimpleNamespace
+from typing import Any
+
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+
+from jaxopt_sqp.backend import mode
+
+_PYTHON_NUMBERS = (int, float)
+
+
+def _where(condition: Any, chosen: Any, other: Any) -> np.ndarray:
+    """Between two Python numbers, the result has a dtype that widens no other."""
+    if type(chosen) in _PYTHON_NUMBERS and type(other) in _PYTHON_NUMBERS:
+        running = mode.current()
+        assert running is not None
+        chosen = np.asarray(chosen, np.int16 if type(chosen + other) is int else running.dtype)
+    return np.where(condition, chosen, other)
+
+
+def _clip(values: Any, low: Any, high: Any) -> np.ndarray:
+    return np.minimum(np.maximum(values, low), high)
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.cholesky((matrix + matrix.mT) / 2)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix, np.nan)
+
+
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return np.linalg.eigh((matrix + matrix.mT) / 2)
+    except np.linalg.LinAlgError:
+        return np.full_like(matrix[..., 0], np.nan), np.full_like(matrix, np.nan)
+
+
+def _solve_triangular(matrix: np.ndarray, right: np.ndarray, lower: bool = False) -> np.ndarray:
+    import scipy.linalg  # here, because small problems would wait for it and never need it
+
+    try:
+        return scipy.linalg.solve_triangular(matrix, right, lower=lower, check_finite=False)
+    except np.linalg.LinAlgError:
+        return np.full_like(right, np.nan)
+
+
+def _linear_algebra(library: Any, **changes: Any) -> SimpleNamespace:
+    shared = {name: getattr(library.linalg, name) for name in ("cholesky", "eigh", "norm", "qr")}
+    return SimpleNamespace(**shared | changes)
+
+
+_ON_NUMPY = {
+    "where": _where,
+    "clip": _clip,
+    "linalg": _linear_algebra(
+        np, cholesky=_cholesky, eigh=_eigh, solve_triangular=_solve_triangular
+    ),
+}
+_ON_JAX = {"linalg": _linear_algebra(jnp, solve_triangular=jax.scipy.linalg.solve_triangular)}
+
+
+class _Namespace:
+    def __getattribute__(self, name: str) -> Any:
+        if mode.is_stepwise():
+            return _ON_NUMPY.get(name) or getattr(np, name)
+        return _ON_JAX.get(name) or getattr(jnp, name)
+
+
+xp = _Namespace()

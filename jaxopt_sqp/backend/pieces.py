@@ -1,0 +1,128 @@
+"""The parts of a solve that are JAX code however it runs: the user's functions and derivatives.
+
+In a stepwise run each piece is compiled on its own, once, and called with NumPy arrays. In a trace
+it is traced once, however many places call it.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from functools import cache, partial, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr
+
+from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.arrays import PyTree, zeros_like
+from jaxopt_sqp.backend.tracing import calls_python, equations
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+# Without LLVM's optimiser a piece compiles in a third of the time. Up to this many operations it
+# still runs in less time than the rest of a step takes in Python.
+MAX_UNOPTIMISED_WORK = 200_000
+
+
+def to_numpy(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, tree)
+
+
+def call_piece(key: Hashable, function: Callable[..., Result], *args: PyTree) -> Result:
+    """`function(*args)` as JAX code. Within one problem, a key stands for one function."""
+    running = mode.current()
+    if running is None:
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    key = key, structure
+    if running.execution != "stepwise":
+        if key not in running.pieces:
+            running.pieces[key] = jax.jit(partial(_on_leaves, function, structure))
+        return running.pieces[key](*leaves)
+    if not jax.config.jax_disable_jit:
+        if key not in running.pieces:
+            running.pieces[key] = _compile(function, structure, leaves)
+        if running.pieces[key] is not None:
+            return to_numpy(running.pieces[key](*leaves))
+    return to_numpy(mode.call_users(_call_eagerly, running.stand_ins, function, *args))
+
+
+def piece(method: Function) -> Function:
+    """Make a method of a pytree class a piece."""
+    return cast(Function, wraps(method)(lambda *args: call_piece(method, method, *args)))
+
+
+def blank(key: Hashable, function: Callable[[], Result]) -> Result:
+    """Zeros in the shape of what the function returns, without running it."""
+    running = mode.current()
+    assert running is not None
+    if key not in running.pieces:
+        with mode.tracing():
+            running.pieces[key] = jax.eval_shape(function)
+    return zeros_like(running.pieces[key])
+
+
+def _call_eagerly(
+    stand_ins: mode.StandIns, function: Callable[..., Result], *args: PyTree
+) -> Result:
+    """Run JAX code one operation at a time, so that what it calls in Python sees numbers."""
+    with mode.tracing("unfused", stand_ins), jax.disable_jit():
+        return function(*jax.device_put(args))
+
+
+def _on_leaves(function: Callable[..., Result], structure: Any, *leaves: Any) -> Result:
+    return function(*structure.unflatten(leaves))
+
+
+def compile_quickly(function: Callable[..., Result], *args: PyTree) -> Callable[..., Result]:
+    """`jax.jit`, without the optimiser if the function does little work on these arguments."""
+    jaxpr = jax.jit(function).trace(*args).jaxpr.jaxpr
+    options = _quick_options() if _work(jaxpr) <= MAX_UNOPTIMISED_WORK else None
+    jitted = jax.jit(function, compiler_options=options)
+
+    def compiled(*args: PyTree) -> Result:
+        if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):
+            return jitted(*args)
+        with jax.debug_nans(False), jax.debug_infs(False):  # a trial point may give either
+            return jitted(*args)
+
+    return compiled
+
+
+def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> Any:
+    """None if the piece calls Python, which compiled code could do only from another thread."""
+
+    def traced(*leaves: Any) -> Any:
+        with mode.tracing():
+            return _on_leaves(function, structure, *leaves)
+
+    if calls_python(jax.jit(traced).trace(*leaves).jaxpr.jaxpr):
+        return None
+    return compile_quickly(traced, *leaves)
+
+
+def _work(jaxpr: Jaxpr) -> float:
+    """A rough count of operations, which is infinite if a loop's length is not known."""
+    total, trips = 0, 1
+    for equation in equations(jaxpr):
+        if equation.primitive.name == "while":
+            return np.inf
+        trips = trips * equation.params.get("length", 1)
+        arrays = (*equation.invars, *equation.outvars)
+        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in arrays]
+        product = equation.primitive.name == "dot_general"
+        total = total + (math.isqrt(math.prod(sizes)) if product else max(sizes, default=0))
+    return total * trips
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older emitters take half the time, in the versions that still have them."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    older = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(older)
+    except jax.errors.JaxRuntimeError:
+        return options
+    return older

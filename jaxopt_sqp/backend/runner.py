@@ -1,0 +1,93 @@
+"""Choose between running stepwise and compiling, and keep what was compiled for one problem."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.mode import Execution
+
+Result = TypeVar("Result")
+
+# A trip through a stepwise loop takes about 0.1 ms, so this many take about as long as compiling.
+TRIPS_WORTH_COMPILING = 20_000
+# What a call costs apart from its loops, in trips.
+TRIPS_PER_CALL = 20
+# Methods that hold functions, such as an Optax optimiser, may be new in every call.
+MAX_PROGRAMS = 32
+
+
+@dataclass
+class _Program:
+    """One task with one set of options, in both its ways of running."""
+
+    jitted: dict[Execution, Callable[..., Any]] = field(default_factory=dict)
+    trips: int = 0
+
+
+class Runner:
+    """Runs tasks, which are functions `task(options, *args)` written with `xp` and `flow`.
+
+    Nothing that it compiles refers back to it, so JAX's own caches let go once it is dropped.
+    """
+
+    def __init__(self) -> None:
+        self._programs: dict[Hashable, _Program] = {}
+        self._pieces: dict[Hashable, Any] = {}
+
+    def _program(self, task: Callable[..., Any], options: Hashable) -> _Program:
+        if (task, options) not in self._programs and len(self._programs) >= MAX_PROGRAMS:
+            self._programs, self._pieces = {}, {}
+        return self._programs.setdefault((task, options), _Program())
+
+    def compiled(
+        self, task: Callable[..., Result], options: Hashable, execution: Execution, *args: PyTree
+    ) -> Result:
+        jitted = self._program(task, options).jitted
+        if execution not in jitted:
+            jitted[execution] = jax.jit(partial(_traced, task, options, execution))
+        with jax.disable_jit(False):
+            return jitted[execution](*args)
+
+    def stepwise(
+        self,
+        task: Callable[..., Result],
+        options: Hashable,
+        dtype: np.dtype,
+        stand_ins: mode.StandIns,
+        *args: PyTree,
+        most_trips: float = np.inf,
+    ) -> Result:
+        """Raises `OutOfTrips` once all runs of this task have taken `most_trips`."""
+        program = self._program(task, options)
+        running = mode.Mode("stepwise", dtype, self._pieces, stand_ins, program.trips, most_trips)
+        try:
+            with mode.stepping(running):
+                return jax.device_put(task(options, *args))
+        finally:
+            program.trips = running.trips + TRIPS_PER_CALL
+
+    def has_paid_for(self, task: Callable[..., Any], options: Hashable) -> bool:
+        """Whether stepwise runs of this task have done as much work as compiling it would."""
+        return self._program(task, options).trips >= TRIPS_WORTH_COMPILING
+
+
+def _traced(
+    task: Callable[..., Result], options: Hashable, execution: Execution, *args: PyTree
+) -> Result:
+    with mode.tracing(execution):
+        return task(options, *args)
+
+
+def on_cpu(tree: PyTree) -> bool:
+    """Whether JAX would compute with these concrete arrays on the CPU."""
+    if jax.default_backend() == "cpu":
+        return True
+    placed = [leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False)]
+    devices = [d for leaf in placed for d in leaf.devices()] or [jax.config.jax_default_device]
+    return all(getattr(device, "platform", device) == "cpu" for device in devices)

@@ -1,0 +1,1 @@
+"""The pieces that the steps of several methods are written with."""

@@ -1,0 +1,128 @@
+"""Drive a Hessian model for a method: start it, and feed it steps."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.staged import StagedForm
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    Number,
+    PyTree,
+    all_finite,
+    epsilon,
+    flag,
+    length,
+    norm,
+    select,
+)
+from jaxopt_sqp.backend.pieces import call_piece
+from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
+
+# The first measured curvature replaces the guess, but within this factor of it.
+MAX_RESCALING = 1e3
+# A little above the least shift that the QP solver makes.
+SWAMPED_ROUNDINGS = 200
+
+
+class Estimate(NamedTuple):
+    state: PyTree
+    guess: Array  # the multiple of the identity that the state still is, or else zero
+
+
+def check_model(model: Any) -> None:
+    if model is not None and not isinstance(model, HessianModel):
+        raise TypeError(f"`hessian` must be a model such as Exact() or BFGS(), but got {model!r}.")
+    if model is not None and not isinstance(model, Exact):  # noqa: SIM102
+        if type(model).update is HessianModel.update:
+            raise TypeError(f"The Hessian model {type(model).__name__} must define `update`.")
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A Hessian model on a form. Its memory is None if the Hessian is exact."""
+
+    form: Form
+    model: HessianModel
+    scaling: bool = True
+
+    @staticmethod
+    def of(form: Form, model: HessianModel | None, scaling: bool = True) -> "Curvature":
+        """None is the exact Hessian where JAX can compute it and soon compile it, or else BFGS."""
+        if model is None:
+            long = any(function.is_long for function in form.functions)
+            model = Exact() if not long and form.has_hessian else BFGS()
+        elif isinstance(model, Exact) and not form.has_hessian:
+            name = next(f.name for f in form.functions if not f.second_modes)
+            raise ValueError(
+                f"Exact() needs second derivatives, but JAX cannot differentiate {name} twice. "
+                "Use hessian=BFGS(), or leave the choice to the method."
+            )
+        return Curvature(form, model, scaling)
+
+    @property
+    def exact(self) -> bool:
+        return isinstance(self.model, Exact)
+
+    def _by_block(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        return flow.vmap(function) if isinstance(self.form, StagedForm) else function
+
+    def _call(self, name: str, *args: PyTree) -> PyTree:
+        """One of the model's methods, on each block. A user's own is JAX code."""
+        method = getattr(self.model, name)
+        if getattr(method, "__module__", None) == HessianModel.__module__:
+            return self._by_block(method)(*args)
+        return call_piece((self.model, name, type(self.form)), self._by_block(method), *args)
+
+    def from_matrix(self, matrix: Array) -> Estimate:
+        return Estimate(self._call("init", matrix), self.form.number(0))
+
+    def start(self, point: Point, slope: Array) -> Estimate | None:
+        """The multiple of the identity that turns a gradient of `slope` into one length."""
+        if self.exact:
+            return None
+        guess = slope / length(point.x) if self.scaling else self.form.number(1)
+        state = self._call("init", guess * self.form.identity())
+        return Estimate(state, guess * self.scaling)
+
+    def matrix(
+        self, memory: Estimate | None, point: Point, multipliers: Array, weight: Number = 1
+    ) -> Array:
+        if memory is None:
+            return self.form.hessian(point.x, multipliers, weight)
+        return self._call("matrix", memory.state)
+
+    def is_swamped(self, hessian: Array, shift: Array) -> Array:
+        """Whether a model needed a shift only because its largest curvature, which no step may
+        ever correct, has rounding errors that hide the rest."""
+        if self.exact:
+            return flag(False)
+        noise = SWAMPED_ROUNDINGS * epsilon(hessian) * self.form.hessian_norm(hessian)
+        return (shift > 0) & (shift <= noise)
+
+    def update(
+        self,
+        memory: Estimate | None,
+        old: Point,
+        new: Point,
+        multipliers: Array,
+        weight: Number = 1,
+    ) -> Estimate | None:
+        if memory is None:
+            return None
+        form, step = self.form, new.x - old.x
+        change = weight * (new.gradient - old.gradient)
+        change = change - (
+            form.pull(new.jacobian, multipliers) - form.pull(old.jacobian, multipliers)
+        )
+        measured = xp.abs(step @ change) / (step @ step)
+        scale = xp.clip(measured, memory.guess / MAX_RESCALING, memory.guess * MAX_RESCALING)
+        moved = norm(step) > 0
+        rescaled = self._call("init", scale * form.identity())
+        state = select((memory.guess > 0) & (measured > 0), rescaled, memory.state)
+        updated = self._call("update", state, form.blocks(step), form.blocks(change))
+        state = self._by_block(lambda new, old: select(all_finite(new), new, old))(updated, state)
+        return Estimate(select(moved, state, memory.state), xp.where(moved, 0, memory.guess))

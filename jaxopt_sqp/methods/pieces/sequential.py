@@ -1,0 +1,225 @@
+"""What line-search and trust-region SQP share: their memory, their model, and how a step ends."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import QP, QPSolution
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import PyTree, count, flag, length, select
+from jaxopt_sqp.methods.method import Method
+from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model
+from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, Request, conclude, first_iterate
+from jaxopt_sqp.methods.pieces.subproblem import pose
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, is_feasible
+from jaxopt_sqp.parts.acceptance import Acceptance
+from jaxopt_sqp.parts.hessians import HessianModel
+from jaxopt_sqp.problem.solution import Evaluations, Status
+from jaxopt_sqp.safeguards import escape
+from jaxopt_sqp.safeguards.guard import (
+    MAX_DETOURS,
+    first_guard,
+    goal_of,
+    plan_step,
+    rescaled,
+    review_step,
+)
+from jaxopt_sqp.safeguards.steps import LEAVE_SADDLE, Goal, Guard, Plan, Progress, Subproblem
+
+
+class Memory(NamedTuple):
+    """What an SQP method carries from one step to the next."""
+
+    multipliers: Array  # those of the Hessian
+    sides: Array  # the working set
+    estimate: Estimate | None  # of the Hessian, unless that is exact
+    acceptance: PyTree
+    radius: Array
+    guard: Guard
+
+
+class Model(NamedTuple):
+    """The quadratic model of a step's goal at the current point."""
+
+    guard: Guard  # with the slopes of that point
+    goal: Goal
+    qp: QP
+    floor: Array  # the least shift of a Hessian that needs one
+    hessians: Array  # how many were evaluated
+
+
+class Step(NamedTuple):
+    """A step that has been taken."""
+
+    model: Model
+    solution: QPSolution
+    plan: Plan
+    trials: Array
+    arrival: Arrival
+    short: Array
+    failed: Array
+
+
+def quadratic_model(
+    form: Form, curvature: Curvature, iterate: Iterate, memory: Memory, reach: Array
+) -> Model:
+    """A step along which the model is flat will be about as long as `reach`."""
+    point, guard = iterate.point, memory.guard
+
+    def matrix() -> Array:
+        weight = form.number(~guard.restoring)
+        return curvature.matrix(memory.estimate, point, memory.multipliers, weight)
+
+    # Equations need no curvature for as long as Newton's step exists.
+    curved = flag(True) if form.has_objective else guard.elastic
+    hessian = (
+        matrix() if form.has_objective else flow.cond(curved, matrix, lambda: 0 * form.identity())
+    )
+    guard = rescaled(form, point, guard, form.hessian_norm(hessian), iterate.steps == 0)
+    goal = goal_of(guard, point, memory.multipliers)
+    qp = pose(form, point, iterate.gauge, hessian, goal.caps)
+    qp, floor = qp._replace(gradient=goal.weight * qp.gradient), goal.slope / reach
+    qp, floor = select(guard.escaping, escape.pose(form, guard, qp, floor), (qp, floor))
+    return Model(guard, goal, qp, floor, count(curved & curvature.exact))
+
+
+def hessian_multipliers(memory: Memory, model: Model, plan: Plan) -> Array:
+    """Capped multipliers say nothing of the Lagrangian, only of the violation."""
+    return xp.where(plan.informative, plan.multipliers, memory.multipliers * model.goal.weight)
+
+
+@dataclass(frozen=True)
+class SequentialQP(Method[Memory]):
+    hessian: HessianModel | None
+    acceptance: Acceptance
+
+    def __post_init__(self) -> None:
+        check_model(self.hessian)
+        if not isinstance(self.acceptance, Acceptance):
+            raise TypeError(
+                f"`acceptance` must be a rule such as parts.L1Merit(), but got {self.acceptance!r}."
+            )
+
+    def _curvature(self, form: Form) -> Curvature:
+        return Curvature.of(form, self.hessian)
+
+    def _first_radius(self, form: Form, point: Point) -> Array:
+        raise NotImplementedError
+
+    def _view(self, form: Form) -> Form:
+        form.check_size()
+        return form
+
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+        curvature, cold = self._curvature(form), request.multipliers is None
+        # A cold start is not called a solution before its curvature has been seen.
+        unseen = cold and curvature.exact and form.has_objective
+        iterate = first_iterate(form, request, test=not unseen)
+        point, multipliers = iterate.point, iterate.check.multipliers
+        low, high = form.step_limits(point)
+        sides = xp.where(low >= 0, 1, xp.where(high <= 0, -1, 0))
+        if not cold:
+            prices = form.stack(multipliers, iterate.check.bound_multipliers)
+            sides = xp.where(prices != 0, xp.sign(prices), sides)
+        guard = first_guard(form, point)
+        estimate = curvature.start(point, guard.objective_scale)
+        acceptance, radius = self.acceptance._init(multipliers), self._first_radius(form, point)
+        return iterate, Memory(multipliers, count(sides), estimate, acceptance, radius, guard)
+
+    def _plan(
+        self,
+        form: Form,
+        iterate: Iterate,
+        model: Model,
+        solution: QPSolution,
+        fractions: tuple[Array, Array],
+        curved: bool,
+    ) -> Plan:
+        subproblem = Subproblem(model.goal, model.qp, solution)
+        tol = xp.where(iterate.check.feasible, iterate.gauge.tol, 0)
+        exact = self._curvature(form).exact
+        return plan_step(
+            form, iterate.point, model.guard, subproblem, fractions, tol, exact=exact, curved=curved
+        )
+
+    def _finish(
+        self, form: Form, iterate: Iterate, before: Memory, learnt: Memory, step: Step
+    ) -> tuple[Iterate, Memory]:
+        """Review a step, forget what the next kind of step cannot use, and make the KKT test."""
+        guard, curvature, new = step.model.guard, self._curvature(form), step.arrival.point
+        review, stuck = review_step(form, guard, _progress(form, iterate, step, learnt.radius))
+        following = review.guard._replace(paused=step.plan.pause)
+        switched = following.restoring != guard.restoring
+        swamped = curvature.is_swamped(step.model.qp.hessian, step.solution.factor.shift)
+        fresh = curvature.start(new, goal_of(following, new, learnt.multipliers).slope)
+        forgotten = self.acceptance._init(form.low)
+        memory = Memory(
+            multipliers=xp.where(switched, 0, learnt.multipliers),
+            sides=xp.where(review.failed | (guard.kind == LEAVE_SADDLE), 0, learnt.sides),
+            estimate=select(review.failed | switched | swamped, fresh, learnt.estimate),
+            acceptance=select(following.restoring, forgotten, learnt.acceptance),
+            radius=xp.where(
+                switched | guard.escaping, self._first_radius(form, new), learnt.radius
+            ),
+            guard=following,
+        )
+        return _test(form, iterate, before, memory, step, stuck, curvature.exact)
+
+
+def _progress(form: Form, iterate: Iterate, step: Step, radius: Array) -> Progress:
+    old, (new, accepted, _), proposal = iterate.point, step.arrival, step.plan.proposal
+    before = proposal.distance(proposal.violations)
+    after = proposal.distance(form.violations(new.constraints))
+    noise = ROUNDINGS * proposal.distance(proposal.row_noise) + iterate.gauge.tol * before
+    lower = (old.value - new.value) * step.model.goal.weight > ROUNDINGS * proposal.noise
+    gained = lower | (before - after > noise)
+    return Progress(
+        accepted=accepted,
+        short=step.short,
+        # Any direction passes once the step is so short that rounding hides the loss.
+        failed=step.failed | (step.short & ~gained),
+        still=accepted & ~step.plan.pause & (new.x == old.x).all(),
+        gained=gained,
+        before=before,
+        after=after,
+        feasible=is_feasible(form, new, iterate.gauge),
+        elastic=step.solution.elastic,
+        roomy=radius > length(new.x),
+    )
+
+
+def _test(
+    form: Form,
+    iterate: Iterate,
+    before: Memory,
+    memory: Memory,
+    step: Step,
+    stuck: Array,
+    exact: bool,
+) -> tuple[Iterate, Memory]:
+    """The KKT test. A point that passes it and may be a saddle gets one more step, to look."""
+    guard, plan, arrival = step.model.guard, step.plan, step.arrival
+    # Finding no way down from a stationary point confirms it, and counts as no step.
+    confirmed = (guard.kind == LEAVE_SADDLE) & ~arrival.accepted
+    kept = guard.escaping | guard.restoring
+    multipliers = xp.where(kept, iterate.check.multipliers, plan.multipliers)
+    spent = Evaluations(step.trials, arrival.gradients, step.model.hessians)
+    result = conclude(
+        form, iterate, arrival.point, multipliers, spent, stuck | confirmed, plan.multipliers
+    )
+    result = result._replace(steps=result.steps - count(confirmed))
+    if not (exact and form.has_objective):
+        return result, memory
+    strict = step.solution.strict
+    proven = confirmed | escape.shows_minimum(
+        iterate.point, guard, plan, before.multipliers, strict
+    )
+    doubtful = (result.status == Status.SOLVED.value) & ~proven
+    doubtful = doubtful & (result.steps < result.max_steps) & (memory.guard.detours < MAX_DETOURS)
+    looking = memory._replace(
+        multipliers=result.check.multipliers, guard=memory.guard._replace(kind=count(LEAVE_SADDLE))
+    )
+    running = result._replace(status=count(Status.MAX_STEPS.value))
+    return select(doubtful, (running, looking), (result, memory))

@@ -1,0 +1,52 @@
+"""The active set at a solution, and the factorised KKT system on it."""
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import Factor
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import epsilon, length, norm, sizes, smallest
+
+# Curvature below this many roundings of the problem's own counts as none.
+FLAT_ROUNDINGS = 30
+
+
+def row_scales(form: Form, point: Point) -> Array:
+    """The length of each row's gradient."""
+    return form.stack(form.row_norms(point.jacobian), form.number(1))
+
+
+def touching(form: Form, point: Point, share: Array) -> tuple[Array, Array]:
+    """Which rows are within `share` of a length of their lower limit, and of their upper."""
+    low, high = form.step_limits(point)
+    near = share * form.stack(form.row_norms(point.jacobian, sizes(point.x)), sizes(point.x))
+    return low >= -near, high <= near
+
+
+def active_sides(form: Form, point: Point, multipliers: Array, tol: Array) -> Array:
+    """+1 or -1 for each row that holds the solution at its lower or upper limit, and else 0.
+
+    A row that touches its limit with a zero multiplier does not hold it.
+    """
+    at_low, at_high = touching(form, point, xp.sqrt(tol))
+    low, high = form.step_limits(point)
+    scales, slope = row_scales(form, point), norm(point.gradient)
+    force = xp.abs(multipliers) * scales
+    gap = xp.where(multipliers > 0, -low, high) / (scales * length(point.x) + smallest(scales))
+    # A method that stops short of the limits leaves small multipliers on rows that are merely near.
+    binding = force > slope * xp.maximum(gap, 1e3 * epsilon(force))
+    binding = binding & xp.where(multipliers > 0, at_low, at_high)
+    sides = xp.where(multipliers < 0, -1, 1).astype(xp.int32)
+    return xp.where(binding | form.equality_rows, sides, 0)
+
+
+def curvature_scale(form: Form, point: Point, hessian: Array) -> Array:
+    scale = xp.maximum(form.hessian_norm(hessian), norm(point.gradient) / length(point.x))
+    return xp.where(scale > smallest(scale), scale, 1)
+
+
+def factorise_at(form: Form, point: Point, hessian: Array, held: Array) -> Factor:
+    """Its shift is zero unless the held rows leave a direction without positive curvature."""
+    scale, eps = curvature_scale(form, point, hessian), epsilon(point.x)
+    shift, flat = eps ** (1 / 3) * scale, FLAT_ROUNDINGS * eps * scale
+    return form.factorise(hessian, point.jacobian, held, shift, flat)

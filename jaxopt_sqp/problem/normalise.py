@@ -1,0 +1,66 @@
+"""Bring a stated problem to one way of writing, while its numbers are still concrete."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.problem.black_box import BlackBox
+from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.inputs import check_order, spread, unravel
+from jaxopt_sqp.problem.problem import Problem, Statement, unchecked
+
+
+def stated(problem: Statement, x: PyTree) -> Problem:
+    if not isinstance(problem, Statement):
+        raise TypeError(
+            f"Expected a Problem, but got a {type(problem).__name__}. State one as "
+            "Problem(objective, constraints, bounds)."
+        )
+    return problem._stated(x)
+
+
+def flat_bounds(problem: Problem, x: PyTree) -> tuple[Array, Array]:
+    dtype, (lower, upper) = jax.tree.leaves(x)[0].dtype, problem.bounds or (None, None)
+    lower = spread(lower, x, -np.inf, dtype, "lower bound")
+    upper = spread(upper, x, np.inf, dtype, "upper bound")
+    check_order(lower, upper, "bound")
+    return lower, upper
+
+
+def _constraint_functions(problem: Problem) -> list[Any]:
+    return [c.function for c in jax.tree.leaves(problem.constraints, is_leaf=is_constraint)]
+
+
+def uses_differences(problem: Problem) -> bool:
+    functions = [problem.objective, *_constraint_functions(problem)]
+    return any(isinstance(f, BlackBox) and f.gradient is None for f in functions)
+
+
+def normalise(statement: Statement, x: PyTree) -> Problem:
+    """The problem with flat bounds and numbers of x's dtype, so that how they were written does
+    not decide whether `jit` compiles again."""
+    problem, dtype = stated(statement, x), jax.tree.leaves(x)[0].dtype
+    bounds = flat_bounds(problem, x)
+    boxes = [f for f in _constraint_functions(problem) if isinstance(f, BlackBox)]
+    if boxes and is_concrete((x, bounds, problem.args)):
+        inside = unravel(np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds), x)
+        for box in boxes:
+            box.find_shape(inside, problem.args)
+
+    def limit(leaf: Any) -> Any:
+        return np.asarray(leaf, dtype) if is_concrete(leaf) else leaf
+
+    def argument(leaf: Any) -> Any:
+        weak = type(leaf) is float or (getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f")
+        return limit(leaf) if weak else leaf
+
+    changes = {
+        "constraints": jax.tree.map(limit, problem.constraints),
+        "bounds": None if problem.bounds is None else bounds,
+        "args": jax.tree.map(argument, problem.args),
+    }
+    return unchecked(type(problem), **vars(problem) | changes)

@@ -1,0 +1,89 @@
+"""How a stepwise run calls the functions of a problem that cannot be compiled as a whole."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.host import on_host
+from jaxopt_sqp.backend.pieces import call_piece
+from jaxopt_sqp.problem.black_box import BlackBox, Simulator
+from jaxopt_sqp.problem.layout import TracedProblem, flat_function, users_functions
+from jaxopt_sqp.problem.problem import Arguments, Problem
+from jaxopt_sqp.problem.smooth import Smooth
+
+
+def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.StandIns:
+    """For the functions that call Python, or for `every` one, as under `jax.disable_jit`."""
+    found, layout, arguments = mode.StandIns(), traced.layout, Arguments.split(problem.args)[1]
+    for function, smooth in zip(users_functions(problem), layout.functions, strict=True):
+        if isinstance(function, BlackBox):
+            simulator, operands = function.simulator(
+                layout.variables, problem.args, (traced.data[0], traced.data[1])
+            )
+            found.stepwise[smooth] = _Direct(simulator, on_host(operands), smooth.shape)
+        else:
+            found.stepwise[smooth] = _Compiled(smooth)
+        if every or smooth.calls_python:
+            flat = flat_function(
+                function, smooth.name, not smooth.shape, layout.variables, arguments
+            )
+            found.eager[smooth] = _Untraced(
+                *(getattr(smooth, a.name) for a in fields(Smooth)), flat
+            )
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class _Untraced(Smooth):
+    """A function that is run, and differentiated, one operation at a time."""
+
+    function: Callable[[list[Array], Array], Array]
+
+    def __call__(self, data: Sequence[Array], x: Array) -> Array:
+        return self.function(list(data), x)
+
+
+def _apply(smooth: Smooth, method: str, *args: Array) -> Array:
+    return getattr(mode.stand_in(smooth), method)(*args)
+
+
+class _Compiled:
+    """A JAX function beside a black box: each of its derivatives is a piece."""
+
+    def __init__(self, smooth: Smooth) -> None:
+        def piece(method: str) -> Callable[..., Array]:
+            key: Hashable = smooth, method
+            return partial(call_piece, key, partial(_apply, smooth, method))
+
+        self.value, self.jacobian, self.push, self.pull, self.hessian = map(
+            piece, ("value", "jacobian", "push", "pull", "hessian")
+        )
+
+
+class _Direct:
+    """A black box that is itself the objective or a constraint, and so needs no JAX at all."""
+
+    def __init__(
+        self, simulator: Simulator, operands: list[np.ndarray], shape: tuple[int, ...]
+    ) -> None:
+        self._simulator, self._operands, self._shape = simulator, operands, shape
+        self._last: tuple[bytes, np.ndarray] = b"", np.zeros(0)
+
+    def value(self, _: Sequence[Array], x: np.ndarray) -> np.ndarray:
+        return self._simulator.value(x, *self._operands).astype(x.dtype).reshape(self._shape)
+
+    def jacobian(self, _: Sequence[Array], x: np.ndarray) -> np.ndarray:
+        if self._last[0] != x.tobytes():  # a method that forms no matrix asks many times
+            found = self._simulator.jacobian(x, *self._operands)
+            self._last = x.tobytes(), found.astype(x.dtype).reshape(*self._shape, len(x))
+        return self._last[1]
+
+    def push(self, data: Sequence[Array], x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self.jacobian(data, x) @ direction
+
+    def pull(self, data: Sequence[Array], x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.dot(weights, self.jacobian(data, x))

@@ -1,0 +1,1 @@
+"""What methods share and users never see: restoration, escape from saddles, and stalling."""

@@ -1,0 +1,86 @@
+"""The ordinary step, on the problem itself.
+
+Every constraint of its subproblem is elastic, at a price far above any likely multiplier, so an
+inconsistent linearisation still gives a step. If such steps, or very short ones, fail to reduce
+the violation, restoration takes over.
+"""
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, length, norm, smallest
+from jaxopt_sqp.safeguards.steps import RESTORE, Goal, Guard, Plan, Progress, Review, Subproblem
+
+# The price of a violation starts at this many times the objective's slope.
+FIRST_PRICE, PRICE_GROWTH = 1e4, 10.0
+# A multiplier that grows without limit may lead to a cusp that is the solution, or to a point where
+# a constraint merely touches another. The first price carries the iterate through the second kind.
+# After that a multiplier may always grow by this factor, as the first kind needs.
+MULTIPLIER_GROWTH = 100
+# An elastic or short step is poor if it leaves more than this share of the violation, and
+# restoration begins after this many in a row.
+POOR_SHARE, POOR_STEPS = 0.9, 3
+# Restoration has to leave this share of the violation.
+RESTORED_SHARE = 0.1
+
+
+def goal(guard: Guard, point: Point, multipliers: Array) -> Goal:
+    caps = guard.price * guard.objective_scale / guard.row_scale
+    growth = xp.where(guard.price > FIRST_PRICE, MULTIPLIER_GROWTH, 0)
+    slope = xp.maximum(norm(point.gradient), epsilon(point.x) * guard.objective_scale)
+    return Goal(
+        xp.ones_like(slope),
+        xp.maximum(caps, growth * abs(multipliers)),
+        xp.where(slope <= smallest(slope), 1, slope),
+    )
+
+
+def plan(
+    form: Form, point: Point, guard: Guard, subproblem: Subproblem, plan: Plan, tol: Array
+) -> Plan:
+    """Follow the subproblem's step, with first-order multipliers where its own would mislead.
+
+    The subproblem's multipliers include the Hessian times the step towards the constraints, which
+    gives Newton's rate. But with a shifted Hessian that term is noise, and feeds on itself; and
+    where multipliers grow without limit, it keeps them a step behind. `tol` is zero at a point
+    that is not feasible.
+    """
+    if not (form.m and form.has_objective):
+        return plan
+    _, qp, solution = subproblem
+    close = (tol > 0) & ~guard.paused & (norm(plan.step) <= xp.sqrt(tol) * length(point.x))
+    shifted = solution.factor.shift > 0
+
+    def first_order() -> tuple[Array, Array]:
+        tangential, estimate = solution.factor.solve(qp.gradient, xp.zeros_like(qp.low))
+        estimate = finite_or_zero(estimate[: form.m])
+        estimate = xp.where(
+            (estimate * plan.multipliers > 0) | (form.low == form.high), estimate, 0
+        )
+        pause = close & (norm(form.curve(qp.hessian, tangential)) <= tol * norm(qp.gradient))
+        return xp.where(pause | shifted, estimate, plan.multipliers), pause
+
+    multipliers, pause = flow.cond(
+        ~plan.penalised & ~guard.escaping & (close | shifted),
+        first_order,
+        lambda: (plan.multipliers, plan.pause),
+    )
+    return plan._replace(step=xp.where(pause, 0, plan.step), multipliers=multipliers, pause=pause)
+
+
+def review(guard: Guard, progress: Progress) -> Review:
+    """Raise the price after an elastic step that did little, and see whether to restore."""
+    before, after, elastic = progress.before, progress.after, progress.elastic
+    poor = progress.accepted & (elastic | progress.short) & (after > POOR_SHARE * before)
+    poor_steps = xp.where(poor & ~progress.feasible, guard.poor_steps + 1, 0)
+    restore = ~progress.feasible & (progress.failed | (poor_steps >= POOR_STEPS))
+    dearer = xp.minimum(guard.price * PRICE_GROWTH, FIRST_PRICE / epsilon(after) ** 0.5)
+    guard = guard._replace(
+        kind=xp.where(restore, RESTORE, guard.kind),
+        price=xp.where(elastic & (after >= before / 2), dearer, guard.price),
+        poor_steps=xp.where(restore, 0, poor_steps),
+        target=RESTORED_SHARE * after,
+        detours=guard.detours + restore,
+    )
+    return Review(guard, progress.failed, progress.failed | progress.still)

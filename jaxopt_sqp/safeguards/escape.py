@@ -1,0 +1,136 @@
+"""The step that leaves a stationary point along negative curvature.
+
+It is taken at a KKT point that may be a saddle, and where restoration has stalled.
+"""
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import QP, Factor
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    finite_or_zero,
+    flag,
+    generic_vector,
+    largest,
+    length,
+    norm,
+    select,
+)
+from jaxopt_sqp.safeguards import restoration
+from jaxopt_sqp.safeguards.stalling import FAILURE_COST, PATIENCE
+from jaxopt_sqp.safeguards.steps import (
+    DESCEND,
+    LEAVE_STALL,
+    Guard,
+    Plan,
+    Progress,
+    Review,
+    Subproblem,
+)
+
+# Steps from one length down to this share of it are tried, and one must gain this many roundings.
+LEAST_ESCAPE, ESCAPE_ROUNDINGS = 1e-3, 100
+# Restoration tries this many ways out. The first two tilt the scaled violation by this slope.
+ESCAPES, TILT = 3, 1e-3
+# The shift is within a factor of about four of the lowest eigenvalue, so each inverse iteration
+# gains a third on its eigenvector, and this many gain a factor of 1,000.
+INVERSE_ITERATIONS = 24
+# Curvature measured within this share of a length, and of the multipliers, still holds.
+CURVATURE_RANGE = 0.05
+
+
+def _tilt(form: Form, guard: Guard) -> Array:
+    """Rows that touch their limits may block the direction of least curvature. Tilting the
+    subproblem one way and then the other gives directions that respect them."""
+    failures = (guard.impatience - PATIENCE) // FAILURE_COST
+    tilt = xp.where(failures == 0, TILT, xp.where(failures == 1, -TILT, form.number(0)))
+    return xp.where(guard.kind == LEAVE_STALL, tilt, 0)
+
+
+def pose(form: Form, guard: Guard, qp: QP, floor: Array) -> tuple[QP, Array]:
+    """The subproblem, with a least shift so slight that its factor shows the curvature."""
+    gradient = qp.gradient + _tilt(form, guard) * generic_vector(form.n, form.dtype)
+    slight = epsilon(floor) ** 0.5 * form.hessian_norm(qp.hessian)
+    return qp._replace(gradient=gradient), xp.where(slight > 0, slight, floor)
+
+
+def direction(
+    form: Form, point: Point, guard: Guard, subproblem: Subproblem, exact: bool
+) -> tuple[Array, Array]:
+    """A step of one length, and whether it is worth trying."""
+    _, qp, solution = subproblem
+    if exact:
+        step, usable = lowest_curvature(form, solution.factor, qp.hessian)
+    else:
+        step, usable = generic_vector(form.n, form.dtype), flag(True)
+    step = _roomier(form, point, step * length(point.x), guard.row_scale)
+    tilted = solution.step * (length(point.x) / norm(solution.step))
+    return select(_tilt(form, guard) != 0, (tilted, all_finite(tilted)), (step, usable))
+
+
+def plan(point: Point, guard: Guard, plan: Plan, curvature: Array) -> Plan:
+    """Curvature alone predicts the gain. At a saddle, penalties just above the multipliers keep
+    the constraints' own curvature from hiding it."""
+    proposal, size = plan.proposal, length(point.x)
+    moderate = 2 * abs(proposal.multipliers) + guard.objective_scale / guard.row_scale
+    distance = proposal.distance(proposal.violations)
+    unit = xp.where(guard.restoring, distance, guard.objective_scale * size + abs(point.value))
+    return plan._replace(
+        first=xp.ones_like(size),
+        least=xp.full_like(size, LEAST_ESCAPE),
+        proposal=proposal._replace(
+            remaining=proposal.violations,
+            slope=xp.zeros_like(size),
+            curvature=xp.minimum(curvature, 0),
+        ),
+        penalised=flag(True),
+        penalties=xp.where(guard.restoring, plan.penalties, moderate),
+        least_gain=ESCAPE_ROUNDINGS * epsilon(size) * unit,
+    )
+
+
+def review_saddle(guard: Guard, progress: Progress) -> Review:
+    guard = guard._replace(kind=count(DESCEND), detours=guard.detours + progress.accepted)
+    return Review(guard, flag(False), progress.still)
+
+
+def review_stall(guard: Guard, progress: Progress, has_objective: bool) -> Review:
+    guard = guard._replace(detours=guard.detours + progress.accepted)
+    return restoration.review(guard, progress._replace(failed=~progress.accepted), has_objective)
+
+
+def shows_minimum(point: Point, guard: Guard, plan: Plan, used: Array, strict: Array) -> Array:
+    """Whether a `strict` subproblem, whose Hessian had the multipliers `used`, shows positive
+    curvature at the point that its step leads to."""
+    near = norm(plan.step) <= CURVATURE_RANGE * length(point.x)
+    new, old = plan.multipliers * guard.row_scale, used * guard.row_scale
+    return strict & near & (norm(new - old) <= CURVATURE_RANGE * norm(new)) & ~guard.restoring
+
+
+def lowest_curvature(form: Form, factor: Factor, hessian: Array) -> tuple[Array, Array]:
+    """A tangent direction of about the least curvature, and whether that is clearly negative.
+
+    Inverse iteration with the shifted Hessian needs nothing but the factor at hand.
+    """
+    targets = xp.zeros(form.rows, form.dtype)
+
+    def iterate(direction: Array) -> Array:
+        direction = factor.solve(-direction, targets)[0]
+        return finite_or_zero(direction / norm(direction))
+
+    direction = flow.repeat(INVERSE_ITERATIONS, iterate, generic_vector(form.n, form.dtype))
+    noise = epsilon(direction) ** 0.5 * form.hessian_norm(hessian) * (direction @ direction)
+    return direction, direction @ form.curve(hessian, direction) < -noise
+
+
+def _roomier(form: Form, point: Point, direction: Array, row_scale: Array) -> Array:
+    """The direction or its opposite, whichever the limits obstruct less."""
+    low, high = form.step_limits(point)
+    change = form.push_rows(point.jacobian, direction)
+    scale = form.stack(row_scale, form.number(1))
+    ahead, behind = (largest(xp.maximum(low - c, c - high) / scale) for c in (change, -change))
+    return xp.where(ahead <= behind, direction, -direction)

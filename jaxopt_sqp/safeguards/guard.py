@@ -1,0 +1,148 @@
+"""Hand each part of an SQP step to the kind of step whose turn it is, and choose the next kind."""
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    finite_or_zero,
+    flag,
+    length,
+    norm,
+    select,
+    smallest,
+)
+from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
+from jaxopt_sqp.optimality.scales import row_slopes, slope_at
+from jaxopt_sqp.safeguards import descent, escape, restoration
+from jaxopt_sqp.safeguards.stalling import FAILURE_COST, PATIENCE, impatience_after
+from jaxopt_sqp.safeguards.steps import (
+    DESCEND,
+    LEAVE_STALL,
+    RESTORE,
+    Goal,
+    Guard,
+    Plan,
+    Progress,
+    Proposal,
+    Review,
+    Subproblem,
+)
+
+# Restorations and escapes, together. Without a limit they could cycle.
+MAX_DETOURS = 30
+
+
+def first_guard(form: Form, point: Point) -> Guard:
+    no, zero = flag(False), count(0)
+    return Guard(
+        kind=count(DESCEND if form.has_objective else RESTORE),
+        objective_scale=slope_at(point),
+        row_scale=xp.ones_like(form.low),
+        price=form.number(descent.FIRST_PRICE),
+        elastic=no,
+        poor_steps=zero,
+        target=form.number(0),
+        paused=no,
+        impatience=zero,
+        detours=zero,
+    )
+
+
+def rescaled(form: Form, point: Point, guard: Guard, curvature: Array, first: Array) -> Guard:
+    """Measure the slopes again, unless a penalty function is being minimised on the old ones.
+
+    Where the gradient vanishes, the curvature gives the unit instead.
+    """
+    rows, earlier = row_slopes(form, point), xp.where(first, np.inf, guard.objective_scale)
+    slope = xp.maximum(norm(point.gradient), xp.minimum(earlier, curvature * length(point.x)))
+    frozen = guard.elastic | (guard.restoring & form.has_objective)
+    return guard._replace(
+        objective_scale=xp.where(~frozen & (slope > smallest(slope)), slope, guard.objective_scale),
+        row_scale=xp.where(frozen | (rows <= smallest(rows)), guard.row_scale, rows),
+    )
+
+
+def goal_of(guard: Guard, point: Point, multipliers: Array) -> Goal:
+    return select(guard.restoring, restoration.goal(guard), descent.goal(guard, point, multipliers))
+
+
+def plan_step(
+    form: Form,
+    point: Point,
+    guard: Guard,
+    subproblem: Subproblem,
+    fractions: tuple[Array, Array],
+    tol: Array,
+    *,
+    exact: bool,
+    curved: bool,
+) -> Plan:
+    """What to make of a solved subproblem, whose Hessian may be `exact`.
+
+    The prediction includes the curvature if `curved`. `tol` is zero where x is not feasible.
+    """
+    goal, qp, solution = subproblem
+    step, usable = flow.cond(
+        guard.escaping,
+        lambda: escape.direction(form, point, guard, subproblem, exact),
+        lambda: (solution.step, all_finite(solution.step, solution.multipliers)),
+    )
+    multipliers, no = solution.multipliers[: form.m], flag(False)
+    plan = Plan(
+        step,
+        usable,
+        *fractions,
+        proposal=None,  # type: ignore[arg-type]
+        penalised=solution.elastic,
+        penalties=goal.caps,
+        least_gain=form.number(-np.inf),
+        multipliers=finite_or_zero(multipliers),
+        informative=usable & ~solution.elastic,
+        pause=no,
+    )
+    plan = select(guard.restoring, restoration.plan(plan, solution.elastic), plan)
+    plan = descent.plan(form, point, guard, subproblem, plan, tol)
+    curvature = plan.step @ form.curve(qp.hessian, plan.step)
+    proposal = Proposal(
+        point.value,
+        form.violations(point.constraints),
+        form.violations(point.constraints + form.push(point.jacobian, plan.step)),
+        point.gradient @ plan.step,
+        curvature if curved else form.number(0),
+        multipliers,
+        goal.slope,
+        guard.row_scale,
+        objective_rounding(point),
+        rounding(form, point),
+        form.low == form.high,
+    )
+    plan = plan._replace(proposal=proposal)
+    return select(guard.escaping, escape.plan(point, guard, plan, curvature), plan)
+
+
+def review_step(form: Form, guard: Guard, progress: Progress) -> tuple[Review, Array]:
+    """The review, whose guard has the kind of the next step, and whether the method is stuck."""
+    reviews = [
+        lambda: descent.review(guard, progress),
+        lambda: restoration.review(guard, progress, form.has_objective),
+        lambda: escape.review_saddle(guard, progress),
+        lambda: escape.review_stall(guard, progress, form.has_objective),
+    ]
+    review = flow.pick(guard.kind, reviews)
+    progressed = progress.gained | (review.guard.restoring != guard.restoring)
+    impatience = impatience_after(guard.impatience, progressed, review.idle, progress.accepted)
+    # Restoration that has used up its patience gets a little more, to try its ways out.
+    stalled = guard.restoring & (impatience >= PATIENCE)
+    most = PATIENCE + xp.where(guard.restoring, escape.ESCAPES * FAILURE_COST, 0)
+    following = review.guard._replace(
+        kind=xp.where(stalled, LEAVE_STALL, review.guard.kind),
+        elastic=progress.elastic,
+        impatience=impatience,
+    )
+    return review._replace(guard=following), (impatience >= most) | (
+        following.detours > MAX_DETOURS
+    )

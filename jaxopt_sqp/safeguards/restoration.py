@@ -1,0 +1,29 @@
+"""The step that puts the objective aside to regain feasibility.
+
+It hands the same machinery another problem: to minimise the sum of the scaled violations. It ends
+when that has reached its target and the linearisation is consistent again. A problem without an
+objective is all restoration.
+"""
+
+from jax import Array
+
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import count, flag
+from jaxopt_sqp.safeguards.steps import DESCEND, RESTORE, Goal, Guard, Plan, Progress, Review
+
+
+def goal(guard: Guard) -> Goal:
+    return Goal(xp.zeros_like(guard.price), 1 / guard.row_scale, xp.ones_like(guard.price))
+
+
+def plan(plan: Plan, elastic: Array) -> Plan:
+    """The violation judges the step. Its Hessian wants only multipliers at their caps."""
+    return plan._replace(penalised=flag(True), informative=plan.usable & elastic)
+
+
+def review(guard: Guard, progress: Progress, has_objective: bool) -> Review:
+    restored = progress.feasible | (~progress.elastic & (progress.after <= guard.target))
+    # A step that gains nothing although the radius has grown past x itself is on a plateau.
+    idle = progress.failed | progress.still | (progress.accepted & progress.roomy)
+    kind = count(xp.where(restored & has_objective, DESCEND, RESTORE))
+    return Review(guard._replace(kind=kind), progress.failed, idle)

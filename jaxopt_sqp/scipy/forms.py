@@ -1,0 +1,146 @@
+"""Read the objective, bounds and constraints in the forms that SciPy takes them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_sqp.problem.black_box import BlackBox
+from jaxopt_sqp.problem.constraints import Constraint, between, eq
+from jaxopt_sqp.problem.inputs import check_order
+from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.scipy.functions import Function
+
+
+def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """From a `Bounds`, or from a pair for each variable in which None is no limit."""
+    if hasattr(bounds, "lb"):
+        sides = [bounds.lb, bounds.ub]
+    else:
+        pairs = list(() if bounds is None else bounds) or [(None, None)]
+        if not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
+            raise ValueError("`bounds` must be a `Bounds`, or a (min, max) pair for each variable.")
+        sides = [
+            [none if p[i] is None else np.asarray(p[i]).item() for p in pairs]
+            for i, none in enumerate((-np.inf, np.inf))
+        ]
+    try:
+        lower, upper = (np.broadcast_to(np.asarray(side, float), size) for side in sides)
+    except ValueError as error:
+        raise ValueError(
+            "The number of bounds is not compatible with the length of `x0`."
+        ) from error
+    check_order(lower, upper, "bound")
+    return lower, upper
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+
+
+class Objective:
+    """`fun` and `jac` as functions of x alone. With `jac=True`, one call gives both."""
+
+    def __init__(self, fun: Any, jac: Any, args: tuple[Any, ...]) -> None:
+        self._fun, self._jac, self._args = fun, jac, args
+        self._last: tuple[bytes, Any] = b"", None
+        self.calls = 0
+
+    def _call(self, x: Any) -> Any:
+        if not isinstance(x, np.ndarray):
+            return self._fun(x, *self._args)
+        if self._last[0] != (key := x.tobytes()):
+            self.calls += 1
+            self._last = key, self._fun(x, *self._args)
+        return self._last[1]
+
+    def function(self, start: np.ndarray) -> Function:
+        if self._jac is True:
+            return Function.of(lambda x: self._call(x)[0], lambda x: self._call(x)[1], start)
+        return Function.of(self._call, _with_args(self._jac, self._args), start)
+
+
+def _with_args(jac: Any, args: Any) -> Callable[[Any], Any] | None:
+    return (lambda x: _dense(jac(x, *args))) if callable(jac) else None
+
+
+class Rule(NamedTuple):
+    """low <= function(x) <= high, where a matrix stands for a linear function."""
+
+    function: Function | np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.function.size if isinstance(self.function, Function) else len(self.function)
+
+    @property
+    def equalities(self) -> np.ndarray:
+        return np.resize(self.low, self.size) == np.resize(self.high, self.size)
+
+
+def read_scipy_constraints(constraints: Any, start: np.ndarray) -> list[Rule]:
+    single = isinstance(constraints, dict) or hasattr(constraints, "lb")
+    listed = [constraints] if single else () if constraints is None else constraints
+    return [_read_constraint(index, given, start) for index, given in enumerate(listed)]
+
+
+def _read_constraint(index: int, given: Any, start: np.ndarray) -> Rule:
+    if hasattr(given, "lb"):
+        low, high = (np.ravel(np.asarray(limit, float)) for limit in (given.lb, given.ub))
+        if not hasattr(given, "A"):
+            return Rule(Function.of(given.fun, _with_args(given.jac, ()), start), low, high)
+        matrix = np.atleast_2d(np.asarray(_dense(given.A), float))
+        if matrix.shape[1] != len(start):
+            raise ValueError(
+                f"Constraint {index} has {matrix.shape[1]} columns, "
+                f"but `x0` has {len(start)} entries."
+            )
+        return Rule(matrix, low, high)
+    if not isinstance(given, dict):
+        raise TypeError(
+            f"Constraint {index} must be a dict, a LinearConstraint or a NonlinearConstraint."
+        )
+    kind = str(given.get("type")).lower()
+    if kind not in ("eq", "ineq"):
+        raise ValueError(
+            f"Constraint {index} needs the type 'eq' or 'ineq', but has {given.get('type')!r}."
+        )
+    if "fun" not in given:
+        raise ValueError(f"Constraint {index} has no function defined.")
+    args = given.get("args", ())
+    function = Function.of(
+        lambda x: given["fun"](x, *args), _with_args(given.get("jac"), args), start
+    )
+    return Rule(function, np.zeros(1), np.array([0 if kind == "eq" else np.inf]))
+
+
+def as_problem(
+    objective: Function, rules: list[Rule], bounds: tuple[np.ndarray, np.ndarray], step: float
+) -> Problem:
+    """Functions without a trace become black boxes, and beside those so do matrices."""
+    boxed = any(f.traced is None for f in functions_of(objective, rules))
+
+    def callable_of(function: Function | np.ndarray, shape: tuple[int, ...]) -> Callable[..., Any]:
+        if not isinstance(function, Function):
+            box = BlackBox(function.dot, lambda _: function, shape, None, step, linear=True)
+            return box if boxed else lambda x: jnp.matmul(function, x)
+        if (traced := function.traced) is None:
+            return BlackBox(function.call, function.jacobian, shape, None, step)
+        return lambda x: traced(x).reshape(shape) if function.size == 1 else traced(x)
+
+    def constraint(rule: Rule) -> Constraint:
+        function = callable_of(rule.function, (rule.size,))
+        return (
+            eq(function, rule.low)
+            if rule.equalities.all()
+            else between(function, rule.low, rule.high)
+        )
+
+    return Problem(callable_of(objective, ()), [constraint(rule) for rule in rules], bounds)
+
+
+def functions_of(objective: Function, rules: list[Rule]) -> list[Function]:
+    return [objective, *(rule.function for rule in rules if isinstance(rule.function, Function))]

@@ -1,0 +1,210 @@
+"""`minimize` itself: SciPy's options, callbacks and result."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.methods.method import Method, State
+from jaxopt_sqp.methods.sqp import SQP
+from jaxopt_sqp.problem.differences import RELATIVE_STEP
+from jaxopt_sqp.problem.normalise import normalise, uses_differences
+from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.scipy.forms import (
+    Objective,
+    Rule,
+    as_problem,
+    functions_of,
+    read_scipy_bounds,
+    read_scipy_constraints,
+)
+from jaxopt_sqp.solve import solution_of, solve
+
+_METHODS = {
+    *("slsqp", "trust-constr", "l-bfgs-b", "tnc", "cobyla", "cobyqa", "nelder-mead", "powell"),
+    *("bfgs", "cg", "newton-cg", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"),
+}
+_USED = {"maxiter", "ftol", "gtol", "disp", "iprint", "verbose", "finite_diff_rel_step"}
+# These tune what this solver does not have, so they are accepted and change nothing.
+_IGNORED = {
+    *("eps", "workers", "xtol", "barrier_tol", "sparse_jacobian", "factorization_method"),
+    *("initial_tr_radius", "initial_constr_penalty"),
+    *("initial_barrier_parameter", "initial_barrier_tolerance"),
+}
+# The exit modes of SLSQP and of trust-constr, where they have one that means the same.
+_CODES = {Status.SOLVED: 0, Status.INFEASIBLE: 4, Status.STALLED: 8, Status.MAX_STEPS: 9}
+_TRUST_CODES = {Status.SOLVED: 1, Status.INFEASIBLE: 4, Status.STALLED: 2, Status.MAX_STEPS: 0}
+_OTHER_CODES, _STOPPED = 10, 99
+# SciPy's tolerances are on the objective, which converges as the square of the gradient does. So
+# habitual values such as 1e-14 are limited to what the KKT test can reach.
+_TIGHTEST = {"exact": 1e-10, "differences": 1e-7}
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    method: str | Method | None = None,
+    jac: Any = None,
+    hess: Any = None,
+    hessp: Any = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    options: dict[str, Any] | None = None,
+    **more_options: Any,
+) -> OptimizeResult:
+    """Minimise `fun`, with the arguments and the result of `scipy.optimize.minimize`.
+
+    Functions that compute with JAX are differentiated automatically. Others are called with NumPy
+    arrays, and use `jac` or finite differences. The computation is in float64. `method` may be one
+    of this library's, and SciPy's names all mean `SQP()`. `hess` and `hessp` are not used. Options
+    may be keywords too, which is how SciPy passes them to a custom method.
+    """
+    trust = str(method).lower() == "trust-constr"
+    options, method = _read_options(dict(options or {}) | more_options), _read_method(method)
+    x0 = np.atleast_1d(np.asarray(x0))
+    if x0.ndim != 1:
+        raise ValueError(f"'x0' must only have one dimension, but has shape {x0.shape}.")
+    if np.iscomplexobj(x0):
+        raise TypeError("The start is complex. Make real and imaginary parts separate variables.")
+    limits = read_scipy_bounds(bounds, len(x0))
+    x0 = np.clip(x0.astype(np.float64), *limits)
+    step = float(np.max(options.get("finite_diff_rel_step", RELATIVE_STEP)))
+    # The eval context lets this call finish even inside a function that an outer call is tracing.
+    with jax.core.eval_context(), jax.enable_x64(True):
+        counted = Objective(fun, jac, args if isinstance(args, tuple) else (args,))
+        objective, rules = counted.function(x0), read_scipy_constraints(constraints, x0)
+        functions = functions_of(objective, rules)
+        for function in functions:
+            if function.in_jax or method._needs_traces():
+                function.try_tracing(x0, limits)
+        watch = callback and _watcher(callback, trust)
+        while True:  # until every trace that was used holds at the answer too
+            problem = as_problem(objective, rules, limits, step)
+            solution, stopped = _solve(problem, x0, method, tol, options, watch)
+            x = np.array(solution.x)
+            if all([function.confirm(x) for function in functions]):  # noqa: C419
+                break
+        calls = int(solution.evaluations.function) if objective.traced else counted.calls
+        result = _result(solution, stopped, _TRUST_CODES if trust else _CODES, rules)
+        result.update(
+            nfev=calls, jac=np.array(execute(_gradient, None, normalise(problem, x), x, x))
+        )
+    if options.get("disp") or options.get("verbose"):
+        print(solution)
+    return result
+
+
+def _read_options(options: dict[str, Any]) -> dict[str, Any]:
+    if unknown := sorted(set(options) - _USED - _IGNORED):
+        warnings.warn(
+            f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
+        )
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _read_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if method is None or (isinstance(method, str) and method.lower() in _METHODS):
+        return SQP()
+    raise ValueError(
+        f"Unknown solver {method!r}. Use 'SLSQP', 'trust-constr' or a method such as GRG()."
+    )
+
+
+def _solve(
+    problem: Problem,
+    x0: np.ndarray,
+    method: Method,
+    tol: float | None,
+    options: dict[str, Any],
+    stops: Callable[[State], bool] | None,
+) -> tuple[Solution, bool]:
+    """The solution, and whether the callback stopped the solve."""
+    tol, max_steps = options.get("ftol", options.get("gtol", tol)), options.get("maxiter")
+    if tol is not None:
+        tol = min(max(tol, _TIGHTEST["differences" if uses_differences(problem) else "exact"]), 0.1)
+    if stops is None:
+        verbose = (
+            options.get("iprint", 1) * bool(options.get("disp")) > 1
+            or options.get("verbose", 0) > 1
+        )
+        return solve(problem, x0, method, tol, max_steps, verbose=verbose), False
+    state, stopped = method.init(problem, x0, tol, max_steps), False
+    while not (state.done or stopped):
+        steps = int(state.steps)
+        state, _ = method.step(problem, state)
+        stopped = int(state.steps) > steps and stops(state)
+    return solution_of(problem, state), stopped
+
+
+def _gradient(_: None, form: Form, x: Array) -> Array:
+    return form.gradient(x)
+
+
+def _watcher(callback: Callable[..., Any], trust: bool) -> Callable[[State], bool]:
+    """Calls back in whichever of SciPy's three conventions fits, and says whether to stop."""
+    try:
+        signature = inspect.signature(callback)
+    except ValueError:
+        signature = inspect.signature(lambda x: None)
+
+    def takes(count: int) -> bool:
+        try:
+            signature.bind(*range(count))
+        except TypeError:
+            return False
+        return True
+
+    def stops(state: State) -> bool:
+        x, numbers = np.array(state.x), {"fun": float(state.value), "nit": int(state.steps)}
+        result = OptimizeResult(x=x, constr_violation=float(state.violation), **numbers)
+        try:
+            if set(signature.parameters) == {"intermediate_result"}:
+                return bool(callback(intermediate_result=result)) and trust
+            if takes(2) and (trust or not takes(1)):
+                return bool(callback(x, result))
+            callback(x)
+        except StopIteration:
+            return True
+        return False
+
+    return stops
+
+
+def _result(
+    solution: Solution, stopped: bool, codes: dict[Status, int], rules: list[Rule]
+) -> OptimizeResult:
+    status, x = Status(int(solution.status)), np.array(solution.x)
+    prices = [np.atleast_1d(np.array(multipliers)) for multipliers in solution.multipliers]
+    # SLSQP lists the multipliers of equalities first.
+    flat, equality = (
+        np.concatenate([[], *prices]),
+        np.concatenate([[], *(rule.equalities for rule in rules)]) > 0,
+    )
+    message = "Optimization terminated successfully" if status == Status.SOLVED else status.message
+    return OptimizeResult(
+        x=x,
+        fun=float(solution.value),
+        success=status == Status.SOLVED and not stopped,
+        status=_STOPPED if stopped else codes.get(status, _OTHER_CODES + status.value),
+        message="`callback` raised `StopIteration`." if stopped else message,
+        nit=int(solution.steps),
+        njev=int(solution.evaluations.gradient),
+        nhev=int(solution.evaluations.hessian),
+        multipliers=np.concatenate([flat[equality], flat[~equality]]),
+        v=[-multipliers for multipliers in prices],
+        constr_violation=float(solution.violation),
+        optimality=float(solution.stationarity),
+    )

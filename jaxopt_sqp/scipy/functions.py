@@ -1,0 +1,88 @@
+"""Tell JAX functions, which get exact derivatives, from code that has to be called as SciPy would.
+
+That a function traces proves nothing: with a tracer for x, a `try` may swallow an error, an update
+in place is lost, and an index out of range is clamped. So a function is first called with NumPy's
+numbers. It is a JAX function if it answers with JAX's, and its trace gives the same answers.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_sqp.backend.arrays import generic_vector
+from jaxopt_sqp.backend.pieces import compile_quickly
+from jaxopt_sqp.backend.tracing import trace
+from jaxopt_sqp.backend.vectorise import vectorised
+
+# A trace agrees with its function to this share of their values, which allows for float32 inside.
+AGREEMENT = 1e-6
+# Besides the start, a trace is checked this share of a length away, where no symmetry protects it.
+NEARBY = 1e-3
+
+
+@dataclass
+class Function:
+    """One of the user's functions of x alone, with a flat result, and its `jac` if it has one."""
+
+    call: Callable[[Any], Any]
+    jacobian: Callable[[Any], Any] | None
+    size: int
+    in_jax: bool  # it answered with a JAX array
+    traced: Callable[[Any], Any] | None = None  # set if it is to be differentiated
+
+    @staticmethod
+    def of(call: Callable[[Any], Any], jacobian: Any, start: np.ndarray) -> "Function":
+        try:
+            result = call(start.copy())
+        except (AttributeError, jax.errors.JAXTypeError) as error:
+            # Such as `x.at[0]`, or x indexed inside `lax.scan`: it takes JAX's arrays only.
+            if isinstance(error, AttributeError) and not (
+                isinstance(error.obj, np.ndarray | np.generic) and hasattr(jax.Array, error.name)
+            ):
+                raise
+            call = _on_jax(call)
+            jacobian, result = jacobian and _on_jax(jacobian), call(start)
+        in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
+        return Function(call, jacobian, np.size(result), in_jax)
+
+    def try_tracing(self, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> None:
+        try:
+            traced = vectorised(
+                trace(lambda x: jnp.ravel(jnp.asarray(self.call(x), float)), start)[0]
+            )
+            self.traced = lambda x: traced((), x)
+            self._value = compile_quickly(self.traced, start)
+            self._slope = self.jacobian and compile_quickly(jax.jacrev(self.traced), start)
+        except Exception:  # whatever the function does with a tracer; a real error will come again
+            self.traced = None
+            return
+        offset = NEARBY * np.maximum(abs(start), 1) * generic_vector(len(start), start.dtype)
+        for x in (start, np.clip(start + np.asarray(offset), *bounds)):
+            self.confirm(x)
+
+    def confirm(self, x: np.ndarray) -> bool:
+        """Whether the trace, if one is in use, is right at x. If not, it is used no more."""
+        if self.traced is None:
+            return True
+        agrees = _agree(self._value(x), self.call(x.copy()))
+        if agrees and self.jacobian is not None:
+            agrees = _agree(self._slope(x), self.jacobian(x.copy()), floor=1.0)
+        if not agrees:
+            self.traced = None
+        return agrees
+
+
+def _on_jax(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return lambda x: function(jnp.asarray(x))
+
+
+def _agree(traced: Any, called: Any, floor: float = 1e-6) -> bool:
+    """Values below `floor` are compared as if they were that large, since terms may cancel."""
+    traced, called = (np.ravel(np.asarray(values, float)) for values in (traced, called))
+    if traced.shape != called.shape:
+        return False
+    return np.allclose(traced, called, AGREEMENT, AGREEMENT * floor, equal_nan=True)
