@@ -11,19 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.cache import FunctionCache
+from jaxopt_sqp.backend.sharding import replicated
 from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.problem.inputs import without_functions
 
 # Enough to fill an accelerator, and little memory beside the results of small problems.
 DEFAULT_CHUNK_SIZE = 16384
 SECONDS_BEFORE_PROGRESS = 2
-_AXIS = "batch"
 
 _compiled: FunctionCache[Callable[..., Any]] = FunctionCache()
-# The function that is being mapped. What is compiled for it must not keep it alive.
-_function: ContextVar[Callable[..., Any]] = ContextVar("function")
+# The function and the structure of its arguments, which what is compiled must not keep alive.
+_mapped: ContextVar[tuple[Callable[..., Any], PyTreeDef]] = ContextVar("mapped")
 
 
 def map_batch(
@@ -50,11 +52,16 @@ def map_batch(
     size = batch_size(inputs)
     if chunk_size is not None and chunk_size < 1:
         raise ValueError(f"`chunk_size` must be at least 1, but is {chunk_size}.")
+    if mesh is not None and jax.sharding.get_abstract_mesh() != mesh.abstract_mesh:
+        mesh = Mesh(mesh.devices.reshape(-1), ("batch",))  # the results' types then name no mesh
+    run = partial(_run_chunk, function, mesh)
+    if jax.export.is_symbolic_dim(size):
+        return run(inputs, shared)
     chunks = -(-size // (chunk_size or DEFAULT_CHUNK_SIZE))
     width = -(-size // chunks)
-    run = partial(_run_chunk, function, None if mesh is None else _flat(mesh))
     if chunks == 1:
         return _local(run(inputs, shared))
+    inputs = replicated(inputs)  # chunks need not end where the devices' shares do
     if not is_concrete((inputs, shared)):
         return _map_traced(run, inputs, shared, chunks, width)
 
@@ -66,7 +73,7 @@ def map_batch(
             return _map_traced(run, inputs, shared, chunks, width)
         chunk = jax.block_until_ready(_local(chunk))
         if results is None:
-            results = jax.tree.map(lambda a: jnp.zeros((size, *a.shape[1:]), a.dtype), chunk)
+            results = jax.tree.map(lambda a: jnp.zeros_like(a, shape=(size, *a.shape[1:])), chunk)
         results = _store(results, chunk, start)
     return results
 
@@ -89,37 +96,42 @@ def _padded(inputs: Any, size: int) -> Any:
     )
 
 
-def _flat(mesh: Mesh) -> Mesh:
-    return Mesh(mesh.devices.reshape(-1), (_AXIS,))
-
-
 def _run_chunk(
     function: Callable[..., Any], mesh: Mesh | None, inputs: PyTree, shared: tuple[Any, ...]
 ) -> PyTree:
-    jitted = _compiled.get([function], mesh) or jax.jit(partial(_trace_chunk, mesh))
-    token = _function.set(function)
+    leaves, structure = jax.tree.flatten((inputs, shared))
+    functions: list[object] = [function]
+    key = mesh, without_functions(structure, functions)
+    jitted = _compiled.get(functions, key) or jax.jit(partial(_trace_chunk, mesh))
+    token = _mapped.set((function, structure))
     try:
-        results = jitted(inputs, shared)
+        results = jitted(leaves)
     finally:
-        _function.reset(token)
-    _compiled.put([function], mesh, jitted)
+        _mapped.reset(token)
+    _compiled.put(functions, key, jitted)
     return results
 
 
-def _trace_chunk(mesh: Mesh | None, inputs: PyTree, shared: tuple[Any, ...]) -> PyTree:
-    function = _function.get()
+def _trace_chunk(mesh: Mesh | None, leaves: list[Any]) -> PyTree:
+    function, structure = _mapped.get()
+    inputs, shared = structure.unflatten(leaves)
 
     def run(inputs: Any, shared: tuple[Any, ...]) -> Any:
         return jax.vmap(lambda member: function(member, *shared))(inputs)
 
     if mesh is None:
         return run(inputs, shared)
-    size, split, whole = batch_size(inputs), PartitionSpec(_AXIS), PartitionSpec()
+    size, split, whole = batch_size(inputs), PartitionSpec(mesh.axis_names), PartitionSpec()
+
+    def placed(tree: PyTree, spec: PartitionSpec) -> PyTree:
+        place = jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint
+        return place(tree, NamedSharding(mesh, spec))
+
     sharded = jax.shard_map(
         run, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
-    results = sharded(_padded(inputs, -(-size // mesh.size) * mesh.size), shared)
-    results = lax.with_sharding_constraint(results, NamedSharding(mesh, whole))
+    padded = _padded(replicated(inputs), -(-size // mesh.size) * mesh.size)
+    results = placed(sharded(placed(padded, split), replicated(shared)), whole)
     return jax.tree.map(lambda a: a[:size], results)
 
 

@@ -21,6 +21,7 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
+from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.methods.method import dense_view
 from jaxopt_sqp.optimality.kkt import Gauge, check_kkt
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
@@ -52,7 +53,8 @@ def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certific
 
 def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Certificate:
     form, x, tol = flow.frozen((form, x, tol))
-    return _examine(dense_view(form).with_bounds(), ravel(x, form.dtype), form.number(tol))
+    form = dense_view(form).with_bounds()
+    return fuse(lambda: _examine(form, ravel(x, form.dtype), form.number(tol)))
 
 
 def _examine(form: Form, x: Array, tol: Array) -> Certificate:

@@ -11,7 +11,7 @@ from jaxopt_sqp.algebra.qp.active_set import solve_dense
 from jaxopt_sqp.algebra.qp.basis import Rows, factorise
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest, product
+from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest
 from jaxopt_sqp.backend.kernel import fuse
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
@@ -66,7 +66,7 @@ class DenseForm(Form):
         return largest(abs(hessian) @ np.ones(hessian.shape[-1], self.dtype))
 
     def stiffen(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
-        hessian = hessian + product(jacobian.T * weights[None, : self.m], jacobian)
+        hessian = hessian + (jacobian.T * weights[None, : self.m]) @ jacobian
         if len(weights) == self.m:
             return hessian
         return hessian + self.identity() * weights[None, self.m :]

@@ -16,6 +16,7 @@ from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.pieces import to_numpy
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, on_cpu
+from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import spread
@@ -76,6 +77,19 @@ def execute(
 
     A `repeatable` task that runs long stepwise may be dropped, and done again compiled.
     """
+    with within_mesh_of((problem, args)):
+        return _execute(task, options, problem, x, args, execution, repeatable)
+
+
+def _execute(
+    task: Callable[..., Result],
+    options: Hashable,
+    problem: Problem,
+    x: PyTree,
+    args: tuple[PyTree, ...],
+    execution: Execution,
+    repeatable: bool,
+) -> Result:
     traced = trace_problem(problem, x)
     numbers, runner, key = _Numbers.of(problem, traced), traced.runner, (task, options)
     concrete = is_concrete((numbers, args))
@@ -99,6 +113,7 @@ def execute(
             )
         except mode.OutOfTrips:
             pass
+    refuse_varying((numbers, args))
     compiled: Execution = "compiled" if execution == "auto" else execution
     return runner.compiled(_on_form, key, compiled, numbers, *args)
 

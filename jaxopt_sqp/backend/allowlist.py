@@ -35,10 +35,10 @@ _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32
 
 
 def fits_kernel(jaxpr: Jaxpr) -> bool:
-    return all(map(_is_allowed, equations(jaxpr)))
+    return all(map(is_allowed, equations(jaxpr)))
 
 
-def _is_allowed(equation: JaxprEqn) -> bool:
+def is_allowed(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if any(getattr(array, "dtype", None) not in _DTYPES for array in arrays):

@@ -14,7 +14,6 @@ Tree = TypeVar("Tree")
 PyTree: TypeAlias = Any  # of a structure that the user chooses
 Number: TypeAlias = Array | float
 
-MAX_ROWWISE_SIDE = 64
 MAX_UNROLLED_SIDE = 12
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -79,13 +78,6 @@ def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
 def zeros_like(tree: Tree) -> Tree:
     """Zeros for a pytree of arrays, or of their shapes."""
     return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), tree)
-
-
-def product(left: Array, right: Array) -> Array:
-    """`left @ right` for matrices, row by row where a kernel could hold that but not the whole."""
-    if is_stepwise() or max(*left.shape, *right.shape) > MAX_ROWWISE_SIDE or not left.size:
-        return left @ right
-    return lax.map(lambda row: row @ right, left)
 
 
 def is_unrolled(side: int) -> bool:

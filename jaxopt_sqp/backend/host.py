@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxopt_sqp.backend.tracing import PYTHON_CALL
+from jaxopt_sqp.backend.tracing import PYTHON_CALL, lifetime
 
 
 class HostFunction(Protocol):
@@ -33,7 +33,7 @@ _call = Primitive(PYTHON_CALL)
 
 
 def call_host(function: HostFunction, x: Array, *operands: Array) -> Array:
-    return _call.bind(x, *operands, function=function, derivative=False)
+    return _call.bind(x, *operands, function=function, derivative=False, lifetime=lifetime())
 
 
 def is_key(array: Any) -> bool:
@@ -45,7 +45,7 @@ def on_host(arrays: Sequence[Any]) -> list[Any]:
     return [a if isinstance(a, jax.Array) and is_key(a) else np.array(a) for a in arrays]
 
 
-def _evaluate(*operands: Any, function: HostFunction, derivative: bool) -> np.ndarray:
+def _evaluate(*operands: Any, function: HostFunction, derivative: bool, **_: Any) -> np.ndarray:
     x, *others = on_host(operands)
     result = (function.jacobian if derivative else function.value)(x, *others)
     with np.errstate(over="ignore"):
@@ -57,16 +57,16 @@ def _call_now(*operands: Any, **params: Any) -> Array:
         return jax.device_put(_evaluate(*operands, **params))
 
 
-def _shape(x: Any, *_: Any, function: HostFunction, derivative: bool) -> Any:
+def _shape(x: Any, *_: Any, function: HostFunction, derivative: bool, **__: Any) -> Any:
     return jax.core.ShapedArray((*function.shape, *x.shape * derivative), x.dtype)
 
 
-def _differentiate(operands: Any, tangents: Any, *, function: Any, derivative: bool) -> Any:
+def _differentiate(operands: Any, tangents: Any, *, derivative: bool, **params: Any) -> Any:
     if derivative:
         raise TypeError("A black box has no second derivative.")
     if not all(isinstance(tangent, ad.Zero) for tangent in tangents[3:]):
         raise TypeError("A black box has a derivative by x only, and none by its args.")
-    value, matrix = (_call.bind(*operands, function=function, derivative=d) for d in (False, True))
+    value, matrix = (_call.bind(*operands, derivative=d, **params) for d in (False, True))
     return value, matrix @ ad.instantiate_zeros(tangents[0])
 
 

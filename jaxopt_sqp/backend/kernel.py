@@ -21,11 +21,14 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxopt_sqp.backend import flow, mode, refill
 from jaxopt_sqp.backend.allowlist import fits_kernel
 from jaxopt_sqp.backend.mode import Execution
-from jaxopt_sqp.backend.tracing import Traced, trace
+from jaxopt_sqp.backend.rewrite import for_kernel
+from jaxopt_sqp.backend.sharding import mesh_of
+from jaxopt_sqp.backend.tracing import Traced, lifetime, trace
 
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
@@ -52,13 +55,16 @@ class _Stage:
             jax.tree.leaves(self.function([operands[i] for i in self.captured], carry))
         )
 
+    def replace(self, jaxpr: Jaxpr) -> "_Stage":
+        return replace(self, function=replace(self.function, jaxpr=jaxpr))
+
     def keep(self, results: Sequence[Any]) -> list[Any]:
         return list(results) if self.kept is None else [results[i] for i in self.kept]
 
 
 def fuse(function: Callable[[], Result]) -> Result:
     """`function()`, as one kernel where that is possible."""
-    return _bind([trace(function)]) if mode.execution() == "compiled" else function()
+    return _bind([_trace(function)]) if mode.execution() == "compiled" else function()
 
 
 def fuse_loop(
@@ -74,10 +80,15 @@ def fuse_loop(
     def flagged(carry: Carry) -> tuple[Array, Carry]:
         return running(carry), carry
 
-    first = trace(lambda: flagged(start()))
-    repeat = trace(lambda carry: flagged(advance(carry[1])), first[0].output)
-    last = trace(lambda carry: finish(carry[1]), first[0].output)
+    first = _trace(lambda: flagged(start()))
+    repeat = _trace(lambda carry: flagged(advance(carry[1])), first[0].output)
+    last = _trace(lambda carry: finish(carry[1]), first[0].output)
     return _bind([first, repeat, last])
+
+
+def _trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, list[Any]]:
+    """As one call, so that lowering does not go through its equations twice."""
+    return trace(jax.jit(function), *args)
 
 
 def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
@@ -88,7 +99,9 @@ def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
         results = _run_one(stages, *operands)  # JAX has to see a print or a callback to order it
     else:
         mapped = (False,) * len(operands)
-        results = _kernel.bind(*operands, stages=stages, mapped=mapped, execution=mode.execution())
+        results = _kernel.bind(
+            *operands, stages=stages, mapped=mapped, execution=mode.execution(), lifetime=lifetime()
+        )
     return jax.tree.unflatten(jax.tree.structure(stages[-1].function.output), results)
 
 
@@ -125,25 +138,42 @@ def _run_together(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: A
     carry = jax.vmap(stages[0], (axes,))(list(operands))
     if len(stages) == 1:
         return carry
-    slots = refill.slots_for(len(carry[0]))
+    slots = refill.slots_for(carry[0].shape[0])
     carry, _ = refill.refill_loop(stages[1], operands, mapped, carry, slots)
     return jax.vmap(stages[2], (axes, 0))(list(operands), carry)
 
 
-def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution) -> Any:
-    run = partial(_run_together, stages, mapped)
-    return mlir.lower_fun(run, multiple_results=True)(context, *operands)
-
-
-def _lower_cpu(context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution) -> Any:
-    run = partial(_run_together if execution == "vectorised" else _run_in_turn, stages, mapped)
-    wanted = execution == "compiled" and not _inside_kernel.get()
-    if not (wanted and all(fits_kernel(stage.jaxpr) for stage in stages)):
+def _emit(context: Any, run: Callable[..., list[Array]], stages: Any, operands: Any) -> Any:
+    """Lower with the types that the stages were traced with, even inside a later `shard_map`."""
+    mesh = mesh_of(v.aval for stage in stages for v in stage.jaxpr.constvars + stage.jaxpr.invars)
+    if mesh.explicit_axes:
+        whole = [_typed(a.shape, a, mesh, a.sharding.spec) for a in context.avals_in]
+        context = context.replace(avals_in=whole)
+    with jax.sharding.use_abstract_mesh(mesh):
         return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+
+
+def _typed(shape: tuple[int, ...], like: Any, mesh: AbstractMesh, spec: Sequence[Any]) -> Any:
+    sharding = NamedSharding(mesh, PartitionSpec(*spec))
+    return jax.core.ShapedArray(shape, like.dtype, like.weak_type, sharding=sharding)
+
+
+def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, **_: Any) -> Any:
+    return _emit(context, partial(_run_together, stages, mapped), stages, operands)
+
+
+def _lower_cpu(
+    context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution, **_: Any
+) -> Any:
+    run = _run_together if execution == "vectorised" else _run_in_turn
+    wanted = execution == "compiled" and not _inside_kernel.get()
+    looped = [stage.replace(for_kernel(stage.jaxpr)) for stage in stages] if wanted else ()
+    if not (wanted and all(fits_kernel(stage.jaxpr) for stage in looped)):
+        return _emit(context, partial(run, stages, mapped), stages, operands)
 
     token = _inside_kernel.set(True)
     try:
-        return mlir.lower_fun(partial(_tagged, run), multiple_results=True)(context, *operands)
+        return _emit(context, partial(_tagged, partial(run, looped, mapped)), stages, operands)
     finally:
         _inside_kernel.reset(token)
 
@@ -166,16 +196,34 @@ def _tagged(run: Callable[..., list[Array]], *operands: Array) -> list[Array]:
     return results[0]
 
 
-def _shapes(*operands: Any, stages: Any, mapped: Any, execution: Execution) -> list[Any]:
+def _shapes(*operands: Any, stages: Any, mapped: Any, **_: Any) -> list[Any]:
     batch = next((a.shape[:1] for a, flag in zip(operands, mapped, strict=True) if flag), ())
     results = [variable.aval for variable in stages[-1].keep(stages[-1].jaxpr.outvars)]
-    return [jax.core.ShapedArray(batch + result.shape, result.dtype) for result in results]
+    mesh, unsplit = mesh_of(operands), [None] * len(batch)
+    return [_typed(batch + a.shape, a, mesh, [*unsplit, *a.sharding.spec]) for a in results]
 
 
 def _batch(operands: Any, axes: Any, *, mapped: Any, **params: Any) -> tuple[Any, list[int]]:
+    """A batch that is split over the devices of a mesh stays split: each runs its own members."""
+    pairs = list(zip(operands, axes, strict=True))
+    operands = [value if axis is None else jnp.moveaxis(value, axis, 0) for value, axis in pairs]
+    types = [jax.typeof(a) for a, axis in zip(operands, axes, strict=True) if axis is not None]
+    run = partial(_fold, axes, mapped, params)
+    if split := next((kind.sharding.spec[0] for kind in types if kind.sharding.spec[0]), None):
+        mesh, own = mesh_of(types), PartitionSpec(split)
+        specs = tuple(PartitionSpec() if axis is None else own for axis in axes)
+        with jax.sharding.use_abstract_mesh(mesh):
+            operands = map(jax.sharding.reshard, operands, specs)
+            results = jax.shard_map(run, in_specs=specs, out_specs=own, check_vma=False)(*operands)
+    else:
+        results = run(*operands)
+    return results, [0] * len(results)
+
+
+def _fold(axes: Any, mapped: Any, params: dict[str, Any], *operands: Array) -> list[Array]:
+    """Bind with a new batch axis, which comes first, and any earlier one as a single axis."""
     rows = list(zip(operands, axes, mapped, strict=True))
-    outer = next(value.shape[axis] for value, axis, _ in rows if axis is not None)
-    rows = [(v if axis is None else jnp.moveaxis(v, axis, 0), axis, flag) for v, axis, flag in rows]
+    outer = next(value.shape[0] for value, axis, _ in rows if axis is not None)
     inner = next((v.shape[axis is not None] for v, axis, flag in rows if flag), None)
 
     def fold(value: Array, axis: int | None, flag: bool) -> Array:
@@ -188,9 +236,9 @@ def _batch(operands: Any, axes: Any, *, mapped: Any, **params: Any) -> tuple[Any
 
     now_mapped = tuple(flag or axis is not None for _, axis, flag in rows)
     results = _kernel.bind(*(fold(*row) for row in rows), mapped=now_mapped, **params)
-    if inner is not None:
-        results = [result.reshape(outer, inner, *result.shape[1:]) for result in results]
-    return results, [0] * len(results)
+    if inner is None:
+        return results
+    return [result.reshape(outer, inner, *result.shape[1:]) for result in results]
 
 
 def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:

@@ -14,6 +14,9 @@ MEMBERS_PER_SLOT = 8
 
 
 def slots_for(size: int) -> int:
+    """A size that is not known when the batch is exported advances as a whole."""
+    if jax.export.is_symbolic_dim(size):
+        return size
     return min(size, max(MIN_SLOTS, size // MEMBERS_PER_SLOT))
 
 
@@ -39,7 +42,7 @@ def refill_loop(
 
         return lax.while_loop(lambda state: state[0][0].sum() > until, body, (carry, passes))
 
-    if slots >= len(carry[0]):
+    if slots == carry[0].shape[0]:
         return run(operands, carry, 0, jnp.int32(0))
 
     def refill(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import jax
@@ -69,6 +70,19 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from equations(inner)
         for stage in equation.params.get("stages", ()):
             yield from equations(stage.jaxpr)
+
+
+def lifetime() -> Jaxpr:
+    """A parameter that keeps JAX's caches from holding a primitive's other parameters for ever.
+
+    They drop an entry when a jaxpr in it dies, and this one lives only as long as its equation.
+    """
+    return _empty_jaxpr().replace()
+
+
+@cache
+def _empty_jaxpr() -> Jaxpr:
+    return jax.make_jaxpr(lambda: None)().jaxpr
 
 
 def calls_python(jaxpr: Jaxpr) -> bool:

@@ -12,6 +12,7 @@ from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow
 from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero
+from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.backend.pieces import blank
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
@@ -128,7 +129,7 @@ def flatten_request(form: Form, request: Request) -> Request:
 
 def _init(method: Method, form: Form, request: Request) -> State:
     form = method._view(form)
-    return _state(form, *method._start(form, flatten_request(form, request)))
+    return _state(form, *fuse(lambda: method._start(form, flatten_request(form, request))))
 
 
 def _step(
@@ -140,7 +141,7 @@ def _step(
     def idle() -> tuple[Iterate, Memory, Info]:
         return iterate, memory, blank((method, jax.tree.structure(form)), advance)[2]
 
-    new, after, info = flow.cond(iterate.running, advance, idle)
+    new, after, info = fuse(lambda: flow.cond(iterate.running, advance, idle))
     return _state(form, new, after), info
 
 

@@ -2,7 +2,7 @@
 
 import math
 import types
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.sharding import replicated
 from jaxopt_sqp.backend.tracing import is_concrete
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
@@ -35,6 +37,19 @@ class ByIdentity:
         return isinstance(other, ByIdentity) and self._key() == other._key()
 
 
+def without_functions(structure: PyTreeDef, functions: list[object]) -> Hashable:
+    """A pytree's structure, with whatever it holds `ByIdentity` moved to `functions`."""
+
+    def plain(static: object) -> object:
+        if isinstance(static, ByIdentity):
+            functions.append(static.value)
+            return ByIdentity
+        return tuple(map(plain, static)) if isinstance(static, tuple | list) else static
+
+    children = (without_functions(child, functions) for child in structure.children())
+    return plain(structure.node_data()), *children
+
+
 def is_array(value: Any) -> bool:
     return isinstance(value, (*_NUMBERS, np.ndarray, jax.Array))
 
@@ -53,7 +68,7 @@ def read_start(x0: Any) -> Any:
     for leaf in leaves:
         if not (is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")):
             raise TypeError(f"The start must hold numbers, but holds a {type(leaf).__name__}.")
-    arrays = [np.asarray(leaf) if is_concrete(leaf) else leaf for leaf in leaves]
+    arrays = [np.asarray(leaf) if is_concrete(leaf) else replicated(leaf) for leaf in leaves]
     if not sum(array.size for array in arrays):
         raise ValueError("The start is empty: there must be at least one variable.")
     if any(jnp.iscomplexobj(array) for array in arrays):
@@ -142,7 +157,7 @@ def _broadcast(limit: Any, shape: tuple[int, ...], missing: float, dtype: Any, w
     limit = jax.tree.map(lambda v: missing if v is None else v, limit, is_leaf=lambda v: v is None)
     try:
         with np.errstate(over="ignore"):  # 1e300 is infinite in float32, as it was meant
-            values = library.asarray(limit, dtype)
+            values = library.asarray(replicated(limit), dtype)
     except (TypeError, ValueError) as error:
         raise ValueError(f"The {what} must be a scalar or an array of shape {shape}.") from error
     try:

@@ -1,0 +1,125 @@
+"""Write as loops the operations that a kernel cannot hold, but that derivatives are full of.
+
+One scatter, which the gradient of `x[indices]` is, would otherwise leave the whole solve as
+hundreds of separate kernels: twice as long to compile, and slower to run.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxopt_sqp.backend.allowlist import is_allowed
+
+# Beyond this many multiplications a library's matrix product is worth more than the kernel.
+MAX_LOOPED_PRODUCT = 64**3
+# Likewise for the entries that a scatter or a running sum writes.
+MAX_LOOPED_ENTRIES = 2**16
+
+
+def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, with loops wherever they can stand for what the allow-list refuses."""
+    equations = [_rewritten(equation) for equation in jaxpr.eqns]
+    same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
+    return jaxpr if same else jaxpr.replace(eqns=equations)
+
+
+def _rewritten(equation: JaxprEqn) -> JaxprEqn:
+    loop = _loop_for(equation)
+    if loop is not None:
+        shapes = [variable.aval for variable in equation.invars]
+        (call,) = jax.make_jaxpr(jax.jit(loop))(*shapes).eqns
+        return call.replace(invars=equation.invars, outvars=equation.outvars)
+    params = {name: _inside(value) for name, value in equation.params.items()}
+    same = all(params[name] is value for name, value in equation.params.items())
+    return equation if same else equation.replace(params=params)
+
+
+def _inside(value: Any) -> Any:
+    if isinstance(value, Jaxpr):
+        return for_kernel(value)
+    if isinstance(getattr(value, "jaxpr", None), Jaxpr) and hasattr(value, "replace"):
+        jaxpr = for_kernel(value.jaxpr)
+        return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
+    if type(value) is tuple:
+        items = tuple(map(_inside, value))
+        return value if all(new is old for new, old in zip(items, value, strict=True)) else items
+    return value
+
+
+def _loop_for(equation: JaxprEqn) -> Callable[..., Array] | None:
+    name, params = equation.primitive.name, equation.params
+    if name not in ("scatter", "scatter-add", "cumsum", "dot_general") or is_allowed(equation):
+        return None
+    arrays: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if not all(isinstance(array.size, int) and array.size for array in arrays):
+        return None
+    if name == "dot_general":
+        small = math.prod(array.size for array in arrays) <= MAX_LOOPED_PRODUCT**2
+        plain = not params["dimension_numbers"][1][0] and len({a.dtype for a in arrays}) == 1
+        return partial(_product, params["dimension_numbers"][0]) if small and plain else None
+    if arrays[-2].size > MAX_LOOPED_ENTRIES:
+        return None
+    if name == "cumsum":
+        return partial(_running_sum, params["axis"], params["reverse"])
+    if params["dimension_numbers"].operand_batching_dims:
+        return None
+    clips = params["mode"] != lax.GatherScatterMode.FILL_OR_DROP
+    return partial(_scatter, params["dimension_numbers"], name == "scatter-add", clips)
+
+
+def _product(summed: tuple[tuple[int, ...], tuple[int, ...]], left: Array, right: Array) -> Array:
+    left = jnp.moveaxis(left, summed[0], range(-len(summed[0]), 0))
+    right = jnp.moveaxis(right, summed[1], range(len(summed[1])))
+    inner = math.prod(right.shape[: len(summed[1])])
+    matrix = right.reshape(inner, -1)
+    rows = lax.map(lambda row: row @ matrix, left.reshape(-1, inner))
+    return rows.reshape(left.shape[: -len(summed[0])] + right.shape[len(summed[1]) :])
+
+
+def _running_sum(axis: int, reverse: bool, values: Array) -> Array:
+    rows = jnp.moveaxis(values, axis, 0)
+    _, sums = lax.scan(
+        lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows, reverse=reverse
+    )
+    return jnp.moveaxis(sums, 0, axis)
+
+
+def _scatter(
+    axes: lax.ScatterDimensionNumbers,
+    adds: bool,
+    clips: bool,
+    array: Array,
+    indices: Array,
+    updates: Array,
+) -> Array:
+    """One window after another. One that does not fit is moved inside if `clips`, or dropped."""
+    windows = jnp.moveaxis(
+        updates, axes.update_window_dims, range(-len(axes.update_window_dims), 0)
+    )
+    windows = windows.reshape(-1, *(updates.shape[axis] for axis in axes.update_window_dims))
+
+    def write(array: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+        index, window = given[0], lax.expand_dims(given[1], axes.inserted_window_dims)
+        starts = [jnp.zeros((), index.dtype)] * array.ndim
+        for position, axis in enumerate(axes.scatter_dims_to_operand_dims):
+            starts[axis] = index[position]
+        old = lax.dynamic_slice(array, starts, window.shape, allow_negative_indices=False)
+        new = old + window if adds else window
+        if not clips:
+            for start, room in zip(
+                starts, np.subtract(array.shape, window.shape).tolist(), strict=True
+            ):
+                new = lax.select((start >= 0) & (start <= room), new, old)
+        return lax.dynamic_update_slice(array, new, starts, allow_negative_indices=False), None
+
+    indices = indices.reshape(len(windows), -1)
+    if len(windows) == 1:
+        return write(array, (indices[0], windows[0]))[0]
+    return lax.scan(write, array, (indices, windows))[0]
