@@ -12,7 +12,6 @@ from jaxopt_sqp.algebra.qp.basis import Rows, factorise
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest
-from jaxopt_sqp.backend.kernel import fuse
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
@@ -72,7 +71,7 @@ class DenseForm(Form):
         return hessian + self.identity() * weights[None, self.m :]
 
     def solve_qp(self, qp: QP, sides: Array, floor: Array) -> QPSolution:
-        return fuse(lambda: solve_dense(qp, sides, floor))
+        return solve_dense(qp, sides, floor)
 
     def factorise(
         self, hessian: Array, jacobian: Array, held: Array, floor: Array, flat: Array

@@ -20,7 +20,6 @@ from jaxopt_sqp.algebra.qp.springs import StageFactor, factorise_stages
 from jaxopt_sqp.algebra.qp.staged import solve_stages
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero, largest, stored
-from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.backend.pieces import piece
 from jaxopt_sqp.problem.inputs import ByIdentity, ravel
 
@@ -168,7 +167,7 @@ class StagedForm(Form):
         caps, tolerance = self.by_stage(qp.cap, np.inf), self.by_stage(qp.tolerance)
         staged = QP(qp.hessian, self.blocks(qp.gradient), rows, *limits, caps, tolerance)
         sides = self.by_stage(sides)
-        found = fuse(lambda: solve_stages(staged, sides, floor))
+        found = solve_stages(staged, sides, floor)
         step, sides = self.unblock(found.step), self.by_row(rows, found.sides)
         if self.bounded:
             at, low, high = sides[self.m :] * found.exact, qp.low[self.m :], qp.high[self.m :]

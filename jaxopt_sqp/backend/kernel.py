@@ -18,15 +18,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxopt_sqp.backend import flow, mode, refill
-from jaxopt_sqp.backend.allowlist import fits_kernel
 from jaxopt_sqp.backend.mode import Execution
-from jaxopt_sqp.backend.rewrite import for_kernel
+from jaxopt_sqp.backend.partition import partitioned
 from jaxopt_sqp.backend.sharding import mesh_of
 from jaxopt_sqp.backend.tracing import Traced, lifetime, trace
 
@@ -166,34 +164,19 @@ def _lower_cpu(
     context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution, **_: Any
 ) -> Any:
     run = _run_together if execution == "vectorised" else _run_in_turn
-    wanted = execution == "compiled" and not _inside_kernel.get()
-    looped = [stage.replace(for_kernel(stage.jaxpr)) for stage in stages] if wanted else ()
-    if not (wanted and all(fits_kernel(stage.jaxpr) for stage in looped)):
-        return _emit(context, partial(run, stages, mapped), stages, operands)
+    run = partial(run, stages, mapped)
+    if execution != "compiled" or _inside_kernel.get():
+        return _emit(context, run, stages, operands)
+
+    def native(*operands: Array) -> list[Array]:
+        closed = jax.make_jaxpr(run)(*operands)
+        return jax.core.eval_jaxpr(partitioned(closed.jaxpr), closed.consts, *operands)
 
     token = _inside_kernel.set(True)
     try:
-        return _emit(context, partial(_tagged, partial(run, looped, mapped)), stages, operands)
+        return _emit(context, native, stages, operands)
     finally:
         _inside_kernel.reset(token)
-
-
-def _tagged(run: Callable[..., list[Array]], *operands: Array) -> list[Array]:
-    """`run(*operands)` in a call that XLA compiles as a whole.
-
-    On JAX 0.10 the process aborts if such a call has a parameter that is unused once XLA has
-    simplified it. So empty operands are not passed, a barrier keeps constants from being folded
-    into the call, and the call returns one entry of every operand.
-    """
-
-    def call(passed: list[Array]) -> tuple[list[Array], list[Array]]:
-        supply = iter(passed)
-        results = run(*(next(supply) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands))
-        return results, [a.reshape(-1)[:1] for a in passed]
-
-    outputs = jax.jit(call)(lax.optimization_barrier([a for a in operands if a.size]))
-    results = set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-    return results[0]
 
 
 def _shapes(*operands: Any, stages: Any, mapped: Any, **_: Any) -> list[Any]:

@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
+from jax import Array, lax
 
 from jaxopt_sqp.backend import mode
 
@@ -65,7 +66,41 @@ _ON_NUMPY = {
         np, cholesky=_cholesky, eigh=_eigh, solve_triangular=_solve_triangular
     ),
 }
-_ON_JAX = {"linalg": _linear_algebra(jnp, solve_triangular=jax.scipy.linalg.solve_triangular)}
+
+
+def _alike(*operands: Any, shape: tuple[int, ...] = ()) -> list[Array]:
+    """Promoted and broadcast as by `jax.numpy`, whose own wrappers take long to trace."""
+    dtype = jax.dtypes.result_type(*operands)
+    shape = lax.broadcast_shapes(shape, *map(np.shape, operands))
+    arrays = [a if getattr(a, "dtype", object) == dtype else _cast(a, dtype) for a in operands]
+    return [a if np.shape(a) == shape else _spread(a, shape) for a in arrays]
+
+
+def _cast(value: Any, dtype: np.dtype) -> Any:
+    return (
+        lax.convert_element_type(value, dtype)
+        if isinstance(value, Array)
+        else np.asarray(value, dtype)
+    )
+
+
+def _spread(value: Any, shape: tuple[int, ...]) -> Array:
+    return lax.broadcast_in_dim(value, shape, range(len(shape) - np.ndim(value), len(shape)))
+
+
+def _select(condition: Any, chosen: Any, other: Any) -> Array:
+    if type(chosen) in _PYTHON_NUMBERS and type(other) in _PYTHON_NUMBERS:
+        return jnp.where(condition, chosen, other)
+    chosen, other = _alike(chosen, other, shape=np.shape(condition))
+    if np.shape(condition) not in ((), np.shape(chosen)):
+        condition = _spread(condition, np.shape(chosen))
+    return lax.select(condition, chosen, other)
+
+
+_ON_JAX = {
+    "where": _select,
+    "linalg": _linear_algebra(jnp, solve_triangular=jax.scipy.linalg.solve_triangular),
+}
 
 
 class _Namespace:

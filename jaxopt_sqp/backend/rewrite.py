@@ -22,6 +22,19 @@ MAX_LOOPED_PRODUCT = 64**3
 # Likewise for the entries that a scatter or a running sum writes.
 MAX_LOOPED_ENTRIES = 2**16
 
+_HOLDERS = frozenset(
+    {
+        "jit",
+        "closed_call",
+        "custom_jvp_call",
+        "custom_vjp_call",
+        "cond",
+        "while",
+        "scan",
+        "jaxopt_sqp_kernel",
+    }
+)
+
 
 def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
     """The same program, with loops wherever they can stand for what the allow-list refuses."""
@@ -36,21 +49,24 @@ def _rewritten(equation: JaxprEqn) -> JaxprEqn:
         shapes = [variable.aval for variable in equation.invars]
         (call,) = jax.make_jaxpr(jax.jit(loop))(*shapes).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
-    params = {name: _inside(value) for name, value in equation.params.items()}
-    same = all(params[name] is value for name, value in equation.params.items())
-    return equation if same else equation.replace(params=params)
+    return with_inner(equation, for_kernel)
 
 
-def _inside(value: Any) -> Any:
-    if isinstance(value, Jaxpr):
-        return for_kernel(value)
-    if isinstance(getattr(value, "jaxpr", None), Jaxpr) and hasattr(value, "replace"):
-        jaxpr = for_kernel(value.jaxpr)
-        return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
-    if type(value) is tuple:
-        items = tuple(map(_inside, value))
-        return value if all(new is old for new, old in zip(items, value, strict=True)) else items
-    return value
+def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
+    """The equation with the bodies of its calls, loops and branches changed."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            return change(value)
+        if isinstance(getattr(value, "jaxpr", None), Jaxpr):
+            jaxpr = change(value.jaxpr)
+            return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
+        return tuple(map(changed, value)) if type(value) is tuple else value
+
+    if equation.primitive.name not in _HOLDERS:
+        return equation
+    params = {name: changed(value) for name, value in equation.params.items()}
+    return equation if params == equation.params else equation.replace(params=params)
 
 
 def _loop_for(equation: JaxprEqn) -> Callable[..., Array] | None:

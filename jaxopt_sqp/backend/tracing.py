@@ -65,11 +65,16 @@ def inputs_used(traced: Traced) -> list[bool]:
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """Every equation, those inside calls, loops and branches included."""
     for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
-        for stage in equation.params.get("stages", ()):
-            yield from equations(stage.jaxpr)
+        yield from equations_in(equation)
+
+
+def equations_in(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    """An equation, and those inside it."""
+    yield equation
+    for inner in jaxprs_in_params(equation.params):
+        yield from equations(inner)
+    for stage in equation.params.get("stages", ()):
+        yield from equations(stage.jaxpr)
 
 
 def lifetime() -> Jaxpr:

@@ -13,7 +13,6 @@ from jax import Array
 
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import is_unrolled, stored
-from jaxopt_sqp.backend.kernel import fuse
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -126,9 +125,7 @@ class Riccati(NamedTuple):
             )
 
         stages = rows.stiffen(hessian, weights), rows.dynamics, rows.split(weights)[0]
-        *factors, pivots = fuse(
-            lambda: flow.scan(backward, xp.zeros_like(identity), stages, reverse=True)
-        )
+        *factors, pivots = flow.scan(backward, xp.zeros_like(identity), stages, reverse=True)
         return Riccati(rows.dynamics, *factors), pivots.min()
 
     def minimise(self, gradient: Array) -> Array:
@@ -148,9 +145,6 @@ class Riccati(NamedTuple):
             step = xp.concatenate([state, -apply(factor.gain, state) - offsets[states:]])
             return apply(factor.dynamics, step), step
 
-        def sweeps() -> Array:
-            zero = xp.zeros(states, gradient.dtype)
-            offsets = flow.scan(backward, zero, (self, gradient), reverse=True)
-            return flow.scan(forward, zero, (self, offsets))
-
-        return fuse(sweeps)
+        zero = xp.zeros(states, gradient.dtype)
+        offsets = flow.scan(backward, zero, (self, gradient), reverse=True)
+        return flow.scan(forward, zero, (self, offsets))

@@ -1,0 +1,98 @@
+"""Cut a program into native functions for the CPU.
+
+XLA compiles each fused operation on its own, and runs it as a task of its own. For small arrays
+that is nearly all of both times. A call with the right tag becomes one function, loops included.
+But LLVM's time grows faster than a function's length, so only the smallest problems are one.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jax.interpreters import mlir
+
+from jaxopt_sqp.backend.allowlist import is_allowed
+from jaxopt_sqp.backend.rewrite import for_kernel, with_inner
+from jaxopt_sqp.backend.tracing import equations, equations_in
+
+# With no matrix larger than this, a task costs more than its arithmetic.
+MAX_TINY_ENTRIES = 150
+# The most equations in one function otherwise, and the fewest that are worth one.
+MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
+
+_native = Primitive("jaxopt_sqp_native")
+_native.multiple_results = True
+
+
+def partitioned(jaxpr: Jaxpr) -> Jaxpr:
+    jaxpr = for_kernel(jaxpr)
+    products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
+    tiny = all(v.aval.size <= MAX_TINY_ENTRIES for equation in products for v in equation.invars)
+    return _cut(jaxpr, float("inf") if tiny else MAX_EQUATIONS)
+
+
+def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
+    """Equations that are too long or not allowed stay outside, and are cut inside in turn."""
+    needed = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
+    cut: list[JaxprEqn] = []
+    for run, native in reversed(list(_runs(jaxpr.eqns, most))):
+        if native:
+            run = [_call(jaxpr, run, needed)]
+        else:
+            run = [with_inner(equation, partial(_cut, most=most)) for equation in run]
+        cut[:0] = run
+        needed.update(v for equation in run for v in equation.invars if not isinstance(v, Literal))
+    return jaxpr.replace(eqns=cut)
+
+
+def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEqn], bool]]:
+    """Consecutive equations, and whether they are to be one function."""
+    run: list[JaxprEqn] = []
+    total = 0
+    for equation in given:
+        inside = list(equations_in(equation))
+        fits = len(inside) <= most and all(map(is_allowed, inside))
+        if not fits or total + len(inside) > most:
+            yield run, total >= MIN_EQUATIONS
+            run, total = [], 0
+        if fits:
+            run, total = [*run, equation], total + len(inside)
+        else:
+            yield [equation], False
+    yield run, total >= MIN_EQUATIONS
+
+
+def _call(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Any]) -> JaxprEqn:
+    made = [variable for equation in run for variable in equation.outvars]
+    read = (v for equation in run for v in equation.invars if not isinstance(v, Literal))
+    own = set(made)
+    inputs = list(dict.fromkeys(variable for variable in read if variable not in own))
+    outputs = [variable for variable in made if variable in needed]
+    body = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=run)
+    return run[0].replace(primitive=_native, params={"body": body}, invars=inputs, outvars=outputs)
+
+
+def _tagged(*operands: Array, body: Jaxpr) -> list[Array]:
+    """The body in a call that XLA compiles as a whole.
+
+    On JAX 0.10 the process aborts if such a call has a parameter that is unused once XLA has
+    simplified it. So empty operands are not passed, a barrier keeps constants from being folded
+    into the call, and the call returns one entry of every operand.
+    """
+
+    def call(passed: list[Array]) -> tuple[list[Array], list[Array]]:
+        supply = iter(passed)
+        given = (next(supply) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands)
+        return jax.core.eval_jaxpr(body, (), *given), [a.reshape(-1)[:1] for a in passed]
+
+    outputs = jax.jit(call)(lax.optimization_barrier([a for a in operands if a.size]))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
+
+
+_native.def_abstract_eval(lambda *_, body: [variable.aval for variable in body.outvars])
+mlir.register_lowering(_native, mlir.lower_fun(_tagged, multiple_results=True))
