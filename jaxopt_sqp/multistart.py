@@ -181,8 +181,5 @@ def _collect(
     violations = jnp.where(usable, jnp.maximum(frozen.violation, tol), np.inf)
     nearest = jnp.argmin(jnp.where(violations == violations.min(), values, np.inf))
     best = jnp.where(solved.any(), members[0], nearest)
-    return (
-        *(jax.tree.map(lambda a, at=at: a[at], solutions) for at in (best, members)),
-        hits,
-        labels,
-    )
+    lowest, optima = (jax.tree.map(lambda a, at=at: a[at], solutions) for at in (best, members))
+    return lowest, optima, hits, labels

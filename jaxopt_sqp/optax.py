@@ -54,7 +54,7 @@ def keep_feasible(
 
     def run(task: Callable[..., PyTree], params: PyTree, *args: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(params)
-        x = structure.unflatten(read_start(tuple(leaves)))
+        x = jax.tree.unflatten(structure, read_start(tuple(leaves)))
         dtype = jax.tree.leaves(x)[0].dtype
         allowed = (1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol
         dtypes = tuple(_dtypes(tree) for tree in (params, *args))

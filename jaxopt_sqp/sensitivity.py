@@ -87,7 +87,7 @@ def _tangents(
     )
     found = {
         "x": step,
-        "value": value + rows @ (jnp.where(rows > 0, low, high) - moved),
+        "value": value + (rows * (jnp.where(rows > 0, low, high) - moved)).sum(),
         "multipliers": multipliers[: form.m],
         "bound_multipliers": multipliers[form.m :] if form.bounded else 0 * step,
     }

@@ -6,9 +6,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, between, eq, ge, le
 
 ROOT3 = 3**0.5
+METHODS = {
+    "SQP": jsqp.SQP(),
+    "SQP-BFGS": jsqp.SQP(hessian=jsqp.BFGS()),
+    "TrustRegionSQP": jsqp.TrustRegionSQP(),
+    "GRG": jsqp.GRG(),
+    "GradientProjection": jsqp.GradientProjection(hessian=jsqp.BFGS()),
+    "FeasibleDirections": jsqp.FeasibleDirections(),
+    "QuadraticPenalty": jsqp.QuadraticPenalty(),
+    "AugmentedLagrangian": jsqp.AugmentedLagrangian(),
+    "Barrier": jsqp.Barrier(),
+}
 
 
 class Example(NamedTuple):

@@ -1,11 +1,15 @@
 """NumPy functions as objectives and constraints."""
 
+import threading
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
-from jaxopt_sqp import Problem, black_box, le, solve
+from jaxopt_sqp import AugmentedLagrangian, Problem, black_box, le, solve
+from jaxopt_sqp.control import ControlProblem
 from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
 
 
@@ -55,6 +59,62 @@ def test_nan_rejects_a_step_and_exceptions_reach_the_caller():
     np.testing.assert_allclose(solve(problem, 5.0).x, 0.1, rtol=1e-6)
     with pytest.raises(Crash, match="the mesh folded"):
         solve(problem.replace(args=(1,)), 5.0)
+
+
+def test_a_black_box_is_an_ordinary_python_call(compilations):
+    seen = set()
+
+    def simulate(x, key, label):
+        seen.add((threading.current_thread(), type(x), np.geterr()["invalid"], label))
+        return np.cosh(x - 1).sum() + np.exp(-720.0) * 1e300 * 1e13
+
+    key = jax.random.key(0)
+    before, label = len(compilations), object()
+    solution = solve(Problem(black_box(simulate), args=(key, label)), [0.0, 0.0])
+    assert seen == {(threading.current_thread(), np.ndarray, "warn", label)}
+    assert len(compilations) == before
+    np.testing.assert_allclose(solution.value, 2 + 2.03223, rtol=1e-5)
+
+
+@pytest.mark.parametrize("execution", ["auto", "compiled"])
+@pytest.mark.parametrize("error", [KeyError, StopIteration])
+def test_one_inside_a_jax_function_may_call_jax_and_raise(error, execution):
+    threads, failing, inner = set(), [], Problem(lambda y, x: (y - x) ** 2 + x**2)
+
+    def simulate(x):
+        threads.add(threading.current_thread())
+        if failing:
+            raise error
+        return float(solve(inner.replace(args=(x,)), 0.0).value)
+
+    box = black_box(simulate)
+    problem = Problem(lambda x: jax.vmap(jax.jit(box))(x - 1).sum() + x[0], le(jnp.sum, 5))
+    np.testing.assert_allclose(solve(problem, [0.0, 0.0], execution=execution).x, [0.5, 1], 1e-6)
+    assert threads == {threading.current_thread()}
+    failing.append(True)
+    with pytest.raises(error):
+        solve(problem, [0.0, 0.0], execution=execution)
+
+
+def test_black_box_dynamics_and_an_optax_minimiser():
+    box = black_box(lambda z: z[:1] + np.sin(z[1:]), shape=1)
+    problem = ControlProblem(
+        lambda s, u: box(jnp.append(s, u)), lambda s, u: s @ s + u**2, [1.0], 2
+    )
+    plain = problem.replace(dynamics=lambda s, u: s + jnp.sin(u))
+    start = plain.rollout(jnp.zeros(2))
+    np.testing.assert_allclose(
+        solve(problem, start).x.inputs, solve(plain, start).x.inputs, atol=1e-6
+    )
+    disk = Problem(black_box(np.sum), le(black_box(lambda x: x @ x), 2))
+    solution = solve(disk, [0.0, 0.5], AugmentedLagrangian(optax.lbfgs()), 1e-4)
+    np.testing.assert_allclose(solution.x, -1, atol=1e-3)
+
+
+def test_a_random_key_reaches_it_under_jit():
+    box = black_box(lambda x, key: (x - np.asarray(jax.random.key_data(key))[1]) ** 2)
+    solution = jax.jit(lambda key: solve(Problem(box, args=(key,)), 0.0))(jax.random.key(3))
+    np.testing.assert_allclose(solution.x, 3)
 
 
 def test_a_wrong_shape_is_explained():

@@ -1,25 +1,18 @@
 """The promises that every method keeps."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import FREE, INF, WORKED, Example, Family, rosenbrock, square, total
+from problems import FREE, INF, METHODS, WORKED, Example, Family, rosenbrock, square, total
 
 import jaxopt_sqp as jsqp
-from jaxopt_sqp import Problem, Status, le, solve
+from jaxopt_sqp import Problem, Status, le
 
-METHODS = {
-    "SQP": jsqp.SQP(),
-    "SQP-BFGS": jsqp.SQP(hessian=jsqp.BFGS()),
-    "TrustRegionSQP": jsqp.TrustRegionSQP(),
-    "GRG": jsqp.GRG(),
-    "GradientProjection": jsqp.GradientProjection(hessian=jsqp.BFGS()),
-    "FeasibleDirections": jsqp.FeasibleDirections(),
-    "QuadraticPenalty": jsqp.QuadraticPenalty(),
-    "AugmentedLagrangian": jsqp.AugmentedLagrangian(),
-    "Barrier": jsqp.Barrier(),
-}
+solve = partial(jsqp.solve, execution="stepwise")
+
 AWKWARD = {
     "interior": Example(rosenbrock, [(square, -INF, 9)], FREE, [-1.2, 1], [1, 1], 0, [0]),
     "already optimal": Example(
@@ -47,10 +40,7 @@ FAILING = {
 SOLVABLE = WORKED | AWKWARD
 FAMILY = Family(SOLVABLE | FAILING)
 
-every_method = pytest.mark.parametrize(
-    "method",
-    [pytest.param(m, id=name, marks=pytest.mark.xdist_group(name)) for name, m in METHODS.items()],
-)
+every_method = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
 
 def applicable(method):
@@ -108,6 +98,7 @@ def test_float32_solves_the_worked_examples(method):
     assert {name: s for name, s in solutions.items() if not is_right(s, WORKED[name], 1e-3)} == {}
 
 
+@pytest.mark.compiled
 @every_method
 def test_batched_gradients_ignore_failing_members_and_respect_bounds(method):
     """The nearest point of a disk of radius r to t is r·t/|t|, where the bounds allow it."""
@@ -122,7 +113,7 @@ def test_batched_gradients_ignore_failing_members_and_respect_bounds(method):
                 )
 
             problem = Problem(objective, le(lambda x: x @ x, squared_radius), (-0.5, 1.7))
-            return solve(problem, jnp.array([5.0, -2.0]), method, max_steps=200)
+            return jsqp.solve(problem, jnp.array([5.0, -2.0]), method, max_steps=200)
 
         solutions = jax.vmap(member)(squared_radii)
         return jnp.where(

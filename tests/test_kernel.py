@@ -8,8 +8,10 @@ from jax import lax
 from problems import DISK, HS71, HS71_X
 
 from jaxopt_sqp import Problem, eq, solve
-from jaxopt_sqp.backend import allowlist, refill
+from jaxopt_sqp.backend import allowlist, partition, refill
 from jaxopt_sqp.backend.kernel import fuse
+
+pytestmark = pytest.mark.compiled
 
 OPTIMISED = {"xla_backend_optimization_level": 3}
 STARTS = np.clip([1, 5, 5, 1] + np.random.default_rng(0).uniform(-1, 1, (12, 4)), 1, 5)
@@ -56,9 +58,8 @@ def test_functions_that_a_kernel_cannot_hold():
             + jnp.fft.fft(x)[1].real
         )
 
-    solution = solve(
-        Problem(objective, eq(lambda x: x[np.array([0, 0, 1])].sum() - x[0] - x[1], 1)), np.zeros(3)
-    )
+    problem = Problem(objective, eq(lambda x: x[np.array([0, 0, 1])].sum() - x[0] - x[1], 1))
+    solution = solve(problem, np.zeros(3), execution="compiled")
     np.testing.assert_allclose(solution.x, [1, *data.mean(axis=0)[1:]], atol=1e-8)
 
 
@@ -87,7 +88,7 @@ UNARY = """abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp 
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_allow_list_compiles_at_its_limits(dtype):
+def test_the_allow_list_compiles_at_its_limits(dtype, monkeypatch):
     sides = allowlist.MAX_REDUCTION, allowlist.MAX_VECTOR_SIDE, allowlist.MAX_MATRIX_SIDE
 
     def everything(long, wide, small):
@@ -123,11 +124,31 @@ def test_the_allow_list_compiles_at_its_limits(dtype):
         for shape in (sides[0], (sides[1],) * 2, (sides[2],) * 2)
     ]
     fused = lambda *args: fuse(lambda: everything(*args))  # noqa: E731
+    monkeypatch.setattr(partition, "MAX_TINY_ENTRIES", np.inf)
     assert kernels(fused, *args) == 1
     for found, expected in zip(
         *(jax.tree.leaves(jax.jit(f)(*args)) for f in (fused, everything)), strict=True
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+def test_scatters_products_and_running_sums_as_loops():
+    def everything(table, rows):
+        return (
+            table.at[rows].add(table[:4]),
+            table.at[:, rows].add(1.0, mode="clip"),
+            table.at[rows[:2], 2:5].set(table[:2, :3]),
+            table.at[1, 1].set(7.0),
+            table @ table.T,
+            jnp.tensordot(table.reshape(3, 3, 10), table, (2, 1)),
+            lax.cumsum(table, 1, reverse=True),
+        )
+
+    args = np.random.default_rng(0).normal(size=(9, 10)), np.array([3, 40, 3, -1])
+    fused = lambda *args: fuse(lambda: everything(*args))  # noqa: E731
+    text = jax.jit(fused).lower(*args).as_text()
+    assert "stablehlo.scatter" not in text and text.count("xla_cpu_small_call") == 1
+    jax.tree.map(np.testing.assert_allclose, jax.jit(fused)(*args), jax.jit(everything)(*args))
 
 
 def test_refilling_slots_saves_steps():

@@ -70,6 +70,29 @@ def test_reports_constraints_that_cannot_be_met():
     assert not state.feasible and state.violation == 1 and not new.any()
 
 
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float32])
+def test_rounded_parameters_keep_their_bounds_and_report_their_violation(dtype, compiled):
+    rng, transform = np.random.default_rng(0), keep_feasible(eq(jnp.sum, 4.1), (0.1, 0.3))
+    run = jax.jit(project, static_argnums=0) if compiled else project
+    for size in (0.01, 1, 100):
+        params, updates = (jnp.asarray(size * rng.normal(size=20), dtype) for _ in range(2))
+        new, state = run(transform, params.clip(0, 0.4), updates)
+        new = np.asarray(new, float)
+        assert new.min() >= np.float32(0.1) and new.max() <= np.float32(0.3)
+        assert abs(new.sum() - 4.1) < 0.05 and np.isclose(
+            state.violation, abs(new.sum() - 4.1), atol=1e-5
+        )
+        assert state.feasible == (dtype == jnp.float32)
+
+
+def test_any_pytree_of_parameters():
+    params = {"w": jnp.array([0.25]), "none": None, "empty": [], "numbers": [0.1, 0.2]}
+    new, _ = project(keep_feasible(bounds=(0, 0.3)), params, params)
+    np.testing.assert_allclose(np.hstack(jax.tree.leaves(new)), [0.2, 0.3, 0.3])
+    assert new["empty"] == []
+
+
 def test_needs_the_parameters():
     with pytest.raises(ValueError, match="needs the parameters"):
         keep_feasible(bounds=(0, 1)).update(jnp.ones(2), None)

@@ -1,5 +1,6 @@
 """The SciPy front, on SciPy's own tests (run from the installed package) and on its own."""
 
+import math
 from functools import partial
 
 import jax
@@ -11,7 +12,7 @@ from scipy.optimize.tests import test_constraint_conversion as conversion
 from scipy.optimize.tests import test_minimize_constrained as constrained
 from scipy.optimize.tests import test_slsqp as slsqp
 
-from jaxopt_sqp import GRG
+from jaxopt_sqp import GRG, SQP, Exact
 from jaxopt_sqp.scipy import minimize
 
 # These test what docs/scipy.md lists as deliberate differences.
@@ -112,15 +113,86 @@ def test_callbacks_in_each_convention_and_unknown_options():
 
     with pytest.warns(scipy.optimize.OptimizeWarning, match="Unknown solver options: colour"):
         result = minimize(
-            lambda x: x[0] ** 4, [2.0], callback=stop, options={"colour": 1, "eps": 1e-8}
+            lambda x: jnp.sum(x**4), [2.0], callback=stop, options={"colour": 1, "eps": 1e-8}
         )
     assert (result.success, result.status, result.nit, result.fun) == (False, 99, 2, values[-1])
     assert (
         minimize(
-            lambda x: x[0] ** 4,
+            lambda x: jnp.sum(x**4),
             [2.0],
             method="trust-constr",
             callback=lambda x, state: state.nit == 3,
         ).nit
         == 3
     )
+
+
+def guarded(x):
+    try:
+        return (math.log(x[0]) - 1) ** 2 + (x[1] - 2) ** 2
+    except Exception:
+        return 1e10
+
+
+def guarded_in_jax(x):
+    try:
+        first = float(x[0])
+    except Exception:
+        first = 1.0
+    return jnp.square(first - np.e) + jnp.square(x[1] - 2)
+
+
+def in_place(x):
+    def normalise(weights):
+        weights /= weights.sum()
+
+    weights = x.copy()
+    normalise(weights)
+    return jnp.square(weights[0] - np.e / (np.e + 2)) + jnp.square(x[1] - 2)
+
+
+@pytest.mark.parametrize("function", [guarded, guarded_in_jax, in_place])
+def test_a_function_that_traces_to_something_else_is_called_as_scipy_calls_it(function):
+    result = minimize(function, [1.0, 0.0] if function is in_place else [1.0, 1.0])
+    assert result.success and result.nhev == 0
+    np.testing.assert_allclose(result.x, [np.e, 2], rtol=1e-4)
+
+
+def test_numpy_code_sees_only_numpy_arrays_and_compiles_nothing(compilations):
+    seen = []
+
+    def objective(x):
+        seen.append(type(x))
+        return x @ x
+
+    rules = iter(
+        [scipy.optimize.LinearConstraint([1, 1], 3), {"type": "eq", "fun": lambda x: x[0] - 1}]
+    )
+    result = minimize(objective, [5, 5], bounds=zip([0, 0], [9, 9], strict=True), constraints=rules)
+    np.testing.assert_allclose(result.x, [1, 2])
+    assert set(seen) == {np.ndarray} and result.nfev <= len(seen) and not compilations
+    with pytest.raises(IndexError):
+        minimize(lambda x: x[2] ** 2, [1.0, 1.0])
+
+
+def test_functions_that_need_jax_arrays_or_a_method_that_needs_a_trace():
+    by_method = minimize(lambda x: (x[0] - 1) ** 2, [0.0], method=SQP(Exact()))
+    by_update = minimize(lambda x: (x.at[0].add(-1) ** 2).sum(), [0.0])
+    assert by_method.nhev > 0 and by_update.nhev > 0
+    np.testing.assert_allclose([by_method.x, by_update.x], 1)
+
+
+def test_a_jac_that_differs_from_autodiff_is_the_one_that_counts():
+    blind = lambda x: jnp.sum(jax.lax.stop_gradient(x - 1) ** 2)  # noqa: E731
+    np.testing.assert_allclose(minimize(blind, [0.0, 3.0], jac=lambda x: 2 * (x - 1)).x, 1)
+
+
+def test_as_scipys_custom_method_and_with_its_other_names():
+    options = {"maxiter": 2}
+    limited = scipy.optimize.minimize(
+        scipy.optimize.rosen, [0, 0], method=minimize, options=options
+    )
+    assert (limited.nit, limited.status) == (2, 9)
+    assert minimize(scipy.optimize.rosen, [0, 0], method="Nelder-Mead").success
+    stop = lambda x, state=None: True  # noqa: E731
+    assert minimize(scipy.optimize.rosen, [0, 0], method="trust-constr", callback=stop).nit == 1

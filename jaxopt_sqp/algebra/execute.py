@@ -13,7 +13,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.mode import Execution
+from jaxopt_sqp.backend.mode import Execution, config
 from jaxopt_sqp.backend.pieces import to_numpy
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
@@ -98,7 +98,7 @@ def _execute(
             'execution="stepwise" needs numbers, so it cannot run under `jit`, `vmap` or `grad`. '
             'Use execution="auto".'
         )
-    direct, debugging = concrete and mode.is_direct(), jax.config.jax_disable_jit
+    direct, debugging = concrete and mode.is_direct(), config.jax_disable_jit
     forced = execution == "stepwise" or (direct and (traced.layout.calls_python or debugging))
     cheaper = execution == "auto" and direct and not runner.has_paid_for(_on_form, key)
     if forced or (cheaper and on_cpu((numbers, args))):

@@ -8,9 +8,9 @@ here is tagged. tests/test_kernel.py compiles it at its size limits.
 import math
 
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn
+from jax.extend.core import JaxprEqn
 
-from jaxopt_sqp.backend.tracing import equations
+from jaxopt_sqp.backend.tracing import type_of
 
 # XLA gives reductions of 4096 entries or more to a library.
 MAX_REDUCTION = 4095
@@ -34,15 +34,15 @@ ANY_SIZE, REDUCTIONS = frozenset(_ANY_SIZE.split()), frozenset(_REDUCTIONS.split
 _DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
 
 
-def fits_kernel(jaxpr: Jaxpr) -> bool:
-    return all(map(is_allowed, equations(jaxpr)))
-
-
 def is_allowed(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     arrays = [variable.aval for variable in (*equation.invars, *equation.outvars)]
     if any(getattr(array, "dtype", None) not in _DTYPES for array in arrays):
         return False
+    if any(
+        any(type_of(variable).sharding.spec) for variable in (*equation.invars, *equation.outvars)
+    ):
+        return False  # it is split over devices
     shapes = [getattr(array, "shape", ()) for array in arrays]
     if not all(isinstance(side, int) for shape in shapes for side in shape):
         return False

@@ -80,6 +80,18 @@ def zeros_like(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), tree)
 
 
+def solve_triangular(matrix: Array, right: Array, lower: bool = False) -> Array:
+    """With NaNs if the matrix is singular."""
+    if not is_stepwise():
+        return lax.linalg.triangular_solve(matrix, right, left_side=True, lower=lower)
+    import scipy.linalg  # here, because small problems would wait for it and never need it
+
+    try:
+        return scipy.linalg.solve_triangular(matrix, right, lower=lower, check_finite=False)
+    except np.linalg.LinAlgError:
+        return xp.full_like(right, np.nan)
+
+
 def is_unrolled(side: int) -> bool:
     """Whether to write out products and inverses of this size, so that a kernel can hold them."""
     return side <= MAX_UNROLLED_SIDE and not is_stepwise()

@@ -17,6 +17,8 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
+from jaxopt_sqp.backend.mode import config
+
 Value = TypeVar("Value")
 
 # A function that is part of a cycle through its own entry never dies, so entries are counted too.
@@ -59,7 +61,7 @@ class _Identity:
 
 def _identify(value: object, on_death: Callable[[Any], None] | None = None) -> Hashable:
     if isinstance(value, _SCALARS):
-        return type(value), value
+        return type(value).__name__, value
     if isinstance(value, Wrapper):
         return type(value), *(_identify(inner, on_death) for inner in value.wrapped())
     if isinstance(value, types.MethodType):  # each access makes a new method object
@@ -77,7 +79,8 @@ class FunctionCache(Generic[Value]):
 
     def put(self, functions: Sequence[object], rest: Hashable, value: Value) -> None:
         """Call this after tracing, which may itself change what the functions read."""
-        entries, keys = self._entries, []
+        entries = self._entries
+        keys: list[Hashable] = []
 
         def forget(_: object) -> None:
             if keys:
@@ -92,7 +95,6 @@ class FunctionCache(Generic[Value]):
 
 def _settings() -> Hashable:
     """Those of JAX's settings that change what a function traces to."""
-    config = jax.config
     promotion = config.jax_numpy_dtype_promotion, config.jax_numpy_rank_promotion
     mesh = jax.sharding.get_abstract_mesh()
     return config.jax_enable_x64, config.jax_default_matmul_precision, *promotion, mesh
@@ -104,7 +106,7 @@ def snapshot(roots: Sequence[object]) -> list[Hashable]:
     waiting, seen = list(roots), set()
     for value in waiting:
         if isinstance(value, _SCALARS):
-            record.append((type(value), value if value == value else None))
+            record.append((type(value).__name__, value if value == value else None))
         elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
             checksum = zlib.crc32(np.asarray(value).ravel("K").view(np.uint8).data)
             record.append((value.shape, value.dtype, checksum))

@@ -29,13 +29,13 @@ def cond(condition: Array, then: Callable[[], Result], otherwise: Callable[[], R
 
 
 def switch(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
-    return branches[index]() if mode.is_stepwise() else lax.switch(index, branches)
+    return branches[int(index)]() if mode.is_stepwise() else lax.switch(index, branches)
 
 
 def pick(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
     """`switch` for branches so cheap that compiled code is shorter if it computes them all."""
     if mode.is_stepwise():
-        return branches[index]()
+        return branches[int(index)]()
     result = branches[0]()
     for number, branch in enumerate(branches[1:], 1):
         result = select(index == number, branch(), result)
@@ -92,7 +92,7 @@ def scan(
     _count_trips(len(rows))
     results = []
     for row in rows[::order]:
-        carry, result = advance(carry, structure.unflatten(row))
+        carry, result = advance(carry, jax.tree.unflatten(structure, row))
         results.append(result)
     return jax.tree.map(lambda *column: np.array(column), *results[::order])
 

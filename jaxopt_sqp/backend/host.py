@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.backend.tracing import PYTHON_CALL, lifetime
 
 
@@ -83,7 +84,7 @@ def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
 def _call_back(*operands: Array, **params: Any) -> Array:
     """Everything travels as 32-bit words, since the thread that runs a callback may not have
     float64 enabled although the caller's has."""
-    result, x64 = _shape(*operands, **params), jax.config.jax_enable_x64
+    result, x64 = _shape(*operands, **params), config.jax_enable_x64
     packed, unpackers = zip(*map(_packed, operands), strict=True)
 
     def host(*words: Any) -> np.ndarray:

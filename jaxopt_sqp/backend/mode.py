@@ -16,6 +16,7 @@ from jax.extend.core import get_opaque_trace_state
 Execution = Literal["auto", "stepwise", "compiled", "unfused", "vectorised"]
 
 
+config: Any = jax.config  # its settings are attributes that it adds as it runs
 Function = TypeVar("Function")
 
 
@@ -114,7 +115,7 @@ def stepping(mode: Mode) -> Iterator[None]:
 def call_users(function: Callable[..., Any], *args: Any) -> Any:
     """Call a Python function of the user's from a stepwise run, as if the user had called it."""
     mode = _mode.get()
-    if mode is None or mode.execution != "stepwise":
+    if mode is None or not (mode.execution == "stepwise" or mode.stand_ins.eager):
         return function(*args)
     with _entered(None), np.errstate(**mode.warnings):
         try:

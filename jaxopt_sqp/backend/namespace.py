@@ -8,8 +8,8 @@ an int32, or a Python float times a flag. tests/test_execution.py looks for both
 from types import SimpleNamespace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import Array, lax
 
@@ -45,26 +45,10 @@ def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.full_like(matrix[..., 0], np.nan), np.full_like(matrix, np.nan)
 
 
-def _solve_triangular(matrix: np.ndarray, right: np.ndarray, lower: bool = False) -> np.ndarray:
-    import scipy.linalg  # here, because small problems would wait for it and never need it
-
-    try:
-        return scipy.linalg.solve_triangular(matrix, right, lower=lower, check_finite=False)
-    except np.linalg.LinAlgError:
-        return np.full_like(right, np.nan)
-
-
-def _linear_algebra(library: Any, **changes: Any) -> SimpleNamespace:
-    shared = {name: getattr(library.linalg, name) for name in ("cholesky", "eigh", "norm", "qr")}
-    return SimpleNamespace(**shared | changes)
-
-
 _ON_NUMPY = {
     "where": _where,
     "clip": _clip,
-    "linalg": _linear_algebra(
-        np, cholesky=_cholesky, eigh=_eigh, solve_triangular=_solve_triangular
-    ),
+    "linalg": SimpleNamespace(cholesky=_cholesky, eigh=_eigh, norm=np.linalg.norm, qr=np.linalg.qr),
 }
 
 
@@ -97,10 +81,7 @@ def _select(condition: Any, chosen: Any, other: Any) -> Array:
     return lax.select(condition, chosen, other)
 
 
-_ON_JAX = {
-    "where": _select,
-    "linalg": _linear_algebra(jnp, solve_triangular=jax.scipy.linalg.solve_triangular),
-}
+_ON_JAX = {"where": _select}
 
 
 class _Namespace:

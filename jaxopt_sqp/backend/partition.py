@@ -18,7 +18,7 @@ from jax.interpreters import mlir
 
 from jaxopt_sqp.backend.allowlist import is_allowed
 from jaxopt_sqp.backend.rewrite import for_kernel, with_inner
-from jaxopt_sqp.backend.tracing import equations, equations_in
+from jaxopt_sqp.backend.tracing import equations, equations_in, type_of
 
 # With no matrix larger than this, a task costs more than its arithmetic.
 MAX_TINY_ENTRIES = 150
@@ -32,7 +32,9 @@ _native.multiple_results = True
 def partitioned(jaxpr: Jaxpr) -> Jaxpr:
     jaxpr = for_kernel(jaxpr)
     products = (e for e in equations(jaxpr) if e.primitive.name == "dot_general")
-    tiny = all(v.aval.size <= MAX_TINY_ENTRIES for equation in products for v in equation.invars)
+    tiny = all(
+        type_of(v).size <= MAX_TINY_ENTRIES for equation in products for v in equation.invars
+    )
     return _cut(jaxpr, float("inf") if tiny else MAX_EQUATIONS)
 
 
@@ -71,7 +73,7 @@ def _call(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Any]) -> JaxprEqn:
     made = [variable for equation in run for variable in equation.outvars]
     read = (v for equation in run for v in equation.invars if not isinstance(v, Literal))
     own = set(made)
-    inputs = list(dict.fromkeys(variable for variable in read if variable not in own))
+    inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))
     outputs = [variable for variable in made if variable in needed]
     body = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=run)
     return run[0].replace(primitive=_native, params={"body": body}, invars=inputs, outvars=outputs)

@@ -15,6 +15,7 @@ from jax.extend.core import Jaxpr
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree, zeros_like
+from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.backend.tracing import calls_python, equations
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -40,7 +41,7 @@ def call_piece(key: Hashable, function: Callable[..., Result], *args: PyTree) ->
         if key not in running.pieces:
             running.pieces[key] = jax.jit(partial(_on_leaves, function, structure))
         return running.pieces[key](*leaves)
-    if not jax.config.jax_disable_jit:
+    if not config.jax_disable_jit:
         if key not in running.pieces:
             running.pieces[key] = _compile(function, structure, leaves)
         if running.pieces[key] is not None:
@@ -82,7 +83,7 @@ def compile_quickly(function: Callable[..., Result], *args: PyTree) -> Callable[
     jitted = jax.jit(function, compiler_options=options)
 
     def compiled(*args: PyTree) -> Result:
-        if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs):
+        if not (config.jax_debug_nans or config.jax_debug_infs):
             return jitted(*args)
         with jax.debug_nans(False), jax.debug_infs(False):  # a trial point may give either
             return jitted(*args)

@@ -15,7 +15,7 @@ MEMBERS_PER_SLOT = 8
 
 def slots_for(size: int) -> int:
     """A size that is not known when the batch is exported advances as a whole."""
-    if jax.export.is_symbolic_dim(size):
+    if not isinstance(size, int):
         return size
     return min(size, max(MIN_SLOTS, size // MEMBERS_PER_SLOT))
 

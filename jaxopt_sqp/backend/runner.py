@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.mode import Execution
+from jaxopt_sqp.backend.mode import Execution, config
 
 Result = TypeVar("Result")
 
@@ -26,7 +26,7 @@ MAX_PROGRAMS = 32
 class _Program:
     """One task with one set of options, in both its ways of running."""
 
-    jitted: dict[Execution, Callable[..., Any]] = field(default_factory=dict)
+    jitted: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
     trips: int = 0
 
 
@@ -49,10 +49,13 @@ class Runner:
         self, task: Callable[..., Result], options: Hashable, execution: Execution, *args: PyTree
     ) -> Result:
         jitted = self._program(task, options).jitted
-        if execution not in jitted:
-            jitted[execution] = jax.jit(partial(_traced, task, options, execution))
+        # JAX would keep the structure of the arguments, and with it the problem's constants.
+        leaves, structure = jax.tree.flatten(args)
+        key = execution, structure
+        if key not in jitted:
+            jitted[key] = jax.jit(partial(_traced, task, options, execution, structure))
         with jax.disable_jit(False):
-            return jitted[execution](*args)
+            return jitted[key](*leaves)
 
     def stepwise(
         self,
@@ -78,10 +81,14 @@ class Runner:
 
 
 def _traced(
-    task: Callable[..., Result], options: Hashable, execution: Execution, *args: PyTree
+    task: Callable[..., Result],
+    options: Hashable,
+    execution: Execution,
+    structure: Any,
+    *leaves: Any,
 ) -> Result:
     with mode.tracing(execution):
-        return task(options, *args)
+        return task(options, *jax.tree.unflatten(structure, leaves))
 
 
 def on_cpu(tree: PyTree) -> bool:
@@ -89,5 +96,5 @@ def on_cpu(tree: PyTree) -> bool:
     if jax.default_backend() == "cpu":
         return True
     placed = [leaf for leaf in jax.tree.leaves(tree) if getattr(leaf, "committed", False)]
-    devices = [d for leaf in placed for d in leaf.devices()] or [jax.config.jax_default_device]
+    devices = [d for leaf in placed for d in leaf.devices()] or [config.jax_default_device]
     return all(getattr(device, "platform", device) == "cpu" for device in devices)

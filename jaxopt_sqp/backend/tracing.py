@@ -6,7 +6,7 @@ from functools import cache
 from typing import Any
 
 import jax
-from jax.core import Tracer
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -55,6 +55,11 @@ def pruned(traced: Traced) -> tuple[Traced, list[bool]]:
     kept = [False] * (len(inputs) - 1) + [True]
     jaxpr, used = dce_jaxpr(traced.jaxpr, [True] * len(jaxpr.outvars), instantiate=kept)
     return replace(traced, jaxpr=jaxpr), list(used)
+
+
+def type_of(variable: Any) -> ShapedArray:
+    """The shape and dtype of one of a trace's variables."""
+    return variable.aval
 
 
 def inputs_used(traced: Traced) -> list[bool]:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, trace
+from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, trace, type_of
 
 # A shorter trace compiles quickly as it is, and runs faster without the gathers that this adds.
 MIN_EQUATIONS = 200
@@ -92,7 +92,9 @@ class _Graph:
         for equation in jaxpr.eqns:
             if equation.outvars and (terms := sums.get(equation.outvars[0])) is not None:
                 if terms:
-                    signs = np.array([sign for sign, _ in terms], equation.outvars[0].aval.dtype)
+                    signs = np.array(
+                        [sign for sign, _ in terms], type_of(equation.outvars[0]).dtype
+                    )
                     inputs = [self.read(term) for _, term in terms]
                     self._add(equation, None, partial(_signed_sum, signs), inputs, stacks=True)
             else:
@@ -101,7 +103,7 @@ class _Graph:
     def read(self, variable: Any) -> _Value:
         if not isinstance(variable, Literal):
             return self._values[variable]
-        return self._constant(np.asarray(variable.val, variable.aval.dtype))
+        return self._constant(np.asarray(variable.val, type_of(variable).dtype))
 
     def _constant(self, array: np.ndarray) -> _Value:
         key = array.dtype, array.shape, array.tobytes()
@@ -110,8 +112,8 @@ class _Graph:
     def _add_equation(self, equation: JaxprEqn) -> None:
         name, params = equation.primitive.name, equation.params
         inputs = [self.read(variable) for variable in equation.invars]
-        types = tuple((v.aval.shape, v.aval.dtype) for v in equation.invars)
-        shape = equation.outvars[0].aval.shape
+        types = tuple((type_of(v).shape, type_of(v).dtype) for v in equation.invars)
+        shape = type_of(equation.outvars[0]).shape
         if name == "slice" and params["strides"] is None:
             starts = [
                 self._constant(np.array(start, np.int32)) for start in params["start_indices"]
@@ -146,10 +148,10 @@ def _long_sums(jaxpr: Jaxpr) -> dict[Any, list[tuple[int, Any]]]:
     chains: dict[Any, tuple[list[tuple[int, Any]], list[Any]]] = {}
     for equation in jaxpr.eqns:
         sign = {"add": 1, "sub": -1}.get(equation.primitive.name)
-        if sign is None or len({v.aval.shape for v in equation.invars}) > 1:
+        if sign is None or len({type_of(v).shape for v in equation.invars}) > 1:
             continue
         (left, right), (total,) = equation.invars, equation.outvars
-        if not jnp.issubdtype(total.aval.dtype, jnp.floating):
+        if not jnp.issubdtype(type_of(total).dtype, jnp.floating):
             continue
         continues = not isinstance(left, Literal) and left in chains and uses[left] == 1
         terms, partial_sums = chains[total] = chains.pop(left) if continues else ([(1, left)], [])
@@ -172,7 +174,7 @@ def _can_group(equation: JaxprEqn) -> bool:
     names = {equation.primitive.name, *(e.primitive.name for j in inside for e in equations(j))}
     if names & _CONTROL_FLOW or any("callback" in name or "ffi" in name for name in names):
         return False
-    arrays = (variable.aval for variable in (*equation.invars, *equation.outvars))
+    arrays = (type_of(variable) for variable in (*equation.invars, *equation.outvars))
     plain = all(isinstance(array.dtype, np.dtype) for array in arrays)
     return plain and not any(map(calls_python, inside))
 

@@ -91,17 +91,18 @@ def check_kkt(
     point: Point,
     multipliers: Array,
     gauge: Gauge,
-    steepness: Array | None,
+    steepness: Array,
     admissible: Callable[[Array], Array] | None = None,
     nearby: float = NEARBY,
-) -> tuple[Check, Array | None, Array]:
+    probe: bool = True,
+) -> tuple[Check, Array, Array]:
     """Test feasibility, stationarity, signs and complementarity.
 
     Bound multipliers are whatever the Lagrangian's gradient leaves on variables at their bounds.
 
     A vanishing gradient cannot be compared with itself, so it is compared with the gradient at a
     nearby point. That costs an evaluation, which is made only if `steepness`, a rough guess of the
-    gradient's change over a length, says that it could help; None forbids it. Returns the check,
+    gradient's change over a length, says that it could help. Returns the check,
     the steepness for next time, and whether the evaluation was made.
     """
     tol, x, eps = gauge.tol, point.x, epsilon(point.x)
@@ -138,7 +139,7 @@ def check_kkt(
         return (residual <= allowance).all() & complementary & settled, most
 
     probed = xp.asarray(False)
-    if form.has_objective and steepness is not None:
+    if form.has_objective and probe:
         nearly = xp.maximum(stationarity, complementarity) <= share * steepness
         probed = valid & ~optimal & nearly
         optimal, steepness = flow.cond(probed, compare_nearby, lambda: (optimal, steepness))

@@ -104,7 +104,7 @@ def _layout(problem: Problem, variables: PyTree, arguments: Arguments, data: lis
         tuple(found),
         tuple(constraint.equality for _, constraint in constraints),
         variables,
-        structure.unflatten([function.results for function in found]),
+        jax.tree.unflatten(structure, [function.results for function in found]),
         isinstance(problem, StagedProblem),
     )
 

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
 from jaxopt_sqp.backend.arrays import PyTree
@@ -56,6 +57,12 @@ def _traces(function: Callable[..., Any], *args: Any) -> bool:
     return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
 
 
+def _length(jaxpr: Jaxpr) -> int:
+    """The equations to differentiate, which leaves out those of a solve inside the function."""
+    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
+    return len(jaxpr.eqns) + sum(map(_length, inner))
+
+
 @dataclass(frozen=True, eq=False)
 class Smooth:
     """A traced function from a flat x to a scalar or a vector. It takes the data first."""
@@ -83,7 +90,7 @@ class Smooth:
     @cached_property
     def is_long(self) -> bool:
         """Whether its Hessian would take longer to compile than it is likely to save."""
-        return sum(1 for _ in equations(self.traced.jaxpr)) > MAX_HESSIAN_EQUATIONS
+        return _length(self.traced.jaxpr) > MAX_HESSIAN_EQUATIONS
 
     @cached_property
     def arguments(self) -> tuple[dict[int, Any], Any]:
@@ -185,7 +192,8 @@ class Smooth:
             now = [given.get(index, value) for index, value in enumerate(data)]
             return self(now, x), self.pull(now, x, weights)
 
-        at, along = (tuple(values[index] for index in moving) for values in (data, changes))
+        at = tuple(data[index] for index in moving)
+        along = tuple(cast(Array, changes[index]) for index in moving)
         modes = [mode(both, tuple(range(len(at)))) for mode in (jax.jacfwd, jax.jacrev)]
         working = modes if self._plain else [mode for mode in modes if _traces(mode, *at)]
         if len(working) == len(modes):

@@ -3,7 +3,9 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -32,7 +34,7 @@ def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.Stan
                 function, smooth.name, not smooth.shape, layout.variables, arguments
             )
             found.eager[smooth] = _Untraced(
-                *(getattr(smooth, a.name) for a in fields(Smooth)), flat
+                **{a.name: getattr(smooth, a.name) for a in fields(smooth)}, function=flat
             )
     return found
 
@@ -45,6 +47,11 @@ class _Untraced(Smooth):
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
         return self.function(list(data), x)
+
+    def _works(self, *modes: Callable[..., Any]) -> bool:
+        traced = Smooth(*(getattr(self, member.name) for member in fields(Smooth)))
+        with jax.disable_jit(False):
+            return traced._works(*modes)
 
 
 def _apply(smooth: Smooth, method: str, *args: Array) -> Array:

@@ -9,8 +9,8 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, length, norm, smallest
-from jaxopt_sqp.safeguards.steps import RESTORE, Goal, Guard, Plan, Progress, Review, Subproblem
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, flag, length, norm, smallest
+from jaxopt_sqp.safeguards.steps import DESCEND, RESTORE, Goal, Guard, Progress, Review, Subproblem
 
 # The price of a violation starts at this many times the objective's slope.
 FIRST_PRICE, PRICE_GROWTH = 1e4, 10.0
@@ -36,37 +36,32 @@ def goal(guard: Guard, point: Point, multipliers: Array) -> Goal:
     )
 
 
-def plan(
-    form: Form, point: Point, guard: Guard, subproblem: Subproblem, plan: Plan, tol: Array
-) -> Plan:
-    """Follow the subproblem's step, with first-order multipliers where its own would mislead.
+def estimate_multipliers(
+    form: Form, point: Point, guard: Guard, subproblem: Subproblem, tol: Array
+) -> tuple[Array, Array]:
+    """The multipliers to go on with, and whether to pause: they may make the point a solution.
 
     The subproblem's multipliers include the Hessian times the step towards the constraints, which
     gives Newton's rate. But with a shifted Hessian that term is noise, and feeds on itself; and
-    where multipliers grow without limit, it keeps them a step behind. `tol` is zero at a point
-    that is not feasible.
+    where multipliers grow without limit, it keeps them a step behind. First-order multipliers,
+    which leave it out, serve in those cases. `tol` is zero at a point that is not feasible.
     """
-    if not (form.m and form.has_objective):
-        return plan
     _, qp, solution = subproblem
-    close = (tol > 0) & ~guard.paused & (norm(plan.step) <= xp.sqrt(tol) * length(point.x))
+    own, no = finite_or_zero(solution.multipliers[: form.m]), flag(False)
+    if not (form.m and form.has_objective):
+        return own, no
+    close = (tol > 0) & ~guard.paused & (norm(solution.step) <= xp.sqrt(tol) * length(point.x))
     shifted = solution.factor.shift > 0
 
     def first_order() -> tuple[Array, Array]:
         tangential, estimate = solution.factor.solve(qp.gradient, xp.zeros_like(qp.low))
         estimate = finite_or_zero(estimate[: form.m])
-        estimate = xp.where(
-            (estimate * plan.multipliers > 0) | (form.low == form.high), estimate, 0
-        )
+        estimate = xp.where((estimate * own > 0) | (form.low == form.high), estimate, 0)
         pause = close & (norm(form.curve(qp.hessian, tangential)) <= tol * norm(qp.gradient))
-        return xp.where(pause | shifted, estimate, plan.multipliers), pause
+        return xp.where(pause | shifted, estimate, own), pause
 
-    multipliers, pause = flow.cond(
-        ~plan.penalised & ~guard.escaping & (close | shifted),
-        first_order,
-        lambda: (plan.multipliers, plan.pause),
-    )
-    return plan._replace(step=xp.where(pause, 0, plan.step), multipliers=multipliers, pause=pause)
+    ordinary = (guard.kind == DESCEND) & ~solution.elastic
+    return flow.cond(ordinary & (close | shifted), first_order, lambda: (own, no))
 
 
 def review(guard: Guard, progress: Progress) -> Review:

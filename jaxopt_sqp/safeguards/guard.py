@@ -5,16 +5,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import (
-    all_finite,
-    count,
-    finite_or_zero,
-    flag,
-    length,
-    norm,
-    select,
-    smallest,
-)
+from jaxopt_sqp.backend.arrays import all_finite, count, flag, length, norm, select, smallest
 from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
 from jaxopt_sqp.safeguards import descent, escape, restoration
@@ -91,37 +82,41 @@ def plan_step(
         lambda: escape.direction(form, point, guard, subproblem, exact),
         lambda: (solution.step, all_finite(solution.step, solution.multipliers)),
     )
-    multipliers, no = solution.multipliers[: form.m], flag(False)
+    multipliers, pause = descent.estimate_multipliers(form, point, guard, subproblem, tol)
+    step = xp.where(pause, 0, step)
+    curvature = step @ form.curve(qp.hessian, step)
     plan = Plan(
         step,
         usable,
         *fractions,
-        proposal=None,  # type: ignore[arg-type]
+        _propose(form, point, guard, subproblem, step, curvature if curved else form.number(0)),
         penalised=solution.elastic,
         penalties=goal.caps,
         least_gain=form.number(-np.inf),
-        multipliers=finite_or_zero(multipliers),
+        multipliers=multipliers,
         informative=usable & ~solution.elastic,
-        pause=no,
+        pause=pause,
     )
     plan = select(guard.restoring, restoration.plan(plan, solution.elastic), plan)
-    plan = descent.plan(form, point, guard, subproblem, plan, tol)
-    curvature = plan.step @ form.curve(qp.hessian, plan.step)
-    proposal = Proposal(
+    return select(guard.escaping, escape.plan(point, guard, plan, curvature), plan)
+
+
+def _propose(
+    form: Form, point: Point, guard: Guard, subproblem: Subproblem, step: Array, curvature: Array
+) -> Proposal:
+    return Proposal(
         point.value,
         form.violations(point.constraints),
-        form.violations(point.constraints + form.push(point.jacobian, plan.step)),
-        point.gradient @ plan.step,
-        curvature if curved else form.number(0),
-        multipliers,
-        goal.slope,
+        form.violations(point.constraints + form.push(point.jacobian, step)),
+        point.gradient @ step,
+        curvature,
+        subproblem.solution.multipliers[: form.m],
+        subproblem.goal.slope,
         guard.row_scale,
         objective_rounding(point),
         rounding(form, point),
         form.low == form.high,
     )
-    plan = plan._replace(proposal=proposal)
-    return select(guard.escaping, escape.plan(point, guard, plan, curvature), plan)
 
 
 def review_step(form: Form, guard: Guard, progress: Progress) -> tuple[Review, Array]:

@@ -57,8 +57,10 @@ class Objective:
 
     def function(self, start: np.ndarray) -> Function:
         if self._jac is True:
-            return Function.of(lambda x: self._call(x)[0], lambda x: self._call(x)[1], start)
-        return Function.of(self._call, _with_args(self._jac, self._args), start)
+            return Function.of(
+                self._fun, lambda x: self._call(x)[0], lambda x: self._call(x)[1], start
+            )
+        return Function.of(self._fun, self._call, _with_args(self._jac, self._args), start)
 
 
 def _with_args(jac: Any, args: Any) -> Callable[[Any], Any] | None:
@@ -91,7 +93,9 @@ def _read_constraint(index: int, given: Any, start: np.ndarray) -> Rule:
     if hasattr(given, "lb"):
         low, high = (np.ravel(np.asarray(limit, float)) for limit in (given.lb, given.ub))
         if not hasattr(given, "A"):
-            return Rule(Function.of(given.fun, _with_args(given.jac, ()), start), low, high)
+            return Rule(
+                Function.of(given.fun, given.fun, _with_args(given.jac, ()), start), low, high
+            )
         matrix = np.atleast_2d(np.asarray(_dense(given.A), float))
         if matrix.shape[1] != len(start):
             raise ValueError(
@@ -112,7 +116,7 @@ def _read_constraint(index: int, given: Any, start: np.ndarray) -> Rule:
         raise ValueError(f"Constraint {index} has no function defined.")
     args = given.get("args", ())
     function = Function.of(
-        lambda x: given["fun"](x, *args), _with_args(given.get("jac"), args), start
+        given["fun"], lambda x: given["fun"](x, *args), _with_args(given.get("jac"), args), start
     )
     return Rule(function, np.zeros(1), np.array([0 if kind == "eq" else np.inf]))
 

@@ -26,6 +26,7 @@ from jaxopt_sqp.scipy.forms import (
     read_scipy_bounds,
     read_scipy_constraints,
 )
+from jaxopt_sqp.scipy.functions import trace_jax_functions
 from jaxopt_sqp.solve import solution_of, solve
 
 _METHODS = {
@@ -85,9 +86,7 @@ def minimize(
         counted = Objective(fun, jac, args if isinstance(args, tuple) else (args,))
         objective, rules = counted.function(x0), read_scipy_constraints(constraints, x0)
         functions = functions_of(objective, rules)
-        for function in functions:
-            if function.in_jax or method._needs_traces():
-                function.try_tracing(x0, limits)
+        trace_jax_functions(functions, x0, limits, every=method._needs_traces())
         watch = callback and _watcher(callback, trust)
         while True:  # until every trace that was used holds at the answer too
             problem = as_problem(objective, rules, limits, step)

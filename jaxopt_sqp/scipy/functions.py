@@ -5,6 +5,8 @@ in place is lost, and an index out of range is clamped. So a function is first c
 numbers. It is a JAX function if it answers with JAX's, and its trace gives the same answers.
 """
 
+import dis
+import types
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -32,22 +34,26 @@ class Function:
     jacobian: Callable[[Any], Any] | None
     size: int
     in_jax: bool  # it answered with a JAX array
+    neutral: bool  # it is plain arithmetic, which is JAX's as much as NumPy's
     traced: Callable[[Any], Any] | None = None  # set if it is to be differentiated
 
     @staticmethod
-    def of(call: Callable[[Any], Any], jacobian: Any, start: np.ndarray) -> "Function":
+    def of(
+        source: object, call: Callable[[Any], Any], jacobian: Any, start: np.ndarray
+    ) -> "Function":
         try:
             result = call(start.copy())
         except (AttributeError, jax.errors.JAXTypeError) as error:
             # Such as `x.at[0]`, or x indexed inside `lax.scan`: it takes JAX's arrays only.
             if isinstance(error, AttributeError) and not (
-                isinstance(error.obj, np.ndarray | np.generic) and hasattr(jax.Array, error.name)
+                isinstance(error.obj, np.ndarray | np.generic)
+                and hasattr(jax.Array, str(error.name))
             ):
                 raise
             call = _on_jax(call)
             jacobian, result = jacobian and _on_jax(jacobian), call(start)
         in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(result))
-        return Function(call, jacobian, np.size(result), in_jax)
+        return Function(call, jacobian, np.size(result), in_jax, _is_arithmetic(source))
 
     def try_tracing(self, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> None:
         try:
@@ -56,7 +62,8 @@ class Function:
             )
             self.traced = lambda x: traced((), x)
             self._value = compile_quickly(self.traced, start)
-            self._slope = self.jacobian and compile_quickly(jax.jacrev(self.traced), start)
+            if self.jacobian is not None:
+                self._slope = compile_quickly(jax.jacrev(self.traced), start)
         except Exception:  # whatever the function does with a tracer; a real error will come again
             self.traced = None
             return
@@ -74,6 +81,25 @@ class Function:
         if not agrees:
             self.traced = None
         return agrees
+
+
+def trace_jax_functions(
+    functions: list[Function], start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], every: bool
+) -> None:
+    """Plain arithmetic counts as JAX if all else is. With `every`, any function is given a try."""
+    in_jax = [function.in_jax for function in functions]
+    every = every or (any(in_jax) and all(f.in_jax or f.neutral for f in functions))
+    for function in functions:
+        if function.in_jax or every:
+            function.try_tracing(start, bounds)
+
+
+def _is_arithmetic(function: object) -> bool:
+    """Whether a function, such as `lambda x: x[0] - 1`, calls, catches and changes nothing."""
+    if not isinstance(function, types.FunctionType) or function.__code__.co_exceptiontable:
+        return False
+    names = {instruction.opname for instruction in dis.get_instructions(function)}
+    return not any("CALL" in name or ("STORE" in name and "FAST" not in name) for name in names)
 
 
 def _on_jax(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

@@ -26,6 +26,7 @@ from jaxopt_sqp.backend.arrays import (
     largest,
     one_hot,
     smallest,
+    solve_triangular,
 )
 
 Factors = TypeVar("Factors")
@@ -174,7 +175,7 @@ def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Arr
     triangle = triangle + xp.diag(~held).astype(triangle.dtype)
     independent = (xp.abs(xp.diag(triangle)) > threshold).all() & (wanted.sum() <= size)
     slots = xp.where(wanted, count(xp.cumsum(wanted)) - 1, FREE)
-    return Basis(xp.linalg.solve_triangular(triangle, orthogonal.T), indices, slots), independent
+    return Basis(solve_triangular(triangle, orthogonal.T), indices, slots), independent
 
 
 def flat_curvature(hessian: Array) -> Array:
@@ -250,8 +251,8 @@ def _orthonormalise_by_cholesky(
     tangent = xp.where(held[:, None], 0, basis.vectors)
     pushed = tangent @ hessian + shift * tangent
     lower = xp.linalg.cholesky(pushed @ tangent.T + xp.diag(held).astype(hessian.dtype))
-    tangent = xp.linalg.solve_triangular(lower, tangent, lower=True)
-    overlap = xp.linalg.solve_triangular(lower, pushed @ basis.vectors.T, lower=True)
+    tangent = solve_triangular(lower, tangent, lower=True)
+    overlap = solve_triangular(lower, pushed @ basis.vectors.T, lower=True)
     vectors = xp.where(held[:, None], basis.vectors - overlap.T @ tangent, tangent)
     # Cholesky does not say by how much it failed. Asking for a shift of the square root of the
     # rounding unit at least saves half of the attempts.

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import is_unrolled, stored
+from jaxopt_sqp.backend.arrays import is_unrolled, solve_triangular, stored
 
 
 def apply(matrix: Array, vector: Array) -> Array:
@@ -42,7 +42,7 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
     identity = np.eye(side, dtype=matrix.dtype)
     if not is_unrolled(side):
         lower = xp.linalg.cholesky(matrix)
-        root = xp.linalg.solve_triangular(lower, identity, lower=True)
+        root = solve_triangular(lower, xp.asarray(identity), lower=True)
         return root.T @ root, xp.diag(lower).min() ** 2
     pivots = []
     for j in range(side):

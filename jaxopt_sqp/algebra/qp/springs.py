@@ -67,7 +67,8 @@ def factorise_springs(
         positive = pivot > xp.maximum(flat, shift / SHIFT_GROWTH)
         return Shifting(riccati[1:], shift, larger, positive, last.attempts + 1)
 
-    factors, shift = shift_until_positive(attempt, blank_riccati(rows)[1:], first)
+    blank: tuple[Array, ...] = blank_riccati(rows)[1:]
+    factors, shift = shift_until_positive(attempt, blank, first)
     shifted = hessian + shift * _identity(hessian)
     return StageFactor(Riccati(rows.dynamics, *factors), rows, shifted, weights, shift)
 

@@ -75,7 +75,9 @@ class Curvature:
         method = getattr(self.model, name)
         if getattr(method, "__module__", None) == HessianModel.__module__:
             return self._by_block(method)(*args)
-        return call_piece((self.model, name, type(self.form)), self._by_block(method), *args)
+        return call_piece(
+            (self.model, name, type(self.form).__name__), self._by_block(method), *args
+        )
 
     def from_matrix(self, matrix: Array) -> Estimate:
         return Estimate(self._call("init", matrix), self.form.number(0))

@@ -70,7 +70,7 @@ class Newton:
             return solution.factor.solve(form.pull(point.jacobian, weights * error), zeros)[0]
 
         closing = largest(xp.stack([-change, change]) / terms.slacks(values)) / TO_BARRIER
-        first = xp.minimum(1 / closing, longest_fraction(memory.radius, norm(step)))
+        first = xp.minimum(1 / xp.maximum(closing, 1), longest_fraction(memory.radius, norm(step)))
         fractions = first, LEAST_FRACTION * first
         outcome = search(form, point, step, judge, fractions, correct, evaluate=merit.values)
         accepted, fraction = outcome.judgement.accepted, outcome.fraction

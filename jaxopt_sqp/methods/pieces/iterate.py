@@ -85,7 +85,7 @@ def first_iterate(
         check, steepness, probed = check_kkt(form, point, multipliers, gauge, zero + np.inf)
         steepness = xp.where(probed, steepness, 0)
     else:
-        check, _, _ = check_kkt(form, point, multipliers, gauge, None)
+        check, _, _ = check_kkt(form, point, multipliers, gauge, zero, probe=False)
         check, steepness, probed = check._replace(optimal=xp.asarray(False)), zero, count(0)
     status = first_status(
         (~valid, Status.INVALID_INPUT), (~finite, Status.NON_FINITE), (check.optimal, Status.SOLVED)

@@ -1,0 +1,225 @@
+"""Stepwise and compiled execution: that they agree, and when each is chosen."""
+
+import ast
+import gc
+import pickle
+import signal
+import warnings
+import weakref
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from problems import DISK, HS71, HS71_START, HS71_X, METHODS, rosenbrock, square
+from test_control import STAGED, zeros
+
+import jaxopt_sqp as jsqp
+from jaxopt_sqp import Problem, le, solve
+from jaxopt_sqp.algebra import execute
+from jaxopt_sqp.backend import namespace, runner
+
+CURVED = Problem(rosenbrock, [le(square, 1), jsqp.eq(lambda x: x[2] - x[0])], (-2, 2))
+CASES = {name: (CURVED, np.array([-1.0, 1.5, 0.3]), method) for name, method in METHODS.items()}
+CASES |= {
+    "staged": (STAGED, zeros(), None),
+    "matrix-free": (HS71, np.array(HS71_START), jsqp.AugmentedLagrangian(optax.lbfgs())),
+    "chain": (HS71, np.array(HS71_START), jsqp.chain(jsqp.SQP(), jsqp.SQP(jsqp.SR1()), steps=2)),
+}
+
+
+def kinds(tree):
+    return jax.tree.map(lambda leaf: (isinstance(leaf, jax.Array), leaf.dtype, leaf.shape), tree)
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("name", CASES)
+def test_the_two_ways_agree(name):
+    stepwise, compiled = (
+        solve(*CASES[name], 1e-7, 400, history=True, execution=execution)
+        for execution in ("stepwise", "compiled")
+    )
+    assert stepwise.success and compiled.success and kinds(stepwise) == kinds(compiled)
+    for found, expected in [
+        ((stepwise.x, stepwise.multipliers), (compiled.x, compiled.multipliers)),
+        (stepwise.history.value[:5], compiled.history.value[:5]),
+    ]:
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, 1e-5, 1e-5), found, expected)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_numpy_never_widens_float32(name, monkeypatch):
+    def where(*operands):
+        result = namespace._where(*operands)
+        assert result.dtype != np.float64
+        return result
+
+    monkeypatch.setitem(namespace._ON_NUMPY, "where", where)
+    problem, start, method = CASES[name]
+    start, method = jax.tree.map(np.float32, start), method or jsqp.SQP()
+    assert solve(problem, start, method, 1e-3, execution="stepwise").success
+    state = method.step(problem, method.init(problem, start))
+    traced = jax.eval_shape(lambda x: method.step(problem, method.init(problem, x)), start)
+    assert jax.tree.map(lambda a: a.dtype, state) == jax.tree.map(lambda a: a.dtype, traced)
+
+
+def test_the_solvers_source_updates_no_array_in_place():
+    root = Path(jsqp.__file__).parent
+    found = [
+        f"{path.name}:{node.lineno}"
+        for path in root.rglob("*.py")
+        if "xp." in path.read_text()
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.AugAssign)
+    ]
+    assert found == []
+
+
+def test_a_direct_call_compiles_only_the_functions_until_it_has_paid_for_more(
+    compilations, monkeypatch
+):
+    for module in (runner, execute):
+        monkeypatch.setattr(module, "TRIPS_WORTH_COMPILING", 500)
+    problem = Problem(lambda x: rosenbrock(x), le(lambda x: square(x), 1))
+    counts = []
+    for _ in range(12):
+        before = len(compilations)
+        np.testing.assert_allclose(solve(problem, [0.0, 0.0]).x, [0.786415, 0.617698], atol=1e-6)
+        counts.append(len(compilations) - before)
+    assert 0 < counts[0] <= 6 and counts[1] == counts[-1] == 0 and sum(counts[1:]) == 1
+
+
+def test_stepwise_under_a_transformation_is_refused():
+    with pytest.raises(ValueError, match="cannot run under `jit`"):
+        jax.jit(lambda x: solve(DISK, x, execution="stepwise"))(jnp.zeros(2))
+
+
+def test_floating_point_trouble_at_trial_points_does_not_reach_the_user():
+    problem = Problem(lambda x: 10 * x - jnp.log(x))
+    with warnings.catch_warnings(), np.errstate(all="raise"), jax.debug_nans(True):
+        warnings.simplefilter("error")
+        np.testing.assert_allclose(solve(problem, 5.0).x, 0.1)
+
+
+def test_a_users_model_is_jax_code_in_a_stepwise_solve():
+    @dataclass(frozen=True)
+    class Diagonal(jsqp.BFGS):
+        def update(self, state, step, change):
+            updated = super().update(state, step, change)
+            return jax.lax.cond(True, lambda: updated.at[0, 0].mul(1.0), lambda: state)
+
+    for problem, start in ((HS71, HS71_START), (STAGED, zeros())):
+        own, plain = (solve(problem, start, jsqp.SQP(m)) for m in (Diagonal(), jsqp.BFGS()))
+        assert own.success and np.isclose(own.value, plain.value)
+
+
+def test_steps_begun_by_hand_go_on_in_a_scan():
+    method = jsqp.fallback(jsqp.SQP(), jsqp.SQP(jsqp.BFGS()), steps=2)
+    state, _ = method.step(HS71, method.init(HS71, HS71_START))
+    state, _ = jax.lax.scan(lambda state, _: method.step(HS71, state), state, length=30)
+    np.testing.assert_allclose(state.x, HS71_X, rtol=1e-6)
+    after, info = method.step(HS71, state)
+    assert after.done and after.steps == state.steps and info.step_norm == 0
+
+
+def test_an_interrupt_stops_a_stepwise_solve(capsys):
+    def objective(x):
+        if capsys.readouterr().out.count("\n"):  # `verbose` has printed while the solve runs
+            signal.raise_signal(signal.SIGINT)
+        return rosenbrock(x)
+
+    with pytest.raises(KeyboardInterrupt):
+        solve(Problem(jsqp.black_box(objective)), [-1.2, 1.0], verbose=True)
+
+
+def test_without_jit_the_functions_see_numbers():
+    seen = []
+
+    def objective(x):
+        seen.append(not isinstance(x, jax.core.Tracer))
+        return square(x - 1)
+
+    with jax.disable_jit():
+        np.testing.assert_allclose(solve(Problem(objective), [0.0, 0.0]).x, 1)
+        np.testing.assert_allclose(
+            jax.vmap(lambda x: solve(DISK, x).x)(jnp.zeros((1, 2))), [[0.6, 0.8]]
+        )
+    assert any(seen)
+
+
+TARGET = 1.0
+
+
+def test_a_changed_value_that_a_function_reads_is_seen(monkeypatch):
+    settings, array, table = SimpleNamespace(shift=0.0), np.zeros(2), {"shift": [0.0]}
+
+    def helper():
+        return TARGET + table["shift"][0]
+
+    problem = Problem(lambda x: square(x - helper() - settings.shift - array))
+    changes = [
+        lambda: None,
+        lambda: monkeypatch.setitem(globals(), "TARGET", 2.0),
+        lambda: setattr(settings, "shift", 1.0),
+        lambda: array.fill(1.0),
+        lambda: table["shift"].insert(0, 1.0),
+    ]
+    for expected, change in enumerate(changes, 1):
+        change()
+        np.testing.assert_allclose(solve(problem, [0.0, 0.0]).x, expected)
+
+
+def test_batches_see_changed_values_too():
+    shift = [1.0]
+    problem, shifted = Problem(lambda x: (x - shift[0]) ** 2), lambda a: a + shift[0]
+    for shift[0] in (1.0, 2.0):
+        np.testing.assert_allclose(jsqp.map_batch(shifted, jnp.zeros(2)), shift[0])
+        np.testing.assert_allclose(jsqp.multistart(problem, np.zeros(2)).best.x, shift[0])
+
+
+USES = {
+    "solve": lambda f: solve(Problem(f), np.zeros(2)),
+    "compiled": lambda f: solve(Problem(f), np.zeros(2), execution="compiled"),
+    "black box": lambda f: solve(Problem(jsqp.black_box(f)), np.zeros(2)),
+    "certify": lambda f: jsqp.certify(Problem(f), np.zeros(2)),
+    "multistart": lambda f: jsqp.multistart(Problem(f), np.zeros((2, 2))),
+    "minimize": lambda f: jsqp.scipy.minimize(f, np.zeros(2)),
+}
+
+
+@pytest.mark.parametrize("use", USES)
+def test_no_cache_keeps_a_function_or_its_data_alive(use):
+    def run():
+        data = np.ones(2)
+        function = lambda x: square(x - data)  # noqa: E731
+        USES[use](function)
+        return weakref.ref(function), weakref.ref(data)
+
+    references = run()
+    for _ in range(4):  # each collection frees the cache entries that hold the next
+        gc.collect()
+    assert [reference() is None for reference in references] == [True, True]
+
+
+def test_results_stored_in_format_1_open_whole():
+    """The file was written by release 8a21a47."""
+    stored = pickle.loads((Path(__file__).parent / "data" / "format_1.pickle").read_bytes())
+    solution, control = stored["solution"], stored["control"]
+    np.testing.assert_allclose(
+        [*solution.x["a"], solution.multipliers["disk"]], [0.6, 0.8, -4], 1e-3
+    )
+    assert solution.success and "SOLVED" in repr(solution) and solution.evaluations.hessian > 0
+    assert solution.history.x["a"].shape == (11, 2) and stored["certificate"].differentiable
+    assert len(jax.tree.leaves(solution)) == 18
+    assert stored["multistart"].hits.tolist() == [1, 2] and "3 of 3" in repr(stored["multistart"])
+    assert isinstance(stored["trajectory"], jsqp.control.Trajectory)
+    np.testing.assert_allclose(jsqp.control.shift(control).x.states[:, 0], [0.5] * 3, atol=1e-4)
+    assert stored["feasible"] == jsqp.optax.FeasibleState(0.5, False)
+    disk = Problem(
+        lambda x: square(x["a"] - np.array([3, 4])), {"disk": le(lambda x: square(x["a"]), 1)}
+    )
+    assert solve(disk, solution).steps <= 1

@@ -1,0 +1,18 @@
+"""Imports point down the table in docs/architecture.md."""
+
+import re
+from pathlib import Path
+
+import jaxopt_sqp
+
+LAYERS = """backend problem algebra optimality safeguards parts methods progress sensitivity solve
+    certify batch multistart control plot optax scipy __init__""".split()  # noqa: SIM905
+
+
+def test_no_layer_imports_a_higher_one():
+    root, upward = Path(jaxopt_sqp.__file__).parent, []
+    for path in root.rglob("*.py"):
+        own = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        imported = re.findall(r"^from jaxopt_sqp\.(\w+)", path.read_text(), re.MULTILINE)
+        upward += [(path.name, name) for name in imported if LAYERS.index(name) > own]
+    assert upward == []
