@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.program import Factor
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
@@ -29,14 +29,18 @@ from jaxopt_sqp.problem.solution import Solution
 class _Settings(NamedTuple):
     tol: Array
     smoothing: Array | None
+    units: Units
 
 
 def differentiable(
-    run: Callable[[Form, Request], Solution], form: Form, request: Request, smoothing: Array | None
+    run: Callable[[Form, Request], tuple[Solution, Units]],
+    form: Form,
+    request: Request,
+    smoothing: Array | None,
 ) -> Solution:
     """`run(form, request)`, with derivatives by everything that the form holds."""
     if mode.is_stepwise():
-        return run(form, request)
+        return run(form, request)[0]
     execution = mode.execution()
 
     @jax.custom_jvp
@@ -54,7 +58,8 @@ def differentiable(
             return solution, replace(zeros, **_tangents(form, change, solution, settings))
 
     frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
-    return attach(form, run(frozen, request), _Settings(request.tol, smoothing))
+    solution, units = run(frozen, request)
+    return attach(form, solution, _Settings(request.tol, smoothing, units))
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:
@@ -66,12 +71,16 @@ def _tangents(
     form: Form, change: Form, solution: Solution, settings: _Settings
 ) -> dict[str, Array]:
     form.check_differentiable()
-    (tol, smoothing), success = settings, solution.success
+    (tol, smoothing, units), success = settings, solution.success
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
     # multiplying by zero would let its NaNs through to parameters that the batch shares.
     form = jax.tree.map(lambda a: jnp.where(success, a, lax.stop_gradient(a)), form)
     change = jax.tree.map(partial(_masked, success), change)
-    x, rows = solution.x, form.stack(solution.multipliers, solution.bound_multipliers)
+    form, scale = form.in_units(units), units.scale
+    x, rows = (
+        solution.x / scale,
+        form.stack(solution.multipliers, solution.bound_multipliers * scale),
+    )
     frozen, at, prices = lax.stop_gradient((form, x, rows))
     relaxed = None
     if smoothing is not None:
@@ -79,17 +88,17 @@ def _tangents(
         # The derivative is taken at the relaxed point, and moves with x for higher orders.
         x, rows = x + (relaxed.x - at), rows + (relaxed.multipliers - prices)
 
-    gradient, values, value = form.parameter_tangents(change.data, x, rows[: form.m])
+    gradient, values, value = form.parameter_tangents(change.given, x, rows[: form.m])
     moved = form.stack(values, form.number(0))
     low, high = _limit_tangents(form, change)
     step, multipliers = _solve_linearised(
         form, x, rows, tol, relaxed, gradient, (low - moved, high - moved)
     )
     found = {
-        "x": step,
+        "x": step * scale,
         "value": value + (rows * (jnp.where(rows > 0, low, high) - moved)).sum(),
         "multipliers": multipliers[: form.m],
-        "bound_multipliers": multipliers[form.m :] if form.bounded else 0 * step,
+        "bound_multipliers": multipliers[form.m :] / scale if form.bounded else 0 * step,
     }
     return {name: jnp.where(success, tangent, 0) for name, tangent in found.items()}
 
@@ -101,8 +110,9 @@ def _masked(success: Array, tangent: Array | SymbolicZero) -> Array | None:
 
 
 def _limit_tangents(form: Form, change: Form) -> tuple[Array, ...]:
+    zero, per_row = form.number(0), form.stack(form.number(1), form.scale)
     pairs = (change.low, change.lower), (change.high, change.upper)
-    return tuple(form.stack(*(form.number(0) if a is None else a for a in pair)) for pair in pairs)
+    return tuple(form.stack(*(zero if a is None else a for a in pair)) / per_row for pair in pairs)
 
 
 def _solve_linearised(

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.execute import execute
-from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.form import Form, Units
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import (
     PyTree,
@@ -125,12 +125,12 @@ def _structured(form: Form, flat: Solution) -> Solution:
     return Solution(**vars(flat) | structured)
 
 
-def _run(options: _Options, form: Form, request: Request) -> Solution:
-    """The solution, with flat vectors."""
+def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Units]:
+    """The solution, with flat vectors, and the units in which it ended."""
     form = options.method._view(form)
 
     def start() -> _Loop:
-        iterate, memory = options.method._start(form, request)
+        iterate, memory = options.method._begin(form, request)
         history, rows = None, options.history_rows
         if rows:
             first = _history_row(iterate, form.number(0))
@@ -140,17 +140,22 @@ def _run(options: _Options, form: Form, request: Request) -> Solution:
         return _Loop(iterate, memory, _snapshot(iterate), history)
 
     def advance(loop: _Loop) -> _Loop:
-        iterate, memory, info = options.method._advance(form, loop.iterate, loop.memory)
+        iterate, memory, info = options.method._take(form, loop.iterate, loop.memory)
         history = loop.history and _recorded(loop.history, loop.iterate, iterate)
         if options.verbose:
             print_step(loop.iterate, iterate, info)
         return _Loop(iterate, memory, _better(iterate, loop.best), history)
 
-    return fuse_loop(start, lambda loop: loop.iterate.running, advance, _finish)
+    return fuse_loop(
+        start,
+        lambda loop: loop.iterate.running,
+        advance,
+        lambda loop: (_finish(loop), loop.iterate.units),
+    )
 
 
 def _snapshot(iterate: Iterate) -> _Best:
-    return _Best(iterate.point.x, iterate.point.value, iterate.check)
+    return _Best(iterate.x, iterate.point.value, iterate.check)
 
 
 def _better(iterate: Iterate, best: _Best) -> _Best:
@@ -166,7 +171,7 @@ def _better(iterate: Iterate, best: _Best) -> _Best:
 def _history_row(iterate: Iterate, step_norm: Array) -> History:
     point, check = iterate.point, iterate.check
     residuals = check.violation, check.stationarity, check.complementarity
-    return History(point.x, point.value, *residuals, step_norm)
+    return History(iterate.x, point.value, *residuals, step_norm)
 
 
 def _recorded(history: History, old: Iterate, new: Iterate) -> History:
@@ -174,7 +179,7 @@ def _recorded(history: History, old: Iterate, new: Iterate) -> History:
         value = xp.where(new.steps > old.steps, value, entry(column, new.steps))
         return overwrite(column, new.steps, value)
 
-    return jax.tree.map(write, history, _history_row(new, norm(new.point.x - old.point.x)))
+    return jax.tree.map(write, history, _history_row(new, norm(new.x - old.x)))
 
 
 def _finish(loop: _Loop) -> Solution:

@@ -36,15 +36,19 @@ class DenseForm(Form):
 
     @evaluation
     def _jacobian(self, x: Array) -> Array:
-        return xp.concatenate([f.jacobian(self.data, x) for f in self.constraint_functions])
+        blocks = [f.jacobian(self.data, self.scale * x) for f in self.constraint_functions]
+        return self.scale_columns(xp.concatenate(blocks), self.scale)
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
         return self._hessian(x, multipliers, self.number(weight))
 
     @evaluation
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        terms = (f.hessian(self.data, x, w) for f, w in self.weighted(weight, multipliers))
-        return finite_or_zero(sum(terms, xp.zeros((self.n, self.n), self.dtype)))
+        terms = (
+            f.hessian(self.data, self.scale * x, w) for f, w in self.weighted(weight, multipliers)
+        )
+        hessian = sum(terms, xp.zeros((self.n, self.n), self.dtype))
+        return finite_or_zero(self.scale[:, None] * hessian * self.scale[None])
 
     def push(self, jacobian: Array, step: Array) -> Array:
         return jacobian @ step
@@ -54,6 +58,12 @@ class DenseForm(Form):
 
     def row_norms(self, jacobian: Array, sizes: Array | None = None) -> Array:
         return abs(jacobian) @ (np.ones(self.n, self.dtype) if sizes is None else sizes)
+
+    def pull_magnitudes(self, jacobian: Array, weights: Array) -> Array:
+        return weights @ abs(jacobian)
+
+    def scale_columns(self, jacobian: Array, factor: Array) -> Array:
+        return jacobian * factor[None]
 
     def identity(self) -> Array:
         return xp.eye(self.n, dtype=self.dtype)

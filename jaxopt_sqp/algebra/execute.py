@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.dense import DenseForm
-from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.form import Form, Units
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import PyTree
@@ -56,7 +56,14 @@ class _Numbers:
             )
         kind = StagedForm if layout.staged else DenseForm
         limits = lower, upper, xp.concatenate(lows), xp.concatenate(highs)
-        return kind(layout, self.bounded, layout.objective is not None, self.data, *limits)
+        return kind(
+            layout,
+            self.bounded,
+            layout.objective is not None,
+            self.data,
+            Units(xp.ones_like(lower), None),
+            *limits,
+        )
 
 
 def flatten(problem: Problem, x: PyTree) -> Form:
@@ -104,7 +111,7 @@ def _execute(
     if forced or (cheaper and on_cpu((numbers, args))):
         apart = traced.layout.calls_python or debugging
         callers = stand_ins(problem, traced, debugging) if apart else mode.StandIns()
-        data = [*to_numpy(traced.data[:2]), *jax.device_put(traced.data[2:])]
+        data = [*to_numpy(traced.data[:3]), *jax.device_put(traced.data[3:])]
         on_numpy = replace(numbers, data=data, limits=to_numpy(numbers.limits)), *to_numpy(args)
         most = TRIPS_WORTH_COMPILING if repeatable and not forced else np.inf
         try:

@@ -24,12 +24,32 @@ from jaxopt_sqp.problem.smooth import Smooth
 Evaluation = TypeVar("Evaluation", bound=Callable[..., Any])
 
 
+class Noise(NamedTuple):
+    """The deviation of the values of black boxes, and the step of their differences, in lengths."""
+
+    objective: Array
+    constraints: Array
+    step: Array
+
+    def gradient_error(self, multipliers: Array) -> Array:
+        """Three deviations of a central difference, and as much again for its truncation."""
+        return 4 * (self.objective + abs(multipliers) @ self.constraints) / self.step
+
+
+class Units(NamedTuple):
+    """How a solve measures a problem at present."""
+
+    scale: Array  # of each variable
+    noise: Noise | None  # if it takes finite differences
+
+
 class Point(NamedTuple):
     x: Array
     value: Array
     constraints: Array
     gradient: Array
     jacobian: Jacobian
+    noise: Noise | None
 
 
 def evaluation(method: Evaluation) -> Evaluation:
@@ -47,12 +67,16 @@ def evaluation(method: Evaluation) -> Evaluation:
 
 @dataclass(frozen=True)
 class Form:
-    """Minimise f(x) subject to low <= c(x) <= high and lower <= x <= upper."""
+    """Minimise f(x) subject to low <= c(x) <= high and lower <= x <= upper.
+
+    Its x, with the bounds and all derivatives, is the user's divided by the scale.
+    """
 
     layout: Layout = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})  # whether the subproblem has rows for bounds
     has_objective: bool = field(metadata={"static": True})
-    data: Sequence[Array]  # what the functions take besides x
+    given: Sequence[Array]  # what the functions take besides x
+    units: Units
     lower: Array
     upper: Array
     low: Array
@@ -76,12 +100,37 @@ class Form:
         return self.lower.dtype
 
     @property
+    def scale(self) -> Array:
+        return self.units.scale
+
+    @property
+    def data(self) -> Sequence[Array]:
+        """`given`, with the widths of finite differences that suit the units."""
+        if self.units.noise is None:
+            return self.given
+        return [*self.given[:2], self.units.noise.step * self.scale, *self.given[3:]]
+
+    def in_units(self, units: Units) -> Self:
+        ratio = self.scale / units.scale
+        return replace(self, units=units, lower=self.lower * ratio, upper=self.upper * ratio)
+
+    def converted(self, point: Point, scale: Array) -> Point:
+        """A point that was measured with another scale."""
+        factor = self.scale / scale
+        jacobian = self.scale_columns(point.jacobian, factor)
+        return point._replace(
+            x=point.x / factor, gradient=point.gradient * factor, jacobian=jacobian
+        )
+
+    @property
     def functions(self) -> Sequence[Smooth]:
         return self.layout.functions if self.has_objective else self.layout.constraints
 
     @property
     def has_hessian(self) -> bool:
-        return all(function.second_modes for function in self.functions)
+        return all(
+            not function.calls_python and function.second_modes for function in self.functions
+        )
 
     def number(self, value: Number | Sequence[float]) -> Array:
         return xp.asarray(value, self.dtype)
@@ -140,10 +189,14 @@ class Form:
         return xp.concatenate(parts) if parts else xp.zeros(0, self.dtype)
 
     def _objective(self, x: Array) -> Array:
-        return self.objective_function.value(self.data, x) if self.has_objective else self.number(0)
+        return (
+            self.objective_function.value(self.data, self.scale * x)
+            if self.has_objective
+            else self.number(0)
+        )
 
     def _constraints(self, x: Array) -> Array:
-        return self._joined([f.value(self.data, x) for f in self.constraint_functions])
+        return self._joined([f.value(self.data, self.scale * x) for f in self.constraint_functions])
 
     objective, constraints = evaluation(_objective), evaluation(_constraints)
 
@@ -156,14 +209,15 @@ class Form:
 
     @evaluation
     def _gradient(self, x: Array) -> Array:
-        return self.objective_function.jacobian(self.data, x)
+        return self.scale * self.objective_function.jacobian(self.data, self.scale * x)
 
     def push_at(self, x: Array, step: Array) -> Array:
         """The Jacobian at x times a step, without forming the Jacobian."""
+        x, step = self.scale * x, self.scale * step
         return self._joined([f.push(self.data, x, step) for f in self.constraint_functions])
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
-        return Point(x, value, constraints, self.gradient(x), self.jacobian(x))
+        return Point(x, value, constraints, self.gradient(x), self.jacobian(x), self.units.noise)
 
     def parameter_tangents(
         self, changes: Sequence[Array | None], x: Array, multipliers: Array
@@ -171,10 +225,11 @@ class Form:
         """How changes of the data, with x fixed, change the Lagrangian's gradient, the constraints
         and the objective. None is no change."""
         terms = self.weighted(1, multipliers)
-        found = [f.parameter_tangents(self.data, changes, x, w) for f, w in terms]
+        found = [f.parameter_tangents(self.data, changes, self.scale * x, w) for f, w in terms]
         constraints = self._joined([value for value, _ in found[: len(self.layout.constraints)]])
         objective = found[-1][0] if self.has_objective else self.number(0)
-        return sum((gradient for _, gradient in found), xp.zeros_like(x)), constraints, objective
+        gradient = sum((gradient for _, gradient in found), xp.zeros_like(x))
+        return self.scale * gradient, constraints, objective
 
     # The feasible set.
 
@@ -222,6 +277,16 @@ class Form:
 
     def row_norms(self, jacobian: Jacobian, sizes: Array | None = None) -> Array:
         """The 1-norm of each constraint's gradient, with each variable in units of its size."""
+        raise NotImplementedError
+
+    def push_magnitudes(self, jacobian: Jacobian, step: Array) -> Array:
+        """`push`, with the magnitudes of the Jacobian's entries."""
+        return self.row_norms(jacobian, step)
+
+    def pull_magnitudes(self, jacobian: Jacobian, weights: Array) -> Array:
+        raise NotImplementedError
+
+    def scale_columns(self, jacobian: Jacobian, factor: Array) -> Jacobian:
         raise NotImplementedError
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:

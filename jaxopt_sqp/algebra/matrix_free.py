@@ -1,5 +1,6 @@
 """The form that never builds a matrix."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from jaxopt_sqp.backend import flow, xp
 
 # This many samples give a row's norm to about a quarter.
 NORM_SAMPLES = 8
+# Sizes of terms need only their order of magnitude.
+TERM_SAMPLES = 2
 
 
 class Linearisation(NamedTuple):
@@ -38,7 +41,25 @@ class MatrixFreeForm(Form):
     @evaluation
     def pull(self, jacobian: Linearisation, multipliers: Array) -> Array:
         terms = self.without_objective().weighted(0, -multipliers)
-        return sum((f.pull(self.data, jacobian.x, w) for f, w in terms), xp.zeros_like(jacobian.x))
+        x = self.scale * jacobian.x
+        return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
 
     def row_norms(self, jacobian: Linearisation, sizes: Array | None = None) -> Array:
         return jacobian.norms if sizes is None else jacobian.norms * sizes.mean()
+
+    def push_magnitudes(self, jacobian: Linearisation, step: Array) -> Array:
+        return _sampled(lambda sample: self.push(jacobian, sample), step)
+
+    def pull_magnitudes(self, jacobian: Linearisation, weights: Array) -> Array:
+        return _sampled(lambda sample: self.pull(jacobian, sample), weights)
+
+    def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
+        return flow.cond(
+            (factor != 1).any(), lambda: self.jacobian(jacobian.x / factor), lambda: jacobian
+        )
+
+
+def _sampled(product: Callable[[Array], Array], vector: Array) -> Array:
+    """The size of the terms in each entry of a product, from weights that keep them from cancelling."""
+    weights = np.random.default_rng(0).standard_normal((TERM_SAMPLES, len(vector)), np.float32)
+    return abs(flow.map_rows(lambda sample: product(sample * vector), weights)).mean(axis=0)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.form import Form, Units
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
 from jaxopt_sqp.algebra.qp.riccati import StageRows, apply
 from jaxopt_sqp.algebra.qp.springs import StageFactor, factorise_stages
@@ -120,18 +120,22 @@ class StagedForm(Form):
     def jacobian(self, x: Array) -> StageRows:
         table = self._columns(lambda step: self.by_stage(self.push_at(x, step)), x)
         states, width = _width(self.layout.variables.states, self.horizon + 1), table.shape[-1]
-        dynamics = np.eye(states, width, dtype=self.dtype)[None] - table[1:, :states]
-        return StageRows(xp.pad(dynamics, ((0, 1), (0, 0), (0, 0))), table[:, states:-width])
+        lead = self.blocks(self.scale)[:, :states]
+        dynamics = (
+            np.eye(states, width, dtype=self.dtype)[None] - table[1:, :states] / lead[1:, :, None]
+        )
+        return StageRows(xp.pad(dynamics, ((0, 1), (0, 0), (0, 0))), table[:, states:-width], lead)
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
         return self._hessian(x, multipliers, self.number(weight))
 
     @piece
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        terms = self.weighted(weight, multipliers)
+        terms, scale = self.weighted(weight, multipliers), self.scale
 
         def curve(step: Array) -> Array:
-            return self.blocks(sum((f.curve(self.data, x, w, step) for f, w in terms), 0 * x))
+            curves = (f.curve(self.data, scale * x, w, scale * step) for f, w in terms)
+            return self.blocks(scale * sum(curves, 0 * x))
 
         return finite_or_zero(self._columns(curve, x))
 
@@ -146,6 +150,12 @@ class StagedForm(Form):
     def row_norms(self, jacobian: StageRows, sizes: Array | None = None) -> Array:
         sizes = xp.ones(self.n, self.dtype) if sizes is None else sizes
         return self.by_row(jacobian, jacobian.magnitudes(self.blocks(sizes)))[: self.m]
+
+    def pull_magnitudes(self, jacobian: StageRows, weights: Array) -> Array:
+        return self.pull(jacobian.absolute(), weights)
+
+    def scale_columns(self, jacobian: StageRows, factor: Array) -> StageRows:
+        return jacobian.scaled(self.blocks(factor, 1))
 
     def identity(self) -> Array:
         stages, width = self._block_shape
@@ -185,13 +195,15 @@ class StagedForm(Form):
     def factorise(
         self, hessian: Array, jacobian: StageRows, held: Array, floor: Array, flat: Array
     ) -> Factor:
-        factor = factorise_stages(hessian, jacobian, self.by_stage(held, False), floor, flat)
+        factor = factorise_stages(
+            hessian, jacobian, self.by_stage(held, False), floor, largest(flat)
+        )
         return _FlatFactor(factor, self._bare())
 
     def _bare(self) -> "StagedForm":
         """The form without its data, which is enough to convert vectors."""
         n, m = (cast(Array, np.empty(size, self.dtype)) for size in (self.n, self.m))
-        return replace(self, data=(), lower=n, upper=n, low=m, high=m)
+        return replace(self, given=(), units=Units(n, None), lower=n, upper=n, low=m, high=m)
 
 
 @jax.tree_util.register_pytree_node_class

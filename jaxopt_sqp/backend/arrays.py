@@ -102,6 +102,16 @@ def stored(values: Tree) -> Tree:
     return values if is_stepwise() else lax.optimization_barrier(values)
 
 
+def power_of_two(values: Array) -> Array:
+    """The power of two at or below each positive value."""
+    digits = np.finfo(values.dtype).nmant
+    kind = np.dtype(f"int{8 * values.dtype.itemsize}").type
+    mask = kind(-1 << digits)
+    if is_stepwise():
+        return (values.view(kind) & mask).view(values.dtype)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(values, kind) & mask, values.dtype)
+
+
 def round_to(values: Array, dtype: np.dtype) -> Array:
     """The nearest numbers that a narrower dtype can hold. XLA may skip a plain conversion."""
     if dtype.itemsize >= values.dtype.itemsize or not jax.dtypes.issubdtype(dtype, np.floating):

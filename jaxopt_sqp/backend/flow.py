@@ -97,13 +97,18 @@ def scan(
     return jax.tree.map(lambda *column: np.array(column), *results[::order])
 
 
+def map_rows(function: Callable[[Any], Result], inputs: Any) -> Result:
+    """As `lax.map`."""
+    return scan(lambda _, row: (None, function(row)), None, inputs)
+
+
 def vmap(function: Callable[..., Result]) -> Callable[..., Result]:
     """Map over the first axis of every argument."""
 
     def mapped(*args: Any) -> Result:
         if not mode.is_stepwise():
             return jax.vmap(function)(*args)
-        return scan(lambda _, row: (None, function(*row)), None, args)
+        return map_rows(lambda row: function(*row), args)
 
     return mapped
 

@@ -1,4 +1,4 @@
-"""A Python function with a first derivative, as a JAX primitive.
+"""A Python function with its derivatives, as a JAX primitive.
 
 On concrete arrays it is an ordinary call. Compiled, it is a callback.
 """
@@ -20,21 +20,22 @@ from jaxopt_sqp.backend.tracing import PYTHON_CALL, lifetime
 
 
 class HostFunction(Protocol):
-    """Called with a flat x, its lower and upper bounds, and further arrays."""
+    """A function of a flat x, three vectors that guide its differences, and further arrays."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
 
-    def value(self, x: np.ndarray, *operands: Any) -> np.ndarray: ...
+    def derivative(self, by: tuple[int, ...], *operands: Any) -> np.ndarray:
+        """By the operands at these positions in turn, each of which adds a flat last axis."""
 
-    def jacobian(self, x: np.ndarray, *operands: Any) -> np.ndarray: ...
 
+GUIDES = range(1, 4)
 
 _call = Primitive(PYTHON_CALL)
 
 
 def call_host(function: HostFunction, x: Array, *operands: Array) -> Array:
-    return _call.bind(x, *operands, function=function, derivative=False, lifetime=lifetime())
+    return _call.bind(x, *operands, function=function, by=(), lifetime=lifetime())
 
 
 def is_key(array: Any) -> bool:
@@ -46,11 +47,10 @@ def on_host(arrays: Sequence[Any]) -> list[Any]:
     return [a if isinstance(a, jax.Array) and is_key(a) else np.array(a) for a in arrays]
 
 
-def _evaluate(*operands: Any, function: HostFunction, derivative: bool, **_: Any) -> np.ndarray:
-    x, *others = on_host(operands)
-    result = (function.jacobian if derivative else function.value)(x, *others)
+def _evaluate(*operands: Any, function: HostFunction, by: tuple[int, ...], **_: Any) -> np.ndarray:
+    result = function.derivative(by, *on_host(operands))
     with np.errstate(over="ignore"):
-        return result.astype(x.dtype)
+        return result.astype(operands[0].dtype)
 
 
 def _call_now(*operands: Any, **params: Any) -> Array:
@@ -58,17 +58,20 @@ def _call_now(*operands: Any, **params: Any) -> Array:
         return jax.device_put(_evaluate(*operands, **params))
 
 
-def _shape(x: Any, *_: Any, function: HostFunction, derivative: bool, **__: Any) -> Any:
-    return jax.core.ShapedArray((*function.shape, *x.shape * derivative), x.dtype)
+def _shape(*operands: Any, function: HostFunction, by: tuple[int, ...], **_: Any) -> Any:
+    return jax.core.ShapedArray(
+        (*function.shape, *(operands[i].size for i in by)), operands[0].dtype
+    )
 
 
-def _differentiate(operands: Any, tangents: Any, *, derivative: bool, **params: Any) -> Any:
-    if derivative:
-        raise TypeError("A black box has no second derivative.")
-    if not all(isinstance(tangent, ad.Zero) for tangent in tangents[3:]):
-        raise TypeError("A black box has a derivative by x only, and none by its args.")
-    value, matrix = (_call.bind(*operands, derivative=d, **params) for d in (False, True))
-    return value, matrix @ ad.instantiate_zeros(tangents[0])
+def _differentiate(operands: Any, tangents: Any, *, by: tuple[int, ...], **params: Any) -> Any:
+    value = _call.bind(*operands, by=by, **params)
+    change = jnp.zeros_like(value)
+    for index, tangent in enumerate(tangents):
+        if not (isinstance(tangent, ad.Zero) or index in GUIDES):
+            matrix = _call.bind(*operands, by=(*by, index), **params)
+            change = change + matrix @ jnp.ravel(tangent).astype(value.dtype)
+    return value, change
 
 
 def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:

@@ -68,10 +68,10 @@ class Sequence(Method[_Memory]):
         self.second._view(form)
         return form
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, _Memory]:
+    def _begin(self, form: Form, request: Request) -> tuple[Iterate, _Memory]:
         limit = request.max_steps
         share = (limit + 1) // 2 if self.steps is None else xp.minimum(self.steps, limit)
-        first = self.first._start(self.first._view(form), request._replace(max_steps=share))
+        first = self.first._begin(self.first._view(form), request._replace(max_steps=share))
         key = self, "second", jax.tree.structure(form)
         second = blank(key, lambda: self._hand_over(form, first[0], limit))
         return self._report(_Memory(count(FIRST), first, second), limit)
@@ -79,14 +79,12 @@ class Sequence(Method[_Memory]):
     def _hand_over(self, form: Form, ended: Iterate, limit: Array) -> tuple[Iterate, PyTree]:
         # After INFEASIBLE the multipliers are a proof of that, and no estimate.
         multipliers = xp.where(ended.status == Status.INFEASIBLE.value, 0, ended.check.multipliers)
-        request = Request(ended.point.x, multipliers, ended.gauge.tol, limit - ended.steps)
-        return self.second._start(self.second._view(form), request)
+        request = Request(ended.x, multipliers, ended.gauge.tol, limit - ended.steps)
+        return self.second._begin(self.second._view(form), request)
 
-    def _advance(
-        self, form: Form, iterate: Iterate, memory: _Memory
-    ) -> tuple[Iterate, _Memory, Info]:
+    def _take(self, form: Form, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Info]:
         def run_first() -> tuple[_Memory, Array]:
-            *carry, info = self.first._advance(self.first._view(form), *memory.first)
+            *carry, info = self.first._take(self.first._view(form), *memory.first)
             return memory._replace(first=(carry[0], carry[1])), info.restoring
 
         def hand_over() -> tuple[_Memory, Array]:
@@ -94,13 +92,13 @@ class Sequence(Method[_Memory]):
             return _Memory(count(SECOND), memory.first, second), xp.asarray(False)
 
         def run_second() -> tuple[_Memory, Array]:
-            *carry, info = self.second._advance(self.second._view(form), *memory.second)
+            *carry, info = self.second._take(self.second._view(form), *memory.second)
             return memory._replace(second=(carry[0], carry[1])), info.restoring
 
         after, restoring = flow.switch(memory.stage, [run_first, hand_over, run_second])
         result, after = self._report(after, iterate.max_steps)
         details = {"second": memory.stage != FIRST}
-        return result, after, Info(norm(result.point.x - iterate.point.x), restoring, details)
+        return result, after, Info(norm(result.x - iterate.x), restoring, details)
 
     def _report(self, memory: _Memory, limit: Array) -> tuple[Iterate, _Memory]:
         """The iterate of whichever method has the turn, with the totals of both."""

@@ -76,6 +76,6 @@ class GRG(FeasiblePath):
 def _report(form: Form, dependent: Array, reduced: Array, by_slack: Array) -> dict[str, PyTree]:
     return {
         "dependent": form.variables(dependent),
-        "reduced_gradient": form.variables(xp.where(dependent, 0, reduced)),
+        "reduced_gradient": form.variables(xp.where(dependent, 0, reduced / form.scale)),
         "slack_gradient": form.by_constraint(by_slack),
     }

@@ -9,13 +9,15 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense import DenseForm
 from jaxopt_sqp.algebra.execute import execute
-from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.backend import flow
-from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero
+from jaxopt_sqp.algebra.form import Form, Noise, Units
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, norm, select
 from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.backend.pieces import blank
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
+from jaxopt_sqp.optimality.noise import measure_noise
+from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, uses_differences
@@ -69,6 +71,33 @@ class Method(Generic[Memory]):
     def _view(self, form: Form) -> Form:
         """The form that this method works on. Raises if it cannot solve the problem."""
         return dense_view(form)
+
+    def _begin(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+        """`_start`, in the units that suit a flat start in the user's."""
+        lower, upper = form.lower * form.scale, form.upper * form.scale
+        origin = Origin.at(request.x, lower, upper)
+        form = form.in_units(Units(scale_for(origin.size), None))
+        x = request.x / form.scale
+        if form.layout.difference_step:
+            noise = self._first_noise(form, xp.clip(x, form.lower, form.upper))
+            form = form.in_units(Units(form.scale, noise))
+        return self._start(form, request._replace(x=x, origin=origin))
+
+    def _first_noise(self, form: Form, x: Array) -> Noise:
+        return measure_noise(form, x)
+
+    def _take(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+        """`_advance`, in the units of the iterate."""
+        new, memory, info = self._advance(form.in_units(iterate.units), iterate, memory)
+        changed = (new.units.scale != iterate.units.scale).any()
+        if new.units.noise is not None and iterate.units.noise is not None:
+            changed = changed | (new.units.noise.step != iterate.units.noise.step)
+        after = select(changed, self._rescaled(form.in_units(new.units), new, memory), memory)
+        return new, after, info._replace(step_norm=norm(new.x - iterate.x))
+
+    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        """The memory without what held only in the old units."""
+        return memory
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         """The first iterate, and what the method remembers between steps."""
@@ -129,14 +158,14 @@ def flatten_request(form: Form, request: Request) -> Request:
 
 def _init(method: Method, form: Form, request: Request) -> State:
     form = method._view(form)
-    return _state(form, *fuse(lambda: method._start(form, flatten_request(form, request))))
+    return _state(form, *fuse(lambda: method._begin(form, flatten_request(form, request))))
 
 
 def _step(
     method: Method[Memory], form: Form, iterate: Iterate, memory: Memory
 ) -> tuple[State, Info]:
     form = method._view(form)
-    advance = flow.shared(lambda: method._advance(form, iterate, memory))
+    advance = flow.shared(lambda: method._take(form, iterate, memory))
 
     def idle() -> tuple[Iterate, Memory, Info]:
         return iterate, memory, blank((method, jax.tree.structure(form)), advance)[2]
@@ -148,7 +177,7 @@ def _step(
 def _state(form: Form, iterate: Iterate, memory: object) -> State:
     point, check = iterate.point, iterate.check
     return State(
-        form.variables(point.x),
+        form.variables(iterate.x),
         point.value,
         form.by_constraint(check.multipliers),
         check.violation,

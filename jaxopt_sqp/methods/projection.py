@@ -113,7 +113,9 @@ def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, 
     scales, zeros, tiny = row_scales(form, point), xp.zeros(form.rows, form.dtype), form.number(0)
 
     def project(sides: Array) -> tuple[Array, Factor, Array, Array]:
-        factor = form.factorise(form.identity(), point.jacobian, sides != 0, tiny, tiny)
+        factor = form.factorise(
+            form.identity(), point.jacobian, sides != 0, tiny, xp.zeros_like(point.x)
+        )
         return sides, factor, *factor.solve(point.gradient, zeros)
 
     def wrongness(state: tuple[Array, Factor, Array, Array]) -> Array:

@@ -146,8 +146,10 @@ class TrustRegionSQP(SequentialQP):
         if self.region == "hessian":
             # Dividing by a constant of the solve gives the radius the units of x.
             slope = model.goal.weight * iterate.gauge.slope
-            unit = iterate.gauge.length / xp.where(slope == 0, 1, slope)
-            values, vectors = positive_spectrum(qp.hessian * unit)
+            usual = length(iterate.gauge.origin.size / form.scale)
+            values, vectors = positive_spectrum(
+                qp.hessian * usual**2 / xp.where(slope == 0, usual, slope)
+            )
             shape = xp.maximum(xp.sqrt(values), 1 / MAX_ELONGATION)[:, None] * vectors.T
             solution = _solve_in_box(form, qp, memory, model.floor, shape)
             return solution, norm(shape @ solution.step)

@@ -1,7 +1,7 @@
 """The one test of optimality, which every method's `SOLVED` has passed.
 
-Each condition is measured against a quantity in the same units, so that multiplying the objective
-or a constraint by a constant does not change the verdict. docs/statuses.md states the test.
+Each condition is measured against a quantity in the same units, so that no change of units alters
+the verdict. docs/statuses.md states the test.
 """
 
 from collections.abc import Callable
@@ -14,18 +14,19 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
+    flag,
     generic_vector,
     largest,
-    length,
     norm,
     sizes,
 )
+from jaxopt_sqp.optimality.scales import Origin
 
 # How many roundings the evaluation of a function may be off by.
 ROUNDINGS = 10
 # Entries of the gradient that a bound balances count for this share of their size.
 HELD_SHARE = 1e-3
-# A constraint whose gradient vanishes keeps this share of its scale at the start.
+# A constraint whose gradient vanishes keeps a slope: the gradient's change over this many lengths.
 FADED = 1e-3
 # Where the gradient vanishes, it is compared with its own change over this many times `tol`.
 NEARBY = 1e-2
@@ -34,18 +35,17 @@ FAR = 100
 # Constraints conflict if their linearisations do not meet within this many lengths of x.
 CONFLICT_DISTANCE = 100
 
+Admissible = Callable[[Form, Array], Array]
+
 
 class Gauge(NamedTuple):
-    """The tolerance, and the sizes at the start that the test refers to."""
+    """The tolerance, and what the test knows from earlier points."""
 
     tol: Array
-    row_norms: Array
-    slope: Array
-    length: Array
-
-    @staticmethod
-    def at(form: Form, point: Point, tol: Array) -> "Gauge":
-        return Gauge(tol, form.row_norms(point.jacobian), norm(point.gradient), length(point.x))
+    origin: Origin
+    slope: Array  # of the objective at the start, over the sizes there
+    bends: Array  # how much each constraint's slope changes over a length
+    steepness: Array  # a rough guess of the same for the objective's
 
 
 class Check(NamedTuple):
@@ -61,18 +61,20 @@ class Check(NamedTuple):
 
 
 def rounding(form: Form, point: Point) -> Array:
-    """The rounding error to expect in each constraint's value."""
-    magnitude = form.row_norms(point.jacobian, sizes(point.x)) + xp.abs(point.constraints)
-    return epsilon(point.x) * magnitude
+    """The error to expect in each constraint's value."""
+    magnitude = form.row_norms(point.jacobian, sizes(point.x)) + abs(point.constraints)
+    error = epsilon(point.x) * magnitude
+    return error if point.noise is None else error + point.noise.constraints
 
 
 def objective_rounding(point: Point) -> Array:
-    return epsilon(point.x) * (xp.abs(point.value) + xp.abs(point.gradient) @ xp.abs(point.x))
+    error = epsilon(point.x) * (abs(point.value) + abs(point.gradient) @ abs(point.x))
+    return error if point.noise is None else error + point.noise.objective
 
 
 def allowed_violation(form: Form, point: Point, gauge: Gauge) -> Array:
     """At most `tol`, and less for a constraint in small units, unless rounding forbids it."""
-    scale = xp.maximum(form.row_norms(point.jacobian), FADED * gauge.row_norms)
+    scale = xp.maximum(form.row_norms(point.jacobian), FADED * gauge.bends)
     scale = xp.where(scale > 0, xp.minimum(scale, 1), 1)
     return xp.maximum(gauge.tol * scale, ROUNDINGS * rounding(form, point))
 
@@ -81,9 +83,54 @@ def is_feasible(form: Form, point: Point, gauge: Gauge) -> Array:
     return (form.violations(point.constraints) <= allowed_violation(form, point, gauge)).all()
 
 
+def fading_price(point: Point, gauge: Gauge) -> Array:
+    """A multiplier above this balances the objective only because its constraint's gradient has
+    all but vanished, as at a corner of x·y = 0. It proves nothing."""
+    return norm(point.gradient) / (10 * xp.sqrt(FADED * gauge.tol) * gauge.bends)
+
+
 def _slacks(multipliers: Array, values: Array, low: Array, high: Array) -> Array:
     """The distance to the limit that the sign of each multiplier points at."""
     return xp.where(multipliers > 0, values - low, high - values)
+
+
+class _Balance(NamedTuple):
+    """The forces on the variables."""
+
+    multipliers: Array
+    residual: Array  # the Lagrangian's gradient
+    held: Array  # by a bound
+    complementarity: Array
+
+    @property
+    def unbalanced(self) -> Array:
+        return xp.where(self.held, 0, abs(self.residual))
+
+
+def _balance(form: Form, point: Point, multipliers: Array, tol: Array) -> _Balance:
+    """Multipliers that point at no limit nearby are dropped, and bounds take what they can."""
+    x, near = point.x, xp.sqrt(tol)
+    slacks = _slacks(multipliers, point.constraints, form.low, form.high)
+    slacks = slacks - xp.sign(slacks) * xp.minimum(abs(slacks), ROUNDINGS * rounding(form, point))
+    touches = (slacks <= near * form.row_norms(point.jacobian, sizes(x))) | (form.low == form.high)
+    multipliers = xp.where(touches & (norm(point.gradient) > 0), multipliers, 0)
+    complementarity = largest(abs(multipliers * finite_or_zero(slacks)))
+    residual = point.gradient - form.pull(point.jacobian, multipliers)
+    if not form.bounded:
+        return _Balance(multipliers, residual, xp.zeros(form.n, bool), complementarity)
+    gaps = _slacks(residual, x, form.lower, form.upper)
+    held = gaps <= near * sizes(x)
+    gaps = xp.where(held, xp.maximum(gaps - ROUNDINGS * epsilon(x) * abs(x), 0), 0)
+    return _Balance(
+        multipliers, residual, held, xp.maximum(complementarity, largest(abs(residual) * gaps))
+    )
+
+
+def gradient_error(point: Point, multipliers: Array) -> Array:
+    """What finite differences leave uncertain in the Lagrangian's gradient."""
+    if point.noise is None:
+        return xp.zeros_like(point.value)
+    return point.noise.gradient_error(multipliers)
 
 
 def check_kkt(
@@ -91,72 +138,98 @@ def check_kkt(
     point: Point,
     multipliers: Array,
     gauge: Gauge,
-    steepness: Array,
-    admissible: Callable[[Array], Array] | None = None,
+    admissible: Admissible | None = None,
     nearby: float = NEARBY,
-    probe: bool = True,
+    test: bool = True,
 ) -> tuple[Check, Array, Array]:
-    """Test feasibility, stationarity, signs and complementarity.
-
-    Bound multipliers are whatever the Lagrangian's gradient leaves on variables at their bounds.
+    """Test feasibility, stationarity, signs and complementarity. Without `test`, only measure.
 
     A vanishing gradient cannot be compared with itself, so it is compared with the gradient at a
-    nearby point. That costs an evaluation, which is made only if `steepness`, a rough guess of the
-    gradient's change over a length, says that it could help. Returns the check,
-    the steepness for next time, and whether the evaluation was made.
+    nearby point. That costs an evaluation, which is made only if the gauge's steepness says that it
+    could help. Returns the check, the steepness for next time, and whether it was made.
     """
-    tol, x, eps = gauge.tol, point.x, epsilon(point.x)
-    slacks = xp.abs(_slacks(multipliers, point.constraints, form.low, form.high))
-    slope = norm(point.gradient)
-    multipliers = xp.where(xp.isfinite(slacks) & (slope > 0), multipliers, 0)
-    slacks = xp.maximum(finite_or_zero(slacks) - ROUNDINGS * rounding(form, point), 0)
-    complementarity = largest(xp.abs(multipliers) * slacks)
-    residual = point.gradient - form.pull(point.jacobian, multipliers)
-    held = xp.zeros(form.n, bool)
-    if form.bounded:
-        gaps = _slacks(residual, x, form.lower, form.upper)
-        held = gaps <= xp.sqrt(tol) * sizes(x)
-        gaps = xp.where(held, xp.maximum(gaps - ROUNDINGS * eps * xp.abs(x), 0), 0)
-        complementarity = xp.maximum(complementarity, largest(xp.abs(residual) * gaps))
-    bound_multipliers = xp.where(held, residual, 0)
-    residual = xp.where(held, 0, xp.abs(residual))
-
-    violations = form.violations(point.constraints)
-    feasible = is_feasible(form, point, gauge)
-    stationarity = largest(residual)
+    tol, eps, slope = gauge.tol, epsilon(point.x), norm(point.gradient)
+    balance, feasible = _balance(form, point, multipliers, tol), is_feasible(form, point, gauge)
+    unbalanced, complementarity = balance.unbalanced, balance.complementarity
     floor = xp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
-    allowed = xp.maximum(tol * norm(xp.where(held, 0, point.gradient)), floor)
-    valid = feasible & xp.isfinite(point.value)
-    optimal = valid & (stationarity <= allowed) & (complementarity <= tol * slope)
+    allowed = xp.maximum(tol * norm(xp.where(balance.held, 0, point.gradient)), floor)
+    allowed = allowed + gradient_error(point, balance.multipliers)
+    balanced = (largest(unbalanced) <= allowed) & (complementarity <= tol * slope)
     share = xp.maximum(nearby * tol, ROUNDINGS * eps)
+    nearly = xp.maximum(largest(unbalanced), complementarity) <= share * gauge.steepness
 
-    def compare_nearby() -> tuple[Array, Array]:
-        change = _gradient_change(form, point, held, admissible)
-        most = largest(change)
-        allowance = xp.maximum(xp.maximum(share * change, eps * most), allowed)
+    def compare_nearby() -> tuple[Array, Array, Array]:
+        own, changes = _gradient_changes(form, point, balance, gauge, admissible)
+        most = largest(own)
+        allowance = xp.maximum(xp.maximum(share * own, eps * most), allowed)
         complementary = complementarity <= xp.maximum(tol * slope, share * most)
-        settled = (length(x) <= FAR * gauge.length) | (stationarity <= xp.sqrt(tol) * gauge.slope)
-        return (residual <= allowance).all() & complementary & settled, most
+        vanishes = (
+            (unbalanced <= allowance).all() & complementary & _settled(form, point, balance, gauge)
+        )
+        each = _each_balanced(form, point, balance, changes, tol * xp.maximum(slope, most), tol)
+        return (balanced | vanishes) & each, most, flag(True)
 
-    probed = xp.asarray(False)
-    if form.has_objective and probe:
-        nearly = xp.maximum(stationarity, complementarity) <= share * steepness
-        probed = valid & ~optimal & nearly
-        optimal, steepness = flow.cond(probed, compare_nearby, lambda: (optimal, steepness))
-    residuals = largest(violations), stationarity, complementarity
-    return Check(multipliers, bound_multipliers, *residuals, feasible, optimal), steepness, probed
+    def examine() -> tuple[Array, Array, Array]:
+        plain = balanced & _is_balanced(form, point, balance.multipliers, balance.held, 0, tol)
+        return flow.cond(plain, lambda: (plain, gauge.steepness, ~plain), compare_nearby)
+
+    valid, no = feasible & xp.isfinite(point.value), flag(False)
+    optimal, steepness, probed = valid & test, gauge.steepness, no
+    if test and form.has_objective:
+        hopeful = valid & (balanced | nearly)
+        optimal, steepness, probed = flow.cond(hopeful, examine, lambda: (no, gauge.steepness, no))
+    bound_multipliers = xp.where(balance.held, balance.residual, 0) / form.scale
+    residuals = largest(form.violations(point.constraints)), largest(unbalanced / form.scale)
+    check = Check(
+        balance.multipliers, bound_multipliers, *residuals, complementarity, feasible, optimal
+    )
+    return check, steepness, probed
 
 
-def _gradient_change(
-    form: Form, point: Point, held: Array, admissible: Callable[[Array], Array] | None
+def _is_balanced(
+    form: Form, point: Point, multipliers: Array, held: Array, changes: Array | int, tol: Array
 ) -> Array:
-    """How much each entry of the gradient changes over a length, measured over a short one.
+    """Whether the forces on each variable cancel to the root of `tol`, on its own terms.
+
+    No other variable enters this, so a steep one cannot hide a flat one.
+    """
+    residual = point.gradient - form.pull(point.jacobian, multipliers)
+    forces = abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
+    allowed = xp.sqrt(tol) * (forces + changes) + gradient_error(point, multipliers)
+    return (held | (abs(residual) <= allowed)).all()
+
+
+def _each_balanced(
+    form: Form, point: Point, balance: _Balance, changes: Array, negligible: Array, tol: Array
+) -> Array:
+    """With the multipliers as they are, or without those whose force is negligible."""
+    multipliers = balance.multipliers
+    fewer = xp.where(abs(multipliers) * form.row_norms(point.jacobian) > negligible, multipliers, 0)
+    first, second = (
+        _is_balanced(form, point, m, balance.held, changes, tol) for m in (multipliers, fewer)
+    )
+    return first | second
+
+
+def _settled(form: Form, point: Point, balance: _Balance, gauge: Gauge) -> Array:
+    """Far out along a valley any gradient is small beside its change, so it must have fallen."""
+    usual = gauge.origin.size / form.scale
+    fallen = largest(balance.unbalanced * usual) <= xp.sqrt(gauge.tol) * gauge.slope
+    return (abs(point.x) <= FAR * usual).all() | fallen
+
+
+def _gradient_changes(
+    form: Form, point: Point, balance: _Balance, gauge: Gauge, admissible: Admissible | None
+) -> tuple[Array, Array]:
+    """How much each entry of the objective's gradient, and of the Lagrangian's, changes over a
+    length, measured over a short one.
 
     The Hessian would mislead: beside a singularity, as in x·log(x), it is huge although the
-    gradient hardly changes.
+    gradient hardly changes. So would a scale that a steep neighbour has enlarged.
     """
     x, distance = point.x, epsilon(point.x) ** 0.25
-    step = xp.where(held, 0, distance * sizes(x) * generic_vector(form.n, form.dtype))
+    own = xp.maximum(abs(x), xp.minimum(gauge.origin.size / form.scale, 1))
+    step = xp.where(balance.held, 0, distance * own * generic_vector(form.n, form.dtype))
     if form.bounded:
         step = xp.where((x + 2 * step < form.lower) | (x + 2 * step > form.upper), -step, step)
         # Stop half way to a bound, where the gradient may be singular.
@@ -164,20 +237,29 @@ def _gradient_change(
     nearby = form.move(x, step)
     if admissible is not None:
         opposite = form.move(x, -step)
-        nearby = xp.where(admissible(nearby), nearby, xp.where(admissible(opposite), opposite, x))
-    return finite_or_zero(xp.abs(form.gradient(nearby) - point.gradient)) / distance
+        nearby = xp.where(
+            admissible(form, nearby), nearby, xp.where(admissible(form, opposite), opposite, x)
+        )
+    gradient = form.gradient(nearby)
+    residual = gradient - form.pull(form.jacobian(nearby), balance.multipliers)
+    objective, lagrangian = abs(gradient - point.gradient), abs(residual - balance.residual)
+    error = 2 * gradient_error(point, balance.multipliers)
+    return tuple(
+        finite_or_zero(xp.maximum(a - error, 0)) / distance
+        for a in (objective, objective + lagrangian)
+    )  # type: ignore[return-value]
 
 
 def conflict(form: Form, point: Point, weights: Array) -> tuple[Array, Array]:
     """Whether a weighted sum of the constraints is violated and cannot be improved nearby.
 
     This is Farkas's certificate for the linearised constraints. Also returns the weights of the
-    bounds that take part in it.
+    bounds that take part in it, in the user's units.
     """
     slacks = _slacks(weights, point.constraints, form.low, form.high)
-    shortfall = -xp.where(weights != 0, xp.abs(weights) * slacks, 0).sum()
+    shortfall = -xp.where(weights != 0, abs(weights) * slacks, 0).sum()
     descent = -form.pull(point.jacobian, weights)
     reach = CONFLICT_DISTANCE * sizes(point.x)
     room = xp.minimum(_slacks(descent, point.x, form.lower, form.upper), reach)
     at_bound = room <= epsilon(room) ** 0.5 * reach
-    return shortfall > xp.abs(descent) @ room, xp.where(at_bound, descent, 0)
+    return shortfall > abs(descent) @ room, xp.where(at_bound, descent, 0) / form.scale

@@ -48,5 +48,6 @@ def curvature_scale(form: Form, point: Point, hessian: Array) -> Array:
 def factorise_at(form: Form, point: Point, hessian: Array, held: Array) -> Factor:
     """Its shift is zero unless the held rows leave a direction without positive curvature."""
     scale, eps = curvature_scale(form, point, hessian), epsilon(point.x)
-    shift, flat = eps ** (1 / 3) * scale, FLAT_ROUNDINGS * eps * scale
-    return form.factorise(hessian, point.jacobian, held, shift, flat)
+    own = form.curve(abs(hessian), xp.ones_like(point.x)) + abs(point.gradient) / length(point.x)
+    flat = FLAT_ROUNDINGS * eps * own + smallest(own)
+    return form.factorise(hessian, point.jacobian, held, eps ** (1 / 3) * scale, flat)

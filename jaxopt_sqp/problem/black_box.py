@@ -1,14 +1,14 @@
 """Functions that JAX cannot trace: NumPy code and simulators."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.cache import Unwatched
@@ -40,7 +40,8 @@ def black_box(
             constraint and `solve` is called outside `jit`. Otherwise None means a scalar.
         bounds: what finite differences stay within. None is the problem's bounds if the wrapper
             itself is the objective or a constraint.
-        step: of the differences, relative to max(1, |x|). Raise it for a noisy function.
+        step: the least step of the differences, relative to each variable's size. If the wrapper
+            itself is the objective or a constraint, the solver lengthens it to suit the noise.
     """
     if not callable(fn) or not (gradient is None or callable(gradient)):
         raise TypeError("`black_box` takes a function, and optionally a function for its gradient.")
@@ -75,35 +76,35 @@ class BlackBox(Unwatched):
     def __call__(self, x: PyTree, *args: Any) -> Array:
         return self.within(None, x, *args)
 
-    def within(self, limits: tuple[Array, Array] | None, x: PyTree, *args: Any) -> Array:
-        """The value, with finite differences inside flat `limits` unless it has its own bounds."""
+    def within(self, guides: Sequence[Array] | None, x: PyTree, *args: Any) -> Array:
+        """The value. `guides` are the problem's flat bounds, and widths for finite differences."""
         x = jax.tree.map(jnp.asarray, x)
         dtype = jnp.result_type(float, *jax.tree.leaves(x))
-        simulator, operands = self.simulator(shapes_of(x, dtype), args, limits)
-        lower, upper, *arrays = map(jnp.asarray, operands)
-        return call_host(simulator, ravel(x, dtype), *lax.stop_gradient((lower, upper)), *arrays)
+        simulator, operands = self.simulator(shapes_of(x, dtype), args, guides)
+        return call_host(simulator, ravel(x, dtype), *map(jnp.asarray, operands))
 
     def simulator(
-        self, variables: PyTree, args: tuple[Any, ...], limits: tuple[Array, Array] | None
+        self, variables: PyTree, args: tuple[Any, ...], guides: Sequence[Array] | None
     ) -> tuple["Simulator", list[Array]]:
         """The function of a flat x, and its further operands."""
         shape = (
             self._found.get(_shapes_key(variables, args), ()) if self.shape is None else self.shape
         )
-        if self.bounds is not None or limits is None:
+        if self.bounds is not None or guides is None:
             (lower, upper), dtype = self.bounds or (None, None), jax.tree.leaves(variables)[0].dtype
-            limits = (
+            guides = (
                 spread(lower, variables, -np.inf, dtype, "lower bound"),
                 spread(upper, variables, np.inf, dtype, "upper bound"),
+                spread(None, variables, 0, dtype, "width") if guides is None else guides[2],
             )
         arrays, arguments = Arguments.split(args)
         simulator = Simulator(self.fn, self.gradient, self.step, shape, variables, arguments)
-        return simulator, [*limits, *arrays]
+        return simulator, [*guides, *arrays]
 
 
 @dataclass(frozen=True, eq=False)
 class Simulator:
-    """A black box as a function of a flat x, its bounds, and the arrays among its args.
+    """A black box as a function of a flat x, its guides, and the arrays among its args.
 
     It does not refer to the `BlackBox`, whose end is what frees the traces that hold this.
     """
@@ -120,16 +121,33 @@ class Simulator:
             function, unravel(_float64(x), self.variables), *self.arguments.join(arrays)
         )
 
-    def value(self, x: np.ndarray, *operands: Any) -> np.ndarray:
-        return _checked(self._call(self.fn, x, operands[2:]), self.shape)
+    def derivative(self, by: tuple[int, ...], *operands: Any) -> np.ndarray:
+        x, lower, upper, widths, *arrays = operands
+        if not by:
+            return _checked(self._call(self.fn, x, arrays), self.shape)
+        if by == (0,) and self.gradient is not None:
+            return _flat_jacobian(self._call(self.gradient, x, arrays), self.variables, self.shape)
+        *earlier, index = sorted(by)  # x comes first, since its derivative may be given
+        shape = np.shape(operands[index])
 
-    def jacobian(self, x: np.ndarray, *operands: Any) -> np.ndarray:
-        if self.gradient is None:
-            limits = _float64(operands[0]), _float64(operands[1])
-            return differences(lambda at: self.value(at, *operands), _float64(x), limits, self.step)
-        return _flat_jacobian(
-            self._call(self.gradient, x, operands[2:]), self.variables, self.shape
-        )
+        def inner(values: np.ndarray) -> np.ndarray:
+            moved = (*operands[:index], values.reshape(shape), *operands[index + 1 :])
+            return self.derivative(tuple(earlier), *moved)
+
+        # A difference of differences needs a longer step.
+        nested = bool(earlier) and self.gradient is None
+        at, longer = _float64(operands[index]).ravel(), self.step**-0.25 if nested else 1
+        if index == 0:
+            found = differences(
+                inner,
+                at,
+                (_float64(lower), _float64(upper)),
+                longer * self.step,
+                longer * _float64(widths),
+            )
+        else:
+            found = differences(inner, at, (at - np.inf, at + np.inf), longer * self.step)
+        return np.moveaxis(found, range(-len(by), 0), np.argsort(by, kind="stable") - len(by))
 
 
 def _shapes_key(x: PyTree, args: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from jax import Array
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.cache import FunctionCache
 from jaxopt_sqp.backend.runner import Runner
-from jaxopt_sqp.backend.tracing import pruned
+from jaxopt_sqp.backend.tracing import PYTHON_CALL, equations, pruned
 from jaxopt_sqp.backend.vectorise import vectorised
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import is_constraint, named
@@ -42,10 +42,18 @@ class Layout:
     def calls_python(self) -> bool:
         return any(function.calls_python for function in self.functions)
 
+    @cached_property
+    def difference_step(self) -> float:
+        """The longest that any black box without a gradient asks for, or zero if there is none."""
+        found = (e for f in self.functions for e in equations(f.traced.jaxpr))
+        boxes = [e.params["function"] for e in found if e.primitive.name == PYTHON_CALL]
+        return max((box.step for box in boxes if box.gradient is None), default=0.0)
+
 
 class TracedProblem(NamedTuple):
     layout: Layout
-    data: list[Array]  # all that the functions take besides x: bounds, args and captured tracers
+    # All that the functions take besides x: two bounds, widths of differences, args, and tracers.
+    data: list[Array]
     runner: Runner
 
 
@@ -63,7 +71,7 @@ def trace_problem(problem: Problem, x: PyTree) -> TracedProblem:
     arrays, arguments = Arguments.split(problem.args)
     leaves, variables = jax.tree.flatten(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
-    data = [*(problem.bounds or (-unlimited, unlimited)), *arrays]
+    data = [*(problem.bounds or (-unlimited, unlimited)), np.zeros_like(unlimited), *arrays]
     constraints, structure = jax.tree.flatten(problem.constraints, is_leaf=is_constraint)
     functions = [problem.objective, *(c.function for c in constraints), *arguments.others]
     shapes = variables, *(leaf.shape for leaf in leaves), *map(jax.typeof, data)
@@ -120,10 +128,8 @@ def flat_function(
     """The user's function as one of `data` and a flat x, with a flat result."""
 
     def flat(data: list[Array], x: Array) -> Array:
-        lower, upper, *arrays = data
-        call = (
-            partial(function.within, (lower, upper)) if isinstance(function, BlackBox) else function
-        )
+        guides, arrays = data[:3], data[3:]
+        call = partial(function.within, guides) if isinstance(function, BlackBox) else function
         result = checked_result(call(unravel(x, variables), *arguments.join(arrays)), name, scalar)
         note_shapes(shapes_of(result, x.dtype))
         values = ravel(result, x.dtype)

@@ -134,8 +134,6 @@ class Smooth:
     @cached_property
     def second_modes(self) -> tuple[Callable[..., Any], Callable[..., Any]] | None:
         """The inner and outer mode of the Hessian, or None if there is no second derivative."""
-        if self.calls_python:
-            return None
         forward, reverse = jax.jacfwd, jax.jacrev
         choices = [(reverse, forward), (forward, forward), (reverse, reverse)]
         arrays = (v.aval for equation in equations(self.traced.jaxpr) for v in equation.outvars)

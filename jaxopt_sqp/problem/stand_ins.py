@@ -24,7 +24,7 @@ def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.Stan
     for function, smooth in zip(users_functions(problem), layout.functions, strict=True):
         if isinstance(function, BlackBox):
             simulator, operands = function.simulator(
-                layout.variables, problem.args, (traced.data[0], traced.data[1])
+                layout.variables, problem.args, traced.data[:3]
             )
             found.stepwise[smooth] = _Direct(simulator, on_host(operands), smooth.shape)
         else:
@@ -81,12 +81,15 @@ class _Direct:
         self._last: tuple[bytes, np.ndarray] = b"", np.zeros(0)
 
     def value(self, _: Sequence[Array], x: np.ndarray) -> np.ndarray:
-        return self._simulator.value(x, *self._operands).astype(x.dtype).reshape(self._shape)
+        return (
+            self._simulator.derivative((), x, *self._operands).astype(x.dtype).reshape(self._shape)
+        )
 
-    def jacobian(self, _: Sequence[Array], x: np.ndarray) -> np.ndarray:
-        if self._last[0] != x.tobytes():  # a method that forms no matrix asks many times
-            found = self._simulator.jacobian(x, *self._operands)
-            self._last = x.tobytes(), found.astype(x.dtype).reshape(*self._shape, len(x))
+    def jacobian(self, data: Sequence[Array], x: np.ndarray) -> np.ndarray:
+        key, (lower, upper, _, *arrays) = x.tobytes() + data[2].tobytes(), self._operands
+        if self._last[0] != key:  # a method that forms no matrix asks many times
+            found = self._simulator.derivative((0,), x, lower, upper, data[2], *arrays)
+            self._last = key, found.astype(x.dtype).reshape(*self._shape, len(x))
         return self._last[1]
 
     def push(self, data: Sequence[Array], x: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -209,8 +209,9 @@ def _release(qp: _Scaled, state: _State, slot: Array) -> _State:
     index, vector = entry(basis.row_in_slot, slot), entry(basis.vectors, slot)
     products = basis.vectors @ (state.hessian @ vector)
     curvature, square = entry(products, slot), vector @ vector
-    enough = xp.maximum(xp.abs(curvature), xp.maximum(qp.floor, 2 * qp.flat) * square)
-    positive = curvature > qp.flat * square
+    flat = (qp.flat * vector) @ vector
+    enough = xp.maximum(xp.abs(curvature), xp.maximum(qp.floor * square, 2 * flat))
+    positive = curvature > flat
     # Adding extra * (row·d - target)² / 2 changes neither the step nor any other slot.
     extra, row = xp.where(positive, 0, enough - curvature), qp.rows.row(index)
     target = entry(xp.where(state.sides > 0, qp.low, qp.high), index)

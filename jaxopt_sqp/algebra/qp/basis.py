@@ -22,9 +22,11 @@ from jaxopt_sqp.backend.arrays import (
     entries,
     entry,
     epsilon,
+    finite_or_zero,
     flag,
     largest,
     one_hot,
+    select,
     smallest,
     solve_triangular,
 )
@@ -179,8 +181,11 @@ def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Arr
 
 
 def flat_curvature(hessian: Array) -> Array:
-    """The curvature that cannot be told from zero."""
-    scale = largest(xp.abs(hessian) @ np.ones(len(hessian), hessian.dtype))
+    """For each variable, the curvature that cannot be told from zero.
+
+    Along a direction v that is (flat·v)·v, so that one stiff variable does not flatten the rest.
+    """
+    scale = xp.abs(hessian) @ np.ones(len(hessian), hessian.dtype)
     return CURVATURE_ROUNDINGS * epsilon(hessian) * scale + smallest(hessian)
 
 
@@ -215,10 +220,10 @@ def condition(basis: Basis, hessian: Array, floor: Array, flat: Array) -> tuple[
         shift = last.next_shift
         # Asking for a margin keeps a shifted Hessian from being all but singular.
         least = xp.maximum(flat, shift / SHIFT_GROWTH)
-        vectors, lowest = orthonormalise(basis, hessian, shift, least)
-        needed = xp.fmax(SHIFT_GROWTH * xp.maximum(shift, flat), 2 * (shift - lowest))
+        vectors, lowest, margin = orthonormalise(basis, hessian, shift, least)
+        needed = xp.fmax(SHIFT_GROWTH * xp.maximum(shift, margin), 2 * (shift - lowest))
         return Shifting(
-            vectors, shift, xp.maximum(needed, floor), lowest > least, last.attempts + 1
+            vectors, shift, xp.maximum(needed, floor), lowest > margin, last.attempts + 1
         )
 
     vectors, shift = shift_until_positive(attempt, basis.vectors, xp.zeros_like(floor))
@@ -227,26 +232,27 @@ def condition(basis: Basis, hessian: Array, floor: Array, flat: Array) -> tuple[
 
 def _orthonormalise_by_updates(
     basis: Basis, hessian: Array, shift: Array, least: Array
-) -> tuple[Array, Array]:
-    """Returns the vectors, and the curvature along the last one: too low if it stopped early."""
+) -> tuple[Array, Array, Array]:
+    """Returns the vectors, and the curvature along the last one with the least that it must be."""
 
-    def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        vectors, waiting, _ = state
+    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        vectors, waiting, _, _ = state
         slot = argmax(waiting)
         vector = entry(vectors, slot)
         products = vectors @ (hessian @ vector + shift * vector)
-        curvature = entry(products, slot)
+        curvature, square = entry(products, slot), vector @ vector
         vectors = eliminate(vectors, slot, products, curvature, waiting | basis.held)
-        return vectors, waiting & ~one_hot(len(waiting), slot), curvature / (vector @ vector)
+        waiting = waiting & ~one_hot(len(waiting), slot)
+        return vectors, waiting, curvature / square, (least * vector) @ vector / square
 
-    start = (basis.vectors, ~basis.held, xp.full_like(shift, np.inf))
-    vectors, _, lowest = flow.while_loop(lambda s: s[1].any() & (s[2] > least), step, start)
-    return vectors, lowest
+    start = (basis.vectors, ~basis.held, xp.full_like(shift, np.inf), xp.zeros_like(shift))
+    vectors, _, lowest, margin = flow.while_loop(lambda s: s[1].any() & (s[2] > s[3]), step, start)
+    return vectors, lowest, margin
 
 
 def _orthonormalise_by_cholesky(
     basis: Basis, hessian: Array, shift: Array, least: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     held = basis.held
     tangent = xp.where(held[:, None], 0, basis.vectors)
     pushed = tangent @ hessian + shift * tangent
@@ -256,9 +262,12 @@ def _orthonormalise_by_cholesky(
     vectors = xp.where(held[:, None], basis.vectors - overlap.T @ tangent, tangent)
     # Cholesky does not say by how much it failed. Asking for a shift of the square root of the
     # rounding unit at least saves half of the attempts.
-    failed = -least / epsilon(hessian) ** 0.5 * (shift == 0)
-    lowest = 1 / xp.square(tangent).sum(axis=1).max()
-    return vectors, xp.where(xp.isfinite(lower).all(), lowest, failed)
+    failed = -largest(least) / epsilon(hessian) ** 0.5 * (shift == 0)
+    squares = xp.square(tangent)
+    margins = squares @ least
+    lowest = 1 / entry(squares.sum(axis=1), argmax(margins))
+    found = xp.where(xp.isfinite(lowest), lowest, np.inf), finite_or_zero(largest(margins) * lowest)
+    return vectors, *select(xp.isfinite(lower).all(), found, (failed, largest(least)))
 
 
 class DenseFactor(NamedTuple):

@@ -56,6 +56,7 @@ def _invert(matrix: Array) -> tuple[Array, Array]:
 class StageRows(NamedTuple):
     dynamics: Array  # (stages, states, variables); zero at the last stage
     constraints: Array  # (stages, constraints, variables)
+    lead: Array  # (stages, states): the factor of each link, which is the scale of its state
 
     def split(self, rows: Array) -> list[Array]:
         states, constraints = self.dynamics.shape[1], self.constraints.shape[1]
@@ -64,18 +65,29 @@ class StageRows(NamedTuple):
     def times(self, step: Array) -> Array:
         step = stored(step)
         predicted = xp.pad(stored(apply(self.dynamics, step))[:-1], ((1, 0), (0, 0)))
-        links = step[:, : self.dynamics.shape[1]] - predicted
+        links = self.lead * (step[:, : self.dynamics.shape[1]] - predicted)
         return stored(xp.concatenate([links, apply(self.constraints, step), step], axis=1))
 
     def combined(self, weights: Array) -> Array:
         links, constraints, total = self.split(stored(weights))
+        links = self.lead * links
         total = total + xp.pad(links, ((0, 0), (0, total.shape[1] - links.shape[1])))
         total = total - apply(self.dynamics.mT, stored(xp.pad(links[1:], ((0, 1), (0, 0)))))
         return stored(total + apply(self.constraints.mT, constraints))
 
     def magnitudes(self, sizes: Array) -> Array:
         """The 1-norm of each row, with variables in units of their sizes."""
-        return StageRows(-xp.abs(self.dynamics), xp.abs(self.constraints)).times(sizes)
+        return self.absolute().times(sizes)
+
+    def absolute(self) -> "StageRows":
+        return StageRows(-abs(self.dynamics), abs(self.constraints), self.lead)
+
+    def scaled(self, factor: Array) -> "StageRows":
+        """With each variable's column times its factor."""
+        states = factor[:, : self.lead.shape[1]]
+        following = xp.concatenate([states[1:], states[-1:]])
+        dynamics = self.dynamics * factor[:, None] / following[:, :, None]
+        return StageRows(dynamics, self.constraints * factor[:, None], self.lead * states)
 
     def stiffen(self, hessian: Array, weights: Array) -> Array:
         """The Hessian plus Σ weight·row·rowᵀ over the rows within each stage."""
@@ -124,7 +136,11 @@ class Riccati(NamedTuple):
                 xp.minimum(input_pivot, link_pivot),
             )
 
-        stages = rows.stiffen(hessian, weights), rows.dynamics, rows.split(weights)[0]
+        stages = (
+            rows.stiffen(hessian, weights),
+            rows.dynamics,
+            rows.split(weights)[0] * rows.lead**2,
+        )
         *factors, pivots = flow.scan(backward, xp.zeros_like(identity), stages, reverse=True)
         return Riccati(rows.dynamics, *factors), pivots.min()
 

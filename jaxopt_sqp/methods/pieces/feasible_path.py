@@ -86,8 +86,8 @@ class FeasiblePath(Method[Memory]):
         iterate, seeker, seeking = first_iterate(form, request), None, flag(False)
         point = iterate.point
         if form.m:
-            tight = Request(point.x, None, TIGHTNESS * request.tol, count(np.iinfo(np.int32).max))
-            seeker = SQP(self.hessian)._start(form.without_objective(), tight)
+            tight = Request(iterate.x, None, TIGHTNESS * request.tol, count(np.iinfo(np.int32).max))
+            seeker = SQP(self.hessian)._begin(form.without_objective(), tight)
             seeking = self._needs_first_phase(form, seeker[0])
         return iterate, Memory(
             seeking,
@@ -100,6 +100,11 @@ class FeasiblePath(Method[Memory]):
             least_residual=form.number(np.inf),
             own=self._own_memory(form),
         )
+
+    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        point = iterate.point
+        estimate = Curvature.of(form, self.hessian).start(point, slope_at(point))
+        return memory._replace(estimate=estimate, radius=length(point.x), impatience=count(0))
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory
@@ -129,11 +134,13 @@ class FeasiblePath(Method[Memory]):
             return seeker[0].running & ((taken == 0) | near)
 
         seeker = flow.while_loop(
-            unfinished, lambda s: method._advance(constraints, *s)[:2], memory.seeker
+            unfinished, lambda s: method._take(constraints, *s)[:2], memory.seeker
         )
-        after, x = seeker[0], seeker[0].point.x
-        point = after.point._replace(value=form.objective(x), gradient=form.gradient(x))
-        needed = self._needs_first_phase(form, after)
+        after = seeker[0]
+        point = form.converted(after.point, after.units.scale)
+        x, noise = point.x, form.units.noise
+        point = point._replace(value=form.objective(x), gradient=form.gradient(x), noise=noise)
+        needed = self._needs_first_phase(form.in_units(after.units), after)
         seeking = after.running & needed
         lost = ~all_finite(point) | (needed & ~is_feasible(form, point, iterate.gauge))
         estimate = Curvature.of(form, self.hessian).start(point, slope_at(point))

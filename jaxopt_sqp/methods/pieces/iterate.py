@@ -6,25 +6,33 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     PyTree,
     all_finite,
     count,
+    epsilon,
+    finite_or_zero,
+    flag,
+    generic_vector,
     length,
     norm,
     select,
     sizes,
     smallest,
 )
-from jaxopt_sqp.optimality.kkt import Check, Gauge, check_kkt, conflict
+from jaxopt_sqp.optimality.kkt import Admissible, Check, Gauge, check_kkt, conflict, fading_price
+from jaxopt_sqp.optimality.noise import NOISE_EVALUATIONS, measure_noise
+from jaxopt_sqp.optimality.scales import Origin, rescaling
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # Feasible iterates this many times farther out than the start are diverging.
 DIVERGED = 1e15
 # A start at which the functions are not finite is moved off its bounds by this share, as in IPOPT.
 INWARD = 1e-2
+# One at which only a derivative is not finite is moved aside by this share of that.
+ASIDE = 1e-2
 
 
 class Request(NamedTuple):
@@ -34,6 +42,7 @@ class Request(NamedTuple):
     multipliers: PyTree | None
     tol: Array
     max_steps: Array
+    origin: Origin | None = None  # set once x is flat
 
 
 class Iterate(NamedTuple):
@@ -44,13 +53,19 @@ class Iterate(NamedTuple):
     status: Array
     steps: Array
     evaluations: Evaluations
-    steepness: Array  # see `check_kkt`
+    units: Units  # of the point
+    curvatures: Array  # the diagonal of the Lagrangian's Hessian, by secants
     gauge: Gauge
     max_steps: Array
 
     @property
     def running(self) -> Array:
         return (self.status == Status.MAX_STEPS.value) & (self.steps < self.max_steps)
+
+    @property
+    def x(self) -> Array:
+        """In the user's units."""
+        return self.point.x * self.units.scale
 
 
 class Info(NamedTuple):
@@ -70,44 +85,57 @@ class Info(NamedTuple):
 def first_iterate(
     form: Form,
     request: Request,
-    evaluate: Callable[[Array], Point] | None = None,
+    evaluate: Callable[[Form, Array], Point] = lambda form, x: form.linearise(x, *form.values(x)),
     test: bool = True,
 ) -> Iterate:
     """Move the start inside the bounds and evaluate it. Without `test`, it cannot be `SOLVED`."""
-    evaluate = evaluate or (lambda x: form.linearise(x, *form.values(x)))
+    assert request.origin is not None
     low, high = (xp.concatenate(pair) for pair in ((form.low, form.lower), (form.high, form.upper)))
     valid = ((low <= high) & (low < np.inf) & (high > -np.inf)).all() & all_finite(request.x)
     x = xp.where(valid, xp.clip(request.x, form.lower, form.upper), request.x)
-    point, finite, tries = _evaluate_inside(form, x, evaluate)
-    gauge, zero = Gauge.at(form, point, request.tol), form.number(0)
+    point, finite, tries = _evaluate_nearby(form, x, evaluate)
+    slope = norm(point.gradient * request.origin.size / form.scale)
+    gauge = Gauge(request.tol, request.origin, slope, xp.zeros_like(form.low), form.number(np.inf))
     multipliers = xp.zeros_like(form.low) if request.multipliers is None else request.multipliers
-    if test:
-        check, steepness, probed = check_kkt(form, point, multipliers, gauge, zero + np.inf)
-        steepness = xp.where(probed, steepness, 0)
-    else:
-        check, _, _ = check_kkt(form, point, multipliers, gauge, zero, probe=False)
-        check, steepness, probed = check._replace(optimal=xp.asarray(False)), zero, count(0)
+    # Nothing has shown yet that a small variable is larger than it looks.
+    wary = request.origin._replace(size=xp.where(x == 0, request.origin.size, 0))
+    test = test and not form.layout.difference_step
+    check, steepness, probed = check_kkt(
+        form, point, multipliers, gauge._replace(origin=wary), test=test
+    )
     status = first_status(
         (~valid, Status.INVALID_INPUT), (~finite, Status.NON_FINITE), (check.optimal, Status.SOLVED)
     )
     evaluations = Evaluations(tries, tries + count(probed), count(0))
-    return Iterate(point, check, status, count(0), evaluations, steepness, gauge, request.max_steps)
+    gauge = gauge._replace(steepness=xp.where(probed, steepness, 0))
+    return Iterate(
+        point,
+        check,
+        status,
+        count(0),
+        evaluations,
+        form.units,
+        xp.zeros_like(x),
+        gauge,
+        request.max_steps,
+    )
 
 
-def _evaluate_inside(
-    form: Form, x: Array, evaluate: Callable[[Array], Point]
+def _evaluate_nearby(
+    form: Form, x: Array, evaluate: Callable[[Form, Array], Point]
 ) -> tuple[Point, Array, Array]:
-    """Evaluate at x or, if that fails on a bound (as log(x) does at 0), a little way inside."""
-    if not form.bounded:
-        point = evaluate(x)
-        return point, all_finite(point), count(1)
+    """Evaluate at x. If that fails, as log(x) does on a bound or the gradient of a norm at zero,
+    step off the bounds, and then aside too if the values themselves were finite."""
     margin = INWARD * xp.minimum(form.upper - form.lower, sizes(x))
     inside = xp.where(x == form.lower, x + margin, xp.where(x == form.upper, x - margin, x))
+    aside = form.move(inside, ASIDE * margin * generic_vector(form.n, form.dtype))
+    off_bounds = (inside != x).any()
 
     def attempt(number: Array) -> tuple[tuple[Point, Array], Array]:
-        point = evaluate(xp.where(number == 0, x, inside))
-        finite = all_finite(point)
-        return (point, finite), finite | (number > 0) | (inside == x).all()
+        last = (number > 1) | ((number == 1) & ~off_bounds)
+        point = evaluate(form, xp.where(number == 0, x, xp.where(last, aside, inside)))
+        finite, defined = all_finite(point), all_finite(point.value, point.constraints)
+        return (point, finite), finite | last | ~(defined | (off_bounds & (number == 0)))
 
     (point, finite), tries = flow.until(attempt)  # a loop, so that the functions are compiled once
     return point, finite, tries
@@ -149,53 +177,116 @@ def conclude(
     multipliers: Array,
     spent: Evaluations,
     stuck: Array,
-    weights: Array | None = None,
-    admissible: Callable[[Array], Array] | None = None,
+    weights: Array,
+    admissible: Admissible | None = None,
+    vouched: Array | bool = False,
 ) -> Iterate:
-    """The iterate after a step to `point`, with the KKT test made and the status set.
+    """The iterate after a step to `point`, in units that suit it, with the KKT test made.
 
-    A method that is `stuck` ends as `INFEASIBLE` if `weights` (by default the multipliers) prove
-    that constraints conflict, and otherwise as `STALLED`.
+    A method that is `stuck` goes on if the units have changed. If not, it ends as `INFEASIBLE` if
+    `weights` prove that constraints conflict, and otherwise as `STALLED`. Multipliers of faded
+    constraints count only if the method has `vouched` for them.
     """
     old = iterate.point
-    distance = norm(point.x - old.x) / length(point.x)
-    secant = norm(point.gradient - old.gradient) / (distance + smallest(distance))
-    still = stuck | (distance <= iterate.gauge.tol)
-    steepness = xp.where(still, np.inf, xp.maximum(iterate.steepness, secant))
-    check, steepness, probed = check_kkt(
-        form, point, multipliers, iterate.gauge, steepness, admissible
-    )
-    steepness = xp.where(xp.isfinite(steepness), steepness, iterate.steepness)
-
-    infeasible = xp.asarray(False)
+    new = iterate._replace(steps=iterate.steps + 1, evaluations=add(iterate.evaluations, spent))
+    new, changed = remeasure(form, new, point, multipliers, stuck)
+    form, point, stuck = form.in_units(new.units), new.point, stuck & ~changed
+    check, steepness, probed = check_kkt(form, point, multipliers, new.gauge, admissible)
+    infeasible = flag(False)
     if form.m:
-
-        def diagnose() -> tuple[Array, Array, Array]:
-            proof = multipliers if weights is None else weights
-            proven, at_bounds = conflict(form, point, proof)
-            return proven, *select(proven, (proof, at_bounds), check[:2])
-
-        infeasible, multipliers, at_bounds = flow.cond(
-            stuck & ~check.feasible, diagnose, lambda: (infeasible, *check[:2])
+        infeasible, check = flow.cond(
+            stuck & ~check.feasible,
+            lambda: _diagnose(form, point, check, weights),
+            lambda: (infeasible, check),
         )
-        check = check._replace(multipliers=multipliers, bound_multipliers=at_bounds)
-
+    faded = (abs(check.multipliers) > fading_price(point, new.gauge)).any()
+    # Differences say little of a variable whose scale is not settled.
+    proven = (vouched | ~faded) & ~(changed & bool(form.layout.difference_step))
     overflowing = point.value < -1 / smallest(point.value)
-    diverging = overflowing | (length(point.x) > DIVERGED * iterate.gauge.length)
+    diverging = overflowing | (abs(new.x) > DIVERGED * new.gauge.origin.size).any()
     status = first_status(
-        (check.optimal, Status.SOLVED),
+        (check.optimal & proven, Status.SOLVED),
         (check.feasible & diverging & (point.value < old.value), Status.UNBOUNDED),
         (infeasible, Status.INFEASIBLE),
         (stuck, Status.STALLED),
     )
-    function, gradient, hessian = (
-        total + more for total, more in zip(iterate.evaluations, spent, strict=True)
+    gauge = new.gauge._replace(
+        steepness=xp.where(xp.isfinite(steepness), steepness, iterate.gauge.steepness)
     )
+    evaluations = new.evaluations._replace(gradient=new.evaluations.gradient + count(probed))
+    return new._replace(check=check, status=status, evaluations=evaluations, gauge=gauge)
+
+
+def add(first: Evaluations, second: Evaluations) -> Evaluations:
+    return Evaluations(*(a + b for a, b in zip(first, second, strict=True)))
+
+
+def _diagnose(form: Form, point: Point, check: Check, weights: Array) -> tuple[Array, Check]:
+    proven, at_bounds = conflict(form, point, weights)
+    return proven, select(
+        proven, check._replace(multipliers=weights, bound_multipliers=at_bounds), check
+    )
+
+
+def remeasure(
+    form: Form, iterate: Iterate, point: Point, multipliers: Array, stuck: Array
+) -> tuple[Iterate, Array]:
+    """The iterate at a new point, with what the step showed of the curvature, and whether that
+    called for other units."""
+    old, gauge = iterate.point, iterate.gauge
+    step, turn = point.x - old.x, point.gradient - old.gradient
+    change = turn - form.pull(point.jacobian, multipliers) + form.pull(old.jacobian, multipliers)
+    moved = abs(step) > epsilon(step) ** 0.5 * abs(point.x) + smallest(step)
+    if point.noise is not None:
+        moved = abs(step) > point.noise.step
+    curvatures = xp.where(moved, finite_or_zero(abs(change / step)), iterate.curvatures)
+    factor = rescaling(form, point, curvatures, gauge.origin)
+    changed = (factor != 1).any()
+    scale, form = form.scale, form.in_units(form.units._replace(scale=form.scale * factor))
+    old, point = form.converted(old, scale), form.converted(point, scale)
+
+    distance = norm(step / factor) / length(point.x)
+    still = stuck | (distance <= gauge.tol)
+    secant = norm(turn * factor) / (distance + smallest(distance))
+    bends = abs(form.row_norms(point.jacobian) - form.row_norms(old.jacobian)) / distance
+    gauge = gauge._replace(
+        steepness=xp.where(
+            still, np.inf, xp.maximum(xp.where(changed, 0, gauge.steepness), secant)
+        ),
+        bends=xp.where(moved.any(), bends, gauge.bends),
+    )
+    new = iterate._replace(
+        point=point, units=form.units, curvatures=curvatures * factor**2, gauge=gauge
+    )
+    if point.noise is None:
+        return new, changed
+    new, noisier = _listen(form, new, old, still | changed)
+    return new, changed | noisier
+
+
+def _listen(form: Form, iterate: Iterate, old: Point, doubtful: Array) -> tuple[Iterate, Array]:
+    """Measure the noise again if it may have changed. If the step of the differences then changes
+    much, they are taken again, and that is returned too."""
+    point, before = iterate.point, form.units.noise
+    assert before is not None
+    noisy = before.step > 2 * form.layout.difference_step
+
+    def measure() -> tuple[Point, Evaluations, Array]:
+        noise = measure_noise(form, point.x)
+        different = (noise.step > 2 * before.step) | (noise.step < before.step / 2)
+        noise = noise._replace(step=xp.where(different, noise.step, before.step))
+        anew = form.in_units(form.units._replace(noise=noise))
+        again = flow.cond(
+            different, lambda: anew.linearise(*point[:3]), lambda: point._replace(noise=noise)
+        )
+        return again, Evaluations(count(NOISE_EVALUATIONS), count(different), count(0)), different
+
+    fallen = abs(point.value - old.value) > abs(point.value) / 2
+    nothing = Evaluations(count(0), count(0), count(0))
+    point, spent, different = flow.cond(
+        doubtful | (noisy & fallen), measure, lambda: (point, nothing, flag(False))
+    )
+    units = iterate.units._replace(noise=point.noise)
     return iterate._replace(
-        point=point,
-        check=check,
-        status=status,
-        steps=iterate.steps + 1,
-        evaluations=Evaluations(function, gradient + count(probed), hessian),
-        steepness=steepness,
-    )
+        point=point, units=units, evaluations=add(iterate.evaluations, spent)
+    ), different

@@ -14,6 +14,7 @@ from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.pieces.subproblem import pose
 from jaxopt_sqp.optimality.kkt import ROUNDINGS, is_feasible
+from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.problem.solution import Evaluations, Status
@@ -26,7 +27,16 @@ from jaxopt_sqp.safeguards.guard import (
     rescaled,
     review_step,
 )
-from jaxopt_sqp.safeguards.steps import LEAVE_SADDLE, Goal, Guard, Plan, Progress, Subproblem
+from jaxopt_sqp.safeguards.steps import (
+    LEAVE_SADDLE,
+    LEAVE_STALL,
+    RESTORE,
+    Goal,
+    Guard,
+    Plan,
+    Progress,
+    Subproblem,
+)
 
 
 class Memory(NamedTuple):
@@ -128,6 +138,23 @@ class SequentialQP(Method[Memory]):
         acceptance, radius = self.acceptance._init(multipliers), self._first_radius(form, point)
         return iterate, Memory(multipliers, count(sides), estimate, acceptance, radius, guard)
 
+    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        point, guard = iterate.point, memory.guard
+        guard = guard._replace(
+            objective_scale=slope_at(point),
+            row_scale=nonzero_row_slopes(form, point),
+            impatience=count(0),
+            kind=xp.where(guard.kind == LEAVE_STALL, RESTORE, guard.kind),
+        )
+        return memory._replace(
+            estimate=self._curvature(form).start(
+                point, goal_of(guard, point, memory.multipliers).slope
+            ),
+            acceptance=self.acceptance._init(form.low),
+            radius=self._first_radius(form, point),
+            guard=guard,
+        )
+
     def _plan(
         self,
         form: Form,
@@ -207,7 +234,14 @@ def _test(
     multipliers = xp.where(kept, iterate.check.multipliers, plan.multipliers)
     spent = Evaluations(step.trials, arrival.gradients, step.model.hessians)
     result = conclude(
-        form, iterate, arrival.point, multipliers, spent, stuck | confirmed, plan.multipliers
+        form,
+        iterate,
+        arrival.point,
+        multipliers,
+        spent,
+        stuck | confirmed,
+        plan.multipliers,
+        vouched=True,
     )
     result = result._replace(steps=result.steps - count(confirmed))
     if not (exact and form.has_objective):

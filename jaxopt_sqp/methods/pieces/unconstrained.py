@@ -5,13 +5,12 @@ the constraints are met, the parameter is tightened and the scales are measured 
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.form import Form, Noise, Point
 from jaxopt_sqp.algebra.matrix_free import MatrixFreeForm
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -138,7 +137,7 @@ class UnconstrainedSequence(Method[Memory]):
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         if self._guarded:
-            iterate = first_iterate(form, request, lambda x: _guarded_point(form, x), test=False)
+            iterate = first_iterate(form, request, _guarded_point, test=False)
         else:
             iterate = first_iterate(form, request)
         point, zero = iterate.point, count(0)
@@ -164,6 +163,19 @@ class UnconstrainedSequence(Method[Memory]):
             point=point._replace(value=xp.where(outside, np.inf, point.value))
         )
         return iterate, Memory(stage, iterate.check.multipliers, inner)
+
+    def _first_noise(self, form: Form, x: Array) -> Noise:
+        return super()._first_noise(form.without_objective() if self._guarded else form, x)
+
+    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        outside = memory.stage.outside
+        point = iterate.point._replace(value=xp.where(outside, 0, iterate.point.value))
+        stage = memory.stage._replace(
+            objective_scale=form.number(0), idle=count(0), least_residual=form.number(np.inf)
+        )
+        stage = _measured(form, point, stage)
+        inner = self._minimiser.init(self._merit(form, stage), point, stage.objective_scale)
+        return memory._replace(stage=stage, inner=inner)
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory
@@ -195,7 +207,7 @@ class UnconstrainedSequence(Method[Memory]):
         spent = Evaluations(
             outcome.trials + extra.function, gradients + extra.gradient, extra.hessian
         )
-        admissible = partial(_admissible, form) if self._guarded else None
+        admissible = _admissible if self._guarded else None
         new = new._replace(value=xp.where(after.outside, np.inf, new.value))
         stuck = after.last_problems >= LAST_PROBLEMS
         proof = merit.terms.multipliers(new.constraints)
@@ -288,7 +300,7 @@ def _guarded_point(form: Form, x: Array) -> Point:
         lambda: (form.objective(x), form.gradient(x)),
         lambda: (form.number(0), xp.zeros_like(x)),
     )
-    return Point(x, value, constraints, gradient, form.jacobian(x))
+    return Point(x, value, constraints, gradient, form.jacobian(x), form.units.noise)
 
 
 def _distance(form: Form, stage: Stage, constraints: Array) -> Array:

@@ -1,0 +1,61 @@
+"""Measure the noise in a black box's values, and choose the step of its finite differences.
+
+High differences along a short line remove what is smooth (Moré and Wild, 2011). What is left is
+noise only if it is the same on a longer line, since a kink or a tight bend grows with the line.
+"""
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Noise
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, sizes
+
+# Between the points of each line, in lengths. Values rounded to a few digits are level on the
+# shorter lines.
+SPACINGS = (1e-6, 1e-4, 1e-2)
+POINTS = 7
+NOISE_EVALUATIONS = len(SPACINGS) * POINTS
+# Two lines show the same noise if their estimates are within this factor.
+AGREEMENT = 10
+# Fourth differences of independent noise are this many times its deviation.
+AMPLIFICATION = 70**0.5
+LONGEST_STEP = 0.02
+
+
+def measure_noise(form: Form, x: Array) -> Noise:
+    direction = sizes(x) * generic_vector(form.n, form.dtype)
+    reach = 2 * POINTS * SPACINGS[-1] * direction
+    direction = xp.where((x + reach < form.lower) | (x + reach > form.upper), -direction, direction)
+    room = xp.where(direction > 0, form.upper - x, x - form.lower)
+    direction = direction * xp.minimum(1, room / abs(reach))
+
+    def values(offset: Array) -> Array:
+        value, constraints = form.values(form.move(x, offset * direction))
+        return xp.concatenate([value[None], constraints])
+
+    # The lines leave x out, because a solution often lies on a kink.
+    offsets = form.number(np.outer(SPACINGS, np.arange(1, POINTS + 1)).ravel())
+    lines = flow.map_rows(values, offsets).reshape(len(SPACINGS), POINTS, -1)
+    deviation = xp.maximum(_deviation(lines), epsilon(x) * finite_or_zero(abs(lines[0, 0])))
+    # With a third derivative as large as the first two, this step makes the error least.
+    longest, spacing = lines[-1], SPACINGS[-1]
+    variation = abs(xp.diff(longest, axis=0)) / spacing
+    variation = variation.max(axis=0) + abs(xp.diff(longest, 2, axis=0)).mean(axis=0) / spacing**2
+    step = xp.minimum(xp.cbrt(finite_or_zero(deviation / variation).max()), LONGEST_STEP)
+    return Noise(deviation[0], deviation[1:], xp.maximum(step, form.layout.difference_step))
+
+
+def _deviation(lines: Array) -> Array:
+    """The noise of each function, from its values by line and by point."""
+    estimates = (
+        finite_or_zero(xp.sqrt((xp.diff(lines, 4, axis=1) ** 2).mean(axis=1))) / AMPLIFICATION
+    )
+    level = (xp.diff(lines, axis=1) == 0).any(axis=1)
+    short, middle, long = estimates
+    agreed = xp.where(middle <= AGREEMENT * short, xp.maximum(short, middle), 0)
+    # The least jump between rounded values is their unit, and half of that is their error.
+    jumps = abs(xp.diff(lines, axis=1))
+    unit = finite_or_zero(xp.where(jumps > 0, jumps, np.inf).min(axis=(0, 1)))
+    rounded = xp.minimum(unit / 2, xp.where(level[1], long, xp.maximum(middle, short)))
+    return xp.where(level[0], xp.maximum(rounded, agreed), agreed)
