@@ -17,7 +17,7 @@ from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.cache import FunctionCache
 from jaxopt_sqp.backend.sharding import replicated
 from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.problem.inputs import without_functions
+from jaxopt_sqp.problem.identity import without_functions
 
 # Enough to fill an accelerator, and little memory beside the results of small problems.
 DEFAULT_CHUNK_SIZE = 16384

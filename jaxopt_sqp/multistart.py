@@ -15,6 +15,7 @@ from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.methods.sqp import SQP
+from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.inputs import is_number_list, ravel, read_start, unravel
 from jaxopt_sqp.problem.normalise import flat_bounds, stated
 from jaxopt_sqp.problem.problem import Statement
@@ -110,7 +111,7 @@ def multistart(
     if is_concrete(hits):
         found = int((hits > 0).sum())
         optima, hits = jax.tree.map(lambda a: a[:found], (optima, hits))
-    return MultiStart(best, solutions, starts, optima, hits, labels)
+    return restored(MultiStart(best, solutions, starts, optima, hits, labels))
 
 
 def _solve_member(start: Any, problem: Statement, *options: Any) -> Solution:

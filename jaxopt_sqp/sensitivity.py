@@ -26,14 +26,21 @@ from jaxopt_sqp.optimality.relaxation import Relaxed, relax
 from jaxopt_sqp.problem.solution import Solution
 
 
+class Ending(NamedTuple):
+    """What the derivative needs to know of how a solve ended."""
+
+    units: Units
+    smooth: Array  # not on a kink
+
+
 class _Settings(NamedTuple):
     tol: Array
     smoothing: Array | None
-    units: Units
+    ending: Ending
 
 
 def differentiable(
-    run: Callable[[Form, Request], tuple[Solution, Units]],
+    run: Callable[[Form, Request], tuple[Solution, Ending]],
     form: Form,
     request: Request,
     smoothing: Array | None,
@@ -58,8 +65,8 @@ def differentiable(
             return solution, replace(zeros, **_tangents(form, change, solution, settings))
 
     frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
-    solution, units = run(frozen, request)
-    return attach(form, solution, _Settings(request.tol, smoothing, units))
+    solution, ending = run(frozen, request)
+    return attach(form, solution, _Settings(request.tol, smoothing, ending))
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:
@@ -71,7 +78,8 @@ def _tangents(
     form: Form, change: Form, solution: Solution, settings: _Settings
 ) -> dict[str, Array]:
     form.check_differentiable()
-    (tol, smoothing, units), success = settings, solution.success
+    tol, smoothing, (units, smooth) = settings
+    success = solution.success & smooth
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
     # multiplying by zero would let its NaNs through to parameters that the batch shares.
     form = jax.tree.map(lambda a: jnp.where(success, a, lax.stop_gradient(a)), form)

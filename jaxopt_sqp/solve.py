@@ -1,5 +1,6 @@
 """The one loop around every method: termination, the best point, and history."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, get_args
 
@@ -8,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.execute import execute
-from jaxopt_sqp.algebra.form import Form, Units
-from jaxopt_sqp.backend import xp
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     PyTree,
+    count,
     entry,
     finite_or_zero,
+    flag,
     indices,
     norm,
     overwrite,
@@ -22,15 +25,17 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.backend.kernel import fuse_loop
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
-from jaxopt_sqp.methods.pieces.iterate import Iterate, Request
+from jaxopt_sqp.methods.kinks import CROSSINGS, Bundle, can_follow_kinks, crossings_of
+from jaxopt_sqp.methods.method import Method, State, dense_view, flatten_request, prepare
+from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.optimality.kkt import Check
+from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.normalise import normalise
 from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import History, Solution, Status
 from jaxopt_sqp.progress import print_start, print_step
-from jaxopt_sqp.sensitivity import differentiable
+from jaxopt_sqp.sensitivity import Ending, differentiable
 
 
 class _Options(NamedTuple):
@@ -52,6 +57,7 @@ class _Loop(NamedTuple):
     memory: PyTree  # the method's
     best: _Best
     history: History | None
+    crossings: Array | None = None  # of kinks, if there is a way to follow them
 
 
 def solve(
@@ -97,7 +103,8 @@ def solve(
     rows = int(request.max_steps) + 1 if history else 0
     options = _Options(method, rows, bool(verbose))
     given = problem, request.x, request, smoothing
-    return execute(_solve, options, *given, execution=execution, repeatable=not verbose)
+    solution = execute(_solve, options, *given, execution=execution, repeatable=not verbose)
+    return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
 
 
 def _solve(options: _Options, form: Form, request: Request, smoothing: Array | None) -> Solution:
@@ -125,9 +132,10 @@ def _structured(form: Form, flat: Solution) -> Solution:
     return Solution(**vars(flat) | structured)
 
 
-def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Units]:
-    """The solution, with flat vectors, and the units in which it ended."""
+def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Ending]:
+    """The solution, with flat vectors."""
     form = options.method._view(form)
+    kinked = can_follow_kinks(form) and options.method._may_leave_its_path()
 
     def start() -> _Loop:
         iterate, memory = options.method._begin(form, request)
@@ -137,21 +145,42 @@ def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Uni
             history = jax.tree.map(lambda a: xp.repeat(a[None], rows, axis=0), first)
         if options.verbose:
             print_start(iterate)
-        return _Loop(iterate, memory, _snapshot(iterate), history)
+        return _Loop(iterate, memory, _snapshot(iterate), history, count(0) if kinked else None)
 
-    def advance(loop: _Loop) -> _Loop:
-        iterate, memory, info = options.method._take(form, loop.iterate, loop.memory)
+    def advance(step: Callable[..., tuple[Iterate, PyTree, Info]], loop: _Loop) -> _Loop:
+        iterate, memory, info = step(loop.iterate, loop.memory)
         history = loop.history and _recorded(loop.history, loop.iterate, iterate)
         if options.verbose:
             print_step(loop.iterate, iterate, info)
-        return _Loop(iterate, memory, _better(iterate, loop.best), history)
+        crossings = loop.crossings
+        if crossings is not None:
+            crossings = crossings + crossings_of(form, loop.iterate, iterate)
+        return _Loop(iterate, memory, _better(iterate, loop.best), history, crossings)
 
-    return fuse_loop(
-        start,
-        lambda loop: loop.iterate.running,
-        advance,
-        lambda loop: (_finish(loop), loop.iterate.units),
-    )
+    def finish(loop: _Loop) -> tuple[Solution, Ending]:
+        def smoothly() -> tuple[Solution, Ending]:
+            return _finish(loop), Ending(loop.iterate.units, flag(True))
+
+        def on_a_kink() -> tuple[Solution, Ending]:
+            dense, bundle = dense_view(form), Bundle()
+            first = _Loop(*bundle.start(dense, loop.iterate), loop.best, loop.history)
+            last = flow.while_loop(
+                _running, partial(advance, partial(bundle.advance, dense)), first
+            )
+            return _finish(last), Ending(loop.iterate.units, flag(False))
+
+        if not kinked:
+            return smoothly()
+        stalled = (loop.iterate.running | (loop.iterate.status == Status.STALLED.value)) & (
+            loop.iterate.steps < request.max_steps
+        )
+        return flow.cond(stalled, on_a_kink, smoothly)
+
+    return fuse_loop(start, _running, partial(advance, partial(options.method._take, form)), finish)
+
+
+def _running(loop: _Loop) -> Array:
+    return loop.iterate.running & (loop.crossings is None or loop.crossings < CROSSINGS)
 
 
 def _snapshot(iterate: Iterate) -> _Best:
@@ -203,4 +232,5 @@ def _finish(loop: _Loop) -> Solution:
         reported(check.stationarity),
         reported(check.complementarity),
         history,
+        check.accuracy,
     )

@@ -35,6 +35,11 @@ class Noise(NamedTuple):
         """Three deviations of a central difference, and as much again for its truncation."""
         return 4 * (self.objective + abs(multipliers) @ self.constraints) / self.step
 
+    @property
+    def accuracy(self) -> Array:
+        """That error as a share of the functions' slopes, since the step was chosen to match."""
+        return 4 * self.step**2
+
 
 class Units(NamedTuple):
     """How a solve measures a problem at present."""

@@ -21,7 +21,8 @@ from jaxopt_sqp.algebra.qp.staged import solve_stages
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero, largest, stored
 from jaxopt_sqp.backend.pieces import piece
-from jaxopt_sqp.problem.inputs import ByIdentity, ravel
+from jaxopt_sqp.problem.identity import ByIdentity
+from jaxopt_sqp.problem.inputs import ravel
 
 
 def _table(tree: PyTree, stages: int, dtype: np.dtype) -> Array:

@@ -23,7 +23,8 @@ from jaxopt_sqp.control.stages import (
     varying,
 )
 from jaxopt_sqp.problem.constraints import Constraint, check_constraints, is_constraint
-from jaxopt_sqp.problem.inputs import ByIdentity, read_start
+from jaxopt_sqp.problem.identity import ByIdentity
+from jaxopt_sqp.problem.inputs import read_start
 from jaxopt_sqp.problem.problem import (
     Problem,
     StagedProblem,

@@ -60,6 +60,9 @@ class Sequence(Method[_Memory]):
     def _steps(self) -> int:
         return 2 * max(self.first._steps(), self.second._steps())
 
+    def _may_leave_its_path(self) -> bool:
+        return self.second._may_leave_its_path()
+
     def _needs_traces(self) -> bool:
         return self.first._needs_traces() or self.second._needs_traces()
 

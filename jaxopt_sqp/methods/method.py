@@ -1,6 +1,6 @@
 """The base of all methods, with the public `init` and `step`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import jax
@@ -19,6 +19,7 @@ from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
+from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, uses_differences
 from jaxopt_sqp.problem.problem import Problem, Statement
@@ -62,11 +63,13 @@ class Method(Generic[Memory]):
     ) -> State:
         """The state at the start. The arguments are those of `solve`."""
         stated, request = prepare(problem, x0, self, tol, max_steps)
-        return execute(_init, self, stated, request.x, request)
+        return _as_given(execute(_init, self, stated, request.x, request), x0)
 
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         """Take one step on the problem that `init` was given."""
-        return execute(_step, self, normalise(problem, state.x), state.x, *state._carry)
+        x = read_start(state.x) if _has_other_leaves(state.x) else state.x
+        new, info = execute(_step, self, normalise(problem, x), x, *state._carry)
+        return _as_given(new, state.x), info
 
     def _view(self, form: Form) -> Form:
         """The form that this method works on. Raises if it cannot solve the problem."""
@@ -111,9 +114,21 @@ class Method(Generic[Memory]):
     def _steps(self) -> int:
         return self._default_steps
 
+    def _may_leave_its_path(self) -> bool:
+        """Whether it promises nothing of its iterates that a way off a kink would have to keep."""
+        return True
+
     def _needs_traces(self) -> bool:
         """Whether it would refuse a problem with black boxes."""
         return isinstance(getattr(self, "hessian", None), Exact)
+
+
+def _has_other_leaves(x: PyTree) -> bool:
+    return not all(isinstance(leaf, jax.Array | np.ndarray) for leaf in jax.tree.leaves(x))
+
+
+def _as_given(state: State, x: PyTree) -> State:
+    return state if holds_carried(x) else replace(state, x=restored(state.x))
 
 
 def dense_view(form: Form) -> Form:

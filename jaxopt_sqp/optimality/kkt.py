@@ -34,6 +34,9 @@ NEARBY = 1e-2
 FAR = 100
 # Constraints conflict if their linearisations do not meet within this many lengths of x.
 CONFLICT_DISTANCE = 100
+# At a kink, stationarity is held to this share of the root of the tolerance, and the errors of the
+# linearisations to the square of that.
+KINK_SHARE = 0.1
 
 Admissible = Callable[[Form, Array], Array]
 
@@ -58,6 +61,19 @@ class Check(NamedTuple):
     complementarity: Array
     feasible: Array
     optimal: Array
+    accuracy: Array  # the tolerance, or what noise or a kink allowed
+
+
+class Blend(NamedTuple):
+    """A combination of gradients from several points, which stands for the gradient at a kink."""
+
+    multipliers: Array
+    residual: Array  # the Lagrangian's gradient
+    forces: Array  # the magnitudes of its terms
+    slope: Array  # of the objective
+    changes: Array  # of the Lagrangian's gradient over a length
+    error: Array  # of the linearisations, at the point that they are to stand for
+    blur: Array  # how far from their points the gradients were taken, in lengths
 
 
 def rounding(form: Form, point: Point) -> Array:
@@ -89,6 +105,10 @@ def fading_price(point: Point, gauge: Gauge) -> Array:
     return norm(point.gradient) / (10 * xp.sqrt(FADED * gauge.tol) * gauge.bends)
 
 
+def is_faded(point: Point, multipliers: Array, gauge: Gauge) -> Array:
+    return (abs(multipliers) > fading_price(point, gauge)).any()
+
+
 def _slacks(multipliers: Array, values: Array, low: Array, high: Array) -> Array:
     """The distance to the limit that the sign of each multiplier points at."""
     return xp.where(multipliers > 0, values - low, high - values)
@@ -107,15 +127,19 @@ class _Balance(NamedTuple):
         return xp.where(self.held, 0, abs(self.residual))
 
 
-def _balance(form: Form, point: Point, multipliers: Array, tol: Array) -> _Balance:
+def _balance(
+    form: Form, point: Point, multipliers: Array, tol: Array, blended: Array | None = None
+) -> _Balance:
     """Multipliers that point at no limit nearby are dropped, and bounds take what they can."""
     x, near = point.x, xp.sqrt(tol)
     slacks = _slacks(multipliers, point.constraints, form.low, form.high)
     slacks = slacks - xp.sign(slacks) * xp.minimum(abs(slacks), ROUNDINGS * rounding(form, point))
     touches = (slacks <= near * form.row_norms(point.jacobian, sizes(x))) | (form.low == form.high)
-    multipliers = xp.where(touches & (norm(point.gradient) > 0), multipliers, 0)
+    residual = blended
+    if residual is None:
+        multipliers = xp.where(touches & (norm(point.gradient) > 0), multipliers, 0)
+        residual = point.gradient - form.pull(point.jacobian, multipliers)
     complementarity = largest(abs(multipliers * finite_or_zero(slacks)))
-    residual = point.gradient - form.pull(point.jacobian, multipliers)
     if not form.bounded:
         return _Balance(multipliers, residual, xp.zeros(form.n, bool), complementarity)
     gaps = _slacks(residual, x, form.lower, form.upper)
@@ -141,6 +165,7 @@ def check_kkt(
     admissible: Admissible | None = None,
     nearby: float = NEARBY,
     test: bool = True,
+    stuck: Array | bool = False,
 ) -> tuple[Check, Array, Array]:
     """Test feasibility, stationarity, signs and complementarity. Without `test`, only measure.
 
@@ -166,6 +191,8 @@ def check_kkt(
         vanishes = (
             (unbalanced <= allowance).all() & complementary & _settled(form, point, balance, gauge)
         )
+        # If no step can move a variable, an effect that is lost in rounding counts as none.
+        changes = changes + xp.where(stuck, objective_rounding(point) / xp.sqrt(tol), 0)
         each = _each_balanced(form, point, balance, changes, tol * xp.maximum(slope, most), tol)
         return (balanced | vanishes) & each, most, flag(True)
 
@@ -178,12 +205,36 @@ def check_kkt(
     if test and form.has_objective:
         hopeful = valid & (balanced | nearly)
         optimal, steepness, probed = flow.cond(hopeful, examine, lambda: (no, gauge.steepness, no))
-    bound_multipliers = xp.where(balance.held, balance.residual, 0) / form.scale
-    residuals = largest(form.violations(point.constraints)), largest(unbalanced / form.scale)
-    check = Check(
-        balance.multipliers, bound_multipliers, *residuals, complementarity, feasible, optimal
+    return _report(form, point, balance, feasible, optimal, tol), steepness, probed
+
+
+def check_blend(form: Form, point: Point, blend: Blend, gauge: Gauge) -> Check:
+    """The same test at a kink, where the gradient is known less well than the value."""
+    tol, feasible = gauge.tol, is_feasible(form, point, gauge)
+    balance = _balance(form, point, blend.multipliers, tol, blend.residual)
+    unbalanced, error = balance.unbalanced, gradient_error(point, blend.multipliers)
+    accuracy = KINK_SHARE * xp.sqrt(tol)
+    balanced = largest(unbalanced) <= accuracy * blend.slope + error
+    each = (unbalanced <= xp.sqrt(tol) * (blend.forces + blend.changes) + error).all()
+    near = blend.error + balance.complementarity <= (
+        accuracy**2 + blend.blur
+    ) * blend.slope + ROUNDINGS * objective_rounding(point)
+    return _report(form, point, balance, feasible, feasible & balanced & each & near, accuracy)
+
+
+def _report(
+    form: Form, point: Point, balance: _Balance, feasible: Array, optimal: Array, tol: Array
+) -> Check:
+    return Check(
+        balance.multipliers,
+        xp.where(balance.held, balance.residual, 0) / form.scale,
+        largest(form.violations(point.constraints)),
+        largest(balance.unbalanced / form.scale),
+        balance.complementarity,
+        feasible,
+        optimal,
+        tol if point.noise is None else xp.maximum(tol, point.noise.accuracy),
     )
-    return check, steepness, probed
 
 
 def _is_balanced(
@@ -244,10 +295,8 @@ def _gradient_changes(
     residual = gradient - form.pull(form.jacobian(nearby), balance.multipliers)
     objective, lagrangian = abs(gradient - point.gradient), abs(residual - balance.residual)
     error = 2 * gradient_error(point, balance.multipliers)
-    return tuple(
-        finite_or_zero(xp.maximum(a - error, 0)) / distance
-        for a in (objective, objective + lagrangian)
-    )  # type: ignore[return-value]
+    own, both = (xp.maximum(change - error, 0) for change in (objective, objective + lagrangian))
+    return finite_or_zero(own) / distance, finite_or_zero(both) / distance
 
 
 def conflict(form: Form, point: Point, weights: Array) -> tuple[Array, Array]:

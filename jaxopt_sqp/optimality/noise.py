@@ -53,7 +53,9 @@ def _deviation(lines: Array) -> Array:
     )
     level = (xp.diff(lines, axis=1) == 0).any(axis=1)
     short, middle, long = estimates
-    agreed = xp.where(middle <= AGREEMENT * short, xp.maximum(short, middle), 0)
+    agreed = xp.where(
+        (middle <= AGREEMENT * short) & (short <= AGREEMENT * middle), xp.maximum(short, middle), 0
+    )
     # The least jump between rounded values is their unit, and half of that is their error.
     jumps = abs(xp.diff(lines, axis=1))
     unit = finite_or_zero(xp.where(jumps > 0, jumps, np.inf).min(axis=(0, 1)))

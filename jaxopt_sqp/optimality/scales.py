@@ -12,11 +12,19 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import finite_or_zero, length, norm, power_of_two, smallest
+from jaxopt_sqp.backend.arrays import (
+    epsilon,
+    finite_or_zero,
+    largest,
+    length,
+    norm,
+    power_of_two,
+    smallest,
+)
 
 # A scale is kept while it is within this factor of the variable's size.
 BAND = 32
-# Derivatives can vanish by accident, so they enlarge a scale by at most this factor a step,
+# Derivatives enlarge a scale by at most this factor a step,
 MAX_GROWTH = 64
 # and to no more than this factor above the variable's magnitude and the user's unit. A variable
 # that tends to zero has no size, so a scale also stays within this factor below the start's.
@@ -39,32 +47,86 @@ class Origin(NamedTuple):
 
 
 def scale_for(size: Array) -> Array:
-    """One, unless that is far from the size."""
-    return xp.where((size > BAND) | (size < 1 / BAND), power_of_two(size), 1)
+    """Ones, unless that is far from some variable's size."""
+    error = xp.maximum(size, 1 / size)
+    return xp.where((error > BAND).any() & (error > BAND**0.5), power_of_two(size), 1)
 
 
-def rescaling(form: Form, point: Point, curvatures: Array, origin: Origin) -> Array:
-    """The factor by which to change each scale. `curvatures` are the Hessian's diagonal, roughly."""
-    magnitude, usual = abs(point.x), origin.size / form.scale
-    sensitivity = sensitivities(form, point, curvatures)
-    size = xp.where(
-        sensitivity > 0, xp.minimum(1 / sensitivity, MAX_GROWTH), xp.minimum(usual, MAX_GROWTH)
-    )
-    width = form.upper - form.lower
-    size = xp.minimum(
-        xp.minimum(size, RANGE * xp.maximum(usual, magnitude)), xp.where(width > 0, width, 1)
-    )
-    return scale_for(xp.maximum(xp.maximum(size, magnitude), origin.least / form.scale))
+class Habits(NamedTuple):
+    """What the steps so far have shown of each variable, in its scale."""
+
+    magnitudes: Array
+    curvatures: Array  # the diagonal of the Lagrangian's Hessian, by secants
+    wishes: Array  # how far Newton's step in that variable alone would go
+
+    @staticmethod
+    def at(x: Array) -> "Habits":
+        return Habits(abs(x), xp.zeros_like(x), xp.zeros_like(x))
+
+    def after(
+        self, form: Form, old: Array, new: Array, residual: Array, change: Array, moved: Array
+    ) -> "Habits":
+        """Given the Lagrangian's gradient after a step, and its change.
+
+        Landing on zero says nothing of a variable's size, but staying small does.
+        """
+        visible = xp.minimum(abs(old), abs(new)) > epsilon(new) ** 0.5
+        magnitudes = xp.maximum(abs(new), xp.where(visible, abs(old), self.magnitudes))
+        curvatures = xp.where(moved, finite_or_zero(abs(change / (new - old))), self.curvatures)
+        room = xp.where(residual > 0, new - form.lower, form.upper - new)
+        return Habits(
+            magnitudes,
+            curvatures,
+            xp.where(residual == 0, 0, xp.minimum(abs(residual) / curvatures, room)),
+        )
+
+    def rescaled(self, factor: Array) -> "Habits":
+        return Habits(self.magnitudes / factor, self.curvatures * factor**2, self.wishes / factor)
 
 
-def sensitivities(form: Form, point: Point, curvatures: Array) -> Array:
+def rescaling(
+    form: Form,
+    old: Point,
+    point: Point,
+    before: Habits,
+    habits: Habits,
+    origin: Origin,
+    lost: Array,
+) -> Array:
+    """The factor by which to change each scale.
+
+    Derivatives can vanish by accident, so a scale grows only as far as its variable has wished to
+    go after two steps in a row. If the method is `lost`, it may also return to the start's.
+    """
+    usual, width = origin.size / form.scale, form.upper - form.lower
+    wish = xp.minimum(xp.minimum(before.wishes, habits.wishes), RANGE * usual)
+    most = xp.clip(xp.maximum(wish, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
+    size = xp.minimum(1 / sensitivities(form, old, point, habits), xp.where(width > 0, width, 1))
+    least = xp.maximum(habits.magnitudes, origin.least / form.scale)
+    return scale_for(xp.maximum(xp.minimum(size, most), least))
+
+
+def fresh_scale(form: Form, point: Point, curvatures: Array, origin: Origin) -> Array:
+    """A scale from one point alone, which is no larger than the start's or the variable itself."""
+    usual, magnitudes = origin.size / form.scale, abs(point.x)
+    habits = Habits(magnitudes, curvatures, xp.zeros_like(curvatures))
+    size = xp.minimum(1 / sensitivities(form, None, point, habits), usual)
+    return scale_for(xp.maximum(xp.maximum(size, magnitudes) * form.scale, origin.least))
+
+
+def sensitivities(form: Form, old: Point | None, point: Point, habits: Habits) -> Array:
     """How much a unit of each variable changes the functions, as a share of all their terms."""
-    magnitude, slopes = abs(point.x), abs(point.gradient)
-    terms = (slopes + curvatures * magnitude) @ magnitude
+    (magnitudes, curvatures, _), slopes = habits, abs(point.gradient)
+    terms = largest((slopes + curvatures * magnitudes) * magnitudes)
     share = xp.where(terms > smallest(terms), 1 / terms, 0)
     gaps = xp.minimum(abs(point.constraints - form.low), abs(point.constraints - form.high))
-    rows = form.push_magnitudes(point.jacobian, magnitude) + gaps
-    by_rows = form.pull_magnitudes(point.jacobian, xp.where(rows > smallest(rows), 1 / rows, 0))
+    rows = form.push_magnitudes(point.jacobian, magnitudes)
+    weights = xp.where(rows + gaps > smallest(rows), 1 / (rows + gaps), 0)
+    if old is not None:  # a constraint whose gradient is about to vanish says nothing of sizes
+        change = abs(rows - form.push_magnitudes(old.jacobian, magnitudes))
+        distance = norm(finite_or_zero((point.x - old.x) / magnitudes))
+        weights = xp.where(change < BAND * rows * distance, weights, 0)
+    by_rows = form.pull_magnitudes(point.jacobian, weights)
     return finite_or_zero(slopes * share + xp.sqrt(curvatures * share) + by_rows)
 
 

@@ -14,8 +14,9 @@ from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.cache import Unwatched
 from jaxopt_sqp.backend.host import call_host, on_host
 from jaxopt_sqp.backend.mode import call_users
+from jaxopt_sqp.problem.carried import Carried, restored
 from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
-from jaxopt_sqp.problem.inputs import ravel, shapes_of, spread, unravel
+from jaxopt_sqp.problem.inputs import is_array, ravel, shapes_of, spread, unravel
 from jaxopt_sqp.problem.problem import Arguments, read_bounds
 
 
@@ -70,7 +71,7 @@ class BlackBox(Unwatched):
         key = _shapes_key(x, args)
         if self.shape is None and key not in self._found:
             arrays, arguments = Arguments.split(args)
-            result = self.fn(jax.tree.map(_float64, x), *arguments.join(on_host(arrays)))
+            result = self.fn(restored(jax.tree.map(_float64, x)), *arguments.join(on_host(arrays)))
             self._found[key] = np.shape(result)
 
     def __call__(self, x: PyTree, *args: Any) -> Array:
@@ -78,7 +79,9 @@ class BlackBox(Unwatched):
 
     def within(self, guides: Sequence[Array] | None, x: PyTree, *args: Any) -> Array:
         """The value. `guides` are the problem's flat bounds, and widths for finite differences."""
-        x = jax.tree.map(jnp.asarray, x)
+        x = jax.tree.map(
+            lambda a: jnp.asarray(a) if is_array(a) and type(a) is not bool else Carried(a), x
+        )
         dtype = jnp.result_type(float, *jax.tree.leaves(x))
         simulator, operands = self.simulator(shapes_of(x, dtype), args, guides)
         return call_host(simulator, ravel(x, dtype), *map(jnp.asarray, operands))
@@ -118,7 +121,7 @@ class Simulator:
 
     def _call(self, function: Callable[..., Any], x: np.ndarray, arrays: Any) -> Any:
         return call_users(
-            function, unravel(_float64(x), self.variables), *self.arguments.join(arrays)
+            function, restored(unravel(_float64(x), self.variables)), *self.arguments.join(arrays)
         )
 
     def derivative(self, by: tuple[int, ...], *operands: Any) -> np.ndarray:

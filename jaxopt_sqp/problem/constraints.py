@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from jaxopt_sqp.problem.inputs import ByIdentity, check_limits, check_order
+from jaxopt_sqp.problem.identity import ByIdentity
+from jaxopt_sqp.problem.inputs import check_limits, check_order
 
 
 @jax.tree_util.register_pytree_node_class

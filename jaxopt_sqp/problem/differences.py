@@ -19,8 +19,8 @@ def differences(
     """The Jacobian by central differences, or by one-sided ones of the same order where a bound or
     a NaN is in the way. A fixed variable gets zero.
 
-    Each width is `step` times the variable's magnitude, and no less than any of the given `widths`.
-    Where none is given, it grows towards `step` itself until the values differ by enough.
+    Where no width is given, it is `step` times the variable's magnitude, and grows towards `step`
+    itself until the values differ by enough.
     """
     lower, upper = limits
     centre = cache(lambda: function(x))
@@ -46,7 +46,7 @@ def differences(
 
     def column(index: int) -> np.ndarray:
         if widths is not None and widths[index] > 0:
-            return slope(index, max(widths[index], step * abs(x[index])))
+            return slope(index, widths[index])
         width = step * (abs(x[index]) or 1)
         found = slope(index, width)
         while width < step and (abs(found) * width <= step**2 * abs(centre())).all():

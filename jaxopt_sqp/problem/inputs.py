@@ -1,53 +1,21 @@
 """Read starts, bounds and right-hand sides as users write them, and refuse bad ones."""
 
 import math
-import types
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.host import is_key
 from jaxopt_sqp.backend.sharding import replicated
 from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.problem.carried import Carried
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)
-
-
-@dataclass(frozen=True, eq=False)
-class ByIdentity:
-    """Makes any object, hashable or not, usable as the static part of a pytree."""
-
-    value: Any
-
-    def _key(self) -> Any:
-        if isinstance(self.value, types.MethodType):  # each access makes a new method object
-            return id(self.value.__self__), id(self.value.__func__)
-        return self.value if isinstance(self.value, str) else id(self.value)
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and self._key() == other._key()
-
-
-def without_functions(structure: PyTreeDef, functions: list[object]) -> Hashable:
-    """A pytree's structure, with whatever it holds `ByIdentity` moved to `functions`."""
-
-    def plain(static: object) -> object:
-        if isinstance(static, ByIdentity):
-            functions.append(static.value)
-            return ByIdentity
-        return tuple(map(plain, static)) if isinstance(static, tuple | list) else static
-
-    children = (without_functions(child, functions) for child in structure.children())
-    return plain(structure.node_data()), *children
 
 
 def is_array(value: Any) -> bool:
@@ -60,14 +28,24 @@ def is_number_list(value: Any) -> bool:
     )
 
 
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, bool) or (isinstance(leaf, jax.Array) and is_key(leaf)):
+        return False
+    return is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")
+
+
 def read_start(x0: Any) -> Any:
-    """The start as a pytree of arrays of one floating dtype. A list of numbers is one array."""
+    """The start as a pytree of arrays of one floating dtype. A list of numbers is one array,
+    and any other leaf is `Carried`."""
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
     if not any(isinstance(leaf, list) and leaf for leaf in leaves):
         leaves, structure = jax.tree.flatten(x0)  # among arrays, an empty list is just a branch
-    for leaf in leaves:
-        if not (is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")):
-            raise TypeError(f"The start must hold numbers, but holds a {type(leaf).__name__}.")
+    if not all(map(_is_numeric, leaves)):
+        if not any(map(_is_numeric, leaves)):
+            raise TypeError(f"The start must hold numbers, but holds a {type(leaves[0]).__name__}.")
+        return read_start(
+            jax.tree.unflatten(structure, [a if _is_numeric(a) else Carried(a) for a in leaves])
+        )
     arrays = [np.asarray(leaf) if is_concrete(leaf) else replicated(leaf) for leaf in leaves]
     if not sum(array.size for array in arrays):
         raise ValueError("The start is empty: there must be at least one variable.")
@@ -136,7 +114,7 @@ def spread(limit: Any, like: Any, missing: float, dtype: Any, what: str) -> Any:
 def _pieces(limit: Any, like: Any, missing: float, dtype: Any, what: str) -> Iterator[Any]:
     if hasattr(like, "shape"):
         yield _broadcast(limit, like.shape, missing, dtype, what)
-    elif limit is None or is_array(limit):
+    elif limit is None or is_array(limit) or isinstance(like, Carried):
         for leaf in jax.tree.leaves(like):
             yield _broadcast(limit, leaf.shape, missing, dtype, what)
     else:

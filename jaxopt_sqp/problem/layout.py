@@ -17,6 +17,7 @@ from jaxopt_sqp.backend.runner import Runner
 from jaxopt_sqp.backend.tracing import PYTHON_CALL, equations, pruned
 from jaxopt_sqp.backend.vectorise import vectorised
 from jaxopt_sqp.problem.black_box import BlackBox
+from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import is_constraint, named
 from jaxopt_sqp.problem.inputs import ravel, shapes_of, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
@@ -130,7 +131,9 @@ def flat_function(
     def flat(data: list[Array], x: Array) -> Array:
         guides, arrays = data[:3], data[3:]
         call = partial(function.within, guides) if isinstance(function, BlackBox) else function
-        result = checked_result(call(unravel(x, variables), *arguments.join(arrays)), name, scalar)
+        result = checked_result(
+            call(restored(unravel(x, variables)), *arguments.join(arrays)), name, scalar
+        )
         note_shapes(shapes_of(result, x.dtype))
         values = ravel(result, x.dtype)
         return values.reshape(()) if scalar else values

@@ -9,7 +9,8 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.problem.constraints import check_constraints
-from jaxopt_sqp.problem.inputs import ByIdentity, check_limits, check_order, is_array
+from jaxopt_sqp.problem.identity import ByIdentity
+from jaxopt_sqp.problem.inputs import check_limits, check_order, is_array
 
 
 class Statement:

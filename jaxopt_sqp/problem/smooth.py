@@ -8,17 +8,30 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, inputs_used, trace
+from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, inputs_used, trace, type_of
 
 # A function made of these alone has every derivative in both modes. Any other is tried out.
 _PLAIN = (ANY_SIZE | REDUCTIONS | {"dot_general", "cumsum", "scatter-add"}) - {
     "while",
     "custom_jvp_call",
     "custom_vjp_call",
+}
+_KINKED = {
+    "abs",
+    "max",
+    "min",
+    "clamp",
+    "select_n",
+    "reduce_max",
+    "reduce_min",
+    "sort",
+    "top_k",
+    "norm",
+    "hypot",
 }
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
 # for the Hessian of a function that has no larger arrays.
@@ -57,6 +70,13 @@ def _traces(function: Callable[..., Any], *args: Any) -> bool:
     return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
 
 
+def _is_kinked(equation: JaxprEqn) -> bool:
+    name = (
+        equation.params.get("name") if equation.primitive.name == "jit" else equation.primitive.name
+    )
+    return name in _KINKED and jnp.issubdtype(type_of(equation.outvars[0]).dtype, jnp.floating)
+
+
 def _length(jaxpr: Jaxpr) -> int:
     """The equations to differentiate, which leaves out those of a solve inside the function."""
     inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
@@ -86,6 +106,11 @@ class Smooth:
     @cached_property
     def calls_python(self) -> bool:
         return calls_python(self.traced.jaxpr)
+
+    @cached_property
+    def may_kink(self) -> bool:
+        """Whether its trace has an operation whose derivative can jump."""
+        return self.calls_python or any(map(_is_kinked, equations(self.traced.jaxpr)))
 
     @cached_property
     def is_long(self) -> bool:

@@ -41,8 +41,10 @@ _MESSAGES = {
     "constraint, or check the objective's sign.",
     Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or pass this solution as the "
     "next start.",
-    Status.STALLED: "No step makes progress, and the optimality conditions do not hold. Check that "
-    "the functions are smooth, use float64, or loosen `tol`.",
+    Status.STALLED: "No step makes progress, and the optimality conditions do not hold. If there is "
+    "a kink here, as of `abs`, `maximum` or a norm, replace |u| by a new variable t with "
+    "-t <= u <= t, max(a, b) by t >= a and t >= b, and a norm by its square. Otherwise use "
+    "float64, or loosen `tol`.",
     Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. Start "
     "elsewhere, or add bounds that keep x where the functions are defined.",
     Status.INVALID_INPUT: "The start is not finite, a limit is NaN, or a lower limit is above its "
@@ -88,6 +90,8 @@ class Solution:
         stationarity: the largest entry of the Lagrangian's gradient.
         complementarity: the largest product of a multiplier and its slack.
         history: the iterates, if `solve` was asked for them.
+        accuracy: the tolerance of the KKT test: `tol`, or what the noise of a black box or a kink
+            allowed. It is None in a solution that was stored without one.
     """
 
     x: Any
@@ -101,6 +105,7 @@ class Solution:
     stationarity: Array
     complementarity: Array
     history: History | None = None
+    accuracy: Array | None = None
 
     @property
     def success(self) -> Array:
@@ -139,6 +144,8 @@ class Solution:
             f"{float(self.stationarity):.1e}, complementarity {float(self.complementarity):.1e}",
             f"  evaluations  {counts[0]} function, {counts[1]} gradient, {counts[2]} Hessian",
         ]
+        if self.success and self.accuracy is not None:
+            lines[0] = f"{lines[0]}, to an accuracy of {float(self.accuracy):.0e}"
         if conflicts := self.conflicts:
             more = f" and {len(conflicts) - MAX_LISTED} more" * (len(conflicts) > MAX_LISTED)
             lines.append(f"  conflict     {', '.join(conflicts[:MAX_LISTED])}{more}")

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, flag, length, norm, smallest
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, flag, largest, length, norm, smallest
 from jaxopt_sqp.safeguards.steps import DESCEND, RESTORE, Goal, Guard, Progress, Review, Subproblem
 
 # The price of a violation starts at this many times the objective's slope.
@@ -25,10 +25,16 @@ POOR_SHARE, POOR_STEPS = 0.9, 3
 RESTORED_SHARE = 0.1
 
 
-def goal(guard: Guard, point: Point, multipliers: Array) -> Goal:
+def goal(form: Form, guard: Guard, point: Point, multipliers: Array) -> Goal:
+    """Where the gradient vanishes, the slope is what the way back to feasibility will give it."""
     caps = guard.price * guard.objective_scale / guard.row_scale
     growth = xp.where(guard.price > FIRST_PRICE, MULTIPLIER_GROWTH, 0)
-    slope = xp.maximum(norm(point.gradient), epsilon(point.x) * guard.objective_scale)
+    distance = largest(form.violations(point.constraints) / guard.row_scale) / length(point.x)
+    blocked = xp.where(point.gradient > 0, point.x == form.lower, point.x == form.upper)
+    slope = xp.maximum(
+        norm(xp.where(blocked, 0, point.gradient)),
+        xp.maximum(distance, epsilon(point.x)) * guard.objective_scale,
+    )
     return Goal(
         xp.ones_like(slope),
         xp.maximum(caps, growth * abs(multipliers)),

@@ -20,6 +20,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     select,
 )
+from jaxopt_sqp.optimality.kkt import ROUNDINGS
 from jaxopt_sqp.safeguards import restoration
 from jaxopt_sqp.safeguards.stalling import FAILURE_COST, PATIENCE
 from jaxopt_sqp.safeguards.steps import (
@@ -28,12 +29,13 @@ from jaxopt_sqp.safeguards.steps import (
     Guard,
     Plan,
     Progress,
+    Proposal,
     Review,
     Subproblem,
 )
 
 # Steps from one length down to this share of it are tried, and one must gain this many roundings.
-LEAST_ESCAPE, ESCAPE_ROUNDINGS = 1e-3, 100
+LEAST_ESCAPE, ESCAPE_ROUNDINGS = 1e-6, 100
 # Restoration tries this many ways out. The first two tilt the scaled violation by this slope.
 ESCAPES, TILT = 3, 1e-3
 # The shift is within a factor of about four of the lowest eigenvalue, so each inverse iteration
@@ -63,13 +65,23 @@ def direction(
 ) -> tuple[Array, Array]:
     """A step of one length, and whether it is worth trying."""
     _, qp, solution = subproblem
-    if exact:
-        step, usable = lowest_curvature(form, solution.factor, qp.hessian)
-    else:
-        step, usable = generic_vector(form.n, form.dtype), flag(True)
+    step, negative = lowest_curvature(
+        form, solution.factor, qp.hessian, INVERSE_ITERATIONS if exact else 1
+    )
+    usable = negative | (not exact)  # a model knows no curvature, so any tangent is worth a try
     step = _roomier(form, point, step * length(point.x), guard.row_scale)
     tilted = solution.step * (length(point.x) / norm(solution.step))
     return select(_tilt(form, guard) != 0, (tilted, all_finite(tilted)), (step, usable))
+
+
+def least_gain(point: Point, guard: Guard, proposal: Proposal) -> Array:
+    distance = proposal.distance(proposal.violations)
+    unit = xp.where(
+        guard.restoring, distance, guard.objective_scale * length(point.x) + abs(point.value)
+    )
+    return (
+        ESCAPE_ROUNDINGS * epsilon(unit) * unit + 2 * ROUNDINGS * proposal.noise * ~guard.restoring
+    )
 
 
 def plan(point: Point, guard: Guard, plan: Plan, curvature: Array) -> Plan:
@@ -77,8 +89,6 @@ def plan(point: Point, guard: Guard, plan: Plan, curvature: Array) -> Plan:
     the constraints' own curvature from hiding it."""
     proposal, size = plan.proposal, length(point.x)
     moderate = 2 * abs(proposal.multipliers) + guard.objective_scale / guard.row_scale
-    distance = proposal.distance(proposal.violations)
-    unit = xp.where(guard.restoring, distance, guard.objective_scale * size + abs(point.value))
     return plan._replace(
         first=xp.ones_like(size),
         least=xp.full_like(size, LEAST_ESCAPE),
@@ -89,11 +99,12 @@ def plan(point: Point, guard: Guard, plan: Plan, curvature: Array) -> Plan:
         ),
         penalised=flag(True),
         penalties=xp.where(guard.restoring, plan.penalties, moderate),
-        least_gain=ESCAPE_ROUNDINGS * epsilon(size) * unit,
+        least_gain=least_gain(point, guard, proposal),
     )
 
 
-def review_saddle(guard: Guard, progress: Progress) -> Review:
+def review_look(guard: Guard, progress: Progress) -> Review:
+    """After a look for a way down from a KKT point. Finding none is no failure."""
     guard = guard._replace(kind=count(DESCEND), detours=guard.detours + progress.accepted)
     return Review(guard, flag(False), progress.still)
 
@@ -111,7 +122,9 @@ def shows_minimum(point: Point, guard: Guard, plan: Plan, used: Array, strict: A
     return strict & near & (norm(new - old) <= CURVATURE_RANGE * norm(new)) & ~guard.restoring
 
 
-def lowest_curvature(form: Form, factor: Factor, hessian: Array) -> tuple[Array, Array]:
+def lowest_curvature(
+    form: Form, factor: Factor, hessian: Array, iterations: int
+) -> tuple[Array, Array]:
     """A tangent direction of about the least curvature, and whether that is clearly negative.
 
     Inverse iteration with the shifted Hessian needs nothing but the factor at hand.
@@ -122,7 +135,7 @@ def lowest_curvature(form: Form, factor: Factor, hessian: Array) -> tuple[Array,
         direction = factor.solve(-direction, targets)[0]
         return finite_or_zero(direction / norm(direction))
 
-    direction = flow.repeat(INVERSE_ITERATIONS, iterate, generic_vector(form.n, form.dtype))
+    direction = flow.repeat(iterations, iterate, generic_vector(form.n, form.dtype))
     noise = epsilon(direction) ** 0.5 * form.hessian_norm(hessian) * (direction @ direction)
     return direction, direction @ form.curve(hessian, direction) < -noise
 

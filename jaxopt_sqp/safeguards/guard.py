@@ -8,11 +8,12 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, flag, length, norm, select, smallest
 from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
-from jaxopt_sqp.safeguards import descent, escape, restoration
+from jaxopt_sqp.safeguards import descent, escape, release, restoration
 from jaxopt_sqp.safeguards.stalling import FAILURE_COST, PATIENCE, impatience_after
 from jaxopt_sqp.safeguards.steps import (
     DESCEND,
     LEAVE_STALL,
+    RELEASE,
     RESTORE,
     Goal,
     Guard,
@@ -25,6 +26,9 @@ from jaxopt_sqp.safeguards.steps import (
 
 # Restorations and escapes, together. Without a limit they could cycle.
 MAX_DETOURS = 30
+# Trial points may be this many lengths from feasibility, as measured at the last point that was
+# within the second figure of it.
+MAX_DISTANCE, NEARLY_FEASIBLE = 10, 1e-2
 
 
 def first_guard(form: Form, point: Point) -> Guard:
@@ -33,6 +37,7 @@ def first_guard(form: Form, point: Point) -> Guard:
         kind=count(DESCEND if form.has_objective else RESTORE),
         objective_scale=slope_at(point),
         row_scale=xp.ones_like(form.low),
+        ceilings=xp.ones_like(form.low),
         price=form.number(descent.FIRST_PRICE),
         elastic=no,
         poor_steps=zero,
@@ -51,14 +56,23 @@ def rescaled(form: Form, point: Point, guard: Guard, curvature: Array, first: Ar
     rows, earlier = row_slopes(form, point), xp.where(first, np.inf, guard.objective_scale)
     slope = xp.maximum(norm(point.gradient), xp.minimum(earlier, curvature * length(point.x)))
     frozen = guard.elastic | (guard.restoring & form.has_objective)
+    rows = xp.where(frozen | (rows <= smallest(rows)), guard.row_scale, rows)
+    # While steps stay far from feasibility the ceilings stand, so the violation cannot run away.
+    distance, size = (form.violations(point.constraints) / rows).sum(), length(point.x)
+    anchored = first | guard.restoring | (distance <= NEARLY_FEASIBLE * size)
     return guard._replace(
         objective_scale=xp.where(~frozen & (slope > smallest(slope)), slope, guard.objective_scale),
-        row_scale=xp.where(frozen | (rows <= smallest(rows)), guard.row_scale, rows),
+        row_scale=rows,
+        ceilings=xp.where(
+            anchored, rows * xp.maximum(2 * distance, MAX_DISTANCE * size), guard.ceilings
+        ),
     )
 
 
-def goal_of(guard: Guard, point: Point, multipliers: Array) -> Goal:
-    return select(guard.restoring, restoration.goal(guard), descent.goal(guard, point, multipliers))
+def goal_of(form: Form, guard: Guard, point: Point, multipliers: Array) -> Goal:
+    return select(
+        guard.restoring, restoration.goal(guard), descent.goal(form, guard, point, multipliers)
+    )
 
 
 def plan_step(
@@ -93,11 +107,14 @@ def plan_step(
         penalised=solution.elastic,
         penalties=goal.caps,
         least_gain=form.number(-np.inf),
+        ceilings=guard.ceilings,
         multipliers=multipliers,
         informative=usable & ~solution.elastic,
         pause=pause,
     )
     plan = select(guard.restoring, restoration.plan(plan, solution.elastic), plan)
+    share, least_gain = norm(step) / length(point.x), escape.least_gain(point, guard, plan.proposal)
+    plan = select(guard.kind == RELEASE, release.plan(plan, share, least_gain), plan)
     return select(guard.escaping, escape.plan(point, guard, plan, curvature), plan)
 
 
@@ -124,7 +141,8 @@ def review_step(form: Form, guard: Guard, progress: Progress) -> tuple[Review, A
     reviews = [
         lambda: descent.review(guard, progress),
         lambda: restoration.review(guard, progress, form.has_objective),
-        lambda: escape.review_saddle(guard, progress),
+        lambda: escape.review_look(guard, progress),
+        lambda: escape.review_look(guard, progress),
         lambda: escape.review_stall(guard, progress, form.has_objective),
     ]
     review = flow.pick(guard.kind, reviews)

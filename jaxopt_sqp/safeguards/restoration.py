@@ -7,6 +7,8 @@ objective is all restoration.
 
 from jax import Array
 
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import count, flag
 from jaxopt_sqp.safeguards.steps import DESCEND, RESTORE, Goal, Guard, Plan, Progress, Review
@@ -14,6 +16,13 @@ from jaxopt_sqp.safeguards.steps import DESCEND, RESTORE, Goal, Guard, Plan, Pro
 
 def goal(guard: Guard) -> Goal:
     return Goal(xp.zeros_like(guard.price), 1 / guard.row_scale, xp.ones_like(guard.price))
+
+
+def pose(form: Form, guard: Guard, qp: QP, floor: Array) -> QP:
+    """Where Newton's step has had to be cut short, damp it as Levenberg and Marquardt do."""
+    return qp._replace(
+        hessian=qp.hessian + xp.where(guard.poor_steps > 0, floor, 0) * form.identity()
+    )
 
 
 def plan(plan: Plan, elastic: Array) -> Plan:
@@ -25,5 +34,9 @@ def review(guard: Guard, progress: Progress, has_objective: bool) -> Review:
     restored = progress.feasible | (~progress.elastic & (progress.after <= guard.target))
     # A step that gains nothing although the radius has grown past x itself is on a plateau.
     idle = progress.failed | progress.still | (progress.accepted & progress.roomy)
-    kind = count(xp.where(restored & has_objective, DESCEND, RESTORE))
-    return Review(guard._replace(kind=kind), progress.failed, idle)
+    restored = restored & has_objective
+    damped = ~restored & (progress.short | (progress.elastic & (guard.poor_steps > 0)))
+    guard = guard._replace(
+        kind=count(xp.where(restored, DESCEND, RESTORE)), poor_steps=count(damped)
+    )
+    return Review(guard, progress.failed, idle)

@@ -13,8 +13,8 @@ from jax import Array
 from jaxopt_sqp.algebra.qp.program import QP, QPSolution
 from jaxopt_sqp.backend import xp
 
-# Descent, restoration, and an escape from a stationary point of either.
-DESCEND, RESTORE, LEAVE_SADDLE, LEAVE_STALL = range(4)
+# Descent and restoration; letting go of a faded constraint; leaving a stationary point of either.
+DESCEND, RESTORE, RELEASE, LEAVE_SADDLE, LEAVE_STALL = range(5)
 
 
 class Guard(NamedTuple):
@@ -23,6 +23,7 @@ class Guard(NamedTuple):
     kind: Array  # of the next step
     objective_scale: Array  # the objective's slope, and
     row_scale: Array  # each constraint's: a violation over its scale is a distance
+    ceilings: Array  # the violations of a trial point, over these, may add up to one
     price: Array  # of a unit distance from feasibility, over the objective's slope
     elastic: Array  # whether the last subproblem was
     poor_steps: Array
@@ -84,6 +85,7 @@ class Plan(NamedTuple):
     penalised: Array  # the `penalties` judge a trial, in place of the acceptance rule
     penalties: Array
     least_gain: Array
+    ceilings: Array
     multipliers: Array  # the best estimate
     informative: Array  # they are those of the goal, and so fit for its Hessian
     pause: Array  # the step is dropped, to test the current point with these multipliers

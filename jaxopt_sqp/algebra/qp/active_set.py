@@ -74,7 +74,7 @@ def solve_dense(qp: QP, sides: Array, floor: Array) -> QPSolution:
     hard = np.full(len(qp.low) - len(qp.cap), np.inf, qp.low.dtype)
     low, high, tolerance = (values / rows.norms for values in (qp.low, qp.high, qp.tolerance))
     cap = xp.concatenate([qp.cap, hard]) * rows.norms
-    scaled = _Scaled(rows, low, high, cap, tolerance, floor, flat_curvature(qp.hessian))
+    scaled = _Scaled(rows, low, high, cap, tolerance, floor, flat_curvature(qp.hessian, floor))
     wanted = (sides != 0) & xp.isfinite(xp.where(sides > 0, low, high))
     factor = factorise(qp.hessian, rows, wanted, floor, scaled.flat)
     no = xp.asarray(False)

@@ -180,13 +180,13 @@ def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Arr
     return Basis(solve_triangular(triangle, orthogonal.T), indices, slots), independent
 
 
-def flat_curvature(hessian: Array) -> Array:
+def flat_curvature(hessian: Array, floor: Array) -> Array:
     """For each variable, the curvature that cannot be told from zero.
 
     Along a direction v that is (flat·v)·v, so that one stiff variable does not flatten the rest.
     """
     scale = xp.abs(hessian) @ np.ones(len(hessian), hessian.dtype)
-    return CURVATURE_ROUNDINGS * epsilon(hessian) * scale + smallest(hessian)
+    return CURVATURE_ROUNDINGS * epsilon(hessian) * (scale + floor) + smallest(hessian)
 
 
 class Shifting(NamedTuple, Generic[Factors]):

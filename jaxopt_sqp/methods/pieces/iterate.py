@@ -13,7 +13,6 @@ from jaxopt_sqp.backend.arrays import (
     all_finite,
     count,
     epsilon,
-    finite_or_zero,
     flag,
     generic_vector,
     length,
@@ -22,9 +21,9 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
-from jaxopt_sqp.optimality.kkt import Admissible, Check, Gauge, check_kkt, conflict, fading_price
+from jaxopt_sqp.optimality.kkt import Admissible, Check, Gauge, check_kkt, conflict, is_faded
 from jaxopt_sqp.optimality.noise import NOISE_EVALUATIONS, measure_noise
-from jaxopt_sqp.optimality.scales import Origin, rescaling
+from jaxopt_sqp.optimality.scales import Habits, Origin, rescaling
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # Feasible iterates this many times farther out than the start are diverging.
@@ -54,7 +53,7 @@ class Iterate(NamedTuple):
     steps: Array
     evaluations: Evaluations
     units: Units  # of the point
-    curvatures: Array  # the diagonal of the Lagrangian's Hessian, by secants
+    habits: Habits
     gauge: Gauge
     max_steps: Array
 
@@ -115,7 +114,7 @@ def first_iterate(
         count(0),
         evaluations,
         form.units,
-        xp.zeros_like(x),
+        Habits.at(point.x),
         gauge,
         request.max_steps,
     )
@@ -191,7 +190,9 @@ def conclude(
     new = iterate._replace(steps=iterate.steps + 1, evaluations=add(iterate.evaluations, spent))
     new, changed = remeasure(form, new, point, multipliers, stuck)
     form, point, stuck = form.in_units(new.units), new.point, stuck & ~changed
-    check, steepness, probed = check_kkt(form, point, multipliers, new.gauge, admissible)
+    check, steepness, probed = check_kkt(
+        form, point, multipliers, new.gauge, admissible, stuck=stuck
+    )
     infeasible = flag(False)
     if form.m:
         infeasible, check = flow.cond(
@@ -199,7 +200,7 @@ def conclude(
             lambda: _diagnose(form, point, check, weights),
             lambda: (infeasible, check),
         )
-    faded = (abs(check.multipliers) > fading_price(point, new.gauge)).any()
+    faded = is_faded(point, check.multipliers, new.gauge)
     # Differences say little of a variable whose scale is not settled.
     proven = (vouched | ~faded) & ~(changed & bool(form.layout.difference_step))
     overflowing = point.value < -1 / smallest(point.value)
@@ -235,12 +236,15 @@ def remeasure(
     called for other units."""
     old, gauge = iterate.point, iterate.gauge
     step, turn = point.x - old.x, point.gradient - old.gradient
-    change = turn - form.pull(point.jacobian, multipliers) + form.pull(old.jacobian, multipliers)
+    residual = point.gradient - form.pull(point.jacobian, multipliers)
+    change = residual - old.gradient + form.pull(old.jacobian, multipliers)
     moved = abs(step) > epsilon(step) ** 0.5 * abs(point.x) + smallest(step)
     if point.noise is not None:
         moved = abs(step) > point.noise.step
-    curvatures = xp.where(moved, finite_or_zero(abs(change / step)), iterate.curvatures)
-    factor = rescaling(form, point, curvatures, gauge.origin)
+    habits = iterate.habits.after(form, old.x, point.x, residual, change, moved)
+    factor = rescaling(
+        form, old, point, iterate.habits, habits, gauge.origin, stuck | (point.noise is not None)
+    )
     changed = (factor != 1).any()
     scale, form = form.scale, form.in_units(form.units._replace(scale=form.scale * factor))
     old, point = form.converted(old, scale), form.converted(point, scale)
@@ -256,7 +260,7 @@ def remeasure(
         bends=xp.where(moved.any(), bends, gauge.bends),
     )
     new = iterate._replace(
-        point=point, units=form.units, curvatures=curvatures * factor**2, gauge=gauge
+        point=point, units=form.units, habits=habits.rescaled(factor), gauge=gauge
     )
     if point.noise is None:
         return new, changed

@@ -7,13 +7,10 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import PyTree, epsilon, length, norm, select
+from jaxopt_sqp.backend.arrays import PyTree, epsilon, norm, select
 from jaxopt_sqp.methods.pieces.search import Outcome
 from jaxopt_sqp.parts.acceptance import Acceptance, Judgement, Merit, Trial, judge_merit
 from jaxopt_sqp.safeguards.steps import Plan
-
-# A trial point may be this many lengths from feasibility, or twice as far as the current one.
-MAX_DISTANCE = 10
 
 
 @dataclass(frozen=True)
@@ -23,20 +20,15 @@ class Judge:
     prepared: PyTree  # the same, made ready for this plan
     plan: Plan
     weight: Array  # of the objective
-    farthest: Array
     negligible: Array
 
     @staticmethod
     def of(rule: Acceptance, memory: PyTree, point: Point, plan: Plan, weight: Array) -> "Judge":
         proposal = plan.proposal
-        distance = proposal.distance(proposal.violations)
-        farthest = xp.maximum(2 * distance, MAX_DISTANCE * length(point.x))
         # Over so short a step the functions change by less than their rounding, whatever that is.
         tiny = norm(plan.step) <= epsilon(point.x) ** 0.5 * norm(point.x)
         negligible = tiny & (plan.least_gain == -np.inf)
-        return Judge(
-            rule, memory, rule._prepare(memory, proposal), plan, weight, farthest, negligible
-        )
+        return Judge(rule, memory, rule._prepare(memory, proposal), plan, weight, negligible)
 
     def __call__(self, trial: Trial) -> Judgement:
         plan, proposal = self.plan, self.plan.proposal
@@ -49,7 +41,7 @@ class Judge:
                 plan.penalised, own, self.rule._judge(self.prepared, proposal, trial)
             )
         good = (judgement.accepted & (judgement.gain > plan.least_gain)) | self.negligible
-        near = proposal.distance(trial.violations) <= self.farthest
+        near = (trial.violations / plan.ceilings).sum() <= 1
         return judgement._replace(accepted=good & near)
 
     def memory_after(self, form: Form, outcome: Outcome) -> PyTree:

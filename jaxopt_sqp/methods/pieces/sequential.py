@@ -13,12 +13,12 @@ from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.pieces.subproblem import pose
-from jaxopt_sqp.optimality.kkt import ROUNDINGS, is_feasible
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, fading_price, is_feasible
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.safeguards import escape
+from jaxopt_sqp.safeguards import escape, release, restoration
 from jaxopt_sqp.safeguards.guard import (
     MAX_DETOURS,
     first_guard,
@@ -28,8 +28,10 @@ from jaxopt_sqp.safeguards.guard import (
     review_step,
 )
 from jaxopt_sqp.safeguards.steps import (
+    DESCEND,
     LEAVE_SADDLE,
     LEAVE_STALL,
+    RELEASE,
     RESTORE,
     Goal,
     Guard,
@@ -88,9 +90,13 @@ def quadratic_model(
         matrix() if form.has_objective else flow.cond(curved, matrix, lambda: 0 * form.identity())
     )
     guard = rescaled(form, point, guard, form.hessian_norm(hessian), iterate.steps == 0)
-    goal = goal_of(guard, point, memory.multipliers)
+    goal = goal_of(form, guard, point, memory.multipliers)
+    goal = select(
+        guard.kind == RELEASE, release.goal(goal, fading_price(point, iterate.gauge)), goal
+    )
     qp = pose(form, point, iterate.gauge, hessian, goal.caps)
     qp, floor = qp._replace(gradient=goal.weight * qp.gradient), goal.slope / reach
+    qp = select(guard.restoring, restoration.pose(form, guard, qp, floor), qp)
     qp, floor = select(guard.escaping, escape.pose(form, guard, qp, floor), (qp, floor))
     return Model(guard, goal, qp, floor, count(curved & curvature.exact))
 
@@ -148,7 +154,7 @@ class SequentialQP(Method[Memory]):
         )
         return memory._replace(
             estimate=self._curvature(form).start(
-                point, goal_of(guard, point, memory.multipliers).slope
+                point, goal_of(form, guard, point, memory.multipliers).slope
             ),
             acceptance=self.acceptance._init(form.low),
             radius=self._first_radius(form, point),
@@ -180,11 +186,13 @@ class SequentialQP(Method[Memory]):
         following = review.guard._replace(paused=step.plan.pause)
         switched = following.restoring != guard.restoring
         swamped = curvature.is_swamped(step.model.qp.hessian, step.solution.factor.shift)
-        fresh = curvature.start(new, goal_of(following, new, learnt.multipliers).slope)
+        fresh = curvature.start(new, goal_of(form, following, new, learnt.multipliers).slope)
         forgotten = self.acceptance._init(form.low)
         memory = Memory(
             multipliers=xp.where(switched, 0, learnt.multipliers),
-            sides=xp.where(review.failed | (guard.kind == LEAVE_SADDLE), 0, learnt.sides),
+            sides=xp.where(
+                review.failed | (guard.kind == LEAVE_SADDLE), 0, _on_bounds(form, new, learnt.sides)
+            ),
             estimate=select(review.failed | switched | swamped, fresh, learnt.estimate),
             acceptance=select(following.restoring, forgotten, learnt.acceptance),
             radius=xp.where(
@@ -193,6 +201,13 @@ class SequentialQP(Method[Memory]):
             guard=following,
         )
         return _test(form, iterate, before, memory, step, stuck, curvature.exact)
+
+
+def _on_bounds(form: Form, point: Point, sides: Array) -> Array:
+    """Variables that rest on a bound are held at first even without a multiplier, so that negative
+    curvature along them does not shift the Hessian for all the others."""
+    resting = count(point.x == form.lower) - count(point.x == form.upper)
+    return xp.where(sides != 0, sides, form.stack(count(0), resting))
 
 
 def _progress(form: Form, iterate: Iterate, step: Step, radius: Array) -> Progress:
@@ -226,12 +241,14 @@ def _test(
     stuck: Array,
     exact: bool,
 ) -> tuple[Iterate, Memory]:
-    """The KKT test. A point that passes it and may be a saddle gets one more step, to look."""
+    """The KKT test. A point that passes it and may not be a minimum gets more steps, to look."""
     guard, plan, arrival = step.model.guard, step.plan, step.arrival
-    # Finding no way down from a stationary point confirms it, and counts as no step.
+    # Finding no way down counts as no step, and the last look confirms the point.
+    looked = (guard.kind == RELEASE) | (guard.kind == LEAVE_SADDLE)
     confirmed = (guard.kind == LEAVE_SADDLE) & ~arrival.accepted
-    kept = guard.escaping | guard.restoring
-    multipliers = xp.where(kept, iterate.check.multipliers, plan.multipliers)
+    multipliers = xp.where(
+        (guard.kind == DESCEND) & plan.informative, plan.multipliers, iterate.check.multipliers
+    )
     spent = Evaluations(step.trials, arrival.gradients, step.model.hessians)
     result = conclude(
         form,
@@ -241,19 +258,26 @@ def _test(
         spent,
         stuck | confirmed,
         plan.multipliers,
-        vouched=True,
+        vouched=confirmed,
     )
-    result = result._replace(steps=result.steps - count(confirmed))
-    if not (exact and form.has_objective):
+    result = result._replace(steps=result.steps - count(looked & ~arrival.accepted))
+    if not form.has_objective:
         return result, memory
-    strict = step.solution.strict
-    proven = confirmed | escape.shows_minimum(
-        iterate.point, guard, plan, before.multipliers, strict
-    )
-    doubtful = (result.status == Status.SOLVED.value) & ~proven
-    doubtful = doubtful & (result.steps < result.max_steps) & (memory.guard.detours < MAX_DETOURS)
+    multipliers = result.check.multipliers
+    faded = abs(multipliers) > fading_price(result.point, result.gauge)
+    doubtful = faded.any()
+    if exact:
+        doubtful = doubtful | ~escape.shows_minimum(
+            iterate.point, guard, plan, before.multipliers, step.solution.strict
+        )
+    doubtful = doubtful & result.check.optimal & ~confirmed & (result.steps < result.max_steps)
+    releasing = faded.any() & (guard.kind != RELEASE)
     looking = memory._replace(
-        multipliers=result.check.multipliers, guard=memory.guard._replace(kind=count(LEAVE_SADDLE))
+        sides=step.solution.sides,
+        multipliers=xp.where(faded & releasing, 0, multipliers),
+        guard=memory.guard._replace(kind=count(xp.where(releasing, RELEASE, LEAVE_SADDLE))),
     )
     running = result._replace(status=count(Status.MAX_STEPS.value))
-    return select(doubtful, (running, looking), (result, memory))
+    return select(
+        doubtful & (memory.guard.detours < MAX_DETOURS), (running, looking), (result, memory)
+    )

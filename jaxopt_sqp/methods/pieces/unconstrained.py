@@ -164,6 +164,9 @@ class UnconstrainedSequence(Method[Memory]):
         )
         return iterate, Memory(stage, iterate.check.multipliers, inner)
 
+    def _may_leave_its_path(self) -> bool:
+        return not self._guarded
+
     def _first_noise(self, form: Form, x: Array) -> Noise:
         return super()._first_noise(form.without_objective() if self._guarded else form, x)
 

@@ -1,0 +1,36 @@
+"""Leaves of the variable that are not numbers, such as the activations of an Equinox module."""
+
+from dataclasses import dataclass
+
+import jax
+
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.problem.identity import ByIdentity
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False)
+class Carried:
+    """Stands for such a leaf as a node without children, which JAX passes along untouched."""
+
+    value: object
+
+    def tree_flatten(self) -> tuple[tuple[()], ByIdentity]:
+        return (), ByIdentity(self.value)
+
+    @classmethod
+    def tree_unflatten(cls, static: ByIdentity, _: object) -> "Carried":
+        return cls(static.value)
+
+
+def _is_carried(node: object) -> bool:
+    return isinstance(node, Carried)
+
+
+def holds_carried(tree: PyTree) -> bool:
+    return any(map(_is_carried, jax.tree.leaves(tree, is_leaf=_is_carried)))
+
+
+def restored(tree: PyTree) -> PyTree:
+    """With the user's own leaves back in their places."""
+    return jax.tree.map(lambda a: a.value if _is_carried(a) else a, tree, is_leaf=_is_carried)
