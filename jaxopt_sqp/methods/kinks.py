@@ -204,6 +204,9 @@ class Bundle:
             xp.where(gain > predicted / 2, 1 / RELAXING, 1),
             xp.where(distant | repeated, TIGHTENING, 1),
         )
+        # A step too short to show anything can only be helped by a longer one.
+        blurred = noise + _blur(form) * slope_at(point) + penalties @ qp.tolerance[errors.size : errors.size + form.m]
+        factor = xp.where(finite & (abs(predicted) <= ROUNDINGS * blurred), 1 / RELAXING, factor)
         least = epsilon(x) ** 0.5 * slope_at(point)
         after = after._replace(
             proximity=xp.clip(
