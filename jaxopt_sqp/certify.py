@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.execute import execute
-from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.basis import Rows, span
 from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.backend import flow, xp
@@ -24,7 +24,9 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.methods.method import dense_view
 from jaxopt_sqp.optimality.kkt import Gauge, check_kkt
+from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
+from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise
@@ -59,16 +61,20 @@ def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Certificate:
 
 def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     inside = xp.clip(x, form.lower, form.upper)
-    point = form.linearise(inside, *form.values(inside))
+    origin = Origin.at(inside, form.lower, form.upper)
+    form, point = _in_own_units(form, inside, origin, ACTIVE * tol)
+    x, inside = x / form.scale, point.x
     at_low, at_high = touching(form, point, ACTIVE * tol)
     active = at_low | at_high | form.equality_rows
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
-    gauge = Gauge.at(form, point, tol)
-    check, _, _ = check_kkt(form, point, signed[: form.m], gauge, form.number(np.inf), nearby=1.0)
+    zero = form.number(0)
+    gauge = Gauge(tol, origin, zero + np.inf, xp.zeros_like(form.low), zero + np.inf, zero)
+    check, _, _ = check_kkt(form, point, signed[: form.m], gauge, nearby=1.0)
     feasible = check.feasible & (xp.abs(x - inside) <= tol * sizes(x)).all() & all_finite(point[:3])
 
     exact = form.has_hessian
     hessian = form.hessian(inside, signed[: form.m]) if exact else 0 * form.identity()
+    own = form.hessian(inside, 0 * signed[: form.m]) if exact else hessian
     scale = curvature_scale(form, point, hessian)
     force = xp.abs(signed) * row_scales(form, point)
     least_force = tol * xp.maximum(norm(point.gradient), NEGLIGIBLE_PULL * scale)
@@ -85,8 +91,10 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
 
     descends = xp.minimum(on_all, flow.vmap(along)(form.number([1, -1])).min()) < -flat
     linear = all(function.linear for function in form.layout.constraints)
+    # Multipliers that bend the Lagrangian so much come from a constraint's vanishing gradient.
+    faded = form.hessian_norm(hessian - own) * xp.sqrt(tol) > norm(point.gradient)
     verdict = xp.select(
-        [~feasible, ~check.optimal, curvature > flat, descends & (independent | linear)],
+        [~feasible, ~check.optimal, (curvature > flat) & ~faded, descends & (independent | linear)],
         [
             Verdict.INFEASIBLE.value,
             Verdict.NOT_STATIONARY.value,
@@ -99,7 +107,15 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     free = _project(form, point, -point.gradient, active, active)[1]
     multipliers = xp.where(check.optimal, signed, free)
     low, high = form.step_limits(point._replace(x=x))
-    slacks = xp.minimum(-low, high)
+    per_row = form.stack(form.number(1), form.scale)
+    slacks, multipliers = xp.minimum(-low, high) * per_row, multipliers / per_row
+    users = form.in_units(Units(xp.ones_like(x), None))
+    unscaled = hessian / form.scale[None] / form.scale[:, None]
+    curvature = flow.cond(
+        (form.scale != 1).any(),
+        lambda: _lowest_curvature(users, users.converted(point, form.scale), unscaled, strong)[0],
+        lambda: curvature,
+    )
     constraints, variables = (partial(_part, form, bounds) for bounds in (False, True))
     return Certificate(
         _code=count(verdict),
@@ -116,6 +132,30 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
         independent=independent,
         strictly_complementary=(strong | ~active).all(),
         curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
+    )
+
+
+def _in_own_units(form: Form, x: Array, origin: Origin, tol: Array) -> tuple[Form, Point]:
+    """The form with a scale that suits x, and the point in it.
+
+    There is no history of steps, so the Hessian may also enlarge a scale, by as much as they could.
+    """
+    point = form.linearise(x, *form.values(x))
+    at_low, at_high = touching(form, point, tol)
+    multipliers = _project(form, point, -point.gradient, at_low, at_high)[1][: form.m]
+    curvatures = (
+        abs(xp.diag(form.hessian(x, multipliers))) if form.has_hessian else xp.zeros_like(x)
+    )
+    origin = origin._replace(size=xp.where(curvatures > 0, RANGE, 1) * origin.size)
+    scale = fresh_scale(form, point, multipliers, curvatures, origin)
+    noise = (
+        measure_noise(form.in_units(Units(scale, None)), x / scale)
+        if form.layout.difference_step
+        else None
+    )
+    form = form.in_units(Units(scale, noise))
+    return form, form.converted(point, xp.ones_like(x)) if noise is None else form.linearise(
+        x / scale, *point[1:3]
     )
 
 

@@ -18,6 +18,7 @@ Execution = Literal["auto", "stepwise", "compiled", "unfused", "vectorised"]
 
 config: Any = jax.config  # its settings are attributes that it adds as it runs
 Function = TypeVar("Function")
+Result = TypeVar("Result")
 
 
 @dataclass
@@ -101,13 +102,12 @@ def tracing(execution: Execution = "compiled", stand_ins: StandIns | None = None
         yield
 
 
-@contextmanager
-def stepping(mode: Mode) -> Iterator[None]:
+def run_stepwise(mode: Mode, function: Callable[[], Result]) -> Result:
     """The solver's source acts on NumPy arrays. NaNs at trial points are its own business."""
     mode.warnings = dict(np.geterr())
     try:
         with _entered(mode), np.errstate(all="ignore"), jax.core.eval_context():
-            yield
+            return function()
     except _Stopped as stopped:
         raise stopped.args[0] from None
 

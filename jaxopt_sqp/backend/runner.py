@@ -70,8 +70,7 @@ class Runner:
         program = self._program(task, options)
         running = mode.Mode("stepwise", dtype, self._pieces, stand_ins, program.trips, most_trips)
         try:
-            with mode.stepping(running):
-                return jax.device_put(task(options, *args))
+            return mode.run_stepwise(running, lambda: jax.device_put(task(options, *args)))
         finally:
             program.trips = running.trips + TRIPS_PER_CALL
 

@@ -148,7 +148,9 @@ class Bundle:
         # The jumps of the gradient have misled the scales, which took them for curvature.
         point = form.linearise(*iterate.point[:3])
         scale, noise = (
-            fresh_scale(form, point, xp.zeros_like(point.x), iterate.gauge.origin),
+            fresh_scale(
+                form, point, iterate.check.multipliers, xp.zeros_like(point.x), iterate.gauge.origin
+            ),
             point.noise,
         )
         units = Units(scale, noise and noise._replace(step=noise.step**STEP_POWER))
@@ -205,12 +207,18 @@ class Bundle:
             xp.where(distant | repeated, TIGHTENING, 1),
         )
         # A step too short to show anything can only be helped by a longer one.
-        blurred = noise + _blur(form) * slope_at(point) + penalties @ qp.tolerance[errors.size : errors.size + form.m]
+        blurred = (
+            noise
+            + _blur(form) * slope_at(point)
+            + penalties @ qp.tolerance[errors.size : errors.size + form.m]
+        )
         factor = xp.where(finite & (abs(predicted) <= ROUNDINGS * blurred), 1 / RELAXING, factor)
         least = epsilon(x) ** 0.5 * slope_at(point)
         after = after._replace(
             proximity=xp.clip(
-                factor * memory.proximity, least, slope_at(point) / xp.sqrt(iterate.gauge.tol)
+                form.number(factor) * memory.proximity,
+                least,
+                slope_at(point) / xp.sqrt(iterate.gauge.tol),
             ),
             penalties=penalties,
             impatience=xp.where(serious & (gain > noise), 0, memory.impatience + 1),

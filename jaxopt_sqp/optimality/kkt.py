@@ -49,6 +49,7 @@ class Gauge(NamedTuple):
     slope: Array  # of the objective at the start, over the sizes there
     bends: Array  # how much each constraint's slope changes over a length
     steepness: Array  # a rough guess of the same for the objective's
+    stride: Array  # the last step, in lengths
 
 
 class Check(NamedTuple):
@@ -128,10 +129,10 @@ class _Balance(NamedTuple):
 
 
 def _balance(
-    form: Form, point: Point, multipliers: Array, tol: Array, blended: Array | None = None
+    form: Form, point: Point, multipliers: Array, gauge: Gauge, blended: Array | None = None
 ) -> _Balance:
     """Multipliers that point at no limit nearby are dropped, and bounds take what they can."""
-    x, near = point.x, xp.sqrt(tol)
+    x, near = point.x, xp.sqrt(gauge.tol)
     slacks = _slacks(multipliers, point.constraints, form.low, form.high)
     slacks = slacks - xp.sign(slacks) * xp.minimum(abs(slacks), ROUNDINGS * rounding(form, point))
     touches = (slacks <= near * form.row_norms(point.jacobian, sizes(x))) | (form.low == form.high)
@@ -139,7 +140,9 @@ def _balance(
     if residual is None:
         multipliers = xp.where(touches & (norm(point.gradient) > 0), multipliers, 0)
         residual = point.gradient - form.pull(point.jacobian, multipliers)
-    complementarity = largest(abs(multipliers * finite_or_zero(slacks)))
+    # A faded constraint is feasible this far from its root, so no more can be asked of it here.
+    counted = xp.where(abs(multipliers) > fading_price(point, gauge), near / FADED**0.5, 1)
+    complementarity = largest(abs(multipliers * finite_or_zero(slacks)) * counted)
     if not form.bounded:
         return _Balance(multipliers, residual, xp.zeros(form.n, bool), complementarity)
     gaps = _slacks(residual, x, form.lower, form.upper)
@@ -174,19 +177,21 @@ def check_kkt(
     could help. Returns the check, the steepness for next time, and whether it was made.
     """
     tol, eps, slope = gauge.tol, epsilon(point.x), norm(point.gradient)
-    balance, feasible = _balance(form, point, multipliers, tol), is_feasible(form, point, gauge)
+    balance, feasible = _balance(form, point, multipliers, gauge), is_feasible(form, point, gauge)
     unbalanced, complementarity = balance.unbalanced, balance.complementarity
     floor = xp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
     allowed = xp.maximum(tol * norm(xp.where(balance.held, 0, point.gradient)), floor)
     allowed = allowed + gradient_error(point, balance.multipliers)
     balanced = (largest(unbalanced) <= allowed) & (complementarity <= tol * slope)
     share = xp.maximum(nearby * tol, ROUNDINGS * eps)
-    nearly = xp.maximum(largest(unbalanced), complementarity) <= share * gauge.steepness
+    # In a narrow valley the gradient is small beside its change, but the steps are not.
+    credit = xp.where(gauge.stride <= xp.sqrt(tol), share, xp.minimum(share, ROUNDINGS**2 * eps))
+    nearly = xp.maximum(largest(unbalanced), complementarity) <= credit * gauge.steepness
 
     def compare_nearby() -> tuple[Array, Array, Array]:
         own, changes = _gradient_changes(form, point, balance, gauge, admissible)
         most = largest(own)
-        allowance = xp.maximum(xp.maximum(share * own, eps * most), allowed)
+        allowance = xp.maximum(xp.maximum(credit * own, eps * most), allowed)
         complementary = complementarity <= xp.maximum(tol * slope, share * most)
         vanishes = (
             (unbalanced <= allowance).all() & complementary & _settled(form, point, balance, gauge)
@@ -211,14 +216,14 @@ def check_kkt(
 def check_blend(form: Form, point: Point, blend: Blend, gauge: Gauge) -> Check:
     """The same test at a kink, where the gradient is known less well than the value."""
     tol, feasible = gauge.tol, is_feasible(form, point, gauge)
-    balance = _balance(form, point, blend.multipliers, tol, blend.residual)
+    balance = _balance(form, point, blend.multipliers, gauge, blend.residual)
     unbalanced, error = balance.unbalanced, gradient_error(point, blend.multipliers)
     accuracy = KINK_SHARE * xp.sqrt(tol)
     balanced = largest(unbalanced) <= accuracy * blend.slope + error
     each = (unbalanced <= xp.sqrt(tol) * (blend.forces + blend.changes) + error).all()
-    near = blend.error + balance.complementarity <= (
-        accuracy**2 + blend.blur
-    ) * blend.slope + ROUNDINGS * objective_rounding(point)
+    uncertain = blend.blur * blend.forces.sum() + ROUNDINGS * objective_rounding(point)
+    near = blend.error <= accuracy**2 * blend.slope + uncertain
+    near = near & (balance.complementarity <= tol * blend.slope + uncertain)
     return _report(form, point, balance, feasible, feasible & balanced & each & near, accuracy)
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
-from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
@@ -88,6 +88,7 @@ def rescaling(
     form: Form,
     old: Point,
     point: Point,
+    multipliers: Array,
     before: Habits,
     habits: Habits,
     origin: Origin,
@@ -101,33 +102,41 @@ def rescaling(
     usual, width = origin.size / form.scale, form.upper - form.lower
     wish = xp.minimum(xp.minimum(before.wishes, habits.wishes), RANGE * usual)
     most = xp.clip(xp.maximum(wish, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
-    size = xp.minimum(1 / sensitivities(form, old, point, habits), xp.where(width > 0, width, 1))
+    size = xp.minimum(
+        1 / sensitivities(form, point, multipliers, habits), xp.where(width > 0, width, 1)
+    )
     least = xp.maximum(habits.magnitudes, origin.least / form.scale)
+    least = xp.where(abs(point.x) > 2 * abs(old.x), xp.maximum(least, 1), least)  # still growing
     return scale_for(xp.maximum(xp.minimum(size, most), least))
 
 
-def fresh_scale(form: Form, point: Point, curvatures: Array, origin: Origin) -> Array:
+def fresh_scale(
+    form: Form, point: Point, multipliers: Array, curvatures: Array, origin: Origin
+) -> Array:
     """A scale from one point alone, which is no larger than the start's or the variable itself."""
     usual, magnitudes = origin.size / form.scale, abs(point.x)
     habits = Habits(magnitudes, curvatures, xp.zeros_like(curvatures))
-    size = xp.minimum(1 / sensitivities(form, None, point, habits), usual)
+    size = xp.minimum(1 / sensitivities(form, point, multipliers, habits), usual)
     return scale_for(xp.maximum(xp.maximum(size, magnitudes) * form.scale, origin.least))
 
 
-def sensitivities(form: Form, old: Point | None, point: Point, habits: Habits) -> Array:
-    """How much a unit of each variable changes the functions, as a share of all their terms."""
-    (magnitudes, curvatures, _), slopes = habits, abs(point.gradient)
-    terms = largest((slopes + curvatures * magnitudes) * magnitudes)
+def sensitivities(form: Form, point: Point, multipliers: Array, habits: Habits) -> Array:
+    """How much a unit of each variable changes the Lagrangian's terms, as a share of the largest.
+
+    Until there are multipliers, each constraint counts in proportion to all its own terms.
+    """
+    magnitudes, curvatures, _ = habits
+    forces = abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
+    terms = largest((forces + curvatures * magnitudes) * magnitudes)
     share = xp.where(terms > smallest(terms), 1 / terms, 0)
-    gaps = xp.minimum(abs(point.constraints - form.low), abs(point.constraints - form.high))
-    rows = form.push_magnitudes(point.jacobian, magnitudes)
-    weights = xp.where(rows + gaps > smallest(rows), 1 / (rows + gaps), 0)
-    if old is not None:  # a constraint whose gradient is about to vanish says nothing of sizes
-        change = abs(rows - form.push_magnitudes(old.jacobian, magnitudes))
-        distance = norm(finite_or_zero((point.x - old.x) / magnitudes))
-        weights = xp.where(change < BAND * rows * distance, weights, 0)
-    by_rows = form.pull_magnitudes(point.jacobian, weights)
-    return finite_or_zero(slopes * share + xp.sqrt(curvatures * share) + by_rows)
+
+    def by_rows() -> Array:
+        gaps = xp.minimum(abs(point.constraints - form.low), abs(point.constraints - form.high))
+        rows = form.push_magnitudes(point.jacobian, magnitudes) + gaps
+        return form.pull_magnitudes(point.jacobian, xp.where(rows > smallest(rows), 1 / rows, 0))
+
+    rows = flow.cond((multipliers == 0).all(), by_rows, lambda: xp.zeros_like(forces))
+    return finite_or_zero(forces * share + xp.sqrt(curvatures * share) + rows)
 
 
 def slope_at(point: Point) -> Array:

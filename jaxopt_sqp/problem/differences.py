@@ -1,5 +1,6 @@
 """Derivatives of a function of NumPy arrays by finite differences."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -31,6 +32,7 @@ def differences(
         return function(moved)
 
     def slope(index: int, width: float) -> np.ndarray:
+        width = 2.0 ** round(math.log2(width))  # so that adding it to x rarely rounds
         below, above = x[index] - lower[index], upper[index] - x[index]
         if min(below, above) >= width:
             found = (at(index, width) - at(index, -width)) / (2 * width)

@@ -94,7 +94,14 @@ def first_iterate(
     x = xp.where(valid, xp.clip(request.x, form.lower, form.upper), request.x)
     point, finite, tries = _evaluate_nearby(form, x, evaluate)
     slope = norm(point.gradient * request.origin.size / form.scale)
-    gauge = Gauge(request.tol, request.origin, slope, xp.zeros_like(form.low), form.number(np.inf))
+    gauge = Gauge(
+        request.tol,
+        request.origin,
+        slope,
+        xp.zeros_like(form.low),
+        form.number(np.inf),
+        form.number(0),
+    )
     multipliers = xp.zeros_like(form.low) if request.multipliers is None else request.multipliers
     # Nothing has shown yet that a small variable is larger than it looks.
     wary = request.origin._replace(size=xp.where(x == 0, request.origin.size, 0))
@@ -179,16 +186,20 @@ def conclude(
     weights: Array,
     admissible: Admissible | None = None,
     vouched: Array | bool = False,
+    restoring: Array | bool = False,
 ) -> Iterate:
     """The iterate after a step to `point`, in units that suit it, with the KKT test made.
 
     A method that is `stuck` goes on if the units have changed. If not, it ends as `INFEASIBLE` if
     `weights` prove that constraints conflict, and otherwise as `STALLED`. Multipliers of faded
-    constraints count only if the method has `vouched` for them.
+    constraints count only if the method has `vouched` for them. While it is `restoring`, the
+    weights are the multipliers of what it minimises.
     """
     old = iterate.point
     new = iterate._replace(steps=iterate.steps + 1, evaluations=add(iterate.evaluations, spent))
-    new, changed = remeasure(form, new, point, multipliers, stuck)
+    new, changed = remeasure(
+        form, new, point, xp.where(restoring, weights, multipliers), stuck, restoring
+    )
     form, point, stuck = form.in_units(new.units), new.point, stuck & ~changed
     check, steepness, probed = check_kkt(
         form, point, multipliers, new.gauge, admissible, stuck=stuck
@@ -230,20 +241,33 @@ def _diagnose(form: Form, point: Point, check: Check, weights: Array) -> tuple[A
 
 
 def remeasure(
-    form: Form, iterate: Iterate, point: Point, multipliers: Array, stuck: Array
+    form: Form,
+    iterate: Iterate,
+    point: Point,
+    multipliers: Array,
+    stuck: Array,
+    restoring: Array | bool,
 ) -> tuple[Iterate, Array]:
     """The iterate at a new point, with what the step showed of the curvature, and whether that
     called for other units."""
     old, gauge = iterate.point, iterate.gauge
     step, turn = point.x - old.x, point.gradient - old.gradient
-    residual = point.gradient - form.pull(point.jacobian, multipliers)
-    change = residual - old.gradient + form.pull(old.jacobian, multipliers)
+    before, gradient = (xp.where(restoring, 0, at.gradient) for at in (old, point))
+    residual = gradient - form.pull(point.jacobian, multipliers)
+    change = residual - before + form.pull(old.jacobian, multipliers)
     moved = abs(step) > epsilon(step) ** 0.5 * abs(point.x) + smallest(step)
     if point.noise is not None:
         moved = abs(step) > point.noise.step
     habits = iterate.habits.after(form, old.x, point.x, residual, change, moved)
     factor = rescaling(
-        form, old, point, iterate.habits, habits, gauge.origin, stuck | (point.noise is not None)
+        form,
+        old,
+        point._replace(gradient=gradient),
+        multipliers,
+        iterate.habits,
+        habits,
+        gauge.origin,
+        stuck | (point.noise is not None),
     )
     changed = (factor != 1).any()
     scale, form = form.scale, form.in_units(form.units._replace(scale=form.scale * factor))
@@ -257,6 +281,7 @@ def remeasure(
         steepness=xp.where(
             still, np.inf, xp.maximum(xp.where(changed, 0, gauge.steepness), secant)
         ),
+        stride=distance,
         bends=xp.where(moved.any(), bends, gauge.bends),
     )
     new = iterate._replace(

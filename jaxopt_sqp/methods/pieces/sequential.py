@@ -191,7 +191,9 @@ class SequentialQP(Method[Memory]):
         memory = Memory(
             multipliers=xp.where(switched, 0, learnt.multipliers),
             sides=xp.where(
-                review.failed | (guard.kind == LEAVE_SADDLE), 0, _on_bounds(form, new, learnt.sides)
+                review.failed | (guard.kind == LEAVE_SADDLE),
+                0,
+                xp.where(following.escaping, learnt.sides, _on_bounds(form, new, learnt.sides)),
             ),
             estimate=select(review.failed | switched | swamped, fresh, learnt.estimate),
             acceptance=select(following.restoring, forgotten, learnt.acceptance),
@@ -259,6 +261,7 @@ def _test(
         stuck | confirmed,
         plan.multipliers,
         vouched=confirmed,
+        restoring=guard.restoring,
     )
     result = result._replace(steps=result.steps - count(looked & ~arrival.accepted))
     if not form.has_objective:
