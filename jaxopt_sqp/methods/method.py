@@ -16,6 +16,7 @@ from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.backend.pieces import blank
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
+from jaxopt_sqp.methods.pieces.units import is_due, remeasured
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
@@ -90,12 +91,17 @@ class Method(Generic[Memory]):
         return measure_noise(form, x)
 
     def _take(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
-        """`_advance`, in the units of the iterate."""
-        new, memory, info = self._advance(form.in_units(iterate.units), iterate, memory)
-        changed = (new.units.scale != iterate.units.scale).any()
-        if new.units.noise is not None and iterate.units.noise is not None:
-            changed = changed | (new.units.noise.step != iterate.units.noise.step)
-        after = select(changed, self._rescaled(form.in_units(new.units), new, memory), memory)
+        """`_advance`, in the units of the iterate, which may then change."""
+        form = form.in_units(iterate.units)
+        stepped, learnt, info = self._advance(form, iterate, memory)
+
+        def adapt() -> tuple[Iterate, Memory]:
+            new, changed = remeasured(form, iterate.point, stepped)
+            return new, select(
+                changed, self._rescaled(form.in_units(new.units), new, learnt), learnt
+            )
+
+        new, after = flow.cond(is_due(stepped), adapt, lambda: (stepped, learnt))
         return new, after, info._replace(step_norm=norm(new.x - iterate.x))
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:

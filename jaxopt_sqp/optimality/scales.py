@@ -15,6 +15,7 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
+    flag,
     largest,
     length,
     norm,
@@ -57,57 +58,54 @@ class Habits(NamedTuple):
 
     magnitudes: Array
     curvatures: Array  # the diagonal of the Lagrangian's Hessian, by secants
-    wishes: Array  # how far Newton's step in that variable alone would go
+    wishes: Array  # how far Newton's step in that variable alone would go, if it matters so little
+    multipliers: Array  # of what the method is minimising,
+    restoring: Array  # which leaves out the objective if this is set
 
     @staticmethod
-    def at(x: Array) -> "Habits":
-        return Habits(abs(x), xp.zeros_like(x), xp.zeros_like(x))
+    def at(x: Array, multipliers: Array) -> "Habits":
+        return Habits(abs(x), xp.zeros_like(x), xp.zeros_like(x), multipliers, flag(False))
 
-    def after(
-        self, form: Form, old: Array, new: Array, residual: Array, change: Array, moved: Array
-    ) -> "Habits":
-        """Given the Lagrangian's gradient after a step, and its change.
-
-        Landing on zero says nothing of a variable's size, but staying small does.
-        """
+    def after(self, old: Array, new: Array, multipliers: Array, restoring: Array) -> "Habits":
+        """Landing on zero says nothing of a variable's size, but staying small does."""
         visible = xp.minimum(abs(old), abs(new)) > epsilon(new) ** 0.5
         magnitudes = xp.maximum(abs(new), xp.where(visible, abs(old), self.magnitudes))
-        curvatures = xp.where(moved, finite_or_zero(abs(change / (new - old))), self.curvatures)
-        room = xp.where(residual > 0, new - form.lower, form.upper - new)
-        return Habits(
-            magnitudes,
-            curvatures,
-            xp.where(residual == 0, 0, xp.minimum(abs(residual) / curvatures, room)),
-        )
-
-    def rescaled(self, factor: Array) -> "Habits":
-        return Habits(self.magnitudes / factor, self.curvatures * factor**2, self.wishes / factor)
+        return self._replace(magnitudes=magnitudes, multipliers=multipliers, restoring=restoring)
 
 
 def rescaling(
-    form: Form,
-    old: Point,
-    point: Point,
-    multipliers: Array,
-    before: Habits,
-    habits: Habits,
-    origin: Origin,
-    lost: Array,
-) -> Array:
-    """The factor by which to change each scale.
+    form: Form, old: Point, point: Point, habits: Habits, origin: Origin, moved: Array, lost: Array
+) -> tuple[Array, Habits]:
+    """The factor by which to change each scale after a step, and the habits in the new scales.
 
     Derivatives can vanish by accident, so a scale grows only as far as its variable has wished to
-    go after two steps in a row. If the method is `lost`, it may also return to the start's.
+    go twice in a row. If the method is `lost`, it may also return to the start's.
     """
-    usual, width = origin.size / form.scale, form.upper - form.lower
-    wish = xp.minimum(xp.minimum(before.wishes, habits.wishes), RANGE * usual)
-    most = xp.clip(xp.maximum(wish, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
-    size = xp.minimum(
-        1 / sensitivities(form, point, multipliers, habits), xp.where(width > 0, width, 1)
+    old, point = (
+        at._replace(gradient=xp.where(habits.restoring, 0, at.gradient)) for at in (old, point)
     )
+    before, residual = (
+        at.gradient - form.pull(at.jacobian, habits.multipliers) for at in (old, point)
+    )
+    secants = finite_or_zero(abs((residual - before) / (point.x - old.x)))
+    habits = habits._replace(curvatures=xp.where(moved, secants, habits.curvatures))
+    usual, width = origin.size / form.scale, form.upper - form.lower
+    size = xp.minimum(1 / sensitivities(form, point, habits), xp.where(width > 0, width, 1))
+
+    room = xp.where(residual > 0, point.x - form.lower, form.upper - point.x)
+    wishes = xp.where(
+        residual == 0, 0, xp.minimum(abs(residual) / habits.curvatures, xp.minimum(room, size))
+    )
+    wish = xp.minimum(xp.minimum(habits.wishes, wishes), RANGE * usual)
+    most = xp.clip(xp.maximum(wish, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
     least = xp.maximum(habits.magnitudes, origin.least / form.scale)
     least = xp.where(abs(point.x) > 2 * abs(old.x), xp.maximum(least, 1), least)  # still growing
-    return scale_for(xp.maximum(xp.minimum(size, most), least))
+    factor = scale_for(xp.maximum(xp.minimum(size, most), least))
+    return factor, habits._replace(
+        magnitudes=habits.magnitudes / factor,
+        curvatures=habits.curvatures * factor**2,
+        wishes=wishes / factor,
+    )
 
 
 def fresh_scale(
@@ -115,17 +113,17 @@ def fresh_scale(
 ) -> Array:
     """A scale from one point alone, which is no larger than the start's or the variable itself."""
     usual, magnitudes = origin.size / form.scale, abs(point.x)
-    habits = Habits(magnitudes, curvatures, xp.zeros_like(curvatures))
-    size = xp.minimum(1 / sensitivities(form, point, multipliers, habits), usual)
+    habits = Habits.at(point.x, multipliers)._replace(curvatures=curvatures)
+    size = xp.minimum(1 / sensitivities(form, point, habits), usual)
     return scale_for(xp.maximum(xp.maximum(size, magnitudes) * form.scale, origin.least))
 
 
-def sensitivities(form: Form, point: Point, multipliers: Array, habits: Habits) -> Array:
+def sensitivities(form: Form, point: Point, habits: Habits) -> Array:
     """How much a unit of each variable changes the Lagrangian's terms, as a share of the largest.
 
     Until there are multipliers, each constraint counts in proportion to all its own terms.
     """
-    magnitudes, curvatures, _ = habits
+    magnitudes, curvatures, _, multipliers, _ = habits
     forces = abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
     terms = largest((forces + curvatures * magnitudes) * magnitudes)
     share = xp.where(terms > smallest(terms), 1 / terms, 0)

@@ -4,9 +4,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, flag, length, norm, select, smallest
-from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
+from jaxopt_sqp.optimality.kkt import Gauge, fading_price, objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
 from jaxopt_sqp.safeguards import descent, escape, release, restoration
 from jaxopt_sqp.safeguards.stalling import FAILURE_COST, PATIENCE, impatience_after
@@ -75,6 +76,26 @@ def goal_of(form: Form, guard: Guard, point: Point, multipliers: Array) -> Goal:
     )
 
 
+def pose_step(
+    form: Form, point: Point, guard: Guard, gauge: Gauge, goal: Goal, qp: QP, reach: Array
+) -> tuple[Goal, QP, Array]:
+    """The goal and subproblem of this step, given those of descent, and the least shift."""
+
+    def other() -> tuple[Goal, Array, Array, Array]:
+        own = select(guard.restoring, restoration.goal(guard), goal)
+        own = select(guard.kind == RELEASE, release.goal(goal, fading_price(point, gauge)), own)
+        posed, floor = qp._replace(gradient=own.weight * qp.gradient), own.slope / reach
+        posed = select(guard.restoring, restoration.pose(form, guard, posed, floor), posed)
+        posed, floor = select(
+            guard.escaping, escape.pose(form, guard, posed, floor), (posed, floor)
+        )
+        return own, posed.hessian, posed.gradient, floor
+
+    usual = goal, qp.hessian, qp.gradient, goal.slope / reach
+    found, hessian, gradient, floor = flow.cond(guard.kind == DESCEND, lambda: usual, other)
+    return found, qp._replace(hessian=hessian, gradient=gradient, cap=found.caps), floor
+
+
 def plan_step(
     form: Form,
     point: Point,
@@ -112,10 +133,17 @@ def plan_step(
         informative=usable & ~solution.elastic,
         pause=pause,
     )
-    plan = select(guard.restoring, restoration.plan(plan, solution.elastic), plan)
-    share, least_gain = norm(step) / length(point.x), escape.least_gain(point, guard, plan.proposal)
-    plan = select(guard.kind == RELEASE, release.plan(plan, share, least_gain), plan)
-    return select(guard.escaping, escape.plan(point, guard, plan, curvature), plan)
+
+    def other() -> Plan:
+        share, least_gain = (
+            norm(step) / length(point.x),
+            escape.least_gain(point, guard, plan.proposal),
+        )
+        own = select(guard.restoring, restoration.plan(plan, solution.elastic), plan)
+        own = select(guard.kind == RELEASE, release.plan(own, share, least_gain), own)
+        return select(guard.escaping, escape.plan(point, guard, own, curvature), own)
+
+    return flow.cond(guard.kind == DESCEND, lambda: plan, other)
 
 
 def _propose(

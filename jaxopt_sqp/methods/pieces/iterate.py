@@ -22,8 +22,7 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.optimality.kkt import Admissible, Check, Gauge, check_kkt, conflict, is_faded
-from jaxopt_sqp.optimality.noise import NOISE_EVALUATIONS, measure_noise
-from jaxopt_sqp.optimality.scales import Habits, Origin, rescaling
+from jaxopt_sqp.optimality.scales import Habits, Origin
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # Feasible iterates this many times farther out than the start are diverging.
@@ -121,7 +120,7 @@ def first_iterate(
         count(0),
         evaluations,
         form.units,
-        Habits.at(point.x),
+        Habits.at(point.x, multipliers),
         gauge,
         request.max_steps,
     )
@@ -188,19 +187,22 @@ def conclude(
     vouched: Array | bool = False,
     restoring: Array | bool = False,
 ) -> Iterate:
-    """The iterate after a step to `point`, in units that suit it, with the KKT test made.
+    """The iterate after a step to `point`, with the KKT test made and the status set.
 
-    A method that is `stuck` goes on if the units have changed. If not, it ends as `INFEASIBLE` if
-    `weights` prove that constraints conflict, and otherwise as `STALLED`. Multipliers of faded
-    constraints count only if the method has `vouched` for them. While it is `restoring`, the
-    weights are the multipliers of what it minimises.
+    A method that is `stuck` ends as `INFEASIBLE` if `weights` prove that constraints conflict, and
+    otherwise as `STALLED`. While it is `restoring`, they are the multipliers of what it minimises.
+    Multipliers of faded constraints count only if the method has `vouched` for them.
     """
-    old = iterate.point
-    new = iterate._replace(steps=iterate.steps + 1, evaluations=add(iterate.evaluations, spent))
-    new, changed = remeasure(
-        form, new, point, xp.where(restoring, weights, multipliers), stuck, restoring
+    old, restoring = iterate.point, xp.asarray(restoring)
+    new = iterate._replace(
+        point=point,
+        steps=iterate.steps + 1,
+        evaluations=add(iterate.evaluations, spent),
+        habits=iterate.habits.after(
+            old.x, point.x, xp.where(restoring, weights, multipliers), restoring
+        ),
+        gauge=_gauge_after(form, iterate.gauge, old, point, stuck),
     )
-    form, point, stuck = form.in_units(new.units), new.point, stuck & ~changed
     check, steepness, probed = check_kkt(
         form, point, multipliers, new.gauge, admissible, stuck=stuck
     )
@@ -212,12 +214,10 @@ def conclude(
             lambda: (infeasible, check),
         )
     faded = is_faded(point, check.multipliers, new.gauge)
-    # Differences say little of a variable whose scale is not settled.
-    proven = (vouched | ~faded) & ~(changed & bool(form.layout.difference_step))
     overflowing = point.value < -1 / smallest(point.value)
     diverging = overflowing | (abs(new.x) > DIVERGED * new.gauge.origin.size).any()
     status = first_status(
-        (check.optimal & proven, Status.SOLVED),
+        (check.optimal & (vouched | ~faded), Status.SOLVED),
         (check.feasible & diverging & (point.value < old.value), Status.UNBOUNDED),
         (infeasible, Status.INFEASIBLE),
         (stuck, Status.STALLED),
@@ -240,82 +240,16 @@ def _diagnose(form: Form, point: Point, check: Check, weights: Array) -> tuple[A
     )
 
 
-def remeasure(
-    form: Form,
-    iterate: Iterate,
-    point: Point,
-    multipliers: Array,
-    stuck: Array,
-    restoring: Array | bool,
-) -> tuple[Iterate, Array]:
-    """The iterate at a new point, with what the step showed of the curvature, and whether that
-    called for other units."""
-    old, gauge = iterate.point, iterate.gauge
-    step, turn = point.x - old.x, point.gradient - old.gradient
-    before, gradient = (xp.where(restoring, 0, at.gradient) for at in (old, point))
-    residual = gradient - form.pull(point.jacobian, multipliers)
-    change = residual - before + form.pull(old.jacobian, multipliers)
-    moved = abs(step) > epsilon(step) ** 0.5 * abs(point.x) + smallest(step)
-    if point.noise is not None:
-        moved = abs(step) > point.noise.step
-    habits = iterate.habits.after(form, old.x, point.x, residual, change, moved)
-    factor = rescaling(
-        form,
-        old,
-        point._replace(gradient=gradient),
-        multipliers,
-        iterate.habits,
-        habits,
-        gauge.origin,
-        stuck | (point.noise is not None),
-    )
-    changed = (factor != 1).any()
-    scale, form = form.scale, form.in_units(form.units._replace(scale=form.scale * factor))
-    old, point = form.converted(old, scale), form.converted(point, scale)
-
-    distance = norm(step / factor) / length(point.x)
-    still = stuck | (distance <= gauge.tol)
-    secant = norm(turn * factor) / (distance + smallest(distance))
-    bends = abs(form.row_norms(point.jacobian) - form.row_norms(old.jacobian)) / distance
-    gauge = gauge._replace(
+def _gauge_after(form: Form, gauge: Gauge, old: Point, point: Point, stuck: Array) -> Gauge:
+    """With what a step showed of how the gradients change."""
+    stride = norm(point.x - old.x) / length(point.x)
+    secant = norm(point.gradient - old.gradient) / (stride + smallest(stride))
+    bends = abs(form.row_norms(point.jacobian) - form.row_norms(old.jacobian)) / stride
+    least_stride = epsilon(stride) ** 0.5 if point.noise is None else point.noise.step
+    return gauge._replace(
         steepness=xp.where(
-            still, np.inf, xp.maximum(xp.where(changed, 0, gauge.steepness), secant)
+            stuck | (stride <= gauge.tol), np.inf, xp.maximum(gauge.steepness, secant)
         ),
-        stride=distance,
-        bends=xp.where(moved.any(), bends, gauge.bends),
+        stride=stride,
+        bends=xp.where(stride > least_stride, bends, gauge.bends),
     )
-    new = iterate._replace(
-        point=point, units=form.units, habits=habits.rescaled(factor), gauge=gauge
-    )
-    if point.noise is None:
-        return new, changed
-    new, noisier = _listen(form, new, old, still | changed)
-    return new, changed | noisier
-
-
-def _listen(form: Form, iterate: Iterate, old: Point, doubtful: Array) -> tuple[Iterate, Array]:
-    """Measure the noise again if it may have changed. If the step of the differences then changes
-    much, they are taken again, and that is returned too."""
-    point, before = iterate.point, form.units.noise
-    assert before is not None
-    noisy = before.step > 2 * form.layout.difference_step
-
-    def measure() -> tuple[Point, Evaluations, Array]:
-        noise = measure_noise(form, point.x)
-        different = (noise.step > 2 * before.step) | (noise.step < before.step / 2)
-        noise = noise._replace(step=xp.where(different, noise.step, before.step))
-        anew = form.in_units(form.units._replace(noise=noise))
-        again = flow.cond(
-            different, lambda: anew.linearise(*point[:3]), lambda: point._replace(noise=noise)
-        )
-        return again, Evaluations(count(NOISE_EVALUATIONS), count(different), count(0)), different
-
-    fallen = abs(point.value - old.value) > abs(point.value) / 2
-    nothing = Evaluations(count(0), count(0), count(0))
-    point, spent, different = flow.cond(
-        doubtful | (noisy & fallen), measure, lambda: (point, nothing, flag(False))
-    )
-    units = iterate.units._replace(noise=point.noise)
-    return iterate._replace(
-        point=point, units=units, evaluations=add(iterate.evaluations, spent)
-    ), different

@@ -18,19 +18,19 @@ from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.safeguards import escape, release, restoration
+from jaxopt_sqp.safeguards import descent, escape
 from jaxopt_sqp.safeguards.guard import (
     MAX_DETOURS,
     first_guard,
     goal_of,
     plan_step,
+    pose_step,
     rescaled,
     review_step,
 )
 from jaxopt_sqp.safeguards.steps import (
     DESCEND,
     LEAVE_SADDLE,
-    LEAVE_STALL,
     RELEASE,
     RESTORE,
     Goal,
@@ -90,14 +90,9 @@ def quadratic_model(
         matrix() if form.has_objective else flow.cond(curved, matrix, lambda: 0 * form.identity())
     )
     guard = rescaled(form, point, guard, form.hessian_norm(hessian), iterate.steps == 0)
-    goal = goal_of(form, guard, point, memory.multipliers)
-    goal = select(
-        guard.kind == RELEASE, release.goal(goal, fading_price(point, iterate.gauge)), goal
-    )
+    goal = descent.goal(form, guard, point, memory.multipliers)
     qp = pose(form, point, iterate.gauge, hessian, goal.caps)
-    qp, floor = qp._replace(gradient=goal.weight * qp.gradient), goal.slope / reach
-    qp = select(guard.restoring, restoration.pose(form, guard, qp, floor), qp)
-    qp, floor = select(guard.escaping, escape.pose(form, guard, qp, floor), (qp, floor))
+    goal, qp, floor = pose_step(form, point, guard, iterate.gauge, goal, qp, reach)
     return Model(guard, goal, qp, floor, count(curved & curvature.exact))
 
 
@@ -150,7 +145,7 @@ class SequentialQP(Method[Memory]):
             objective_scale=slope_at(point),
             row_scale=nonzero_row_slopes(form, point),
             impatience=count(0),
-            kind=xp.where(guard.kind == LEAVE_STALL, RESTORE, guard.kind),
+            kind=count(xp.where(guard.restoring, RESTORE, DESCEND)),
         )
         return memory._replace(
             estimate=self._curvature(form).start(

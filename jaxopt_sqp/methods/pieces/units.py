@@ -1,0 +1,96 @@
+"""Keep a solve's units suited to where it is: the scales of the variables, and any noise."""
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import count, epsilon, flag, smallest
+from jaxopt_sqp.methods.pieces.iterate import Iterate, add
+from jaxopt_sqp.optimality.noise import NOISE_EVALUATIONS, measure_noise
+from jaxopt_sqp.optimality.scales import BAND, rescaling
+from jaxopt_sqp.problem.solution import Evaluations, Status
+
+# Variables that look well scaled are examined only after every so many steps.
+EXAMINATIONS = 8
+
+
+def is_due(iterate: Iterate) -> Array:
+    """Whether the units are worth examining, which costs a fair share of a small step."""
+    habits, failed = iterate.habits, _has_failed(iterate)
+    unusual = (
+        (habits.magnitudes < 1 / BAND) | (habits.magnitudes > BAND) | (habits.wishes > BAND)
+    ).any()
+    return (
+        unusual | failed | (iterate.steps % EXAMINATIONS == 0) | (iterate.units.noise is not None)
+    )
+
+
+def _has_failed(iterate: Iterate) -> Array:
+    return (iterate.status == Status.STALLED.value) | (iterate.status == Status.INFEASIBLE.value)
+
+
+def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array]:
+    """The iterate after a step from `old`, in the units that suit it, and whether they are new.
+
+    A failure in the old units is withdrawn then, and so is a success that they made too easy.
+    """
+    point, noise, failed = iterate.point, iterate.units.noise, _has_failed(iterate)
+    least_move = (
+        epsilon(point.x) ** 0.5 * abs(point.x) + smallest(point.x) if noise is None else noise.step
+    )
+    moved = abs(point.x - old.x) > least_move
+    factor, habits = rescaling(
+        form, old, point, iterate.habits, iterate.gauge.origin, moved, failed | (noise is not None)
+    )
+    scaled = form.in_units(form.units._replace(scale=form.scale * factor))
+    changed = (factor != 1).any()
+    new = iterate._replace(
+        point=scaled.converted(point, form.scale),
+        units=scaled.units,
+        habits=habits,
+        gauge=iterate.gauge._replace(steepness=xp.where(changed, 0, iterate.gauge.steepness)),
+    )
+    doubtful = (factor < 1).any()
+    if noise is not None:  # differences say little of a variable whose scale is not settled
+        new, noisier = _listen(scaled, old, new, changed)
+        doubtful = changed = changed | noisier
+    withdrawn = (failed & changed) | ((iterate.status == Status.SOLVED.value) & doubtful)
+    return new._replace(status=xp.where(withdrawn, Status.MAX_STEPS.value, new.status)), changed
+
+
+def _listen(form: Form, old: Point, iterate: Iterate, rescaled: Array) -> tuple[Iterate, Array]:
+    """Measure the noise again if it may have changed. If the step of the differences then changes
+    much, they are taken again, and that is returned too."""
+    point, before = iterate.point, form.units.noise
+    assert before is not None
+
+    def measure() -> tuple[Point, Evaluations, Array]:
+        noise = measure_noise(form, point.x)
+        different = (noise.step > 2 * before.step) | (noise.step < before.step / 2)
+        noise = noise._replace(step=xp.where(different, noise.step, before.step))
+        anew = form.in_units(form.units._replace(noise=noise))
+        again = flow.cond(
+            different | rescaled,
+            lambda: anew.linearise(*point[:3]),
+            lambda: point._replace(noise=noise),
+        )
+        return (
+            again,
+            Evaluations(count(NOISE_EVALUATIONS), count(different | rescaled), count(0)),
+            different,
+        )
+
+    # Noise is often relative, so it changes with the value.
+    noisy, fallen = (
+        before.step > 2 * form.layout.difference_step,
+        abs(point.value - old.value) > abs(point.value) / 2,
+    )
+    due = (
+        rescaled | ~iterate.running | (iterate.gauge.stride <= iterate.gauge.tol) | (noisy & fallen)
+    )
+    nothing = Evaluations(count(0), count(0), count(0))
+    point, spent, different = flow.cond(due, measure, lambda: (point, nothing, flag(False)))
+    units = iterate.units._replace(noise=point.noise)
+    return iterate._replace(
+        point=point, units=units, evaluations=add(iterate.evaluations, spent)
+    ), different
