@@ -16,7 +16,7 @@ import numpy as np
 import optax
 
 import jaxopt_sqp as jsqp
-from benchmarks import callback_peers, cutest_problems, padded
+from benchmarks import callback_peers, cutest_problems
 from benchmarks.model import CLEARLY_WRONG
 
 PEERS = {"slsqp": callback_peers.slsqp, "ipopt": callback_peers.ipopt}
@@ -35,16 +35,12 @@ def attempt(model, run, solver, options):
     if solver in PEERS:
         return *PEERS[solver](model, run.start, run.scale), ""
     method = eval(solver, vars(jsqp) | vars(jsqp.parts) | {"optax": optax})
-    if options.padded and padded.shape_for(model):
-        x, solution = padded.solve(model, run, method, options.max_steps)
-    else:
-        start = run.start.astype(np.float32 if options.float32 else np.float64)
-        with jax.enable_x64(not options.float32):
-            problem = model.problem.replace(args=(run.scale,))
-            solution = jsqp.solve(problem, start, method, max_steps=options.max_steps)
-        x = solution.x
+    start = run.start.astype(np.float32 if options.float32 else np.float64)
+    with jax.enable_x64(not options.float32):
+        problem = model.problem.replace(args=(run.scale,))
+        solution = jsqp.solve(problem, start, method, max_steps=options.max_steps)
     note = f"{jsqp.Status(int(solution.status)).name} after {solution.steps}"
-    return x, bool(solution.success), *map(int, solution.evaluations[:2]), note
+    return solution.x, bool(solution.success), *map(int, solution.evaluations[:2]), note
 
 
 def measure(options, entry):
@@ -72,8 +68,7 @@ def measure(options, entry):
                     "note": f"{model.name} {run.kind}: {note} ({errors[0]:.0e}, {errors[1]:.0e})",
                 }
             )
-    if not options.padded:
-        jax.clear_caches()
+    jax.clear_caches()
     solved = "".join(str(int(r["solved"])) for r in results)
     print(entry["name"], solved, file=sys.stderr, flush=True)
     return results
@@ -103,15 +98,12 @@ def main():
     parser.add_argument("--every", type=int, default=1, help="take every n-th problem")
     parser.add_argument("--max-steps", type=int, default=1000)
     parser.add_argument("--skip", default="", help="problem names, separated by commas")
-    parser.add_argument("--padded", action="store_true", help="share compilations: see padded.py")
     parser.add_argument("--float32", action="store_true", help="solve in float32, judge at 1e-3")
     parser.add_argument("--combinations", action="store_true", help="all parts of the two SQPs")
     parser.add_argument("--misses", action="store_true", help="list the runs that are not solved")
     options = parser.parse_args()
     if options.combinations:
         options.solvers = COMBINATIONS
-    if options.padded:  # its callbacks call JAX, which deadlocks if they take up all of its threads
-        os.environ["PJRT_NPROC"] = "16"
     entries = [
         e
         for e in cutest_problems.ENTRIES[:: options.every]

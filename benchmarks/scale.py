@@ -24,8 +24,14 @@ def _hs71():
 def first():
     workload, problem = _hs71()
     compiling, _ = first_call(jsqp.solve, problem, workload.centre)
+    stepwise, _ = seconds(jsqp.solve, problem, workload.centre)
+    for _ in range(1000):
+        jsqp.solve(problem, workload.centre)
     again, _ = seconds(jsqp.solve, problem, workload.centre)
-    return f"first call of solve on hs71: {compiling:.2f} s; later calls {again * 1e3:.2f} ms"
+    return (
+        f"solve on hs71: first {compiling:.2f} s, next {stepwise * 1e3:.1f} ms, "
+        f"after 1,000 calls {again * 1e3:.2f} ms"
+    )
 
 
 def gradient():

@@ -77,9 +77,9 @@ def test_names_the_failure_and_returns_a_finite_point(method, status):
 
 
 @every_method
-def test_a_kink_is_no_success_unless_it_is_hit(method):
+def test_a_minimum_on_a_kink_is_found_or_not_claimed(method):
     solution = solve(*FAMILY("kink"), method)
-    assert not solution.success or solution.value == 0
+    assert solution.value < 1e-8 if solution.success else isinstance(method, jsqp.Barrier)
 
 
 @every_method

@@ -60,6 +60,6 @@ class MatrixFreeForm(Form):
 
 
 def _sampled(product: Callable[[Array], Array], vector: Array) -> Array:
-    """The size of the terms in each entry of a product, from weights that keep them from cancelling."""
+    """The size of the terms in each entry of a product, by weights under which none cancel."""
     weights = np.random.default_rng(0).standard_normal((TERM_SAMPLES, len(vector)), np.float32)
     return abs(flow.map_rows(lambda sample: product(sample * vector), weights)).mean(axis=0)

@@ -20,7 +20,8 @@ MAX_MATRIX_SIDE = 7
 MAX_VECTOR_SIDE = 512
 
 _ANY_SIZE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim cbrt ceil clamp
+    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp
     closed_call concatenate cond convert_element_type copy cos cosh custom_jvp_call custom_vjp_call
     div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather ge gt integer_pow
     iota is_finite jaxopt_sqp_kernel jit le log log1p logistic lt max min mul ne neg not

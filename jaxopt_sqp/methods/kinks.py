@@ -68,7 +68,7 @@ CROSSINGS, SHORT_CROSSING, GROSS_MISFIT = 24, 4, 0.1
 
 
 class Memory(NamedTuple):
-    """Each cut's point, with the values and gradients there of the objective and the kinked rows."""
+    """Each cut's point, with the values and gradients of the objective and the kinked rows."""
 
     points: Array
     values: Array
@@ -147,19 +147,19 @@ class Bundle:
         form, capacity = form.in_units(iterate.units), _capacity(form)
         # The jumps of the gradient have misled the scales, which took them for curvature.
         point = form.linearise(*iterate.point[:3])
-        scale, noise = (
-            fresh_scale(
-                form, point, iterate.check.multipliers, xp.zeros_like(point.x), iterate.gauge.origin
-            ),
-            point.noise,
-        )
+        flat, noise = xp.zeros_like(point.x), point.noise
+        scale = fresh_scale(form, point, iterate.check.multipliers, flat, iterate.gauge.origin)
         units = Units(scale, noise and noise._replace(step=noise.step**STEP_POWER))
         form = form.in_units(units)
         point = _beside(form, iterate.x / scale, iterate.steps)
-        cuts = [xp.repeat(part[None], capacity, axis=0) for part in _cut(form, point)]
-        rows = capacity * cuts[1].shape[1] + form.with_bounds().rows + 1
+        points, values, gradients = (
+            xp.repeat(part[None], capacity, axis=0) for part in _cut(form, point)
+        )
+        rows = capacity * values.shape[1] + form.with_bounds().rows + 1
         memory = Memory(
-            *cuts,
+            points,
+            values,
+            gradients,
             ages=xp.zeros(capacity, np.int32),
             sides=-count(one_hot(rows, count(0))),
             proximity=slope_at(point) / (FIRST_STEP * length(point.x)),
@@ -266,7 +266,7 @@ def _subproblem(form: Form, iterate: Iterate, memory: Memory) -> tuple[QP, Array
     zero, unlimited = xp.zeros(1, form.dtype), xp.full(1, np.inf, form.dtype)
     low = xp.concatenate([-unlimited, xp.where(below, low, -np.inf)])[None] - errors
     high = xp.concatenate([zero, xp.where(below, np.inf, high)])[None] + errors
-    if not form.layout.objective.may_kink:  # type: ignore[union-attr]
+    if not (form.layout.objective and form.layout.objective.may_kink):
         newest = one_hot(len(errors), argmax(-distances))
         high = xp.where(newest[:, None] | (np.arange(len(slopes)) > 0)[None], high, np.inf)
 
@@ -275,9 +275,8 @@ def _subproblem(form: Form, iterate: Iterate, memory: Memory) -> tuple[QP, Array
 
     rise = per_cut(-slopes[:1], xp.zeros_like(caps))[:, None]
     cuts = xp.concatenate([memory.gradients.reshape(-1, form.n), rise], axis=1)
-    slight = (
-        epsilon(errors) ** 0.75 * slopes[:1]
-    )  # the QP solver needs some curvature in the change
+    # The QP solver needs some curvature in the change.
+    slight = epsilon(errors) ** 0.75 * slopes[:1]
     return QP(
         xp.pad(hessian, (0, 1)) + xp.diag(xp.pad(slight, (form.n, 0))),
         xp.pad(slopes[:1], (form.n, 0)),

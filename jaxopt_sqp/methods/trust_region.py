@@ -119,10 +119,8 @@ class TrustRegionSQP(SequentialQP):
         radius = self.radius._resize(memory.radius, extent, judgement, flat=~solution.strict)
         size = length(point.x)
         radius = xp.where(plan.usable & (extent > smallest(size)), radius, memory.radius)
-        least, multipliers = (
-            COLLAPSED * epsilon(size) * size,
-            hessian_multipliers(memory, model, plan),
-        )
+        least = COLLAPSED * epsilon(size) * size
+        multipliers = hessian_multipliers(memory, model, plan)
         learnt = memory._replace(
             multipliers=multipliers,
             sides=solution.sides,

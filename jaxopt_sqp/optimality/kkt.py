@@ -20,7 +20,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     sizes,
 )
-from jaxopt_sqp.optimality.scales import Origin
+from jaxopt_sqp.optimality.scales import Origin, forces_on
 
 # How many roundings the evaluation of a function may be off by.
 ROUNDINGS = 10
@@ -250,7 +250,7 @@ def _is_balanced(
     No other variable enters this, so a steep one cannot hide a flat one.
     """
     residual = point.gradient - form.pull(point.jacobian, multipliers)
-    forces = abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
+    forces = forces_on(form, point, multipliers)
     allowed = xp.sqrt(tol) * (forces + changes) + gradient_error(point, multipliers)
     return (held | (abs(residual) <= allowed)).all()
 

@@ -35,7 +35,7 @@ def measure_noise(form: Form, x: Array) -> Noise:
         return xp.concatenate([value[None], constraints])
 
     # The lines leave x out, because a solution often lies on a kink.
-    offsets = form.number(np.outer(SPACINGS, np.arange(1, POINTS + 1)).ravel())
+    offsets = form.number(np.outer(SPACINGS, np.arange(1, POINTS + 1)).ravel().tolist())
     lines = flow.map_rows(values, offsets).reshape(len(SPACINGS), POINTS, -1)
     deviation = xp.maximum(_deviation(lines), epsilon(x) * finite_or_zero(abs(lines[0, 0])))
     # With a third derivative as large as the first two, this step makes the error least.

@@ -74,12 +74,20 @@ class Habits(NamedTuple):
 
 
 def rescaling(
-    form: Form, old: Point, point: Point, habits: Habits, origin: Origin, moved: Array, lost: Array
+    form: Form,
+    old: Point,
+    point: Point,
+    habits: Habits,
+    origin: Origin,
+    moved: Array,
+    lost: Array,
+    ended: Array,
 ) -> tuple[Array, Habits]:
     """The factor by which to change each scale after a step, and the habits in the new scales.
 
     Derivatives can vanish by accident, so a scale grows only as far as its variable has wished to
-    go twice in a row. If the method is `lost`, it may also return to the start's.
+    go twice in a row. If the method is `lost`, it may also return to the start's. A variable that
+    is still growing keeps its scale, unless the solve has `ended`.
     """
     old, point = (
         at._replace(gradient=xp.where(habits.restoring, 0, at.gradient)) for at in (old, point)
@@ -93,13 +101,15 @@ def rescaling(
     size = xp.minimum(1 / sensitivities(form, point, habits), xp.where(width > 0, width, 1))
 
     room = xp.where(residual > 0, point.x - form.lower, form.upper - point.x)
+    # A rejected step shows nothing, and a restoring one does not show what the objective minds.
+    idle = (residual == 0) | ~((moved.any() & ~habits.restoring) | lost)
     wishes = xp.where(
-        residual == 0, 0, xp.minimum(abs(residual) / habits.curvatures, xp.minimum(room, size))
+        idle, 0, xp.minimum(abs(residual) / habits.curvatures, xp.minimum(room, size))
     )
     wish = xp.minimum(xp.minimum(habits.wishes, wishes), RANGE * usual)
     most = xp.clip(xp.maximum(wish, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
     least = xp.maximum(habits.magnitudes, origin.least / form.scale)
-    least = xp.where(abs(point.x) > 2 * abs(old.x), xp.maximum(least, 1), least)  # still growing
+    least = xp.where((abs(point.x) > 2 * abs(old.x)) & ~ended, xp.maximum(least, 1), least)
     factor = scale_for(xp.maximum(xp.minimum(size, most), least))
     return factor, habits._replace(
         magnitudes=habits.magnitudes / factor,
@@ -118,13 +128,18 @@ def fresh_scale(
     return scale_for(xp.maximum(xp.maximum(size, magnitudes) * form.scale, origin.least))
 
 
+def forces_on(form: Form, point: Point, multipliers: Array) -> Array:
+    """The size of the terms in each entry of the Lagrangian's gradient."""
+    return abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
+
+
 def sensitivities(form: Form, point: Point, habits: Habits) -> Array:
     """How much a unit of each variable changes the Lagrangian's terms, as a share of the largest.
 
     Until there are multipliers, each constraint counts in proportion to all its own terms.
     """
     magnitudes, curvatures, _, multipliers, _ = habits
-    forces = abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
+    forces = forces_on(form, point, multipliers)
     terms = largest((forces + curvatures * magnitudes) * magnitudes)
     share = xp.where(terms > smallest(terms), 1 / terms, 0)
 

@@ -72,7 +72,11 @@ def trace_problem(problem: Problem, x: PyTree) -> TracedProblem:
     arrays, arguments = Arguments.split(problem.args)
     leaves, variables = jax.tree.flatten(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
-    data = [*(problem.bounds or (-unlimited, unlimited)), np.zeros_like(unlimited), *arrays]
+    data: list[Any] = [
+        *(problem.bounds or (-unlimited, unlimited)),
+        np.zeros_like(unlimited),
+        *arrays,
+    ]
     constraints, structure = jax.tree.flatten(problem.constraints, is_leaf=is_constraint)
     functions = [problem.objective, *(c.function for c in constraints), *arguments.others]
     shapes = variables, *(leaf.shape for leaf in leaves), *map(jax.typeof, data)

@@ -41,8 +41,8 @@ _MESSAGES = {
     "constraint, or check the objective's sign.",
     Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or pass this solution as the "
     "next start.",
-    Status.STALLED: "No step makes progress, and the optimality conditions do not hold. If there is "
-    "a kink here, as of `abs`, `maximum` or a norm, replace |u| by a new variable t with "
+    Status.STALLED: "No step makes progress, and the optimality conditions do not hold. If there "
+    "is a kink here, as of `abs`, `maximum` or a norm, replace |u| by a new variable t with "
     "-t <= u <= t, max(a, b) by t >= a and t >= b, and a norm by its square. Otherwise use "
     "float64, or loosen `tol`.",
     Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. Start "

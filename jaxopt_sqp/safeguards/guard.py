@@ -49,7 +49,9 @@ def first_guard(form: Form, point: Point) -> Guard:
     )
 
 
-def rescaled(form: Form, point: Point, guard: Guard, curvature: Array, first: Array) -> Guard:
+def rescaled(
+    form: Form, point: Point, guard: Guard, gauge: Gauge, curvature: Array, first: Array
+) -> Guard:
     """Measure the slopes again, unless a penalty function is being minimised on the old ones.
 
     Where the gradient vanishes, the curvature gives the unit instead.
@@ -59,13 +61,17 @@ def rescaled(form: Form, point: Point, guard: Guard, curvature: Array, first: Ar
     frozen = guard.elastic | (guard.restoring & form.has_objective)
     rows = xp.where(frozen | (rows <= smallest(rows)), guard.row_scale, rows)
     # While steps stay far from feasibility the ceilings stand, so the violation cannot run away.
-    distance, size = (form.violations(point.constraints) / rows).sum(), length(point.x)
+    # A scale that its variable has not grown into does not raise them.
+    reached = xp.minimum(xp.maximum(gauge.origin.size / form.scale, abs(point.x)), 1)
+    known = form.row_norms(point.jacobian, reached)
+    known = xp.where((reached < 1).any() & (known > smallest(known)), known, rows)
+    distance, size = (form.violations(point.constraints) / known).sum(), length(point.x)
     anchored = first | guard.restoring | (distance <= NEARLY_FEASIBLE * size)
     return guard._replace(
         objective_scale=xp.where(~frozen & (slope > smallest(slope)), slope, guard.objective_scale),
         row_scale=rows,
         ceilings=xp.where(
-            anchored, rows * xp.maximum(2 * distance, MAX_DISTANCE * size), guard.ceilings
+            anchored, known * xp.maximum(2 * distance, MAX_DISTANCE * size), guard.ceilings
         ),
     )
 

@@ -89,7 +89,9 @@ def quadratic_model(
     hessian = (
         matrix() if form.has_objective else flow.cond(curved, matrix, lambda: 0 * form.identity())
     )
-    guard = rescaled(form, point, guard, form.hessian_norm(hessian), iterate.steps == 0)
+    guard = rescaled(
+        form, point, guard, iterate.gauge, form.hessian_norm(hessian), iterate.steps == 0
+    )
     goal = descent.goal(form, guard, point, memory.multipliers)
     qp = pose(form, point, iterate.gauge, hessian, goal.caps)
     goal, qp, floor = pose_step(form, point, guard, iterate.gauge, goal, qp, reach)

@@ -39,8 +39,9 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
         epsilon(point.x) ** 0.5 * abs(point.x) + smallest(point.x) if noise is None else noise.step
     )
     moved = abs(point.x - old.x) > least_move
+    lost, solved = failed | (noise is not None), iterate.status == Status.SOLVED.value
     factor, habits = rescaling(
-        form, old, point, iterate.habits, iterate.gauge.origin, moved, failed | (noise is not None)
+        form, old, point, iterate.habits, iterate.gauge.origin, moved, lost, solved
     )
     scaled = form.in_units(form.units._replace(scale=form.scale * factor))
     changed = (factor != 1).any()
@@ -54,7 +55,7 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
     if noise is not None:  # differences say little of a variable whose scale is not settled
         new, noisier = _listen(scaled, old, new, changed)
         doubtful = changed = changed | noisier
-    withdrawn = (failed & changed) | ((iterate.status == Status.SOLVED.value) & doubtful)
+    withdrawn = (failed & changed) | (solved & doubtful)
     return new._replace(status=xp.where(withdrawn, Status.MAX_STEPS.value, new.status)), changed
 
 
