@@ -41,8 +41,8 @@ def in_units(example):
     return restate
 
 
-# Each has one local minimum.
-NAMES = ["parabola", "ellipsoid", "cut disk", "four variables", "truss", "rosenbrock in a disk"]
+# Each has one KKT point, since units may change which of several a method reaches.
+NAMES = ["parabola", "ellipsoid", "cut disk", "half disk", "truss", "rosenbrock in a disk"]
 RESTATED = {name: in_units(WORKED[name]) for name in NAMES}
 
 

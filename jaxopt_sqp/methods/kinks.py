@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.program import QP
-from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     all_finite,
     argmax,
@@ -36,7 +36,9 @@ from jaxopt_sqp.methods.pieces.subproblem import pose
 from jaxopt_sqp.optimality.kkt import (
     ROUNDINGS,
     Blend,
+    Check,
     check_blend,
+    check_kkt,
     gradient_error,
     objective_rounding,
     rounding,
@@ -224,11 +226,12 @@ class Bundle:
             impatience=xp.where(serious & (gain > noise), 0, memory.impatience + 1),
         )
         stuck = after.impatience > 2 * _capacity(form)
+        check = flow.cond(stuck, lambda: _or_smooth(form, iterate, check), lambda: check)
         spent = Evaluations(count(1), count(1), count(form.has_hessian))
         new = iterate._replace(
-            point=select(serious, trial, point),
+            point=select(serious & ~stuck, trial, point),
             check=select(
-                serious,
+                serious & ~stuck,
                 check_blend(form, trial, blend, iterate.gauge)._replace(optimal=flag(False)),
                 check,
             ),
@@ -237,6 +240,14 @@ class Bundle:
             evaluations=add(iterate.evaluations, spent),
         )
         return new, after, Info(norm(new.x - iterate.x), flag(False), {})
+
+
+def _or_smooth(form: Form, iterate: Iterate, check: Check) -> Check:
+    """The minimum may lie off the kinks, where the gradients vanish and cannot balance."""
+    zero = xp.zeros_like(check.accuracy)
+    gauge = iterate.gauge._replace(tol=check.accuracy, steepness=zero + np.inf, stride=zero)
+    smooth = check_kkt(form, iterate.point, check.multipliers, gauge)[0]
+    return check._replace(optimal=check.optimal | (check.feasible & smooth.optimal))
 
 
 def _subproblem(form: Form, iterate: Iterate, memory: Memory) -> tuple[QP, Array]:

@@ -83,7 +83,7 @@ class SQP(SequentialQP):
         plan = self._plan(form, iterate, model, solution, fractions, curved=False)
 
         # 3. Choose the merit function's penalties, and backtrack until it has fallen enough.
-        judge = Judge.of(self.acceptance, memory.acceptance, point, plan, model.goal.weight)
+        judge = Judge.of(self.acceptance, memory.acceptance, plan, model.goal.weight)
         correct = correction_by(form, solution.factor) if self.line_search.correction else None
         outcome = search(
             form, point, plan.step, judge, plan.fractions, correct, self.line_search.shrink

@@ -106,7 +106,7 @@ class TrustRegionSQP(SequentialQP):
         plan = self._plan(form, iterate, model, solution, (one, one), curved=True)
 
         # 3. Compare the gain of the step, or of its second-order correction, with the model's.
-        judge = Judge.of(self.acceptance, memory.acceptance, point, plan, model.goal.weight)
+        judge = Judge.of(self.acceptance, memory.acceptance, plan, model.goal.weight)
         corrects = not isinstance(self.acceptance, CostRatio)
         correct = correction_by(form, solution.factor) if corrects else None
         outcome = search(form, point, plan.step, judge, plan.fractions, correct)

@@ -24,8 +24,6 @@ from jaxopt_sqp.optimality.scales import Origin, forces_on
 
 # How many roundings the evaluation of a function may be off by.
 ROUNDINGS = 10
-# Entries of the gradient that a bound balances count for this share of their size.
-HELD_SHARE = 1e-3
 # A constraint whose gradient vanishes keeps a slope: the gradient's change over this many lengths.
 FADED = 1e-3
 # Where the gradient vanishes, it is compared with its own change over this many times `tol`.
@@ -179,7 +177,7 @@ def check_kkt(
     tol, eps, slope = gauge.tol, epsilon(point.x), norm(point.gradient)
     balance, feasible = _balance(form, point, multipliers, gauge), is_feasible(form, point, gauge)
     unbalanced, complementarity = balance.unbalanced, balance.complementarity
-    floor = xp.maximum(HELD_SHARE * tol, ROUNDINGS * eps) * slope
+    floor = ROUNDINGS * eps * slope
     allowed = xp.maximum(tol * norm(xp.where(balance.held, 0, point.gradient)), floor)
     allowed = allowed + gradient_error(point, balance.multipliers)
     balanced = (largest(unbalanced) <= allowed) & (complementarity <= tol * slope)

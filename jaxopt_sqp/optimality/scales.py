@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
-from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
@@ -134,22 +134,12 @@ def forces_on(form: Form, point: Point, multipliers: Array) -> Array:
 
 
 def sensitivities(form: Form, point: Point, habits: Habits) -> Array:
-    """How much a unit of each variable changes the Lagrangian's terms, as a share of the largest.
-
-    Until there are multipliers, each constraint counts in proportion to all its own terms.
-    """
+    """How much a unit of each variable changes the Lagrangian's terms, as a share of the most."""
     magnitudes, curvatures, _, multipliers, _ = habits
     forces = forces_on(form, point, multipliers)
     terms = largest((forces + curvatures * magnitudes) * magnitudes)
     share = xp.where(terms > smallest(terms), 1 / terms, 0)
-
-    def by_rows() -> Array:
-        gaps = xp.minimum(abs(point.constraints - form.low), abs(point.constraints - form.high))
-        rows = form.push_magnitudes(point.jacobian, magnitudes) + gaps
-        return form.pull_magnitudes(point.jacobian, xp.where(rows > smallest(rows), 1 / rows, 0))
-
-    rows = flow.cond((multipliers == 0).all(), by_rows, lambda: xp.zeros_like(forces))
-    return finite_or_zero(forces * share + xp.sqrt(curvatures * share) + rows)
+    return finite_or_zero(forces * share + xp.sqrt(curvatures * share))
 
 
 def slope_at(point: Point) -> Array:

@@ -14,10 +14,6 @@ from jaxopt_sqp.safeguards.steps import DESCEND, RESTORE, Goal, Guard, Progress,
 
 # The price of a violation starts at this many times the objective's slope.
 FIRST_PRICE, PRICE_GROWTH = 1e4, 10.0
-# A multiplier that grows without limit may lead to a cusp that is the solution, or to a point where
-# a constraint merely touches another. The first price carries the iterate through the second kind.
-# After that a multiplier may always grow by this factor, as the first kind needs.
-MULTIPLIER_GROWTH = 100
 # An elastic or short step is poor if it leaves more than this share of the violation, and
 # restoration begins after this many in a row.
 POOR_SHARE, POOR_STEPS = 0.9, 3
@@ -25,21 +21,16 @@ POOR_SHARE, POOR_STEPS = 0.9, 3
 RESTORED_SHARE = 0.1
 
 
-def goal(form: Form, guard: Guard, point: Point, multipliers: Array) -> Goal:
+def goal(form: Form, guard: Guard, point: Point) -> Goal:
     """Where the gradient vanishes, the slope is what the way back to feasibility will give it."""
     caps = guard.price * guard.objective_scale / guard.row_scale
-    growth = xp.where(guard.price > FIRST_PRICE, MULTIPLIER_GROWTH, 0)
     distance = largest(form.violations(point.constraints) / guard.row_scale) / length(point.x)
     blocked = xp.where(point.gradient > 0, point.x == form.lower, point.x == form.upper)
     slope = xp.maximum(
         norm(xp.where(blocked, 0, point.gradient)),
         xp.maximum(distance, epsilon(point.x)) * guard.objective_scale,
     )
-    return Goal(
-        xp.ones_like(slope),
-        xp.maximum(caps, growth * abs(multipliers)),
-        xp.where(slope <= smallest(slope), 1, slope),
-    )
+    return Goal(xp.ones_like(slope), caps, xp.where(slope <= smallest(slope), 1, slope))
 
 
 def estimate_multipliers(

@@ -76,10 +76,8 @@ def rescaled(
     )
 
 
-def goal_of(form: Form, guard: Guard, point: Point, multipliers: Array) -> Goal:
-    return select(
-        guard.restoring, restoration.goal(guard), descent.goal(form, guard, point, multipliers)
-    )
+def goal_of(form: Form, guard: Guard, point: Point) -> Goal:
+    return select(guard.restoring, restoration.goal(guard), descent.goal(form, guard, point))
 
 
 def pose_step(

@@ -19,10 +19,12 @@ def goal(guard: Guard) -> Goal:
 
 
 def pose(form: Form, guard: Guard, qp: QP, floor: Array) -> QP:
-    """Where Newton's step has had to be cut short, damp it as Levenberg and Marquardt do."""
-    return qp._replace(
-        hessian=qp.hessian + xp.where(guard.poor_steps > 0, floor, 0) * form.identity()
-    )
+    """Where Newton's step has had to be cut short, damp it as Levenberg and Marquardt do.
+
+    An escape is not damped, since that would hide the curvature that it looks for.
+    """
+    damped = (guard.poor_steps > 0) & (guard.kind == RESTORE)
+    return qp._replace(hessian=qp.hessian + xp.where(damped, floor, 0) * form.identity())
 
 
 def plan(plan: Plan, elastic: Array) -> Plan:
@@ -32,11 +34,9 @@ def plan(plan: Plan, elastic: Array) -> Plan:
 
 def review(guard: Guard, progress: Progress, has_objective: bool) -> Review:
     restored = progress.feasible | (~progress.elastic & (progress.after <= guard.target))
-    # A step that gains nothing although the radius has grown past x itself is on a plateau.
-    idle = progress.failed | progress.still | (progress.accepted & progress.roomy)
     restored = restored & has_objective
     damped = ~restored & (progress.short | (progress.elastic & (guard.poor_steps > 0)))
     guard = guard._replace(
         kind=count(xp.where(restored, DESCEND, RESTORE)), poor_steps=count(damped)
     )
-    return Review(guard, progress.failed, idle)
+    return Review(guard, progress.failed, progress.failed | progress.still)

@@ -108,7 +108,6 @@ class Progress(NamedTuple):
     after: Array
     feasible: Array
     elastic: Array
-    roomy: Array  # the next radius is more than a length
 
 
 class Review(NamedTuple):

@@ -9,23 +9,12 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import (
-    Number,
-    PyTree,
-    all_finite,
-    epsilon,
-    flag,
-    length,
-    norm,
-    select,
-)
+from jaxopt_sqp.backend.arrays import Number, PyTree, all_finite, length, norm, select
 from jaxopt_sqp.backend.pieces import call_piece
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
 
 # The first measured curvature replaces the guess, but within this factor of it.
 MAX_RESCALING = 1e3
-# A little above the least shift that the QP solver makes.
-SWAMPED_ROUNDINGS = 200
 
 
 class Estimate(NamedTuple):
@@ -96,14 +85,6 @@ class Curvature:
         if memory is None:
             return self.form.hessian(point.x, multipliers, weight)
         return self._call("matrix", memory.state)
-
-    def is_swamped(self, hessian: Array, shift: Array) -> Array:
-        """Whether a model needed a shift only because its largest curvature, which no step may
-        ever correct, has rounding errors that hide the rest."""
-        if self.exact:
-            return flag(False)
-        noise = SWAMPED_ROUNDINGS * epsilon(hessian) * self.form.hessian_norm(hessian)
-        return (shift > 0) & (shift <= noise)
 
     def update(
         self,

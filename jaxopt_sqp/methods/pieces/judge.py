@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import PyTree, epsilon, norm, select
+from jaxopt_sqp.backend.arrays import PyTree, select
 from jaxopt_sqp.methods.pieces.search import Outcome
 from jaxopt_sqp.parts.acceptance import Acceptance, Judgement, Merit, Trial, judge_merit
 from jaxopt_sqp.safeguards.steps import Plan
@@ -20,15 +19,10 @@ class Judge:
     prepared: PyTree  # the same, made ready for this plan
     plan: Plan
     weight: Array  # of the objective
-    negligible: Array
 
     @staticmethod
-    def of(rule: Acceptance, memory: PyTree, point: Point, plan: Plan, weight: Array) -> "Judge":
-        proposal = plan.proposal
-        # Over so short a step the functions change by less than their rounding, whatever that is.
-        tiny = norm(plan.step) <= epsilon(point.x) ** 0.5 * norm(point.x)
-        negligible = tiny & (plan.least_gain == -np.inf)
-        return Judge(rule, memory, rule._prepare(memory, proposal), plan, weight, negligible)
+    def of(rule: Acceptance, memory: PyTree, plan: Plan, weight: Array) -> "Judge":
+        return Judge(rule, memory, rule._prepare(memory, plan.proposal), plan, weight)
 
     def __call__(self, trial: Trial) -> Judgement:
         plan, proposal = self.plan, self.plan.proposal
@@ -40,7 +34,7 @@ class Judge:
             judgement = select(
                 plan.penalised, own, self.rule._judge(self.prepared, proposal, trial)
             )
-        good = (judgement.accepted & (judgement.gain > plan.least_gain)) | self.negligible
+        good = judgement.accepted & (judgement.gain > plan.least_gain)
         near = (trial.violations / plan.ceilings).sum() <= 1
         return judgement._replace(accepted=good & near)
 

@@ -8,7 +8,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.qp.program import QP, QPSolution
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import PyTree, count, flag, length, select
+from jaxopt_sqp.backend.arrays import PyTree, count, flag, select
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, Request, conclude, first_iterate
@@ -92,7 +92,7 @@ def quadratic_model(
     guard = rescaled(
         form, point, guard, iterate.gauge, form.hessian_norm(hessian), iterate.steps == 0
     )
-    goal = descent.goal(form, guard, point, memory.multipliers)
+    goal = descent.goal(form, guard, point)
     qp = pose(form, point, iterate.gauge, hessian, goal.caps)
     goal, qp, floor = pose_step(form, point, guard, iterate.gauge, goal, qp, reach)
     return Model(guard, goal, qp, floor, count(curved & curvature.exact))
@@ -150,9 +150,7 @@ class SequentialQP(Method[Memory]):
             kind=count(xp.where(guard.restoring, RESTORE, DESCEND)),
         )
         return memory._replace(
-            estimate=self._curvature(form).start(
-                point, goal_of(form, guard, point, memory.multipliers).slope
-            ),
+            estimate=self._curvature(form).start(point, goal_of(form, guard, point).slope),
             acceptance=self.acceptance._init(form.low),
             radius=self._first_radius(form, point),
             guard=guard,
@@ -179,11 +177,10 @@ class SequentialQP(Method[Memory]):
     ) -> tuple[Iterate, Memory]:
         """Review a step, forget what the next kind of step cannot use, and make the KKT test."""
         guard, curvature, new = step.model.guard, self._curvature(form), step.arrival.point
-        review, stuck = review_step(form, guard, _progress(form, iterate, step, learnt.radius))
+        review, stuck = review_step(form, guard, _progress(form, iterate, step))
         following = review.guard._replace(paused=step.plan.pause)
         switched = following.restoring != guard.restoring
-        swamped = curvature.is_swamped(step.model.qp.hessian, step.solution.factor.shift)
-        fresh = curvature.start(new, goal_of(form, following, new, learnt.multipliers).slope)
+        fresh = curvature.start(new, goal_of(form, following, new).slope)
         forgotten = self.acceptance._init(form.low)
         memory = Memory(
             multipliers=xp.where(switched, 0, learnt.multipliers),
@@ -192,7 +189,7 @@ class SequentialQP(Method[Memory]):
                 0,
                 xp.where(following.escaping, learnt.sides, _on_bounds(form, new, learnt.sides)),
             ),
-            estimate=select(review.failed | switched | swamped, fresh, learnt.estimate),
+            estimate=select(review.failed | switched, fresh, learnt.estimate),
             acceptance=select(following.restoring, forgotten, learnt.acceptance),
             radius=xp.where(
                 switched | guard.escaping, self._first_radius(form, new), learnt.radius
@@ -209,7 +206,7 @@ def _on_bounds(form: Form, point: Point, sides: Array) -> Array:
     return xp.where(sides != 0, sides, form.stack(count(0), resting))
 
 
-def _progress(form: Form, iterate: Iterate, step: Step, radius: Array) -> Progress:
+def _progress(form: Form, iterate: Iterate, step: Step) -> Progress:
     old, (new, accepted, _), proposal = iterate.point, step.arrival, step.plan.proposal
     before = proposal.distance(proposal.violations)
     after = proposal.distance(form.violations(new.constraints))
@@ -219,15 +216,13 @@ def _progress(form: Form, iterate: Iterate, step: Step, radius: Array) -> Progre
     return Progress(
         accepted=accepted,
         short=step.short,
-        # Any direction passes once the step is so short that rounding hides the loss.
-        failed=step.failed | (step.short & ~gained),
+        failed=step.failed,
         still=accepted & ~step.plan.pause & (new.x == old.x).all(),
         gained=gained,
         before=before,
         after=after,
         feasible=is_feasible(form, new, iterate.gauge),
         elastic=step.solution.elastic,
-        roomy=radius > length(new.x),
     )
 
 
