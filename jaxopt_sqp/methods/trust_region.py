@@ -118,7 +118,8 @@ class TrustRegionSQP(SequentialQP):
         # 5. Resize the region, and update the multipliers and the Hessian model.
         radius = self.radius._resize(memory.radius, extent, judgement, flat=~solution.strict)
         size = length(point.x)
-        radius = xp.where(plan.usable & (extent > smallest(size)), radius, memory.radius)
+        tried = plan.usable & ~plan.pause & (extent > smallest(size))
+        radius = xp.where(tried, radius, memory.radius)
         least = COLLAPSED * epsilon(size) * size
         multipliers = hessian_multipliers(memory, model, plan)
         learnt = memory._replace(

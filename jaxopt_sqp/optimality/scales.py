@@ -98,14 +98,16 @@ def rescaling(
     secants = finite_or_zero(abs((residual - before) / (point.x - old.x)))
     habits = habits._replace(curvatures=xp.where(moved, secants, habits.curvatures))
     usual, width = origin.size / form.scale, form.upper - form.lower
-    size = xp.minimum(1 / sensitivities(form, point, habits), xp.where(width > 0, width, 1))
-
     room = xp.where(residual > 0, point.x - form.lower, form.upper - point.x)
+    newton = xp.minimum(abs(residual) / habits.curvatures, room)
+    # While x is still near a start of zero, the gain ahead says more than the terms so far.
+    ahead = xp.where(habits.curvatures > 0, abs(residual) * xp.minimum(newton, usual), 0)
+    size = 1 / sensitivities(form, point, habits, largest(ahead))
+    size = xp.minimum(size, xp.where(width > 0, width, 1))
+
     # A rejected step shows nothing, and a restoring one does not show what the objective minds.
     idle = (residual == 0) | ~((moved.any() & ~habits.restoring) | lost)
-    wishes = xp.where(
-        idle, 0, xp.minimum(abs(residual) / habits.curvatures, xp.minimum(room, size))
-    )
+    wishes = xp.where(idle, 0, xp.minimum(newton, size))
     wish = xp.minimum(xp.minimum(habits.wishes, wishes), RANGE * usual)
     most = xp.clip(xp.maximum(wish, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
     least = xp.maximum(habits.magnitudes, origin.least / form.scale)
@@ -133,11 +135,11 @@ def forces_on(form: Form, point: Point, multipliers: Array) -> Array:
     return abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
 
 
-def sensitivities(form: Form, point: Point, habits: Habits) -> Array:
+def sensitivities(form: Form, point: Point, habits: Habits, gain: Array | float = 0) -> Array:
     """How much a unit of each variable changes the Lagrangian's terms, as a share of the most."""
     magnitudes, curvatures, _, multipliers, _ = habits
     forces = forces_on(form, point, multipliers)
-    terms = largest((forces + curvatures * magnitudes) * magnitudes)
+    terms = xp.maximum(largest((forces + curvatures * magnitudes) * magnitudes), gain)
     share = xp.where(terms > smallest(terms), 1 / terms, 0)
     return finite_or_zero(forces * share + xp.sqrt(curvatures * share))
 
