@@ -93,16 +93,7 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     linear = all(function.linear for function in form.layout.constraints)
     # Multipliers that bend the Lagrangian so much come from a constraint's vanishing gradient.
     faded = form.hessian_norm(hessian - own) * xp.sqrt(tol) > norm(point.gradient)
-    verdict = xp.select(
-        [~feasible, ~check.optimal, (curvature > flat) & ~faded, descends & (independent | linear)],
-        [
-            Verdict.INFEASIBLE.value,
-            Verdict.NOT_STATIONARY.value,
-            Verdict.MINIMUM.value,
-            Verdict.NOT_MINIMUM.value,
-        ],
-        Verdict.INCONCLUSIVE.value,
-    )
+    minimum, saddle = (curvature > flat) & ~faded, descends & (independent | linear)
     # Away from a KKT point, multipliers of free sign show which constraint to let go.
     free = _project(form, point, -point.gradient, active, active)[1]
     multipliers = xp.where(check.optimal, signed, free)
@@ -118,7 +109,7 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     )
     constraints, variables = (partial(_part, form, bounds) for bounds in (False, True))
     return Certificate(
-        _code=count(verdict),
+        _code=_verdict(feasible, check.optimal, minimum, saddle),
         value=point.value,
         violation=largest(-slacks),
         stationarity=check.stationarity,
@@ -133,6 +124,12 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
         strictly_complementary=(strong | ~active).all(),
         curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
     )
+
+
+def _verdict(feasible: Array, stationary: Array, minimum: Array, saddle: Array) -> Array:
+    verdicts = Verdict.INFEASIBLE, Verdict.NOT_STATIONARY, Verdict.MINIMUM, Verdict.NOT_MINIMUM
+    cases = [~feasible, ~stationary, minimum, saddle]
+    return count(xp.select(cases, [v.value for v in verdicts], Verdict.INCONCLUSIVE.value))
 
 
 def _in_own_units(form: Form, x: Array, origin: Origin, tol: Array) -> tuple[Form, Point]:

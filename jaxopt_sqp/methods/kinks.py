@@ -150,7 +150,10 @@ class Bundle:
         # The jumps of the gradient have misled the scales, which took them for curvature.
         point = form.linearise(*iterate.point[:3])
         flat, noise = xp.zeros_like(point.x), point.noise
-        scale = fresh_scale(form, point, iterate.check.multipliers, flat, iterate.gauge.origin)
+        # The smooth variables may have no force left, so their curvature shows what they weigh.
+        weight = largest(iterate.habits.curvatures * point.x**2)
+        multipliers, origin = iterate.check.multipliers, iterate.gauge.origin
+        scale = fresh_scale(form, point, multipliers, flat, origin, weight)
         units = Units(scale, noise and noise._replace(step=noise.step**STEP_POWER))
         form = form.in_units(units)
         point = _beside(form, iterate.x / scale, iterate.steps)

@@ -121,12 +121,17 @@ def rescaling(
 
 
 def fresh_scale(
-    form: Form, point: Point, multipliers: Array, curvatures: Array, origin: Origin
+    form: Form,
+    point: Point,
+    multipliers: Array,
+    curvatures: Array,
+    origin: Origin,
+    gain: Array | float = 0,
 ) -> Array:
     """A scale from one point alone, which is no larger than the start's or the variable itself."""
     usual, magnitudes = origin.size / form.scale, abs(point.x)
     habits = Habits.at(point.x, multipliers)._replace(curvatures=curvatures)
-    size = xp.minimum(1 / sensitivities(form, point, habits), usual)
+    size = xp.minimum(1 / sensitivities(form, point, habits, gain), usual)
     return scale_for(xp.maximum(xp.maximum(size, magnitudes) * form.scale, origin.least))
 
 
