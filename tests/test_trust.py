@@ -275,6 +275,28 @@ def test_a_simulation_good_to_six_digits(blur):
     np.testing.assert_allclose(solution.x, example.x, atol=3 * solution.accuracy)
 
 
+def test_noise_that_has_died_down_excuses_nothing():
+    """At the cusp of Hock and Schittkowski's problem 13, a huge multiplier magnifies the noise."""
+    objective = black_box(lambda x: scattered((x[0] - 2) ** 2 + x[1] ** 2, x))
+    rule = ge(black_box(lambda x: scattered((1 - x[0]) ** 3 - x[1], x)))
+    solution = solve(Problem(objective, rule, (0, None)), [0.0, 0.0])
+    np.testing.assert_allclose(solution.value, 1, atol=5e-3)
+
+
+def test_a_flat_point_is_not_taken_for_a_kink():
+    solution = solve(Problem(lambda x: jnp.abs(x[0]) ** 3 + x[1] ** 4), [1.0, 2.0], tol=1e-14)
+    assert solution.success and solution.accuracy == 1e-14
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_close_fit_whose_residuals_cancel_large_terms(seed):
+    powers = np.vander(np.linspace(1, 2, 30), 5)
+    data = powers @ np.full(5, 100.0) + 1e-2 * np.random.default_rng(seed).normal(size=30)
+    solution = solve(Problem(lambda x: ((powers @ x - data) ** 2).sum()), np.ones(5))
+    assert solution.success
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(powers, data)[0], rtol=1e-6)
+
+
 @pytest.mark.parametrize(
     "gradient", [None, lambda x, target: 2 * (x - target)], ids=["none", "given"]
 )

@@ -284,10 +284,6 @@ class Form:
         """The 1-norm of each constraint's gradient, with each variable in units of its size."""
         raise NotImplementedError
 
-    def push_magnitudes(self, jacobian: Jacobian, step: Array) -> Array:
-        """`push`, with the magnitudes of the Jacobian's entries."""
-        return self.row_norms(jacobian, step)
-
     def pull_magnitudes(self, jacobian: Jacobian, weights: Array) -> Array:
         raise NotImplementedError
 

@@ -1,6 +1,5 @@
 """The form that never builds a matrix."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,19 +46,13 @@ class MatrixFreeForm(Form):
     def row_norms(self, jacobian: Linearisation, sizes: Array | None = None) -> Array:
         return jacobian.norms if sizes is None else jacobian.norms * sizes.mean()
 
-    def push_magnitudes(self, jacobian: Linearisation, step: Array) -> Array:
-        return _sampled(lambda sample: self.push(jacobian, sample), step)
-
     def pull_magnitudes(self, jacobian: Linearisation, weights: Array) -> Array:
-        return _sampled(lambda sample: self.pull(jacobian, sample), weights)
+        """The size of the terms in each entry, by samples under which none cancel."""
+        samples = np.random.default_rng(0).standard_normal((TERM_SAMPLES, self.m), np.float32)
+        pulled = flow.map_rows(lambda sample: self.pull(jacobian, sample * weights), samples)
+        return abs(pulled).mean(axis=0)
 
     def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
         return flow.cond(
             (factor != 1).any(), lambda: self.jacobian(jacobian.x / factor), lambda: jacobian
         )
-
-
-def _sampled(product: Callable[[Array], Array], vector: Array) -> Array:
-    """The size of the terms in each entry of a product, by weights under which none cancel."""
-    weights = np.random.default_rng(0).standard_normal((TERM_SAMPLES, len(vector)), np.float32)
-    return abs(flow.map_rows(lambda sample: product(sample * vector), weights)).mean(axis=0)

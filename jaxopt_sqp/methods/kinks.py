@@ -110,12 +110,14 @@ def crossings_of(form: Form, old: Iterate, new: Iterate) -> Array:
     jump = abs(after.gradient - before.gradient) @ abs(step)
     objective = misfit > MISFIT * jump + ROUNDINGS * objective_rounding(after) + uncertain
     first, second = form.push(before.jacobian, step), form.push(after.jacobian, step)
-    noise = SHORT_STEP * form.push_magnitudes(after.jacobian, abs(step))
+    noise = SHORT_STEP * form.row_norms(after.jacobian, abs(step))
     misfits = abs(after.constraints - before.constraints - (first + second) / 2)
     misfits, jumps = misfits - noise - ROUNDINGS * rounding(form, after), abs(second - first)
     # A variable that a kink holds at zero has lost its scale, so the start's stands in.
-    short = (abs(step) <= SHORT_STEP * xp.maximum(sizes(after.x), _usual(form, new))).all()
-    crossed = short & (objective | (misfits > MISFIT * jumps).any())
+    stride = norm(step / xp.maximum(sizes(after.x), _usual(form, new)))
+    # Beside a point as flat as x³ short steps misfit too, but there the curvature fades.
+    objective = objective & (jump > new.gauge.slope * stride**2)
+    crossed = (stride <= SHORT_STEP) & (objective | (misfits > MISFIT * jumps).any())
     return xp.where(crossed, SHORT_CROSSING, count((misfits > GROSS_MISFIT * jumps).any()))
 
 

@@ -6,7 +6,16 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import all_finite, count, flag, length, norm, select, smallest
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    flag,
+    length,
+    norm,
+    select,
+    smallest,
+)
 from jaxopt_sqp.optimality.kkt import Gauge, fading_price, objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
 from jaxopt_sqp.safeguards import descent, escape, release, restoration
@@ -76,8 +85,8 @@ def rescaled(
     )
 
 
-def goal_of(form: Form, guard: Guard, point: Point) -> Goal:
-    return select(guard.restoring, restoration.goal(guard), descent.goal(form, guard, point))
+def goal_of(guard: Guard, ordinary: Goal) -> Goal:
+    return select(guard.restoring, restoration.goal(guard), ordinary)
 
 
 def pose_step(
@@ -86,8 +95,8 @@ def pose_step(
     """The goal and subproblem of this step, given those of descent, and the least shift."""
 
     def other() -> tuple[Goal, Array, Array, Array]:
-        own = select(guard.restoring, restoration.goal(guard), goal)
-        own = select(guard.kind == RELEASE, release.goal(goal, fading_price(point, gauge)), own)
+        released = release.goal(goal, fading_price(point, gauge))
+        own = select(guard.kind == RELEASE, released, goal_of(guard, goal))
         posed, floor = qp._replace(gradient=own.weight * qp.gradient), own.slope / reach
         posed = select(guard.restoring, restoration.pose(form, guard, posed, floor), posed)
         posed, floor = select(
@@ -153,6 +162,8 @@ def plan_step(
 def _propose(
     form: Form, point: Point, guard: Guard, subproblem: Subproblem, step: Array, curvature: Array
 ) -> Proposal:
+    # In a sum of squares, large terms cancel within each residual, where no gradient shows them.
+    cancelled = xp.sqrt(abs(point.value)) * xp.sqrt(guard.objective_scale * length(point.x))
     return Proposal(
         point.value,
         form.violations(point.constraints),
@@ -162,7 +173,7 @@ def _propose(
         subproblem.solution.multipliers[: form.m],
         subproblem.goal.slope,
         guard.row_scale,
-        objective_rounding(point),
+        objective_rounding(point) + epsilon(step) * cancelled,
         rounding(form, point),
         form.low == form.high,
     )

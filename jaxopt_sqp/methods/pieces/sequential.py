@@ -121,6 +121,12 @@ class SequentialQP(Method[Memory]):
     def _first_radius(self, form: Form, point: Point) -> Array:
         raise NotImplementedError
 
+    def _fresh_estimate(self, form: Form, guard: Guard, point: Point) -> Estimate | None:
+        curvature = self._curvature(form)
+        if curvature.exact:
+            return None
+        return curvature.start(point, goal_of(guard, descent.goal(form, guard, point)).slope)
+
     def _view(self, form: Form) -> Form:
         form.check_size()
         return form
@@ -150,7 +156,7 @@ class SequentialQP(Method[Memory]):
             kind=count(xp.where(guard.restoring, RESTORE, DESCEND)),
         )
         return memory._replace(
-            estimate=self._curvature(form).start(point, goal_of(form, guard, point).slope),
+            estimate=self._fresh_estimate(form, guard, point),
             acceptance=self.acceptance._init(form.low),
             radius=self._first_radius(form, point),
             guard=guard,
@@ -180,7 +186,7 @@ class SequentialQP(Method[Memory]):
         review, stuck = review_step(form, guard, _progress(form, iterate, step))
         following = review.guard._replace(paused=step.plan.pause)
         switched = following.restoring != guard.restoring
-        fresh = curvature.start(new, goal_of(form, following, new).slope)
+        fresh = self._fresh_estimate(form, following, new)
         forgotten = self.acceptance._init(form.low)
         memory = Memory(
             multipliers=xp.where(switched, 0, learnt.multipliers),

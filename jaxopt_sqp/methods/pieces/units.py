@@ -6,7 +6,8 @@ from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, flag, smallest
 from jaxopt_sqp.methods.pieces.iterate import Iterate, add
-from jaxopt_sqp.optimality.noise import NOISE_EVALUATIONS, measure_noise
+from jaxopt_sqp.optimality.kkt import gradient_error
+from jaxopt_sqp.optimality.noise import AGREEMENT, NOISE_EVALUATIONS, measure_noise
 from jaxopt_sqp.optimality.scales import BAND, rescaling
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
@@ -54,7 +55,9 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
     doubtful = (factor < 1).any()
     if noise is not None:  # differences say little of a variable whose scale is not settled
         new, noisier = _listen(scaled, old, new, changed)
-        doubtful = changed = changed | noisier
+        changed = changed | noisier
+        now, assumed = (gradient_error(at, iterate.check.multipliers) for at in (new.point, point))
+        doubtful = changed | (now < assumed / AGREEMENT)
     withdrawn = (failed & changed) | (solved & doubtful)
     return new._replace(status=xp.where(withdrawn, Status.MAX_STEPS.value, new.status)), changed
 
