@@ -12,6 +12,7 @@ from jaxopt_sqp.certify import certify
 from jaxopt_sqp.methods.compose import chain, fallback
 from jaxopt_sqp.methods.feasible_directions import FeasibleDirections
 from jaxopt_sqp.methods.grg import GRG
+from jaxopt_sqp.methods.interior_point import InteriorPoint
 from jaxopt_sqp.methods.method import Method, State
 from jaxopt_sqp.methods.penalty import AugmentedLagrangian, Barrier, QuadraticPenalty
 from jaxopt_sqp.methods.pieces.iterate import Info
@@ -40,6 +41,7 @@ __all__ = [
     "GradientProjection",
     "HessianModel",
     "Info",
+    "InteriorPoint",
     "Method",
     "MultiStart",
     "Problem",

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.basis import Rows, span
@@ -22,7 +23,6 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.backend.kernel import fuse
-from jaxopt_sqp.methods.method import dense_view
 from jaxopt_sqp.optimality.kkt import Gauge, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching

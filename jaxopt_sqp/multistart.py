@@ -13,8 +13,8 @@ from jax.sharding import Mesh
 from jaxopt_sqp.backend.arrays import sizes
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.batch import batch_size, map_batch
+from jaxopt_sqp.methods.default import Default
 from jaxopt_sqp.methods.method import Method, prepare
-from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.inputs import is_number_list, ravel, read_start, unravel
 from jaxopt_sqp.problem.normalise import flat_bounds, stated
@@ -100,7 +100,7 @@ def multistart(
         starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(read_start, starts))
     starts = read_start(starts)
     batch_size(starts)
-    method = SQP() if method is None else method
+    method = Default() if method is None else method
     # This checks the input while it is concrete, and settles the defaults.
     _, request = prepare(problem, jax.tree.map(lambda a: a[0], starts), method, tol, max_steps)
     shared = problem, method, request.tol, request.max_steps

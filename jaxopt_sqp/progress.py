@@ -1,16 +1,28 @@
 """The table that `verbose=True` prints."""
 
+from functools import partial
+
 from jax import Array
 
+from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow
+from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate
 from jaxopt_sqp.problem.solution import Status
 
 _HEADER = " step            value  violation  stationarity  step norm  evaluations"
+_ALGEBRAS = {
+    "DenseForm": "dense algebra",
+    "SparseForm": "sparse algebra",
+    "StagedForm": "algebra by stage",
+    "MatrixFreeForm": "no matrices",
+}
 
 
-def print_start(iterate: Iterate) -> None:
-    flow.report(_write_start, *_numbers(iterate), iterate.running, iterate.status)
+def print_start(method: Method, form: Form, iterate: Iterate) -> None:
+    name, algebra = type(method).__name__, _ALGEBRAS[type(form).__name__]
+    title = f"{name}, {algebra}: {form.n:,} variables and {form.m:,} constraints"
+    flow.report(partial(_write_start, title), *_numbers(iterate), iterate.running, iterate.status)
 
 
 def print_step(old: Iterate, new: Iterate, info: Info) -> None:
@@ -23,8 +35,8 @@ def _numbers(iterate: Iterate) -> tuple[Array, ...]:
     return iterate.steps, iterate.point.value, check.violation, check.stationarity, calls
 
 
-def _write_start(*numbers: float) -> None:
-    print(_HEADER)
+def _write_start(title: str, *numbers: float) -> None:
+    print(title, _HEADER, sep="\n")
     _write(*numbers, True, 0.0, False)
 
 

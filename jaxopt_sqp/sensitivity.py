@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxopt_sqp.algebra.choice import best_view
 from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.program import Factor
 from jaxopt_sqp.backend import mode
@@ -78,6 +79,7 @@ def _tangents(
     form: Form, change: Form, solution: Solution, settings: _Settings
 ) -> dict[str, Array]:
     form.check_differentiable()
+    form = best_view(form)
     tol, smoothing, (units, smooth) = settings
     success = solution.success & smooth
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
@@ -137,19 +139,17 @@ def _solve_linearised(
     def matrices(form: Form, x: Array, rows: Array) -> tuple[Point, Array, Array | None]:
         point = form.linearise(x, form.number(0), form.constraints(x))
         hessian = form.hessian(x, rows[: form.m])
-        if relaxed is None:
-            return point, hessian, None
-        springs = relaxed.stiffness(form.step_limits(point))
-        return point, form.stiffen(hessian, point.jacobian, springs[0] + springs[1]), springs
+        return point, hessian, relaxed and relaxed.stiffness(form.step_limits(point))
 
     frozen = lax.stop_gradient((form, x, rows))
 
     def factorise() -> tuple[Factor, Array]:
-        point, hessian, _ = matrices(*frozen)
+        point, hessian, springs = matrices(*frozen)
         sides = active_sides(frozen[0], point, frozen[2], tol)
-        if relaxed is not None:
-            sides = jnp.where(frozen[0].equality_rows, sides, 0)
-        return factorise_at(frozen[0], point, hessian, sides != 0), sides
+        if springs is None:
+            return factorise_at(frozen[0], point, hessian, sides != 0), sides
+        sides = jnp.where(frozen[0].equality_rows, sides, 0)
+        return factorise_at(frozen[0], point, hessian, sides != 0, springs.sum(axis=0)), sides
 
     factor, sides = fuse(factorise)
     point, hessian, springs = matrices(form, x, rows)
@@ -161,7 +161,8 @@ def _solve_linearised(
 
     def product(vector: Array) -> Array:
         step, prices = vector[: form.n], jnp.where(sides != 0, vector[form.n :], 0)
-        top = form.curve(hessian, step) - pull(prices)
+        forces = prices if springs is None else prices - springs.sum(axis=0) * push(step)
+        top = form.curve(hessian, step) - pull(forces)
         return jnp.concatenate([top, jnp.where(sides != 0, -push(step), 0)])
 
     def inverse(_: object, right: Array) -> Array:

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.dense import DenseForm
 from jaxopt_sqp.algebra.execute import execute
-from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     PyTree,
@@ -25,10 +26,10 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.backend.kernel import fuse_loop
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.methods.default import Default
 from jaxopt_sqp.methods.kinks import CROSSINGS, Bundle, can_follow_kinks, crossings_of
-from jaxopt_sqp.methods.method import Method, State, dense_view, flatten_request, prepare
+from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
-from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.optimality.kkt import Check
 from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.normalise import normalise
@@ -71,6 +72,7 @@ def solve(
     verbose: bool = False,
     smoothing: float | None = None,
     execution: Execution = "auto",
+    algebra: Algebra = "auto",
 ) -> Solution:
     """Find a local minimum of the problem. It works under `jit`, `vmap` and `grad`.
 
@@ -78,7 +80,7 @@ def solve(
         problem: what to solve.
         x0: the start, a pytree of arrays whose dtype is that of the whole computation. An
             earlier `Solution` gives a warm start from its point and multipliers.
-        method: None is `SQP()`.
+        method: None is `InteriorPoint()` on sparse algebra, and otherwise `SQP()`.
         tol: the tolerance of the KKT test. None is 1e-8 in float64 (1e-6 with finite
             differences) and 1e-4 in float32.
         max_steps: None is the method's own limit, which is 1,000 for `SQP`.
@@ -91,11 +93,14 @@ def solve(
             an accelerator, and once a problem has come back often enough to pay for it.
             "unfused" compiles without the CPU's fused kernel, and "vectorised" also advances a
             batch in lockstep, as on an accelerator.
+        algebra: "dense" or "sparse" matrices. "auto" keeps a `ControlProblem` by stage, and is
+            sparse from 100 variables if the derivatives are.
     """
-    method = SQP() if method is None else method
+    method = Default() if method is None else method
     problem, request = prepare(problem, x0, method, tol, max_steps)
-    if execution not in get_args(Execution):
-        raise ValueError(f"`execution` must be one of {get_args(Execution)}, not {execution!r}.")
+    for name, value, kind in ("execution", execution, Execution), ("algebra", algebra, Algebra):
+        if value not in get_args(kind):
+            raise ValueError(f"`{name}` must be one of {get_args(kind)}, not {value!r}.")
     if history and not is_concrete(request.max_steps):
         raise ValueError("With history=True, `max_steps` sets a shape, so it cannot be traced.")
     if smoothing is not None and is_concrete(smoothing) and not smoothing > 0:
@@ -103,7 +108,9 @@ def solve(
     rows = int(request.max_steps) + 1 if history else 0
     options = _Options(method, rows, bool(verbose))
     given = problem, request.x, request, smoothing
-    solution = execute(_solve, options, *given, execution=execution, repeatable=not verbose)
+    solution = execute(
+        _solve, options, *given, execution=execution, algebra=algebra, repeatable=not verbose
+    )
     return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
 
 
@@ -134,17 +141,18 @@ def _structured(form: Form, flat: Solution) -> Solution:
 
 def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Ending]:
     """The solution, with flat vectors."""
-    form = options.method._view(form)
-    kinked = can_follow_kinks(form) and options.method._may_leave_its_path()
+    method = options.method._chosen(form)
+    form = method._view(form)
+    kinked = can_follow_kinks(form) and method._may_leave_its_path()
 
     def start() -> _Loop:
-        iterate, memory = options.method._begin(form, request)
+        iterate, memory = method._begin(form, request)
         history, rows = None, options.history_rows
         if rows:
             first = _history_row(iterate, form.number(0))
             history = jax.tree.map(lambda a: xp.repeat(a[None], rows, axis=0), first)
         if options.verbose:
-            print_start(iterate)
+            print_start(method, form, iterate)
         return _Loop(iterate, memory, _snapshot(iterate), history, count(0) if kinked else None)
 
     def advance(step: Callable[..., tuple[Iterate, PyTree, Info]], loop: _Loop) -> _Loop:
@@ -162,7 +170,7 @@ def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, End
             return _finish(loop), Ending(loop.iterate.units, flag(True))
 
         def on_a_kink() -> tuple[Solution, Ending]:
-            dense, bundle = dense_view(form), Bundle()
+            dense, bundle = form.viewed_as(DenseForm), Bundle()
             first = _Loop(*bundle.start(dense, loop.iterate), loop.best, loop.history)
             last = flow.while_loop(
                 _running, partial(advance, partial(bundle.advance, dense)), first
@@ -176,7 +184,7 @@ def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, End
         )
         return flow.cond(stalled, on_a_kink, smoothly)
 
-    return fuse_loop(start, _running, partial(advance, partial(options.method._take, form)), finish)
+    return fuse_loop(start, _running, partial(advance, partial(method._take, form)), finish)
 
 
 def _running(loop: _Loop) -> Array:

@@ -14,6 +14,7 @@ METHODS = {
     "SQP": jsqp.SQP(),
     "SQP-BFGS": jsqp.SQP(hessian=jsqp.BFGS()),
     "TrustRegionSQP": jsqp.TrustRegionSQP(),
+    "InteriorPoint": jsqp.InteriorPoint(),
     "GRG": jsqp.GRG(),
     "GradientProjection": jsqp.GradientProjection(hessian=jsqp.BFGS()),
     "FeasibleDirections": jsqp.FeasibleDirections(),

@@ -1,6 +1,7 @@
 """The form whose Jacobian and Hessian are plain matrices."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,9 +10,10 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form, evaluation
 from jaxopt_sqp.algebra.qp.active_set import solve_dense
 from jaxopt_sqp.algebra.qp.basis import Rows, factorise
-from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
+from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
+from jaxopt_sqp.algebra.qp.springs import SpringFactor
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest
+from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest, solve_triangular
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
@@ -27,8 +29,9 @@ class DenseForm(Form):
                 f"The problem is too large for dense linear algebra: {self.n:,} variables and "
                 f"{self.m:,} constraints make matrices of {entries:,} entries "
                 f"({entries * self.dtype.itemsize / 1e9:.1f} GB each), and the limit is "
-                f"{MAX_DENSE_ENTRIES:,}. Use AugmentedLagrangian(inner=optax.lbfgs()), which "
-                "forms no matrix, or `jaxopt_sqp.control.ControlProblem` for optimal control."
+                f"{MAX_DENSE_ENTRIES:,}. Leave `method` and `algebra` to their defaults if the "
+                "derivatives are sparse, or use AugmentedLagrangian(inner=optax.lbfgs()), which "
+                "forms no matrix."
             )
 
     def jacobian(self, x: Array) -> Array:
@@ -68,6 +71,9 @@ class DenseForm(Form):
     def identity(self) -> Array:
         return xp.eye(self.n, dtype=self.dtype)
 
+    def diagonal(self, hessian: Array) -> Array:
+        return xp.diag(hessian)
+
     def curve(self, hessian: Array, step: Array) -> Array:
         return hessian @ step
 
@@ -84,6 +90,37 @@ class DenseForm(Form):
         return solve_dense(qp, sides, floor)
 
     def factorise(
-        self, hessian: Array, jacobian: Array, held: Array, floor: Array, flat: Array
+        self,
+        hessian: Array,
+        jacobian: Array,
+        held: Array,
+        floor: Array,
+        flat: Array,
+        stiffness: Array | None = None,
     ) -> Factor:
+        hessian = hessian if stiffness is None else self.stiffen(hessian, jacobian, stiffness)
         return factorise(hessian, Rows.of(jacobian, self.rows), held, floor, flat)
+
+    def springs(self, hessian: Array, jacobian: Array, compliance: Array, unit: Array) -> System:
+        weights = self.spring_weights(hessian, jacobian, compliance, unit)
+        lower = xp.linalg.cholesky(self.stiffen(hessian, jacobian, weights))
+        springs = _Springs(Rows(jacobian, xp.ones_like(weights)))
+        factor = SpringFactor(lower, springs, hessian, weights, 0 * unit, compliance)
+        return Factorised(factor, xp.isfinite(lower).all())
+
+
+class _Springs(NamedTuple):
+    rows: Rows
+
+    def times(self, step: Array) -> Array:
+        return self.rows.times(step)
+
+    def combined(self, weights: Array) -> Array:
+        return self.rows.combined(weights)
+
+    def curve(self, hessian: Array, step: Array) -> Array:
+        return hessian @ step
+
+    def settle(self, factors: Array, gradient: Array, forces: Array, pulls: Array) -> Array:
+        right = (self.combined(forces + pulls) - gradient)[:, None]
+        return solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.dense import DenseForm
-from jaxopt_sqp.algebra.form import Form, Units
+from jaxopt_sqp.algebra.form import Algebra, Form, Units
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import PyTree
@@ -33,15 +33,16 @@ class _Numbers:
     """A form whose right-hand sides are still as the user wrote them."""
 
     layout: Layout = field(metadata={"static": True})
+    algebra: Algebra = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
     data: list[Array]
     limits: list[tuple[PyTree, PyTree]]
 
     @staticmethod
-    def of(problem: Problem, traced: TracedProblem) -> "_Numbers":
+    def of(problem: Problem, traced: TracedProblem, algebra: Algebra = "auto") -> "_Numbers":
         constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
         limits = [(constraint.low, constraint.high) for constraint in constraints]
-        return _Numbers(traced.layout, problem.bounds is not None, traced.data, limits)
+        return _Numbers(traced.layout, algebra, problem.bounds is not None, traced.data, limits)
 
     def form(self) -> Form:
         layout, (lower, upper) = self.layout, map(xp.asarray, self.data[:2])
@@ -58,6 +59,7 @@ class _Numbers:
         limits = lower, upper, xp.concatenate(lows), xp.concatenate(highs)
         return kind(
             layout,
+            self.algebra,
             self.bounded,
             layout.objective is not None,
             self.data,
@@ -78,6 +80,7 @@ def execute(
     x: PyTree,
     *args: PyTree,
     execution: Execution = "auto",
+    algebra: Algebra = "auto",
     repeatable: bool = True,
 ) -> Result:
     """`task(options, form, *args)` for a normalised problem whose variables are like x.
@@ -85,7 +88,7 @@ def execute(
     A `repeatable` task that runs long stepwise may be dropped, and done again compiled.
     """
     with within_mesh_of((problem, args)):
-        return _execute(task, options, problem, x, args, execution, repeatable)
+        return _execute(task, options, problem, x, args, execution, algebra, repeatable)
 
 
 def _execute(
@@ -95,10 +98,11 @@ def _execute(
     x: PyTree,
     args: tuple[PyTree, ...],
     execution: Execution,
+    algebra: Algebra,
     repeatable: bool,
 ) -> Result:
     traced = trace_problem(problem, x)
-    numbers, runner, key = _Numbers.of(problem, traced), traced.runner, (task, options)
+    numbers, runner, key = _Numbers.of(problem, traced, algebra), traced.runner, (task, options)
     concrete = is_concrete((numbers, args))
     if execution == "stepwise" and not concrete:
         raise ValueError(

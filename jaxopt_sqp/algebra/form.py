@@ -7,12 +7,13 @@ subclass stores those in its own way and solves the subproblem to match.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import wraps
-from typing import Any, NamedTuple, Self, TypeVar, cast
+from typing import Any, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.qp.program import QP, Factor, Jacobian, QPSolution
+from jaxopt_sqp.algebra.qp.program import QP, Factor, Jacobian, QPSolution, System
+from jaxopt_sqp.algebra.qp.springs import give_of, stiffest
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, PyTree
 from jaxopt_sqp.backend.mode import stand_in
@@ -21,6 +22,7 @@ from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
 
+Algebra = Literal["auto", "dense", "sparse"]
 Evaluation = TypeVar("Evaluation", bound=Callable[..., Any])
 
 
@@ -78,6 +80,7 @@ class Form:
     """
 
     layout: Layout = field(metadata={"static": True})
+    algebra: Algebra = field(metadata={"static": True})  # as the user asked
     bounded: bool = field(metadata={"static": True})  # whether the subproblem has rows for bounds
     has_objective: bool = field(metadata={"static": True})
     given: Sequence[Array]  # what the functions take besides x
@@ -160,7 +163,6 @@ class Form:
         """Refuse a problem whose matrices would not fit in memory."""
 
     def check_differentiable(self) -> None:
-        self.check_size()
         for function in self.functions:
             if not function.second_modes:
                 raise TypeError(
@@ -221,6 +223,17 @@ class Form:
         x, step = self.scale * x, self.scale * step
         return self._joined([f.push(self.data, x, step) for f in self.constraint_functions])
 
+    def pull_at(self, x: Array, multipliers: Array) -> Array:
+        terms, x = self.without_objective().weighted(0, -multipliers), self.scale * x
+        return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
+
+    def curve_at(self, x: Array, multipliers: Array, weight: Array, step: Array) -> Array:
+        """`hessian` times a step, without forming it."""
+        terms, x, step = self.weighted(weight, multipliers), self.scale * x, self.scale * step
+        return self.scale * sum(
+            (f.curve(self.data, x, w, step) for f, w in terms), xp.zeros_like(x)
+        )
+
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         return Point(x, value, constraints, self.gradient(x), self.jacobian(x), self.units.noise)
 
@@ -269,6 +282,22 @@ class Form:
         total = self.pull(jacobian, multipliers[: self.m])
         return total + multipliers[self.m :] if self.bounded else total
 
+    def on_held_bounds(self, qp: QP, step: Array, sides: Array) -> Array:
+        """The step exactly on the bounds to which springs have brought it."""
+        if not self.bounded:
+            return step
+        at, low, high = sides[self.m :], qp.low[self.m :], qp.high[self.m :]
+        return xp.where(at > 0, low, xp.where(at < 0, high, step))
+
+    def spring_weights(
+        self, hessian: Array, jacobian: Jacobian, compliance: Array, unit: Array
+    ) -> Array:
+        """The stiffness of each row, but no more than leaves the Hessian visible beside it."""
+        own, most = self.curve(abs(hessian), xp.ones_like(self.lower)) + unit, stiffest(unit)
+        bounds = 1 / (compliance[self.m :] + 1 / (most * own)) if self.bounded else 0 * own
+        give = give_of(self.row_norms(jacobian, 1 / xp.sqrt(own + bounds)), unit)
+        return self.stack(1 / (compliance[: self.m] + give / most), bounds)
+
     # The algebra, which each subclass supplies.
 
     def jacobian(self, x: Array) -> Jacobian:
@@ -301,6 +330,9 @@ class Form:
     def identity(self) -> Array:
         raise NotImplementedError
 
+    def diagonal(self, hessian: Array) -> Array:
+        raise NotImplementedError
+
     def curve(self, hessian: Array, step: Array) -> Array:
         raise NotImplementedError
 
@@ -316,7 +348,20 @@ class Form:
         raise NotImplementedError
 
     def factorise(
-        self, hessian: Array, jacobian: Jacobian, held: Array, floor: Array, flat: Array
+        self,
+        hessian: Array,
+        jacobian: Jacobian,
+        held: Array,
+        floor: Array,
+        flat: Array,
+        stiffness: Array | None = None,
     ) -> Factor:
-        """The KKT system of the held rows. Curvature below `flat` gets a shift from `floor`."""
+        """The KKT system of the held rows, with any `stiffness` of the others in the Hessian.
+
+        Curvature below `flat` gets a shift from `floor`.
+        """
+        raise NotImplementedError
+
+    def springs(self, hessian: Array, jacobian: Jacobian, compliance: Array, unit: Array) -> System:
+        """Rows with a compliance from zero to `LOOSE`. `unit` is a typical curvature."""
         raise NotImplementedError

@@ -39,9 +39,7 @@ class MatrixFreeForm(Form):
 
     @evaluation
     def pull(self, jacobian: Linearisation, multipliers: Array) -> Array:
-        terms = self.without_objective().weighted(0, -multipliers)
-        x = self.scale * jacobian.x
-        return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
+        return self.pull_at(jacobian.x, multipliers)
 
     def row_norms(self, jacobian: Linearisation, sizes: Array | None = None) -> Array:
         return jacobian.norms if sizes is None else jacobian.norms * sizes.mean()

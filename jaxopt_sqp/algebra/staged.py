@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Units
-from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
+from jaxopt_sqp.algebra.qp.guess import solve_springs
+from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.qp.riccati import StageRows, apply
-from jaxopt_sqp.algebra.qp.springs import StageFactor, factorise_stages
-from jaxopt_sqp.algebra.qp.staged import solve_stages
+from jaxopt_sqp.algebra.qp.springs import SpringFactor, factorise_springs, stiffest, unit_stiffness
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero, largest, stored
 from jaxopt_sqp.backend.pieces import piece
@@ -132,11 +132,8 @@ class StagedForm(Form):
 
     @piece
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        terms, scale = self.weighted(weight, multipliers), self.scale
-
         def curve(step: Array) -> Array:
-            curves = (f.curve(self.data, scale * x, w, scale * step) for f, w in terms)
-            return self.blocks(scale * sum(curves, 0 * x))
+            return self.blocks(self.curve_at(x, multipliers, weight, step))
 
         return finite_or_zero(self._columns(curve, x))
 
@@ -178,13 +175,10 @@ class StagedForm(Form):
         caps, tolerance = self.by_stage(qp.cap, np.inf), self.by_stage(qp.tolerance)
         staged = QP(qp.hessian, self.blocks(qp.gradient), rows, *limits, caps, tolerance)
         sides = self.by_stage(sides)
-        found = solve_stages(staged, sides, floor)
+        found = solve_springs(staged, sides, floor)
         step, sides = self.unblock(found.step), self.by_row(rows, found.sides)
-        if self.bounded:
-            at, low, high = sides[self.m :] * found.exact, qp.low[self.m :], qp.high[self.m :]
-            step = xp.where(at > 0, low, xp.where(at < 0, high, step))
         return QPSolution(
-            step,
+            self.on_held_bounds(qp, step, sides * found.exact),
             self.by_row(rows, found.multipliers),
             sides,
             _FlatFactor(found.factor, self._bare()),
@@ -194,12 +188,29 @@ class StagedForm(Form):
         )
 
     def factorise(
-        self, hessian: Array, jacobian: StageRows, held: Array, floor: Array, flat: Array
+        self,
+        hessian: Array,
+        jacobian: StageRows,
+        held: Array,
+        floor: Array,
+        flat: Array,
+        stiffness: Array | None = None,
     ) -> Factor:
-        factor = factorise_stages(
-            hessian, jacobian, self.by_stage(held, False), floor, largest(flat)
-        )
+        hessian = hessian if stiffness is None else self.stiffen(hessian, jacobian, stiffness)
+        rigid = stiffest(hessian) * unit_stiffness(jacobian, hessian, floor)
+        weights = xp.where(self.by_stage(held, False), rigid, 0)
+        factor = factorise_springs(hessian, jacobian, weights, (0 * floor, floor, largest(flat)))
         return _FlatFactor(factor, self._bare())
+
+    def springs(
+        self, hessian: Array, jacobian: StageRows, compliance: Array, unit: Array
+    ) -> System:
+        weights = self.by_stage(self.spring_weights(hessian, jacobian, compliance, unit))
+        factors, positive = jacobian.invert(hessian, weights, unit, 0 * unit)
+        factor = SpringFactor(
+            factors, jacobian, hessian, weights, 0 * unit, self.by_stage(compliance)
+        )
+        return Factorised(_FlatFactor(factor, self._bare()), positive)
 
     def _bare(self) -> "StagedForm":
         """The form without its data, which is enough to convert vectors."""
@@ -210,7 +221,7 @@ class StagedForm(Form):
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class _FlatFactor:
-    factor: StageFactor
+    factor: SpringFactor
     form: StagedForm
 
     @property
@@ -222,9 +233,9 @@ class _FlatFactor:
         step, multipliers = self.factor.solve(form.blocks(gradient), form.by_stage(targets))
         return form.unblock(step), form.by_row(self.factor.rows, multipliers)
 
-    def tree_flatten(self) -> tuple[tuple[StageFactor], ByIdentity]:
+    def tree_flatten(self) -> tuple[tuple[SpringFactor], ByIdentity]:
         return (self.factor,), ByIdentity(self.form)
 
     @classmethod
-    def tree_unflatten(cls, form: ByIdentity, children: tuple[StageFactor]) -> "_FlatFactor":
+    def tree_unflatten(cls, form: ByIdentity, children: tuple[SpringFactor]) -> "_FlatFactor":
         return cls(children[0], form.value)

@@ -4,7 +4,7 @@ On concrete arrays it is an ordinary call. Compiled, it is a callback.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Protocol
 
@@ -74,26 +74,31 @@ def _differentiate(operands: Any, tangents: Any, *, by: tuple[int, ...], **param
     return value, change
 
 
-def _batch(operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+def one_by_one(primitive: Primitive, operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
+    """The batching rule of a primitive that calls the host."""
     pairs = enumerate(zip(operands, axes, strict=True))
     batched = {i: jnp.moveaxis(a, axis, 0) for i, (a, axis) in pairs if axis is not None}
 
     def member(own: dict[int, Array]) -> Array:
-        return _call.bind(*(own.get(i, a) for i, a in enumerate(operands)), **params)
+        return primitive.bind(*(own.get(i, a) for i, a in enumerate(operands)), **params)
 
     return lax.map(member, batched), 0
 
 
 def _call_back(*operands: Array, **params: Any) -> Array:
+    return call_back(partial(_evaluate, **params), _shape(*operands, **params), *operands)
+
+
+def call_back(function: Callable[..., np.ndarray], result: Any, *operands: Array) -> Array:
     """Everything travels as 32-bit words, since the thread that runs a callback may not have
     float64 enabled although the caller's has."""
-    result, x64 = _shape(*operands, **params), config.jax_enable_x64
+    x64 = config.jax_enable_x64
     packed, unpackers = zip(*map(_packed, operands), strict=True)
 
     def host(*words: Any) -> np.ndarray:
         with jax.enable_x64(x64):
             arrays = [unpack(np.array(a)) for unpack, a in zip(unpackers, words, strict=True)]
-            return _evaluate(*arrays, **params).reshape(-1).view(np.uint32)
+            return function(*arrays).reshape(-1).view(np.uint32)
 
     per_number = result.dtype.itemsize // 4
     words = jax.ShapeDtypeStruct((math.prod(result.shape) * per_number,), np.uint32)
@@ -116,5 +121,5 @@ def _packed(array: Array) -> tuple[Array, Any]:
 _call.def_impl(_call_now)
 _call.def_abstract_eval(_shape)
 ad.primitive_jvps[_call] = _differentiate
-batching.primitive_batchers[_call] = _batch
+batching.primitive_batchers[_call] = partial(one_by_one, _call)
 mlir.register_lowering(_call, mlir.lower_fun(_call_back, multiple_results=False), cacheable=False)

@@ -95,7 +95,8 @@ def _capacity(form: Form) -> int:
 
 def can_follow_kinks(form: Form) -> bool:
     entries = _capacity(form) * (1 + len(_kinked_rows(form))) * form.n
-    return form.has_objective and any(f.may_kink for f in form.functions) and entries <= MAX_ENTRIES
+    fits = entries <= MAX_ENTRIES and form.algebra != "sparse"
+    return form.has_objective and any(f.may_kink for f in form.functions) and fits
 
 
 def crossings_of(form: Form, old: Iterate, new: Iterate) -> Array:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.dense import DenseForm
+from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form, Noise, Units
 from jaxopt_sqp.backend import flow, xp
@@ -72,9 +72,13 @@ class Method(Generic[Memory]):
         new, info = execute(_step, self, normalise(problem, x), x, *state._carry)
         return _as_given(new, state.x), info
 
+    def _chosen(self, form: Form) -> "Method":
+        """The method that this one stands for on a problem."""
+        return self
+
     def _view(self, form: Form) -> Form:
         """The form that this method works on. Raises if it cannot solve the problem."""
-        return dense_view(form)
+        return dense_view(form, type(self).__name__)
 
     def _begin(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         """`_start`, in the units that suit a flat start in the user's."""
@@ -101,8 +105,12 @@ class Method(Generic[Memory]):
                 changed, self._rescaled(form.in_units(new.units), new, learnt), learnt
             )
 
-        new, after = flow.cond(is_due(stepped), adapt, lambda: (stepped, learnt))
+        new, after = flow.cond(self._is_due(stepped), adapt, lambda: (stepped, learnt))
         return new, after, info._replace(step_norm=norm(new.x - iterate.x))
+
+    def _is_due(self, iterate: Iterate) -> Array:
+        """Whether to examine the units after this step."""
+        return is_due(iterate)
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         """The memory without what held only in the old units."""
@@ -135,12 +143,6 @@ def _has_other_leaves(x: PyTree) -> bool:
 
 def _as_given(state: State, x: PyTree) -> State:
     return state if holds_carried(x) else replace(state, x=restored(state.x))
-
-
-def dense_view(form: Form) -> Form:
-    form = form.viewed_as(DenseForm)
-    form.check_size()
-    return form
 
 
 def prepare(

@@ -6,11 +6,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, epsilon, flag, length, norm, select, smallest
-from jaxopt_sqp.methods.method import dense_view
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Info, Iterate, Request, move_to
 from jaxopt_sqp.methods.pieces.judge import Judge
 from jaxopt_sqp.methods.pieces.search import Outcome, correction_by, search
@@ -73,7 +73,7 @@ class TrustRegionSQP(SequentialQP):
 
     def _view(self, form: Form) -> Form:
         if self.region == "hessian":
-            return dense_view(form)  # its rows couple all the stages
+            return dense_view(form, 'region="hessian"')  # its rows couple all the variables
         return super()._view(form).with_bounds()
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:

@@ -77,8 +77,11 @@ class Blend(NamedTuple):
 
 def rounding(form: Form, point: Point) -> Array:
     """The error to expect in each constraint's value."""
-    magnitude = form.row_norms(point.jacobian, sizes(point.x)) + abs(point.constraints)
-    error = epsilon(point.x) * magnitude
+    return _rounding(point, form.row_norms(point.jacobian, sizes(point.x)))
+
+
+def _rounding(point: Point, extents: Array) -> Array:
+    error = epsilon(point.x) * (extents + abs(point.constraints))
     return error if point.noise is None else error + point.noise.constraints
 
 
@@ -87,15 +90,16 @@ def objective_rounding(point: Point) -> Array:
     return error if point.noise is None else error + point.noise.objective
 
 
-def allowed_violation(form: Form, point: Point, gauge: Gauge) -> Array:
-    """At most `tol`, and less for a constraint in small units, unless rounding forbids it."""
+def allowed_violation(form: Form, point: Point, gauge: Gauge, error: Array) -> Array:
+    """At most `tol`, and less for a constraint in small units, unless its `error` forbids it."""
     scale = xp.maximum(form.row_norms(point.jacobian), FADED * gauge.bends)
     scale = xp.where(scale > 0, xp.minimum(scale, 1), 1)
-    return xp.maximum(gauge.tol * scale, ROUNDINGS * rounding(form, point))
+    return xp.maximum(gauge.tol * scale, ROUNDINGS * error)
 
 
 def is_feasible(form: Form, point: Point, gauge: Gauge) -> Array:
-    return (form.violations(point.constraints) <= allowed_violation(form, point, gauge)).all()
+    allowed = allowed_violation(form, point, gauge, rounding(form, point))
+    return (form.violations(point.constraints) <= allowed).all()
 
 
 def fading_price(point: Point, gauge: Gauge) -> Array:
@@ -114,12 +118,14 @@ def _slacks(multipliers: Array, values: Array, low: Array, high: Array) -> Array
 
 
 class _Balance(NamedTuple):
-    """The forces on the variables."""
+    """The forces on the variables, and how the constraints are met."""
 
     multipliers: Array
     residual: Array  # the Lagrangian's gradient
     held: Array  # by a bound
     complementarity: Array
+    violation: Array
+    feasible: Array
 
     @property
     def unbalanced(self) -> Array:
@@ -131,9 +137,15 @@ def _balance(
 ) -> _Balance:
     """Multipliers that point at no limit nearby are dropped, and bounds take what they can."""
     x, near = point.x, xp.sqrt(gauge.tol)
+    extents, violations = (
+        form.row_norms(point.jacobian, sizes(x)),
+        form.violations(point.constraints),
+    )
+    error = _rounding(point, extents)
+    met = largest(violations), (violations <= allowed_violation(form, point, gauge, error)).all()
     slacks = _slacks(multipliers, point.constraints, form.low, form.high)
-    slacks = slacks - xp.sign(slacks) * xp.minimum(abs(slacks), ROUNDINGS * rounding(form, point))
-    touches = (slacks <= near * form.row_norms(point.jacobian, sizes(x))) | (form.low == form.high)
+    slacks = slacks - xp.clip(slacks, -ROUNDINGS * error, ROUNDINGS * error)
+    touches = (slacks <= near * extents) | (form.low == form.high)
     residual = blended
     if residual is None:
         multipliers = xp.where(touches & (norm(point.gradient) > 0), multipliers, 0)
@@ -142,12 +154,16 @@ def _balance(
     counted = xp.where(abs(multipliers) > fading_price(point, gauge), near / FADED**0.5, 1)
     complementarity = largest(abs(multipliers * finite_or_zero(slacks)) * counted)
     if not form.bounded:
-        return _Balance(multipliers, residual, xp.zeros(form.n, bool), complementarity)
+        return _Balance(multipliers, residual, xp.zeros(form.n, bool), complementarity, *met)
     gaps = _slacks(residual, x, form.lower, form.upper)
     held = gaps <= near * sizes(x)
     gaps = xp.where(held, xp.maximum(gaps - ROUNDINGS * epsilon(x) * abs(x), 0), 0)
     return _Balance(
-        multipliers, residual, held, xp.maximum(complementarity, largest(abs(residual) * gaps))
+        multipliers,
+        residual,
+        held,
+        xp.maximum(complementarity, largest(abs(residual) * gaps)),
+        *met,
     )
 
 
@@ -175,7 +191,7 @@ def check_kkt(
     could help. Returns the check, the steepness for next time, and whether it was made.
     """
     tol, eps, slope = gauge.tol, epsilon(point.x), norm(point.gradient)
-    balance, feasible = _balance(form, point, multipliers, gauge), is_feasible(form, point, gauge)
+    balance = _balance(form, point, multipliers, gauge)
     unbalanced, complementarity = balance.unbalanced, balance.complementarity
     floor = ROUNDINGS * eps * slope
     allowed = xp.maximum(tol * norm(xp.where(balance.held, 0, point.gradient)), floor)
@@ -203,18 +219,17 @@ def check_kkt(
         plain = balanced & _is_balanced(form, point, balance.multipliers, balance.held, 0, tol)
         return flow.cond(plain, lambda: (plain, gauge.steepness, ~plain), compare_nearby)
 
-    valid, no = feasible & xp.isfinite(point.value), flag(False)
+    valid, no = balance.feasible & xp.isfinite(point.value), flag(False)
     optimal, steepness, probed = valid & test, gauge.steepness, no
     if test and form.has_objective:
         hopeful = valid & (balanced | nearly)
         optimal, steepness, probed = flow.cond(hopeful, examine, lambda: (no, gauge.steepness, no))
-    return _report(form, point, balance, feasible, optimal, tol), steepness, probed
+    return _report(form, point, balance, optimal, tol), steepness, probed
 
 
 def check_blend(form: Form, point: Point, blend: Blend, gauge: Gauge) -> Check:
     """The same test at a kink, where the gradient is known less well than the value."""
-    tol, feasible = gauge.tol, is_feasible(form, point, gauge)
-    balance = _balance(form, point, blend.multipliers, gauge, blend.residual)
+    tol, balance = gauge.tol, _balance(form, point, blend.multipliers, gauge, blend.residual)
     unbalanced, error = balance.unbalanced, gradient_error(point, blend.multipliers)
     accuracy = KINK_SHARE * xp.sqrt(tol)
     balanced = largest(unbalanced) <= accuracy * blend.slope + error
@@ -222,19 +237,17 @@ def check_blend(form: Form, point: Point, blend: Blend, gauge: Gauge) -> Check:
     uncertain = blend.blur * blend.forces.sum() + ROUNDINGS * objective_rounding(point)
     near = blend.error <= accuracy**2 * blend.slope + uncertain
     near = near & (balance.complementarity <= tol * blend.slope + uncertain)
-    return _report(form, point, balance, feasible, feasible & balanced & each & near, accuracy)
+    return _report(form, point, balance, balance.feasible & balanced & each & near, accuracy)
 
 
-def _report(
-    form: Form, point: Point, balance: _Balance, feasible: Array, optimal: Array, tol: Array
-) -> Check:
+def _report(form: Form, point: Point, balance: _Balance, optimal: Array, tol: Array) -> Check:
     return Check(
         balance.multipliers,
         xp.where(balance.held, balance.residual, 0) / form.scale,
-        largest(form.violations(point.constraints)),
+        balance.violation,
         largest(balance.unbalanced / form.scale),
         balance.complementarity,
-        feasible,
+        balance.feasible,
         optimal,
         tol if point.noise is None else xp.maximum(tol, point.noise.accuracy),
     )

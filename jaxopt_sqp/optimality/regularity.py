@@ -45,9 +45,11 @@ def curvature_scale(form: Form, point: Point, hessian: Array) -> Array:
     return xp.where(scale > smallest(scale), scale, 1)
 
 
-def factorise_at(form: Form, point: Point, hessian: Array, held: Array) -> Factor:
+def factorise_at(
+    form: Form, point: Point, hessian: Array, held: Array, stiffness: Array | None = None
+) -> Factor:
     """Its shift is zero unless the held rows leave a direction without positive curvature."""
     scale, eps = curvature_scale(form, point, hessian), epsilon(point.x)
     own = form.curve(abs(hessian), xp.ones_like(point.x)) + abs(point.gradient) / length(point.x)
     flat = FLAT_ROUNDINGS * eps * own + smallest(own)
-    return form.factorise(hessian, point.jacobian, held, eps ** (1 / 3) * scale, flat)
+    return form.factorise(hessian, point.jacobian, held, eps ** (1 / 3) * scale, flat, stiffness)

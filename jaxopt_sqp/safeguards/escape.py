@@ -6,7 +6,7 @@ It is taken at a KKT point that may be a saddle, and where restoration has stall
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
-from jaxopt_sqp.algebra.qp.program import QP, Factor
+from jaxopt_sqp.algebra.qp.program import QP, Factor, System
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     all_finite,
@@ -69,7 +69,7 @@ def direction(
         form, solution.factor, qp.hessian, INVERSE_ITERATIONS if exact else 1
     )
     usable = negative | (not exact)  # a model knows no curvature, so any tangent is worth a try
-    step = _roomier(form, point, step * length(point.x), guard.row_scale)
+    step = roomier(form, point, step * length(point.x), guard.row_scale)
     tilted = solution.step * (length(point.x) / norm(solution.step))
     return select(_tilt(form, guard) != 0, (tilted, all_finite(tilted)), (step, usable))
 
@@ -123,7 +123,7 @@ def shows_minimum(point: Point, guard: Guard, plan: Plan, used: Array, strict: A
 
 
 def lowest_curvature(
-    form: Form, factor: Factor, hessian: Array, iterations: int
+    form: Form, factor: Factor | System, hessian: Array, iterations: int
 ) -> tuple[Array, Array]:
     """A tangent direction of about the least curvature, and whether that is clearly negative.
 
@@ -140,7 +140,7 @@ def lowest_curvature(
     return direction, direction @ form.curve(hessian, direction) < -noise
 
 
-def _roomier(form: Form, point: Point, direction: Array, row_scale: Array) -> Array:
+def roomier(form: Form, point: Point, direction: Array, row_scale: Array) -> Array:
     """The direction or its opposite, whichever the limits obstruct less."""
     low, high = form.step_limits(point)
     change = form.push_rows(point.jacobian, direction)

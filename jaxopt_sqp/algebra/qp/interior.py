@@ -1,4 +1,4 @@
-"""Mehrotra's interior-point method for an elastic QP with stages.
+"""Mehrotra's interior-point method for a large elastic QP.
 
 At each limit of each row, room + excess = slack. The limit's price lies between a least value and
 a cap: the slack vanishes unless it is at the least, and the excess unless it is at the cap. An
@@ -11,8 +11,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra.qp.active_set import ROUNDINGS
-from jaxopt_sqp.algebra.qp.riccati import apply
-from jaxopt_sqp.algebra.qp.springs import StageFactor, StageQP, StageSolution, stiffest
+from jaxopt_sqp.algebra.qp.springs import SpringFactor, SpringQP, SpringSolution, stiffest
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, norm, select, stored
 
@@ -38,7 +37,7 @@ class _Point(NamedTuple):
 class _Progress(NamedTuple):
     point: _Point
     gap: Array
-    factor: StageFactor
+    factor: SpringFactor
     left: Array  # the share of the first residuals that remains
     solved: Array
     finite: Array
@@ -69,7 +68,7 @@ class _Limits(NamedTuple):
     shape: tuple[int, ...]
 
     @staticmethod
-    def of(problem: StageQP) -> "_Limits":
+    def of(problem: SpringQP) -> "_Limits":
         qp, equality = problem.qp, problem.qp.low == problem.qp.high
         present = _pair(xp.isfinite(qp.low), xp.isfinite(qp.high) & ~equality)
         caps = xp.minimum(qp.cap, BOUND_PRICE * largest(xp.where(xp.isfinite(qp.cap), qp.cap, 0)))
@@ -104,7 +103,7 @@ def _signed(values: Array) -> Array:
     return xp.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
 
 
-def _first_point(problem: StageQP, limits: _Limits, guess: StageSolution) -> _Point:
+def _first_point(problem: SpringQP, limits: _Limits, guess: SpringSolution) -> _Point:
     """A centred point near the guess, as far from the limits as the guess is wrong."""
     equality, unit = limits.least < 0, limits.unit
     room = _signed(problem.qp.jacobian.times(guess.step)) - limits.values
@@ -122,7 +121,7 @@ def _first_point(problem: StageQP, limits: _Limits, guess: StageSolution) -> _Po
     )
 
 
-def interior_point(problem: StageQP, guess: StageSolution) -> StageSolution:
+def interior_point(problem: SpringQP, guess: SpringSolution) -> SpringSolution:
     qp, limits = problem.qp, _Limits.of(problem)
     accuracy = max(ACCURACY, ROUNDINGS * epsilon(qp.low))
     noise = accuracy * norm(qp.gradient) * largest(qp.tolerance)
@@ -149,19 +148,19 @@ def interior_point(problem: StageQP, guess: StageSolution) -> StageSolution:
     held = (factor.weights > problem.unit) & ~capped
     factor = factor._replace(weights=xp.where(held, factor.weights, 0))
     sides = count(xp.where(held, xp.sign(multipliers), 0))
-    return StageSolution(point.step, multipliers, sides, factor, solved, capped.any(), no)
+    return SpringSolution(point.step, multipliers, sides, factor, solved, capped.any(), no)
 
 
 def _predict_and_correct(
-    problem: StageQP, limits: _Limits, point: _Point, gap: Array, shift: Array
-) -> tuple[_Move, Array, StageFactor]:
+    problem: SpringQP, limits: _Limits, point: _Point, gap: Array, shift: Array
+) -> tuple[_Move, Array, SpringFactor]:
     """One iteration. Also returns the size of what the step gains, and the factor."""
     qp, rows, (step, prices, slacks, excesses) = problem.qp, problem.qp.jacobian, point
     below, above = stored((1 / (prices - limits.least), 1 / (limits.caps - prices)))
     compliance = slacks * below + excesses * above + limits.give
     weights, per_slack, per_excess = stored((limits.present / compliance, 1 / slacks, 1 / excesses))
     factor = problem.factorise(xp.add(*limits.halves(weights)), shift)
-    values, curved = _signed(rows.times(step)), apply(factor.hessian, step)
+    values, curved = _signed(rows.times(step)), rows.curve(factor.hessian, step)
     gain = xp.abs((step * curved).sum()) + xp.abs(limits.present * prices * values).sum()
     room, slope, pairs = stored(
         (values - limits.values, qp.gradient + curved, 2 * limits.present.sum())
@@ -171,7 +170,7 @@ def _predict_and_correct(
         """Aim at the given slacks and excesses, and work out the next aim from how that went."""
         slack_aim, excess_aim = last.slack_aim, last.excess_aim
         pull = stored(weights * (slack_aim - excess_aim - room))
-        change = factor.riccati.minimise(slope - rows.combined(limits.net(prices + pull)))
+        change = rows.settle(factor.factors, slope, limits.net(prices), limits.net(pull))
         rise = stored(pull - weights * _signed(rows.times(change)))
         widening = stored(limits.present * (slack_aim - slacks * (1 + below * rise)))
         growth = stored(limits.present * (excess_aim - excesses * (1 - above * rise)))

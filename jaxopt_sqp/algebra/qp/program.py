@@ -35,6 +35,27 @@ class Factor(Protocol):
         """The step and multipliers with the working rows held at their `targets`."""
 
 
+class System(Protocol):
+    """A quadratic whose rows are springs: each moves from its target by compliance times force."""
+
+    @property
+    def positive(self) -> Array:
+        """Whether the quadratic, with the springs' energy, has a minimum."""
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        """The step, and the force of each row. A `rough` one need not be refined."""
+
+
+class Factorised(NamedTuple):
+    """A `System` from a factor."""
+
+    factor: Factor
+    positive: Array
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        return self.factor.solve(gradient, targets)
+
+
 class QPSolution(NamedTuple):
     step: Array
     multipliers: Array

@@ -97,6 +97,36 @@ class StageRows(NamedTuple):
             return hessian
         return hessian + multiply(self.constraints.mT * constraints[:, None], self.constraints)
 
+    def curve(self, hessian: Array, step: Array) -> Array:
+        return apply(hessian, step)
+
+    def identity(self) -> Array:
+        return xp.eye(self.dynamics.shape[2], dtype=self.lead.dtype)[None]
+
+    def ones(self) -> Array:
+        return xp.ones_like(self.dynamics[:, 0])
+
+    def invert(
+        self, hessian: Array, weights: Array, unit: Array, margin: Array
+    ) -> tuple[tuple[Array, ...], Array]:
+        """The last stage has no input, and curvature on its padding keeps that from seeming flat."""
+        stages, states, variables = self.dynamics.shape
+        padding = np.outer(np.arange(stages) == stages - 1, np.arange(variables) >= states)
+        hessian = hessian + xp.where(padding[:, None], unit + 2 * margin, 0) * self.identity()
+        riccati, pivot = Riccati.of(hessian, self, weights)
+        return riccati[1:], pivot > margin
+
+    def blank(self) -> tuple[Array, ...]:
+        stages, states, variables = self.dynamics.shape
+        inputs = variables - states
+        shapes = (inputs, inputs), (inputs, states), (states, states), (states, states)
+        return tuple(xp.zeros((stages, *shape), self.lead.dtype) for shape in shapes)
+
+    def settle(
+        self, factors: tuple[Array, ...], gradient: Array, forces: Array, pulls: Array
+    ) -> Array:
+        return Riccati(self.dynamics, *factors).minimise(gradient - self.combined(forces + pulls))
+
 
 class Riccati(NamedTuple):
     """The factors of hessian + Σ weight·row·rowᵀ.

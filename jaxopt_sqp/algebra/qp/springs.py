@@ -1,15 +1,49 @@
-"""The KKT system of a QP with stages, in which each row that is held is a stiff spring."""
+"""The KKT system of a large QP, in which each row that is held is a stiff spring."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.qp.basis import SHIFT_GROWTH, Shifting, shift_until_positive
 from jaxopt_sqp.algebra.qp.program import QP
-from jaxopt_sqp.algebra.qp.riccati import Riccati, StageRows, apply
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import epsilon, largest, smallest
+
+# The compliance of a row that is not held at all. It is finite even in float32.
+LOOSE = 1e30
+
+
+class Springs(Protocol):
+    """Rows with a way to factorise hessian + Σ weight·row·rowᵀ. Only they can read the factors."""
+
+    def times(self, step: Array) -> Array: ...
+
+    def combined(self, weights: Array) -> Array: ...
+
+    def curve(self, hessian: Array, step: Array) -> Array: ...
+
+    def settle(self, factors: Any, gradient: Array, forces: Array, pulls: Array) -> Array:
+        """The step at which the springs balance the gradient less the rows' `forces`. They pull
+        with `pulls` before it, which may be far larger than anything that is left."""
+
+
+class SpringRows(Springs, Protocol):
+    """What the QP solver needs besides."""
+
+    def magnitudes(self, sizes: Array) -> Array: ...
+
+    def identity(self) -> Array: ...
+
+    def ones(self) -> Array:
+        """A step of ones."""
+
+    def invert(
+        self, hessian: Array, weights: Array, unit: Array, margin: Array
+    ) -> tuple[Any, Array]:
+        """The factors, and whether the curvature exceeds `margin`. `unit` is a typical one."""
+
+    def blank(self) -> Any:
+        """Factors of the right shape."""
 
 
 def stiffest(like: Array) -> float:
@@ -17,105 +51,83 @@ def stiffest(like: Array) -> float:
     return epsilon(like) ** -0.7
 
 
-def hessian_scale(hessian: Array, floor: Array) -> Array:
-    scale = largest(apply(xp.abs(hessian), xp.ones_like(hessian[..., 0])))
+def give_of(norms: Array, unit: Array) -> Array:
+    """How far a force moves each row, from its norm with each variable over the root of its
+    curvature."""
+    return xp.where(norms > smallest(norms), norms**2, 1 / unit)
+
+
+def hessian_scale(rows: SpringRows, hessian: Array, floor: Array) -> Array:
+    scale = largest(rows.curve(xp.abs(hessian), rows.ones()))
     return xp.where(scale > epsilon(scale) ** 0.5 * floor, scale, floor)
 
 
-def unit_stiffness(rows: StageRows, hessian: Array, floor: Array) -> Array:
-    norms = rows.magnitudes(xp.ones_like(hessian[..., 0]))
-    return hessian_scale(hessian, floor) / xp.where(norms > smallest(norms), norms, 1) ** 2
+def unit_stiffness(rows: SpringRows, hessian: Array, floor: Array) -> Array:
+    norms = rows.magnitudes(rows.ones())
+    return hessian_scale(rows, hessian, floor) / xp.where(norms > smallest(norms), norms, 1) ** 2
 
 
-def _identity(hessian: Array) -> np.ndarray:
-    return np.eye(hessian.shape[-1], dtype=hessian.dtype)[None]
-
-
-class StageFactor(NamedTuple):
-    riccati: Riccati
-    rows: StageRows
+class SpringFactor(NamedTuple):
+    factors: Any
+    rows: Springs
     hessian: Array  # with the shift
     weights: Array  # of the held rows, and else zero
     shift: Array
+    compliance: Array | None = None  # that the rows are meant to have, if they are not rigid
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         """The step with the held rows at their targets. Updates of the multipliers take up the
         springs' stretch; each gains about as many digits as the stiffness has."""
-        targets = xp.where(self.weights > 0, targets, 0)
+        targets, rows = xp.where(self.weights > 0, targets, 0), self.rows
 
         def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             step, multipliers = carry
-            forces = multipliers + self.weights * (targets - self.rows.times(step))
-            slope = gradient + apply(self.hessian, step) - self.rows.combined(forces)
-            change = self.riccati.minimise(slope)
-            return step + change, forces - self.weights * self.rows.times(change)
+            stretch = targets - rows.times(step)
+            if self.compliance is not None:
+                stretch = stretch - self.compliance * multipliers
+            pulls, slope = self.weights * stretch, gradient + rows.curve(self.hessian, step)
+            change = rows.settle(self.factors, slope, multipliers, pulls)
+            return step + change, multipliers + pulls - self.weights * rows.times(change)
 
         updates = 3 if gradient.dtype.itemsize == 8 else 6
         return flow.repeat(updates, refine, (xp.zeros_like(gradient), xp.zeros_like(targets)))
 
 
 def factorise_springs(
-    hessian: Array, rows: StageRows, weights: Array, shifts: tuple[Array, Array, Array]
-) -> StageFactor:
+    hessian: Array, rows: SpringRows, weights: Array, shifts: tuple[Array, Array, Array]
+) -> SpringFactor:
     """Factorise with the first shift or, while a pivot is flat, larger ones from the floor up."""
     first, floor, flat = shifts
 
-    def attempt(last: Shifting[tuple[Array, ...]]) -> Shifting[tuple[Array, ...]]:
+    def attempt(last: Shifting[Any]) -> Shifting[Any]:
         shift = last.next_shift
-        riccati, pivot = Riccati.of(hessian + shift * _identity(hessian), rows, weights)
+        margin = xp.maximum(flat, shift / SHIFT_GROWTH)
+        factors, positive = rows.invert(hessian + shift * rows.identity(), weights, floor, margin)
         larger = xp.maximum(SHIFT_GROWTH * xp.maximum(shift, flat), floor)
-        positive = pivot > xp.maximum(flat, shift / SHIFT_GROWTH)
-        return Shifting(riccati[1:], shift, larger, positive, last.attempts + 1)
+        return Shifting(factors, shift, larger, positive, last.attempts + 1)
 
-    blank: tuple[Array, ...] = blank_riccati(rows)[1:]
-    factors, shift = shift_until_positive(attempt, blank, first)
-    shifted = hessian + shift * _identity(hessian)
-    return StageFactor(Riccati(rows.dynamics, *factors), rows, shifted, weights, shift)
+    factors, shift = shift_until_positive(attempt, rows.blank(), first)
+    return SpringFactor(factors, rows, hessian + shift * rows.identity(), weights, shift)
 
 
-def blank_riccati(rows: StageRows) -> Riccati:
-    stages, states, variables = rows.dynamics.shape
-    inputs = variables - states
-    shapes = (inputs, inputs), (inputs, states), (states, states), (states, states)
-    return Riccati(
-        rows.dynamics, *(xp.zeros((stages, *shape), rows.dynamics.dtype) for shape in shapes)
-    )
-
-
-def completed(hessian: Array, rows: StageRows, floor: Array) -> Array:
-    """The last stage has no input, and curvature on the padding keeps that from seeming flat."""
-    last = xp.arange(len(hessian), dtype=np.int32) == len(hessian) - 1
-    padding = _identity(hessian) * (np.arange(hessian.shape[-1]) >= rows.dynamics.shape[1])
-    return hessian + xp.where(last[:, None, None], padding * hessian_scale(hessian, floor), 0)
-
-
-def factorise_stages(
-    hessian: Array, rows: StageRows, held: Array, floor: Array, flat: Array
-) -> StageFactor:
-    weights = xp.where(held, stiffest(hessian) * unit_stiffness(rows, hessian, floor), 0)
-    return factorise_springs(
-        completed(hessian, rows, floor), rows, weights, (0 * floor, floor, flat)
-    )
-
-
-class StageSolution(NamedTuple):
+class SpringSolution(NamedTuple):
     step: Array
     multipliers: Array
     sides: Array
-    factor: StageFactor
+    factor: SpringFactor
     solved: Array
     elastic: Array
     exact: Array  # the held rows are at their limits, and not just near
 
 
-class StageQP(NamedTuple):
-    """A QP whose arrays are by stage, with a cap for every row."""
+class SpringQP(NamedTuple):
+    """A QP whose Jacobian is `SpringRows`, with a cap for every row."""
 
     qp: QP
     unit: Array  # for each row, the stiffness that matches the Hessian
     floor: Array
     flat: Array
 
-    def factorise(self, weights: Array, shift: Array) -> StageFactor:
+    def factorise(self, weights: Array, shift: Array) -> SpringFactor:
         shifts = shift, self.floor, self.flat
         return factorise_springs(self.qp.hessian, self.qp.jacobian, weights, shifts)

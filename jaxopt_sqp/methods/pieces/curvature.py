@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxopt_sqp.algebra.choice import best_view
+from jaxopt_sqp.algebra.dense import DenseForm
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import flow, xp
@@ -30,6 +32,10 @@ def check_model(model: Any) -> None:
             raise TypeError(f"The Hessian model {type(model).__name__} must define `update`.")
 
 
+def view_for(form: Form, model: HessianModel | None) -> Form:
+    return best_view(form, exact=model is None or isinstance(model, Exact))
+
+
 @dataclass(frozen=True)
 class Curvature:
     """A Hessian model on a form. Its memory is None if the Hessian is exact."""
@@ -42,7 +48,8 @@ class Curvature:
     def of(form: Form, model: HessianModel | None, scaling: bool = True) -> "Curvature":
         """None is the exact Hessian where JAX can compute it and soon compile it, or else BFGS."""
         if model is None:
-            long = any(function.is_long for function in form.functions)
+            modelled = isinstance(form, DenseForm | StagedForm)
+            long = modelled and any(function.is_long for function in form.functions)
             model = Exact() if not long and form.has_hessian else BFGS()
         elif isinstance(model, Exact) and not form.has_hessian:
             name = next(f.name for f in form.functions if f.calls_python or not f.second_modes)

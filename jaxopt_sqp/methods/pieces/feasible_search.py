@@ -23,7 +23,7 @@ from jaxopt_sqp.methods.pieces.reach import longest_fraction
 from jaxopt_sqp.methods.pieces.search import MAX_TRIALS, Outcome, shrink_factor
 from jaxopt_sqp.methods.pieces.subproblem import pose
 from jaxopt_sqp.methods.pieces.tangent import Corrector, restore
-from jaxopt_sqp.optimality.kkt import ROUNDINGS, allowed_violation, objective_rounding
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, allowed_violation, objective_rounding, rounding
 from jaxopt_sqp.optimality.regularity import touching
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import SUFFICIENT
@@ -68,7 +68,9 @@ class Tangent(NamedTuple):
 
 def restoration_tolerance(form: Form, iterate: Iterate) -> Array:
     tight = iterate.gauge._replace(tol=TIGHTNESS * iterate.gauge.tol)
-    return allowed_violation(form, iterate.point, tight) + smallest(tight.tol)
+    return allowed_violation(form, iterate.point, tight, rounding(form, iterate.point)) + smallest(
+        tight.tol
+    )
 
 
 def tangent_step(

@@ -10,7 +10,7 @@ from jaxopt_sqp.algebra.qp.program import QP, QPSolution
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import PyTree, count, flag, select
 from jaxopt_sqp.methods.method import Method
-from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model
+from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model, view_for
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.pieces.subproblem import pose
 from jaxopt_sqp.optimality.kkt import ROUNDINGS, fading_price, is_feasible
@@ -128,8 +128,7 @@ class SequentialQP(Method[Memory]):
         return curvature.start(point, goal_of(guard, descent.goal(form, guard, point)).slope)
 
     def _view(self, form: Form) -> Form:
-        form.check_size()
-        return form
+        return view_for(form, self.hessian)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         curvature, cold = self._curvature(form), request.multipliers is None

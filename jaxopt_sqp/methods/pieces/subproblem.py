@@ -13,7 +13,7 @@ TOLERANCE_SHARE = 1e-4
 
 
 def pose(form: Form, point: Point, gauge: Gauge, hessian: Array, caps: Array) -> QP:
-    tolerance = TOLERANCE_SHARE * allowed_violation(form, point, gauge)
-    tolerance = xp.maximum(tolerance, rounding(form, point))
+    error = rounding(form, point)
+    tolerance = xp.maximum(TOLERANCE_SHARE * allowed_violation(form, point, gauge, error), error)
     tolerance = form.stack(tolerance, epsilon(point.x) * abs(point.x))
     return QP(hessian, point.gradient, point.jacobian, *form.step_limits(point), caps, tolerance)

@@ -26,6 +26,14 @@ def is_due(iterate: Iterate) -> Array:
     )
 
 
+def is_rarely_due(iterate: Iterate) -> Array:
+    """For a method whose steps hardly depend on the units: at the start, the end, and seldom."""
+    seldom = (iterate.steps == 1) | (iterate.steps % EXAMINATIONS == 0) | ~iterate.running
+    return flow.cond(
+        seldom | (iterate.units.noise is not None), lambda: is_due(iterate), lambda: seldom
+    )
+
+
 def _has_failed(iterate: Iterate) -> Array:
     return (iterate.status == Status.STALLED.value) | (iterate.status == Status.INFEASIBLE.value)
 

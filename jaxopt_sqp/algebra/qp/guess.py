@@ -1,9 +1,9 @@
-"""A solver for QPs with stages, at a cost linear in their number.
+"""A solver for large QPs, by stage or sparse, at the cost of a few factorisations.
 
 It first tries the warm start's active set, which near a solution is right. If it is wrong, an
-active-set method would need more changes the longer the horizon, so Mehrotra's interior-point
-method takes over, whose number of iterations hardly grows. Each is one Riccati recursion. As in
-the dense solver, an elastic row is a cap on its multiplier.
+active-set method would need more changes the larger the problem, so Mehrotra's interior-point
+method takes over, whose number of iterations hardly grows. As in the dense solver,
+an elastic row is a cap on its multiplier.
 """
 
 from typing import NamedTuple
@@ -15,11 +15,9 @@ from jaxopt_sqp.algebra.qp.basis import CURVATURE_ROUNDINGS
 from jaxopt_sqp.algebra.qp.interior import interior_point
 from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.algebra.qp.springs import (
-    StageFactor,
-    StageQP,
-    StageSolution,
-    blank_riccati,
-    completed,
+    SpringFactor,
+    SpringQP,
+    SpringSolution,
     hessian_scale,
     stiffest,
     unit_stiffness,
@@ -31,25 +29,24 @@ from jaxopt_sqp.backend.arrays import count, epsilon, norm, select
 FEW_ROWS, MAX_GUESSES = 12, 3
 
 
-def solve_stages(qp: QP, sides: Array, floor: Array) -> StageSolution:
-    """Solve a QP whose arrays are by stage, and which has a cap for every row."""
+def solve_springs(qp: QP, sides: Array, floor: Array) -> SpringSolution:
+    """Solve a QP whose Jacobian is `SpringRows`, and which has a cap for every row."""
     unit = unit_stiffness(qp.jacobian, qp.hessian, floor)
-    flat = CURVATURE_ROUNDINGS * epsilon(unit) * hessian_scale(qp.hessian, floor)
-    qp = qp._replace(hessian=completed(qp.hessian, qp.jacobian, floor))
-    problem = StageQP(qp, unit, floor, flat)
+    flat = CURVATURE_ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, floor)
+    problem = SpringQP(qp, unit, floor, flat)
     guess = _try_active_sets(problem, sides)
     return flow.cond(guess.solved, lambda: guess, lambda: interior_point(problem, guess))
 
 
 class _Guessing(NamedTuple):
-    best: StageSolution
+    best: SpringSolution
     sides: Array  # to try next
     wrong: Array
     going: Array
     attempts: Array
 
 
-def _try_active_sets(problem: StageQP, sides: Array) -> StageSolution:
+def _try_active_sets(problem: SpringQP, sides: Array) -> SpringSolution:
     """Correct every wrong row at once, for as long as that leaves fewer of them."""
 
     def attempt(last: _Guessing) -> _Guessing:
@@ -60,19 +57,15 @@ def _try_active_sets(problem: StageQP, sides: Array) -> StageSolution:
         return _Guessing(select(better, guess, last.best), corrected, wrong, going, attempts)
 
     no, zeros = xp.asarray(False), xp.zeros_like(problem.qp.low)
-    factor = StageFactor(
-        blank_riccati(problem.qp.jacobian),
-        problem.qp.jacobian,
-        problem.qp.hessian,
-        zeros,
-        problem.floor,
+    factor = SpringFactor(
+        problem.qp.jacobian.blank(), problem.qp.jacobian, problem.qp.hessian, zeros, problem.floor
     )
-    blank = StageSolution(problem.qp.gradient, zeros, sides, factor, no, no, no)
+    blank = SpringSolution(problem.qp.gradient, zeros, sides, factor, no, no, no)
     start = _Guessing(blank, sides, count(sides.size + 1), ~no, count(0))
     return flow.while_loop(lambda last: last.going, attempt, start).best
 
 
-def _try_active_set(problem: StageQP, sides: Array) -> tuple[StageSolution, Array]:
+def _try_active_set(problem: SpringQP, sides: Array) -> tuple[SpringSolution, Array]:
     """The solution with the given rows held, and the rows that it suggests instead."""
     qp, equality = problem.qp, problem.qp.low == problem.qp.high
     targets = xp.where(sides < 0, qp.high, qp.low)
@@ -86,5 +79,5 @@ def _try_active_set(problem: StageQP, sides: Array) -> tuple[StageSolution, Arra
     signed = xp.abs(wrong) <= ROUNDINGS * epsilon(step) * norm(qp.gradient)
     solved = ((violated == 0) & signed & (xp.abs(multipliers) < qp.cap)).all()
     multipliers = xp.where(solved, multipliers - wrong, multipliers)
-    guess = StageSolution(step, multipliers, sides, factor, solved, xp.asarray(False), solved)
+    guess = SpringSolution(step, multipliers, sides, factor, solved, xp.asarray(False), solved)
     return guess, xp.where(sides == 0, violated, xp.where(signed, sides, 0))

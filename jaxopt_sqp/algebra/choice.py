@@ -1,0 +1,73 @@
+"""Choose how a problem's matrices are stored. docs/large.md has the measurements."""
+
+from jaxopt_sqp.algebra.dense import MAX_DENSE_ENTRIES, DenseForm
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.staged import StagedForm
+
+# Below this many variables, dense algebra is as fast and nothing is detected.
+MIN_SPARSE_VARIABLES = 100
+# Sparse algebra pays while its matrices have at most this share of the dense ones' entries.
+MAX_DENSITY = 0.1
+# With its workspace, a factor of this many entries takes about 4 GB.
+MAX_FACTOR_ENTRIES = 2**27
+
+
+def dense_view(form: Form, user: str = "This method") -> Form:
+    if form.algebra == "sparse":
+        raise ValueError(
+            f'{user} needs dense matrices, so it cannot run with algebra="sparse". '
+            "InteriorPoint, SQP and TrustRegionSQP can, with the exact Hessian."
+        )
+    form = form.viewed_as(DenseForm)
+    form.check_size()
+    return form
+
+
+def best_view(form: Form, exact: bool = True) -> Form:
+    """The form that suits the problem, for a method whose Hessian is `exact` or else a model."""
+    if isinstance(form, StagedForm) and form.algebra == "auto":
+        return form
+    return sparse_view(form) if exact else dense_view(form, "A quasi-Newton model")
+
+
+def sparse_view(form: Form) -> Form:
+    """Sparse if that was asked for, or pays, or is all that fits. Otherwise dense."""
+    asked, fits = form.algebra == "sparse", form.n * (form.n + form.m) <= MAX_DENSE_ENTRIES
+    if asked and not form.has_hessian:
+        name = next(f.name for f in form.functions if f.calls_python or not f.second_modes)
+        raise ValueError(
+            f'algebra="sparse" reads the second derivatives from the traced functions, but JAX '
+            f'cannot differentiate {name} twice. Use algebra="auto".'
+        )
+    small = form.n < MIN_SPARSE_VARIABLES
+    if not asked and (form.algebra == "dense" or (small and fits) or not form.has_hessian):
+        return dense_view(form)
+
+    # These import SciPy's sparse matrices and both factorisations, which small problems never need.
+    from jaxopt_sqp.algebra.sparse import SparseForm
+    from jaxopt_sqp.algebra.sparsity.structure import entry_limit, structure_of
+
+    structure, optional = structure_of(form.layout), fits and not asked
+    if structure is None:
+        if optional:
+            return dense_view(form)
+        most = entry_limit(form.n + form.m)
+        raise _too_large(form, f"its Jacobian or Hessian has more than {most:,} entries")
+    entries = structure.jacobian.matrix.nnz + structure.hessian.matrix.nnz
+    if optional and entries > MAX_DENSITY * form.n * (form.n + form.m):
+        return dense_view(form)
+    if (fill := int(structure.solver.column_counts.sum())) > MAX_FACTOR_ENTRIES:
+        raise _too_large(
+            form, f"its factor would have {fill:,} entries, and the limit is {MAX_FACTOR_ENTRIES:,}"
+        )
+    return form.viewed_as(SparseForm)
+
+
+def _too_large(form: Form, reason: str) -> ValueError:
+    return ValueError(
+        f"The problem is too large: it has {form.n:,} variables and {form.m:,} constraints, and "
+        f"{reason}. A term that couples many variables, such as the square of their sum, becomes "
+        "sparse if the sum gets a variable and a constraint of its own. Indices in `args` count as "
+        "dense, so close over them. Or use AugmentedLagrangian(inner=optax.lbfgs()), which forms "
+        "no matrix."
+    )

@@ -1,0 +1,112 @@
+"""Sets of inputs, each with a number, so that an array of numbers says what its entries depend on.
+
+Slicing, gathering and the like then only move numbers about, and an array whose entries all depend
+on the same inputs costs one set.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.sparse import csr_array
+
+# The two empty sets: of an entry that is surely zero, and of any other that depends on no input.
+ZERO, CONSTANT = 0, 1
+# A union may look at this many times more members than it is allowed to keep.
+WORK_PER_MEMBER = 30
+
+
+class TooDense(Exception):
+    """The sets would take more memory than they are allowed."""
+
+
+class Sets:
+    def __init__(self, inputs: int, limit: int) -> None:
+        """No one operation may make sets with more than `limit` members in all."""
+        self._inputs, self.limit, self._count = inputs, limit, inputs + 2
+        self._starts = np.concatenate(
+            [np.zeros(2, np.int32), np.arange(inputs + 1, dtype=np.int32)]
+        )
+        self._members = np.arange(inputs, dtype=np.int32)
+        self.singletons = np.arange(2, inputs + 2, dtype=np.int32)
+
+    def sizes(self, sets: np.ndarray) -> np.ndarray:
+        return self._starts[sets + 1] - self._starts[sets]
+
+    def grew(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """Where sets that contain the old ones differ from them."""
+        return (self.sizes(new) > self.sizes(old)) | ((old == ZERO) & (new != ZERO))
+
+    def matrix(self, sets: np.ndarray) -> csr_array:
+        """A row for each set, with a column for each input."""
+        self.allow(self.sizes(sets).sum(dtype=np.int64))
+        return self._table()[sets]
+
+    def allow(self, members: int | np.integer) -> None:
+        if members > self.limit:
+            raise TooDense
+
+    def unite(self, owners: np.ndarray, sets: np.ndarray, size: int) -> np.ndarray:
+        """For each number below `size`, the union of the sets of which it is the owner."""
+        united = np.zeros(size, np.int32)
+        united[owners[sets != ZERO]] = CONSTANT
+        owners, sets = owners[sets > CONSTANT], sets[sets > CONSTANT]
+        if not len(sets):
+            return united
+        choice = csr_array((np.ones(len(sets), bool), (owners, sets)), (size, self._count))
+        work = np.diff(np.append(0, self.sizes(choice.indices).cumsum())[choice.indptr])
+        self.allow(max(work.sum() // WORK_PER_MEMBER, np.minimum(work, self._inputs).sum()))
+        product = choice @ self._table()
+        sizes = np.diff(product.indptr)
+        whole = self.sizes(sets) == sizes[owners]  # a set that holds all the others serves again
+        united[owners[whole]] = sets[whole]
+        new = np.flatnonzero((sizes > 0) & (united == CONSTANT))
+        united[new] = self._add(product[new])
+        return united
+
+    def join(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        """Entry by entry, with broadcasting."""
+        for other in others:
+            low, first = np.minimum(first, other), np.array(np.maximum(first, other))
+            both = (low > CONSTANT) & (low != first)
+            if pairs := np.count_nonzero(both):
+                sets = np.concatenate([low[both], first[both]])
+                first[both] = self.unite(np.tile(np.arange(pairs, dtype=np.int32), 2), sets, pairs)
+        return first
+
+    def mix(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        """The union along some axes, which are kept with a length of one."""
+        shape = [1 if axis in axes else side for axis, side in enumerate(sets.shape)]
+        owners = np.arange(np.prod(shape, dtype=int), dtype=np.int32)
+        spread = np.broadcast_to(owners.reshape(shape), sets.shape)
+        return self.unite(spread.ravel(), sets.ravel(), len(owners)).reshape(shape)
+
+    def everything(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
+        """One set with the members of all, which is not `ZERO`."""
+        sets = np.unique(np.concatenate([[CONSTANT], *(a.ravel() for a in arrays)], dtype=np.int32))
+        try:
+            return self.unite(np.zeros_like(sets), sets, 1).reshape(())
+        except TooDense:
+            return self._add(csr_array(np.ones((1, self._inputs), bool))).reshape(())
+
+    def _table(self) -> csr_array:
+        starts = self._starts[: self._count + 1]
+        flags = np.ones(starts[-1], bool)
+        return csr_array((flags, self._members[: starts[-1]], starts), (self._count, self._inputs))
+
+    def _add(self, rows: csr_array) -> np.ndarray:
+        first, used = self._count, int(self._starts[self._count])
+        if used + rows.nnz >= np.iinfo(np.int32).max // 2:
+            raise TooDense
+        self._starts = _extended(self._starts, first + 1, used + rows.indptr[1:])
+        self._members = _extended(self._members, used, rows.indices)
+        self._count = first + rows.shape[0]
+        return np.arange(first, self._count, dtype=np.int32)
+
+
+def _extended(store: np.ndarray, used: int, more: np.ndarray) -> np.ndarray:
+    """The store doubles when it is full, so that adding to it takes linear time."""
+    end = used + len(more)
+    if end > len(store):
+        store = np.concatenate([store[:used], np.empty(2 * end - used, store.dtype)])
+    store[used:end] = more
+    return store

@@ -1,0 +1,120 @@
+"""What an interior-point method remembers, and the problem that its next step works on.
+
+Restoration hands the same machinery soft rows and no objective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import count, epsilon, flag, largest, length, norm, smallest
+from jaxopt_sqp.methods.interior.filter import Filter
+from jaxopt_sqp.methods.interior.gaps import Barrier, Gaps, first_gaps
+from jaxopt_sqp.methods.interior.schedule import Schedule
+from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate
+from jaxopt_sqp.methods.pieces.iterate import Iterate
+from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
+from jaxopt_sqp.safeguards.descent import RESTORED_SHARE
+
+# A phase begins this share of a length from the limits, as in IPOPT.
+PUSH = 1e-2
+# Its prices push with this many times the slope. They fall much faster than they can rise.
+FIRST_FORCE = 3
+
+
+class Memory(NamedTuple):
+    restoring: Array
+    gaps: Gaps
+    scale: Array  # of the variables, when the gaps were measured
+    schedule: Schedule
+    filter: Filter
+    estimate: Estimate | None
+    slope: Array  # of the objective, and
+    row_scale: Array  # of each constraint, when the phase began
+    target: Array  # the distance from feasibility at which restoration ends
+    shift: Array  # the last that was needed
+    damping: Array  # the least for the next step
+    record: Array  # the least KKT error
+    impatience: Array
+    detours: Array
+    way_out: Array  # of a saddle, if that is to be the next step, and else zero
+    saddles: Array  # the objective at the last one, and the distance at restoration's last
+
+
+def distance_of(form: Form, point: Point, row_scale: Array) -> Array:
+    return (form.violations(point.constraints) / row_scale).sum()
+
+
+def begin_phase(curvature: Curvature, point: Point, restoring: Array) -> Memory:
+    form, zero = curvature.form, xp.zeros_like(point.value)
+    rows, slope = nonzero_row_slopes(form, point), slope_at(point)
+    distances = form.violations(point.constraints) / rows
+    own = xp.where(restoring, largest(distances), slope)
+    return Memory(
+        restoring,
+        first_gaps(form, point, rows, form.number(PUSH), FIRST_FORCE * own),
+        form.scale,
+        Schedule.start(form),
+        Filter.empty(form, xp.maximum(distances.sum(), 1)),
+        curvature.start(point, own),
+        slope,
+        rows,
+        target=RESTORED_SHARE * distances.sum(),
+        shift=zero,
+        damping=zero,
+        record=zero + np.inf,
+        impatience=count(0),
+        detours=count(0),
+        way_out=xp.zeros_like(point.x),
+        saddles=xp.full(2, np.inf, form.dtype),
+    )
+
+
+def begin_warm(curvature: Curvature, iterate: Iterate) -> Memory:
+    """With the given multipliers, and no farther from the limits than the start is wrong."""
+    form, point, check = curvature.form, iterate.point, iterate.check
+    memory = begin_phase(curvature, point, flag(False))
+    multipliers = form.stack(iterate.habits.multipliers, check.bound_multipliers * form.scale)
+    imbalance = norm(point.gradient - form.pull_rows(point.jacobian, multipliers)) / memory.slope
+    distance = largest(form.violations(point.constraints) / memory.row_scale) / length(point.x)
+    share = xp.clip(xp.maximum(imbalance, distance), iterate.gauge.tol, PUSH)
+    gaps = first_gaps(form, point, memory.row_scale, share, share * memory.slope)
+    prices = xp.maximum(gaps.prices, xp.stack([multipliers, -multipliers])) * (gaps.prices > 0)
+    multipliers = xp.where(form.equality_rows, multipliers, prices[0] - prices[1])
+    return memory._replace(gaps=Gaps(gaps.widths, prices, multipliers))
+
+
+def in_new_units(curvature: Curvature, point: Point, memory: Memory) -> Memory:
+    form, schedule = curvature.form, memory.schedule
+    rows = xp.where(memory.restoring, memory.row_scale, nonzero_row_slopes(form, point))
+    factor = form.scale / memory.scale
+    return memory._replace(
+        gaps=memory.gaps.converted(form, factor),
+        scale=form.scale,
+        schedule=Schedule.start(form)._replace(parameter=schedule.parameter, held=schedule.held),
+        filter=Filter.empty(form, xp.maximum(distance_of(form, point, rows), 1)),
+        estimate=curvature.start(point, slope_at(point)),
+        slope=slope_at(point),
+        row_scale=rows,
+        record=form.number(np.inf),
+        impatience=count(0),
+        way_out=memory.way_out / factor,
+    )
+
+
+def pose(form: Form, point: Point, memory: Memory, size: Array) -> tuple[Barrier, Array]:
+    """The step's barrier problem, and the slope of what it minimises.
+
+    Where the gradient vanishes, that is what the way back to feasibility will give it.
+    """
+    barrier, restoring = Barrier.of(form, memory.gaps), memory.restoring
+    distance = largest(form.violations(point.constraints) / memory.row_scale)
+    slope = xp.maximum(
+        norm(point.gradient), xp.clip(distance / size, epsilon(size), 1) * memory.slope
+    )
+    softness = form.stack(restoring * memory.row_scale**2, form.number(0))
+    barrier = barrier._replace(weight=form.number(~restoring), softness=softness)
+    return barrier, xp.where(restoring, distance + smallest(size), slope)

@@ -1,0 +1,106 @@
+"""Conclude an interior-point step: the KKT test, and whether to restore, leave a saddle or stop."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import count, epsilon, length, select
+from jaxopt_sqp.methods.interior.filter import Filter
+from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
+from jaxopt_sqp.methods.interior.search import Found, Line
+from jaxopt_sqp.methods.pieces.curvature import Curvature
+from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, conclude
+from jaxopt_sqp.optimality.kkt import ROUNDINGS
+from jaxopt_sqp.problem.solution import Evaluations, Status
+from jaxopt_sqp.safeguards.escape import INVERSE_ITERATIONS, lowest_curvature, roomier
+from jaxopt_sqp.safeguards.guard import MAX_DETOURS
+from jaxopt_sqp.safeguards.stalling import PATIENCE, RECORD, impatience_after
+
+# A step shorter than this share of Newton's is jammed against the limits.
+JAMMED = 1e-8
+# Restoration makes no progress if a step gains less than this share.
+LEAST_GAIN = 1e-6
+# A step is damped by this many times the last shift after a failure, and by the second figure
+# after restoration has had to backtrack. Otherwise the damping falls by the last.
+AFTER_FAILURE, AFTER_CUT, RELAXING = 100, 4, 10
+# The way out of a saddle is this share of a length.
+ESCAPE = 0.1
+
+
+class Step(NamedTuple):
+    line: Line
+    hessian: Array
+    found: Found
+    arrival: Arrival
+
+
+def review(
+    curvature: Curvature, iterate: Iterate, memory: Memory, step: Step
+) -> tuple[Iterate, Memory]:
+    form, (found, arrival), restoring = curvature.form, step[2:], memory.restoring
+    memory, new = _with_progress(form, memory, step), arrival.point
+    tired = memory.impatience >= PATIENCE
+    failed = ~arrival.accepted | (found.fraction < JAMMED) | tired
+    restore = ~restoring & ~iterate.check.feasible & failed
+    stuck = (tired & ~restore) | (memory.detours > MAX_DETOURS)
+    multipliers = xp.where(restoring, iterate.check.multipliers, memory.gaps.multipliers[: form.m])
+    spent = Evaluations(found.trials, arrival.gradients, count(curvature.exact))
+    weights = -found.trial.residuals[: form.m] / memory.row_scale**2
+    result = conclude(form, iterate, new, multipliers, spent, stuck, weights, restoring=restoring)
+
+    def is_restored() -> Array:
+        return result.check.feasible | (distance_of(form, new, memory.row_scale) <= memory.target)
+
+    restored = flow.cond(restoring, is_restored, lambda: restoring)
+
+    def begin_again() -> Memory:
+        fresh = begin_phase(curvature, new, restore | (restoring & ~restored))
+        return fresh._replace(detours=memory.detours + restore, saddles=memory.saddles)
+
+    after = flow.cond(restore | restored | memory.way_out.any(), begin_again, lambda: memory)
+    if not curvature.exact:
+        return result, after
+    ended = xp.where(
+        restoring, tired & ~restored, (result.status == Status.SOLVED.value) & form.has_objective
+    )
+    doubtful = ended & (step.line.newton.shift > 0) & (result.steps < result.max_steps)
+    return flow.cond(doubtful, lambda: _look(form, result, after, step), lambda: (result, after))
+
+
+def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
+    """After a failure, or a cut in restoration, damp the next step as Levenberg and Marquardt do."""
+    (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
+    accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
+    least = xp.where(restoring, LEAST_GAIN, ROUNDINGS**3 * epsilon(shift)) * abs(found.before.value)
+    record = schedule.error < RECORD * memory.record
+    progressed = (found.before.value - found.trial.entry.value > least) | record
+    progressed = accepted & (progressed | (schedule.nearer & ~restoring))
+    cut = xp.maximum(AFTER_CUT * shift, unit / AFTER_FAILURE)
+    cut = restoring * xp.where(found.trials > 1, cut, memory.damping / RELAXING)
+    return memory._replace(
+        schedule=schedule._replace(held=schedule.held | ~accepted),
+        filter=flow.cond(
+            accepted, lambda: memory.filter, lambda: Filter.empty(form, memory.filter.usual)
+        ),
+        shift=xp.where(shift > memory.damping, shift, memory.shift),
+        damping=xp.where(accepted, cut, xp.maximum(AFTER_FAILURE * shift, unit)),
+        record=xp.where(record, schedule.error, memory.record),
+        impatience=impatience_after(memory.impatience, progressed, ~accepted, accepted),
+    )
+
+
+def _look(form: Form, iterate: Iterate, memory: Memory, step: Step) -> tuple[Iterate, Memory]:
+    """Go on along negative curvature, unless the last such step led to nothing lower."""
+    point, system = iterate.point, step.line.newton.system
+    direction, negative = lowest_curvature(form, system, step.hessian, INVERSE_ITERATIONS)
+    way_out = roomier(form, point, ESCAPE * length(point.x) * direction, memory.row_scale)
+    own = xp.stack([~memory.restoring, memory.restoring])
+    heights = xp.stack([point.value, iterate.check.violation])
+    lower = (own & (heights + LEAST_GAIN * abs(heights) < memory.saddles)).any()
+    leaving = memory._replace(
+        way_out=way_out, saddles=xp.where(own, heights, memory.saddles), impatience=count(0)
+    )
+    running = iterate._replace(status=count(Status.MAX_STEPS.value))
+    return select(negative & lower, (running, leaving), (iterate, memory))

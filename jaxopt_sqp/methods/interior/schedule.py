@@ -1,0 +1,79 @@
+"""Choose the barrier parameter, as Nocedal, Wächter and Waltz (2009) do.
+
+While the KKT error or the distance from feasibility keeps falling, Mehrotra's probe chooses it anew
+for each step. If neither falls, it is held until its barrier problem is nearly solved.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import flag, norm
+from jaxopt_sqp.methods.interior.newton import Direction, Newton
+
+# The error must fall below the largest of this many before it, or the distance below this share of
+# the least.
+REMEMBERED, NEARER = 4, 0.99
+# A held parameter starts at this share of the mean product of a gap and its price.
+HELD_SHARE = 0.8
+# Its problem is solved once the error is this many times the parameter.
+SOLVED_WITHIN = 10
+# A free parameter is between these multiples of that mean. It rises when prices have to.
+LEAST_SHARE, MOST_SHARE = 1e-4, 10
+# It stays above this share of the squared error, so that no gap closes before the rest is right.
+ERROR_SHARE = 1e-3
+
+
+class Schedule(NamedTuple):
+    parameter: Array
+    held: Array
+    error: Array  # before the step
+    nearer: Array  # whether the distance was a record then
+    distance: Array  # the least
+    errors: Array  # the latest while the parameter was free
+
+    @staticmethod
+    def start(form: Form) -> "Schedule":
+        errors, no = xp.full(REMEMBERED, np.inf, form.dtype), flag(False)
+        return Schedule(form.number(0), no, errors[0], no, errors[0], errors)
+
+
+def choose(
+    newton: Newton, last: Schedule, slope: Array, row_scale: Array, tol: Array
+) -> tuple[Schedule, Direction]:
+    """The parameter and its step. Errors are in the objective's units, by its slope and the rows'."""
+    barrier, gaps = newton.barrier, newton.barrier.gaps
+    missed = newton.residuals + barrier.softness * gaps.multipliers
+    missed, mean = (
+        abs(missed[: len(row_scale)]) / row_scale,
+        barrier.mean(gaps.widths * gaps.prices),
+    )
+    error, distance = xp.maximum(norm(newton.imbalance), slope * norm(missed)), missed.sum()
+    nearer = (distance < NEARER * last.distance) & (distance > tol)
+    solved = error <= SOLVED_WITHIN * last.parameter + tol * slope
+    rising = (error + mean > last.errors.max() + tol * slope) & ~nearer
+    held = xp.where(last.held, ~solved, rising) & (mean > 0)
+
+    def keep() -> tuple[Array, Array]:
+        parameter = xp.where(last.held, last.parameter, HELD_SHARE * mean)
+        return parameter, xp.full_like(gaps.widths, parameter)
+
+    def probe() -> tuple[Array, Array]:
+        """A step that aims at zero shows how far μ can fall, and the products' second order."""
+        affine = newton.direction(0 * mean, rough=True)
+        primal, dual = affine.longest(gaps, 1.0)
+        widening, rise = primal * affine.gaps.widths, dual * affine.gaps.prices
+        reached = barrier.mean((gaps.widths + widening) * (gaps.prices + rise))
+        least = xp.minimum(mean, ERROR_SHARE * error * xp.minimum(error / slope, 1))
+        parameter = xp.maximum(
+            mean * xp.clip((reached / mean) ** 2, LEAST_SHARE, MOST_SHARE), least
+        )
+        return parameter, parameter - widening * rise
+
+    parameter, aims = flow.cond(held | (mean == 0), keep, probe)
+    errors = xp.where(held, last.errors, xp.concatenate([(error + mean)[None], last.errors[:-1]]))
+    least = xp.where(nearer, distance, last.distance)
+    return Schedule(parameter, held, error + mean, nearer, least, errors), newton.direction(aims)

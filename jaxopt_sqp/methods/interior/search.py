@@ -1,0 +1,172 @@
+"""Backtrack along an interior-point step until the filter accepts, with second-order corrections."""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form, Point
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    flag,
+    length,
+    norm,
+    select,
+    smallest,
+    zeros_like,
+)
+from jaxopt_sqp.methods.interior.filter import Entry, Filter, Judge
+from jaxopt_sqp.methods.interior.newton import Direction, Newton
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, objective_rounding
+
+# Corrections go on while each leaves less than this share of the distance.
+MAX_CORRECTIONS, CORRECTED_SHARE = 4, 0.99
+# The search fails below this share of its first trial.
+LEAST_FRACTION = 1e-6
+# No trial is more than this many lengths away.
+REACH = 100
+
+
+class Line(NamedTuple):
+    """All that stays the same in one search."""
+
+    point: Point
+    newton: Newton
+    parameter: Array
+    slope: Array  # of what is minimised
+    unit: Array  # of curvature
+    row_scale: Array
+    share: Array  # of the way to a limit that a step may go
+    landing: Array  # see `_landed`
+
+
+class Trial(NamedTuple):
+    x: Array
+    value: Array
+    constraints: Array
+    widths: Array
+    residuals: Array
+    entry: Entry
+
+
+class Found(NamedTuple):
+    trial: Trial
+    before: Entry
+    accepted: Array
+    descended: Array
+    fraction: Array
+    direction: Direction  # with any correction
+    trials: Array
+
+
+class _Searching(NamedTuple):
+    last: Found
+    fraction: Array  # of the next trial,
+    direction: Direction  # along this,
+    aimed: Array  # which is to remove these residuals
+    correcting: Array
+
+
+def _entry(line: Line, value: Array, widths: Array, residuals: Array) -> Entry:
+    """Where the rows are soft, their distance is the objective."""
+    weight = line.newton.barrier.weight
+    distances = abs(residuals[: len(line.row_scale)]) / line.row_scale
+    value = xp.where(weight > 0, value, distances @ distances / 2)
+    return Entry(value, xp.log(widths).sum(), weight * distances.sum())
+
+
+def _trial(form: Form, line: Line, direction: Direction, fraction: Array, lands: Array) -> Trial:
+    """A position with one limit moves on to its row's value wherever that widens the gap."""
+    barrier, x = line.newton.barrier, form.move(line.point.x, fraction * direction.step)
+    if form.bounded:
+        x = flow.cond(lands, lambda: _landed(form, line, x), lambda: x)
+    value, constraints = form.values(x)
+    residuals = barrier.residuals(form.stack(constraints, x), fraction * direction.positions)
+    marks = barrier.selection.marks
+    extra = xp.maximum(barrier.spread(residuals * (marks[0] != marks[1])), 0)
+    widths = barrier.gaps.widths + fraction * direction.gaps.widths + extra
+    residuals = residuals - barrier.net(extra)
+    return Trial(x, value, constraints, widths, residuals, _entry(line, value, widths, residuals))
+
+
+def _landed(form: Form, line: Line, x: Array) -> Array:
+    """In the last steps, a variable goes onto a bound whose price is far larger than its gap."""
+    near = line.landing * line.newton.barrier.gaps.multipliers[form.m :] / line.slope
+    near = xp.clip(near, -line.landing, line.landing)
+    return xp.where(
+        x - form.lower < near, form.lower, xp.where(x - form.upper > near, form.upper, x)
+    )
+
+
+def _judge(form: Form, line: Line, direction: Direction, here: Entry, known: Filter) -> Judge:
+    point, newton, parameter = line[:3]
+
+    def restoring() -> Array:
+        closing = form.push(point.jacobian, direction.step) - direction.positions[: form.m]
+        return (newton.residuals[: form.m] / line.row_scale**2) @ closing
+
+    rate = flow.cond(newton.barrier.weight > 0, lambda: point.gradient @ direction.step, restoring)
+    rate = rate - parameter * (newton.inverses @ direction.gaps.widths)
+    eps = epsilon(rate)
+    noise = newton.barrier.weight * objective_rounding(point)
+    noise = noise + eps * (abs(here.value) + parameter * abs(here.logarithms))
+    row_noise = eps * form.m * length(point.x)
+    if point.noise is not None:
+        row_noise = row_noise + (point.noise.constraints / line.row_scale).sum()
+    return Judge(
+        known.added(here), parameter, rate, line.slope, ROUNDINGS * noise, ROUNDINGS * row_noise
+    )
+
+
+def filter_search(
+    form: Form, line: Line, direction: Direction, known: Filter, way_out: Array
+) -> tuple[Found, Filter]:
+    """The last trial, and the filter if that is accepted.
+
+    A `way_out` of a saddle takes the step's place, and any finite trial along it will do.
+    """
+    leaving = way_out.any()
+    direction = flow.cond(
+        leaving, lambda: zeros_like(direction)._replace(step=way_out), lambda: direction
+    )
+    point, newton, gaps = line.point, line.newton, line.newton.barrier.gaps
+    here = _entry(line, point.value, gaps.widths, newton.residuals)
+    judge = _judge(form, line, direction, here, known)
+    reach = REACH * length(point.x) / (norm(direction.step) + smallest(point.x))
+    first = xp.minimum(direction.longest(gaps, line.share)[0], reach)
+
+    def attempt(state: _Searching) -> _Searching:
+        trials, along = state.last.trials + 1, xp.where(state.correcting, first, state.fraction)
+        trial = _trial(
+            form, line, state.direction, state.fraction, (line.landing > 0) & (trials == 1)
+        )
+        accepted, descended = judge(trial.entry, along)
+        accepted = (accepted | leaving) & all_finite(trial.value, trial.constraints)
+        found = Found(trial, here, accepted, descended, state.fraction, state.direction, trials)
+        distance, least = trial.entry.distance, xp.maximum(here.distance, judge.distance_noise)
+        helps = xp.where(
+            state.correcting,
+            distance <= CORRECTED_SHARE * state.last.trial.entry.distance,
+            (trials == 1) & (distance >= least) & xp.isfinite(distance),
+        )
+
+        def correct() -> _Searching:
+            aimed = state.fraction * state.aimed + trial.residuals
+            corrected = newton.direction(line.parameter, aimed)
+            longest = corrected.longest(gaps, line.share)[0]
+            return _Searching(found, longest, corrected, aimed, flag(True))
+
+        shorter = _Searching(found, along / 2, direction, state.aimed, flag(False))
+        return flow.cond(~accepted & helps & (trials <= MAX_CORRECTIONS), correct, lambda: shorter)
+
+    def undecided(state: _Searching) -> Array:
+        long = state.correcting | (state.fraction >= LEAST_FRACTION * first)
+        return ~state.last.accepted & long & (first > 0)
+
+    stay = Trial(*point[:3], gaps.widths, newton.residuals, here)
+    nothing = Found(stay, here, flag(False), flag(False), xp.zeros_like(first), direction, count(0))
+    start = _Searching(nothing, first, direction, newton.residuals, flag(False))
+    found = flow.while_loop(undecided, attempt, start).last
+    return found, select(found.descended, known, judge.rivals)
