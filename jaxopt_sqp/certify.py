@@ -6,10 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.choice import dense_view
+from jaxopt_sqp.algebra.choice import sparse_view
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form, Point, Units
-from jaxopt_sqp.algebra.qp.basis import Rows, span
 from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -55,7 +54,7 @@ def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certific
 
 def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Certificate:
     form, x, tol = flow.frozen((form, x, tol))
-    form = dense_view(form).with_bounds()
+    form = sparse_view(form).with_bounds()
     return fuse(lambda: _examine(form, ravel(x, form.dtype), form.number(tol)))
 
 
@@ -87,7 +86,7 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     # Weakly active rows allow only some directions. Those nearest to the lowest one are tried.
     def along(sign: Array) -> Array:
         step = _project(form, point, sign * direction, at_low | strong, at_high | strong)[0]
-        return xp.where(norm(step) > tol**0.5, step @ hessian @ step / (step @ step), 0)
+        return xp.where(norm(step) > tol**0.5, step @ form.curve(hessian, step) / (step @ step), 0)
 
     descends = xp.minimum(on_all, flow.vmap(along)(form.number([1, -1])).min()) < -flat
     linear = all(function.linear for function in form.layout.constraints)
@@ -101,7 +100,7 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
     per_row = form.stack(form.number(1), form.scale)
     slacks, multipliers = xp.minimum(-low, high) * per_row, multipliers / per_row
     users = form.in_units(Units(xp.ones_like(x), None))
-    unscaled = hessian / form.scale[None] / form.scale[:, None]
+    unscaled = form.scale_hessian(hessian, 1 / form.scale)
     curvature = flow.cond(
         (form.scale != 1).any(),
         lambda: _lowest_curvature(users, users.converted(point, form.scale), unscaled, strong)[0],
@@ -141,7 +140,7 @@ def _in_own_units(form: Form, x: Array, origin: Origin, tol: Array) -> tuple[For
     at_low, at_high = touching(form, point, tol)
     multipliers = _project(form, point, -point.gradient, at_low, at_high)[1][: form.m]
     curvatures = (
-        abs(xp.diag(form.hessian(x, multipliers))) if form.has_hessian else xp.zeros_like(x)
+        abs(form.diagonal(form.hessian(x, multipliers))) if form.has_hessian else xp.zeros_like(x)
     )
     origin = origin._replace(size=xp.where(curvatures > 0, RANGE, 1) * origin.size)
     scale = fresh_scale(form, point, multipliers, curvatures, origin)
@@ -171,20 +170,14 @@ def _project(
     qp = QP(
         form.identity(), -vector, point.jacobian, form.number(low), form.number(high), hard, noise
     )
-    solution = form.solve_qp(qp, xp.zeros(form.rows, np.int32), form.number(smallest(vector)))
+    solution = form.solve_qp(
+        qp, count(at_low) - count(at_high & ~at_low), form.number(smallest(vector))
+    )
     return solution.step, solution.multipliers
 
 
 def _lowest_curvature(
     form: Form, point: Point, hessian: Array, held: Array
 ) -> tuple[Array, Array, Array]:
-    """The least eigenvalue on the tangent space of the held rows (infinite if that is empty), its
-    eigenvector, and whether the rows are independent."""
-    basis = span(Rows.of(point.jacobian, form.rows), held, epsilon(hessian) ** 0.5)
-    tangent = xp.where(basis.held[:, None], 0, basis.vectors)
     above = 2 * curvature_scale(form, point, hessian)
-    values, vectors = xp.linalg.eigh(
-        tangent @ hessian @ tangent.T + xp.diag(xp.where(basis.held, above, 0))
-    )
-    lowest = xp.where(basis.held.all(), np.inf, values[0])
-    return lowest, vectors[:, 0] @ tangent, basis.held.sum() == held.sum()
+    return form.lowest_curvature(hessian, point.jacobian, held, above)

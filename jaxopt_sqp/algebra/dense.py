@@ -9,11 +9,11 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, evaluation
 from jaxopt_sqp.algebra.qp.active_set import solve_dense
-from jaxopt_sqp.algebra.qp.basis import Rows, factorise
+from jaxopt_sqp.algebra.qp.basis import Rows, factorise, span
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.qp.springs import SpringFactor
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest, solve_triangular
+from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero, largest, solve_triangular
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
@@ -51,7 +51,7 @@ class DenseForm(Form):
             f.hessian(self.data, self.scale * x, w) for f, w in self.weighted(weight, multipliers)
         )
         hessian = sum(terms, xp.zeros((self.n, self.n), self.dtype))
-        return finite_or_zero(self.scale[:, None] * hessian * self.scale[None])
+        return finite_or_zero(self.scale_hessian(hessian, self.scale))
 
     def push(self, jacobian: Array, step: Array) -> Array:
         return jacobian @ step
@@ -67,6 +67,9 @@ class DenseForm(Form):
 
     def scale_columns(self, jacobian: Array, factor: Array) -> Array:
         return jacobian * factor[None]
+
+    def scale_hessian(self, hessian: Array, factor: Array) -> Array:
+        return factor[:, None] * hessian * factor[None]
 
     def identity(self) -> Array:
         return xp.eye(self.n, dtype=self.dtype)
@@ -107,6 +110,17 @@ class DenseForm(Form):
         springs = _Springs(Rows(jacobian, xp.ones_like(weights)))
         factor = SpringFactor(lower, springs, hessian, weights, 0 * unit, compliance)
         return Factorised(factor, xp.isfinite(lower).all())
+
+    def lowest_curvature(
+        self, hessian: Array, jacobian: Array, held: Array, above: Array
+    ) -> tuple[Array, Array, Array]:
+        basis = span(Rows.of(jacobian, self.rows), held, epsilon(hessian) ** 0.5)
+        tangent = xp.where(basis.held[:, None], 0, basis.vectors)
+        values, vectors = xp.linalg.eigh(
+            tangent @ hessian @ tangent.T + xp.diag(xp.where(basis.held, above, 0))
+        )
+        lowest = xp.where(basis.held.all(), np.inf, values[0])
+        return lowest, vectors[:, 0] @ tangent, basis.held.sum() == held.sum()
 
 
 class _Springs(NamedTuple):

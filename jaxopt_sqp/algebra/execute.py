@@ -39,7 +39,7 @@ class _Numbers:
     limits: list[tuple[PyTree, PyTree]]
 
     @staticmethod
-    def of(problem: Problem, traced: TracedProblem, algebra: Algebra = "auto") -> "_Numbers":
+    def of(problem: Problem, traced: TracedProblem, algebra: Algebra) -> "_Numbers":
         constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
         limits = [(constraint.low, constraint.high) for constraint in constraints]
         return _Numbers(traced.layout, algebra, problem.bounds is not None, traced.data, limits)
@@ -68,9 +68,9 @@ class _Numbers:
         )
 
 
-def flatten(problem: Problem, x: PyTree) -> Form:
+def flatten(problem: Problem, x: PyTree, algebra: Algebra = "auto") -> Form:
     """The form of a normalised problem, for use on JAX arrays."""
-    return _Numbers.of(problem, trace_problem(problem, x)).form()
+    return _Numbers.of(problem, trace_problem(problem, x), algebra).form()
 
 
 def execute(

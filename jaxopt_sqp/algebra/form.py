@@ -319,6 +319,9 @@ class Form:
     def scale_columns(self, jacobian: Jacobian, factor: Array) -> Jacobian:
         raise NotImplementedError
 
+    def scale_hessian(self, hessian: Array, factor: Array) -> Array:
+        raise NotImplementedError
+
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
         """The Hessian of weight·f − multipliers·c. Entries that do not exist at x are zero."""
         raise NotImplementedError
@@ -364,4 +367,11 @@ class Form:
 
     def springs(self, hessian: Array, jacobian: Jacobian, compliance: Array, unit: Array) -> System:
         """Rows with a compliance from zero to `LOOSE`. `unit` is a typical curvature."""
+        raise NotImplementedError
+
+    def lowest_curvature(
+        self, hessian: Array, jacobian: Jacobian, held: Array, above: Array
+    ) -> tuple[Array, Array, Array]:
+        """The least eigenvalue on the tangent space of the held rows (infinite if that is empty), its
+        eigenvector, and whether the rows are independent. No eigenvalue is as large as `above`."""
         raise NotImplementedError

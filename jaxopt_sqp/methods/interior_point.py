@@ -49,13 +49,13 @@ class InteriorPoint(Method[Memory]):
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         curvature = Curvature.of(form, self.hessian)
-        if request.multipliers is not None:
+        if request.multipliers is not None and form.has_objective:
             iterate = first_iterate(form, request)
             return iterate, phases.begin_warm(curvature, iterate)
         # A cold start is not called a solution before its curvature has been seen.
         request = request._replace(x=pushed_inside(form, request.x, phases.PUSH))
         iterate = first_iterate(form, request, test=not (curvature.exact and form.has_objective))
-        return iterate, phases.begin_phase(curvature, iterate.point, flag(False))
+        return iterate, phases.begin_phase(curvature, iterate.point, flag(not form.has_objective))
 
     def _is_due(self, iterate: Iterate) -> Array:
         return is_rarely_due(iterate)

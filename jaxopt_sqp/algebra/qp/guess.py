@@ -29,13 +29,24 @@ from jaxopt_sqp.backend.arrays import count, epsilon, norm, select
 FEW_ROWS, MAX_GUESSES = 12, 3
 
 
-def solve_springs(qp: QP, sides: Array, floor: Array) -> SpringSolution:
-    """Solve a QP whose Jacobian is `SpringRows`, and which has a cap for every row."""
+def solve_springs(qp: QP, sides: Array, floor: Array, polish: bool = False) -> SpringSolution:
+    """Solve a QP whose Jacobian is `SpringRows`, and which has a cap for every row.
+
+    To `polish` is to try the active set that the interior-point method found, which is exact.
+    """
     unit = unit_stiffness(qp.jacobian, qp.hessian, floor)
     flat = CURVATURE_ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, floor)
     problem = SpringQP(qp, unit, floor, flat)
     guess = _try_active_sets(problem, sides)
-    return flow.cond(guess.solved, lambda: guess, lambda: interior_point(problem, guess))
+
+    def search() -> SpringSolution:
+        found = interior_point(problem, guess)
+        if not polish:
+            return found
+        polished = _try_active_sets(problem, found.sides)
+        return select(polished.solved, polished, found)
+
+    return flow.cond(guess.solved, lambda: guess, search)
 
 
 class _Guessing(NamedTuple):

@@ -13,7 +13,16 @@ from jax import Array
 from jaxopt_sqp.algebra.qp.active_set import ROUNDINGS
 from jaxopt_sqp.algebra.qp.springs import SpringFactor, SpringQP, SpringSolution, stiffest
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, largest, norm, select, stored
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    finite_or_zero,
+    largest,
+    norm,
+    select,
+    stored,
+)
 
 MAX_ITERATIONS = 100
 TO_BOUNDARY = 0.995
@@ -71,7 +80,9 @@ class _Limits(NamedTuple):
     def of(problem: SpringQP) -> "_Limits":
         qp, equality = problem.qp, problem.qp.low == problem.qp.high
         present = _pair(xp.isfinite(qp.low), xp.isfinite(qp.high) & ~equality)
-        caps = xp.minimum(qp.cap, BOUND_PRICE * largest(xp.where(xp.isfinite(qp.cap), qp.cap, 0)))
+        dearest = largest(finite_or_zero(qp.cap))
+        dearest = xp.where(dearest > 0, dearest, BOUND_PRICE * (norm(qp.gradient) + problem.floor))
+        caps = xp.minimum(qp.cap, BOUND_PRICE * dearest)
         values = xp.where(present, _pair(qp.low, -qp.high), 0)
         least = _pair(-caps * equality, 0 * caps)
         unit = _pair(problem.unit, problem.unit)

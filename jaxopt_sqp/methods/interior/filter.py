@@ -60,8 +60,12 @@ class Judge(NamedTuple):
         here, descent = distances[0], xp.maximum(-self.rate / self.slope, 0)
         seeks = fraction * descent**SLOPE_POWER > here**DISTANCE_POWER
         armijo = gains[0] >= -SUFFICIENT * fraction * self.rate
-        useful = (armijo | ~seeks | (here > NEAR * usual)) & (lower[0] | (here > 0))
+        useful = (armijo | ~seeks | (here > NEAR * usual)) & (
+            lower[0] | (here > self.distance_noise)
+        )
         sane = (trial.distance <= FAR * usual) & (
             -gains[0] <= MAX_PRICE * self.slope * (usual + here)
         )
-        return (lower | nearer).all() & useful & sane, (seeks & armijo) | (here == 0)
+        return (lower | nearer).all() & useful & sane, (seeks & armijo) | (
+            here <= self.distance_noise
+        )

@@ -17,7 +17,7 @@ from jaxopt_sqp.backend.arrays import largest
 from jaxopt_sqp.methods.interior.gaps import Barrier, Gaps
 
 # The first shift is this share of the typical curvature, or of the last shift that was needed.
-FIRST_SHIFT, NEXT_SHIFT, SHIFT_GROWTH = 1e-3, 1 / 3, 8.0
+FIRST_SHIFT, NEXT_SHIFT, SHIFT_GROWTH = 1e-2, 1 / 3, 8.0
 MAX_SHIFTS = 40
 
 

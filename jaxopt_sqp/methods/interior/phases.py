@@ -1,6 +1,7 @@
 """What an interior-point method remembers, and the problem that its next step works on.
 
-Restoration hands the same machinery soft rows and no objective.
+Restoration hands the same machinery soft rows and no objective. A problem without an objective is
+all restoration.
 """
 
 from typing import NamedTuple

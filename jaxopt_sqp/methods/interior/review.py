@@ -6,13 +6,14 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import count, epsilon, length, select
+from jaxopt_sqp.backend.arrays import count, epsilon, flag, generic_vector, length, select
 from jaxopt_sqp.methods.interior.filter import Filter
 from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
 from jaxopt_sqp.methods.interior.search import Found, Line
 from jaxopt_sqp.methods.pieces.curvature import Curvature
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, conclude
 from jaxopt_sqp.optimality.kkt import ROUNDINGS
+from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.solution import Evaluations, Status
 from jaxopt_sqp.safeguards.escape import INVERSE_ITERATIONS, lowest_curvature, roomier
 from jaxopt_sqp.safeguards.guard import MAX_DETOURS
@@ -48,25 +49,43 @@ def review(
     multipliers = xp.where(restoring, iterate.check.multipliers, memory.gaps.multipliers[: form.m])
     spent = Evaluations(found.trials, arrival.gradients, count(curvature.exact))
     weights = -found.trial.residuals[: form.m] / memory.row_scale**2
-    result = conclude(form, iterate, new, multipliers, spent, stuck, weights, restoring=restoring)
+    gauge, size = iterate.gauge, abs(new.value) + step.line.slope
+    returned = (
+        abs(new.value - memory.saddles[0]) <= xp.cbrt(gauge.tol) * size + gauge.tol * gauge.slope
+    )
+    result = conclude(
+        form,
+        iterate,
+        new,
+        multipliers,
+        spent,
+        stuck,
+        weights,
+        vouched=returned,
+        restoring=restoring,
+    )
 
     def is_restored() -> Array:
         return result.check.feasible | (distance_of(form, new, memory.row_scale) <= memory.target)
 
-    restored = flow.cond(restoring, is_restored, lambda: restoring)
+    restored = flow.cond(restoring & form.has_objective, is_restored, lambda: flag(False))
+    # Prices from a far steeper place hide the objective in their rounding.
+    swamped = failed & (step.line.parameter > step.line.slope) & ~restoring
 
     def begin_again() -> Memory:
         fresh = begin_phase(curvature, new, restore | (restoring & ~restored))
-        return fresh._replace(detours=memory.detours + restore, saddles=memory.saddles)
+        return fresh._replace(detours=memory.detours + (restore | swamped), saddles=memory.saddles)
 
-    after = flow.cond(restore | restored | memory.way_out.any(), begin_again, lambda: memory)
-    if not curvature.exact:
-        return result, after
-    ended = xp.where(
-        restoring, tired & ~restored, (result.status == Status.SOLVED.value) & form.has_objective
+    after = flow.cond(
+        restore | restored | swamped | memory.way_out.any(), begin_again, lambda: memory
     )
-    doubtful = ended & (step.line.newton.shift > 0) & (result.steps < result.max_steps)
-    return flow.cond(doubtful, lambda: _look(form, result, after, step), lambda: (result, after))
+    solved = (result.status == Status.SOLVED.value) & form.has_objective
+    curved = xp.where(restoring, tired & ~restored, solved) & (step.line.newton.shift > 0)
+    faded = result.check.optimal & result.running
+    doubtful = ((curved & curvature.exact) | faded) & (result.steps < result.max_steps)
+    return flow.cond(
+        doubtful, lambda: _look(form, result, after, step, faded), lambda: (result, after)
+    )
 
 
 def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
@@ -91,16 +110,27 @@ def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
     )
 
 
-def _look(form: Form, iterate: Iterate, memory: Memory, step: Step) -> tuple[Iterate, Memory]:
-    """Go on along negative curvature, unless the last such step led to nothing lower."""
-    point, system = iterate.point, step.line.newton.system
+def _look(
+    form: Form, iterate: Iterate, memory: Memory, step: Step, faded: Array
+) -> tuple[Iterate, Memory]:
+    """Go on along negative curvature, unless the last such step led to nothing lower.
+
+    Where a constraint's gradient has faded, its multiplier proves nothing. So the method begins
+    again downhill from there, and the point stands only if it comes back.
+    """
+    point, system, size = iterate.point, step.line.newton.system, length(iterate.point.x)
     direction, negative = lowest_curvature(form, system, step.hessian, INVERSE_ITERATIONS)
-    way_out = roomier(form, point, ESCAPE * length(point.x) * direction, memory.row_scale)
+    direction = roomier(form, point, size * direction, memory.row_scale)
+    downhill = generic_vector(form.n, form.dtype) / 2 - point.gradient / slope_at(point)
     own = xp.stack([~memory.restoring, memory.restoring])
     heights = xp.stack([point.value, iterate.check.violation])
     lower = (own & (heights + LEAST_GAIN * abs(heights) < memory.saddles)).any()
     leaving = memory._replace(
-        way_out=way_out, saddles=xp.where(own, heights, memory.saddles), impatience=count(0)
+        way_out=ESCAPE * xp.where(faded, size * downhill, direction),
+        saddles=xp.where(own, heights, memory.saddles),
+        impatience=count(0),
+        detours=memory.detours + 1,
     )
     running = iterate._replace(status=count(Status.MAX_STEPS.value))
-    return select(negative & lower, (running, leaving), (iterate, memory))
+    leaves = (faded | (negative & lower)) & (memory.detours < MAX_DETOURS)
+    return select(leaves, (running, leaving), (iterate, memory))

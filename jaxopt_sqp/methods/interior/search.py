@@ -70,11 +70,11 @@ class _Searching(NamedTuple):
 
 
 def _entry(line: Line, value: Array, widths: Array, residuals: Array) -> Entry:
-    """Where the rows are soft, their distance is the objective."""
-    weight = line.newton.barrier.weight
-    distances = abs(residuals[: len(line.row_scale)]) / line.row_scale
+    """Where the constraints are soft, their distance is the objective."""
+    weight, m, missed = line.newton.barrier.weight, len(line.row_scale), abs(residuals)
+    distances = missed[:m] / line.row_scale
     value = xp.where(weight > 0, value, distances @ distances / 2)
-    return Entry(value, xp.log(widths).sum(), weight * distances.sum())
+    return Entry(value, xp.log(widths).sum(), weight * distances.sum() + missed[m:].sum())
 
 
 def _trial(form: Form, line: Line, direction: Direction, fraction: Array, lands: Array) -> Trial:
@@ -112,7 +112,7 @@ def _judge(form: Form, line: Line, direction: Direction, here: Entry, known: Fil
     eps = epsilon(rate)
     noise = newton.barrier.weight * objective_rounding(point)
     noise = noise + eps * (abs(here.value) + parameter * abs(here.logarithms))
-    row_noise = eps * form.m * length(point.x)
+    row_noise = eps * form.rows * length(point.x)
     if point.noise is not None:
         row_noise = row_noise + (point.noise.constraints / line.row_scale).sum()
     return Judge(
