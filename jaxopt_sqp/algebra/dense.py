@@ -135,6 +135,9 @@ class _Springs(NamedTuple):
     def curve(self, hessian: Array, step: Array) -> Array:
         return hessian @ step
 
-    def settle(self, factors: Array, gradient: Array, forces: Array, pulls: Array) -> Array:
+    def settle(
+        self, factors: Array, gradient: Array, forces: Array, pulls: Array
+    ) -> tuple[Array, Array]:
         right = (self.combined(forces + pulls) - gradient)[:, None]
-        return solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]
+        step = solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]
+        return step, self.times(step)

@@ -6,8 +6,8 @@ derivative that moves the same variable of every stage gives a column of every s
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import dataclass
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -21,7 +21,6 @@ from jaxopt_sqp.algebra.qp.springs import SpringFactor, factorise_springs, stiff
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero, largest, stored
 from jaxopt_sqp.backend.pieces import piece
-from jaxopt_sqp.problem.identity import ByIdentity
 from jaxopt_sqp.problem.inputs import ravel
 
 
@@ -181,7 +180,7 @@ class StagedForm(Form):
             self.on_held_bounds(qp, step, sides * found.exact),
             self.by_row(rows, found.multipliers),
             sides,
-            _FlatFactor(found.factor, self._bare()),
+            _FlatFactor(found.factor, self),
             found.solved,
             elastic=found.elastic,
             strict=found.factor.shift == 0,
@@ -200,7 +199,7 @@ class StagedForm(Form):
         rigid = stiffest(hessian) * unit_stiffness(jacobian, hessian, floor)
         weights = xp.where(self.by_stage(held, False), rigid, 0)
         factor = factorise_springs(hessian, jacobian, weights, (0 * floor, floor, largest(flat)))
-        return _FlatFactor(factor, self._bare())
+        return _FlatFactor(factor, self)
 
     def springs(
         self, hessian: Array, jacobian: StageRows, compliance: Array, unit: Array
@@ -210,12 +209,7 @@ class StagedForm(Form):
         factor = SpringFactor(
             factors, jacobian, hessian, weights, 0 * unit, self.by_stage(compliance)
         )
-        return Factorised(_FlatFactor(factor, self._bare()), positive)
-
-    def _bare(self) -> "StagedForm":
-        """The form without its data, which is enough to convert vectors."""
-        n, m = (cast(Array, np.empty(size, self.dtype)) for size in (self.n, self.m))
-        return replace(self, given=(), units=Units(n, None), lower=n, upper=n, low=m, high=m)
+        return Factorised(_FlatFactor(factor, self), positive)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -233,9 +227,17 @@ class _FlatFactor:
         step, multipliers = self.factor.solve(form.blocks(gradient), form.by_stage(targets))
         return form.unblock(step), form.by_row(self.factor.rows, multipliers)
 
-    def tree_flatten(self) -> tuple[tuple[SpringFactor], ByIdentity]:
-        return (self.factor,), ByIdentity(self.form)
+    def tree_flatten(self) -> tuple[tuple[SpringFactor], tuple[Any, ...]]:
+        form = self.form
+        return (self.factor,), (form.layout, form.bounded, form.n, form.m, form.dtype)
 
     @classmethod
-    def tree_unflatten(cls, form: ByIdentity, children: tuple[SpringFactor]) -> "_FlatFactor":
-        return cls(children[0], form.value)
+    def tree_unflatten(
+        cls, static: tuple[Any, ...], children: tuple[SpringFactor]
+    ) -> "_FlatFactor":
+        """A form without its data is enough to convert vectors."""
+        layout, bounded, *sizes, dtype = static
+        n, m = (cast(Array, np.empty(size, dtype)) for size in sizes)
+        return cls(
+            children[0], StagedForm(layout, "auto", bounded, True, (), Units(n, None), n, n, m, m)
+        )

@@ -181,8 +181,8 @@ def _predict_and_correct(
         """Aim at the given slacks and excesses, and work out the next aim from how that went."""
         slack_aim, excess_aim = last.slack_aim, last.excess_aim
         pull = stored(weights * (slack_aim - excess_aim - room))
-        change = rows.settle(factor.factors, slope, limits.net(prices), limits.net(pull))
-        rise = stored(pull - weights * _signed(rows.times(change)))
+        change, moved = rows.settle(factor.factors, slope, limits.net(prices), limits.net(pull))
+        rise = stored(pull - weights * _signed(moved))
         widening = stored(limits.present * (slack_aim - slacks * (1 + below * rise)))
         growth = stored(limits.present * (excess_aim - excesses * (1 - above * rise)))
         closing = xp.maximum(

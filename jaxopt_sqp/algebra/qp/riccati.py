@@ -124,8 +124,9 @@ class StageRows(NamedTuple):
 
     def settle(
         self, factors: tuple[Array, ...], gradient: Array, forces: Array, pulls: Array
-    ) -> Array:
-        return Riccati(self.dynamics, *factors).minimise(gradient - self.combined(forces + pulls))
+    ) -> tuple[Array, Array]:
+        step = Riccati(self.dynamics, *factors).minimise(gradient - self.combined(forces + pulls))
+        return step, self.times(step)
 
 
 class Riccati(NamedTuple):

@@ -22,9 +22,11 @@ class Springs(Protocol):
 
     def curve(self, hessian: Array, step: Array) -> Array: ...
 
-    def settle(self, factors: Any, gradient: Array, forces: Array, pulls: Array) -> Array:
-        """The step at which the springs balance the gradient less the rows' `forces`. They pull
-        with `pulls` before it, which may be far larger than anything that is left."""
+    def settle(
+        self, factors: Any, gradient: Array, forces: Array, pulls: Array
+    ) -> tuple[Array, Array]:
+        """The step at which the springs balance the gradient less the rows' `forces`, and how far it
+        moves them. They pull with `pulls` before it, which may be far more than what is left."""
 
 
 class SpringRows(Springs, Protocol):
@@ -86,8 +88,8 @@ class SpringFactor(NamedTuple):
             if self.compliance is not None:
                 stretch = stretch - self.compliance * multipliers
             pulls, slope = self.weights * stretch, gradient + rows.curve(self.hessian, step)
-            change = rows.settle(self.factors, slope, multipliers, pulls)
-            return step + change, multipliers + pulls - self.weights * rows.times(change)
+            change, moved = rows.settle(self.factors, slope, multipliers, pulls)
+            return step + change, multipliers + pulls - self.weights * moved
 
         updates = 3 if gradient.dtype.itemsize == 8 else 6
         return flow.repeat(updates, refine, (xp.zeros_like(gradient), xp.zeros_like(targets)))

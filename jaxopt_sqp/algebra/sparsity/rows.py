@@ -89,6 +89,7 @@ class SparseRows:
 
     def settle(
         self, factors: tuple[SparseSystem, Array], gradient: Array, forces: Array, pulls: Array
-    ) -> Array:
+    ) -> tuple[Array, Array]:
         system, compliance = factors
-        return system.solve(gradient - self.combined(forces), pulls * compliance)[0]
+        step, left = system.solve(gradient - self.combined(forces), pulls * compliance)
+        return step, (pulls - left) * compliance

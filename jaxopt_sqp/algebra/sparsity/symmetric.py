@@ -12,11 +12,10 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import feral
 import numpy as np
-import qdldl
 from scipy.sparse import block_array, csc_array, csr_array, diags_array, triu
 
+from jaxopt_sqp.algebra.sparsity.libraries import Factors, WithoutPivots, WithPivots, column_counts
 from jaxopt_sqp.algebra.sparsity.pattern import filled
 
 # With more entries than this in the factor's typical column, FERAL's dense blocks are faster.
@@ -36,11 +35,6 @@ class Matrix(NamedTuple):
     scales: Any  # of the residuals
 
 
-class Factors(NamedTuple):
-    solve: Callable[[np.ndarray], np.ndarray]
-    positives: int  # among the eigenvalues
-
-
 class SymmetricSolver:
     def __init__(self, hessian: csr_array, jacobian: csr_array) -> None:
         (m, n), first, second = jacobian.shape, hessian.nnz, hessian.nnz + jacobian.nnz
@@ -51,17 +45,13 @@ class SymmetricSolver:
         whole.sort_indices()
         self.variables, self.whole, self.upper = n, whole, csc_array(triu(whole))
         self.sources, self.upper_sources = whole.data - 1, self.upper.data - 1
+        self.diagonal = self.upper.indptr[1:].astype(int) - 1
         self._idle: list[_Workspace] = []
         self._lock = threading.Lock()
 
-    def for_feral(self, values: np.ndarray) -> Any:
-        return feral.from_scipy(filled(self.whole, values[self.sources]))
-
     @cached_property
     def column_counts(self) -> np.ndarray:
-        """Of the factor, found without making it."""
-        ones = np.ones(self.sources.max() + 1)
-        return np.asarray(feral.analyze(self.for_feral(ones), ordering="amd").col_counts, float)
+        return column_counts(self.upper)
 
     @cached_property
     def is_thin(self) -> bool:
@@ -108,8 +98,8 @@ class _Workspace:
     solver: SymmetricSolver
 
     def __init__(self) -> None:
-        self._qdldl: Any = None
-        self._feral: Any = None
+        self._thin: WithoutPivots | None = None
+        self._pivoting: WithPivots | None = None
 
     def holds(self, matrix: Matrix) -> bool:
         return all(a is b or np.array_equal(a, b) for a, b in zip(self._given, matrix, strict=True))
@@ -128,38 +118,18 @@ class _Workspace:
             self._factors[pivoting] = make() if finite else None
         return self._factors[pivoting]
 
+    def _nudged(self, share: float) -> csc_array:
+        upper = filled(self.solver.upper, self._matrix.values[self.solver.upper_sources])
+        upper.data[self.solver.diagonal] += share * self._matrix.nudge
+        return upper
+
     def _without_pivots(self) -> Factors | None:
-        pattern = self.solver.upper
-        upper = filled(pattern, self._matrix.values[self.solver.upper_sources])
-        diagonal = pattern.indptr[1:] - 1
-        upper.data[diagonal] += self._matrix.nudge
-        if self._qdldl is None:  # its constructor raises on a zero pivot, so it gets the identity
-            identity = filled(pattern, np.zeros(pattern.nnz))
-            identity.data[diagonal] = 1
-            self._qdldl = qdldl.Solver(identity, upper=True)
-        self._qdldl.update(upper, upper=True)
-        pivots = self._qdldl.factors()[1]
-        if not (pivots.all() and np.isfinite(pivots).all()):
-            return self.factors(pivoting=True)
-        return Factors(self._qdldl.solve, int(np.count_nonzero(pivots > 0)))
+        self._thin = self._thin or WithoutPivots(self.solver.upper)
+        return self._thin.factorise(self._nudged(1)) or self.factors(pivoting=True)
 
     def _with_pivots(self) -> Factors | None:
-        solver, (values, nudge, scales) = self.solver, self._matrix
-        upper = filled(solver.upper, values[solver.upper_sources])
-        upper.data[upper.indptr[1:] - 1] += PIVOTED_NUDGE * nudge
-        upper.data *= scales[upper.indices] * np.repeat(scales, np.diff(upper.indptr))
-        lower = upper.tocsr()  # which is the lower triangle by columns
-        matrix = feral.CscMatrix(
-            len(nudge), lower.indptr.astype(int), lower.indices.astype(int), lower.data
-        )
-        # Its own scaling would be kept from one matrix to the next.
-        self._feral = self._feral or feral.Solver(parallel=False, ordering="amd", scaling="none")
-        try:
-            inertia = self._feral.factor(matrix)[1]
-        except feral.FeralError:
-            return None
-        solve = self._feral.solve
-        return inertia and Factors(lambda right: scales * solve(scales * right), inertia.n_pos)
+        self._pivoting = self._pivoting or WithPivots()
+        return self._pivoting.factorise(self._nudged(PIVOTED_NUDGE), self._matrix.scales)
 
     def refined(self, right: np.ndarray, pivoting: bool) -> tuple[np.ndarray, float]:
         """A solution, and the share of the right-hand side that it leaves."""

@@ -12,7 +12,7 @@ from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
 from jaxopt_sqp.methods.interior.search import Found, Line
 from jaxopt_sqp.methods.pieces.curvature import Curvature
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, conclude
-from jaxopt_sqp.optimality.kkt import ROUNDINGS
+from jaxopt_sqp.optimality.kkt import ROUNDINGS, is_faded
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.solution import Evaluations, Status
 from jaxopt_sqp.safeguards.escape import INVERSE_ITERATIONS, lowest_curvature, roomier
@@ -80,8 +80,18 @@ def review(
         restore | restored | swamped | memory.way_out.any(), begin_again, lambda: memory
     )
     solved = (result.status == Status.SOLVED.value) & form.has_objective
+    result = flow.cond(
+        solved & arrival.accepted & curvature.exact,
+        lambda: _unless_hidden(result, memory, step.line),
+        lambda: result,
+    )
+    solved = solved & (result.status == Status.SOLVED.value)
     curved = xp.where(restoring, tired & ~restored, solved) & (step.line.newton.shift > 0)
-    faded = result.check.optimal & result.running
+    faded = (
+        result.check.optimal
+        & result.running
+        & is_faded(new, result.check.multipliers, result.gauge)
+    )
     doubtful = ((curved & curvature.exact) | faded) & (result.steps < result.max_steps)
     return flow.cond(
         doubtful, lambda: _look(form, result, after, step, faded), lambda: (result, after)
@@ -108,6 +118,15 @@ def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
         record=xp.where(record, schedule.error, memory.record),
         impatience=impatience_after(memory.impatience, progressed, ~accepted, accepted),
     )
+
+
+def _unless_hidden(iterate: Iterate, memory: Memory, line: Line) -> Iterate:
+    """Go on from a solution while the barrier is stiff enough to hide a saddle."""
+    barrier = line.newton.barrier
+    mean = barrier.mean(barrier.gaps.widths * barrier.gaps.prices)
+    hidden = mean > xp.sqrt(iterate.gauge.tol) * xp.maximum(line.slope, memory.slope)
+    hidden = hidden & (iterate.steps < iterate.max_steps)
+    return iterate._replace(status=xp.where(hidden, Status.MAX_STEPS.value, iterate.status))
 
 
 def _look(
