@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.algebra.form import Form, evaluation
+from jaxopt_sqp.algebra.form import Form, Point, evaluation
 from jaxopt_sqp.algebra.qp.guess import solve_springs
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
 from jaxopt_sqp.algebra.sparsity.colouring import Colouring, Colours
@@ -50,14 +50,19 @@ class SparseForm(Form):
         return entries(products, xp.asarray(colouring.places.astype(np.int32)))
 
     def jacobian(self, x: Array) -> SparseRows:
-        return SparseRows.of(self._jacobian(x) if self.m else x[:0], self.structure)
+        return SparseRows.of(self._derivatives(x)[1], self.structure)
 
     @evaluation
-    def _jacobian(self, x: Array) -> Array:
+    def _derivatives(self, x: Array) -> tuple[Array, Array]:
         colouring = self.structure.jacobian_colouring
         tables = self._products(lambda step: self.push_at(x, step), colouring.columns)
         tables = tables + self._products(lambda weights: self.pull_at(x, weights), colouring.rows)
-        return self._gathered(tables, colouring)
+        return self.gradient(x), self._gathered(tables, colouring) if tables else x[:0]
+
+    def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
+        """In one call, which costs as much as the derivatives of a thousand variables."""
+        gradient, values = self._derivatives(x)
+        return Point(x, value, constraints, gradient, SparseRows.of(values, self.structure), None)
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
         return self._hessian(x, multipliers, self.number(weight))

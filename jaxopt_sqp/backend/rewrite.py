@@ -44,12 +44,13 @@ def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _rewritten(equation: JaxprEqn) -> JaxprEqn:
-    loop = _loop_for(equation)
-    if loop is not None:
-        shapes = [variable.aval for variable in equation.invars]
-        (call,) = jax.make_jaxpr(jax.jit(loop))(*shapes).eqns
-        return call.replace(invars=equation.invars, outvars=equation.outvars)
-    return with_inner(equation, for_kernel)
+    own = equation.params.get("in_kernel")  # one of our primitives may bring its own loops
+    loop = own or _loop_for(equation)
+    if loop is None:
+        return with_inner(equation, for_kernel)
+    (call,) = jax.make_jaxpr(jax.jit(loop))(*(variable.aval for variable in equation.invars)).eqns
+    call = call.replace(invars=equation.invars, outvars=equation.outvars)
+    return with_inner(call, for_kernel) if own else call
 
 
 def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:

@@ -37,6 +37,12 @@ class WithoutPivots:
         identity.data[upper.indptr[1:] - 1] = 1
         self._solver = qdldl.Solver(identity, upper=True)
 
+    def pattern(self) -> tuple[csc_array, np.ndarray]:
+        """Of L, and the order of elimination."""
+        lower, _, order = self._solver.factors()
+        lower.sort_indices()
+        return lower, np.asarray(order)
+
     def factorise(self, upper: csc_array) -> Factors | None:
         self._solver.update(upper, upper=True)
         pivots = self._solver.factors()[1]

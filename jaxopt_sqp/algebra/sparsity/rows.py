@@ -11,6 +11,7 @@ from jaxopt_sqp.algebra.sparsity.symmetric import Matrix
 from jaxopt_sqp.algebra.sparsity.system import SparseSystem
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import entries
+from jaxopt_sqp.backend.pieces import blank
 
 # The diagonal is nudged by this share of its natural size, since QDLDL does not pivot. Less would
 # lose the Hessian in rounding, and more would leave more to the refinement.
@@ -73,7 +74,7 @@ class SparseRows:
             NUDGE * xp.concatenate([xp.full_like(own, unit), -give]),
             1 / xp.sqrt(xp.concatenate([own, give + compliance[:m]])),
         )
-        return SparseSystem(matrix, weights, self.structure.solver, pivoting)
+        return SparseSystem.of(matrix, weights, self.structure.solver, pivoting)
 
     def invert(
         self, hessian: Array, weights: Array, unit: Array, margin: Array
@@ -85,7 +86,10 @@ class SparseRows:
 
     def blank(self) -> tuple[SparseSystem, Array]:
         ones = self._with_bounds(xp.ones_like(self.norms), self.ones())
-        return self.system(self.identity(), ones, self.ones()[0]), ones
+        return blank(
+            (self.structure, self.bounded),
+            lambda: self.system(self.identity(), ones, self.ones()[0]),
+        ), ones
 
     def settle(
         self, factors: tuple[SparseSystem, Array], gradient: Array, forces: Array, pulls: Array

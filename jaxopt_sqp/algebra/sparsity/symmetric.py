@@ -16,10 +16,13 @@ import numpy as np
 from scipy.sparse import block_array, csc_array, csr_array, diags_array, triu
 
 from jaxopt_sqp.algebra.sparsity.libraries import Factors, WithoutPivots, WithPivots, column_counts
+from jaxopt_sqp.algebra.sparsity.loops import Elimination
 from jaxopt_sqp.algebra.sparsity.pattern import filled
 
 # With more entries than this in the factor's typical column, FERAL's dense blocks are faster.
 MAX_THIN_COLUMN = 40
+# A factorisation of up to this many multiplications is listed for a kernel.
+MAX_LISTED = 2**17
 # A solution is refined until its residual is the first share of the right-hand side, for at most
 # so many iterations. It has failed if more than the last share is left.
 ACCURATE, MAX_ITERATIONS, USABLE = 1e-6, 12, 1e-3
@@ -57,6 +60,13 @@ class SymmetricSolver:
     def is_thin(self) -> bool:
         counts = self.column_counts
         return bool(counts @ counts <= MAX_THIN_COLUMN * counts.sum())
+
+    @cached_property
+    def elimination(self) -> Elimination | None:
+        counts = self.column_counts
+        if not 0 < counts @ (counts - 1) / 2 <= MAX_LISTED:
+            return None
+        return Elimination.of(self.upper, *WithoutPivots(self.upper).pattern())
 
     def is_positive(self, matrix: Matrix, pivoting: bool) -> bool:
         """Whether H + JᵀC⁻¹J is positive definite, in the limit where C is zero."""
