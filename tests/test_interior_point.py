@@ -61,6 +61,24 @@ def test_a_conflict_is_named(algebra):
     assert solution.status == Status.INFEASIBLE and sorted(solution.conflicts) == ["disk", "high"]
 
 
+@pytest.mark.parametrize(
+    "rule", [le(square, 1), eq(lambda x: square(x) - x[2] ** 2)], ids=["room", "none"]
+)
+def test_a_constraint_whose_gradient_starts_at_rounding_level(rule):
+    problem = Problem(lambda x: ((x - jnp.array([3, 4, -3])) ** 2).sum(), rule)
+    solution = solve(problem, np.full(3, 1e-16), InteriorPoint())
+    assert solution.success and solution.steps < 30
+    np.testing.assert_allclose(solution.value, 2 if rule.equality else 16, rtol=1e-7)
+
+
+def test_multipliers_that_fade_along_a_chain():
+    """The last variables have no force on them but the barrier's."""
+    links = eq(lambda x: x[1:-1] - 0.1 * x[:-2] + x[2:] ** 2 / 9)
+    problem = Problem(lambda x: (x[0] - 1) ** 2, links, (-2, 2))
+    solution = solve(problem, np.zeros(120), InteriorPoint())
+    assert solution.success and solution.steps < 20 and np.isclose(solution.x[0], 1)
+
+
 def test_with_a_quasi_newton_model_and_black_boxes():
     boxed = HS71.replace(objective=jsqp.black_box(HS71.objective))
     for problem, method in (HS71, InteriorPoint(jsqp.BFGS())), (boxed, InteriorPoint()):

@@ -142,6 +142,17 @@ def test_complementarity_ends_on_a_branch_or_claims_nothing(method, start):
     assert solution.success or method != jsqp.SQP()
 
 
+def test_a_variable_whose_forces_are_only_rounding():
+    """A lossless line to a bus without load carries nothing, so that bus's voltage is free."""
+
+    def balances(x):
+        flow = x[1] * jnp.sin(x[2] - 0.1)
+        return jnp.array([x[0] - flow - 1, flow + 1e-17 * x[1] ** 2])
+
+    certificate = certify(Problem(lambda x: x[0] ** 2, eq(balances)), np.array([1, 0.9, 0.1]))
+    assert certificate.verdict == Verdict.INCONCLUSIVE
+
+
 def test_a_species_that_ends_twenty_powers_of_ten_down():
     energy = lambda n: n @ (jnp.array([0, 1, 50.0]) + jnp.log(n))  # noqa: E731
     solution = solve(Problem(energy, eq(jnp.sum, 1), (1e-20, None)), np.ones(3))

@@ -55,13 +55,13 @@ class InteriorPoint(Method[Memory]):
         # A cold start is not called a solution before its curvature has been seen.
         request = request._replace(x=pushed_inside(form, request.x, phases.PUSH))
         iterate = first_iterate(form, request, test=not (curvature.exact and form.has_objective))
-        return iterate, phases.begin_phase(curvature, iterate.point, flag(not form.has_objective))
+        return iterate, phases.begin_phase(curvature, iterate, flag(not form.has_objective))
 
     def _is_due(self, iterate: Iterate) -> Array:
         return is_rarely_due(iterate)
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
-        return phases.in_new_units(Curvature.of(form, self.hessian), iterate.point, memory)
+        return phases.in_new_units(Curvature.of(form, self.hessian), iterate, memory)
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory

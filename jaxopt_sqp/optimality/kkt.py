@@ -210,8 +210,9 @@ def check_kkt(
         vanishes = (
             (unbalanced <= allowance).all() & complementary & _settled(form, point, balance, gauge)
         )
-        # If no step can move a variable, an effect that is lost in rounding counts as none.
-        changes = changes + xp.where(stuck, objective_rounding(point) / xp.sqrt(tol), 0)
+        # An effect that is lost in rounding counts as none, if a bound or a stall keeps it so.
+        room = xp.where(stuck, 1, sizes(_slacks(balance.residual, point.x, form.lower, form.upper)))
+        changes = changes + objective_rounding(point) / (room * xp.sqrt(tol))
         each = _each_balanced(form, point, balance, changes, tol * xp.maximum(slope, most), tol)
         return (balanced | vanishes) & each, most, flag(True)
 
@@ -307,9 +308,12 @@ def _gradient_changes(
         nearby = xp.where(
             admissible(form, nearby), nearby, xp.where(admissible(form, opposite), opposite, x)
         )
-    gradient = form.gradient(nearby)
-    residual = gradient - form.pull(form.jacobian(nearby), balance.multipliers)
-    objective, lagrangian = abs(gradient - point.gradient), abs(residual - balance.residual)
+    there, multipliers = form.linearise(nearby, *point[1:3]), balance.multipliers
+    residual = there.gradient - form.pull(there.jacobian, multipliers)
+    objective, lagrangian = abs(there.gradient - point.gradient), abs(residual - balance.residual)
+    # Terms that vanish at x, and cancel nearby, leave only their rounding.
+    terms = abs(forces_on(form, there, multipliers) - forces_on(form, point, multipliers))
+    lagrangian = xp.maximum(lagrangian, xp.sqrt(gauge.tol) * terms)
     error = 2 * gradient_error(point, balance.multipliers)
     own, both = (xp.maximum(change - error, 0) for change in (objective, objective + lagrangian))
     return finite_or_zero(own) / distance, finite_or_zero(both) / distance

@@ -11,19 +11,30 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import count, epsilon, flag, largest, length, norm, smallest
+from jaxopt_sqp.backend.arrays import (
+    count,
+    epsilon,
+    finite_or_zero,
+    flag,
+    largest,
+    length,
+    norm,
+    smallest,
+)
 from jaxopt_sqp.methods.interior.filter import Filter
 from jaxopt_sqp.methods.interior.gaps import Barrier, Gaps, first_gaps
 from jaxopt_sqp.methods.interior.schedule import Schedule
 from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.pieces.iterate import Iterate
-from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
+from jaxopt_sqp.optimality.scales import row_slopes, slope_at
 from jaxopt_sqp.safeguards.descent import RESTORED_SHARE
 
 # A phase begins this share of a length from the limits, as in IPOPT.
 PUSH = 1e-2
 # Its prices push with this many times the slope. They fall much faster than they can rise.
 FIRST_FORCE = 3
+# A constraint's unit is at least its room, or its bend, over this many lengths.
+STAND_IN = 10
 
 
 class Memory(NamedTuple):
@@ -45,13 +56,22 @@ class Memory(NamedTuple):
     saddles: Array  # the objective at the last one, and the distance at restoration's last
 
 
+def row_units(form: Form, iterate: Iterate) -> Array:
+    """Each constraint's slope. Where that all but vanishes, its room or its bend stands in."""
+    point = iterate.point
+    room = xp.minimum(point.constraints - form.low, form.high - point.constraints)
+    other = xp.maximum(finite_or_zero(room) / length(point.x), iterate.gauge.bends)
+    rows = xp.maximum(row_slopes(form, point), other / STAND_IN)
+    return xp.where(rows > smallest(rows), rows, 1)
+
+
 def distance_of(form: Form, point: Point, row_scale: Array) -> Array:
     return (form.violations(point.constraints) / row_scale).sum()
 
 
-def begin_phase(curvature: Curvature, point: Point, restoring: Array) -> Memory:
-    form, zero = curvature.form, xp.zeros_like(point.value)
-    rows, slope = nonzero_row_slopes(form, point), slope_at(point)
+def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> Memory:
+    form, point, zero = curvature.form, iterate.point, curvature.form.number(0)
+    rows, slope = row_units(form, iterate), slope_at(point)
     distances = form.violations(point.constraints) / rows
     own = xp.where(restoring, largest(distances), slope)
     return Memory(
@@ -77,7 +97,7 @@ def begin_phase(curvature: Curvature, point: Point, restoring: Array) -> Memory:
 def begin_warm(curvature: Curvature, iterate: Iterate) -> Memory:
     """With the given multipliers, and no farther from the limits than the start is wrong."""
     form, point, check = curvature.form, iterate.point, iterate.check
-    memory = begin_phase(curvature, point, flag(False))
+    memory = begin_phase(curvature, iterate, flag(False))
     multipliers = form.stack(iterate.habits.multipliers, check.bound_multipliers * form.scale)
     imbalance = norm(point.gradient - form.pull_rows(point.jacobian, multipliers)) / memory.slope
     distance = largest(form.violations(point.constraints) / memory.row_scale) / length(point.x)
@@ -88,9 +108,9 @@ def begin_warm(curvature: Curvature, iterate: Iterate) -> Memory:
     return memory._replace(gaps=Gaps(gaps.widths, prices, multipliers))
 
 
-def in_new_units(curvature: Curvature, point: Point, memory: Memory) -> Memory:
-    form, schedule = curvature.form, memory.schedule
-    rows = xp.where(memory.restoring, memory.row_scale, nonzero_row_slopes(form, point))
+def in_new_units(curvature: Curvature, iterate: Iterate, memory: Memory) -> Memory:
+    form, point, schedule = curvature.form, iterate.point, memory.schedule
+    rows = xp.where(memory.restoring, memory.row_scale, row_units(form, iterate))
     factor = form.scale / memory.scale
     return memory._replace(
         gaps=memory.gaps.converted(form, factor),

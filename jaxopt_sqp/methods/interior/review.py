@@ -19,13 +19,15 @@ from jaxopt_sqp.safeguards.escape import INVERSE_ITERATIONS, lowest_curvature, r
 from jaxopt_sqp.safeguards.guard import MAX_DETOURS
 from jaxopt_sqp.safeguards.stalling import PATIENCE, RECORD, impatience_after
 
-# A step shorter than this share of Newton's is jammed against the limits.
-JAMMED = 1e-8
+# If the limits cut a step to the first share, a held μ rises. At the second the step is jammed.
+CROWDED, JAMMED = 1e-2, 1e-8
 # Restoration makes no progress if a step gains less than this share.
 LEAST_GAIN = 1e-6
 # A step is damped by this many times the last shift after a failure, and by the second figure
 # after restoration has had to backtrack. Otherwise the damping falls by the last.
 AFTER_FAILURE, AFTER_CUT, RELAXING = 100, 4, 10
+# A constraint that bends this many times more than its unit allowed for has the wrong unit.
+OUTGROWN = 1e4
 # The way out of a saddle is this share of a length.
 ESCAPE = 0.1
 
@@ -69,15 +71,18 @@ def review(
         return result.check.feasible | (distance_of(form, new, memory.row_scale) <= memory.target)
 
     restored = flow.cond(restoring & form.has_objective, is_restored, lambda: flag(False))
+    outgrown = (found.trials > 1) & (result.gauge.bends > OUTGROWN * memory.row_scale).any()
     # Prices from a far steeper place hide the objective in their rounding.
     swamped = failed & (step.line.parameter > step.line.slope) & ~restoring
 
     def begin_again() -> Memory:
-        fresh = begin_phase(curvature, new, restore | (restoring & ~restored))
-        return fresh._replace(detours=memory.detours + (restore | swamped), saddles=memory.saddles)
+        fresh = begin_phase(curvature, result, restore | (restoring & ~restored))
+        return fresh._replace(
+            detours=memory.detours + (restore | swamped | outgrown), saddles=memory.saddles
+        )
 
     after = flow.cond(
-        restore | restored | swamped | memory.way_out.any(), begin_again, lambda: memory
+        restore | restored | swamped | outgrown | memory.way_out.any(), begin_again, lambda: memory
     )
     solved = (result.status == Status.SOLVED.value) & form.has_objective
     result = flow.cond(
@@ -106,10 +111,14 @@ def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
     record = schedule.error < RECORD * memory.record
     progressed = (found.before.value - found.trial.entry.value > least) | record
     progressed = accepted & (progressed | (schedule.nearer & ~restoring))
+    crowded = accepted & (found.trials == 1) & (found.fraction < CROWDED)
     cut = xp.maximum(AFTER_CUT * shift, unit / AFTER_FAILURE)
     cut = restoring * xp.where(found.trials > 1, cut, memory.damping / RELAXING)
     return memory._replace(
-        schedule=schedule._replace(held=schedule.held | ~accepted),
+        schedule=schedule._replace(
+            parameter=schedule.parameter * xp.where(crowded, RELAXING, 1),
+            held=schedule.held | ~accepted,
+        ),
         filter=flow.cond(
             accepted, lambda: memory.filter, lambda: Filter.empty(form, memory.filter.usual)
         ),

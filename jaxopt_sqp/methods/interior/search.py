@@ -115,6 +115,9 @@ def _judge(form: Form, line: Line, direction: Direction, here: Entry, known: Fil
     row_noise = eps * form.rows * length(point.x)
     if point.noise is not None:
         row_noise = row_noise + (point.noise.constraints / line.row_scale).sum()
+    # A distance that is lost in the sum of all rows may still cost its multipliers to remove.
+    owed = abs(newton.barrier.gaps.multipliers) @ abs(newton.residuals)
+    noise = noise + xp.where(here.distance <= ROUNDINGS * row_noise, owed, 0)
     return Judge(
         known.added(here), parameter, rate, line.slope, ROUNDINGS * noise, ROUNDINGS * row_noise
     )
