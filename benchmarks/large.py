@@ -1,6 +1,6 @@
-"""Large problems: taskset -c 0 python -m benchmarks.large [PROBLEM or choice, growth, derivative ...]
+"""Large problems: taskset -c 0 python -m benchmarks.large [NAME ...]
 
-Each measurement has a process of its own. Prints Markdown rows.
+A name is that of a problem, or choice, growth or derivative. Each measurement has its own process.
 """
 
 import sys
@@ -29,8 +29,9 @@ def beside_ipopt(name):
     large = PROBLEMS[name]()
     first, ours, solution = timed(large, execution="stepwise")
     theirs, (value, steps) = seconds(large.ipopt())
-    cells = f"{len(large.start):,} | {first:.1f} | {ours:.3f} | {theirs:.3f} | {solution.steps}, {steps}"
-    return f"| {name} | {cells} | {solution.value / value - 1:.0e} |"
+    times = f"{first:.1f} | {ours:.3f} | {theirs:.3f}"
+    outcome = f"{solution.steps}, {steps} | {solution.value / value - 1:.0e}"
+    return f"| {name} | {len(large.start):,} | {times} | {outcome} |"
 
 
 def both_algebras(size, width):
@@ -38,7 +39,8 @@ def both_algebras(size, width):
     for execution in "stepwise", "compiled":
         times = [timed(large, execution=execution, algebra=a)[1] for a in ("dense", "sparse")]
         cells.append(", ".join(f"{1e3 * time:.3g}" for time in times))
-    return f"| {f'band of {width}' if width else 'oscillator'} | {len(large.start)} | {' | '.join(cells)} |"
+    name = f"band of {width}" if width else "oscillator"
+    return f"| {name} | {len(large.start)} | {' | '.join(cells)} |"
 
 
 def growth(size):
@@ -46,8 +48,8 @@ def growth(size):
     timed(band(200))
     before = peak_megabytes()
     first, again, solution = timed(band(size), execution="stepwise")
-    each = f"{again / solution.steps / size * 1e6:.2f} | {(peak_megabytes() - before) / size * 2**10:.1f}"
-    return f"| {size:,} | {first:.1f} | {solution.steps} | {each} |"
+    time, memory = again / solution.steps / size * 1e6, (peak_megabytes() - before) / size * 2**10
+    return f"| {size:,} | {first:.1f} | {solution.steps} | {time:.2f} | {memory:.1f} |"
 
 
 def derivative():
@@ -63,7 +65,9 @@ def derivative():
     expected = weights @ (plain(loads + 1e-3 * change) - plain(loads - 1e-3 * change)) / 2e-3
     error = both(loads)[1] @ change / expected - 1
     alone, together = (seconds(function, loads, budget=3)[0] for function in (plain, both))
-    return f"error {error:.0e}; a solve takes {alone:.3f} s, and its gradient {together / alone - 1:.2f} of that"
+    return (
+        f"error {error:.0e}; a solve {alone:.3f} s, its gradient {together / alone - 1:.2f} of that"
+    )
 
 
 STUDIES = {

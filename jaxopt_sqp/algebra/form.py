@@ -372,6 +372,6 @@ class Form:
     def lowest_curvature(
         self, hessian: Array, jacobian: Jacobian, held: Array, above: Array
     ) -> tuple[Array, Array, Array]:
-        """The least eigenvalue on the tangent space of the held rows (infinite if that is empty), its
-        eigenvector, and whether the rows are independent. No eigenvalue is as large as `above`."""
+        """The least eigenvalue on the tangent space of the held rows (infinite if that is empty),
+        its eigenvector, and whether the rows are independent. No eigenvalue reaches `above`."""
         raise NotImplementedError

@@ -225,7 +225,7 @@ class _FlatFactor:
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         form = self.form
         step, multipliers = self.factor.solve(form.blocks(gradient), form.by_stage(targets))
-        return form.unblock(step), form.by_row(self.factor.rows, multipliers)
+        return form.unblock(step), form.by_row(cast(StageRows, self.factor.rows), multipliers)
 
     def tree_flatten(self) -> tuple[tuple[SpringFactor], tuple[Any, ...]]:
         form = self.form

@@ -109,7 +109,7 @@ class StageRows(NamedTuple):
     def invert(
         self, hessian: Array, weights: Array, unit: Array, margin: Array
     ) -> tuple[tuple[Array, ...], Array]:
-        """The last stage has no input, and curvature on its padding keeps that from seeming flat."""
+        """The last stage has no input, so its padding gets curvature, or it would seem flat."""
         stages, states, variables = self.dynamics.shape
         padding = np.outer(np.arange(stages) == stages - 1, np.arange(variables) >= states)
         hessian = hessian + xp.where(padding[:, None], unit + 2 * margin, 0) * self.identity()

@@ -25,8 +25,8 @@ class Springs(Protocol):
     def settle(
         self, factors: Any, gradient: Array, forces: Array, pulls: Array
     ) -> tuple[Array, Array]:
-        """The step at which the springs balance the gradient less the rows' `forces`, and how far it
-        moves them. They pull with `pulls` before it, which may be far more than what is left."""
+        """The step at which the springs balance the gradient less the rows' `forces`, and how far
+        it moves them. They pull with `pulls` before it, which may be far more than is left."""
 
 
 class SpringRows(Springs, Protocol):

@@ -170,7 +170,8 @@ def _scan_counts(params: Any) -> tuple[int, int]:
 
 
 def _at(operand: Operand, index: int | slice) -> Operand:
-    return Operand(*(None if a is None else np.asarray(a[index]) for a in operand))
+    sets, known = operand
+    return Operand(np.asarray(sets[index]), None if known is None else np.asarray(known[index]))
 
 
 def _run(body: Any, *args: Any) -> Any:
@@ -245,7 +246,7 @@ def _counters(
         after = _run(body, *(lax.full(t.shape, 0, t.dtype) if a is None else a for a, t in pairs))
         return ({i: after[i] for i in positions},) * 2
 
-    start, rows = {i: first[i].known for i in positions}, [a.known for a in inputs]
+    start, rows = {i: np.asarray(first[i].known) for i in positions}, [a.known for a in inputs]
     later = jax.jit(lambda: lax.scan(advance, start, rows, length)[1])()
     return {
         i: _known(np.insert(np.asarray(later[i]), 0, start[i], axis=0), later[i]) for i in positions

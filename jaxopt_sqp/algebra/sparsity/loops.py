@@ -19,7 +19,8 @@ from jaxopt_sqp.backend.arrays import entries, entry
 class Elimination:
     """The factor is one vector: the pivots, and then the entries below them, column by column."""
 
-    order: Any  # of elimination
+    order: Any  # of elimination, and
+    rank: Any  # its inverse
     rows: Any  # of the entries below the pivots, and
     columns: Any  # their columns, both in that order
     sources: Any  # among the matrix's values, or past their end for fill
@@ -27,7 +28,7 @@ class Elimination:
 
     @staticmethod
     def of(upper: csc_array, lower: csc_array, order: np.ndarray) -> "Elimination":
-        """`upper` has the positions of the matrix's values from one, and `lower` the pattern of L."""
+        """`upper` numbers the matrix's values from one, and `lower` is the pattern of L."""
         size, counts = len(order), np.diff(lower.indptr)
         rows, columns = lower.indices.astype(int), np.repeat(np.arange(size), counts)
         keys = columns * size + rows
@@ -43,7 +44,7 @@ class Elimination:
         first = np.repeat(np.arange(len(rows)), partners)
         second = first - (np.arange(len(first)) - np.repeat(partners.cumsum() - partners, partners))
         updates = places(rows[first], rows[second]), size + first, size + second, columns[first]
-        lists = order, rows, columns, sources, np.stack(updates, axis=1)
+        lists = order, rank, rows, columns, sources, np.stack(updates, axis=1)
         return Elimination(*(array.astype(np.int32) for array in lists))
 
     def factorise(self, values: Array, nudge: Array) -> Array:
@@ -72,7 +73,7 @@ class Elimination:
         vector = lax.scan(
             substitute, vector / pivots, (self.columns, self.rows, below), reverse=True
         )[0]
-        return entries(vector, np.argsort(self.order).astype(np.int32))
+        return entries(vector, self.rank)
 
 
 def _written(vector: Array, place: Array, value: Array) -> Array:

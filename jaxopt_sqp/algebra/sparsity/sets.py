@@ -68,7 +68,7 @@ class Sets:
         for other in others:
             low, first = np.minimum(first, other), np.array(np.maximum(first, other))
             both = (low > CONSTANT) & (low != first)
-            if pairs := np.count_nonzero(both):
+            if pairs := int(np.count_nonzero(both)):
                 sets = np.concatenate([low[both], first[both]])
                 first[both] = self.unite(np.tile(np.arange(pairs, dtype=np.int32), 2), sets, pairs)
         return first

@@ -18,7 +18,6 @@ from jaxopt_sqp.algebra.sparsity.sets import TooDense
 from jaxopt_sqp.algebra.sparsity.symmetric import SymmetricSolver
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.problem.layout import Layout
-from jaxopt_sqp.problem.smooth import Smooth
 
 # A derivative may have the first number of entries, and the second for each variable and row.
 MAX_ENTRIES, MAX_ENTRIES_PER_ROW = 2**23, 50
@@ -69,11 +68,15 @@ def _detect(layout: Layout) -> Structure:
     weights = [f.traced.output for f in functions]
 
     def push(given: Any, direction: Array) -> Array:
-        return jnp.concatenate([direction[:0], *(f.push(*given, direction) for f in constraints)])
+        return jnp.concatenate(
+            [direction[:0], *(f.push(given[0], given[1], direction) for f in constraints)]
+        )
 
     def curve(given: Any, direction: Array) -> Array:
-        terms: list[tuple[Smooth, Array]] = list(zip(functions, given[2], strict=True))
-        return sum((f.curve(*given[:2], w, direction) for f, w in terms), jnp.zeros_like(direction))
+        terms = zip(functions, given[2], strict=True)
+        return sum(
+            (f.curve(given[0], given[1], w, direction) for f, w in terms), jnp.zeros_like(direction)
+        )
 
     jacobian = pattern_of(push, (data, x), x, limit)
     hessian = pattern_of(curve, (data, x, weights), x, limit)

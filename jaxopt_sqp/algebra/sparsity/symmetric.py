@@ -1,9 +1,9 @@
 """Solve sparse KKT systems of one pattern, on the host and in float64.
 
-QDLDL is ten times as fast as FERAL while the factor is thin, but does not pivot. So it factorises
-the matrix with a nudged diagonal, GMRES makes up the difference, and FERAL takes over if that fails.
+QDLDL is ten times as fast as FERAL while the factor is thin, but does not pivot. So it gets a
+nudged diagonal, GMRES makes up the difference, and FERAL takes over if that fails.
 
-A result depends on the arguments alone. Factors are kept only to be used again for the same numbers.
+A result depends on the arguments alone. Factors are kept only for when the same numbers come again.
 """
 
 import threading
@@ -170,8 +170,9 @@ def _gmres(
     residual: np.ndarray,
     enough: float | np.floating,
 ) -> np.ndarray:
-    """In the form of conjugate residuals: each guess has its product made orthogonal to the rest."""
-    solution, earlier = np.zeros_like(residual), []
+    """As conjugate residuals: each guess has its product made orthogonal to the earlier ones."""
+    solution = np.zeros_like(residual)
+    earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(MAX_ITERATIONS):
         step = guess(residual)
         image = product(step)

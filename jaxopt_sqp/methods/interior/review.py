@@ -104,7 +104,7 @@ def review(
 
 
 def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
-    """After a failure, or a cut in restoration, damp the next step as Levenberg and Marquardt do."""
+    """A failure, or a cut in restoration, damps the next step as Levenberg and Marquardt do."""
     (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
     accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
     least = xp.where(restoring, LEAST_GAIN, ROUNDINGS**3 * epsilon(shift)) * abs(found.before.value)

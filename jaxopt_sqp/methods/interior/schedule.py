@@ -44,7 +44,7 @@ class Schedule(NamedTuple):
 def choose(
     newton: Newton, last: Schedule, slope: Array, row_scale: Array, tol: Array
 ) -> tuple[Schedule, Direction]:
-    """The parameter and its step. Errors are in the objective's units, by its slope and the rows'."""
+    """The parameter and its step. Errors are measured in the objective's units."""
     barrier, gaps = newton.barrier, newton.barrier.gaps
     missed = newton.residuals + barrier.softness * gaps.multipliers
     missed, mean = (

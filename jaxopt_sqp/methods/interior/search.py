@@ -1,4 +1,4 @@
-"""Backtrack along an interior-point step until the filter accepts, with second-order corrections."""
+"""Backtrack along an interior-point step until the filter accepts, or correct its curvature."""
 
 from typing import NamedTuple
 
