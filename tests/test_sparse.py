@@ -76,7 +76,7 @@ def test_a_warm_start_takes_few_steps(method):
     radii = np.linspace(1, 2, 200)
     first = solve(*circles(200, radii))
     changed, start = circles(200, 1.001 * radii)
-    warm = solve(changed, first, method)
+    warm = solve(changed, first, method, algebra="sparse")
     assert warm.success and warm.steps <= 5
     np.testing.assert_allclose(warm.value, solve(changed, start).value, rtol=1e-9)
 
@@ -195,6 +195,8 @@ def test_a_grid_whose_factor_is_thick():
         (HS71, HS71_START, {}, "SQP, dense algebra: 4 variables and 2 constraints"),
         (HS71, HS71_START, {"algebra": "sparse"}, "InteriorPoint, sparse"),
         (rising_fit(200), np.zeros(200), {}, "InteriorPoint, sparse"),
+        (rising_fit(200), np.zeros(200), {"method": jsqp.SQP()}, "SQP, dense"),
+        (rising_fit(600), np.zeros(600), {"method": jsqp.SQP()}, "SQP, sparse"),
         (rising_fit(200), np.zeros(200), {"algebra": "dense"}, "SQP, dense"),
         (rising_fit(200), np.zeros(200), {"method": jsqp.SQP(jsqp.BFGS())}, "SQP, dense"),
         (Problem(lambda x: jnp.cosh(x.sum()) + x @ x), np.ones(200), {}, "SQP, dense"),

@@ -6,6 +6,8 @@ from jaxopt_sqp.algebra.staged import StagedForm
 
 # Below this many variables, dense algebra is as fast and nothing is detected.
 MIN_SPARSE_VARIABLES = 100
+# The same for a method that solves QPs, of which a sparse one takes dozens of factorisations.
+MIN_SPARSE_QP_VARIABLES = 500
 # Sparse algebra pays while its matrices have at most this share of the dense ones' entries.
 MAX_DENSITY = 0.1
 # With its workspace, a factor of this many entries takes about 4 GB.
@@ -23,14 +25,14 @@ def dense_view(form: Form, user: str = "This method") -> Form:
     return form
 
 
-def best_view(form: Form, exact: bool = True) -> Form:
+def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
     """The form that suits the problem, for a method whose Hessian is `exact` or else a model."""
     if isinstance(form, StagedForm) and form.algebra == "auto":
         return form
-    return sparse_view(form) if exact else dense_view(form, "A quasi-Newton model")
+    return sparse_view(form, solves_qps) if exact else dense_view(form, "A quasi-Newton model")
 
 
-def sparse_view(form: Form) -> Form:
+def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     """Sparse if that was asked for, or pays, or is all that fits. Otherwise dense."""
     asked, fits = form.algebra == "sparse", form.n * (form.n + form.m) <= MAX_DENSE_ENTRIES
     if asked and not form.has_hessian:
@@ -39,7 +41,7 @@ def sparse_view(form: Form) -> Form:
             f'algebra="sparse" reads the second derivatives from the traced functions, but JAX '
             f'cannot differentiate {name} twice. Use algebra="auto".'
         )
-    small = form.n < MIN_SPARSE_VARIABLES
+    small = form.n < (MIN_SPARSE_QP_VARIABLES if solves_qps else MIN_SPARSE_VARIABLES)
     if not asked and (form.algebra == "dense" or (small and fits) or not form.has_hessian):
         return dense_view(form)
 

@@ -118,7 +118,7 @@ class SparseForm(Form):
     def solve_qp(self, qp: QP, sides: Array, floor: Array) -> QPSolution:
         caps = self.stack(qp.cap, self.number(np.inf))
         found = solve_springs(
-            qp._replace(jacobian=self._rows(qp.jacobian), cap=caps), sides, floor, polish=True
+            qp._replace(jacobian=self._rows(qp.jacobian), cap=caps), sides, floor, thorough=True
         )
         step = self.on_held_bounds(qp, found.step, found.sides * found.exact)
         strict = found.factor.shift == 0

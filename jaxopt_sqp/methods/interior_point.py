@@ -45,7 +45,7 @@ class InteriorPoint(Method[Memory]):
         check_model(self.hessian)
 
     def _view(self, form: Form) -> Form:
-        return view_for(form, self.hessian)
+        return view_for(form, self.hessian, solves_qps=False)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         curvature = Curvature.of(form, self.hessian)

@@ -25,24 +25,36 @@ from jaxopt_sqp.algebra.qp.springs import (
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, norm, select
 
+# The share of the floor from which a thorough solve shifts the Hessian.
+SLIGHT = 1e-4
 # A guess is corrected only if so few rows are wrong, and only so often.
 FEW_ROWS, MAX_GUESSES = 12, 3
 
 
-def solve_springs(qp: QP, sides: Array, floor: Array, polish: bool = False) -> SpringSolution:
+def solve_springs(qp: QP, sides: Array, floor: Array, thorough: bool = False) -> SpringSolution:
     """Solve a QP whose Jacobian is `SpringRows`, and which has a cap for every row.
 
-    To `polish` is to try the active set that the interior-point method found, which is exact.
+    A `thorough` solve spends more factorisations: on finding a small shift, and on the active set
+    that the interior-point method has found, which gives the exact solution.
     """
     unit = unit_stiffness(qp.jacobian, qp.hessian, floor)
     flat = CURVATURE_ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, floor)
-    problem = SpringQP(qp, unit, floor, flat)
+    problem = SpringQP(qp, unit, SLIGHT * floor if thorough else floor, flat)
     guess = _try_active_sets(problem, sides)
 
     def search() -> SpringSolution:
-        found = interior_point(problem, guess)
-        if not polish:
-            return found
+        # Held rows that contradict each other give a guess that is worse than none, and so does a
+        # slight shift, along whose flat directions it has run away.
+        sane = (abs(guess.multipliers) < qp.cap).all() & (
+            (guess.factor.shift == 0) | (not thorough)
+        )
+        step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
+        start = guess._replace(step=step, multipliers=multipliers)
+        if not thorough:
+            return interior_point(problem, start)
+        # The guess's shift may be for flat directions, in which the barrier gives curvature.
+        start = start._replace(factor=guess.factor._replace(shift=0 * floor))
+        found = interior_point(problem, start)
         polished = _try_active_sets(problem, found.sides)
         return select(polished.solved, polished, found)
 

@@ -32,8 +32,8 @@ def check_model(model: Any) -> None:
             raise TypeError(f"The Hessian model {type(model).__name__} must define `update`.")
 
 
-def view_for(form: Form, model: HessianModel | None) -> Form:
-    return best_view(form, exact=model is None or isinstance(model, Exact))
+def view_for(form: Form, model: HessianModel | None, solves_qps: bool) -> Form:
+    return best_view(form, model is None or isinstance(model, Exact), solves_qps)
 
 
 @dataclass(frozen=True)

@@ -128,7 +128,7 @@ class SequentialQP(Method[Memory]):
         return curvature.start(point, goal_of(guard, descent.goal(form, guard, point)).slope)
 
     def _view(self, form: Form) -> Form:
-        return view_for(form, self.hessian)
+        return view_for(form, self.hessian, solves_qps=True)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         curvature, cold = self._curvature(form), request.multipliers is None
