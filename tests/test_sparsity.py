@@ -10,6 +10,7 @@ from jax.experimental import sparse
 from jaxopt_sqp import Problem, eq
 from jaxopt_sqp.algebra.choice import sparse_view
 from jaxopt_sqp.algebra.execute import flatten
+from jaxopt_sqp.algebra.sparsity import products
 from jaxopt_sqp.problem.normalise import normalise
 
 N = 24
@@ -151,5 +152,21 @@ def test_a_budget_and_a_shared_parameter_cost_few_colours_and_no_fill():
         lambda x, _: jnp.append(jnp.exp(x[0] * x[1:-1]) - x[2:], x @ x), 0.0, size
     ).structure
     first, second = structure.jacobian_colouring, structure.hessian_colouring
-    assert first.columns.number + first.rows.number <= 4 and second.columns.number <= 2
+    assert sum(a.number for a in first.products) <= 4 and second.products[0].number <= 2
     assert structure.solver.column_counts.sum() < 10 * size
+
+
+def test_colours_in_several_passes(monkeypatch):
+    monkeypatch.setattr(products, "MAX_ENTRIES_AT_ONCE", 0)
+    matrix = RNG.normal(size=(N, N)) * (RNG.uniform(size=(N, N)) < 0.15)
+    form, x = form_of(lambda x, _: jnp.sin(matrix @ x), 0.0), RNG.normal(size=N)
+    assert len(form.structure.hessian_colouring.products[0].groups) > 1
+    found = jax.jit(lambda: (form.jacobian(x).values, form.hessian(x, np.ones(N))))()
+    expected = (
+        np.cos(matrix @ x)[:, None] * matrix,
+        matrix.T @ (np.sin(matrix @ x)[:, None] * matrix),
+    )
+    np.testing.assert_allclose(
+        as_matrix(form.structure.jacobian, found[0]), expected[0], atol=1e-12
+    )
+    np.testing.assert_allclose(as_matrix(form.structure.hessian, found[1]), expected[1], atol=1e-12)

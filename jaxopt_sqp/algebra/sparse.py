@@ -2,24 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point, evaluation
 from jaxopt_sqp.algebra.qp.guess import solve_springs
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
-from jaxopt_sqp.algebra.sparsity.colouring import Colouring, Colours
+from jaxopt_sqp.algebra.sparsity.colouring import Colouring
 from jaxopt_sqp.algebra.sparsity.held import are_independent, factorise_held, lowest_eigenpair
 from jaxopt_sqp.algebra.sparsity.rows import SparseRows
 from jaxopt_sqp.algebra.sparsity.structure import Structure, structure_of
 from jaxopt_sqp.algebra.sparsity.system import SparseSystem
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero, largest, stored
-
-# All colours are differentiated at once if their products fit the cache, and otherwise in turn.
-MAX_ENTRIES_AT_ONCE = 2**17
+from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero, largest
 
 
 @jax.tree_util.register_dataclass
@@ -31,33 +29,19 @@ class SparseForm(Form):
         assert structure is not None
         return structure
 
-    def _products(self, product: Callable[[Array], Array], colours: Colours) -> list[Array]:
-        if not colours.number:
-            return []
-        of = stored(xp.asarray(colours.of))  # or XLA would work out linear terms while it compiles
-        # This leaves only the linear part to be repeated.
-        linear = jax.linearize(product, xp.zeros(len(of), self.dtype))[1]
-
-        def column(colour: Array) -> Array:
-            return linear((of == colour).astype(self.dtype))
-
-        numbers = xp.arange(colours.number, dtype=np.int32)
-        small = colours.number * (self.n + self.m) <= MAX_ENTRIES_AT_ONCE
-        return [(jax.vmap(column)(numbers) if small else lax.map(column, numbers)).ravel()]
-
-    def _gathered(self, tables: list[Array], colouring: Colouring) -> Array:
-        products = xp.concatenate([*tables, xp.zeros(1, self.dtype)])
-        return entries(products, xp.asarray(colouring.places.astype(np.int32)))
+    def _entries(self, colouring: Colouring, *maps: Callable[[Array], Array]) -> Array:
+        found = (a.read(f, self.dtype) for a, f in zip(colouring.products, maps, strict=True))
+        return entries(
+            xp.concatenate([*found, xp.zeros(1, self.dtype)]), xp.asarray(colouring.places)
+        )
 
     def jacobian(self, x: Array) -> SparseRows:
         return SparseRows.of(self._derivatives(x)[1], self.structure)
 
     @evaluation
     def _derivatives(self, x: Array) -> tuple[Array, Array]:
-        colouring = self.structure.jacobian_colouring
-        tables = self._products(lambda step: self.push_at(x, step), colouring.columns)
-        tables = tables + self._products(lambda weights: self.pull_at(x, weights), colouring.rows)
-        return self.gradient(x), self._gathered(tables, colouring) if tables else x[:0]
+        maps = partial(self.push_at, x), partial(self.pull_at, x)
+        return self.gradient(x), self._entries(self.structure.jacobian_colouring, *maps)
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         """In one call, which costs as much as the derivatives of a thousand variables."""
@@ -69,11 +53,8 @@ class SparseForm(Form):
 
     @evaluation
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        colouring = self.structure.hessian_colouring
-        tables = self._products(
-            lambda step: self.curve_at(x, multipliers, weight, step), colouring.columns
-        )
-        return finite_or_zero(self._gathered(tables, colouring))
+        curve = partial(self.curve_at, x, multipliers, weight)
+        return finite_or_zero(self._entries(self.structure.hessian_colouring, curve))
 
     def push(self, jacobian: SparseRows, step: Array) -> Array:
         return jacobian.times(step)

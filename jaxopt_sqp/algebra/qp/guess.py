@@ -39,22 +39,19 @@ def solve_springs(qp: QP, sides: Array, floor: Array, thorough: bool = False) ->
     """
     unit = unit_stiffness(qp.jacobian, qp.hessian, floor)
     flat = CURVATURE_ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, floor)
-    problem = SpringQP(qp, unit, SLIGHT * floor if thorough else floor, flat)
+    problem = SpringQP(qp, unit, floor, flat)
     guess = _try_active_sets(problem, sides)
 
     def search() -> SpringSolution:
-        # Held rows that contradict each other give a guess that is worse than none, and so does a
-        # slight shift, along whose flat directions it has run away.
-        sane = (abs(guess.multipliers) < qp.cap).all() & (
-            (guess.factor.shift == 0) | (not thorough)
-        )
+        # Held rows that contradict each other give a guess that is worse than none.
+        sane = (abs(guess.multipliers) < qp.cap).all()
         step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
         start = guess._replace(step=step, multipliers=multipliers)
         if not thorough:
             return interior_point(problem, start)
         # The guess's shift may be for flat directions, in which the barrier gives curvature.
         start = start._replace(factor=guess.factor._replace(shift=0 * floor))
-        found = interior_point(problem, start)
+        found = interior_point(problem._replace(floor=SLIGHT * floor), start)
         polished = _try_active_sets(problem, found.sides)
         return select(polished.solved, polished, found)
 

@@ -2,44 +2,47 @@
 
 Columns that share no row have the same colour, and one product gives them all (Curtis, Powell and
 Reid, 1974). A long row would need a colour for each of its entries, so long rows are coloured among
-themselves and come from products with the transpose.
+themselves and come from products with the transpose. A symmetric matrix needs no transpose, since
+each entry is read from the shorter of its two rows.
 """
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, tril
+
+from jaxopt_sqp.algebra.sparsity.products import Products
 
 # What a second kind of product costs, in colours.
 SPLIT_COST = 3
 
 
-class Colours(NamedTuple):
-    of: np.ndarray  # each column or row, or -1 if no product needs it
-    number: int
+def _greedy(read: csr_array, avoided: csr_array) -> np.ndarray:
+    """Each column in turn takes a colour that is free in the rows that it is to avoid, and claims
+    it in those from which it is read. A row's claims are the bits of an integer."""
+    claimed, colours = [0] * read.shape[0], []
+    for own, others in zip(_rows_by_column(read), _rows_by_column(avoided), strict=True):
+        taken = 0
+        for row in others:
+            taken |= claimed[row]
+        free = ~taken & (taken + 1)
+        for row in own:
+            claimed[row] |= free
+        colours.append(free.bit_length() - 1 if own else -1)
+    return np.array(colours, np.int32)
 
-    @staticmethod
-    def for_columns(pattern: csr_array) -> "Colours":
-        """Greedily, with the colours that each row has seen as the bits of an integer."""
-        columns = pattern.tocsc()
-        seen, rows, colours = [0] * pattern.shape[0], columns.indices.tolist(), []
-        for start, end in pairwise(columns.indptr.tolist()):
-            taken, own = 0, rows[start:end]
-            for row in own:
-                taken |= seen[row]
-            free = ~taken & (taken + 1)
-            for row in own:
-                seen[row] |= free
-            colours.append(free.bit_length() - 1 if own else -1)
-        return Colours(np.array(colours, np.int32), max(colours, default=-1) + 1)
+
+def _rows_by_column(pattern: csr_array) -> Iterator[list[int]]:
+    columns = pattern.tocsc()
+    rows = columns.indices.tolist()
+    return (rows[start:end] for start, end in pairwise(columns.indptr.tolist()))
 
 
 class Colouring(NamedTuple):
-    columns: Colours
-    rows: Colours
-    # Of each entry, among the flattened products: the columns', the rows', and a last zero.
-    places: np.ndarray
+    products: tuple[Products, ...]  # with the matrix, and with its transpose if that is used
+    places: np.ndarray  # of each entry, among their results and a last zero
 
 
 def row_of_entries(pattern: csr_array) -> np.ndarray:
@@ -69,27 +72,26 @@ def _only(pattern: csr_array, kept: np.ndarray) -> csr_array:
 def colour(pattern: csr_array) -> Colouring:
     row, column = row_of_entries(pattern).astype(int), pattern.indices.astype(int)
     long = _long_rows(pattern)[row]
-    columns = Colours.for_columns(_only(pattern, ~long))
-    rows = Colours.for_columns(_only(pattern, long).T)
-    (m, n), direct = pattern.shape, columns.of[column].astype(int)
-    transposed = m * columns.number + n * rows.of[row].astype(int) + column
-    return Colouring(columns, rows, np.where(long, transposed, m * direct + row))
+    size, places = sum(pattern.shape), np.empty_like(row)
+    columns, rows = (
+        _greedy(part, part) for part in (_only(pattern, ~long), _only(pattern, long).T)
+    )
+    direct, places[~long] = Products.of(columns, columns[column[~long]], row[~long], size)
+    transposed, after = Products.of(rows, rows[row[long]], column[long], size)
+    places[long] = after + np.count_nonzero(~long)
+    return Colouring((direct, transposed), places.astype(np.int32))
 
 
 def colour_symmetric(pattern: csr_array, stored: csr_array) -> Colouring:
-    """A long row is also a column, so no transpose is needed. `stored` may have more entries."""
-    long, row = _long_rows(pattern), row_of_entries(pattern)
-    short = Colours.for_columns(_only(pattern, ~long[row] & ~long[pattern.indices]))
-    apart = Colours.for_columns(_only(pattern, long[pattern.indices]))
-    colours = Colours(
-        np.where(long, apart.of + short.number, short.of), short.number + apart.number
+    """`stored` may also have diagonal entries that are always zero."""
+    order = np.argsort(-np.diff(pattern.indptr), kind="stable")
+    longest_first, rank = pattern[order][:, order], np.argsort(order)
+    colours = _greedy(tril(longest_first), longest_first)[rank]
+    row, column = row_of_entries(stored).astype(int), stored.indices.astype(int)
+    row, column = np.where(rank[row] < rank[column], (column, row), (row, column))
+    present = (row != column) | pattern.diagonal()[row]
+    places = np.full(len(row), np.count_nonzero(present), np.int32)
+    products, places[present] = Products.of(
+        colours, colours[column[present]], row[present], 2 * len(order)
     )
-    # An entry and its mirror image come from one place, which keeps the result symmetric.
-    pair = row_of_entries(stored).astype(int), stored.indices.astype(int)
-    row, column = np.minimum(*pair), np.maximum(*pair)
-    row, column = np.where(long[row] & ~long[column], (column, row), (row, column))
-    absent = (row == column) & ~pattern.diagonal()[row]
-    places = (
-        len(long) * np.where(absent, colours.number, colours.of[column].astype(int)) + row * ~absent
-    )
-    return Colouring(colours, Colours(np.zeros(0, np.int32), 0), places)
+    return Colouring((products,), places)

@@ -1,0 +1,60 @@
+"""Evaluate a linear map on a few colours at a time, and keep only the entries that are wanted."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import entries, stored
+
+# All colours are taken at once if their products have at most this many entries. Otherwise a few
+# are, which fills the processor's vectors and still fits its cache.
+MAX_ENTRIES_AT_ONCE, FEW = 2**16, 4
+
+
+class Products(NamedTuple):
+    colours: Any  # of each column, or -1 if it is not needed
+    groups: Any  # a row of colours for each pass
+    starts: Any  # of each pass, among the wanted entries
+    wanted: Any  # places in the passes' products, with room to read `most` from any start
+    most: int
+
+    @staticmethod
+    def of(
+        colours: np.ndarray, colour: np.ndarray, row: np.ndarray, size: int
+    ) -> tuple["Products", np.ndarray]:
+        """For entries of a colour and a row each. Also returns where each will be in the result."""
+        number = int(colours.max(initial=-1)) + 1
+        passes = 1 if number * size <= MAX_ENTRIES_AT_ONCE else -(-number // FEW)
+        width = max(-(-number // passes), 1)
+        group, lane = np.divmod(colour, width)
+        order, counts = np.argsort(group, kind="stable"), np.bincount(group, minlength=passes)
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+        most, groups = int(counts.max()), np.arange(passes * width).reshape(passes, width)
+        starts, wanted = counts.cumsum() - counts, np.pad((row * width + lane)[order], (0, most))
+        groups, starts, wanted = (array.astype(np.int32) for array in (groups, starts, wanted))
+        return Products(colours, groups, starts, wanted, most), places
+
+    @property
+    def number(self) -> int:
+        return int(self.colours.max(initial=-1)) + 1
+
+    def read(self, product: Callable[[Array], Array], dtype: np.dtype) -> Array:
+        found = jnp.zeros(len(self.wanted), dtype)
+        if not self.most:
+            return found
+        colours = stored(jnp.asarray(self.colours))  # or XLA works out linear terms as it compiles
+        # This leaves only the linear part to be repeated.
+        linear = jax.linearize(product, jnp.zeros(len(colours), dtype))[1]
+
+        def take(found: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
+            group, start = given
+            table = jax.vmap(linear, 1, 1)((colours[:, None] == group[None]).astype(dtype))
+            wanted = lax.dynamic_slice(self.wanted, [start], [self.most])
+            return lax.dynamic_update_slice(found, entries(table.ravel(), wanted), [start]), None
+
+        return lax.scan(take, found, (self.groups, self.starts))[0][: -self.most]
