@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow
+from jaxopt_sqp.methods.compose import Sequence
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate
 from jaxopt_sqp.problem.solution import Status
@@ -19,9 +20,14 @@ _ALGEBRAS = {
 }
 
 
+def _described(method: Method, form: Form) -> str:
+    if isinstance(method, Sequence):
+        return f"{_described(method.first, form)}; then {_described(method.second, form)}"
+    return f"{type(method).__name__}, {_ALGEBRAS[type(method._view(form)).__name__]}"
+
+
 def print_start(method: Method, form: Form, iterate: Iterate) -> None:
-    name, algebra = type(method).__name__, _ALGEBRAS[type(form).__name__]
-    title = f"{name}, {algebra}: {form.n:,} variables and {form.m:,} constraints"
+    title = f"{_described(method, form)}: {form.n:,} variables and {form.m:,} constraints"
     flow.report(partial(_write_start, title), *_numbers(iterate), iterate.running, iterate.status)
 
 

@@ -100,6 +100,17 @@ def test_learn_costs():
     np.testing.assert_allclose(found["weights"][-1], found["expert"], rtol=0.05)
 
 
+def test_soap_film():
+    """The force that a ring of film passes on is the same at every radius, so also at the wire."""
+    found = run("soap_film")
+    heights, spacing = np.asarray(found["solution"].x), found["spacing"]
+    slopes = np.concatenate([heights[1], heights[-2], heights[:, 1], heights[:, -2]]) / spacing
+    assert found["solution"].success and Path("soap_film.png").exists()
+    np.testing.assert_allclose(
+        found["force"], spacing * (slopes / np.hypot(1, slopes)).sum(), rtol=5e-3
+    )
+
+
 def test_pictures():
     found = run("pictures")
     assert (

@@ -15,6 +15,7 @@ import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, Verdict, certify, eq, ge, le, solve
 from jaxopt_sqp.algebra import choice
 from jaxopt_sqp.algebra.dense import DenseForm
+from jaxopt_sqp.algebra.sparsity import system
 
 METHODS = {
     "InteriorPoint": jsqp.InteriorPoint(),
@@ -118,8 +119,7 @@ def test_certificates_agree_with_dense_ones(objective, rows, x, monkeypatch):
     np.testing.assert_allclose(found.curvature, expected.curvature, rtol=1e-3)
 
 
-@pytest.mark.compiled
-@pytest.mark.parametrize("name", ["InteriorPoint", "SQP"])
+@pytest.mark.parametrize("name", [pytest.param("InteriorPoint", marks=pytest.mark.compiled), "SQP"])
 def test_a_batch_of_gradients_with_a_failing_member(name):
     """Each fitted value is the mean of its block of the data, or else on a bound."""
     problem, weights = rising_fit(100), np.random.default_rng(1).normal(size=100)
@@ -170,6 +170,17 @@ def test_float32():
     )
     assert solution.success and solution.x.dtype == np.float32
     np.testing.assert_allclose(solution.x, best_fit(problem.args[0]), atol=3e-3)
+
+
+def test_a_kernel_calls_the_host_only_where_its_own_factor_fails(monkeypatch):
+    calls, problem, on_host = [], rising_fit(100), system._on_host
+    monkeypatch.setattr(system, "_on_host", lambda *a, **k: calls.append(1) or on_host(*a, **k))
+    counts = []
+    for execution in "compiled", "stepwise":
+        solution = solve(problem, np.zeros(100), execution=execution)
+        np.testing.assert_allclose(solution.x, best_fit(problem.args[0]), atol=1e-5)
+        counts.append(len(calls))
+    assert counts[0] == 0 < counts[1]
 
 
 def test_an_exported_solve_needs_no_host():

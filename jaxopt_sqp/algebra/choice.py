@@ -1,4 +1,4 @@
-"""Choose how a problem's matrices are stored. docs/large.md has the measurements."""
+"""Choose how a problem's matrices are stored. docs/benchmarks.md has the measurements."""
 
 from jaxopt_sqp.algebra.dense import MAX_DENSE_ENTRIES, DenseForm
 from jaxopt_sqp.algebra.form import Form
@@ -10,7 +10,7 @@ MIN_SPARSE_VARIABLES = 100
 MIN_SPARSE_QP_VARIABLES = 500
 # Sparse algebra pays while its matrices have at most this share of the dense ones' entries.
 MAX_DENSITY = 0.1
-# With its workspace, a factor of this many entries takes about 4 GB.
+# The values of such a factor take 1 GB, and making it takes several times that.
 MAX_FACTOR_ENTRIES = 2**27
 
 
@@ -42,6 +42,8 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
             f'cannot differentiate {name} twice. Use algebra="auto".'
         )
     small = form.n < (MIN_SPARSE_QP_VARIABLES if solves_qps else MIN_SPARSE_VARIABLES)
+    # A very long trace has a quasi-Newton model by default, since its Hessian is slow to compile.
+    small = small or any(function.is_long for function in form.functions)
     if not asked and (form.algebra == "dense" or (small and fits) or not form.has_hessian):
         return dense_view(form)
 

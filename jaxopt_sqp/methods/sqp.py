@@ -29,7 +29,7 @@ SHORT_FRACTION, LEAST_FRACTION = 0.05, 1e-10
 
 @dataclass(frozen=True)
 class SQP(SequentialQP):
-    """Sequential quadratic programming with a line search. This is the default method.
+    """Sequential quadratic programming with a line search. The default, but for sparse problems.
 
     Each step minimises a quadratic model of the Lagrangian subject to the linearised constraints,
     and searches along the result. `Info.details` has the accepted `fraction` of that step, and the
