@@ -174,6 +174,10 @@ def _at(operand: Operand, index: int | slice) -> Operand:
     return Operand(np.asarray(sets[index]), None if known is None else np.asarray(known[index]))
 
 
+def _types(body: Any) -> list[Any]:
+    return [variable.aval for variable in getattr(body, "jaxpr", body).invars]
+
+
 def _run(body: Any, *args: Any) -> Any:
     return jax.core.eval_jaxpr(getattr(body, "jaxpr", body), body.consts, *args)
 
@@ -189,7 +193,7 @@ def _all_steps(
     """Follow the body under `vmap`, and pass each step's carry on until nothing changes."""
     sets.allow(length * sum(operand.sets.size for operand in first))
     fixed, carried = len(constants), len(first)
-    types = [variable.aval for variable in getattr(body, "jaxpr", body).invars]
+    types = _types(body)
     stacked = [jax.ShapeDtypeStruct((length, *a.shape), a.dtype) for a in types[fixed:]]
     axes = (None,) * fixed + (0,) * len(stacked)
     steps = jax.vmap(lambda *args: _run(body, *args), axes, axis_size=length)
@@ -237,7 +241,7 @@ def _counters(
         wanted = still
     if not any(wanted):
         return {}
-    types = [variable.aval for variable in getattr(body, "jaxpr", body).invars]
+    types = _types(body)
     positions = list(compress(range(len(first)), wanted))
 
     def advance(carry: dict[int, Any], row: list[Any]) -> Any:

@@ -1,6 +1,7 @@
 """Evaluate a linear map on a few colours at a time, and keep only the entries that are wanted."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -36,8 +37,8 @@ class Products(NamedTuple):
         places[order] = np.arange(len(order))
         most, groups = int(counts.max()), np.arange(passes * width).reshape(passes, width)
         starts, wanted = counts.cumsum() - counts, np.pad((row * width + lane)[order], (0, most))
-        groups, starts, wanted = (array.astype(np.int32) for array in (groups, starts, wanted))
-        return Products(colours, groups, starts, wanted, most), places
+        small = partial(np.asarray, dtype=np.int32)
+        return Products(colours, small(groups), small(starts), small(wanted), most), places
 
     @property
     def number(self) -> int:

@@ -12,17 +12,19 @@ from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
 from jaxopt_sqp.methods.interior.search import Found, Line
 from jaxopt_sqp.methods.pieces.curvature import Curvature
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, conclude
-from jaxopt_sqp.optimality.kkt import ROUNDINGS, is_faded
+from jaxopt_sqp.optimality.kkt import is_faded
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.solution import Evaluations, Status
 from jaxopt_sqp.safeguards.escape import INVERSE_ITERATIONS, lowest_curvature, roomier
 from jaxopt_sqp.safeguards.guard import MAX_DETOURS
 from jaxopt_sqp.safeguards.stalling import PATIENCE, RECORD, impatience_after
 
-# If the limits cut a step to the first share, a held μ rises. At the second the step is jammed.
-CROWDED, JAMMED = 1e-2, 1e-8
-# Restoration makes no progress if a step gains less than this share.
-LEAST_GAIN = 1e-6
+# If the limits cut a step to this share, a held μ rises by this factor.
+CROWDED, RISE = 1e-2, 10
+# A step shorter than this share is jammed against them.
+JAMMED = 1e-8
+# A gain is no progress below this share of the violation, or this many roundings of the objective.
+LEAST_GAIN, GAIN_ROUNDINGS = 1e-6, 1000
 # A step is damped by this many times the last shift after a failure, and by the second figure
 # after restoration has had to backtrack. Otherwise the damping falls by the last.
 AFTER_FAILURE, AFTER_CUT, RELAXING = 100, 4, 10
@@ -42,72 +44,65 @@ class Step(NamedTuple):
 def review(
     curvature: Curvature, iterate: Iterate, memory: Memory, step: Step
 ) -> tuple[Iterate, Memory]:
-    form, (found, arrival), restoring = curvature.form, step[2:], memory.restoring
-    memory, new = _with_progress(form, memory, step), arrival.point
+    form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
+    memory = _with_progress(form, memory, step)
     tired = memory.impatience >= PATIENCE
     failed = ~arrival.accepted | (found.fraction < JAMMED) | tired
     restore = ~restoring & ~iterate.check.feasible & failed
     stuck = (tired & ~restore) | (memory.detours > MAX_DETOURS)
-    multipliers = xp.where(restoring, iterate.check.multipliers, memory.gaps.multipliers[: form.m])
-    spent = Evaluations(found.trials, arrival.gradients, count(curvature.exact))
-    weights = -found.trial.residuals[: form.m] / memory.row_scale**2
-    gauge, size = iterate.gauge, abs(new.value) + step.line.slope
-    returned = (
-        abs(new.value - memory.saddles[0]) <= xp.cbrt(gauge.tol) * size + gauge.tol * gauge.slope
-    )
-    result = conclude(
-        form,
-        iterate,
-        new,
-        multipliers,
-        spent,
-        stuck,
-        weights,
-        vouched=returned,
-        restoring=restoring,
-    )
+    result = _test(curvature, iterate, memory, step, stuck)
 
     def is_restored() -> Array:
-        return result.check.feasible | (distance_of(form, new, memory.row_scale) <= memory.target)
+        near = distance_of(form, arrival.point, memory.row_scale) <= memory.target
+        return result.check.feasible | near
 
     restored = flow.cond(restoring & form.has_objective, is_restored, lambda: flag(False))
     outgrown = (found.trials > 1) & (result.gauge.bends > OUTGROWN * memory.row_scale).any()
     # Prices from a far steeper place hide the objective in their rounding.
-    swamped = failed & (step.line.parameter > step.line.slope) & ~restoring
+    swamped = failed & (line.parameter > line.slope) & ~restoring
+    detour = restore | swamped | outgrown
 
     def begin_again() -> Memory:
         fresh = begin_phase(curvature, result, restore | (restoring & ~restored))
-        return fresh._replace(
-            detours=memory.detours + (restore | swamped | outgrown), saddles=memory.saddles
-        )
+        return fresh._replace(detours=memory.detours + detour, saddles=memory.saddles)
 
-    after = flow.cond(
-        restore | restored | swamped | outgrown | memory.way_out.any(), begin_again, lambda: memory
-    )
+    after = flow.cond(detour | restored | memory.way_out.any(), begin_again, lambda: memory)
     solved = (result.status == Status.SOLVED.value) & form.has_objective
-    result = flow.cond(
-        solved & arrival.accepted & curvature.exact,
-        lambda: _unless_hidden(result, memory, step.line),
-        lambda: result,
-    )
-    solved = solved & (result.status == Status.SOLVED.value)
-    curved = xp.where(restoring, tired & ~restored, solved) & (step.line.newton.shift > 0)
-    faded = (
-        result.check.optimal
-        & result.running
-        & is_faded(new, result.check.multipliers, result.gauge)
-    )
+    curved = xp.where(restoring, tired & ~restored, solved) & (line.newton.shift > 0)
+    faded = result.check.optimal & result.running
+    faded = faded & is_faded(arrival.point, result.check.multipliers, result.gauge)
     doubtful = ((curved & curvature.exact) | faded) & (result.steps < result.max_steps)
     return flow.cond(
         doubtful, lambda: _look(form, result, after, step, faded), lambda: (result, after)
     )
 
 
+def _test(
+    curvature: Curvature, iterate: Iterate, memory: Memory, step: Step, stuck: Array
+) -> Iterate:
+    form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
+    new, gauge = arrival.point, iterate.gauge
+    multipliers = xp.where(restoring, iterate.check.multipliers, memory.gaps.multipliers[: form.m])
+    spent = Evaluations(found.trials, arrival.gradients, count(curvature.exact))
+    weights = -found.trial.residuals[: form.m] / memory.row_scale**2
+    same = xp.cbrt(gauge.tol) * (abs(new.value) + line.slope) + gauge.tol * gauge.slope
+    returned = abs(new.value - memory.saddles[0]) <= same
+    result = conclude(
+        form, iterate, new, multipliers, spent, stuck, weights, None, returned, restoring
+    )
+    if not (curvature.exact and form.has_objective):
+        return result
+    solved = (result.status == Status.SOLVED.value) & arrival.accepted
+    return flow.cond(solved, lambda: _unless_hidden(result, memory, line), lambda: result)
+
+
 def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
     """A failure, or a cut in restoration, damps the next step as Levenberg and Marquardt do."""
     (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
     accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
-    least = xp.where(restoring, LEAST_GAIN, ROUNDINGS**3 * epsilon(shift)) * abs(found.before.value)
+    least = xp.where(restoring, LEAST_GAIN, GAIN_ROUNDINGS * epsilon(shift)) * abs(
+        found.before.value
+    )
     record = schedule.error < RECORD * memory.record
     progressed = (found.before.value - found.trial.entry.value > least) | record
     progressed = accepted & (progressed | (schedule.nearer & ~restoring))
@@ -116,7 +111,7 @@ def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
     cut = restoring * xp.where(found.trials > 1, cut, memory.damping / RELAXING)
     return memory._replace(
         schedule=schedule._replace(
-            parameter=schedule.parameter * xp.where(crowded, RELAXING, 1),
+            parameter=schedule.parameter * xp.where(crowded, RISE, 1),
             held=schedule.held | ~accepted,
         ),
         filter=flow.cond(
