@@ -48,7 +48,12 @@ ERRORS = {
     "`max_steps` must be a whole number": lambda: solve(PLAIN, START, max_steps=-1),
     "`smoothing` must be positive": lambda: solve(PLAIN, START, smoothing=0),
     "`execution` must be one of": lambda: solve(PLAIN, START, execution="fast"),
-    "100,000 variables .* AugmentedLagrangian": lambda: solve(Problem(jnp.sum), np.zeros(100_000)),
+    "100,000 variables .* AugmentedLagrangian": lambda: solve(
+        Problem(lambda x: x.sum() ** 2), np.zeros(100_000)
+    ),
+    "too large for dense linear algebra": lambda: solve(
+        Problem(jnp.sum), np.zeros(100_000), jsqp.GRG()
+    ),
     "`hessian` must be a model": lambda: jsqp.SQP(hessian="bfgs"),
     "must define `update`": lambda: jsqp.SQP(hessian=jsqp.HessianModel()),
     "needs second derivatives": lambda: solve(

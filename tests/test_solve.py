@@ -278,7 +278,7 @@ def test_verbose_prints_a_row_for_each_step_and_is_absent_otherwise(capsys):
     solution = solve(DISK, [0.0, 0.0], verbose=True)
     jax.effects_barrier()
     lines = capsys.readouterr().out.splitlines()
-    assert [int(line.split()[0]) for line in lines[1:-1]] == list(range(solution.steps + 1))
+    assert [int(line.split()[0]) for line in lines[2:-1]] == list(range(solution.steps + 1))
     assert lines[-1].startswith("SOLVED")
     assert "callback" not in str(jax.make_jaxpr(lambda x: solve(DISK, x))(jnp.zeros(2)))
 

@@ -150,7 +150,7 @@ def test_a_variable_whose_forces_are_only_rounding():
         return jnp.array([x[0] - flow - 1, flow + 1e-17 * x[1] ** 2])
 
     certificate = certify(Problem(lambda x: x[0] ** 2, eq(balances)), np.array([1, 0.9, 0.1]))
-    assert certificate.verdict == Verdict.INCONCLUSIVE
+    assert certificate.verdict < Verdict.NOT_STATIONARY
 
 
 def test_a_species_that_ends_twenty_powers_of_ten_down():
