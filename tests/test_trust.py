@@ -153,6 +153,15 @@ def test_a_variable_whose_forces_are_only_rounding():
     assert certificate.verdict < Verdict.NOT_STATIONARY
 
 
+def test_a_force_that_a_constraint_balances_does_not_shorten_the_steps():
+    problem = Problem(lambda x: 300 * x[0] + jnp.cos(x[1]), eq(lambda x: x[0]))
+    method = jsqp.SQP()
+    state = method.init(problem, [0.0, 1.0])
+    for _ in range(2):
+        state, info = method.step(problem, state)
+    assert info.step_norm > 0.2 and np.isclose(solve(problem, [0.0, 1.0]).value, -1)
+
+
 def test_a_species_that_ends_twenty_powers_of_ten_down():
     energy = lambda n: n @ (jnp.array([0, 1, 50.0]) + jnp.log(n))  # noqa: E731
     solution = solve(Problem(energy, eq(jnp.sum, 1), (1e-20, None)), np.ones(3))

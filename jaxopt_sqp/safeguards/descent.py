@@ -19,6 +19,8 @@ FIRST_PRICE, PRICE_GROWTH = 1e4, 10.0
 POOR_SHARE, POOR_STEPS = 0.9, 3
 # Restoration has to leave this share of the violation.
 RESTORED_SHARE = 0.1
+# At least this share of the slope is taken to be unbalanced.
+LEAST_SHARE = 1e-3
 
 
 def goal(form: Form, guard: Guard, point: Point) -> Goal:
@@ -31,6 +33,16 @@ def goal(form: Form, guard: Guard, point: Point) -> Goal:
         xp.maximum(distance, epsilon(point.x)) * guard.objective_scale,
     )
     return Goal(xp.ones_like(slope), caps, xp.where(slope <= smallest(slope), 1, slope))
+
+
+def unbalanced_share(form: Form, point: Point, multipliers: Array, slope: Array) -> Array:
+    """How much of the slope the constraints leave to drive a step along them.
+
+    A shift in proportion to the whole slope would all but stop the steps near a solution.
+    """
+    residual = point.gradient - form.pull(point.jacobian, multipliers)
+    blocked = xp.where(residual > 0, point.x == form.lower, point.x == form.upper)
+    return xp.clip(norm(xp.where(blocked, 0, residual)) / slope, LEAST_SHARE, 1)
 
 
 def estimate_multipliers(
