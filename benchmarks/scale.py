@@ -123,7 +123,8 @@ def growth():
         workload = workloads.WORKLOADS[name][0]
         start, problem = workload.starts(1)[0], workload.model(name).problem
         time, solution = seconds(
-            jax.jit(lambda x, p=problem: jsqp.solve(p, x)).lower(start).compile(), start
+            jax.jit(lambda x, p=problem: jsqp.solve(p, x, algebra="dense")).lower(start).compile(),
+            start,
         )
         rows.append((len(start), time / int(solution.steps)))
     powers = np.diff(np.log(rows), axis=0)
