@@ -1,47 +1,62 @@
-"""Train a network whose last layer is a solve, so that every output obeys the constraints."""
+"""Train an Equinox network whose last layer is a solve, so that every output obeys the constraints.
 
+It needs `pip install equinox`.
+"""
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 
 import jaxopt_sqp as jsqp
 
-# Outputs are shares that sum to one, and are not too concentrated.
-nearest = jsqp.Problem(
-    lambda shares, raw: ((shares - raw) ** 2).sum(),
-    [jsqp.eq(lambda shares, _: shares.sum(), 1), jsqp.le(lambda shares, _: shares @ shares, 0.6)],
-    bounds=(0, 1),
-)
+
+class Shares(eqx.Module):
+    """The nearest shares that sum to one and are not too concentrated. The limit is learnt too."""
+
+    limit: jax.Array
+
+    def __call__(self, raw):
+        rules = [jsqp.eq(jnp.sum, 1), jsqp.le(lambda shares: shares @ shares, self.limit)]
+        nearest = jsqp.Problem(lambda shares: ((shares - raw) ** 2).sum(), rules, bounds=(0, 1))
+        return jsqp.solve(nearest, jnp.full(3, 1 / 3), smoothing=1e-3)
 
 
-def network(weights, features):
-    raw = jnp.tanh(features @ weights["hidden"]) @ weights["out"] + weights["bias"]
-    return jsqp.solve(nearest.replace(args=(raw,)), jnp.full(3, 1 / 3), smoothing=1e-3)
+class Network(eqx.Module):
+    body: eqx.nn.MLP
+    head: Shares
+
+    def __call__(self, features):
+        return self.head(self.body(features))
 
 
-def loss(weights, features, targets):
-    outputs = jax.vmap(network, (None, 0))(weights, features)
+def loss(network, features, targets):
+    outputs = jax.vmap(network)(features)
     return jnp.mean((outputs.x - targets) ** 2), outputs
 
 
-keys = jax.random.split(jax.random.key(0), 4)
+@eqx.filter_jit
+def train(network, state):
+    (value, outputs), gradient = eqx.filter_value_and_grad(loss, has_aux=True)(
+        network, features, targets
+    )
+    updates, state = optimiser.update(gradient, state)
+    return eqx.apply_updates(network, updates), state, value, outputs
+
+
+keys = jax.random.split(jax.random.key(0), 3)
 features = jax.random.normal(keys[0], (64, 4))
 targets = 0.1 + 0.7 * jax.nn.softmax(features @ jax.random.normal(keys[1], (4, 3)))
-weights = {
-    "hidden": jax.random.normal(keys[2], (4, 16)) / 2,
-    "out": jax.random.normal(keys[3], (16, 3)) / 4,
-    "bias": jnp.zeros(3),
-}
+network = Network(eqx.nn.MLP(4, 3, 16, 1, jnp.tanh, key=keys[2]), Shares(jnp.float32(0.4)))
 optimiser = optax.adam(0.02)
+state = optimiser.init(eqx.filter(network, eqx.is_array))
 
+record = []
+for _ in range(150):
+    limit = network.head.limit
+    network, state, value, outputs = train(network, state)
+    record.append((value, limit, outputs.x, outputs.success))
 
-@jax.jit
-def train(carry, _):
-    weights, state = carry
-    (value, outputs), gradient = jax.value_and_grad(loss, has_aux=True)(weights, features, targets)
-    updates, state = optimiser.update(gradient, state)
-    return (optax.apply_updates(weights, updates), state), (value, outputs.x, outputs.success)
-
-
-_, (losses, outputs, solved) = jax.lax.scan(train, (weights, optimiser.init(weights)), length=150)
-print(f"loss {losses[0]:.5f} -> {losses[-1]:.5f}; {solved.sum()} of {solved.size} solves succeeded")
+losses, limits, shares, solved = (jnp.stack(column) for column in zip(*record, strict=True))
+print(f"loss {losses[0]:.5f} -> {losses[-1]:.5f}; limit {limits[0]:.2f} -> {limits[-1]:.2f}")
+print(f"{solved.sum()} of {solved.size} solves succeeded")

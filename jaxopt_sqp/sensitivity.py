@@ -49,25 +49,27 @@ def differentiable(
     """`run(form, request)`, with derivatives by everything that the form holds."""
     if mode.is_stepwise():
         return run(form, request)[0]
-    execution = mode.execution()
+    execution, traced_once = mode.execution(), jax.jit(run)
 
+    # With the solve inside the rule's own function, JAX drops the results that nobody reads.
     @jax.custom_jvp
-    def attach(form: Form, solution: Solution, settings: _Settings) -> Solution:
-        return solution
-
-    @partial(attach.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Form, Solution, _Settings], tangents: PyTree) -> tuple[Solution, Solution]:
-        (form, _, settings), change = primals, tangents[0]
-        solution = attach(*primals)  # so that higher derivatives see it move
-        zeros = jax.tree.map(_zero_tangent, solution)
-        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
-            return solution, zeros
+    def solved(form: Form, request: Request, _: Array | None) -> tuple[Solution, Ending]:
         with mode.tracing(execution):
-            return solution, replace(zeros, **_tangents(form, change, solution, settings))
+            return traced_once(form, request)
 
-    frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
-    solution, ending = run(frozen, request)
-    return attach(form, solution, _Settings(request.tol, smoothing, ending))
+    @partial(solved.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Form, Request, Array | None], tangents: PyTree) -> tuple[PyTree, PyTree]:
+        (form, request, smoothing), change = primals, tangents[0]
+        solution, ending = solved(*primals)  # so that higher derivatives see it move
+        zeros = jax.tree.map(_zero_tangent, (solution, ending))
+        if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
+            return (solution, ending), zeros
+        settings = lax.stop_gradient(_Settings(request.tol, smoothing, ending))
+        with mode.tracing(execution):
+            moved = replace(zeros[0], **_tangents(form, change, solution, settings))
+        return (solution, ending), (moved, zeros[1])
+
+    return solved(form, request, smoothing)[0]
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:
@@ -81,7 +83,7 @@ def _tangents(
     form.check_differentiable()
     form = best_view(form)
     tol, smoothing, (units, smooth) = settings
-    success = solution.success & smooth
+    success, frozen = solution.success & smooth, lax.stop_gradient(form).with_constants()
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
     # multiplying by zero would let its NaNs through to parameters that the batch shares.
     form = jax.tree.map(lambda a: jnp.where(success, a, lax.stop_gradient(a)), form)
@@ -91,7 +93,7 @@ def _tangents(
         solution.x / scale,
         form.stack(solution.multipliers, solution.bound_multipliers * scale),
     )
-    frozen, at, prices = lax.stop_gradient((form, x, rows))
+    frozen, (at, prices) = frozen.in_units(units), lax.stop_gradient((x, rows))
     relaxed = None
     if smoothing is not None:
         relaxed = fuse(lambda: relax(frozen, at, prices, smoothing))
@@ -102,7 +104,7 @@ def _tangents(
     moved = form.stack(values, form.number(0))
     low, high = _limit_tangents(form, change)
     step, multipliers = _solve_linearised(
-        form, x, rows, tol, relaxed, gradient, (low - moved, high - moved)
+        (form, frozen), x, rows, tol, relaxed, gradient, (low - moved, high - moved)
     )
     found = {
         "x": step * scale,
@@ -126,7 +128,7 @@ def _limit_tangents(form: Form, change: Form) -> tuple[Array, ...]:
 
 
 def _solve_linearised(
-    form: Form,
+    forms: tuple[Form, Form],
     x: Array,
     rows: Array,
     tol: Array,
@@ -134,14 +136,17 @@ def _solve_linearised(
     gradient: Array,
     limits: tuple[Array, Array],
 ) -> tuple[Array, Array]:
-    """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits."""
+    """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits.
+
+    The second of the forms is the first without derivatives.
+    """
 
     def matrices(form: Form, x: Array, rows: Array) -> tuple[Point, Array, Array | None]:
         point = form.linearise(x, form.number(0), form.constraints(x))
         hessian = form.hessian(x, rows[: form.m])
         return point, hessian, relaxed and relaxed.stiffness(form.step_limits(point))
 
-    frozen = lax.stop_gradient((form, x, rows))
+    form, frozen = forms[0], (forms[1], *lax.stop_gradient((x, rows)))
 
     def factorise() -> tuple[Factor, Array]:
         point, hessian, springs = matrices(*frozen)

@@ -32,7 +32,7 @@ from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
 from jaxopt_sqp.optimality.kkt import Check
 from jaxopt_sqp.problem.carried import holds_carried, restored
-from jaxopt_sqp.problem.normalise import normalise
+from jaxopt_sqp.problem.normalise import normalise, without_idle_bounds
 from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import History, Solution, Status
 from jaxopt_sqp.progress import print_start, print_step
@@ -98,7 +98,8 @@ def solve(
             sparse from 100 variables if the derivatives are.
     """
     problem, request = prepare(problem, x0, Default() if method is None else method, tol, max_steps)
-    method = default_for(problem, request.max_steps) if method is None else method
+    if method is None:
+        method = default_for(problem, request.max_steps, watched=bool(history or verbose))
     for name, value, kind in ("execution", execution, Execution), ("algebra", algebra, Algebra):
         if value not in get_args(kind):
             raise ValueError(f"`{name}` must be one of {get_args(kind)}, not {value!r}.")
@@ -108,7 +109,7 @@ def solve(
         raise ValueError(f"`smoothing` must be positive or None, but is {smoothing}.")
     rows = int(request.max_steps) + 1 if history else 0
     options = _Options(method, rows, bool(verbose))
-    given = problem, request.x, request, smoothing
+    given = without_idle_bounds(problem), request.x, request, smoothing
     solution = execute(
         _solve, options, *given, execution=execution, algebra=algebra, repeatable=not verbose
     )
@@ -143,7 +144,7 @@ def _structured(form: Form, flat: Solution) -> Solution:
 def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Ending]:
     """The solution, with flat vectors."""
     method = options.method._chosen(form, warm=request.multipliers is not None)
-    form = method._view(form)
+    form = method._prepared(form)
     kinked = can_follow_kinks(form) and method._may_leave_its_path()
 
     def start() -> _Loop:

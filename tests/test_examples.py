@@ -73,14 +73,13 @@ def test_fit():
 
 
 def test_constrained_layer():
+    """The targets are more concentrated than the first limit allows, so it has to be learnt."""
     found = run("constrained_layer")
-    outputs = np.asarray(found["outputs"])
+    shares, limits = np.asarray(found["shares"]), np.asarray(found["limits"])
     assert found["losses"][-1] < found["losses"][0] / 20 and found["solved"].all()
-    assert (
-        outputs.min() >= 0
-        and np.abs(outputs.sum(axis=-1) - 1).max() < 1e-4
-        and (outputs**2).sum(axis=-1).max() < 0.6 + 1.01e-4
-    )
+    assert shares.min() >= 0 and np.abs(shares.sum(axis=-1) - 1).max() < 1e-4
+    assert ((shares**2).sum(axis=-1) < limits[:, None] + 1.01e-4).all()
+    assert limits[0] < (found["targets"] ** 2).sum(axis=1).max() - 0.05 < limits[-1]
 
 
 def test_cart_pole():

@@ -8,8 +8,8 @@ from jax import lax
 from problems import DISK, HS71, HS71_X
 
 from jaxopt_sqp import Problem, eq, solve
-from jaxopt_sqp.backend import allowlist, partition, refill
-from jaxopt_sqp.backend.kernel import fuse
+from jaxopt_sqp.backend import allowlist, mode, partition, refill
+from jaxopt_sqp.backend.kernel import fuse, fuse_loop
 
 pytestmark = pytest.mark.compiled
 
@@ -21,10 +21,9 @@ def kernels(function, *args):
     return jax.jit(function).lower(*args).as_text().count("xla_cpu_small_call")
 
 
-def test_all_ways_of_running_a_batch_agree(monkeypatch):
-    monkeypatch.setattr(refill, "MIN_SLOTS", 4)
+def test_a_batch_agrees_with_and_without_the_kernel():
     results = {}
-    for execution, expected in {"auto": 1, "unfused": 0, "vectorised": 0}.items():
+    for execution, expected in {"auto": 1, "unfused": 0}.items():
         lowered = jax.jit(jax.vmap(lambda x, e=execution: solve(HS71, x, execution=e))).lower(
             STARTS
         )
@@ -164,3 +163,20 @@ def test_refilling_slots_saves_steps():
     (_, refilled), refill_passes = refill.refill_loop(advance, [jnp.array(needs)], [True], start, 8)
     assert lockstep.tolist() == refilled.tolist() == needs.tolist()
     assert 64 * lockstep_passes == 3200 and needs.sum() <= 8 * refill_passes < 1000
+
+
+def test_a_large_vectorised_batch_goes_through_its_slots(monkeypatch):
+    def halvings(value, least):
+        with mode.tracing("vectorised"):
+            return fuse_loop(
+                lambda: (value, jnp.int32(0)),
+                lambda carry: carry[0] > least,
+                lambda carry: (carry[0] / 2, carry[1] + 1),
+                lambda carry: carry[0] * carry[1],
+            )
+
+    monkeypatch.setattr(refill, "MIN_SLOTS", 4)
+    powers = np.random.default_rng(0).integers(0, 30, 21)
+    run = jax.jit(jax.vmap(halvings, (0, None)))
+    assert "sort" in run.lower(2.0**powers, 1.0).as_text()
+    np.testing.assert_array_equal(run(2.0**powers, 1.0), powers)

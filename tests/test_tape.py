@@ -1,4 +1,4 @@
-"""Stage derivatives from a tape, against JAX's own."""
+"""Derivatives from a tape, against JAX's own."""
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +7,8 @@ import pytest
 from jax import lax
 
 from jaxopt_sqp.algebra.stages.evaluation import Evaluator
+from jaxopt_sqp.algebra.tape.tape import tape_of
+from jaxopt_sqp.algebra.tape.whole import hessian_of, jacobian_of
 from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.backend.tracing import trace
 from jaxopt_sqp.problem.smooth import Smooth
@@ -47,7 +49,8 @@ def test_values_jacobians_and_hessians(name):
     function, rng = (TAPED | PLAIN)[name], np.random.default_rng(0)
     points, data = jnp.asarray(rng.uniform(0.5, 1.5, (2, 70, 3)))
     traced = trace(lambda data, stage, x: function(x, data[stage]), data, np.int32(0), points[0])[0]
-    evaluator = Evaluator(Part(Smooth(name, traced, (0, -1), None, False), 0, 70, None))
+    smooth = Smooth(name, traced, (0, -1), None, False)
+    evaluator = Evaluator(Part(smooth, 0, 70, None))
     weights = rng.normal(size=(70, *traced.output.shape))
 
     def found():
@@ -67,7 +70,7 @@ def test_values_jacobians_and_hessians(name):
     )
     for ours, theirs in pairs:
         np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)
-    assert (evaluator.tape is not None) == (name in TAPED)
+    assert (tape_of(smooth) is not None) == (name in TAPED)
 
 
 def test_a_nan_that_is_not_chosen_stays_out_of_the_jacobian():
@@ -79,4 +82,24 @@ def test_a_nan_that_is_not_chosen_stays_out_of_the_jacobian():
 
 def test_a_function_applied_in_place_is_not_taken_for_a_move():
     traced = trace(lambda x: x.at[1].apply(jnp.tanh), np.ones(2))[0]
-    assert Evaluator(Part(Smooth("applied", traced, (), None, False), 0, 1, None)).tape is None
+    assert tape_of(Smooth("applied", traced, (), None, False)) is None
+
+
+def test_dense_derivatives_of_a_whole_function():
+    first, second = np.triu_indices(10, 1)
+
+    def function(p, x):
+        return jnp.sin(p[0] * x[first]) * x[second] ** 2
+
+    p, x, weights = (np.random.default_rng(0).normal(size=size) for size in (2, 10, 45))
+    smooth = Smooth(
+        "pairs", trace(lambda data, x: function(*data, x), [p], x)[0], (0,), None, False
+    )
+    found = jax.jit(
+        lambda p, x: fuse(
+            lambda: (jacobian_of(smooth, [p], x), hessian_of(smooth, [p], x, weights))
+        )
+    )
+    truth = jax.jacfwd(function, 1)(p, x), jax.hessian(lambda x: weights @ function(p, x))(x)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found(p, x), truth)
+    assert set(tape_of(smooth)._programs) == {1, 2}

@@ -368,3 +368,27 @@ def test_a_module_as_the_variable():
     np.testing.assert_allclose(
         [solution.x.layers[0].weight, compiled.layers[0].weight], 2, rtol=1e-6
     )
+
+
+SINGULAR = {
+    "no value": lambda p: p @ jnp.log(p),
+    "no gradient": lambda p: -jax.scipy.special.entr(p).sum(),
+}
+
+
+@pytest.mark.parametrize("method", ["SQP", "TrustRegionSQP"])
+@pytest.mark.parametrize("name", SINGULAR)
+def test_a_singular_bound_does_not_make_the_steps_crawl(name, method):
+    """The least share is about 1e-6, and each step gains a digit on it."""
+    scores = 3 * np.random.default_rng(1).normal(size=20)
+    problem = Problem(lambda p: SINGULAR[name](p) - scores @ p, eq(jnp.sum, 1), (0, None))
+    solution = solve(problem, np.full(20, 0.05), METHODS[method])
+    np.testing.assert_allclose(solution.x, jax.nn.softmax(scores), rtol=1e-5)
+    assert solution.success and solution.steps <= 12
+
+
+def test_steps_along_negative_curvature_more_than_double():
+    """Doubling the distance from the top would take twenty steps."""
+    solution = solve(Problem(lambda x: jnp.cos(x).sum() + x[1] ** 2), [1e-6, 1e-6])
+    np.testing.assert_allclose(np.cos(solution.x), [-1, 1])
+    assert solution.success and solution.steps <= 10

@@ -3,6 +3,7 @@
 from jaxopt_sqp.algebra.dense import MAX_DENSE_ENTRIES, DenseForm
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.staged import StagedForm
+from jaxopt_sqp.backend import mode
 
 # Below this many variables, dense algebra is as fast and nothing is detected.
 MIN_SPARSE_VARIABLES = 100
@@ -10,6 +11,8 @@ MIN_SPARSE_VARIABLES = 100
 MIN_SPARSE_QP_VARIABLES = 500
 # Sparse algebra pays while its matrices have at most this share of the dense ones' entries.
 MAX_DENSITY = 0.1
+# Beyond this many dense entries, a batch of any size would fill an accelerator's memory.
+MAX_LOCKSTEP_ENTRIES = 2**22
 # The values of such a factor take 1 GB, and making it takes several times that.
 MAX_FACTOR_ENTRIES = 2**27
 
@@ -44,6 +47,10 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     small = form.n < (MIN_SPARSE_QP_VARIABLES if solves_qps else MIN_SPARSE_VARIABLES)
     # A very long trace has a quasi-Newton model by default, since its Hessian is slow to compile.
     small = small or form.is_long
+    # Sparse factorisations run on the host, which a batch in lockstep would have to wait for.
+    small = small or (
+        mode.execution() == "vectorised" and form.dense_entries <= MAX_LOCKSTEP_ENTRIES
+    )
     if not asked and (form.algebra == "dense" or (small and fits) or not form.has_hessian):
         return dense_view(form)
 

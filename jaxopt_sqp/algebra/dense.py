@@ -1,20 +1,25 @@
 """The form whose Jacobian and Hessian are plain matrices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.constants import Derivatives, constants_of
 from jaxopt_sqp.algebra.form import Form, evaluation
 from jaxopt_sqp.algebra.qp.active_set import solve_dense
 from jaxopt_sqp.algebra.qp.basis import Rows, factorise, span
+from jaxopt_sqp.algebra.qp.mended import Mended
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.qp.springs import LOOSE, SpringFactor, capped_weights
+from jaxopt_sqp.algebra.tape.whole import hessian_of, jacobian_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero, largest, solve_triangular
+from jaxopt_sqp.backend.mode import stand_in
+from jaxopt_sqp.problem.smooth import Smooth
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
@@ -23,6 +28,8 @@ MAX_DENSE_ENTRIES = 2**26
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DenseForm(Form):
+    constants: Derivatives | None = None  # in the user's units
+
     def check_size(self) -> None:
         entries = self.dense_entries
         if entries > MAX_DENSE_ENTRIES:
@@ -35,24 +42,55 @@ class DenseForm(Form):
                 "forms no matrix."
             )
 
-    def jacobian(self, x: Array) -> Array:
-        return self._jacobian(x) if self.m else xp.zeros((0, self.n), self.dtype)
+    def with_constants(self) -> Self:
+        if any(stand_in(f) is not f or f.calls_python for f in self.layout.functions):
+            return self
+        if not (known := constants_of(self.layout, len(self.given))).any:
+            return self
+        more, derivatives = self._constants()
+        layout, given = known.layout or self.layout, [*self.given, *more]
+        return replace(self, layout=layout, given=given, constants=derivatives)
 
     @evaluation
+    def _constants(self) -> tuple[list[Array], Derivatives]:
+        return constants_of(self.layout, len(self.given)).compute(self.layout, self.given)
+
+    def _known(self, function: Smooth, order: int) -> Array | None:
+        if self.constants is None:
+            return None
+        return self.constants[self.layout.functions.index(function)][order - 1]
+
+    def jacobian(self, x: Array) -> Array:
+        if not self.m:
+            return xp.zeros((0, self.n), self.dtype)
+        known = all(self._known(f, 1) is not None for f in self.layout.constraints)
+        return self._jacobian(x) if known else self._evaluated_jacobian(x)
+
     def _jacobian(self, x: Array) -> Array:
-        blocks = [f.jacobian(self.data, self.scale * x) for f in self.constraint_functions]
+        def block(function: Smooth) -> Array:
+            known = self._known(function, 1)
+            return jacobian_of(function, self.data, self.scale * x) if known is None else known
+
+        blocks = list(map(block, self.constraint_functions))
         return self.scale_columns(xp.concatenate(blocks), self.scale)
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
-        return self._hessian(x, multipliers, self.number(weight))
-
-    @evaluation
-    def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        terms = (
-            f.hessian(self.data, self.scale * x, w) for f, w in self.weighted(weight, multipliers)
+        known = self.constants and all(
+            f.degree <= 1 or self._known(f, 2) is not None for f in self.functions
         )
-        hessian = sum(terms, xp.zeros((self.n, self.n), self.dtype))
+        hessian = self._hessian if known else self._evaluated_hessian
+        return hessian(x, multipliers, self.number(weight))
+
+    def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
+        hessian = xp.zeros((self.n, self.n), self.dtype)
+        for function, weights in self.weighted(weight, multipliers):
+            if (known := self._known(function, 2)) is not None:
+                hessian = hessian + weights.sum() * known
+            elif self.layout.calls_python or function.degree > 1:
+                hessian = hessian + hessian_of(function, self.data, self.scale * x, weights)
         return finite_or_zero(self.scale_hessian(hessian, self.scale))
+
+    _evaluated_jacobian, _evaluated_hessian = evaluation(_jacobian), evaluation(_hessian)
 
     def push(self, jacobian: Array, step: Array) -> Array:
         return jacobian @ step
@@ -105,12 +143,23 @@ class DenseForm(Form):
         hessian = hessian if stiffness is None else self.stiffen(hessian, jacobian, stiffness)
         return factorise(hessian, Rows.of(jacobian, self.rows), held, floor, flat)
 
-    def springs(self, hessian: Array, jacobian: Array, compliance: Array, unit: Array) -> System:
+    def _weights(self, hessian: Array, jacobian: Array, compliance: Array, unit: Array) -> Array:
         own = self.curve(abs(hessian), xp.ones_like(self.lower)) + unit
         compliances = compliance[: self.m], compliance[self.m :] if self.bounded else own + LOOSE
-        weights = self.stack(
+        return self.stack(
             *capped_weights(compliances, own, partial(self.row_norms, jacobian), unit)
         )
+
+    def mended_springs(
+        self, hessian: Array, jacobian: Array, compliance: Array, unit: Array
+    ) -> Mended:
+        """`springs` that cannot fail, and whose solutions are not refined."""
+        weights = self._weights(hessian, jacobian, compliance, unit)
+        rows = Rows(jacobian, xp.ones_like(weights))
+        return Mended.of(self.stiffen(hessian, jacobian, weights), rows, weights, unit)
+
+    def springs(self, hessian: Array, jacobian: Array, compliance: Array, unit: Array) -> System:
+        weights = self._weights(hessian, jacobian, compliance, unit)
         lower = xp.linalg.cholesky(self.stiffen(hessian, jacobian, weights))
         springs = _Springs(Rows(jacobian, xp.ones_like(weights)))
         factor = SpringFactor(lower, springs, hessian, weights, 0 * unit, compliance)

@@ -125,8 +125,9 @@ def _execute(
         except mode.OutOfTrips:
             pass
     refuse_varying((numbers, args))
-    compiled: Execution = "compiled" if execution == "auto" else execution
-    return runner.compiled(_on_form, key, compiled, numbers, *args)
+    if execution == "auto":  # under a transformation, an accelerator is likely to have a batch
+        execution = "compiled" if direct or on_cpu(()) else "vectorised"
+    return runner.compiled(_on_form, key, execution, numbers, *args)
 
 
 def _on_form(key: tuple[Callable[..., Result], Hashable], numbers: _Numbers, *args: Any) -> Result:

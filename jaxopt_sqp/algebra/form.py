@@ -148,6 +148,16 @@ class Form:
         return any(function.is_long for function in self.functions)
 
     @property
+    def is_quadratic(self) -> bool:
+        """Whether the problem is a QP, and so its own model at every point."""
+        return all(f.degree <= (2 if f is self.layout.objective else 1) for f in self.functions)
+
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether a value or a derivative could be infinite on a bound."""
+        return self.bounded and any(function.degree == np.inf for function in self.functions)
+
+    @property
     def dense_entries(self) -> int:
         """Of the Jacobian and the Hessian together."""
         return self.n * (self.n + self.m)
@@ -170,6 +180,10 @@ class Form:
     def with_bounds(self) -> Self:
         """The same problem, with rows for bounds in its subproblem even if all are infinite."""
         return replace(self, bounded=True)
+
+    def with_constants(self) -> Self:
+        """The same problem, with values and derivatives that do not depend on x worked out now."""
+        return self
 
     def check_size(self) -> None:
         """Refuse a problem whose matrices would not fit in memory."""

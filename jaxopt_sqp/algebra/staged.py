@@ -16,6 +16,7 @@ from jaxopt_sqp.algebra.stages.evaluation import evaluator_of
 from jaxopt_sqp.algebra.stages.rows import StageRows, apply, diagonals
 from jaxopt_sqp.algebra.stages.system import FlatFactor, StageSystem
 from jaxopt_sqp.algebra.stages.tables import Tables, tables_of
+from jaxopt_sqp.algebra.tape.tape import tape_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest
 from jaxopt_sqp.backend.mode import config
@@ -48,7 +49,7 @@ class StagedForm(Form):
 
     @property
     def _taped(self) -> bool:
-        return all(evaluator_of(part).tape for part in self.parts)
+        return all(tape_of(part.function) for part in self.parts)
 
     @property
     def is_long(self) -> bool:

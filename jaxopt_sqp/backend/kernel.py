@@ -25,6 +25,7 @@ from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxopt_sqp.backend import flow, mode, refill
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.partition import partitioned
+from jaxopt_sqp.backend.reuse import computed_once
 from jaxopt_sqp.backend.sharding import mesh_of
 from jaxopt_sqp.backend.tracing import Traced, lifetime, trace
 
@@ -62,7 +63,9 @@ class _Stage:
 
 def fuse(function: Callable[[], Result]) -> Result:
     """`function()`, as one kernel where that is possible."""
-    return _bind([_trace(function)]) if mode.execution() == "compiled" else function()
+    return (
+        _bind([_trace(function)]) if mode.execution() in ("compiled", "vectorised") else function()
+    )
 
 
 def fuse_loop(
@@ -93,14 +96,20 @@ def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
     operands = list({id(value): value for _, captured in traces for value in captured}.values())
     position = {id(value): index for index, value in enumerate(operands)}
     stages = tuple(_Stage(f, tuple(position[id(v)] for v in captured)) for f, captured in traces)
-    if any(stage.jaxpr.effects for stage in stages):
-        results = _run_one(stages, *operands)  # JAX has to see a print or a callback to order it
+    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one.
+    held = {"DebugEffect"} if mode.execution() == "vectorised" else set()
+    if any(type(effect).__name__ not in held for effect in _effects(stages)):
+        results = _run_one(stages, *operands)
     else:
         mapped = (False,) * len(operands)
         results = _kernel.bind(
             *operands, stages=stages, mapped=mapped, execution=mode.execution(), lifetime=lifetime()
         )
     return jax.tree.unflatten(jax.tree.structure(stages[-1].function.output), results)
+
+
+def _effects(stages: Sequence[_Stage]) -> set[Any]:
+    return {effect for stage in stages for effect in stage.jaxpr.effects}
 
 
 def _run_one(stages: Sequence[_Stage], *operands: Any) -> list[Array]:
@@ -132,13 +141,16 @@ def _run_in_turn(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: An
 def _run_together(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: Any) -> list[Array]:
     if not any(mapped):
         return _run_one(stages, *operands)
-    axes = [0 if flag else None for flag in mapped]
-    carry = jax.vmap(stages[0], (axes,))(list(operands))
-    if len(stages) == 1:
-        return carry
-    slots = refill.slots_for(carry[0].shape[0])
+    size = next(a.shape[0] for a in compress(operands, mapped))
+    if len(stages) == 1 or (slots := refill.slots_for(size)) == size:
+        return refill.in_lockstep(partial(_run_one, stages), mapped, *operands)
+    carry = refill.in_lockstep(lambda *own: stages[0](own), mapped, *operands)
     carry, _ = refill.refill_loop(stages[1], operands, mapped, carry, slots)
-    return jax.vmap(stages[2], (axes, 0))(list(operands), carry)
+
+    def finish(*own: Array) -> list[Array]:
+        return stages[2](own[: len(operands)], own[len(operands) :])
+
+    return refill.in_lockstep(finish, [*mapped, *[True] * len(carry)], *operands, *carry)
 
 
 def _emit(context: Any, run: Callable[..., list[Array]], stages: Any, operands: Any) -> Any:
@@ -165,12 +177,13 @@ def _lower_cpu(
 ) -> Any:
     run = _run_together if execution == "vectorised" else _run_in_turn
     run = partial(run, stages, mapped)
-    if execution != "compiled" or _inside_kernel.get():
+    if execution == "unfused" or _inside_kernel.get():
         return _emit(context, run, stages, operands)
 
     def native(*operands: Array) -> list[Array]:
         closed = jax.make_jaxpr(run)(*operands)
-        return jax.core.eval_jaxpr(partitioned(closed.jaxpr), closed.consts, *operands)
+        tuned = partitioned if execution == "compiled" else computed_once
+        return jax.core.eval_jaxpr(tuned(closed.jaxpr), closed.consts, *operands)
 
     token = _inside_kernel.set(True)
     try:
@@ -227,7 +240,7 @@ def _fold(axes: Any, mapped: Any, params: dict[str, Any], *operands: Array) -> l
 def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
     """XLA does not look into a tagged call for results that nobody reads."""
     equation = next(a for a in rest if isinstance(a, JaxprEqn))  # its position differs by version
-    if not any(used):
+    if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None
     *earlier, last = equation.params["stages"]
     kept = tuple(compress(last.keep(range(len(last.jaxpr.outvars))), used))
@@ -249,7 +262,7 @@ def _run_now(*operands: Any, **params: Any) -> Any:
 
 
 _kernel.def_impl(_run_now)
-_kernel.def_abstract_eval(_shapes)
+_kernel.def_effectful_abstract_eval(lambda *a, **p: (_shapes(*a, **p), _effects(p["stages"])))
 batching.primitive_batchers[_kernel] = _batch
 partial_eval.dce_rules[_kernel] = _drop_unused
 ad.primitive_jvps[_kernel] = _refuse_derivative

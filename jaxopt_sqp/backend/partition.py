@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Primitive
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir
 
 from jaxopt_sqp.backend.allowlist import is_allowed
-from jaxopt_sqp.backend.rewrite import for_kernel, with_inner
-from jaxopt_sqp.backend.tracing import equations, equations_in, type_of
+from jaxopt_sqp.backend.rewrite import for_kernel
+from jaxopt_sqp.backend.tracing import equations, equations_in, type_of, variables_in, with_inner
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
-MAX_TINY_MATRIX, MAX_TINY_VECTOR = 150, 300
+MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
 # LLVM writes out loops of up to the first figure, and takes 15 s on a function of the second.
 MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 200_000
 # The most equations in one function otherwise, and the fewest that are worth one.
@@ -49,7 +49,7 @@ def _is_tiny(found: list[JaxprEqn]) -> bool:
 
 def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
     """Equations that are too long or not allowed stay outside, and are cut inside in turn."""
-    needed = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
+    needed = set(variables_in(jaxpr.outvars))
     cut: list[JaxprEqn] = []
     for run, native in reversed(list(_runs(jaxpr.eqns, most))):
         if native:
@@ -57,7 +57,7 @@ def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
         else:
             run = [with_inner(equation, partial(_cut, most=most)) for equation in run]
         cut[:0] = run
-        needed.update(v for equation in run for v in equation.invars if not isinstance(v, Literal))
+        needed.update(v for equation in run for v in variables_in(equation.invars))
     return jaxpr.replace(eqns=cut)
 
 
@@ -80,7 +80,7 @@ def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEq
 
 def _call(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Any]) -> JaxprEqn:
     made = [variable for equation in run for variable in equation.outvars]
-    read = (v for equation in run for v in equation.invars if not isinstance(v, Literal))
+    read = (v for equation in run for v in variables_in(equation.invars))
     own = set(made)
     inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))
     outputs = [variable for variable in made if variable in needed]

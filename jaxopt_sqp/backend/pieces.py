@@ -4,20 +4,18 @@ In a stepwise run each piece is compiled on its own, once, and called with NumPy
 it is traced once, however many places call it.
 """
 
-import math
 from collections.abc import Callable, Hashable
 from functools import cache, partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import Jaxpr
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree, zeros_like
 from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.backend.mode import config
-from jaxopt_sqp.backend.tracing import calls_python, equations
+from jaxopt_sqp.backend.tracing import calls_python, work_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
@@ -88,7 +86,7 @@ def _on_leaves(function: Callable[..., Result], structure: Any, *leaves: Any) ->
 def compile_quickly(function: Callable[..., Result], *args: PyTree) -> Callable[..., Result]:
     """`jax.jit`, without the optimiser if the function does little work on these arguments."""
     jaxpr = jax.jit(function).trace(*args).jaxpr.jaxpr
-    options = _quick_options() if _work(jaxpr) <= MAX_UNOPTIMISED_WORK else None
+    options = _quick_options() if work_of(jaxpr) <= MAX_UNOPTIMISED_WORK else None
     jitted = jax.jit(function, compiler_options=options)
 
     def compiled(*args: PyTree) -> Result:
@@ -110,20 +108,6 @@ def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) ->
     if calls_python(jax.jit(traced).trace(*leaves).jaxpr.jaxpr):
         return None
     return compile_quickly(traced, *leaves)
-
-
-def _work(jaxpr: Jaxpr) -> float:
-    """A rough count of operations, which is infinite if a loop's length is not known."""
-    total, trips = 0, 1
-    for equation in equations(jaxpr):
-        if equation.primitive.name == "while":
-            return np.inf
-        trips = trips * equation.params.get("length", 1)
-        arrays = (*equation.invars, *equation.outvars)
-        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in arrays]
-        product = equation.primitive.name == "dot_general"
-        total = total + (math.isqrt(math.prod(sizes)) if product else max(sizes, default=0))
-    return total * trips
 
 
 @cache

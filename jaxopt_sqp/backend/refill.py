@@ -1,11 +1,14 @@
 """A vectorised loop over a batch in which finished members give up their slots."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxopt_sqp.backend.lanes import Lanes, Value, choose
+from jaxopt_sqp.backend.lockstep import side_by_side
 
 # A batch up to this size advances as a whole: fewer members would leave an accelerator idle.
 MIN_SLOTS = 1024
@@ -20,6 +23,20 @@ def slots_for(size: int) -> int:
     return min(size, max(MIN_SLOTS, size // MEMBERS_PER_SLOT))
 
 
+def in_lockstep(
+    function: Callable[..., list[Array]], mapped: Sequence[bool], *operands: Any
+) -> list[Array]:
+    """As `jax.vmap` over the first axis of the operands that are `mapped`."""
+    size = next(a.shape[0] for a in compress(operands, mapped))
+    results = side_by_side(function, _into_lanes(operands, mapped), jnp.ones(size, bool))
+    return [jnp.moveaxis(result, -1, 0) for result in results]
+
+
+def _into_lanes(operands: Sequence[Any], mapped: Sequence[bool]) -> list[Value]:
+    pairs = zip(operands, mapped, strict=True)
+    return [Lanes(jnp.moveaxis(a, 0, -1)) if flag else a for a, flag in pairs]
+
+
 def refill_loop(
     advance: Callable[[Sequence[Any], list[Array]], list[Array]],
     operands: Sequence[Any],
@@ -31,19 +48,21 @@ def refill_loop(
 
     Returns the final carries, and how many vectorised steps of `slots` members that took.
     """
-    step = jax.vmap(advance, ([0 if flag else None for flag in mapped], 0))
+
+    def step(*values: Array) -> list[Array]:
+        return advance(values[: len(operands)], list(values[len(operands) :]))
 
     def run(operands: Any, carry: list[Array], until: Any, passes: Array) -> tuple[Any, Array]:
+        given = _into_lanes(operands, mapped)
+
         def body(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
             old, passes = state
-            keep = jax.vmap(lambda running, a, b: jnp.where(running, a, b))
-            new = step(list(operands), old)
-            return [keep(old[0], a, b) for a, b in zip(new, old, strict=True)], passes + 1
+            new = side_by_side(step, [*given, *map(Lanes, old)], old[0])
+            return [choose(old[0], a, b) for a, b in zip(new, old, strict=True)], passes + 1
 
-        return lax.while_loop(lambda state: state[0][0].sum() > until, body, (carry, passes))
-
-    if slots == carry[0].shape[0]:
-        return run(operands, carry, 0, jnp.int32(0))
+        start = [jnp.moveaxis(a, 0, -1) for a in carry], passes
+        last, passes = lax.while_loop(lambda state: state[0][0].sum() > until, body, start)
+        return [jnp.moveaxis(a, -1, 0) for a in last], passes
 
     def refill(state: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
         carry, passes = state

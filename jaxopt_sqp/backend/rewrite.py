@@ -16,7 +16,8 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxopt_sqp.backend.allowlist import is_allowed
-from jaxopt_sqp.backend.tracing import as_matrices
+from jaxopt_sqp.backend.reuse import at_most_once, computed_vectors, idle_branch
+from jaxopt_sqp.backend.tracing import as_matrices, with_inner
 
 # Beyond this many multiplications a library's matrix product is worth more than the kernel.
 MAX_LOOPED_PRODUCT = 64**3
@@ -25,6 +26,8 @@ MAX_BATCHED_PRODUCT = 16**3
 # Likewise for the entries that a scatter or a running sum writes, or a reduction reads.
 MAX_LOOPED_ENTRIES = 2**16
 
+# A product with no larger factor is faster as a sum, which XLA fuses with what it multiplies.
+MAX_SUMMED_FACTOR = 64
 # XLA keeps a reduction of up to this many entries as one loop.
 MAX_PLAIN_REDUCTION = 32
 
@@ -35,22 +38,10 @@ _EXACT_REDUCTIONS = {
     "reduce_and": (lax.bitwise_and, True),
     "reduce_or": (lax.bitwise_or, False),
 }
-_HOLDERS = frozenset(
-    {
-        "jit",
-        "closed_call",
-        "custom_jvp_call",
-        "custom_vjp_call",
-        "cond",
-        "while",
-        "scan",
-        "jaxopt_sqp_kernel",
-    }
-)
 
 
 def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
-    """The same program, with loops wherever they can stand for what the allow-list refuses."""
+    """The same program, with loops for what the allow-list refuses, and what else runs faster."""
     equations = [_rewritten(equation) for equation in jaxpr.eqns]
     same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
     return jaxpr if same else jaxpr.replace(eqns=equations)
@@ -59,6 +50,11 @@ def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
 def _rewritten(equation: JaxprEqn) -> JaxprEqn:
     if own := equation.params.get("in_kernel"):  # one of our primitives may bring its own loops
         return with_inner(_as_call(equation, jax.jit(own)), for_kernel)
+    if equation.primitive.name == "cond" and (idle := idle_branch(equation)) is not None:
+        once = jax.jit(partial(at_most_once, equation.params["branches"], idle))
+        return with_inner(_as_call(equation, once), for_kernel)
+    if equation.primitive.name == "optimization_barrier":
+        return _as_call(equation, computed_vectors)
     if loop := _loop_for(equation):
         return _as_call(equation, partial(_shared, loop.func, loop.args))
     return with_inner(equation, for_kernel)
@@ -75,23 +71,6 @@ def _shared(loop: Callable[..., Array], settings: tuple[Any, ...], *arrays: Arra
     return loop(*settings, *arrays)
 
 
-def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
-    """The equation with the bodies of its calls, loops and branches changed."""
-
-    def changed(value: Any) -> Any:
-        if isinstance(value, Jaxpr):
-            return change(value)
-        if isinstance(getattr(value, "jaxpr", None), Jaxpr):
-            jaxpr = change(value.jaxpr)
-            return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
-        return tuple(map(changed, value)) if type(value) is tuple else value
-
-    if equation.primitive.name not in _HOLDERS:
-        return equation
-    params = {name: changed(value) for name, value in equation.params.items()}
-    return equation if params == equation.params else equation.replace(params=params)
-
-
 def _loop_for(equation: JaxprEqn) -> partial[Array] | None:
     name, params = equation.primitive.name, equation.params
     if name not in ("scatter", "scatter-add", "cumsum", "dot_general", *_EXACT_REDUCTIONS):
@@ -105,6 +84,8 @@ def _loop_for(equation: JaxprEqn) -> partial[Array] | None:
         return (
             partial(_reduced, *_EXACT_REDUCTIONS[name], params["axes"]) if long and plain else None
         )
+    if name == "dot_general" and _is_summed(arrays):
+        return partial(_summed, *params["dimension_numbers"])
     if is_allowed(equation):
         return None
     if name == "dot_general":
@@ -132,6 +113,17 @@ def _product(summed: tuple[tuple[int, ...], tuple[int, ...]], left: Array, right
     matrix = right.reshape(inner, -1)
     rows = lax.map(lambda row: row @ matrix, left.reshape(-1, inner))
     return rows.reshape(left.shape[: -len(summed[0])] + right.shape[len(summed[1]) :])
+
+
+def _is_summed(arrays: list[Any]) -> bool:
+    plain = len({a.dtype for a in arrays}) == 1 and not any(any(a.sharding.spec) for a in arrays)
+    small = all(a.size <= MAX_SUMMED_FACTOR for a in arrays)
+    return plain and small and arrays[0].dtype.kind == "f" and arrays[0].ndim + arrays[1].ndim > 2
+
+
+def _summed(summed: Any, batched: Any, left: Array, right: Array) -> Array:
+    left, right, shape = as_matrices(left, right, (summed, batched))
+    return (left[:, :, None] * right[:, None]).sum(3).reshape(shape)
 
 
 def _products(summed: Any, batched: Any, left: Array, right: Array) -> Array:

@@ -8,11 +8,13 @@ from typing import Any
 
 import jax
 from jax.core import ShapedArray, Tracer
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 # The primitive by which a black box appears in a trace.
 PYTHON_CALL = "jaxopt_sqp_black_box"
+CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+_HOLDERS = CALLS | {"cond", "while", "scan", "jaxopt_sqp_kernel"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +65,11 @@ def type_of(variable: Any) -> ShapedArray:
     return variable.aval
 
 
+def variables_in(atoms: Sequence[Any]) -> list[Any]:
+    """The operands or results of a trace that are not literals."""
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
 def as_matrices(left: Any, right: Any, axes: Any) -> tuple[Any, Any, list[int]]:
     """The factors of a `dot_general` with the axes (batch, free, summed), and its shape."""
     factors, shape = [], [left.shape[axis] for axis in axes[1][0]]
@@ -92,6 +99,37 @@ def equations_in(equation: JaxprEqn) -> Iterator[JaxprEqn]:
         yield from equations(inner)
     for stage in equation.params.get("stages", ()):
         yield from equations(stage.jaxpr)
+
+
+def work_of(jaxpr: Jaxpr) -> float:
+    """A rough count of operations, which is infinite if a loop's length is not known."""
+    total, trips = 0, 1
+    for equation in equations(jaxpr):
+        if equation.primitive.name == "while":
+            return math.inf
+        trips = trips * equation.params.get("length", 1)
+        arrays = (*equation.invars, *equation.outvars)
+        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in arrays]
+        product = equation.primitive.name == "dot_general"
+        total = total + (math.isqrt(math.prod(sizes)) if product else max(sizes, default=0))
+    return total * trips
+
+
+def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
+    """The equation with the bodies of its calls, loops and branches changed."""
+
+    def changed(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            return change(value)
+        if isinstance(getattr(value, "jaxpr", None), Jaxpr):
+            jaxpr = change(value.jaxpr)
+            return value if jaxpr is value.jaxpr else value.replace(jaxpr=jaxpr)
+        return tuple(map(changed, value)) if type(value) is tuple else value
+
+    if equation.primitive.name not in _HOLDERS:
+        return equation
+    params = {name: changed(value) for name, value in equation.params.items()}
+    return equation if params == equation.params else equation.replace(params=params)
 
 
 def lifetime() -> Jaxpr:

@@ -71,6 +71,10 @@ class Sequence(Method[_Memory]):
         self.second._view(form)
         return form
 
+    def _prepared(self, form: Form) -> Form:
+        """Each method takes its own view, which may be of a problem too large for a dense one."""
+        return self._view(form)
+
     def _begin(self, form: Form, request: Request) -> tuple[Iterate, _Memory]:
         limit = request.max_steps
         share = (limit + 1) // 2 if self.steps is None else xp.minimum(self.steps, limit)

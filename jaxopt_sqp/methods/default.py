@@ -7,9 +7,12 @@ from jax import Array
 from jaxopt_sqp.algebra.choice import best_view
 from jaxopt_sqp.algebra.dense import DenseForm
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp.basis import MAX_UPDATED_SIZE
 from jaxopt_sqp.algebra.staged import StagedForm
+from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.interior_point import InteriorPoint
+from jaxopt_sqp.methods.lockstep import Lockstep
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.sqp import SQP
 from jaxopt_sqp.problem.problem import Problem, StagedProblem
@@ -21,18 +24,25 @@ MIN_INTERIOR_STEPS = 100
 @dataclass(frozen=True)
 class Default(Method[None]):
     """A sparse or staged QP costs as many factorisations as a whole interior-point solve, unless a
-    warm start knows its active set. A dense one costs little more than one."""
+    warm start knows its active set. A dense one costs little more than one, except in lockstep."""
 
     brief: bool = False  # a control problem has too few steps for an interior-point method
+    watched: bool = False  # each step is to be printed or recorded, which a sprint's are not
 
     def _chosen(self, form: Form, warm: bool) -> Method:
         view = best_view(form)
-        active_set = isinstance(view, DenseForm) or (
-            isinstance(view, StagedForm) and (warm or self.brief)
-        )
-        return SQP() if active_set else InteriorPoint()
+        if isinstance(view, StagedForm):
+            return SQP() if warm or self.brief else InteriorPoint()
+        if not isinstance(view, DenseForm):
+            return InteriorPoint()
+        smooth = view.has_objective and view.has_hessian and not view.is_long
+        if mode.execution() != "vectorised" or warm or not smooth:
+            return SQP()
+        if view.n > MAX_UPDATED_SIZE:
+            return InteriorPoint()
+        return SQP() if self.watched else Lockstep()
 
 
-def default_for(problem: Problem, max_steps: Array) -> Default:
+def default_for(problem: Problem, max_steps: Array, watched: bool = False) -> Default:
     known = isinstance(problem, StagedProblem) and is_concrete(max_steps)
-    return Default(brief=known and bool(max_steps < MIN_INTERIOR_STEPS))
+    return Default(known and bool(max_steps < MIN_INTERIOR_STEPS), watched)

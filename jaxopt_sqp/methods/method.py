@@ -80,6 +80,10 @@ class Method(Generic[Memory]):
         """The form that this method works on. Raises if it cannot solve the problem."""
         return dense_view(form, type(self).__name__)
 
+    def _prepared(self, form: Form) -> Form:
+        """`_view`, for a whole solve."""
+        return self._view(form).with_constants()
+
     def _begin(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         """`_start`, in the units that suit a flat start in the user's."""
         lower, upper = form.lower * form.scale, form.upper * form.scale

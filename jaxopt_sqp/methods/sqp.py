@@ -8,10 +8,11 @@ from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import epsilon, length, norm, smallest
 from jaxopt_sqp.methods.pieces.curvature import Curvature
-from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, move_to
+from jaxopt_sqp.methods.pieces.extension import extend
+from jaxopt_sqp.methods.pieces.iterate import Info, Iterate
 from jaxopt_sqp.methods.pieces.judge import Judge
 from jaxopt_sqp.methods.pieces.reach import REACH, longest_fraction, next_radius
-from jaxopt_sqp.methods.pieces.search import correction_by, search
+from jaxopt_sqp.methods.pieces.search import arrive, correction_by, search
 from jaxopt_sqp.methods.pieces.sequential import (
     Memory,
     SequentialQP,
@@ -79,7 +80,8 @@ class SQP(SequentialQP):
         # 2. Solve that QP for a step and multipliers, from the last working set.
         solution = form.solve_qp(model.qp, memory.sides, model.floor)
         extent = norm(solution.step)
-        fractions = _fractions(point, memory.radius, extent)
+        trusted = solution.strict & (form.is_quadratic and curvature.exact)
+        fractions = _fractions(point, xp.where(trusted, extent, memory.radius), extent)
         plan = self._plan(form, iterate, model, solution, fractions, curved=False)
 
         # 3. Choose the merit function's penalties, and backtrack until it has fallen enough.
@@ -88,9 +90,12 @@ class SQP(SequentialQP):
         outcome = search(
             form, point, plan.step, judge, plan.fractions, correct, self.line_search.shrink
         )
+        sides = solution.sides
+        if curvature.exact and form.has_objective:
+            outcome, sides = extend(form, point, model, solution, judge, outcome)
 
         # 4. Move, and differentiate there.
-        arrival = move_to(form.linearise, point, outcome.judgement.accepted, *outcome[:3])
+        arrival, outcome = arrive(form, point, outcome, judge)
         new, accepted, fraction = arrival.point, arrival.accepted, outcome.fraction
 
         # 5. Update the multipliers, the Hessian model, and how far the next search may reach.
@@ -98,7 +103,7 @@ class SQP(SequentialQP):
         shortened = fraction < fractions[0]
         learnt = memory._replace(
             multipliers=multipliers,
-            sides=solution.sides,
+            sides=sides,
             estimate=curvature.update(memory.estimate, point, new, multipliers, model.goal.weight),
             acceptance=judge.memory_after(form, outcome),
             radius=next_radius(memory.radius, extent, fraction, accepted, shortened, point.x),

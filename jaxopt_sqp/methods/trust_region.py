@@ -13,7 +13,7 @@ from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, epsilon, flag, length, norm, select, smallest
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Info, Iterate, Request, move_to
 from jaxopt_sqp.methods.pieces.judge import Judge
-from jaxopt_sqp.methods.pieces.search import Outcome, correction_by, search
+from jaxopt_sqp.methods.pieces.search import Outcome, arrive, correction_by, search
 from jaxopt_sqp.methods.pieces.sequential import (
     Memory,
     Model,
@@ -112,7 +112,7 @@ class TrustRegionSQP(SequentialQP):
         outcome = search(form, point, plan.step, judge, plan.fractions, correct)
 
         # 4. Move if it is accepted, and differentiate there.
-        arrival, seen = self._move(form, iterate, outcome)
+        arrival, outcome, seen = self._move(form, iterate, outcome, judge)
         judgement = outcome.judgement._replace(accepted=arrival.accepted)
 
         # 5. Resize the region, and update the multipliers and the Hessian model.
@@ -158,15 +158,18 @@ class TrustRegionSQP(SequentialQP):
         solution = form.solve_qp(qp, memory.sides, model.floor)
         return solution, norm(solution.step)
 
-    def _move(self, form: Form, iterate: Iterate, outcome: Outcome) -> tuple[Arrival, Point]:
-        """Where the step ends, and the point that the Hessian model learns from."""
+    def _move(
+        self, form: Form, iterate: Iterate, outcome: Outcome, judge: Judge
+    ) -> tuple[Arrival, Outcome, Point]:
+        """Where the step ends, its last trial, and the point that the Hessian model learns from."""
         point, accepted = iterate.point, outcome.judgement.accepted
         if not self.exploring:
-            arrival = move_to(form.linearise, point, accepted, *outcome[:3])
-            return arrival, arrival.point
+            arrival, outcome = arrive(form, point, outcome, judge)
+            return arrival, outcome, arrival.point
         visit = move_to(form.linearise, point, all_finite(outcome[:3]), *outcome[:3])
         accepted = accepted & visit.accepted & (iterate.steps > 0)
-        return Arrival(select(accepted, visit.point, point), accepted, visit.gradients), visit.point
+        arrival = Arrival(select(accepted, visit.point, point), accepted, visit.gradients)
+        return arrival, outcome, visit.point
 
 
 class _BoxedFactor(NamedTuple):

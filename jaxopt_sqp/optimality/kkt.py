@@ -91,10 +91,14 @@ def objective_rounding(point: Point) -> Array:
 
 
 def allowed_violation(form: Form, point: Point, gauge: Gauge, error: Array) -> Array:
-    """At most `tol`, and less for a constraint in small units, unless its `error` forbids it."""
+    """At most `tol`, and less for a constraint in small units, unless its `error` forbids it.
+
+    After a long step, more than that error may be curvature which the next step would remove.
+    """
     scale = xp.maximum(form.row_norms(point.jacobian), FADED * gauge.bends)
     scale = xp.where(scale > 0, xp.minimum(scale, 1), 1)
-    return xp.maximum(gauge.tol * scale, ROUNDINGS * error)
+    roundings = xp.where(gauge.stride > epsilon(error) ** 0.5, 1, form.number(ROUNDINGS))
+    return xp.maximum(gauge.tol * scale, roundings * error)
 
 
 def is_feasible(form: Form, point: Point, gauge: Gauge, error: Array | None = None) -> Array:

@@ -73,3 +73,10 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
         "args": jax.tree.map(argument, problem.args),
     }
     return unchecked(type(problem), **vars(problem) | changes)
+
+
+def without_idle_bounds(problem: Problem) -> Problem:
+    """Bounds that are all infinite, and known to be, would only add rows to every subproblem."""
+    if problem.bounds and is_concrete(problem.bounds) and np.isinf(problem.bounds).all():
+        return unchecked(type(problem), **vars(problem) | {"bounds": None})
+    return problem

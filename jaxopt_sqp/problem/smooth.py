@@ -13,6 +13,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, inputs_used, trace, type_of
+from jaxopt_sqp.problem.degree import degree_of
 
 # A function made of these alone has every derivative in both modes. Any other is tried out.
 _PLAIN = (ANY_SIZE | REDUCTIONS | {"dot_general", "cumsum", "scatter-add"}) - {
@@ -165,6 +166,11 @@ class Smooth:
         if all(getattr(a, "size", 1) <= MAX_FORWARD_SIZE for a in (self.arguments[1], *arrays)):
             choices.insert(0, (forward, forward))
         return next((modes for modes in choices if self._works(*modes)), None)
+
+    @cached_property
+    def degree(self) -> float:
+        """As a polynomial in x, or infinite."""
+        return degree_of(self.traced.jaxpr)
 
     @cached_property
     def linear(self) -> bool:

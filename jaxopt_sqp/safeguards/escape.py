@@ -114,9 +114,13 @@ def review_stall(guard: Guard, progress: Progress, has_objective: bool) -> Revie
     return restoration.review(guard, progress._replace(failed=~progress.accepted), has_objective)
 
 
-def shows_minimum(point: Point, guard: Guard, plan: Plan, used: Array, strict: Array) -> Array:
+def shows_minimum(
+    form: Form, point: Point, guard: Guard, plan: Plan, used: Array, strict: Array
+) -> Array:
     """Whether a `strict` subproblem, whose Hessian had the multipliers `used`, shows positive
     curvature at the point that its step leads to."""
+    if form.is_quadratic:
+        return strict & ~guard.restoring
     near = norm(plan.step) <= CURVATURE_RANGE * length(point.x)
     new, old = plan.multipliers * guard.row_scale, used * guard.row_scale
     return strict & near & (norm(new - old) <= CURVATURE_RANGE * norm(new)) & ~guard.restoring

@@ -22,6 +22,7 @@ from jaxopt_sqp.algebra.qp.basis import (
     FREE,
     Basis,
     Rows,
+    Slot,
     eliminate,
     factorise,
     flat_curvature,
@@ -30,7 +31,7 @@ from jaxopt_sqp.algebra.qp.basis import (
 )
 from jaxopt_sqp.algebra.qp.program import QP, QPSolution
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import argmax, count, entry, epsilon, norm, one_hot
+from jaxopt_sqp.backend.arrays import argmax, count, entry, epsilon, norm, one_hot, select
 
 # A quantity below this many roundings of what it was computed from counts as zero.
 ROUNDINGS = 100
@@ -139,7 +140,8 @@ def _iterate(qp: _Scaled, state: _State) -> tuple[_State, Array, Array]:
         return _pivot(qp, state, index, shortfall, fall, rise, repair, argmax(excess))
 
     done = ~repair & ~(priority > 0).any()
-    return flow.cond(done, lambda: state._replace(phase=count(SOLVED)), change), step, multipliers
+    new = flow.cond(done, lambda: state, change)
+    return new._replace(phase=xp.where(done, SOLVED, new.phase)), step, multipliers
 
 
 def _pivot(
@@ -172,22 +174,21 @@ def _pivot(
     distance = xp.minimum(xp.minimum(to_meet, to_end), to_block)
     entering = one_hot(len(state.fixed), index)
 
-    def meet() -> _State:
+    def meet(state: _State) -> _State:
         return state._replace(
-            basis=hold(basis, index, coordinates, direction),
+            basis=hold(state.basis, index, coordinates, direction),
             sides=xp.where(entering, count(side), state.sides),
             fixed=xp.where(entering, 0, state.fixed),
             phase=count(ENTERING),
         )
 
-    def block() -> _State:
+    def block(state: _State) -> _State:
         slot = xp.where(repair, worst, blocking)
         least, most = qp.multiplier_range(state.sides)
-        left_at = xp.where(entry(change, slot) > 0, most, least)
-        fixed = xp.where(basis.slot_of_row == slot, left_at, state.fixed)
-        fixed = xp.where(entering, own + sign * distance, fixed)
+        rises = xp.where(repair, entry(rise, slot) < 0, entry(change, slot) > 0)
+        fixed = xp.where(state.basis.slot_of_row == slot, xp.where(rises, most, least), state.fixed)
         moved = state._replace(
-            fixed=xp.where(repair, state.fixed, fixed),
+            fixed=xp.where(entering & ~repair, own + sign * distance, fixed),
             phase=count(xp.where(repair, REPAIRING, ENTERING)),
         )
         return _release(qp, moved, slot)
@@ -201,14 +202,19 @@ def _pivot(
 
     case = xp.where(to_meet <= distance, 0, xp.where(to_block < to_end, 1, 2))
     case = xp.where(repair, 1, xp.where(xp.isfinite(distance), case, 2))
-    return flow.switch(case, [meet, block, stop])
+    stopped = select(case == 2, stop(), state)
+    met = flow.cond(case == 0, lambda: meet(stopped), lambda: stopped)
+    return flow.cond(case == 1, lambda: block(met), lambda: met)
 
 
 def _release(qp: _Scaled, state: _State, slot: Array) -> _State:
     basis = state.basis
-    index, vector = entry(basis.row_in_slot, slot), entry(basis.vectors, slot)
-    products = basis.vectors @ (state.hessian @ vector)
-    curvature, square = entry(products, slot), vector @ vector
+    index, released = entry(basis.row_in_slot, slot), Slot.of(basis.vectors, slot, state.hessian)
+    vector, curvature, square = (
+        released.vector,
+        released.curvature,
+        released.vector @ released.vector,
+    )
     flat = (qp.flat * vector) @ vector
     enough = xp.maximum(xp.abs(curvature), xp.maximum(qp.floor * square, 2 * flat))
     positive = curvature > flat
@@ -218,11 +224,15 @@ def _release(qp: _Scaled, state: _State, slot: Array) -> _State:
     curvature = xp.where(positive, curvature, enough)
     return state._replace(
         basis=Basis(
-            eliminate(basis.vectors, slot, products, curvature, basis.held),
+            eliminate(basis.vectors, released, curvature, basis.held),
             xp.where(basis.row_in_slot == index, FREE, basis.row_in_slot),
             xp.where(basis.slot_of_row == slot, FREE, basis.slot_of_row),
         ),
-        hessian=state.hessian + (extra * row)[:, None] * row[None],
+        hessian=flow.cond(
+            positive,
+            lambda: state.hessian,
+            lambda: state.hessian + (extra * row)[:, None] * row[None],
+        ),
         gradient=state.gradient - extra * target * row,
         stiffened=state.stiffened | ~positive,
     )

@@ -24,11 +24,13 @@ from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
     flag,
+    indices,
     largest,
     one_hot,
     select,
     smallest,
     solve_triangular,
+    stored,
 )
 
 Factors = TypeVar("Factors")
@@ -78,10 +80,15 @@ class Basis(NamedTuple):
     slot_of_row: Array  # FREE for a row that is not held
 
     @staticmethod
-    def empty(rows: Rows) -> "Basis":
-        size = rows.matrix.shape[1]
-        free = [xp.full(length, FREE, np.int32) for length in (size, len(rows.norms))]
-        return Basis(xp.eye(size, dtype=rows.matrix.dtype), *free)
+    def identity(rows: Rows, bounds: Array | None = None) -> "Basis":
+        """It holds any bounds that are marked, and no other row."""
+        general, size = rows.matrix.shape
+        slots, vectors = indices(size), xp.eye(size, dtype=rows.matrix.dtype)
+        free = xp.full(len(rows.norms), FREE, np.int32)
+        if bounds is None or not len(bounds):
+            return Basis(vectors, xp.full_like(slots, FREE), free)
+        held = xp.where(bounds, slots + general, FREE), xp.where(bounds, slots, FREE)
+        return Basis(vectors, held[0], xp.concatenate([free[:general], held[1]]))
 
     @property
     def held(self) -> Array:
@@ -117,25 +124,41 @@ def hold(basis: Basis, index: Array, coordinates: Array, direction: Array) -> Ba
     pivot, square = entry(coordinates, slot), free_part @ free_part
     signed = xp.where(pivot < 0, -1, 1) * xp.sqrt(square)
     mirror = (direction + signed * entry(basis.vectors, slot)) / (square + signed * pivot)
-    new = direction / square
-    others = basis.vectors - coordinates[:, None] * xp.where(held[:, None], new[None], mirror[None])
-    return basis.assigned(xp.where(chosen[:, None], new[None], others), slot, index)
+    kept, shares = stored(((~chosen).astype(square.dtype), xp.where(chosen, -1, coordinates)))
+    new, mirror, plain = stored((direction * (1 / square), mirror, held | chosen))
+    along = xp.where(plain[:, None], new[None], mirror[None])
+    return basis.assigned(kept[:, None] * basis.vectors - shares[:, None] * along, slot, index)
 
 
-def eliminate(vectors: Array, slot: Array, products: Array, curvature: Array, rest: Array) -> Array:
-    """One Gram-Schmidt step: normalise a slot, and make the `rest` orthogonal to it.
+class Slot(NamedTuple):
+    """One slot, and the Hessian inner products of all slots with it."""
 
-    `products` are the Hessian inner products of all slots with that one.
-    """
-    vector = entry(vectors, slot)[None]
-    others = vectors - xp.where(rest, products / curvature, 0)[:, None] * vector
-    return xp.where(one_hot(len(vectors), slot)[:, None], vector / xp.sqrt(curvature), others)
+    number: Array
+    vector: Array
+    products: Array
+
+    @staticmethod
+    def of(vectors: Array, number: Array, hessian: Array) -> "Slot":
+        vector = stored(entry(vectors, number))
+        return Slot(number, vector, vectors @ (hessian @ vector))
+
+    @property
+    def curvature(self) -> Array:
+        return entry(self.products, self.number)
+
+
+def eliminate(vectors: Array, slot: Slot, curvature: Array, rest: Array) -> Array:
+    """One Gram-Schmidt step: normalise a slot, and make the `rest` orthogonal to it."""
+    chosen = one_hot(len(vectors), slot.number)
+    kept = stored(xp.where(chosen, 1 / xp.sqrt(curvature), 1))
+    shares = stored(xp.where(rest & ~chosen, slot.products * (1 / curvature), 0))
+    return kept[:, None] * vectors - shares[:, None] * slot.vector[None]
 
 
 def span(rows: Rows, wanted: Array, threshold: float) -> Basis:
     """Hold the wanted rows, but for those within the angle `threshold` of earlier ones."""
     if not len(wanted):
-        return Basis.empty(rows)
+        return Basis.identity(rows)
     if rows.matrix.shape[1] <= MAX_UPDATED_SIZE:
         return _span_by_updates(rows, wanted, threshold)
     basis, independent = _span_by_qr(rows, wanted, threshold)
@@ -143,41 +166,47 @@ def span(rows: Rows, wanted: Array, threshold: float) -> Basis:
 
 
 def _span_by_updates(rows: Rows, wanted: Array, threshold: float) -> Basis:
-    total = len(wanted)
-    order = xp.arange(total, dtype=np.int32)
+    general = len(rows.matrix)
+    order, start = indices(general), Basis.identity(rows, wanted[general:])
+    if not general:
+        return start
+
+    # Holding a bound rounds nothing, so the angle is that of what the bounds leave of a row.
+    left = xp.square(rows.matrix) @ (~start.held).astype(rows.matrix.dtype)
+    least = threshold**2 * xp.maximum(left, threshold)
 
     def after(index: Array) -> Array:
-        return xp.where(wanted & (order > index), order, total).min()
+        return xp.where(wanted[:general] & (order > index), order, general).min()
 
     def add(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
         basis, index = state
-        coordinates = basis.vectors @ rows.row(index)
+        coordinates = basis.vectors @ entry(rows.matrix, index)
         free_part = xp.where(basis.held, 0, coordinates)
         basis = flow.cond(
-            free_part @ free_part > threshold**2,
+            free_part @ free_part > entry(least, index),
             lambda: hold(basis, index, coordinates, free_part @ basis.vectors),
             lambda: basis,
         )
         return basis, after(index)
 
-    return flow.while_loop(lambda s: s[1] < total, add, (Basis.empty(rows), after(count(-1))))[0]
+    return flow.while_loop(lambda s: s[1] < general, add, (start, after(count(-1))))[0]
 
 
 def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Array]:
     general, size = rows.matrix.shape
     first = xp.argsort(~xp.pad(wanted, (0, size)), stable=True)[:size]
-    indices = count(xp.where(xp.arange(size) < wanted.sum(), first, FREE))
-    held = indices != FREE
-    normals = (xp.arange(size, dtype=np.int32)[None] == indices[:, None] - general) & held[:, None]
+    chosen = count(xp.where(xp.arange(size) < wanted.sum(), first, FREE))
+    held = chosen != FREE
+    normals = (xp.arange(size, dtype=np.int32)[None] == chosen[:, None] - general) & held[:, None]
     normals = normals.astype(rows.matrix.dtype)
     if general:
-        is_general = (held & (indices < general))[:, None]
-        normals = xp.where(is_general, rows.matrix[indices.clip(0, general - 1)], normals)
+        is_general = (held & (chosen < general))[:, None]
+        normals = xp.where(is_general, rows.matrix[chosen.clip(0, general - 1)], normals)
     orthogonal, triangle = xp.linalg.qr(normals.T)
     triangle = triangle + xp.diag(~held).astype(triangle.dtype)
     independent = (xp.abs(xp.diag(triangle)) > threshold).all() & (wanted.sum() <= size)
     slots = xp.where(wanted, count(xp.cumsum(wanted)) - 1, FREE)
-    return Basis(solve_triangular(triangle, orthogonal.T), indices, slots), independent
+    return Basis(solve_triangular(triangle, orthogonal.T), chosen, slots), independent
 
 
 def flat_curvature(hessian: Array, floor: Array) -> Array:
@@ -235,19 +264,24 @@ def _orthonormalise_by_updates(
 ) -> tuple[Array, Array, Array]:
     """Returns the vectors, and the curvature along the last one with the least that it must be."""
 
-    def step(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        vectors, waiting, _, _ = state
-        slot = argmax(waiting)
-        vector = entry(vectors, slot)
-        products = vectors @ (hessian @ vector + shift * vector)
-        curvature, square = entry(products, slot), vector @ vector
-        vectors = eliminate(vectors, slot, products, curvature, waiting | basis.held)
-        waiting = waiting & ~one_hot(len(waiting), slot)
-        return vectors, waiting, curvature / square, (least * vector) @ vector / square
+    shifted, size = hessian + shift * xp.eye(len(hessian), dtype=hessian.dtype), len(hessian)
+    order, held = indices(size), basis.held
 
-    start = (basis.vectors, ~basis.held, xp.full_like(shift, np.inf), xp.zeros_like(shift))
-    vectors, _, lowest, margin = flow.while_loop(lambda s: s[1].any() & (s[2] > s[3]), step, start)
-    return vectors, lowest, margin
+    def after(number: Array) -> Array:
+        return xp.where(held | (order <= number), size, order).min()
+
+    def step(state: list[Array]) -> list[Array]:
+        vectors, number = state[:2]
+        slot = Slot.of(vectors, number, shifted)
+        vectors = eliminate(vectors, slot, slot.curvature, held | (order > number))
+        margin = least * slot.vector @ slot.vector
+        return [vectors, after(number), slot.curvature, margin, slot.vector]
+
+    first = xp.full_like(shift, np.inf), xp.zeros_like(shift), xp.ones_like(least)
+    vectors, _, curvature, margin, last = flow.while_loop(
+        lambda s: (s[1] < size) & (s[2] > s[3]), step, [basis.vectors, after(count(-1)), *first]
+    )
+    return vectors, curvature / (last @ last), margin / (last @ last)
 
 
 def _orthonormalise_by_cholesky(

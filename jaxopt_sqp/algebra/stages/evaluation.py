@@ -5,10 +5,8 @@ Elsewhere, and for a function that a tape cannot hold, they come from JAX's own 
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
-from threading import Lock
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -17,54 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.tape.derivatives import Derivatives
-from jaxopt_sqp.algebra.tape.graph import Graph, UnreadableError
-from jaxopt_sqp.algebra.tape.program import Program
-from jaxopt_sqp.algebra.tape.reading import Nodes, Reader
-from jaxopt_sqp.backend.tracing import trace
+from jaxopt_sqp.algebra.tape.tape import tape_of
 from jaxopt_sqp.backend.twin import call_twins
 from jaxopt_sqp.backend.vectorise import vectorised
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Part
-
-
-class _Tape:
-    """Its inputs are a stage's variables, then the parameters, and then the Hessian's weights."""
-
-    def __init__(self, function: Smooth) -> None:
-        traced, (data, x) = function.traced, function.arguments
-        self._graph = graph = Graph(x.dtype)
-        variables, reader = graph.new_inputs(x.size), Reader(graph)
-
-        def read(data: list[Array]) -> Array:
-            results = reader.read(
-                traced.jaxpr, *traced.constants, *data, Nodes(np.array(variables))
-            )
-            self._roots = reader.numbers(results[0])
-            return jnp.concatenate(
-                [np.zeros(0, x.dtype), *(a.astype(x.dtype).ravel() for a in reader.parameters)]
-            )
-
-        self.parameters = trace(read, list(data.values()))[0]
-        self._given, self._derivatives = len(graph.inputs), Derivatives(graph, variables)
-        self._programs: dict[int, Program | None] = {}
-        self._lock = Lock()
-
-    def program(self, order: int) -> Program | None:
-        with self._lock:  # all programs add to one graph
-            if order not in self._programs:
-                self._programs[order] = None
-                with suppress(UnreadableError):
-                    self._programs[order] = self._build(order)
-            return self._programs[order]
-
-    def _build(self, order: int) -> Program:
-        graph, roots = self._graph, self._roots.tolist()
-        if order < 2:
-            found = self._derivatives.jacobian(roots) if order else self._roots
-            return Program.of(graph, found, self._given)
-        found = self._derivatives.hessian(roots, graph.new_inputs(len(roots)))
-        return Program.of(graph, found, len(graph.inputs))
 
 
 class Evaluator:
@@ -73,14 +28,6 @@ class Evaluator:
             part.function,
             np.arange(part.start, part.stop, dtype=np.int32),
         )
-
-    @cached_property
-    def tape(self) -> _Tape | None:
-        if self._function.traced.jaxpr.effects or self._function.calls_python:
-            return None
-        with suppress(UnreadableError), jax.disable_jit(False):
-            return _Tape(self._function)
-        return None
 
     @cached_property
     def _rolled(self) -> Smooth:
@@ -93,12 +40,10 @@ class Evaluator:
         (count, width), size = variables.shape, self._function.shape[0]
         shape = count, *((size,), (size, width), (width, width))[order]
         arrays = variables, weights, *(data[index] for index in self._function.uses if index >= 0)
-        program = self.tape.program(order) if self.tape else None
-        if program is None:
-            return self._plain(order, *arrays)
-        return call_twins(
-            partial(self._plain, order), partial(self._taped, program), shape, *arrays
-        )
+        plain, fast = partial(self._plain, order), partial(self._taped, order)
+        if self._function.traced.jaxpr.effects:
+            return plain(*arrays)
+        return call_twins(plain, fast, shape, *arrays)
 
     def _data(self, used: Sequence[Array], stage: Array) -> Any:
         """The stage's number comes after all else that the function uses."""
@@ -120,16 +65,16 @@ class Evaluator:
 
         return jax.vmap(at)(jnp.asarray(self._stages), variables, weights)
 
-    def _taped(self, program: Program, variables: Array, weights: Array, *used: Array) -> Array:
-        def parameters(stage: Array) -> Array:
-            assert self.tape is not None
-            return self.tape.parameters((), list(self._data(used, stage).values()))
+    def _taped(self, order: int, variables: Array, weights: Array, *used: Array) -> Array:
+        tape = tape_of(self._function)
+        if tape is None or (program := tape.program(order)) is None:
+            return self._plain(order, variables, weights, *used)
 
-        return program(
-            jnp.concatenate(
-                [variables, jax.vmap(parameters)(jnp.asarray(self._stages)), weights], axis=1
-            )
-        )
+        def parameters(stage: Array) -> Array:
+            return tape.parameters((), list(self._data(used, stage).values()))
+
+        given = variables, jax.vmap(parameters)(jnp.asarray(self._stages)), weights
+        return program(jnp.concatenate(given, axis=1))
 
 
 _evaluators: WeakKeyDictionary[Part, Evaluator] = WeakKeyDictionary()

@@ -71,6 +71,10 @@ class Program:
             np.vectorize(registers.get, [np.int32])(roots),
         )
 
+    @property
+    def length(self) -> int:
+        return len(self.products) + len(self.runs)
+
     def __call__(self, inputs: Array) -> Array:
         """The outputs for each row of inputs. The last row fills up the last group."""
         count = len(inputs)

@@ -42,6 +42,19 @@ class Newton(NamedTuple):
     imbalance: Array  # the Lagrangian's gradient
     residuals: Array
 
+    @staticmethod
+    def of(
+        form: Form, point: Point, system: System, shift: Array, barrier: Barrier, compliance: Array
+    ) -> "Newton":
+        pulled = form.pull_rows(point.jacobian, barrier.gaps.multipliers)
+        imbalance = barrier.weight * point.gradient - pulled
+        residuals = barrier.residuals(form.stack(point.constraints, point.x))
+        inverses, compliance = (
+            barrier.selection.mask / barrier.gaps.widths,
+            compliance * barrier.limited,
+        )
+        return Newton(system, shift, barrier, inverses, compliance, imbalance, residuals)
+
     def direction(
         self, aims: Array, residuals: Array | None = None, rough: bool = False
     ) -> Direction:
@@ -56,6 +69,24 @@ class Newton(NamedTuple):
         rise = forces - prices * (1 + widening * self.inverses)
         return Direction(step, moved, Gaps(widening, rise, change))
 
+    def reached(self, values: Array, direction: Direction, fraction: Array) -> tuple[Array, Array]:
+        """The gaps and residuals after a step that brought the rows to these values.
+
+        A position with one limit moves on to its row's value wherever that widens the gap.
+        """
+        barrier, marks = self.barrier, self.barrier.selection.marks
+        residuals = barrier.residuals(values, fraction * direction.positions)
+        extra = xp.maximum(barrier.spread(residuals * (marks[0] != marks[1])), 0)
+        widths = barrier.gaps.widths + fraction * direction.gaps.widths + extra
+        return widths, residuals - barrier.net(extra)
+
+
+def compliance_of(barrier: Barrier) -> Array:
+    stiffness = barrier.selection.collect(
+        barrier.gaps.prices * (barrier.selection.mask / barrier.gaps.widths)
+    )
+    return ~barrier.held / (stiffness + 1 / LOOSE)
+
 
 def newton_system(
     form: Form,
@@ -69,10 +100,7 @@ def newton_system(
 
     `unit` is a typical curvature. `shifts` are the least that is wanted, and the last needed.
     """
-    (least, last), gaps = shifts, barrier.gaps
-    inverses = barrier.selection.mask / gaps.widths
-    stiffness = barrier.selection.collect(gaps.prices * inverses)
-    compliance = ~barrier.held / (stiffness + 1 / LOOSE)
+    (least, last), compliance = shifts, compliance_of(barrier)
     first = xp.maximum(xp.where(last > 0, NEXT_SHIFT * last, FIRST_SHIFT * unit), 2 * least)
     total = compliance + barrier.softness
 
@@ -82,7 +110,4 @@ def newton_system(
         return (system, shift), system.positive | (number >= MAX_SHIFTS)
 
     (system, shift), _ = flow.until(attempt)
-    imbalance = barrier.weight * point.gradient - form.pull_rows(point.jacobian, gaps.multipliers)
-    residuals = barrier.residuals(form.stack(point.constraints, point.x))
-    compliance = compliance * barrier.limited
-    return Newton(system, shift, barrier, inverses, compliance, imbalance, residuals)
+    return Newton.of(form, point, system, shift, barrier, compliance)

@@ -126,16 +126,17 @@ def in_new_units(curvature: Curvature, iterate: Iterate, memory: Memory) -> Memo
     )
 
 
-def pose(form: Form, point: Point, memory: Memory, size: Array) -> tuple[Barrier, Array]:
-    """The step's barrier problem, and the slope of what it minimises.
+def slope_ahead(point: Point, distance: Array, first: Array) -> Array:
+    """Where the gradient vanishes, the slope is what the way back to feasibility will give it."""
+    share = xp.clip(distance / length(point.x), epsilon(first), 1)
+    return xp.maximum(norm(point.gradient), share * first)
 
-    Where the gradient vanishes, that is what the way back to feasibility will give it.
-    """
+
+def pose(form: Form, point: Point, memory: Memory, size: Array) -> tuple[Barrier, Array]:
+    """The step's barrier problem, and the slope of what it minimises."""
     barrier, restoring = Barrier.of(form, memory.gaps), memory.restoring
     distance = largest(form.violations(point.constraints) / memory.row_scale)
-    slope = xp.maximum(
-        norm(point.gradient), xp.clip(distance / size, epsilon(size), 1) * memory.slope
-    )
+    slope = slope_ahead(point, distance, memory.slope)
     softness = form.stack(restoring * memory.row_scale**2, form.number(0))
     barrier = barrier._replace(weight=form.number(~restoring), softness=softness)
     return barrier, xp.where(restoring, distance + smallest(size), slope)

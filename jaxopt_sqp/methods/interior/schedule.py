@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import flag, norm
+from jaxopt_sqp.backend.arrays import finite_or_zero, flag, norm
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
 
 # The error must fall below the largest of this many before it, or the distance below this share of
@@ -61,19 +61,24 @@ def choose(
         parameter = xp.where(last.held, last.parameter, HELD_SHARE * mean)
         return parameter, xp.full_like(gaps.widths, parameter)
 
-    def probe() -> tuple[Array, Array]:
-        """A step that aims at zero shows how far μ can fall, and the products' second order."""
-        affine = newton.direction(0 * mean, rough=True)
-        primal, dual = affine.longest(gaps, 1.0)
-        widening, rise = primal * affine.gaps.widths, dual * affine.gaps.prices
-        reached = barrier.mean((gaps.widths + widening) * (gaps.prices + rise))
-        least = xp.minimum(mean, ERROR_SHARE * error * xp.minimum(error / slope, 1))
-        parameter = xp.maximum(
-            mean * xp.clip((reached / mean) ** 2, LEAST_SHARE, MOST_SHARE), least
-        )
-        return parameter, parameter - widening * rise
-
-    parameter, aims = flow.cond(held | (mean == 0), keep, probe)
+    parameter, aims = flow.cond(
+        held | (mean == 0), keep, lambda: probe(newton, error, slope, ERROR_SHARE)
+    )
     errors = xp.where(held, last.errors, xp.concatenate([(error + mean)[None], last.errors[:-1]]))
     least = xp.where(nearer, distance, last.distance)
     return Schedule(parameter, held, error + mean, nearer, least, errors), newton.direction(aims)
+
+
+def probe(newton: Newton, error: Array, slope: Array, error_share: float) -> tuple[Array, Array]:
+    """A step that aims at zero shows how far μ can fall. Returns μ, and the aim for each product,
+    which allows for its second order."""
+    barrier, gaps = newton.barrier, newton.barrier.gaps
+    mean = barrier.mean(gaps.widths * gaps.prices)
+    affine = newton.direction(0 * mean, rough=True)
+    primal, dual = affine.longest(gaps, 1.0)
+    widening, rise = primal * affine.gaps.widths, dual * affine.gaps.prices
+    reached = barrier.mean((gaps.widths + widening) * (gaps.prices + rise))
+    share = xp.clip(finite_or_zero(reached / mean) ** 2, LEAST_SHARE, MOST_SHARE)
+    least = xp.minimum(mean, error_share * error * xp.minimum(error / slope, 1))
+    parameter = xp.maximum(mean * share, least)
+    return parameter, parameter - widening * rise

@@ -78,16 +78,11 @@ def _entry(line: Line, value: Array, widths: Array, residuals: Array) -> Entry:
 
 
 def _trial(form: Form, line: Line, direction: Direction, fraction: Array, lands: Array) -> Trial:
-    """A position with one limit moves on to its row's value wherever that widens the gap."""
-    barrier, x = line.newton.barrier, form.move(line.point.x, fraction * direction.step)
+    x = form.move(line.point.x, fraction * direction.step)
     if form.bounded:
         x = flow.cond(lands, lambda: _landed(form, line, x), lambda: x)
     value, constraints = form.values(x)
-    residuals = barrier.residuals(form.stack(constraints, x), fraction * direction.positions)
-    marks = barrier.selection.marks
-    extra = xp.maximum(barrier.spread(residuals * (marks[0] != marks[1])), 0)
-    widths = barrier.gaps.widths + fraction * direction.gaps.widths + extra
-    residuals = residuals - barrier.net(extra)
+    widths, residuals = line.newton.reached(form.stack(constraints, x), direction, fraction)
     return Trial(x, value, constraints, widths, residuals, _entry(line, value, widths, residuals))
 
 

@@ -9,11 +9,15 @@ from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.qp.program import Factor
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, finite_or_zero, norm
+from jaxopt_sqp.methods.pieces.iterate import Arrival, move_to
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 
 # Interpolation shortens a step to between these shares of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
 MAX_TRIALS = 40
+# Where a function or its gradient has no value on a bound, as x·log(x) at zero, a step goes this
+# share of the way there. A shorter one would crawl, since the next model aims at the bound again.
+TO_SINGULARITY = 0.9
 # A correction below this share of the step is not worth another trial of the same length.
 LEAST_CORRECTION = 1e-6
 
@@ -33,6 +37,18 @@ def shrink_factor(gain: Array, predicted: Array) -> Array:
     """Where a parabola with the predicted slope and the observed gain has its minimum."""
     factor = predicted / (2 * (predicted - gain))
     return xp.where(factor > MOST_SHRINK, xp.minimum(factor, LEAST_SHRINK), MOST_SHRINK)
+
+
+def judged(
+    form: Form, judge: Callable[[Trial], Judgement], fraction: Array, values: tuple[Array, Array]
+) -> Judgement:
+    judgement = judge(Trial.of(form, fraction, *values))
+    return judgement._replace(accepted=judgement.accepted & all_finite(values))
+
+
+def _lands(form: Form, old: Array, new: Array) -> Array:
+    """Whether a move brings some variable onto a bound."""
+    return ((new != old) & ((new == form.lower) | (new == form.upper))).any()
 
 
 def correction_by(form: Form, factor: Factor) -> Callable[[Array], Array]:
@@ -68,13 +84,15 @@ def search(
         last, fraction, correction = carry
         x = form.move(point.x, fraction * (step + fraction * correction))
         values = (evaluate or form.values)(x)
-        judgement = judge(Trial.of(form, fraction, *values))
-        judgement = judgement._replace(accepted=judgement.accepted & all_finite(values))
+        judgement = judged(form, judge, fraction, values)
         outcome = Outcome(x, *values, fraction, judgement, last.trials + 1)
         shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
+        if form.may_be_singular:
+            singular = ~all_finite(values) & _lands(form, point.x, x) & (outcome.trials == 1)
+            shorter = xp.where(singular, TO_SINGULARITY * fraction, shorter)
         if correct is None or not form.m:
             return outcome, shorter, correction
-        due = ~judgement.accepted & (outcome.trials == 1)
+        due = ~judgement.accepted & (outcome.trials == 1) & all_finite(values)
         correction = flow.cond(due, lambda: bend(outcome), lambda: carry[2])
         matters = norm(correction) * fraction > LEAST_CORRECTION * norm(step)
         return outcome, xp.where(due & matters, fraction, shorter), correction
@@ -86,3 +104,26 @@ def search(
     zero = form.number(0)
     nothing = Outcome(*point[:3], zero, Judgement(xp.asarray(False), zero, zero), count(0))
     return flow.while_loop(undecided, attempt, (nothing, first, xp.zeros_like(step)))[0]
+
+
+def arrive(
+    form: Form, point: Point, outcome: Outcome, judge: Callable[[Trial], Judgement]
+) -> tuple[Arrival, Outcome]:
+    """Move to where a search ended, or stop short of a bound that proves to be singular."""
+    accepted = outcome.judgement.accepted
+    arrival = move_to(form.linearise, point, accepted, *outcome[:3])
+    if not form.may_be_singular:
+        return arrival, outcome
+
+    def stop_short() -> tuple[Arrival, Outcome]:
+        x = form.move(point.x, TO_SINGULARITY * (outcome.x - point.x))
+        values, fraction = form.values(x), TO_SINGULARITY * outcome.fraction
+        judgement = judged(form, judge, fraction, values)
+        again = move_to(form.linearise, point, judgement.accepted, x, *values)
+        shorter = Outcome(x, *values, fraction, judgement, outcome.trials + 1)
+        return again._replace(gradients=arrival.gradients + again.gradients), shorter
+
+    singular = ~arrival.accepted & (accepted | ~all_finite(outcome[:3]))
+    return flow.cond(
+        singular & _lands(form, point.x, outcome.x), stop_short, lambda: (arrival, outcome)
+    )

@@ -270,7 +270,7 @@ def _test(
     doubtful = faded.any()
     if exact:
         doubtful = doubtful | ~escape.shows_minimum(
-            iterate.point, guard, plan, before.multipliers, step.solution.strict
+            form, iterate.point, guard, plan, before.multipliers, step.solution.strict
         )
     doubtful = doubtful & result.check.optimal & ~confirmed & (result.steps < result.max_steps)
     releasing = faded.any() & (guard.kind != RELEASE)

@@ -61,9 +61,9 @@ def choose_dependent(form: Form, x: Array, jacobian: Array, held: Array, before:
         return flow.cond(usable.any(), exchange, lambda: basis), waiting & ~one_hot(form.m, index)
 
     if not form.m:
-        return Basis.empty(rows)
+        return Basis.identity(rows)
     return flow.while_loop(
-        lambda state: state[1].any(), pivot, (Basis.empty(rows), held[: form.m])
+        lambda state: state[1].any(), pivot, (Basis.identity(rows), held[: form.m])
     )[0]
 
 

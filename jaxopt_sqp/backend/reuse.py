@@ -1,0 +1,104 @@
+"""Keep XLA on the CPU from doing work twice: from computing a value again, and from copying it.
+
+It fuses a cheap operation into every one that reads it, and so on up the chain. In a long stretch
+without a branch or a loop, that multiplies both the work and the time to compile.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+
+from jaxopt_sqp.backend.allowlist import MAX_VECTOR_SIDE, is_allowed
+from jaxopt_sqp.backend.tracing import type_of, variables_in, with_inner
+
+# A value is stored once its uses would repeat more than this many operations.
+MAX_REPEATED = 6
+# Up to this many entries, copying an array costs less than avoiding that. Likewise for computing
+# a vector again in each use.
+MAX_COPIED, MAX_RECOMPUTED = 64, 8
+
+_VIEWS = frozenset({"broadcast_in_dim", "copy", "reshape", "slice", "squeeze"})
+_CHEAP = """
+    abs add add_any and clamp concatenate convert_element_type dynamic_slice eq gather ge gt
+    integer_pow is_finite le lt max min mul ne neg not or pad select_n sign square stack sub
+    transpose xor
+"""
+_FUSED = _VIEWS | frozenset(_CHEAP.split())
+
+
+@jax.jit
+def _computed(values: Array) -> Array:
+    """XLA fuses through a barrier, but never repeats a reduction. No library takes this one."""
+    if values.dtype.kind != "f":
+        return lax.reduce_or(lax.broadcast(values, (2,)), (0,))
+    bits = lax.bitcast_convert_type(values, f"int{8 * values.dtype.itemsize}")
+    return lax.bitcast_convert_type(_computed(bits), values.dtype)
+
+
+@jax.jit
+def computed_vectors(*arrays: Array) -> list[Array]:
+    """What a barrier stands for in a kernel. A matrix can be updated in place only if the vectors
+    of the update are not read from it on the way."""
+    return [
+        _computed(a) if a.ndim == 1 and MAX_RECOMPUTED < a.size <= MAX_VECTOR_SIDE else a
+        for a in arrays
+    ]
+
+
+def computed_once(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, with each value stored that would be dear to repeat."""
+    reads, costs, equations = _reads(jaxpr), defaultdict[Any, float](float), []
+    for equation in jaxpr.eqns:
+        equations.append(with_inner(equation, computed_once))
+        name = equation.primitive.name
+        if name not in _FUSED or not is_allowed(equation):
+            continue
+        result = equation.outvars[0]
+        cost = sum(costs[v] for v in set(variables_in(equation.invars))) + (name not in _VIEWS)
+        if name in _VIEWS or cost * (reads[result] - 1) <= MAX_REPEATED:
+            costs[result] = cost
+            continue
+        (call,), fresh = jax.make_jaxpr(_computed)(result.aval).eqns, Var(result.aval)
+        equations[-1:] = (
+            equation.replace(outvars=[fresh]),
+            call.replace(invars=[fresh], outvars=[result]),
+        )
+    return jaxpr.replace(eqns=equations)
+
+
+def _reads(jaxpr: Jaxpr) -> dict[Any, float]:
+    """How often an entry of each variable is read."""
+    reads = defaultdict[Any, float](float, dict.fromkeys(variables_in(jaxpr.outvars), 1))
+    for equation in reversed(jaxpr.eqns):
+        view = equation.primitive.name in _VIEWS and is_allowed(equation)
+        for variable in set(variables_in(equation.invars)):
+            share = type_of(equation.outvars[0]).size / (type_of(variable).size or 1) if view else 1
+            reads[variable] += share * reads[equation.outvars[0]] if view else 1
+    return reads
+
+
+def idle_branch(equation: JaxprEqn) -> int | None:
+    """Which of two branches only hands on what it is given, if that includes a large array."""
+    branches = equation.params["branches"]
+    large = is_allowed(equation) and any(type_of(v).size > MAX_COPIED for v in equation.outvars)
+    idle = [number for number, branch in enumerate(branches) if not branch.jaxpr.eqns]
+    return idle[0] if len(branches) == 2 and idle and large else None
+
+
+def at_most_once(branches: Any, idle: int, index: Array, *operands: Array) -> list[Array]:
+    """XLA copies what passes through a branch, but updates a loop's carry in place."""
+    passing, working = branches[idle], branches[1 - idle]
+    places = {variable: place for place, variable in enumerate(passing.jaxpr.invars)}
+    sources = [None if isinstance(v, Literal) else places.get(v) for v in passing.jaxpr.outvars]
+
+    def once(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        carried = dict(zip(sources, state[1], strict=True))
+        given = (carried.get(place, operand) for place, operand in enumerate(operands))
+        return jnp.array(False), jaxpr_as_fun(working)(*given)
+
+    start = index != idle, jaxpr_as_fun(passing)(*operands)
+    return lax.while_loop(lambda state: state[0], once, start)[1]
