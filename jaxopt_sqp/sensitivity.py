@@ -104,7 +104,7 @@ def _tangents(
     moved = form.stack(values, form.number(0))
     low, high = _limit_tangents(form, change)
     step, multipliers = _solve_linearised(
-        (form, frozen), x, rows, tol, relaxed, gradient, (low - moved, high - moved)
+        form, frozen, x, rows, tol, relaxed, gradient, (low - moved, high - moved)
     )
     found = {
         "x": step * scale,
@@ -128,7 +128,8 @@ def _limit_tangents(form: Form, change: Form) -> tuple[Array, ...]:
 
 
 def _solve_linearised(
-    forms: tuple[Form, Form],
+    form: Form,
+    frozen: Form,
     x: Array,
     rows: Array,
     tol: Array,
@@ -138,7 +139,7 @@ def _solve_linearised(
 ) -> tuple[Array, Array]:
     """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits.
 
-    The second of the forms is the first without derivatives.
+    `frozen` is the form without derivatives.
     """
 
     def matrices(form: Form, x: Array, rows: Array) -> tuple[Point, Array, Array | None]:
@@ -146,15 +147,15 @@ def _solve_linearised(
         hessian = form.hessian(x, rows[: form.m])
         return point, hessian, relaxed and relaxed.stiffness(form.step_limits(point))
 
-    form, frozen = forms[0], (forms[1], *lax.stop_gradient((x, rows)))
+    at, multipliers = lax.stop_gradient((x, rows))
 
     def factorise() -> tuple[Factor, Array]:
-        point, hessian, springs = matrices(*frozen)
-        sides = active_sides(frozen[0], point, frozen[2], tol)
+        point, hessian, springs = matrices(frozen, at, multipliers)
+        sides = active_sides(frozen, point, multipliers, tol)
         if springs is None:
-            return factorise_at(frozen[0], point, hessian, sides != 0), sides
-        sides = jnp.where(frozen[0].equality_rows, sides, 0)
-        return factorise_at(frozen[0], point, hessian, sides != 0, springs.sum(axis=0)), sides
+            return factorise_at(frozen, point, hessian, sides != 0), sides
+        sides = jnp.where(frozen.equality_rows, sides, 0)
+        return factorise_at(frozen, point, hessian, sides != 0, springs.sum(axis=0)), sides
 
     factor, sides = fuse(factorise)
     point, hessian, springs = matrices(form, x, rows)

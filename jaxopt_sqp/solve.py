@@ -81,7 +81,8 @@ def solve(
         x0: the start, a pytree of arrays whose dtype is that of the whole computation. An
             earlier `Solution` gives a warm start from its point and multipliers.
         method: None is `InteriorPoint()` on sparse algebra and for a cold start of a
-            `ControlProblem` with at least 100 steps, and otherwise `SQP()`.
+            `ControlProblem` with at least 100 steps, and otherwise `SQP()`. In lockstep,
+            interior-point steps come first.
         tol: the tolerance of the KKT test. None is 1e-8 in float64 (1e-6 with finite
             differences) and 1e-4 in float32.
         max_steps: None is the method's own limit, which is 1,000 for `SQP`.
@@ -92,8 +93,8 @@ def solve(
         execution: "stepwise" runs the solver on NumPy and compiles only the problem's functions.
             "compiled" makes one XLA program of it all. "auto" compiles under a transformation, on
             an accelerator, and once a problem has come back often enough to pay for it.
-            "unfused" compiles without the CPU's fused kernel, and "vectorised" also advances a
-            batch in lockstep, as on an accelerator.
+            "unfused" compiles without the CPU's fused kernel, and "vectorised" advances a batch in
+            lockstep, as "auto" does under a transformation on an accelerator.
         algebra: "dense" or "sparse" matrices. "auto" keeps a `ControlProblem` by stage, and is
             sparse from 100 variables if the derivatives are.
     """

@@ -19,6 +19,7 @@ DEGREES = [
     (np.inf, lambda p, x: p / x),
     (np.inf, lambda p, x: x**-2),
     (np.inf, lambda p, x: x**1.5),
+    (np.inf, lambda p, x: x**1.0),  # whose second derivative JAX makes NaN at zero
     (np.inf, lambda p, x: jnp.where(x > 0, p, 0)),
     (np.inf, lambda p, x: p[x.argmax()]),
     (np.inf, lambda p, x: x.astype(int) * p),
@@ -80,3 +81,15 @@ def test_a_members_few_weights_are_not_kept_as_a_whole_hessian():
     found = equations(jax.make_jaxpr(jax.vmap(layer))(np.ones((5, 9))).jaxpr)
     (kernel,) = (e for e in found if e.primitive.name == "jaxopt_sqp_kernel")
     assert max(variable.aval.size for variable in kernel.invars) == 5 * 9
+
+
+def test_a_random_key_stays_in_its_function():
+    def objective(x, key, root):
+        keys = jax.random.split(key)
+        noise = lax.scan(lambda c, k: (c + x[0] * jax.random.normal(k), None), 0.0, keys)[0]
+        return ((x - (root @ root)[0, :2]) ** 2).sum() + noise
+
+    key = jax.random.key(0)
+    solution = solve(Problem(objective, args=(key, jnp.eye(40))), np.zeros(2))
+    total = sum(jax.random.normal(k) for k in jax.random.split(key))
+    np.testing.assert_allclose(solution.x, [1 - total / 2, 0], atol=1e-9)

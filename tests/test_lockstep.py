@@ -1,13 +1,16 @@
 """The path of a batch on an accelerator: lanes, rare work, and the method that suits them."""
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from problems import HS71, HS71_X, WORKED
+from problems import HS71, HS71_X, WORKED, rosenbrock
 
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
+from jaxopt_sqp.algebra.execute import flatten
+from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.refill import in_lockstep
 from jaxopt_sqp.backend.reuse import computed_once
 from jaxopt_sqp.methods.lockstep import Lockstep
@@ -69,6 +72,17 @@ def test_work_is_done_only_while_an_active_member_needs_it():
         assert run(np.array(rare, bool)).tolist() == left and len(trips) == count
 
 
+def test_a_users_branches_mean_what_they_do_under_vmap():
+    form = flatten(Problem(lambda x: equinox.error_if(x, x[0] < 0, "negative").sum()), np.ones(2))
+
+    def values(x):
+        with mode.tracing("vectorised"):
+            return [form.objective(x)]
+
+    run = jax.jit(lambda points: in_lockstep(values, [True], points)[0])
+    assert run(np.ones((3, 2))).tolist() == [2, 2, 2] and run(np.ones((0, 2))).shape == (0,)
+
+
 @pytest.mark.parametrize("name", WORKED)
 def test_a_sprint_reaches_the_worked_examples(name):
     example = WORKED[name]
@@ -83,6 +97,10 @@ def test_sqp_takes_over_at_a_saddle_or_where_the_sprint_is_lost():
     apart = Problem(lambda x: x @ x, [le(lambda x: x @ x, 1), ge(jnp.sum, 3)])
     assert sprinted(apart, [0.5, 0.0]).status == Status.INFEASIBLE
     assert sprinted(HS71, [1.0, 5.0, 5.0, 1.0], max_steps=8).success
+
+
+def test_a_sprint_that_runs_out_of_steps_keeps_its_progress():
+    assert sprinted(Problem(rosenbrock), [-1.2, 1.0], max_steps=30).success
 
 
 def test_a_sprint_ends_on_its_bounds_unless_they_are_singular():

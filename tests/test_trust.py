@@ -392,3 +392,21 @@ def test_steps_along_negative_curvature_more_than_double():
     solution = solve(Problem(lambda x: jnp.cos(x).sum() + x[1] ** 2), [1e-6, 1e-6])
     np.testing.assert_allclose(np.cos(solution.x), [-1, 1])
     assert solution.success and solution.steps <= 10
+
+
+def test_degenerate_linear_programs_whose_entries_span_seven_digits():
+    """Each has a feasible vertex of the box, at which many rows are on their limits."""
+    rng = np.random.default_rng(0)
+
+    def cost(x, slope, _):
+        return slope @ x
+
+    def rows(x, _, matrix):
+        return matrix @ x
+
+    for _ in range(150):
+        matrix = rng.integers(-1, 2, (4, 5)) * 10.0 ** rng.integers(-5, 3, (4, 5))
+        slope, (vertex, start) = rng.integers(-1, 2, 5) * 1.0, rng.integers(0, 2, (2, 5)) * 1.0
+        limits = matrix @ vertex - rng.integers(0, 2, 4), matrix @ vertex + rng.integers(0, 2, 4)
+        solution = solve(Problem(cost, between(rows, *limits), (0, 1), (slope, matrix)), start)
+        assert solution.success and solution.value <= slope @ vertex + 1e-6

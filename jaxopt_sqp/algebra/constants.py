@@ -43,7 +43,7 @@ _known: WeakKeyDictionary[Layout, Constants] = WeakKeyDictionary()
 
 
 def constants_of(layout: Layout, given: int) -> Constants:
-    """For so many data."""
+    """`given` is the length of the data, which is the same for every form with this layout."""
     if layout not in _known:
         hoisted: list[Hoisted] = []
         rest = []

@@ -96,7 +96,8 @@ def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
     operands = list({id(value): value for _, captured in traces for value in captured}.values())
     position = {id(value): index for index, value in enumerate(operands)}
     stages = tuple(_Stage(f, tuple(position[id(v)] for v in captured)) for f, captured in traces)
-    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one.
+    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one. The class
+    # of an unordered one is not public.
     held = {"DebugEffect"} if mode.execution() == "vectorised" else set()
     if any(type(effect).__name__ not in held for effect in _effects(stages)):
         results = _run_one(stages, *operands)

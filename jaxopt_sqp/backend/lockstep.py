@@ -13,14 +13,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.interpreters.partial_eval import dce_jaxpr
-from jax.lax import while_loop
+from jax.lax import cond, while_loop
 
 from jaxopt_sqp.backend.lanes import Lanes, Value, apply, bind, choose, in_lanes
-from jaxopt_sqp.backend.tracing import CALLS, equations, type_of
+from jaxopt_sqp.backend.tracing import CALLS, equations, scan_sizes
 
 # Asking whether any member takes a branch makes an accelerator wait for the host, which takes as
 # long as running about this many equations.
 MAX_SHORT_BRANCH = 100
+
+_WHOLE = "jaxopt_sqp_whole"
 
 
 def side_by_side(
@@ -33,6 +35,17 @@ def side_by_side(
     return [
         in_lanes(value, active.size) for value in _evaluate(used, closed.consts, values, active)
     ]
+
+
+def as_whole(function: Callable[..., Array]) -> Callable[..., Array]:
+    """A function that is left to `jax.vmap`, derivatives and all. Libraries such as Equinox write
+    branches and loops that rely on what exactly it does."""
+
+    def call(*args: Any) -> Array:
+        return function(*args)
+
+    call.__name__ = _WHOLE
+    return jax.jit(call)
 
 
 def _call(closed: Any, values: Sequence[Value], active: Array) -> list[Value]:
@@ -58,7 +71,7 @@ def _run(equation: JaxprEqn, values: list[Value], active: Array) -> list[Value]:
     if not any(isinstance(value, Lanes) for value in values):
         results = bind(equation, *values)
         return results if equation.primitive.multiple_results else [results]
-    if name in CALLS:
+    if name in CALLS and params.get("name") != _WHOLE:
         return _call(params.get("jaxpr") or params["call_jaxpr"], values, active)
     if name == "cond":
         return _branch(params["branches"], values[0], values[1:], active)
@@ -94,7 +107,7 @@ def _branch(branches: Any, index: Value, values: list[Value], active: Array) -> 
             results = merged()
             continue
         blank = results or [jnp.zeros((*a.shape, active.size), a.dtype) for a in branch.out_avals]
-        results = lax.cond(mask.any(), merged, lambda blank=blank: blank)
+        results = cond(mask.any(), merged, lambda blank=blank: blank)
     return list(map(Lanes, results or ()))
 
 
@@ -117,15 +130,8 @@ def _loop(params: Any, values: list[Value], active: Array) -> list[Value]:
 
 
 def _scan(equation: JaxprEqn, values: list[Value], active: Array) -> list[Value]:
-    body, size = equation.params["jaxpr"], active.size
-    given, carried = (
-        sum(type_of(a).ndim == type_of(b).ndim for a, b in zip(outer, inner, strict=True))
-        for outer, inner in (
-            (equation.invars, body.jaxpr.invars),
-            (equation.outvars, body.jaxpr.outvars),
-        )
-    )
-    first, params = given - carried, equation.params
+    params, (first, carried), size = equation.params, scan_sizes(equation), active.size
+    body, given = params["jaxpr"], first + carried
 
     def advance(carry: list[Array], row: list[Value]) -> tuple[list[Array], list[Array]]:
         results = _all_in_lanes(body, [*values[:first], *map(Lanes, carry), *row], active)

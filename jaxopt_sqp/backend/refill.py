@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -28,6 +29,8 @@ def in_lockstep(
 ) -> list[Array]:
     """As `jax.vmap` over the first axis of the operands that are `mapped`."""
     size = next(a.shape[0] for a in compress(operands, mapped))
+    if size == 0:
+        return jax.vmap(function, tuple(0 if flag else None for flag in mapped))(*operands)
     results = side_by_side(function, _into_lanes(operands, mapped), jnp.ones(size, bool))
     return [jnp.moveaxis(result, -1, 0) for result in results]
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxopt_sqp.backend.allowlist import is_allowed
+from jaxopt_sqp.backend.allowlist import MAX_REDUCTION, is_allowed
 from jaxopt_sqp.backend.reuse import at_most_once, computed_vectors, idle_branch
 from jaxopt_sqp.backend.tracing import as_matrices, with_inner
 
@@ -85,7 +85,7 @@ def _loop_for(equation: JaxprEqn) -> partial[Array] | None:
             partial(_reduced, *_EXACT_REDUCTIONS[name], params["axes"]) if long and plain else None
         )
     if name == "dot_general" and _is_summed(arrays):
-        return partial(_summed, *params["dimension_numbers"])
+        return partial(_products, *params["dimension_numbers"])
     if is_allowed(equation):
         return None
     if name == "dot_general":
@@ -121,15 +121,12 @@ def _is_summed(arrays: list[Any]) -> bool:
     return plain and small and arrays[0].dtype.kind == "f" and arrays[0].ndim + arrays[1].ndim > 2
 
 
-def _summed(summed: Any, batched: Any, left: Array, right: Array) -> Array:
-    left, right, shape = as_matrices(left, right, (summed, batched))
-    return (left[:, :, None] * right[:, None]).sum(3).reshape(shape)
-
-
 def _products(summed: Any, batched: Any, left: Array, right: Array) -> Array:
-    """A batch of products, as one sum."""
+    """A product, or a batch of them, as one sum."""
     left, right, shape = as_matrices(left, right, (summed, batched))
-    return _reduced(lax.add, 0, (3,), left[:, :, None] * right[:, None]).reshape(shape)
+    terms = left[:, :, None] * right[:, None]
+    plain = terms.size <= MAX_REDUCTION and not batched[0]
+    return (terms.sum(3) if plain else _reduced(lax.add, 0, (3,), terms)).reshape(shape)
 
 
 def _reduced(combine: Callable[..., Array], neutral: Any, axes: Any, values: Array) -> Array:

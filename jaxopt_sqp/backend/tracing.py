@@ -70,6 +70,16 @@ def variables_in(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
+def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
+    """How many operands of a scan are constants, and how many are its carry."""
+    body = equation.params["jaxpr"].jaxpr
+    given, carried = (
+        sum(type_of(a).ndim == type_of(b).ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((equation.invars, body.invars), (equation.outvars, body.outvars))
+    )
+    return given - carried, carried
+
+
 def as_matrices(left: Any, right: Any, axes: Any) -> tuple[Any, Any, list[int]]:
     """The factors of a `dot_general` with the axes (batch, free, summed), and its shape."""
     factors, shape = [], [left.shape[axis] for axis in axes[1][0]]

@@ -20,7 +20,7 @@ MIN_SPRINT_STEPS, MAX_SPRINT_STEPS = 15, 150
 
 @dataclass(frozen=True)
 class Lockstep(SQP):
-    """SQP from where a sprint has arrived, or from the start if that got lost.
+    """SQP from where a sprint has ended, or from the start if that got lost.
 
     The loops of SQP's subproblem run for as long as any member needs them, which makes its steps
     dear here. Most members pass the KKT test as they arrive, and need none.
@@ -30,11 +30,11 @@ class Lockstep(SQP):
         assert isinstance(form, DenseForm)
         most = xp.minimum(MAX_SPRINT_STEPS, request.max_steps // 2)
         end = sprint(form, request.x, request.tol, xp.where(most < MIN_SPRINT_STEPS, 0, most))
-        arrived = end.arrived & all_finite(request.x)
-        x = xp.where(arrived, _landed(form, end.x, MARGIN * request.tol), request.x)
-        multipliers = xp.where(arrived, end.gaps.multipliers[: form.m], 0)
+        kept = (end.arrived | (end.steps > 0)) & ~end.lost & all_finite(request.x)
+        x = xp.where(kept, _landed(form, end.x, MARGIN * request.tol), request.x)
+        multipliers = xp.where(kept, end.gaps.multipliers[: form.m], 0)
         iterate, memory = super()._start(form, request._replace(x=x, multipliers=multipliers))
-        unseen = (iterate.status == Status.SOLVED.value) & (end.curved | ~arrived)
+        unseen = (iterate.status == Status.SOLVED.value) & (end.curved | ~(kept & end.arrived))
         passes = end.steps + count(end.arrived)
         spent = Evaluations(1 + len(FRACTIONS) * passes, 1 + passes, passes)
         return iterate._replace(

@@ -20,6 +20,8 @@ _LINEAR = frozenset(_SUMS.split())
 
 def degree_of(jaxpr: Jaxpr) -> float:
     """At least the degree, and infinite for anything that is not plainly a polynomial."""
+    if jaxpr.effects:  # which would show that it was evaluated elsewhere, or not at all
+        return math.inf
     return max(_degrees(jaxpr, [0] * (len(jaxpr.invars) - 1) + [1]))
 
 
@@ -48,6 +50,6 @@ def _degree(equation: JaxprEqn, inputs: list[float]) -> float:
     if name in ("mul", "dot_general") or (name == "div" and not inputs[1]):
         return sum(inputs)
     power = {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
-    if name == "pow" and isinstance(last, Literal):
-        power = float(last.val)
+    if name == "pow" and isinstance(last, Literal) and not type_of(last).shape:
+        power = float(last.val) if last.val >= 2 else None  # else JAX divides by zero at x = 0
     return inputs[0] * power if power and power > 0 and power % 1 == 0 else math.inf

@@ -6,8 +6,10 @@ Otherwise each member gets a copy, so nothing is taken out that is much larger t
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.tracing import Traced, type_of, variables_in, work_of
@@ -35,7 +37,7 @@ def hoist(function: Smooth, place: int) -> Hoisted | None:
     fixed, derived = {*jaxpr.constvars, *data}, set(data)
     first, rest = [], []
     for equation in jaxpr.eqns:
-        small = all(getattr(v.aval, "size", 0) <= most for v in equation.outvars)
+        small = all(_is_plain(type_of(v)) and type_of(v).size <= most for v in equation.outvars)
         known = small and not equation.effects and fixed.issuperset(variables_in(equation.invars))
         fixed.update(equation.outvars * known)
         first.extend([equation] * known)
@@ -59,3 +61,8 @@ def hoist(function: Smooth, place: int) -> Hoisted | None:
         Traced(before, function.traced.constants, [variable.aval for variable in passed]),
         function.uses,
     )
+
+
+def _is_plain(kind: Any) -> bool:
+    """A stepwise run keeps the results as NumPy arrays, which cannot hold a random key."""
+    return isinstance(getattr(kind, "dtype", None), np.dtype) and kind.dtype != jax.dtypes.float0

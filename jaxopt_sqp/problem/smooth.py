@@ -12,6 +12,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
 from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.lockstep import as_whole
+from jaxopt_sqp.backend.mode import execution
 from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, inputs_used, trace, type_of
 from jaxopt_sqp.problem.degree import degree_of
 
@@ -95,7 +97,15 @@ class Smooth:
     declared_linear: bool
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
-        return self.traced((), [data[index] for index in self.uses], x)
+        whole = execution() == "vectorised" and self._has_flow
+        return (as_whole(self.traced) if whole else self.traced)(
+            (), [data[i] for i in self.uses], x
+        )
+
+    @cached_property
+    def _has_flow(self) -> bool:
+        names = {equation.primitive.name for equation in equations(self.traced.jaxpr)}
+        return not names.isdisjoint({"cond", "while", "scan"})
 
     def value(self, data: Sequence[Array], x: Array) -> Array:
         return self(data, x)

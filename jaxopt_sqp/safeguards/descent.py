@@ -75,6 +75,9 @@ def estimate_multipliers(
 
     def first_order() -> tuple[Array, Array]:
         tangential, estimate = solution.factor.solve(qp.gradient, xp.zeros_like(qp.low))
+        # Rows that are nearly dependent leave an error, which one more solve removes.
+        left = qp.gradient - form.pull_rows(qp.jacobian, estimate)
+        estimate = estimate + solution.factor.solve(left, xp.zeros_like(qp.low))[1]
         estimate = finite_or_zero(estimate[: form.m])
         estimate = xp.where((estimate * own > 0) | (form.low == form.high), estimate, 0)
         pause = close & (norm(form.curve(qp.hessian, tangential)) <= tol * norm(qp.gradient))

@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxopt_sqp.algebra.sparsity.moves import MOVES, ON_NUMPY
 from jaxopt_sqp.algebra.tape.graph import MINUS_ONE, ONE, ZERO, Graph, Operation, UnreadableError
-from jaxopt_sqp.backend.tracing import as_matrices, is_concrete, type_of
+from jaxopt_sqp.backend.tracing import as_matrices, is_concrete, scan_sizes, type_of
 
 # A product of matrices with more multiplications than this is better left to a library.
 MAX_PRODUCT = 2048
@@ -166,28 +166,17 @@ class Reader:
 
     def _unrolled(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
         body, length = equation.params["jaxpr"], equation.params["length"]
-        scanned = [
-            type_of(a).ndim > type_of(b).ndim
-            for a, b in zip(equation.invars, body.jaxpr.invars, strict=True)
-        ]
-        stacked = [
-            type_of(a).ndim > type_of(b).ndim
-            for a, b in zip(equation.outvars, body.jaxpr.outvars, strict=True)
-        ]
-        carried, given = stacked.count(False), scanned.count(False)
+        constants, carried = scan_sizes(equation)
+        given = constants + carried
         if not length:
             raise UnreadableError
-        carry, order, rows = (
-            inputs[given - carried : given],
-            -1 if equation.params["reverse"] else 1,
-            [],
-        )
+        carry, order, rows = (inputs[constants:given], -1 if equation.params["reverse"] else 1, [])
         for step in range(length)[::order]:
             own = [
                 Nodes(a.numbers[step, ...]) if isinstance(a, Nodes) else a[step]
                 for a in inputs[given:]
             ]
-            results = self.read(body.jaxpr, *body.consts, *inputs[: given - carried], *carry, *own)
+            results = self.read(body.jaxpr, *body.consts, *inputs[:constants], *carry, *own)
             carry = results[:carried]
             rows.append([self.numbers(value) for value in results[carried:]])
         return [*carry, *(Nodes(np.stack(column)) for column in zip(*rows[::order], strict=True))]

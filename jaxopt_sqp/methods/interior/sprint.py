@@ -52,6 +52,10 @@ class Sprint(NamedTuple):
     arrived: Array
     curved: Array  # the point that it has arrived at may be a saddle
 
+    @property
+    def lost(self) -> Array:
+        return self.jams >= MAX_JAMS
+
 
 class _Model(NamedTuple):
     point: Point
@@ -76,7 +80,7 @@ def sprint(form: DenseForm, x: Array, tol: Array, max_steps: Array) -> Sprint:
     gaps = first_gaps(form, point, rows, form.number(FIRST_GAP), FIRST_FORCE * slope)
     no, zero = flag(False), form.number(0)
     return flow.while_loop(
-        lambda last: ~last.arrived & (last.jams < MAX_JAMS) & (last.steps < max_steps),
+        lambda last: ~last.arrived & ~last.lost & (last.steps < max_steps),
         lambda last: _advance(form, last, slope, tol),
         Sprint(*point[:3], gaps, zero, zero + 1, count(0), count(0), no, no),
     )

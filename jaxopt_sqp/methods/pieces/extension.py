@@ -5,8 +5,6 @@ saddle's neighbourhood takes dozens of them. The true model keeps falling there,
 goes on along the working set, until that model rises or another row is met.
 """
 
-# The extension is at most this many times as long as the step.
-
 import numpy as np
 from jax import Array
 
@@ -19,6 +17,7 @@ from jaxopt_sqp.methods.pieces.search import Outcome, judged
 from jaxopt_sqp.methods.pieces.sequential import Model
 from jaxopt_sqp.safeguards.steps import DESCEND
 
+# The extension is at most this many times as long as the step.
 MAX_EXTENSION = 30
 
 

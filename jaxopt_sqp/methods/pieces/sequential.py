@@ -247,9 +247,9 @@ def _test(
     # Finding no way down counts as no step, and the last look confirms the point.
     looked = (guard.kind == RELEASE) | (guard.kind == LEAVE_SADDLE)
     confirmed = (guard.kind == LEAVE_SADDLE) & ~arrival.accepted
-    multipliers = xp.where(
-        (guard.kind == DESCEND) & plan.informative, plan.multipliers, iterate.check.multipliers
-    )
+    # Where a feasible point's multipliers are not unique, capped ones may do as well as any.
+    offered = (guard.kind == DESCEND) & (plan.informative | (plan.usable & iterate.check.feasible))
+    multipliers = xp.where(offered, plan.multipliers, iterate.check.multipliers)
     spent = Evaluations(step.trials, arrival.gradients, step.model.hessians)
     result = conclude(
         form,
