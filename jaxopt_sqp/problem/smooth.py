@@ -135,11 +135,12 @@ class Smooth:
         return dict(zip(self.uses, data, strict=True)), x
 
     @cached_property
-    def _plain(self) -> bool:
+    def is_plain(self) -> bool:
+        """Whether it is made of the common primitives alone."""
         return all(equation.primitive.name in _PLAIN for equation in equations(self.traced.jaxpr))
 
     def _works(self, *modes: Callable[..., Any]) -> bool:
-        if self._plain:
+        if self.is_plain:
             return True
         function: Any = self
         for mode in modes:
@@ -234,7 +235,7 @@ class Smooth:
         at = tuple(data[index] for index in moving)
         along = tuple(cast(Array, changes[index]) for index in moving)
         modes = [mode(both, tuple(range(len(at)))) for mode in (jax.jacfwd, jax.jacrev)]
-        working = modes if self._plain else [mode for mode in modes if _traces(mode, *at)]
+        working = modes if self.is_plain else [mode for mode in modes if _traces(mode, *at)]
         if len(working) == len(modes):
             return jax.jvp(both, at, along)[1]
         if not working:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.tape.tape import tape_of
+from jaxopt_sqp.algebra.tape.tape import Tape, tape_of
 from jaxopt_sqp.backend.twin import call_twins
 from jaxopt_sqp.backend.vectorise import vectorised
 from jaxopt_sqp.problem.smooth import Smooth
@@ -40,10 +40,10 @@ class Evaluator:
         (count, width), size = variables.shape, self._function.shape[0]
         shape = count, *((size,), (size, width), (width, width))[order]
         arrays = variables, weights, *(data[index] for index in self._function.uses if index >= 0)
-        plain, fast = partial(self._plain, order), partial(self._taped, order)
-        if self._function.traced.jaxpr.effects:
+        plain, tape = partial(self._plain, order), tape_of(self._function)
+        if tape is None:
             return plain(*arrays)
-        return call_twins(plain, fast, shape, *arrays)
+        return call_twins(plain, partial(self._taped, tape, order), shape, *arrays)
 
     def _data(self, used: Sequence[Array], stage: Array) -> Any:
         """The stage's number comes after all else that the function uses."""
@@ -65,9 +65,10 @@ class Evaluator:
 
         return jax.vmap(at)(jnp.asarray(self._stages), variables, weights)
 
-    def _taped(self, order: int, variables: Array, weights: Array, *used: Array) -> Array:
-        tape = tape_of(self._function)
-        if tape is None or (program := tape.program(order)) is None:
+    def _taped(
+        self, tape: Tape, order: int, variables: Array, weights: Array, *used: Array
+    ) -> Array:
+        if (program := tape.program(order)) is None:
             return self._plain(order, variables, weights, *used)
 
         def parameters(stage: Array) -> Array:

@@ -39,7 +39,7 @@ def _work(function: Smooth) -> float:
 
 
 def _suits(function: Smooth) -> bool:
-    if mode.execution() != "compiled" or function.calls_python or function.traced.jaxpr.effects:
+    if mode.execution() != "compiled" or not function.is_plain:
         return False
     return function.arguments[1].size > MAX_FORWARD_SIZE and 0 < _work(function) <= MAX_WORK
 
