@@ -49,27 +49,25 @@ def differentiable(
     """`run(form, request)`, with derivatives by everything that the form holds."""
     if mode.is_stepwise():
         return run(form, request)[0]
-    execution, traced_once = mode.execution(), jax.jit(run)
+    execution = mode.execution()
 
-    # With the solve inside the rule's own function, JAX drops the results that nobody reads.
     @jax.custom_jvp
-    def solved(form: Form, request: Request, _: Array | None) -> tuple[Solution, Ending]:
-        with mode.tracing(execution):
-            return traced_once(form, request)
+    def attach(form: Form, solution: Solution, settings: _Settings) -> Solution:
+        return solution
 
-    @partial(solved.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Form, Request, Array | None], tangents: PyTree) -> tuple[PyTree, PyTree]:
-        (form, request, smoothing), change = primals, tangents[0]
-        solution, ending = solved(*primals)  # so that higher derivatives see it move
-        zeros = jax.tree.map(_zero_tangent, (solution, ending))
+    @partial(attach.defjvp, symbolic_zeros=True)
+    def _(primals: tuple[Form, Solution, _Settings], tangents: PyTree) -> tuple[Solution, Solution]:
+        (form, _, settings), change = primals, tangents[0]
+        solution = attach(*primals)  # so that higher derivatives see it move
+        zeros = jax.tree.map(_zero_tangent, solution)
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
-            return (solution, ending), zeros
-        settings = lax.stop_gradient(_Settings(request.tol, smoothing, ending))
+            return solution, zeros
         with mode.tracing(execution):
-            moved = replace(zeros[0], **_tangents(form, change, solution, settings))
-        return (solution, ending), (moved, zeros[1])
+            return solution, replace(zeros, **_tangents(form, change, solution, settings))
 
-    return solved(form, request, smoothing)[0]
+    frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
+    solution, ending = run(frozen, request)
+    return attach(form, solution, _Settings(request.tol, smoothing, ending))
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:

@@ -98,8 +98,18 @@ def test_float32_solves_the_worked_examples(method):
     assert {name: s for name, s in solutions.items() if not is_right(s, WORKED[name], 1e-3)} == {}
 
 
-@pytest.mark.compiled
-@every_method
+# The derivative is the same code for every method, so the newest JAX checks it with three.
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(
+            method,
+            id=name,
+            marks=[pytest.mark.compiled] * (name in ("SQP", "InteriorPoint", "Barrier")),
+        )
+        for name, method in METHODS.items()
+    ],
+)
 def test_batched_gradients_ignore_failing_members_and_respect_bounds(method):
     """The nearest point of a disk of radius r to t is r·t/|t|, where the bounds allow it."""
     seen = []

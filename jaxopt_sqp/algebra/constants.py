@@ -60,6 +60,8 @@ def constants_of(layout: Layout, given: int) -> Constants:
 
 def _constant_order(function: Smooth, is_objective: bool) -> int:
     """One for linear constraints, and two for a single quadratic."""
+    if function.traced.jaxpr.effects:  # which would show it being called outside the bounds
+        return 0
     (data, x), rows = function.arguments, math.prod(function.shape)
     if function.degree <= 1 and not is_objective:
         order, size = 1, rows * x.size

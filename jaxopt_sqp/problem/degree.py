@@ -20,8 +20,6 @@ _LINEAR = frozenset(_SUMS.split())
 
 def degree_of(jaxpr: Jaxpr) -> float:
     """At least the degree, and infinite for anything that is not plainly a polynomial."""
-    if jaxpr.effects:  # which would show that it was evaluated elsewhere, or not at all
-        return math.inf
     return max(_degrees(jaxpr, [0] * (len(jaxpr.invars) - 1) + [1]))
 
 
