@@ -2,14 +2,23 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, between, eq, ge, le
+from jaxopt_sqp.backend.pieces import _quick_options
 
 ROOT3 = 3**0.5
+
+
+def quickly(function):
+    """`jit` in half the time. Only for programs without a kernel, which needs XLA's defaults."""
+    return jax.jit(function, compiler_options=_quick_options())
+
+
 METHODS = {
     "SQP": jsqp.SQP(),
     "SQP-BFGS": jsqp.SQP(hessian=jsqp.BFGS()),

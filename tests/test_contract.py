@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import FREE, INF, METHODS, WORKED, Example, Family, rosenbrock, square, total
+from problems import FREE, INF, METHODS, WORKED, Example, Family, quickly, rosenbrock, square, total
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, le
@@ -130,7 +130,7 @@ def test_batched_gradients_ignore_failing_members_and_respect_bounds(method):
             solutions.success, solutions.value + solutions.x[:, 0], 0
         ).sum(), solutions.success
 
-    gradients, success = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(
+    gradients, success = quickly(jax.grad(loss, (0, 1), has_aux=True))(
         1.0, jnp.array([1.0, -1.0, -9.0, 4.0])
     )
     assert success.tolist() == [True, False, False, True]

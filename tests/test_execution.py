@@ -36,8 +36,14 @@ def kinds(tree):
     return jax.tree.map(lambda leaf: (isinstance(leaf, jax.Array), leaf.dtype, leaf.shape), tree)
 
 
-@pytest.mark.compiled
-@pytest.mark.parametrize("name", CASES)
+# One of each family of methods, and of each algebra.
+ON_THE_NEWEST_JAX = "SQP", "InteriorPoint", "GRG", "staged", "matrix-free"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.compiled] * (n in ON_THE_NEWEST_JAX)) for n in CASES],
+)
 def test_the_two_ways_agree(name):
     stepwise, compiled = (
         solve(*CASES[name], 1e-7, 400, history=True, execution=execution)

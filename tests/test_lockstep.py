@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from problems import HS71, HS71_X, WORKED, rosenbrock
+from problems import HS71, HS71_X, WORKED, quickly, rosenbrock
 
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
 from jaxopt_sqp.algebra.execute import flatten
@@ -123,7 +123,7 @@ def test_the_default_makes_one_trip_a_step_and_keeps_members_apart(monkeypatch):
         return original(running, counted, carry)
 
     monkeypatch.setattr(lax, "while_loop", counting)
-    run = jax.jit(jax.vmap(lambda x: solve(HS71, x, execution="vectorised")))
+    run = quickly(jax.vmap(lambda x: solve(HS71, x, execution="vectorised")))
     starts = np.clip([1, 5, 5, 1] + np.random.default_rng(0).uniform(-1, 1, (8, 4)), 1, 5)
     clean = jax.block_until_ready(run(starts))
     assert clean.success.all() and clean.steps.max() <= len(trips) <= clean.steps.max() + 2
@@ -134,8 +134,7 @@ def test_the_default_makes_one_trip_a_step_and_keeps_members_apart(monkeypatch):
     np.testing.assert_array_equal(spoilt.x[1:], clean.x[1:])
 
 
-@pytest.mark.compiled
-@pytest.mark.parametrize("size", [4, 120])
+@pytest.mark.parametrize("size", [pytest.param(4, marks=pytest.mark.compiled), 120])
 def test_gradients_lower_for_accelerators_without_the_host(size):
     """The larger problem is sparse, which on the CPU takes calls to the host."""
 

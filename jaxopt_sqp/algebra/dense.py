@@ -45,6 +45,8 @@ class DenseForm(Form):
     def with_constants(self) -> Self:
         if any(stand_in(f) is not f or f.calls_python for f in self.layout.functions):
             return self
+        if not all(isinstance(a.size, int) for a in self.given):  # symbolic, in an export
+            return self
         if not (known := constants_of(self.layout, len(self.given))).any:
             return self
         more, derivatives = self._constants()

@@ -112,7 +112,7 @@ def equations_in(equation: JaxprEqn) -> Iterator[JaxprEqn]:
 
 
 def work_of(jaxpr: Jaxpr) -> float:
-    """A rough count of operations, which is infinite if a loop's length is not known."""
+    """A rough count of operations, which is infinite if a size or a loop's length is not known."""
     total, trips = 0, 1
     for equation in equations(jaxpr):
         if equation.primitive.name == "while":
@@ -120,6 +120,8 @@ def work_of(jaxpr: Jaxpr) -> float:
         trips = trips * equation.params.get("length", 1)
         arrays = (*equation.invars, *equation.outvars)
         sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in arrays]
+        if not all(isinstance(size, int) for size in sizes):
+            return math.inf
         product = equation.primitive.name == "dot_general"
         total = total + (math.isqrt(math.prod(sizes)) if product else max(sizes, default=0))
     return total * trips

@@ -202,6 +202,7 @@ def _pivot(
 
     case = xp.where(to_meet <= distance, 0, xp.where(to_block < to_end, 1, 2))
     case = xp.where(repair, 1, xp.where(xp.isfinite(distance), case, 2))
+    # Branches that do nothing unless they are taken let a kernel update the basis in place.
     stopped = select(case == 2, stop(), state)
     met = flow.cond(case == 0, lambda: meet(stopped), lambda: stopped)
     return flow.cond(case == 1, lambda: block(met), lambda: met)
