@@ -98,15 +98,11 @@ def test_float32_solves_the_worked_examples(method):
     assert {name: s for name, s in solutions.items() if not is_right(s, WORKED[name], 1e-3)} == {}
 
 
-# The derivative is the same code for every method, so the newest JAX checks it with three.
+# The derivative is the same code for every method, so the newest JAX checks it with one.
 @pytest.mark.parametrize(
     "method",
     [
-        pytest.param(
-            method,
-            id=name,
-            marks=[pytest.mark.compiled] * (name in ("SQP", "InteriorPoint", "Barrier")),
-        )
+        pytest.param(method, id=name, marks=[pytest.mark.compiled] * (name == "SQP"))
         for name, method in METHODS.items()
     ],
 )

@@ -36,8 +36,8 @@ def kinds(tree):
     return jax.tree.map(lambda leaf: (isinstance(leaf, jax.Array), leaf.dtype, leaf.shape), tree)
 
 
-# One of each family of methods, and of each algebra.
-ON_THE_NEWEST_JAX = "SQP", "InteriorPoint", "GRG", "staged", "matrix-free"
+# The default methods, and each algebra.
+ON_THE_NEWEST_JAX = "SQP", "InteriorPoint", "staged", "matrix-free"
 
 
 @pytest.mark.parametrize(

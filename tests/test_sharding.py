@@ -28,8 +28,11 @@ def nearest(target, **options):
     return solve(DISK.replace(args=(target,)), np.zeros(2), **options).x
 
 
-@pytest.mark.compiled
-@with_and_without_a_set_mesh
+@pytest.mark.parametrize(
+    "context",
+    [pytest.param(nullcontext, marks=pytest.mark.compiled), lambda: jax.set_mesh(MESH)],
+    ids=["unset", "set"],
+)
 def test_a_split_batch_stays_split_with_its_gradient_and_certificate(context):
     def member(target):
         problem = Problem(lambda x: ((x - target) ** 2).sum(), le(lambda x: x @ x, 1))
