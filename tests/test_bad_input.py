@@ -34,6 +34,7 @@ ERRORS = {
     ),
     "SciPy's forms": lambda: Problem(square, [{"type": "eq", "fun": square}]),
     "The objective uses NumPy": lambda: solve(Problem(lambda x: np.sin(x).sum()), START),
+    "cannot give a shape or an axis": lambda: solve(Problem(jnp.sum, args=2.0), START),
     "Constraint `c` uses NumPy": lambda: solve(
         Problem(square, {"c": eq(lambda x: math.exp(x[0]))}), START
     ),

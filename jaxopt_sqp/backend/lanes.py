@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxopt_sqp.backend.tracing import type_of
+from jaxopt_sqp.backend.tracing import bind, type_of
 
 # A sum of up to this many terms is written out, and so fused with what it adds.
 MAX_WRITTEN_TERMS = 8
@@ -58,11 +58,6 @@ def apply(equation: JaxprEqn, values: Sequence[Value], size: int) -> list[Lanes]
         arrays = [value.array if isinstance(value, Lanes) else value for value in values]
         results = jax.vmap(lambda arrays: bind(equation, *arrays), (axes,), -1)(arrays)
     return [Lanes(a) for a in (results if isinstance(results, list | tuple) else [results])]
-
-
-def bind(equation: JaxprEqn, *arrays: Any) -> Any:
-    primitive = equation.primitive
-    return primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
 
 
 def _shape(equation: JaxprEqn, size: int) -> tuple[int, ...]:

@@ -6,17 +6,18 @@ finished or that took the other side. Here each part of the program knows which 
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.lax import cond, while_loop
 
-from jaxopt_sqp.backend.lanes import Lanes, Value, apply, bind, choose, in_lanes
-from jaxopt_sqp.backend.tracing import CALLS, equations, scan_sizes
+from jaxopt_sqp.backend.lanes import Lanes, Value, apply, choose, in_lanes
+from jaxopt_sqp.backend.tracing import CALLS, bind, equations, interpret, scan_sizes
 
 # Asking whether any member takes a branch makes an accelerator wait for the host, which takes as
 # long as running about this many equations.
@@ -55,22 +56,14 @@ def _call(closed: Any, values: Sequence[Value], active: Array) -> list[Value]:
 def _evaluate(
     jaxpr: Jaxpr, constants: Sequence[Value], values: Sequence[Value], active: Array
 ) -> list[Value]:
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *values), strict=True))
-
-    def read(variable: Any) -> Value:
-        return variable.val if isinstance(variable, Literal) else known[variable]
-
-    for equation in jaxpr.eqns:
-        results = _run(equation, list(map(read, equation.invars)), active)
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    run = partial(_run, active=active)
+    return interpret(jaxpr, [*constants, *values], run, lambda literal: literal.val)
 
 
 def _run(equation: JaxprEqn, values: list[Value], active: Array) -> list[Value]:
     name, params = equation.primitive.name, equation.params
     if not any(isinstance(value, Lanes) for value in values):
-        results = bind(equation, *values)
-        return results if equation.primitive.multiple_results else [results]
+        return bind(equation, *values)
     if name in CALLS and params.get("name") != _WHOLE:
         return _call(params.get("jaxpr") or params["call_jaxpr"], values, active)
     if name == "cond":

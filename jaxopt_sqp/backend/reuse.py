@@ -76,8 +76,12 @@ def _reads(jaxpr: Jaxpr) -> dict[Any, float]:
     for equation in reversed(jaxpr.eqns):
         view = equation.primitive.name in _VIEWS and is_allowed(equation)
         for variable in set(variables_in(equation.invars)):
-            share = type_of(equation.outvars[0]).size / (type_of(variable).size or 1) if view else 1
-            reads[variable] += share * reads[equation.outvars[0]] if view else 1
+            if view:
+                result = equation.outvars[0]
+                share = type_of(result).size / (type_of(variable).size or 1)
+                reads[variable] += share * reads[result]
+            else:
+                reads[variable] += 1
     return reads
 
 

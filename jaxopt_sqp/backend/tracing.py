@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax.core import ShapedArray, Tracer
@@ -15,6 +15,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 PYTHON_CALL = "jaxopt_sqp_black_box"
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
 _HOLDERS = CALLS | {"cond", "while", "scan", "jaxopt_sqp_kernel"}
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,30 @@ def type_of(variable: Any) -> ShapedArray:
 def variables_in(atoms: Sequence[Any]) -> list[Any]:
     """The operands or results of a trace that are not literals."""
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def bind(equation: JaxprEqn, *operands: Any) -> list[Any]:
+    """The results of an equation's operation on other operands."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def interpret(
+    jaxpr: Jaxpr,
+    given: Sequence[Value],
+    apply: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
+    literal: Callable[[Literal], Value],
+) -> list[Value]:
+    """Run a trace on values of another kind, given for its constants and then its arguments."""
+    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[Value]:
+        return [literal(atom) if isinstance(atom, Literal) else known[atom] for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        known.update(zip(equation.outvars, apply(equation, read(equation.invars)), strict=True))
+    return read(jaxpr.outvars)
 
 
 def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:

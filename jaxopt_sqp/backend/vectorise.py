@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
-from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, trace, type_of
+from jaxopt_sqp.backend.tracing import Traced, bind, calls_python, equations, trace, type_of
 
 # A shorter trace compiles quickly as it is, and runs faster without the gathers that this adds.
 MIN_EQUATIONS = 200
@@ -123,7 +123,7 @@ class _Graph:
             self._add(equation, None, lambda rows: [rows.reshape(shape)], inputs, stacks=True)
         else:
             kind = (name, types, *params.items()) if _can_group(equation) else None
-            self._add(equation, kind, partial(_bind, equation), inputs)
+            self._add(equation, kind, partial(bind, equation), inputs)
 
     def _add(
         self,
@@ -177,12 +177,6 @@ def _can_group(equation: JaxprEqn) -> bool:
     arrays = (type_of(variable) for variable in (*equation.invars, *equation.outvars))
     plain = all(isinstance(array.dtype, np.dtype) for array in arrays)
     return plain and not any(map(calls_python, inside))
-
-
-def _bind(equation: JaxprEqn, *inputs: Array) -> Sequence[Array]:
-    primitive = equation.primitive
-    results = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return results if primitive.multiple_results else [results]
 
 
 def _slice(shape: tuple[int, ...], array: Array, *starts: Any) -> list[Array]:

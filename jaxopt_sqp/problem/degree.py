@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxopt_sqp.backend.tracing import type_of
+from jaxopt_sqp.backend.tracing import interpret, type_of
 
 # Those that add or move floats, whatever their other operands say of where.
 _SUMS = """
@@ -24,19 +23,13 @@ def degree_of(jaxpr: Jaxpr) -> float:
 
 
 def _degrees(jaxpr: Jaxpr, given: Sequence[float]) -> list[float]:
-    known = dict(zip(jaxpr.invars, given, strict=True))
+    return interpret(jaxpr, [*[0] * len(jaxpr.constvars), *given], _of_results, lambda _: 0)
 
-    def read(variables: Sequence[Any]) -> list[float]:
-        return [0 if isinstance(v, Literal) else known.get(v, 0) for v in variables]
 
-    for equation in jaxpr.eqns:
-        inputs = read(equation.invars)
-        if any(inputs) and equation.primitive.name == "jit":
-            results = _degrees(equation.params["jaxpr"].jaxpr, inputs)
-        else:
-            results = [_degree(equation, inputs) if any(inputs) else 0] * len(equation.outvars)
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars)
+def _of_results(equation: JaxprEqn, inputs: list[float]) -> list[float]:
+    if any(inputs) and equation.primitive.name == "jit":
+        return _degrees(equation.params["jaxpr"].jaxpr, inputs)
+    return [_degree(equation, inputs) if any(inputs) else 0] * len(equation.outvars)
 
 
 def _degree(equation: JaxprEqn, inputs: list[float]) -> float:

@@ -59,7 +59,8 @@ def trace_function(function: Callable[..., Any], name: str, *args: Any) -> tuple
             raise
         raise TypeError(
             f"{name} uses NumPy, `math` or `float` on its argument, so JAX cannot differentiate "
-            "it. Write it with `jax.numpy`, or wrap it in `jaxopt_sqp.black_box`."
+            "it. Write it with `jax.numpy`, or wrap it in `jaxopt_sqp.black_box`. The problem's "
+            "`args` follow x and are traced too, so they cannot give a shape or an axis."
         ) from error
     return traced, captured
 
@@ -188,7 +189,7 @@ class Smooth:
         """Whether the Jacobian is the same at every x, as far as its program shows."""
         if self.calls_python:
             return self.declared_linear
-        return not inputs_used(trace(self.jacobian, *self.arguments)[0])[-1]
+        return self.degree <= 1 or not inputs_used(trace(self.jacobian, *self.arguments)[0])[-1]
 
     def jacobian(self, data: Sequence[Array], x: Array) -> Array:
         return self._first_mode(self, argnums=1)(data, x)

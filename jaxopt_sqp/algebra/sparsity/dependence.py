@@ -7,19 +7,20 @@ here too, which gives the indices, masks and zeros.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
 from scipy.sparse import csr_array
 
 from jaxopt_sqp.algebra.sparsity.moves import ON_NUMPY
 from jaxopt_sqp.algebra.sparsity.rules import RULES, Operand
 from jaxopt_sqp.algebra.sparsity.sets import CONSTANT, ZERO, Sets, TooDense
-from jaxopt_sqp.backend.tracing import equations_in, type_of
+from jaxopt_sqp.backend.tracing import bind, equations_in, interpret, type_of
 
 # A scan up to this length is followed step by step, and a longer one for all steps at once.
 MAX_UNROLLED = 8
@@ -57,17 +58,9 @@ def _known(value: Any, like: Any) -> Operand:
 
 def _follow(sets: Sets, closed: Any, operands: Sequence[Operand]) -> list[Operand]:
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-    found = {v: _known(c, v.aval) for v, c in zip(jaxpr.constvars, constants, strict=True)}
-    found.update(zip(jaxpr.invars, operands, strict=True))
-
-    def read(variable: Any) -> Operand:
-        is_literal = isinstance(variable, Literal)
-        return _known(variable.val, variable.aval) if is_literal else found[variable]
-
-    for equation in jaxpr.eqns:
-        results = _apply(sets, equation, [read(variable) for variable in equation.invars])
-        found.update(zip(equation.outvars, results, strict=True))
-    return [read(variable) for variable in jaxpr.outvars]
+    known = [_known(c, v.aval) for v, c in zip(jaxpr.constvars, constants, strict=True)]
+    apply = partial(_apply, sets)
+    return interpret(jaxpr, [*known, *operands], apply, lambda a: _known(a.val, type_of(a)))
 
 
 def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
@@ -105,9 +98,9 @@ def _evaluate(equation: JaxprEqn, values: list[Any]) -> list[Operand]:
     primitive, params = equation.primitive, equation.params
     if primitive.name in ON_NUMPY:
         found = ON_NUMPY[primitive.name](*values, **params)
+        results = found if primitive.multiple_results else [found]
     else:
-        found = primitive.bind(*values, **primitive.get_bind_params(params))
-    results = found if primitive.multiple_results else [found]
+        results = bind(equation, *values)
     return [_known(a, v.aval) for a, v in zip(results, equation.outvars, strict=True)]
 
 

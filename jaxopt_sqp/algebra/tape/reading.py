@@ -12,11 +12,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxopt_sqp.algebra.sparsity.moves import MOVES, ON_NUMPY
 from jaxopt_sqp.algebra.tape.graph import MINUS_ONE, ONE, ZERO, Graph, Operation, UnreadableError
-from jaxopt_sqp.backend.tracing import as_matrices, is_concrete, scan_sizes, type_of
+from jaxopt_sqp.backend.tracing import (
+    as_matrices,
+    bind,
+    interpret,
+    is_concrete,
+    scan_sizes,
+    type_of,
+)
 
 # A product of matrices with more multiplications than this is better left to a library.
 MAX_PRODUCT = 2048
@@ -47,17 +54,9 @@ class Reader:
 
     def read(self, jaxpr: Jaxpr, *given: Any) -> list[Any]:
         """The results, from the trace's constants and then its arguments."""
-        values = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
-
-        def value(variable: Any) -> Any:
-            if isinstance(variable, Literal):
-                return np.asarray(variable.val, type_of(variable).dtype)
-            return values[variable]
-
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, [value(variable) for variable in equation.invars])
-            values.update(zip(equation.outvars, results, strict=True))
-        return [value(variable) for variable in jaxpr.outvars]
+        return interpret(
+            jaxpr, given, self._equation, lambda a: np.asarray(a.val, type_of(a).dtype)
+        )
 
     def numbers(self, value: Any) -> np.ndarray:
         if isinstance(value, Nodes):
@@ -86,7 +85,7 @@ class Reader:
         if plain and primitive.name in ON_NUMPY and is_concrete(inputs):
             found = _listed(ON_NUMPY[primitive.name](*map(np.asarray, inputs), **params))
             return [np.asarray(a).astype(dtype) for a, dtype in zip(found, types, strict=True)]
-        return _listed(primitive.bind(*inputs, **primitive.get_bind_params(params)))
+        return bind(equation, *inputs)
 
     def _fits(self, dtype: Any) -> bool:
         """Whether the graph's own floats hold such numbers, and round them as they would."""
@@ -151,14 +150,14 @@ class Reader:
             self.numbers(a).astype(self.graph.dtype) if i in held else a
             for i, a in enumerate(inputs)
         ]
-        bind = partial(primitive.bind, **params)
+        move = partial(primitive.bind, **params)
         with jax.core.eval_context():
             if primitive.name != "scatter-add":
-                found = np.asarray(bind(*arrays))
+                found = np.asarray(move(*arrays))
                 return np.where(np.isnan(found), self.graph.constant(np.nan), found).astype(int)
             total, terms = arrays[0].astype(int).ravel(), arrays[2].astype(int).ravel()
             places = jnp.arange(1, total.size + 1, dtype=self.graph.dtype).reshape(arrays[0].shape)
-            (targets,) = jax.vjp(partial(bind, *arrays[:2]), arrays[2])[1](places)
+            (targets,) = jax.vjp(partial(move, *arrays[:2]), arrays[2])[1](places)
         for target, term in zip(np.asarray(targets, int).ravel() - 1, terms.tolist(), strict=True):
             if target >= 0:
                 total[target] = self.graph.product(ONE, term, int(total[target]))
