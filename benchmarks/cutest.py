@@ -86,6 +86,8 @@ def row(solver, results):
 
 
 def in_workers(function, entries):
+    """A process a core. Threads of NumPy's BLAS would only fight over those cores."""
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
     with ProcessPoolExecutor(os.cpu_count(), multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(function, entries))
 
