@@ -57,6 +57,18 @@ def test_sr1_skips_an_update_that_would_divide_by_nothing():
     )
 
 
+@pytest.mark.parametrize("rule", RULES[:2])
+@pytest.mark.parametrize("slope", [-1.0, 1.0])
+def test_rounding_excuses_a_tiny_step_only_if_it_points_downhill(rule, slope):
+    """A subproblem that is not convex can point uphill, and only a failed search replaces it."""
+    none, one = jnp.zeros(0), jnp.ones(())
+    proposal = Proposal(
+        one, none, none, slope * one, 0 * one, none, one, none, 1e-7 * one, none, none > 0
+    )
+    judgement = rule._judge(none, proposal, Trial(1e-9 * one, one, none, none))
+    assert judgement.accepted == (slope < 0)
+
+
 def test_a_full_filter_still_forbids_all_that_it_forbade():
     rule, one, zero = parts.Filter(2), jnp.ones(1), jnp.zeros(())
 

@@ -73,7 +73,9 @@ def judge_merit(weight: Number, penalties: Array, proposal: Proposal, trial: Tri
     predicted = fraction * (rate - fraction * proposal.curvature / 2)
     noise = ROUNDINGS * (weight * proposal.noise + penalties @ proposal.row_noise)
     gain, predicted = gain + noise, predicted + noise
-    return Judgement((gain >= SUFFICIENT * predicted) & (predicted >= 0), gain, predicted)
+    # A step that goes uphill must fail, and not pass once it is so short that rounding hides it.
+    downhill = (predicted >= 0) & (rate - xp.minimum(proposal.curvature, 0) / 2 + noise >= 0)
+    return Judgement((gain >= SUFFICIENT * predicted) & downhill, gain, predicted)
 
 
 class Merit(Acceptance):
