@@ -11,7 +11,7 @@ from test_contract import is_right
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import SQP, Problem, Status, TrustRegionSQP, parts, solve
-from jaxopt_sqp.parts.acceptance import Proposal, Trial
+from jaxopt_sqp.parts.acceptance import Proposal, Trial, judge_merit
 
 NAMES = ["parabola", "cut disk", "ellipsoid", "circle"]
 FAMILY = Family({name: WORKED[name] for name in NAMES})
@@ -57,15 +57,14 @@ def test_sr1_skips_an_update_that_would_divide_by_nothing():
     )
 
 
-@pytest.mark.parametrize("rule", RULES[:2])
 @pytest.mark.parametrize("slope", [-1.0, 1.0])
-def test_rounding_excuses_a_tiny_step_only_if_it_points_downhill(rule, slope):
+def test_rounding_excuses_a_tiny_step_only_if_it_points_downhill(slope):
     """A subproblem that is not convex can point uphill, and only a failed search replaces it."""
     none, one = jnp.zeros(0), jnp.ones(())
     proposal = Proposal(
         one, none, none, slope * one, 0 * one, none, one, none, 1e-7 * one, none, none > 0
     )
-    judgement = rule._judge(none, proposal, Trial(1e-9 * one, one, none, none))
+    judgement = judge_merit(1, none, proposal, Trial(1e-9 * one, one, none, none))
     assert judgement.accepted == (slope < 0)
 
 
