@@ -10,6 +10,7 @@ from problems import DISK, HS71, HS71_X
 from jaxopt_sqp import Problem, eq, solve
 from jaxopt_sqp.backend import allowlist, mode, partition, refill
 from jaxopt_sqp.backend.kernel import fuse, fuse_loop
+from jaxopt_sqp.control import ControlProblem, discretise
 
 pytestmark = pytest.mark.compiled
 
@@ -44,6 +45,19 @@ def test_nested_batches_are_one_kernel():
     np.testing.assert_allclose(
         jax.jit(nested)(starts, targets), [[[0.6, 0.8], [0, -1], [0.1, 0.2]]] * 4, atol=1e-8
     )
+
+
+def test_a_short_control_problem_is_one_kernel():
+    """Cut into several, it takes over half as long again."""
+    problem = ControlProblem(
+        discretise(lambda x, u: jnp.array([(1 - x[1] ** 2) * x[0] - x[1] + u, x[0]]), 0.5),
+        lambda x, u: x @ x + u**2,
+        initial_state=jnp.array([0.0, 1.0]),
+        horizon=20,
+        state_bounds=(jnp.array([-0.25, -jnp.inf]), jnp.inf),
+        input_bounds=(-1, 1),
+    )
+    assert kernels(lambda inputs: solve(problem, problem.rollout(inputs)).x, jnp.zeros(20)) == 1
 
 
 def test_functions_that_a_kernel_cannot_hold():

@@ -18,12 +18,21 @@ from jax.interpreters import mlir
 
 from jaxopt_sqp.backend.allowlist import is_allowed
 from jaxopt_sqp.backend.rewrite import for_kernel
-from jaxopt_sqp.backend.tracing import equations, equations_in, type_of, variables_in, with_inner
+from jaxopt_sqp.backend.tracing import (
+    CALLS,
+    equations,
+    equations_in,
+    type_of,
+    variables_in,
+    with_inner,
+)
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
 MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
 # LLVM writes out loops of up to the first figure, and takes 15 s on a function of the second.
-MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 200_000
+MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 150_000
+# These only name or hold what other equations compute, and add no code.
+_FREE = CALLS | {"bitcast_convert_type", "broadcast_in_dim", "reshape", "squeeze"}
 # The most equations in one function otherwise, and the fewest that are worth one.
 MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
 
@@ -38,7 +47,8 @@ def partitioned(jaxpr: Jaxpr) -> Jaxpr:
 
 def _is_tiny(found: list[JaxprEqn]) -> bool:
     factors = (type_of(v) for e in found if e.primitive.name == "dot_general" for v in e.invars)
-    sizes = (getattr(e.outvars[0].aval, "size", 0) for e in found if e.outvars)
+    computing = (e for e in found if e.outvars and e.primitive.name not in _FREE)
+    sizes = (getattr(e.outvars[0].aval, "size", 0) for e in computing)
     if not all(a.size <= (MAX_TINY_MATRIX if a.ndim > 1 else MAX_TINY_VECTOR) for a in factors):
         return False
     return (
