@@ -20,6 +20,7 @@ from jaxopt_sqp.backend.allowlist import is_allowed
 from jaxopt_sqp.backend.rewrite import for_kernel
 from jaxopt_sqp.backend.tracing import (
     CALLS,
+    VIEWS,
     equations,
     equations_in,
     type_of,
@@ -29,10 +30,10 @@ from jaxopt_sqp.backend.tracing import (
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
 MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
-# LLVM writes out loops of up to the first figure, and takes 15 s on a function of the second.
-MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 150_000
+# LLVM writes out loops of up to the first figure, and takes 20 s on a function of the second.
+MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 135_000
 # These only name or hold what other equations compute, and add no code.
-_FREE = CALLS | {"bitcast_convert_type", "broadcast_in_dim", "reshape", "squeeze"}
+_FREE = CALLS | VIEWS | {"bitcast_convert_type"}
 # The most equations in one function otherwise, and the fewest that are worth one.
 MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from jaxopt_sqp.backend.allowlist import MAX_VECTOR_SIDE, is_allowed
-from jaxopt_sqp.backend.tracing import type_of, variables_in, with_inner
+from jaxopt_sqp.backend.tracing import VIEWS, type_of, variables_in, with_inner
 
 # A value is stored once its uses would repeat more than this many operations.
 MAX_REPEATED = 6
@@ -21,13 +21,12 @@ MAX_REPEATED = 6
 # a vector again in each use.
 MAX_COPIED, MAX_RECOMPUTED = 64, 8
 
-_VIEWS = frozenset({"broadcast_in_dim", "copy", "reshape", "slice", "squeeze"})
 _CHEAP = """
     abs add add_any and clamp concatenate convert_element_type dynamic_slice eq gather ge gt
     integer_pow is_finite le lt max min mul ne neg not or pad select_n sign square stack sub
     transpose xor
 """
-_FUSED = _VIEWS | frozenset(_CHEAP.split())
+_FUSED = VIEWS | frozenset(_CHEAP.split())
 
 
 @jax.jit
@@ -58,8 +57,8 @@ def computed_once(jaxpr: Jaxpr) -> Jaxpr:
         if name not in _FUSED or not is_allowed(equation):
             continue
         result = equation.outvars[0]
-        cost = sum(costs[v] for v in set(variables_in(equation.invars))) + (name not in _VIEWS)
-        if name in _VIEWS or cost * (reads[result] - 1) <= MAX_REPEATED:
+        cost = sum(costs[v] for v in set(variables_in(equation.invars))) + (name not in VIEWS)
+        if name in VIEWS or cost * (reads[result] - 1) <= MAX_REPEATED:
             costs[result] = cost
             continue
         (call,), fresh = jax.make_jaxpr(_computed)(result.aval).eqns, Var(result.aval)
@@ -74,7 +73,7 @@ def _reads(jaxpr: Jaxpr) -> dict[Any, float]:
     """How often an entry of each variable is read."""
     reads = defaultdict[Any, float](float, dict.fromkeys(variables_in(jaxpr.outvars), 1))
     for equation in reversed(jaxpr.eqns):
-        view = equation.primitive.name in _VIEWS and is_allowed(equation)
+        view = equation.primitive.name in VIEWS and is_allowed(equation)
         for variable in set(variables_in(equation.invars)):
             if view:
                 result = equation.outvars[0]

@@ -14,6 +14,8 @@ from jax.interpreters.partial_eval import dce_jaxpr
 # The primitive by which a black box appears in a trace.
 PYTHON_CALL = "jaxopt_sqp_black_box"
 CALLS = frozenset({"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"})
+# These only give another name or shape to entries, and compute nothing.
+VIEWS = frozenset({"broadcast_in_dim", "copy", "reshape", "slice", "squeeze"})
 _HOLDERS = CALLS | {"cond", "while", "scan", "jaxopt_sqp_kernel"}
 
 Value = TypeVar("Value")

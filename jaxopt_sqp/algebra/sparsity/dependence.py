@@ -17,10 +17,10 @@ from jax import lax
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 from scipy.sparse import csr_array
 
-from jaxopt_sqp.algebra.sparsity.moves import ON_NUMPY
+from jaxopt_sqp.algebra.sparsity.moves import evaluate
 from jaxopt_sqp.algebra.sparsity.rules import RULES, Operand
 from jaxopt_sqp.algebra.sparsity.sets import CONSTANT, ZERO, Sets, TooDense
-from jaxopt_sqp.backend.tracing import bind, equations_in, interpret, type_of
+from jaxopt_sqp.backend.tracing import equations_in, interpret, type_of
 
 # A scan up to this length is followed step by step, and a longer one for all steps at once.
 MAX_UNROLLED = 8
@@ -70,7 +70,8 @@ def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
         inner = params.get("jaxpr") or params.get("call_jaxpr")
         return _follow(sets, inner or next(jaxprs_in_params(params)), operands)
     if all(operand.known is not None for operand in operands) and _is_constant(equation):
-        return _evaluate(equation, [operand.known for operand in operands])
+        values = evaluate(equation, [operand.known for operand in operands])
+        return [_known(a, v.aval) for a, v in zip(values, equation.outvars, strict=True)]
     try:
         if name in _CONTROL_FLOW:
             return _CONTROL_FLOW[name](sets, operands, **params)
@@ -92,16 +93,6 @@ def _fitted(sets: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 def _is_constant(equation: JaxprEqn) -> bool:
     names = (inner.primitive.name for inner in equations_in(equation))
     return not equation.effects and not any(w in name for name in names for w in _NOT_CONSTANT)
-
-
-def _evaluate(equation: JaxprEqn, values: list[Any]) -> list[Operand]:
-    primitive, params = equation.primitive, equation.params
-    if primitive.name in ON_NUMPY:
-        found = ON_NUMPY[primitive.name](*values, **params)
-        results = found if primitive.multiple_results else [found]
-    else:
-        results = bind(equation, *values)
-    return [_known(a, v.aval) for a, v in zip(results, equation.outvars, strict=True)]
 
 
 def _joined(sets: Sets, *lists: Sequence[Operand]) -> list[Operand]:

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
+
+from jaxopt_sqp.backend.tracing import bind, is_concrete, type_of
 
 Operation = Callable[..., Any]
 
@@ -74,7 +77,18 @@ _ARITHMETIC: dict[str, Operation] = {
     "and": np.bitwise_and,
     "or": np.bitwise_or,
     "not": np.invert,
-    "convert_element_type": np.asarray,  # the caller gives each result its type
+    "convert_element_type": np.asarray,  # `evaluate` gives each result its type
     "select_n": lambda which, *cases: np.choose(which, cases),
 }
-ON_NUMPY = MOVES | {name: _plain(f) for name, f in _ARITHMETIC.items()} | {"iota": _iota}
+_ON_NUMPY = MOVES | {name: _plain(f) for name, f in _ARITHMETIC.items()} | {"iota": _iota}
+
+
+def evaluate(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    """The equation's results: from NumPy if it has a rule and the inputs are plain numbers."""
+    primitive = equation.primitive
+    plain = all(isinstance(type_of(variable).dtype, np.dtype) for variable in equation.invars)
+    if not (plain and primitive.name in _ON_NUMPY and is_concrete(inputs)):
+        return bind(equation, *inputs)
+    found = _ON_NUMPY[primitive.name](*map(np.asarray, inputs), **equation.params)
+    results = zip(found if primitive.multiple_results else [found], equation.outvars, strict=True)
+    return [np.asarray(result, type_of(variable).dtype) for result, variable in results]

@@ -14,16 +14,9 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxopt_sqp.algebra.sparsity.moves import MOVES, ON_NUMPY
+from jaxopt_sqp.algebra.sparsity.moves import MOVES, evaluate
 from jaxopt_sqp.algebra.tape.graph import MINUS_ONE, ONE, ZERO, Graph, Operation, UnreadableError
-from jaxopt_sqp.backend.tracing import (
-    as_matrices,
-    bind,
-    interpret,
-    is_concrete,
-    scan_sizes,
-    type_of,
-)
+from jaxopt_sqp.backend.tracing import as_matrices, interpret, is_concrete, scan_sizes, type_of
 
 # A product of matrices with more multiplications than this is better left to a library.
 MAX_PRODUCT = 2048
@@ -76,16 +69,11 @@ class Reader:
         moving = any(isinstance(value, Nodes) for value in inputs)
         if moving and primitive.name == "scan":
             return self._unrolled(equation, inputs)
-        types = [type_of(variable).dtype for variable in equation.outvars]
-        if moving:
-            if not all(self._fits(dtype) for dtype in types):
-                raise UnreadableError
-            return [Nodes(np.asarray(a)) for a in _listed(self._nodes(equation, inputs))]
-        plain = all(isinstance(type_of(v).dtype, np.dtype) for v in equation.invars)
-        if plain and primitive.name in ON_NUMPY and is_concrete(inputs):
-            found = _listed(ON_NUMPY[primitive.name](*map(np.asarray, inputs), **params))
-            return [np.asarray(a).astype(dtype) for a, dtype in zip(found, types, strict=True)]
-        return bind(equation, *inputs)
+        if not moving:
+            return evaluate(equation, inputs)
+        if not all(self._fits(type_of(variable).dtype) for variable in equation.outvars):
+            raise UnreadableError
+        return [Nodes(np.asarray(a)) for a in _listed(self._nodes(equation, inputs))]
 
     def _fits(self, dtype: Any) -> bool:
         """Whether the graph's own floats hold such numbers, and round them as they would."""
