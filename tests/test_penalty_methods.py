@@ -69,3 +69,19 @@ def test_optax_forms_no_matrix():
     np.testing.assert_allclose(
         solution.x, targets / np.linalg.norm(targets, axis=1, keepdims=True), atol=1e-6
     )
+
+
+def test_many_coupled_variables_keep_their_units():
+    """In any step some stand nearly still. Rescaling those would restart the optimiser for ever."""
+    targets = np.random.default_rng(0).normal(size=(20, 100))
+
+    def objective(x):
+        return ((x - targets) ** 2).sum() + ((x[1:] - x[:-1]) ** 2).sum() + (x**4).sum()
+
+    problem = Problem(objective, eq(lambda x: (x**2).sum(axis=1), 1))
+    method = AugmentedLagrangian(optax.lbfgs())
+    solution = solve(problem, np.full(targets.shape, 0.1), method, max_steps=500)
+    assert solution.success
+    x, gradient = np.asarray(solution.x), np.asarray(jax.grad(objective)(solution.x))
+    np.testing.assert_allclose(np.linalg.norm(x, axis=1), 1, atol=1e-8)
+    np.testing.assert_allclose(gradient, (gradient * x).sum(axis=1, keepdims=True) * x, atol=1e-6)

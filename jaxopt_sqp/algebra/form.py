@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Jacobian, QPSolution, System
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, PyTree
+from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero
 from jaxopt_sqp.backend.mode import stand_in
 from jaxopt_sqp.backend.pieces import call_piece
 from jaxopt_sqp.problem.inputs import unravel
@@ -164,6 +164,10 @@ class Form:
 
     def number(self, value: Number | Sequence[float]) -> Array:
         return xp.asarray(value, self.dtype)
+
+    def secants(self, step: Array, change: Array, earlier: Array) -> Array:
+        """Each variable's curvature, from the `change` of a gradient over a step."""
+        return finite_or_zero(abs(change / step))
 
     def variables(self, flat: Array) -> PyTree:
         return unravel(flat, self.layout.variables)

@@ -9,11 +9,14 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, evaluation
 from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import finite_or_zero
 
 # This many samples give a row's norm to about a quarter.
 NORM_SAMPLES = 8
 # Sizes of terms need only their order of magnitude.
 TERM_SAMPLES = 2
+# A curvature keeps this share of its last estimate, since one sample may vanish by chance.
+KEPT_CURVATURE = 0.25
 
 
 class Linearisation(NamedTuple):
@@ -49,6 +52,13 @@ class MatrixFreeForm(Form):
         samples = np.random.default_rng(0).standard_normal((TERM_SAMPLES, self.m), np.float32)
         pulled = flow.map_rows(lambda sample: self.pull(jacobian, sample * weights), samples)
         return abs(pulled).mean(axis=0)
+
+    def secants(self, step: Array, change: Array, earlier: Array) -> Array:
+        """No variable is taken to have moved less than the mean. Among many, some always stand
+        nearly still while their neighbours change their gradient, and would seem steep. Newton's
+        method would not mind a wrong scale, but a first-order one does."""
+        moves = xp.maximum(abs(step), abs(step).mean())
+        return xp.maximum(finite_or_zero(abs(change) / moves), KEPT_CURVATURE * earlier)
 
     def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
         return flow.cond(

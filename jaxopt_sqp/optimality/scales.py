@@ -95,7 +95,7 @@ def rescaling(
     before, residual = (
         at.gradient - form.pull(at.jacobian, habits.multipliers) for at in (old, point)
     )
-    secants = finite_or_zero(abs((residual - before) / (point.x - old.x)))
+    secants = form.secants(point.x - old.x, residual - before, habits.curvatures)
     habits = habits._replace(curvatures=xp.where(moved, secants, habits.curvatures))
     usual, width = origin.size / form.scale, form.upper - form.lower
     room = xp.where(residual > 0, point.x - form.lower, form.upper - point.x)
