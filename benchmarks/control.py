@@ -15,7 +15,7 @@ import numpy as np
 
 import jaxopt_sqp as jsqp
 from benchmarks.control_problems import TASKS, oscillator
-from benchmarks.timing import first_call, in_new_process, seconds
+from benchmarks.timing import first_call, in_new_process, in_turn
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.control import replan, shift, soft
 
@@ -26,18 +26,14 @@ GUSTS = np.repeat([0, 0.02], 6)
 STAGES = 100
 
 
-def fatrop(task):
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        return seconds(task.fatrop())
-
-
 def cold(name):
     task = oscillator(int(name)) if name.isdigit() else TASKS[name]
     problem, start = task.problem(), jax.device_put(task.start())
     compiling, run = first_call(
         lambda: jax.jit(partial(jsqp.solve, problem)).lower(start).compile()
     )
-    (ours, solution), (theirs, cost) = seconds(run, start), fatrop(task)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        (ours, solution), (theirs, cost) = in_turn(partial(run, start), task.fatrop())
     assert solution.success, solution
     times = f"{1e3 * ours:.3g} | {1e3 * theirs:.3g} | {ours / theirs:.2f}"
     others = f"{solution.steps} | {compiling:.0f} | {solution.value / cost - 1:.0e}"

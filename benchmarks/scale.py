@@ -4,6 +4,7 @@ Each runs in a process of its own. All but `devices` are meant for one core (tas
 """
 
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import optax
 
 import jaxopt_sqp as jsqp
 from benchmarks import workloads
-from benchmarks.timing import first_call, in_new_process, peak_megabytes, seconds
+from benchmarks.timing import first_call, in_new_process, in_turn, peak_megabytes, seconds
 from jaxopt_sqp.backend import refill
 
 
@@ -51,7 +52,7 @@ def gradient():
         runs = [
             jax.jit(jax.vmap(f)).lower(limits, starts).compile() for f in (loss, jax.grad(loss))
         ]
-        plain, derived = (seconds(run, limits, starts)[0] for run in runs)
+        (plain, _), (derived, _) = in_turn(*(partial(run, limits, starts) for run in runs))
         ratios.append(f"{name} {derived / plain:.2f}")
     return "jit(vmap(grad)) over jit(vmap(solve)): " + ", ".join(ratios)
 

@@ -19,6 +19,12 @@ def seconds(function, *args, budget=1.0):
     return min(times), result
 
 
+def in_turn(*functions, rounds=10):
+    """`seconds` of each function. They take turns, so that a slow spell of the machine hits all."""
+    turns = [[seconds(function, budget=0.5) for function in functions] for _ in range(rounds)]
+    return [min(timings, key=lambda timing: timing[0]) for timings in zip(*turns, strict=True)]
+
+
 def first_call(function, *args):
     return seconds(function, *args, budget=1e-12)
 
