@@ -14,7 +14,7 @@ import optax
 import jaxopt_sqp as jsqp
 from benchmarks import workloads
 from benchmarks.timing import first_call, in_new_process, in_turn, peak_megabytes, seconds
-from jaxopt_sqp.backend import refill
+from jaxopt_sqp.traces.lanes import refill
 
 
 def _hs71():

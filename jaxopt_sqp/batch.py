@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -11,21 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.tree_util import PyTreeDef
 
-from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.cache import FunctionCache
+from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.backend.sharding import replicated
-from jaxopt_sqp.backend.tracing import is_concrete
-from jaxopt_sqp.problem.identity import without_functions
+from jaxopt_sqp.traces.compiled import compiled_for
 
 # Enough to fill an accelerator, and little memory beside the results of small problems.
 DEFAULT_CHUNK_SIZE = 16384
 SECONDS_BEFORE_PROGRESS = 2
-
-_compiled: FunctionCache[Callable[..., Any]] = FunctionCache()
-# The function and the structure of its arguments, which what is compiled must not keep alive.
-_mapped: ContextVar[tuple[Callable[..., Any], PyTreeDef]] = ContextVar("mapped")
 
 
 def map_batch(
@@ -38,8 +30,8 @@ def map_batch(
     """`function(member, *shared)` for each member of `inputs`, stacked as by `jax.vmap`.
 
     Memory is that of one chunk and the results. Outside `jit`, a long run shows a progress bar on
-    a terminal if tqdm is installed. A function compiles once for each shape of chunk, and again
-    if a value that it closes over has changed.
+    a terminal if tqdm is installed. The function is traced on each call, and compiles once for
+    each shape of chunk.
 
     Args:
         function: usually one that calls `solve` with a member's start or data.
@@ -54,14 +46,15 @@ def map_batch(
         raise ValueError(f"`chunk_size` must be at least 1, but is {chunk_size}.")
     if mesh is not None and jax.sharding.get_abstract_mesh() != mesh.abstract_mesh:
         mesh = Mesh(mesh.devices.reshape(-1), ("batch",))  # the results' types then name no mesh
-    run = partial(_run_chunk, function, mesh)
+    run: Callable[..., Any] = partial(_on_chunk, function, mesh)
     if jax.export.is_symbolic_dim(size):
         return run(inputs, shared)
     chunks = -(-size // (chunk_size or DEFAULT_CHUNK_SIZE))
     width = -(-size // chunks)
     if chunks == 1:
-        return _local(run(inputs, shared))
+        return _local(compiled_for(run, inputs, shared)(inputs, shared))
     inputs = replicated(inputs)  # chunks need not end where the devices' shares do
+    run = compiled_for(run, jax.tree.map(lambda a: a[:width], inputs), shared)
     if not is_concrete((inputs, shared)):
         return _map_traced(run, inputs, shared, chunks, width)
 
@@ -96,26 +89,9 @@ def _padded(inputs: Any, size: int) -> Any:
     )
 
 
-def _run_chunk(
+def _on_chunk(
     function: Callable[..., Any], mesh: Mesh | None, inputs: PyTree, shared: tuple[Any, ...]
 ) -> PyTree:
-    leaves, structure = jax.tree.flatten((inputs, shared))
-    functions: list[object] = [function]
-    key = mesh, without_functions(structure, functions)
-    jitted = _compiled.get(functions, key) or jax.jit(partial(_trace_chunk, mesh))
-    token = _mapped.set((function, structure))
-    try:
-        results = jitted(leaves)
-    finally:
-        _mapped.reset(token)
-    _compiled.put(functions, key, jitted)
-    return results
-
-
-def _trace_chunk(mesh: Mesh | None, leaves: list[Any]) -> PyTree:
-    function, structure = _mapped.get()
-    inputs, shared = structure.unflatten(leaves)
-
     def run(inputs: Any, shared: tuple[Any, ...]) -> Any:
         return jax.vmap(lambda member: function(member, *shared))(inputs)
 

@@ -1,5 +1,6 @@
 """Examine any point, from any solver, for first- and second-order optimality."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.choice import sparse_view
-from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.program import QP
 from jaxopt_sqp.backend import flow, xp
@@ -21,7 +22,7 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
-from jaxopt_sqp.backend.kernel import fuse
+from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.kkt import Gauge, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
@@ -31,6 +32,7 @@ from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
+from jaxopt_sqp.traces.kernel.primitive import fuse
 
 # A row within this many times `tol` of its limit is active.
 ACTIVE = 10
@@ -52,13 +54,16 @@ def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certific
     return execute(_certify, None, normalise(problem, x), x, x, tol)
 
 
-def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Certificate:
+def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Audited:
     form, x, tol = flow.frozen((form, x, tol))
     form = sparse_view(form).with_bounds()
-    return fuse(lambda: _examine(form, ravel(x, form.dtype), form.number(tol)))
+    certificate, claim = fuse(lambda: _examine(form, ravel(x, form.dtype), form.number(tol)))
+    agreed = agrees(form, claim)
+    code = xp.where(agreed, certificate._code, Verdict.INCONCLUSIVE.value)
+    return Audited(replace(certificate, _code=code), agreed)
 
 
-def _examine(form: Form, x: Array, tol: Array) -> Certificate:
+def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | None]:
     inside = xp.clip(x, form.lower, form.upper)
     origin = Origin.at(inside, form.lower, form.upper)
     form, point = _in_own_units(form, inside, origin, ACTIVE * tol)
@@ -107,6 +112,7 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
         lambda: curvature,
     )
     constraints, variables = (partial(_part, form, bounds) for bounds in (False, True))
+    claim = claim_at(form, point, tol, (hessian, signed[: form.m]) if exact else None)
     return Certificate(
         _code=_verdict(feasible, check.optimal, minimum, saddle),
         value=point.value,
@@ -122,7 +128,7 @@ def _examine(form: Form, x: Array, tol: Array) -> Certificate:
         independent=independent,
         strictly_complementary=(strong | ~active).all(),
         curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
-    )
+    ), claim
 
 
 def _verdict(feasible: Array, stationary: Array, minimum: Array, saddle: Array) -> Array:

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from jaxopt_sqp.backend.arrays import sizes
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import is_concrete, sizes
 from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.method import Method, prepare

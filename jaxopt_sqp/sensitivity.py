@@ -20,11 +20,12 @@ from jaxopt_sqp.algebra.form import Form, Point, Units
 from jaxopt_sqp.algebra.qp.program import Factor
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.kernel import fuse
 from jaxopt_sqp.methods.pieces.iterate import Request
+from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.regularity import active_sides, factorise_at
 from jaxopt_sqp.optimality.relaxation import Relaxed, relax
 from jaxopt_sqp.problem.solution import Solution
+from jaxopt_sqp.traces.kernel.primitive import fuse
 
 
 class Ending(NamedTuple):
@@ -41,14 +42,14 @@ class _Settings(NamedTuple):
 
 
 def differentiable(
-    run: Callable[[Form, Request], tuple[Solution, Ending]],
+    run: Callable[[Form, Request], tuple[Solution, Ending, Array]],
     form: Form,
     request: Request,
     smoothing: Array | None,
-) -> Solution:
-    """`run(form, request)`, with derivatives by everything that the form holds."""
+) -> tuple[Solution, Array]:
+    """What `run(form, request)` gives, with derivatives by everything that the form holds."""
     if mode.is_stepwise():
-        return run(form, request)[0]
+        return run(form, request)[::2]
     execution = mode.execution()
 
     @jax.custom_jvp
@@ -66,8 +67,8 @@ def differentiable(
             return solution, replace(zeros, **_tangents(form, change, solution, settings))
 
     frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
-    solution, ending = run(frozen, request)
-    return attach(form, solution, _Settings(request.tol, smoothing, ending))
+    solution, ending, agreed = run(frozen, request)
+    return attach(form, solution, _Settings(request.tol, smoothing, ending)), agreed
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:
@@ -84,7 +85,11 @@ def _tangents(
     success, frozen = solution.success & smooth, lax.stop_gradient(form).with_constants()
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
     # multiplying by zero would let its NaNs through to parameters that the batch shares.
+    stated, closed_over = lax.stop_gradient(form), form.layout.closed_over
     form = jax.tree.map(lambda a: jnp.where(success, a, lax.stop_gradient(a)), form)
+    # What the functions closed over has no derivative, and would be copied for each member.
+    given = [(stated if i in closed_over else form).given[i] for i in range(len(form.given))]
+    form = replace(form, given=given)
     change = jax.tree.map(partial(_masked, success), change)
     form, scale = form.in_units(units), units.scale
     x, rows = (
@@ -101,7 +106,7 @@ def _tangents(
     gradient, values, value = form.parameter_tangents(change.given, x, rows[: form.m])
     moved = form.stack(values, form.number(0))
     low, high = _limit_tangents(form, change)
-    step, multipliers = _solve_linearised(
+    step, multipliers, claim = _solve_linearised(
         form, frozen, x, rows, tol, relaxed, gradient, (low - moved, high - moved)
     )
     found = {
@@ -110,7 +115,9 @@ def _tangents(
         "multipliers": multipliers[: form.m],
         "bound_multipliers": multipliers[form.m :] / scale if form.bounded else 0 * step,
     }
-    return {name: jnp.where(success, tangent, 0) for name, tangent in found.items()}
+    # A derivative has no status, and a zero would pass for an answer.
+    factor = jnp.where(agrees(stated, claim) | ~success, 1, form.number(np.nan))
+    return {name: jnp.where(success, factor * tangent, 0) for name, tangent in found.items()}
 
 
 def _masked(success: Array, tangent: Array | SymbolicZero) -> Array | None:
@@ -134,28 +141,29 @@ def _solve_linearised(
     relaxed: Relaxed | None,
     gradient: Array,
     limits: tuple[Array, Array],
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Claim | None]:
     """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits.
 
-    `frozen` is the form without derivatives.
+    `frozen` is the form without derivatives. The claim is that of the matrices.
     """
 
     def matrices(form: Form, x: Array, rows: Array) -> tuple[Point, Array, Array | None]:
-        point = form.linearise(x, form.number(0), form.constraints(x))
+        point = form.linearise(x, *form.values(x))
         hessian = form.hessian(x, rows[: form.m])
         return point, hessian, relaxed and relaxed.stiffness(form.step_limits(point))
 
     at, multipliers = lax.stop_gradient((x, rows))
 
-    def factorise() -> tuple[Factor, Array]:
+    def factorise() -> tuple[Factor, Array, Claim | None]:
         point, hessian, springs = matrices(frozen, at, multipliers)
         sides = active_sides(frozen, point, multipliers, tol)
+        claim = claim_at(frozen, point, tol, (hessian, multipliers[: form.m]))
         if springs is None:
-            return factorise_at(frozen, point, hessian, sides != 0), sides
+            return factorise_at(frozen, point, hessian, sides != 0), sides, claim
         sides = jnp.where(frozen.equality_rows, sides, 0)
-        return factorise_at(frozen, point, hessian, sides != 0, springs.sum(axis=0)), sides
+        return factorise_at(frozen, point, hessian, sides != 0, springs.sum(axis=0)), sides, claim
 
-    factor, sides = fuse(factorise)
+    factor, sides, claim = fuse(factorise)
     point, hessian, springs = matrices(form, x, rows)
     push, pull = partial(form.push_rows, point.jacobian), partial(form.pull_rows, point.jacobian)
     targets = jnp.where(sides > 0, limits[0], jnp.where(sides < 0, limits[1], 0))
@@ -179,7 +187,7 @@ def _solve_linearised(
     )
     if springs is not None:
         prices += pulled - (springs[0] + springs[1]) * push(step)
-    return step, prices
+    return step, prices, claim
 
 
 def _pseudo_solve(factor: Factor, gradient: Array, targets: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """The one loop around every method: termination, the best point, and history."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, get_args
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.dense import DenseForm
-from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -19,17 +20,17 @@ from jaxopt_sqp.backend.arrays import (
     finite_or_zero,
     flag,
     indices,
+    is_concrete,
     norm,
     overwrite,
     select,
 )
-from jaxopt_sqp.backend.kernel import fuse_loop
 from jaxopt_sqp.backend.mode import Execution
-from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.kinks import CROSSINGS, Bundle, can_follow_kinks, crossings_of
 from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
+from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
 from jaxopt_sqp.optimality.kkt import Check
 from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.normalise import normalise, without_idle_bounds
@@ -37,6 +38,7 @@ from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import History, Solution, Status
 from jaxopt_sqp.progress import print_start, print_step
 from jaxopt_sqp.sensitivity import Ending, differentiable
+from jaxopt_sqp.traces.kernel.primitive import fuse_loop
 
 
 class _Options(NamedTuple):
@@ -59,6 +61,9 @@ class _Loop(NamedTuple):
     best: _Best
     history: History | None
     crossings: Array | None = None  # of kinks, if there is a way to follow them
+
+
+_End = tuple[Solution, Ending, Claim | None]
 
 
 def solve(
@@ -117,9 +122,10 @@ def solve(
     return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
 
 
-def _solve(options: _Options, form: Form, request: Request, smoothing: Array | None) -> Solution:
+def _solve(options: _Options, form: Form, request: Request, smoothing: Array | None) -> Audited:
     request = flatten_request(form, request)
-    return _structured(form, differentiable(partial(_run, options), form, request, smoothing))
+    solution, agreed = differentiable(partial(_run_checked, options), form, request, smoothing)
+    return Audited(_structured(form, solution), agreed)
 
 
 def solution_of(problem: Problem, state: State) -> Solution:
@@ -142,7 +148,14 @@ def _structured(form: Form, flat: Solution) -> Solution:
     return Solution(**vars(flat) | structured)
 
 
-def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, Ending]:
+def _run_checked(options: _Options, form: Form, request: Request) -> tuple[Solution, Ending, Array]:
+    """With whether JAX agrees on the numbers that the status rests on."""
+    solution, ending, claim = _run(options, form, request)
+    agreed = agrees(form, claim) | (solution.status == Status.INVALID_INPUT.value)
+    return replace(solution, status=upheld(solution.status, agreed)), ending, agreed
+
+
+def _run(options: _Options, form: Form, request: Request) -> _End:
     """The solution, with flat vectors."""
     method = options.method._chosen(form, warm=request.multipliers is not None)
     form = method._prepared(form)
@@ -169,17 +182,20 @@ def _run(options: _Options, form: Form, request: Request) -> tuple[Solution, End
         best = _snapshot(iterate) if method._returns_its_last() else _better(iterate, loop.best)
         return _Loop(iterate, memory, best, history, crossings)
 
-    def finish(loop: _Loop) -> tuple[Solution, Ending]:
-        def smoothly() -> tuple[Solution, Ending]:
-            return _finish(loop), Ending(loop.iterate.units, flag(True))
+    def finish(loop: _Loop) -> _End:
+        def smoothly() -> _End:
+            claim = method._claim(form, loop.iterate, loop.memory)
+            return _finish(loop), Ending(loop.iterate.units, flag(True)), claim
 
-        def on_a_kink() -> tuple[Solution, Ending]:
+        def on_a_kink() -> _End:
             dense, bundle = form.viewed_as(DenseForm), Bundle()
             first = _Loop(*bundle.start(dense, loop.iterate), loop.best, loop.history)
             last = flow.while_loop(
                 _running, partial(advance, partial(bundle.advance, dense)), first
             )
-            return _finish(last), Ending(loop.iterate.units, flag(False))
+            end = last.iterate
+            claim = claim_at(dense.in_units(end.units), end.point, end.gauge.tol)
+            return _finish(last), Ending(loop.iterate.units, flag(False)), claim
 
         if not kinked:
             return smoothly()

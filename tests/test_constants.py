@@ -7,8 +7,8 @@ import pytest
 from jax import lax
 
 from jaxopt_sqp import Problem, eq, ge, solve
-from jaxopt_sqp.backend.tracing import equations, equations_in
-from jaxopt_sqp.problem.degree import degree_of
+from jaxopt_sqp.traces.degree import degree_of
+from jaxopt_sqp.traces.walk import equations, equations_in, trace
 
 DEGREES = [
     (0, lambda p, x: jnp.sin(p)),
@@ -31,7 +31,7 @@ DEGREES = [
 @pytest.mark.compiled
 @pytest.mark.parametrize(("degree", "function"), DEGREES)
 def test_degrees(degree, function):
-    assert degree_of(jax.make_jaxpr(function)(np.ones(3), np.ones(3)).jaxpr) == degree
+    assert degree_of(trace(function, np.ones(3), np.ones(3))[0]) == degree
 
 
 def test_a_convex_qp_takes_one_subproblem_however_far_its_solution():
@@ -66,7 +66,8 @@ def test_shared_work_is_done_once_for_the_batch():
     found = list(equations(jax.make_jaxpr(jax.vmap(layer, (None, 0)))(root, slopes).jaxpr))
     (kernel,) = (e for e in found if e.primitive.name == "jaxopt_sqp_kernel")
     assert not any(e.primitive.name == "tanh" for e in equations_in(kernel))
-    assert [e.outvars[0].aval.shape for e in found if e.primitive.name == "tanh"] == [(6, 6)]
+    shapes = [e.outvars[0].aval.shape for e in found if e.primitive.name == "tanh"]
+    assert shapes == [(6, 6)] * 2  # the second is the audit's
 
     def loss(function):
         return jax.value_and_grad(lambda r: (jax.vmap(function, (None, 0))(r, slopes) ** 3).sum())

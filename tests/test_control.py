@@ -8,8 +8,8 @@ import scipy.linalg
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, eq, le, solve
-from jaxopt_sqp.backend.tracing import equations
 from jaxopt_sqp.control import ControlProblem, Trajectory, per_stage, replan, shift
+from jaxopt_sqp.traces.walk import equations
 
 HORIZON, STEP = 8, 0.3
 REFERENCE = np.linspace(0, -0.3, HORIZON + 1)

@@ -9,8 +9,8 @@ import pytest
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, between, eq, ge, le, solve
-from jaxopt_sqp.backend.tracing import equations
 from jaxopt_sqp.control import ControlProblem, Trajectory, discretise, per_stage, shift, soft
+from jaxopt_sqp.traces.walk import equations
 
 HORIZON, FIRST = 8, np.array([0.7, 0.0])
 START = Trajectory(np.zeros((HORIZON + 1, 2)), np.zeros(HORIZON))

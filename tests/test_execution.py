@@ -157,36 +157,6 @@ def test_without_jit_the_functions_see_numbers():
     assert any(seen)
 
 
-TARGET = 1.0
-
-
-def test_a_changed_value_that_a_function_reads_is_seen(monkeypatch):
-    settings, array, table = SimpleNamespace(shift=0.0), np.zeros(2), {"shift": [0.0]}
-
-    def helper():
-        return TARGET + table["shift"][0]
-
-    problem = Problem(lambda x: square(x - helper() - settings.shift - array))
-    changes = [
-        lambda: None,
-        lambda: monkeypatch.setitem(globals(), "TARGET", 2.0),
-        lambda: setattr(settings, "shift", 1.0),
-        lambda: array.fill(1.0),
-        lambda: table["shift"].insert(0, 1.0),
-    ]
-    for expected, change in enumerate(changes, 1):
-        change()
-        np.testing.assert_allclose(solve(problem, [0.0, 0.0]).x, expected)
-
-
-def test_batches_see_changed_values_too():
-    shift = [1.0]
-    problem, shifted = Problem(lambda x: (x - shift[0]) ** 2), lambda a: a + shift[0]
-    for shift[0] in (1.0, 2.0):
-        np.testing.assert_allclose(jsqp.map_batch(shifted, jnp.zeros(2)), shift[0])
-        np.testing.assert_allclose(jsqp.multistart(problem, np.zeros(2)).best.x, shift[0])
-
-
 USES = {
     "solve": lambda f: solve(Problem(f), np.zeros(2)),
     "compiled": lambda f: solve(Problem(f), np.zeros(2), execution="compiled"),

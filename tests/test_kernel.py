@@ -8,9 +8,11 @@ from jax import lax
 from problems import DISK, HS71, HS71_X
 
 from jaxopt_sqp import Problem, eq, solve
-from jaxopt_sqp.backend import allowlist, mode, partition, refill
-from jaxopt_sqp.backend.kernel import fuse, fuse_loop
+from jaxopt_sqp.backend import mode
 from jaxopt_sqp.control import ControlProblem, discretise
+from jaxopt_sqp.traces.kernel import partition, sizes
+from jaxopt_sqp.traces.kernel.primitive import fuse, fuse_loop
+from jaxopt_sqp.traces.lanes import refill
 
 pytestmark = pytest.mark.compiled
 
@@ -102,7 +104,7 @@ UNARY = """abs acos acosh asin asinh atan atanh cbrt ceil cos cosh erf erfc exp 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_allow_list_compiles_at_its_limits(dtype, monkeypatch):
-    sides = allowlist.MAX_REDUCTION, allowlist.MAX_VECTOR_SIDE, allowlist.MAX_MATRIX_SIDE
+    sides = sizes.MAX_REDUCTION, sizes.MAX_VECTOR_SIDE, sizes.MAX_MATRIX_SIDE
 
     def everything(long, wide, small):
         short = long[:9]

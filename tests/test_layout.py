@@ -5,8 +5,8 @@ from pathlib import Path
 
 import jaxopt_sqp
 
-LAYERS = """backend problem algebra optimality safeguards parts methods progress sensitivity solve
-    certify batch multistart control plot optax scipy __init__""".split()  # noqa: SIM905
+LAYERS = """backend traces problem algebra optimality safeguards parts methods progress sensitivity
+    solve certify batch multistart control plot optax scipy __init__""".split()  # noqa: SIM905
 
 
 def test_no_layer_imports_a_higher_one():

@@ -11,9 +11,9 @@ from problems import HS71, HS71_X, WORKED, quickly, rosenbrock
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
 from jaxopt_sqp.algebra.execute import flatten
 from jaxopt_sqp.backend import mode
-from jaxopt_sqp.backend.refill import in_lockstep
-from jaxopt_sqp.backend.reuse import computed_once
 from jaxopt_sqp.methods.lockstep import Lockstep
+from jaxopt_sqp.traces.kernel.reuse import computed_once
+from jaxopt_sqp.traces.lanes.refill import in_lockstep
 
 
 def sprinted(problem, x0, **options):

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 from jaxopt_sqp import eq, ge, le
-from jaxopt_sqp.backend.tracing import equations
 from jaxopt_sqp.optax import keep_feasible
+from jaxopt_sqp.traces.walk import equations
 
 
 def project(transform, params, updates):

@@ -8,7 +8,7 @@ import pytest
 from problems import HS71, HS71_START, HS71_X, square
 
 from jaxopt_sqp import AugmentedLagrangian, Barrier, Problem, QuadraticPenalty, eq, ge, le, solve
-from jaxopt_sqp.backend.tracing import equations
+from jaxopt_sqp.traces.walk import equations
 
 
 @pytest.mark.parametrize(

@@ -227,7 +227,7 @@ def test_verbose_says_what_was_chosen(problem, start, options, title, capsys):
         (
             Problem(jsqp.black_box(np.sum)),
             {"algebra": "sparse"},
-            "differentiate the objective twice",
+            "the objective calls a black box",
         ),
     ],
 )

@@ -7,12 +7,12 @@ import pytest
 from jax import lax
 
 from jaxopt_sqp.algebra.stages.evaluation import Evaluator
-from jaxopt_sqp.algebra.tape.tape import tape_of
-from jaxopt_sqp.algebra.tape.whole import hessian_of, jacobian_of
-from jaxopt_sqp.backend.kernel import fuse
-from jaxopt_sqp.backend.tracing import trace
+from jaxopt_sqp.algebra.taped import hessian_of, jacobian_of
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Part
+from jaxopt_sqp.traces.kernel.primitive import fuse
+from jaxopt_sqp.traces.tape.tape import tape_of
+from jaxopt_sqp.traces.walk import trace
 
 pytestmark = pytest.mark.compiled  # it reads the parameters of JAX's primitives
 
@@ -70,7 +70,7 @@ def test_values_jacobians_and_hessians(name):
     )
     for ours, theirs in pairs:
         np.testing.assert_allclose(ours, theirs, rtol=1e-11, atol=1e-12)
-    assert (tape_of(smooth) is not None) == (name in TAPED)
+    assert (tape_of(smooth.traced) is not None) == (name in TAPED)
 
 
 def test_a_nan_that_is_not_chosen_stays_out_of_the_jacobian():
@@ -82,7 +82,7 @@ def test_a_nan_that_is_not_chosen_stays_out_of_the_jacobian():
 
 def test_a_function_applied_in_place_is_not_taken_for_a_move():
     traced = trace(lambda x: x.at[1].apply(jnp.tanh), np.ones(2))[0]
-    assert tape_of(Smooth("applied", traced, (), None, False)) is None
+    assert tape_of(traced) is None
 
 
 def test_dense_derivatives_of_a_whole_function():
@@ -102,4 +102,4 @@ def test_dense_derivatives_of_a_whole_function():
     )
     truth = jax.jacfwd(function, 1)(p, x), jax.hessian(lambda x: weights @ function(p, x))(x)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found(p, x), truth)
-    assert set(tape_of(smooth)._programs) == {1, 2}
+    assert set(tape_of(smooth.traced)._programs) == {1, 2}

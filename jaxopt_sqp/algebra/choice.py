@@ -38,20 +38,21 @@ def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
 def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     """Sparse if that was asked for, or pays, or is all that fits. Otherwise dense."""
     asked, fits = form.algebra == "sparse", form.dense_entries <= MAX_DENSE_ENTRIES
-    if asked and not form.has_hessian:
-        name = form.without_hessian[0]
+    opaque = [f.name for f in form.functions if f.calls_python]
+    if asked and opaque:
         raise ValueError(
-            f'algebra="sparse" reads the second derivatives from the traced functions, but JAX '
-            f'cannot differentiate {name} twice. Use algebra="auto".'
+            f'algebra="sparse" reads the derivatives from the traced functions, but {opaque[0]} '
+            'calls a black box. Use algebra="auto".'
         )
     small = form.n < (MIN_SPARSE_QP_VARIABLES if solves_qps else MIN_SPARSE_VARIABLES)
     # A very long trace has a quasi-Newton model by default, since its Hessian is slow to compile.
-    small = small or form.is_long
+    # So has a function without one, for which sparse algebra would take differences.
+    small = small or form.is_long or not form.has_hessian
     # Sparse factorisations run on the host, which a batch in lockstep would have to wait for.
     small = small or (
         mode.execution() == "vectorised" and form.dense_entries <= MAX_LOCKSTEP_ENTRIES
     )
-    if not asked and (form.algebra == "dense" or (small and fits) or not form.has_hessian):
+    if not asked and (form.algebra == "dense" or (small and fits) or opaque):
         return dense_view(form)
 
     # These import SciPy's sparse matrices and both factorisations, which small problems never need.

@@ -10,10 +10,12 @@ from weakref import WeakKeyDictionary
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_sqp.backend.tracing import inputs_used, trace
-from jaxopt_sqp.problem.hoisting import MAX_GROWTH, Hoisted, hoist
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.traces.facts import has_effects
+from jaxopt_sqp.traces.hoisting import MAX_GROWTH, hoist
+from jaxopt_sqp.traces.table import optional
+from jaxopt_sqp.traces.walk import Traced, pruned, trace
 
 # For each function, its Jacobian and its Hessian. One that is not constant is None.
 Derivatives = list[tuple[Array | None, Array | None]]
@@ -21,17 +23,17 @@ Derivatives = list[tuple[Array | None, Array | None]]
 
 @dataclass(frozen=True)
 class Constants:
-    hoisted: list[Hoisted]
+    hoisted: list[tuple[Traced, tuple[int, ...]]]  # functions of data, and which they use
     layout: Layout | None  # with what is left of the functions, if anything was hoisted
     orders: list[int]  # of each function's constant derivative, or zero
 
     @property
     def any(self) -> bool:
-        return any((*self.hoisted, *self.orders))
+        return bool(self.hoisted) or any(self.orders)
 
     def compute(self, layout: Layout, data: Sequence[Array]) -> tuple[list[Array], Derivatives]:
         """The further data for the new layout, and the derivatives."""
-        more = [value for part in self.hoisted for value in part.results(data)]
+        more = [a for part, uses in self.hoisted for a in part((), [data[i] for i in uses])]
         found: Derivatives = []
         for function, order in zip((self.layout or layout).functions, self.orders, strict=True):
             derivative = _derivative(function, order, [*data, *more]) if order else None
@@ -45,22 +47,28 @@ _known: WeakKeyDictionary[Layout, Constants] = WeakKeyDictionary()
 def constants_of(layout: Layout, given: int) -> Constants:
     """`given` is the length of the data, which is the same for every form with this layout."""
     if layout not in _known:
-        hoisted: list[Hoisted] = []
-        rest = []
+        hoisted: list[tuple[Traced, tuple[int, ...]]] = []
+        rest, shared = [], set(layout.closed_over)
         for function in layout.functions:
-            part = hoist(function, given + sum(len(h.first.output) for h in hoisted))
-            hoisted.extend([part] if part else [])
-            rest.append(part.rest if part else function)
-        objective = rest[0] if layout.objective else None
-        new = replace(layout, objective=objective, constraints=tuple(rest[bool(objective) :]))
-        orders = [_constant_order(function, function is objective) for function in rest]
+            parts = None
+            with optional("work ahead of the loop"):
+                parts = hoist(function.traced, [index in shared for index in function.uses])
+            if parts is not None:
+                hoisted.append((parts[0], function.uses))
+                added = range(given, given := given + len(parts[0].output))
+                shared.update(added if shared.issuperset(function.uses) else ())
+                function = replace(function, traced=parts[1], uses=(*function.uses, *added))
+            rest.append(function)
+        new = layout.with_functions(rest)
+        orders = [_constant_order(f, f is new.objective, shared) for f in rest]
         _known[layout] = Constants(hoisted, new if hoisted else None, orders)
     return _known[layout]
 
 
-def _constant_order(function: Smooth, is_objective: bool) -> int:
-    """One for linear constraints, and two for a single quadratic."""
-    if function.traced.jaxpr.effects:  # which would show it being called outside the bounds
+def _constant_order(function: Smooth, is_objective: bool, shared: set[int]) -> int:
+    """One for linear constraints, and two for a single quadratic. Each member of a batch may get
+    a copy, unless it comes from `shared` data alone."""
+    if has_effects(function.traced):  # which would show it being called outside the bounds
         return 0
     (data, x), rows = function.arguments, math.prod(function.shape)
     if function.degree <= 1 and not is_objective:
@@ -69,9 +77,13 @@ def _constant_order(function: Smooth, is_objective: bool) -> int:
         order, size = 2, x.size**2
     else:
         return 0
-    used = inputs_used(trace(partial(_derivative, function, order), data)[0]) if data else []
+    if shared.issuperset(data):
+        return order
+    used = pruned(trace(partial(_derivative, function, order), data)[0])[1]
     sources = sum(data[index].size for index in compress(sorted(data), used))
-    return order if not sources or size <= MAX_GROWTH * sources else 0
+    if shared.issuperset(compress(sorted(data), used)):
+        return order
+    return order if size <= MAX_GROWTH * sources else 0
 
 
 def _derivative(function: Smooth, order: int, data: Sequence[Array]) -> Array:

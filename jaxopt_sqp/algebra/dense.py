@@ -1,6 +1,6 @@
 """The form whose Jacobian and Hessian are plain matrices."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -15,7 +15,7 @@ from jaxopt_sqp.algebra.qp.basis import Rows, factorise, span
 from jaxopt_sqp.algebra.qp.mended import Mended
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.qp.springs import LOOSE, SpringFactor, capped_weights
-from jaxopt_sqp.algebra.tape.whole import hessian_of, jacobian_of
+from jaxopt_sqp.algebra.taped import hessian_of, jacobian_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero, largest, solve_triangular
 from jaxopt_sqp.backend.mode import stand_in
@@ -29,6 +29,7 @@ MAX_DENSE_ENTRIES = 2**26
 @dataclass(frozen=True)
 class DenseForm(Form):
     constants: Derivatives | None = None  # in the user's units
+    hoisted: bool = field(default=False, metadata={"static": True})
 
     def check_size(self) -> None:
         entries = self.dense_entries
@@ -42,7 +43,15 @@ class DenseForm(Form):
                 "forms no matrix."
             )
 
+    @property
+    def takes_shortcuts(self) -> bool:
+        if self.constants is None:
+            return False
+        return self.hoisted or any(jacobian is not None for jacobian, _ in self.constants)
+
     def with_constants(self) -> Self:
+        if not self.layout.shortcuts:
+            return self
         if any(stand_in(f) is not f or f.calls_python for f in self.layout.functions):
             return self
         if not all(isinstance(a.size, int) for a in self.given):  # symbolic, in an export
@@ -51,7 +60,7 @@ class DenseForm(Form):
             return self
         more, derivatives = self._constants()
         layout, given = known.layout or self.layout, [*self.given, *more]
-        return replace(self, layout=layout, given=given, constants=derivatives)
+        return replace(self, layout=layout, given=given, constants=derivatives, hoisted=bool(more))
 
     @evaluation
     def _constants(self) -> tuple[list[Array], Derivatives]:

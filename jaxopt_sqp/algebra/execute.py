@@ -2,29 +2,27 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.dense import DenseForm
+from jaxopt_sqp.algebra.dense import MAX_DENSE_ENTRIES, DenseForm
 from jaxopt_sqp.algebra.form import Algebra, Form, Units
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import mode, xp
-from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.backend.mode import Execution, config
-from jaxopt_sqp.backend.pieces import to_numpy
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
-from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import spread
 from jaxopt_sqp.problem.layout import Layout, TracedProblem, trace_problem
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.stand_ins import stand_ins
-
-Result = TypeVar("Result")
+from jaxopt_sqp.traces.pieces import to_numpy
+from jaxopt_sqp.traces.table import warn
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +41,14 @@ class _Numbers:
         constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
         limits = [(constraint.low, constraint.high) for constraint in constraints]
         return _Numbers(traced.layout, algebra, problem.bounds is not None, traced.data, limits)
+
+    def plainer(self) -> "_Numbers | None":
+        """With fewer shortcuts, if there is room for that."""
+        n, m = len(self.data[0]), sum(function.shape[0] for function in self.layout.constraints)
+        if n * (n + m) <= MAX_DENSE_ENTRIES:
+            return replace(self, layout=self.layout.plain, algebra="dense")
+        by_stage = self.layout.stages is not None and self.algebra == "auto"
+        return replace(self, algebra="sparse") if by_stage else None
 
     def form(self) -> Form:
         layout, (lower, upper) = self.layout, map(xp.asarray, self.data[:2])
@@ -73,8 +79,15 @@ def flatten(problem: Problem, x: PyTree, algebra: Algebra = "auto") -> Form:
     return _Numbers.of(problem, trace_problem(problem, x), algebra).form()
 
 
+class Audited(NamedTuple):
+    """What a task returns if it has compared its shortcuts with JAX."""
+
+    result: PyTree
+    agreed: Array
+
+
 def execute(
-    task: Callable[..., Result],
+    task: Callable[..., PyTree],
     options: Hashable,
     problem: Problem,
     x: PyTree,
@@ -82,28 +95,40 @@ def execute(
     execution: Execution = "auto",
     algebra: Algebra = "auto",
     repeatable: bool = True,
-) -> Result:
+) -> PyTree:
     """`task(options, form, *args)` for a normalised problem whose variables are like x.
 
-    A `repeatable` task that runs long stepwise may be dropped, and done again compiled.
+    A `repeatable` task that runs long stepwise may be dropped, and done again compiled. A direct
+    call that fails its audit is done again without shortcuts.
     """
     with within_mesh_of((problem, args)):
-        return _execute(task, options, problem, x, args, execution, algebra, repeatable)
+        traced = trace_problem(problem, x)
+        numbers = _Numbers.of(problem, traced, algebra)
+        direct = is_concrete((numbers, args)) and mode.is_direct()
+        while True:
+            found = _run((task, options), problem, traced, numbers, args, execution, repeatable)
+            if not isinstance(found, Audited):
+                return found
+            if not direct or found.agreed:
+                return found.result
+            plainer = numbers.plainer()
+            outcome = "gives no verdict" if plainer is None else "starts again without it"
+            warn(f"A shortcut disagreed with JAX, so the solve {outcome}.")
+            if plainer is None:
+                return found.result
+            numbers, traced = plainer, traced._replace(layout=plainer.layout)
 
 
-def _execute(
-    task: Callable[..., Result],
-    options: Hashable,
+def _run(
+    key: tuple[Callable[..., PyTree], Hashable],
     problem: Problem,
-    x: PyTree,
+    traced: TracedProblem,
+    numbers: _Numbers,
     args: tuple[PyTree, ...],
     execution: Execution,
-    algebra: Algebra,
     repeatable: bool,
-) -> Result:
-    traced = trace_problem(problem, x)
-    numbers, runner, key = _Numbers.of(problem, traced, algebra), traced.runner, (task, options)
-    concrete = is_concrete((numbers, args))
+) -> PyTree:
+    runner, concrete = traced.runner, is_concrete((numbers, args))
     if execution == "stepwise" and not concrete:
         raise ValueError(
             'execution="stepwise" needs numbers, so it cannot run under `jit`, `vmap` or `grad`. '
@@ -125,11 +150,13 @@ def _execute(
         except mode.OutOfTrips:
             pass
     refuse_varying((numbers, args))
-    if execution == "auto":  # under a transformation, an accelerator is likely to have a batch
+    if not traced.layout.shortcuts:
+        execution = "unfused"
+    elif execution == "auto":  # under a transformation, an accelerator is likely to have a batch
         execution = "compiled" if direct or on_cpu(()) else "vectorised"
     return runner.compiled(_on_form, key, execution, numbers, *args)
 
 
-def _on_form(key: tuple[Callable[..., Result], Hashable], numbers: _Numbers, *args: Any) -> Result:
+def _on_form(key: tuple[Callable[..., PyTree], Hashable], numbers: _Numbers, *args: Any) -> PyTree:
     task, options = key
     return task(options, numbers.form(), *args)

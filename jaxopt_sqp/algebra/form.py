@@ -16,10 +16,10 @@ from jaxopt_sqp.algebra.qp.program import QP, Factor, Jacobian, QPSolution, Syst
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero
 from jaxopt_sqp.backend.mode import stand_in
-from jaxopt_sqp.backend.pieces import call_piece
 from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.traces.pieces import call_piece
 
 Algebra = Literal["auto", "dense", "sparse"]
 Evaluation = TypeVar("Evaluation", bound=Callable[..., Any])
@@ -158,6 +158,11 @@ class Form:
         return self.bounded and any(function.degree == np.inf for function in self.functions)
 
     @property
+    def takes_shortcuts(self) -> bool:
+        """Whether values or first derivatives come from more than JAX's rules, even stepwise."""
+        return False
+
+    @property
     def dense_entries(self) -> int:
         """Of the Jacobian and the Hessian together."""
         return self.n * (self.n + self.m)
@@ -256,13 +261,6 @@ class Form:
     def pull_at(self, x: Array, multipliers: Array) -> Array:
         terms, x = self.without_objective().weighted(0, -multipliers), self.scale * x
         return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
-
-    def curve_at(self, x: Array, multipliers: Array, weight: Array, step: Array) -> Array:
-        """`hessian` times a step, without forming it."""
-        terms, x, step = self.weighted(weight, multipliers), self.scale * x, self.scale * step
-        return self.scale * sum(
-            (f.curve(self.data, x, w, step) for f, w in terms), xp.zeros_like(x)
-        )
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         return Point(x, value, constraints, self.gradient(x), self.jacobian(x), self.units.noise)

@@ -17,12 +17,17 @@ from jaxopt_sqp.algebra.sparsity.rows import SparseRows
 from jaxopt_sqp.algebra.sparsity.structure import Structure, structure_of
 from jaxopt_sqp.algebra.sparsity.system import SparseSystem
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero, largest
+from jaxopt_sqp.backend.arrays import Number, entries, epsilon, finite_or_zero, largest, sizes
+from jaxopt_sqp.problem.smooth import Smooth
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseForm(Form):
+    @property
+    def takes_shortcuts(self) -> bool:
+        return True
+
     @property
     def structure(self) -> Structure:
         structure = structure_of(self.layout)
@@ -30,7 +35,9 @@ class SparseForm(Form):
         return structure
 
     def _entries(self, colouring: Colouring, *maps: Callable[[Array], Array]) -> Array:
-        found = (a.read(f, self.dtype) for a, f in zip(colouring.products, maps, strict=True))
+        splits = all(function.forward and function.second_modes for function in self.functions)
+        pairs = zip(colouring.products, maps, strict=True)
+        found = (products.read(product, self.dtype, splits) for products, product in pairs)
         return entries(
             xp.concatenate([*found, xp.zeros(1, self.dtype)]), xp.asarray(colouring.places)
         )
@@ -40,7 +47,16 @@ class SparseForm(Form):
 
     @evaluation
     def _derivatives(self, x: Array) -> tuple[Array, Array]:
-        maps = partial(self.push_at, x), partial(self.pull_at, x)
+        def push(step: Array) -> Array:
+            at, step = self.scale * x, self.scale * step
+            return self._joined(
+                [
+                    f.push(self.data, at, step) if f.pushes else xp.zeros(f.shape, self.dtype)
+                    for f in self.constraint_functions
+                ]
+            )
+
+        maps = push, partial(self.pull_at, x)
         return self.gradient(x), self._entries(self.structure.jacobian_colouring, *maps)
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
@@ -53,8 +69,29 @@ class SparseForm(Form):
 
     @evaluation
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        curve = partial(self.curve_at, x, multipliers, weight)
-        return finite_or_zero(self._entries(self.structure.hessian_colouring, curve))
+        terms, scale = self.weighted(weight, multipliers), self.scale
+
+        def curve(step: Array) -> Array:
+            exact = ((f, weights) for f, weights in terms if f.second_modes)
+            products = (f.curve(self.data, scale * x, w, scale * step) for f, w in exact)
+            return scale * sum(products, xp.zeros_like(x))
+
+        hessian = finite_or_zero(self._entries(self.structure.hessian_colouring, curve))
+        others = [(f, weights) for f, weights in terms if not f.second_modes]
+        return hessian + self._differences(x, others) if others else hessian
+
+    def _differences(self, x: Array, terms: list[tuple[Smooth, Array]]) -> Array:
+        """The Hessian of terms that have only a gradient, from its changes within the bounds."""
+        widths = xp.minimum(epsilon(x) ** 0.5 * sizes(x), self.upper - self.lower)
+        base, colouring = xp.minimum(x, self.upper - widths), self.structure.hessian_colouring
+
+        def gradient(step: Array) -> Array:
+            at = self.scale * xp.clip(base + widths * step, self.lower, self.upper)
+            return self.scale * sum(f.pull(self.data, at, weights) for f, weights in terms)
+
+        first = gradient(xp.zeros_like(x))
+        changes = self._entries(colouring, lambda step: gradient(step) - first)
+        return finite_or_zero(changes / entries(widths, xp.asarray(colouring.columns)))
 
     def push(self, jacobian: SparseRows, step: Array) -> Array:
         return jacobian.times(step)

@@ -16,12 +16,12 @@ from jaxopt_sqp.algebra.stages.evaluation import evaluator_of
 from jaxopt_sqp.algebra.stages.rows import StageRows, apply, diagonals
 from jaxopt_sqp.algebra.stages.system import FlatFactor, StageSystem
 from jaxopt_sqp.algebra.stages.tables import Tables, tables_of
-from jaxopt_sqp.algebra.tape.tape import tape_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest
 from jaxopt_sqp.backend.mode import config
-from jaxopt_sqp.backend.pieces import kernel_piece
 from jaxopt_sqp.problem.stages import Part
+from jaxopt_sqp.traces.pieces import kernel_piece
+from jaxopt_sqp.traces.tape.tape import tape_of
 
 
 class StageJacobian(NamedTuple):
@@ -38,6 +38,10 @@ class StageJacobian(NamedTuple):
 @dataclass(frozen=True)
 class StagedForm(Form):
     @property
+    def takes_shortcuts(self) -> bool:
+        return True
+
+    @property
     def parts(self) -> tuple[Part, ...]:
         assert self.layout.stages is not None
         return self.layout.stages.parts
@@ -49,7 +53,7 @@ class StagedForm(Form):
 
     @property
     def _taped(self) -> bool:
-        return all(tape_of(part.function) for part in self.parts)
+        return all(tape_of(part.function.traced) for part in self.parts)
 
     @property
     def is_long(self) -> bool:

@@ -1,4 +1,4 @@
-"""Arrays and control flow for NumPy or XLA, compiled programs and their caches, and batching."""
+"""Arrays and control flow for NumPy or XLA, and the programs compiled from them."""
 
 from typing import TYPE_CHECKING
 

@@ -58,6 +58,10 @@ def sizes(x: Array) -> Array:
     return xp.maximum(abs(x), 1)
 
 
+def is_concrete(tree: PyTree) -> bool:
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def all_finite(*trees: PyTree) -> Array:
     """Whether no entry of any of the pytrees is NaN or infinite."""
     first, *others = (xp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))

@@ -5,18 +5,17 @@ On concrete arrays it is an ordinary call. Compiled, it is a callback.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxopt_sqp.backend.mode import config
-from jaxopt_sqp.backend.tracing import PYTHON_CALL, lifetime
 
 
 class HostFunction(Protocol):
@@ -30,12 +29,27 @@ class HostFunction(Protocol):
 
 
 GUIDES = range(1, 4)
+# The primitive by which a black box appears in a trace.
+PYTHON_CALL = "jaxopt_sqp_black_box"
 
 _call = Primitive(PYTHON_CALL)
 
 
 def call_host(function: HostFunction, x: Array, *operands: Array) -> Array:
     return _call.bind(x, *operands, function=function, by=(), lifetime=lifetime())
+
+
+def lifetime() -> Jaxpr:
+    """A parameter that keeps JAX's caches from holding a primitive's other parameters for ever.
+
+    They drop an entry when a jaxpr in it dies, and this one lives only as long as its equation.
+    """
+    return _empty_jaxpr().replace()
+
+
+@cache
+def _empty_jaxpr() -> Jaxpr:
+    return jax.make_jaxpr(lambda: None)().jaxpr
 
 
 def is_key(array: Any) -> bool:

@@ -20,6 +20,8 @@ TRIPS_WORTH_COMPILING = 20_000
 TRIPS_PER_CALL = 20
 # Methods that hold functions, such as an Optax optimiser, may be new in every call.
 MAX_PROGRAMS = 32
+# The name by which a compiled task appears in a trace.
+PROGRAM = "jaxopt_sqp_program"
 
 
 @dataclass
@@ -53,7 +55,9 @@ class Runner:
         leaves, structure = jax.tree.flatten(args)
         key = execution, structure
         if key not in jitted:
-            jitted[key] = jax.jit(partial(_traced, task, options, execution, structure))
+            program: Any = partial(_traced, task, options, execution, structure)
+            program.__name__ = PROGRAM
+            jitted[key] = jax.jit(program)
         with jax.disable_jit(False):
             return jitted[key](*leaves)
 

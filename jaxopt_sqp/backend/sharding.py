@@ -7,9 +7,8 @@ from typing import Any
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
-from jaxopt_sqp.backend.arrays import PyTree, Tree
+from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.mode import is_direct
-from jaxopt_sqp.backend.tracing import is_concrete
 
 
 def mesh_of(types: Iterable[Any]) -> AbstractMesh:

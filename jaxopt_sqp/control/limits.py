@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.control.stages import as_arrays
 from jaxopt_sqp.problem.constraints import Constraint, Soft, is_constraint
 from jaxopt_sqp.problem.problem import read_bounds

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.cache import Wrapper
 from jaxopt_sqp.control.stages import Given, Stage, Term, excesses, first_state, merged, varying
 from jaxopt_sqp.control.trajectory import Trajectory
 from jaxopt_sqp.problem.constraints import is_constraint
@@ -21,11 +20,8 @@ from jaxopt_sqp.problem.stages import Part, Stages
 
 
 @dataclass(frozen=True, eq=False)
-class Objective(Wrapper):
+class Objective:
     costs: Sequence[Term]
-
-    def wrapped(self) -> Sequence[object]:
-        return self.costs
 
     def __call__(self, x: Trajectory, *args: Any) -> Any:
         return sum(jnp.sum(cost(x, *args)) for cost in self.costs)

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.control import statement
 from jaxopt_sqp.control.limits import is_limit, itself
 from jaxopt_sqp.control.stages import PerStage, as_arrays, merged, next_state, varying, with_shared
 from jaxopt_sqp.control.trajectory import Trajectory
 from jaxopt_sqp.problem.constraints import Soft, check_constraints
-from jaxopt_sqp.problem.identity import ByIdentity
 from jaxopt_sqp.problem.inputs import read_start
 from jaxopt_sqp.problem.problem import (
     Problem,

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_sqp.backend.cache import Wrapper
 from jaxopt_sqp.control.trajectory import Excess, Trajectory
 from jaxopt_sqp.problem.inputs import is_number_list, ravel, spread
 from jaxopt_sqp.problem.layout import checked_result
@@ -93,7 +92,7 @@ class Given(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Term(Wrapper):
+class Term:
     """A constraint's function at the stages from `start` up to `stop`."""
 
     function: Callable[..., Any]

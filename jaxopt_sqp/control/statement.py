@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.control.limits import is_limit, itself
 from jaxopt_sqp.control.objective import Objective
 from jaxopt_sqp.control.stages import Cost, Gaps, Given, Price, Reads, Term, first_state

@@ -10,10 +10,11 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import PyTree, count, norm, select
-from jaxopt_sqp.backend.pieces import blank
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
+from jaxopt_sqp.optimality.audit import Claim
 from jaxopt_sqp.problem.solution import Status
+from jaxopt_sqp.traces.pieces import blank
 
 FIRST, HANDING_OVER, SECOND = range(3)
 
@@ -106,6 +107,13 @@ class Sequence(Method[_Memory]):
         result, after = self._report(after, iterate.max_steps)
         details = {"second": memory.stage != FIRST}
         return result, after, Info(norm(result.x - iterate.x), restoring, details)
+
+    def _claim(self, form: Form, iterate: Iterate, memory: _Memory) -> Claim | None:
+        return flow.cond(
+            memory.stage == SECOND,
+            lambda: self.second._claim(self.second._view(form), *memory.second),
+            lambda: self.first._claim(self.first._view(form), *memory.first),
+        )
 
     def _report(self, memory: _Memory, limit: Array) -> tuple[Iterate, _Memory]:
         """The iterate of whichever method has the turn, with the totals of both."""

@@ -10,7 +10,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp.basis import MAX_UPDATED_SIZE
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import mode
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.methods.interior_point import InteriorPoint
 from jaxopt_sqp.methods.lockstep import Lockstep
 from jaxopt_sqp.methods.method import Method

@@ -11,12 +11,10 @@ from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form, Noise, Units
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, norm, select
-from jaxopt_sqp.backend.kernel import fuse
-from jaxopt_sqp.backend.pieces import blank
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm, select
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
 from jaxopt_sqp.methods.pieces.units import is_due, remeasured
+from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
@@ -24,7 +22,9 @@ from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point, uses_differences
 from jaxopt_sqp.problem.problem import Problem, Statement
-from jaxopt_sqp.problem.solution import Solution
+from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.traces.kernel.primitive import fuse
+from jaxopt_sqp.traces.pieces import blank
 
 Memory = TypeVar("Memory")  # what a method remembers between steps, as a pytree
 
@@ -129,6 +129,10 @@ class Method(Generic[Memory]):
     ) -> tuple[Iterate, Memory, Info]:
         raise NotImplementedError
 
+    def _claim(self, form: Form, iterate: Iterate, memory: Memory) -> Claim | None:
+        """The numbers that the iterate's status rests on."""
+        return claim_at(form.in_units(iterate.units), iterate.point, iterate.gauge.tol)
+
     def _steps(self) -> int:
         return self._default_steps
 
@@ -189,7 +193,8 @@ def flatten_request(form: Form, request: Request) -> Request:
 
 def _init(method: Method, form: Form, request: Request) -> State:
     form = method._view(form)
-    return _state(form, *fuse(lambda: method._begin(form, flatten_request(form, request))))
+    iterate, memory = fuse(lambda: method._begin(form, flatten_request(form, request)))
+    return _state(form, _checked(method, form, iterate, memory, ~iterate.running), memory)
 
 
 def _step(
@@ -202,7 +207,18 @@ def _step(
         return iterate, memory, blank((method, jax.tree.structure(form)), advance)[2]
 
     new, after, info = fuse(lambda: flow.cond(iterate.running, advance, idle))
-    return _state(form, new, after), info
+    return _state(
+        form, _checked(method, form, new, after, iterate.running & ~new.running), after
+    ), info
+
+
+def _checked(method: Method, form: Form, iterate: Iterate, memory: object, ended: Array) -> Iterate:
+    """Without its verdict if JAX disagrees. A state cannot go on in another algebra."""
+    due = ended & (iterate.status != Status.INVALID_INPUT.value)
+    agreed = flow.cond(
+        due, lambda: agrees(form, method._claim(form, iterate, memory)), lambda: ~due
+    )
+    return iterate._replace(status=upheld(iterate.status, agreed))
 
 
 def _state(form: Form, iterate: Iterate, memory: object) -> State:

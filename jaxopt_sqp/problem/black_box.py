@@ -1,7 +1,8 @@
 """Functions that JAX cannot trace: NumPy code and simulators."""
 
 import math
-from collections.abc import Callable, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.cache import Unwatched
 from jaxopt_sqp.backend.host import call_host, on_host
+from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.mode import call_users
 from jaxopt_sqp.problem.carried import Carried, restored
 from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
@@ -53,7 +54,7 @@ def black_box(
 
 
 @dataclass(eq=False)
-class BlackBox(Unwatched):
+class BlackBox:
     """A host function with a first derivative, made by `black_box`."""
 
     fn: Callable[..., Any]
@@ -101,7 +102,8 @@ class BlackBox(Unwatched):
                 spread(None, variables, 0, dtype, "width") if guides is None else guides[2],
             )
         arrays, arguments = Arguments.split(args)
-        simulator = Simulator(self.fn, self.gradient, self.step, shape, variables, arguments)
+        own = self.fn, self.gradient, self.step, weakref.ref(self)
+        simulator = Simulator(*own, shape, variables, arguments)
         return simulator, [*guides, *arrays]
 
 
@@ -109,15 +111,28 @@ class BlackBox(Unwatched):
 class Simulator:
     """A black box as a function of a flat x, its guides, and the arrays among its args.
 
-    It does not refer to the `BlackBox`, whose end is what frees the traces that hold this.
+    It reads the user's variables when it runs, so two are equal if they call the same functions.
     """
 
     fn: Callable[..., Any]
     gradient: Callable[..., Any] | None
     step: float
+    owner: Callable[[], BlackBox | None]  # whose end frees the traces that hold this
     shape: tuple[int, ...]
     variables: PyTree
     arguments: Arguments
+
+    def _key(self) -> Hashable:
+        (shapes, structure), arguments = jax.tree.flatten(self.variables), self.arguments
+        objects = map(ByIdentity, (self.fn, self.gradient, *arguments.others))
+        layout = structure, *shapes, arguments.structure, arguments.positions
+        return self.step, self.shape, *layout, *objects
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Simulator) and self._key() == other._key()
 
     def _call(self, function: Callable[..., Any], x: np.ndarray, arrays: Any) -> Any:
         return call_users(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import jax
 
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.problem.identity import ByIdentity
+from jaxopt_sqp.backend.identity import ByIdentity
 
 
 @jax.tree_util.register_pytree_node_class

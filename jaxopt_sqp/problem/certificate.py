@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.problem.solution import named_entries
 
 MAX_ROWS = 50

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from jaxopt_sqp.problem.identity import ByIdentity
+from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.problem.inputs import check_limits, check_order
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.backend.host import is_key
 from jaxopt_sqp.backend.sharding import replicated
-from jaxopt_sqp.backend.tracing import is_concrete
 from jaxopt_sqp.problem.carried import Carried
 
 _NUMBERS = (int, float, complex, np.number, np.bool_)

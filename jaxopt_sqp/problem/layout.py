@@ -1,7 +1,7 @@
-"""Trace a problem's functions, once for as long as they and the values that they read last."""
+"""Trace a problem's functions, and find what was built for equal traces before."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, NamedTuple, cast
@@ -12,10 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.cache import FunctionCache
 from jaxopt_sqp.backend.runner import Runner
-from jaxopt_sqp.backend.tracing import PYTHON_CALL, Traced, equations, pruned
-from jaxopt_sqp.backend.vectorise import vectorised
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import is_constraint, named
@@ -23,6 +20,10 @@ from jaxopt_sqp.problem.inputs import ravel, shapes_of, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import Smooth, trace_function
 from jaxopt_sqp.problem.stages import Stages, Staging
+from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
+from jaxopt_sqp.traces.facts import black_boxes
+from jaxopt_sqp.traces.rolling import rolled
+from jaxopt_sqp.traces.walk import Traced, pruned
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +36,24 @@ class Layout:
     variables: PyTree  # shapes, in the structure of the user's x
     multipliers: PyTree  # shapes, in the structure of the user's constraints
     stages: Stages | None  # of a control problem
+    # Which of the data are numbers that the functions closed over, each with its place in `known`.
+    closed_over: dict[int, int] = field(default_factory=dict)
+    known: Known = field(default_factory=lambda: Known({}))
+    shortcuts: bool = True
 
     @property
     def functions(self) -> list[Smooth]:
         return [f for f in (self.objective, *self.constraints) if f is not None]
+
+    def with_functions(self, functions: list[Smooth]) -> "Layout":
+        objective = functions[0] if self.objective else None
+        return replace(self, objective=objective, constraints=tuple(functions[bool(objective) :]))
+
+    @cached_property
+    def plain(self) -> "Layout":
+        """The same problem, of which all is left to JAX."""
+        layout = self.with_functions([replace(f, shortcuts=False) for f in self.functions])
+        return replace(layout, stages=None, shortcuts=False)
 
     @cached_property
     def calls_python(self) -> bool:
@@ -47,19 +62,19 @@ class Layout:
     @cached_property
     def difference_step(self) -> float:
         """The longest that any black box without a gradient asks for, or zero if there is none."""
-        found = (e for f in self.functions for e in equations(f.traced.jaxpr))
-        boxes = [e.params["function"] for e in found if e.primitive.name == PYTHON_CALL]
+        boxes = (box for function in self.functions for box in black_boxes(function.traced))
         return max((box.step for box in boxes if box.gradient is None), default=0.0)
 
 
 class TracedProblem(NamedTuple):
     layout: Layout
-    # All that the functions take besides x: two bounds, widths of differences, args, and tracers.
+    # All that the functions take besides x: two bounds, widths of differences, args, and then
+    # the numbers and tracers that they closed over.
     data: list[Array]
     runner: Runner
 
 
-_cache: FunctionCache[tuple[Layout, Runner]] = FunctionCache()
+_cache: TraceCache[tuple[Layout, Runner]] = TraceCache()
 
 
 def users_functions(problem: Problem) -> list[Callable[..., Any]]:
@@ -70,54 +85,42 @@ def users_functions(problem: Problem) -> list[Callable[..., Any]]:
 
 def trace_problem(problem: Problem, x: PyTree) -> TracedProblem:
     """For a problem with flat bounds."""
-    arrays, arguments = Arguments.split(problem.args)
-    leaves, variables = jax.tree.flatten(x)
+    (arrays, arguments), leaves = Arguments.split(problem.args), jax.tree.leaves(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
-    data: list[Any] = [
-        *(problem.bounds or (-unlimited, unlimited)),
-        np.zeros_like(unlimited),
-        *arrays,
-    ]
-    constraints, structure = jax.tree.flatten(problem.constraints, is_leaf=is_constraint)
-    functions = [problem.objective, *(c.function for c in constraints), *arguments.others]
-    shapes = variables, *(leaf.shape for leaf in leaves), *map(jax.typeof, data)
-    kinds = type(problem), structure, *(constraint.equality for constraint in constraints)
-    key = shapes, kinds, arguments.structure, arguments.positions
-    found = _cache.get(functions, key)
-    if found is None:
-        given = len(data)
-        found = _layout(problem, shapes_of(x, unlimited.dtype), arguments, data), Runner()
-        if len(data) == given:  # a captured tracer will not outlive this trace
-            _cache.put(functions, key, found)
-    return TracedProblem(found[0], data, found[1])
+    bounds = problem.bounds or (-unlimited, unlimited)
+    data: list[Any] = [*bounds, np.zeros_like(unlimited), *arrays]
+    draft, traces = _draft(problem, shapes_of(x, unlimited.dtype), arguments, data)
+    # A tape leaves out the work on zeros that it can see.
+    (layout, runner), operands = _cache.find(
+        traces,
+        _outline(draft),
+        lambda opened: (_finished(draft, opened, len(data)), Runner()),
+        fixes_zeros=draft.stages is not None,
+    )
+    return TracedProblem(layout, [*data, *operands], runner)
 
 
-def _layout(problem: Problem, variables: PyTree, arguments: Arguments, data: list[Array]) -> Layout:
-    """Adds any tracers that the functions close over to `data`."""
-    given = list(map(jax.typeof, data))
+def _draft(
+    problem: Problem, variables: PyTree, arguments: Arguments, data: list[Array]
+) -> tuple[Layout, list[tuple[Traced, list[Any]]]]:
+    """A layout whose functions cannot be called yet, and their traces with what they captured."""
+    given, traces = list(map(jax.typeof, data)), []
     x = jax.ShapeDtypeStruct(given[0].shape, given[0].dtype)
-
-    def closed(function: Any, name: str, x: Any, *stage: Any) -> tuple[Traced, tuple[int, ...]]:
-        traced, captured = trace_function(function, name[0].upper() + name[1:], [*given, *stage], x)
-        traced, used = pruned(traced)
-        positions = [*range(len(data), len(data) + len(captured)), *range(len(given)), -1]
-        data.extend(captured)
-        return traced, tuple(compress(positions, used[:-1]))
 
     def smooth(function: Any, name: str, scalar: bool) -> Smooth:
         shapes: list[PyTree] = []
         flat = flat_function(function, name, scalar, variables, arguments, shapes.append)
-        traced, uses = closed(flat, name, x)
+        traces.append(trace_function(flat, name[0].upper() + name[1:], given, x))
         linear = isinstance(function, BlackBox) and function.linear
-        return Smooth(name, vectorised(traced), uses, shapes[0], linear)
+        return Smooth(name, traces[-1][0], (), shapes[0], linear)
 
     def of_stage(function: Any, width: int) -> Smooth:
         def flat(data: list[Array], x: Array) -> Array:
             return function(x, data[-1], *arguments.join(data[3:-1]))
 
         own, number = jax.ShapeDtypeStruct((width,), x.dtype), jax.ShapeDtypeStruct((), np.int32)
-        traced, uses = closed(flat, "a stage", own, number)
-        return Smooth("a stage", traced, uses, traced.output, declared_linear=False)
+        traces.append(trace_function(flat, "A stage", [*given, number], own))
+        return Smooth("a stage", traces[-1][0], (), traces[-1][0].output, declared_linear=False)
 
     objective = None
     if problem.objective is not None:
@@ -131,7 +134,32 @@ def _layout(problem: Problem, variables: PyTree, arguments: Arguments, data: lis
         staging = cast(Staging, problem.objective)
         stages = staging.stages(problem.constraints, variables, multipliers, of_stage)
     equalities = tuple(constraint.equality for _, constraint in constraints)
-    return Layout(objective, tuple(found), equalities, variables, multipliers, stages)
+    return Layout(objective, tuple(found), equalities, variables, multipliers, stages), traces
+
+
+def _outline(layout: Layout) -> Hashable:
+    """All of a layout but its traces."""
+    shapes, structure = jax.tree.flatten((layout.variables, layout.multipliers))
+    functions = ((function.name, function.declared_linear) for function in layout.functions)
+    stages = layout.stages and layout.stages.outline
+    return structure, *shapes, *functions, layout.equalities, stages
+
+
+def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
+    """The operands follow the `given` data."""
+    operands, traces = range(given, given + len(opened.traced)), iter(opened.traces)
+
+    def finished(function: Smooth, shorten: Callable[[Traced], Traced]) -> Smooth:
+        traced, used = pruned(next(traces), kept=1)
+        uses = compress([*operands, *range(given), -1], used[:-1])
+        return replace(function, traced=shorten(traced), uses=tuple(uses))
+
+    layout, stages = draft.with_functions([finished(f, rolled) for f in draft.functions]), None
+    if draft.stages is not None:
+        parts = (replace(a, function=finished(a.function, lambda a: a)) for a in draft.stages.parts)
+        stages = replace(draft.stages, parts=tuple(parts))
+    closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
+    return replace(layout, stages=stages, closed_over=closed_over, known=opened.known)
 
 
 def flat_function(
@@ -145,7 +173,7 @@ def flat_function(
     """The user's function as one of `data` and a flat x, with a flat result."""
 
     def flat(data: list[Array], x: Array) -> Array:
-        guides, arrays = data[:3], data[3:]
+        guides, arrays = data[:3], data[3 : 3 + arguments.count]
         call = partial(function.within, guides) if isinstance(function, BlackBox) else function
         result = checked_result(
             call(restored(unravel(x, variables)), *arguments.join(arrays)), name, scalar

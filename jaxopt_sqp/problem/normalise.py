@@ -6,8 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import check_order, read_start, spread, unravel

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax.tree_util import PyTreeDef
 
+from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.problem.constraints import check_constraints
-from jaxopt_sqp.problem.identity import ByIdentity
 from jaxopt_sqp.problem.inputs import check_limits, check_order, is_array
 
 
@@ -111,6 +111,11 @@ class Arguments:
     structure: PyTreeDef
     positions: tuple[int, ...]
     others: tuple[object, ...]
+
+    @property
+    def count(self) -> int:
+        """Of the arrays."""
+        return self.structure.num_leaves - len(self.others)
 
     @staticmethod
     def split(args: tuple[Any, ...]) -> tuple[list[Any], "Arguments"]:

@@ -1,5 +1,6 @@
 """A user's function traced once, and its derivatives in whichever mode JAX supports for it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,34 +9,15 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from jaxopt_sqp.backend.allowlist import ANY_SIZE, REDUCTIONS
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.lockstep import as_whole
 from jaxopt_sqp.backend.mode import execution
-from jaxopt_sqp.backend.tracing import Traced, calls_python, equations, inputs_used, trace, type_of
-from jaxopt_sqp.problem.degree import degree_of
+from jaxopt_sqp.traces import facts
+from jaxopt_sqp.traces.degree import degree_of
+from jaxopt_sqp.traces.facts import can_trace
+from jaxopt_sqp.traces.lanes.lockstep import as_whole
+from jaxopt_sqp.traces.walk import Traced, pruned, trace
 
-# A function made of these alone has every derivative in both modes. Any other is tried out.
-_PLAIN = (ANY_SIZE | REDUCTIONS | {"dot_general", "cumsum", "scatter-add"}) - {
-    "while",
-    "custom_jvp_call",
-    "custom_vjp_call",
-}
-_KINKED = {
-    "abs",
-    "max",
-    "min",
-    "clamp",
-    "select_n",
-    "reduce_max",
-    "reduce_min",
-    "sort",
-    "top_k",
-    "norm",
-    "hypot",
-}
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
 # for the Hessian of a function that has no larger arrays.
 MAX_FORWARD_SIZE = 8
@@ -65,26 +47,15 @@ def trace_function(function: Callable[..., Any], name: str, *args: Any) -> tuple
     return traced, captured
 
 
-def _traces(function: Callable[..., Any], *args: Any) -> bool:
-    try:
-        jaxpr = trace(function, *args)[0].jaxpr
-    except (TypeError, ValueError, NotImplementedError):
-        return False
-    # Forward mode through a custom_vjp traces, and only fails later, at this primitive.
-    return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
+def _jacrev_in_turn(function: Callable[..., Array], argnums: int = 0) -> Callable[..., Array]:
+    """For a pullback that refuses `vmap`, as a callback does by default."""
 
+    def jacobian(*args: Any) -> Array:
+        values, pull = jax.vjp(lambda x: function(*args[:argnums], x), args[argnums])
+        units = jnp.eye(values.size, dtype=values.dtype).reshape(-1, *values.shape)
+        return jax.lax.map(pull, units)[0].reshape(*values.shape, -1)
 
-def _is_kinked(equation: JaxprEqn) -> bool:
-    name = (
-        equation.params.get("name") if equation.primitive.name == "jit" else equation.primitive.name
-    )
-    return name in _KINKED and jnp.issubdtype(type_of(equation.outvars[0]).dtype, jnp.floating)
-
-
-def _length(jaxpr: Jaxpr) -> int:
-    """The equations to differentiate, which leaves out those of a solve inside the function."""
-    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
-    return len(jaxpr.eqns) + sum(map(_length, inner))
+    return jacobian
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,17 +67,16 @@ class Smooth:
     uses: tuple[int, ...]  # which of the data
     results: PyTree  # the shapes of what the user's function returns
     declared_linear: bool
+    shortcuts: bool = True  # whether to rely on its degree
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
-        whole = execution() == "vectorised" and self._has_flow
-        return (as_whole(self.traced) if whole else self.traced)(
-            (), [data[i] for i in self.uses], x
-        )
+        whole = execution() == "vectorised" and self._stays_whole
+        call = as_whole(self.traced) if whole else self.traced
+        return call((), [data[index] for index in self.uses], x)
 
     @cached_property
-    def _has_flow(self) -> bool:
-        names = {equation.primitive.name for equation in equations(self.traced.jaxpr)}
-        return not names.isdisjoint({"cond", "while", "scan"})
+    def _stays_whole(self) -> bool:
+        return facts.has_flow_or_state(self.traced)
 
     def value(self, data: Sequence[Array], x: Array) -> Array:
         return self(data, x)
@@ -117,28 +87,32 @@ class Smooth:
 
     @cached_property
     def calls_python(self) -> bool:
-        return calls_python(self.traced.jaxpr)
+        return bool(facts.black_boxes(self.traced))
+
+    @cached_property
+    def may_be_watched(self) -> bool:
+        return facts.may_be_watched(self.traced)
 
     @cached_property
     def may_kink(self) -> bool:
         """Whether its trace has an operation whose derivative can jump."""
-        return self.calls_python or any(map(_is_kinked, equations(self.traced.jaxpr)))
+        return self.calls_python or facts.may_kink(self.traced)
 
     @cached_property
     def is_long(self) -> bool:
         """Whether its Hessian would take longer to compile than it is likely to save."""
-        return _length(self.traced.jaxpr) > MAX_HESSIAN_EQUATIONS
+        return facts.length_of(self.traced) > MAX_HESSIAN_EQUATIONS
 
     @cached_property
     def arguments(self) -> tuple[dict[int, Any], Any]:
         """The shapes of the data that it uses, and of x."""
-        *data, x = (variable.aval for variable in self.traced.jaxpr.invars)
+        *data, x = self.traced.inputs
         return dict(zip(self.uses, data, strict=True)), x
 
     @cached_property
     def is_plain(self) -> bool:
-        """Whether it is made of the common primitives alone."""
-        return all(equation.primitive.name in _PLAIN for equation in equations(self.traced.jaxpr))
+        """Whether it is sure to have every derivative in both modes. Any other is tried out."""
+        return facts.is_plain(self.traced)
 
     def _works(self, *modes: Callable[..., Any]) -> bool:
         if self.is_plain:
@@ -146,7 +120,7 @@ class Smooth:
         function: Any = self
         for mode in modes:
             function = mode(function, argnums=1)
-        return _traces(function, *self.arguments)
+        return can_trace(function, *self.arguments)
 
     @cached_property
     def forward(self) -> bool:
@@ -162,6 +136,8 @@ class Smooth:
             mode = jax.jacfwd if self.forward else jax.jacrev if self.reverse else None
         else:
             mode = jax.jacrev if self.reverse else jax.jacfwd if self.forward else None
+        if mode is None and self._works(_jacrev_in_turn):
+            return _jacrev_in_turn
         if mode is None:
             raise TypeError(
                 f"JAX cannot differentiate {self.name} in forward or in reverse mode. Give it a "
@@ -174,22 +150,22 @@ class Smooth:
         """The inner and outer mode of the Hessian, or None if there is no second derivative."""
         forward, reverse = jax.jacfwd, jax.jacrev
         choices = [(reverse, forward), (forward, forward), (reverse, reverse)]
-        arrays = (v.aval for equation in equations(self.traced.jaxpr) for v in equation.outvars)
-        if all(getattr(a, "size", 1) <= MAX_FORWARD_SIZE for a in (self.arguments[1], *arrays)):
+        small = self.arguments[1].size <= MAX_FORWARD_SIZE
+        if small and not facts.has_array_above(MAX_FORWARD_SIZE, self.traced):
             choices.insert(0, (forward, forward))
         return next((modes for modes in choices if self._works(*modes)), None)
 
     @cached_property
     def degree(self) -> float:
         """As a polynomial in x, or infinite."""
-        return degree_of(self.traced.jaxpr)
+        return degree_of(self.traced) if self.shortcuts else math.inf
 
     @cached_property
     def linear(self) -> bool:
         """Whether the Jacobian is the same at every x, as far as its program shows."""
         if self.calls_python:
             return self.declared_linear
-        return self.degree <= 1 or not inputs_used(trace(self.jacobian, *self.arguments)[0])[-1]
+        return self.degree <= 1 or not pruned(trace(self.jacobian, *self.arguments)[0])[1][-1]
 
     def jacobian(self, data: Sequence[Array], x: Array) -> Array:
         return self._first_mode(self, argnums=1)(data, x)
@@ -198,8 +174,18 @@ class Smooth:
         """The Jacobian times a direction."""
         if self.forward:
             return jax.jvp(lambda x: self(data, x), (x,), (direction,))[1]
+        if self.pushes:
+            return self._transposed_pull(data, x, direction)
+        return self.jacobian(data, x) @ direction
+
+    def _transposed_pull(self, data: Sequence[Array], x: Array, direction: Array) -> Array:
         values, pull = jax.vjp(lambda x: self(data, x), x)
         return jax.linear_transpose(pull, values)((direction,))[0]
+
+    @cached_property
+    def pushes(self) -> bool:
+        """Whether `push` can do without the whole Jacobian."""
+        return self.forward or can_trace(self._transposed_pull, *self.arguments, self.arguments[1])
 
     def pull(self, data: Sequence[Array], x: Array, weights: Array) -> Array:
         """The gradient of the weighted sum of the outputs."""
@@ -215,10 +201,20 @@ class Smooth:
 
     def curve(self, data: Sequence[Array], x: Array, weights: Array, direction: Array) -> Array:
         """`hessian` times a direction, without forming it."""
+        inner, outer = self._curve_modes
+        gradient = inner(lambda x: (weights * self(data, x)).sum())
+        if outer is jax.jacfwd:
+            return jax.jvp(gradient, (x,), (direction,))[1]
+        return jax.grad(lambda x: gradient(x) @ direction)(x)
+
+    @cached_property
+    def _curve_modes(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """A gradient in forward mode takes a pass for each variable, so it is the last resort."""
         assert self.second_modes is not None
-        if self.second_modes[1] is jax.jacfwd:
-            return jax.jvp(lambda x: self.pull(data, x, weights), (x,), (direction,))[1]
-        return jax.grad(lambda x: self.pull(data, x, weights) @ direction)(x)
+        for outer in jax.jacfwd, jax.jacrev:
+            if self.second_modes == (jax.jacrev, outer) or self._works(jax.jacrev, outer):
+                return jax.grad, outer
+        return self.second_modes
 
     def parameter_tangents(
         self, data: Sequence[Array], changes: Sequence[Array | None], x: Array, weights: Array
@@ -236,7 +232,7 @@ class Smooth:
         at = tuple(data[index] for index in moving)
         along = tuple(cast(Array, changes[index]) for index in moving)
         modes = [mode(both, tuple(range(len(at)))) for mode in (jax.jacfwd, jax.jacrev)]
-        working = modes if self.is_plain else [mode for mode in modes if _traces(mode, *at)]
+        working = modes if self.is_plain else [mode for mode in modes if can_trace(mode, *at)]
         if len(working) == len(modes):
             return jax.jvp(both, at, along)[1]
         if not working:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.tracing import is_concrete
+from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.problem.constraints import path_name
 
 # A multiplier below this share of the largest plays no part in a conflict.

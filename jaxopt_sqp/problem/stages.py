@@ -5,7 +5,7 @@ carries its state, and a copy of any earlier variable that it or a later stage n
 functions of a stage read only that stage, and only *links* join one stage to the next.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -35,6 +35,13 @@ class Stages:
     carried: int  # how many of a stage's variables are
     links: np.ndarray  # the constraint that sets each entry of the state, which comes first
     parts: tuple[Part, ...]
+
+    @property
+    def outline(self) -> Hashable:
+        """All but the functions."""
+        tables = self.variables, self.links, *(part.rows for part in self.parts)
+        spans = ((part.start, part.stop) for part in self.parts)
+        return self.carried, *spans, *((table.shape, table.tobytes()) for table in tables)
 
 
 class Staging(Protocol):

@@ -1,7 +1,7 @@
 """How a stepwise run calls the functions of a problem that cannot be compiled as a whole."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
@@ -11,11 +11,11 @@ from jax import Array
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.host import on_host
-from jaxopt_sqp.backend.pieces import call_piece
 from jaxopt_sqp.problem.black_box import BlackBox, Simulator
 from jaxopt_sqp.problem.layout import TracedProblem, flat_function, users_functions
 from jaxopt_sqp.problem.problem import Arguments, Problem
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.traces.pieces import call_piece
 
 
 def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.StandIns:
@@ -43,7 +43,7 @@ def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.Stan
 class _Untraced(Smooth):
     """A function that is run, and differentiated, one operation at a time."""
 
-    function: Callable[[list[Array], Array], Array]
+    function: Callable[[list[Array], Array], Array] = field(kw_only=True)
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
         return self.function(list(data), x)

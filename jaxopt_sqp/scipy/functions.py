@@ -9,6 +9,7 @@ import dis
 import types
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -16,9 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import generic_vector
-from jaxopt_sqp.backend.pieces import compile_quickly
-from jaxopt_sqp.backend.tracing import trace
-from jaxopt_sqp.backend.vectorise import vectorised
+from jaxopt_sqp.traces.compiled import compiled_for
+from jaxopt_sqp.traces.pieces import compile_quickly
+from jaxopt_sqp.traces.rolling import rolled
+from jaxopt_sqp.traces.walk import Traced, trace
 
 # A trace agrees with its function to this share of their values, which allows for float32 inside.
 AGREEMENT = 1e-6
@@ -57,13 +59,11 @@ class Function:
 
     def try_tracing(self, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> None:
         try:
-            traced = vectorised(
-                trace(lambda x: jnp.ravel(jnp.asarray(self.call(x), float)), start)[0]
-            )
-            self.traced = lambda x: traced((), x)
-            self._value = compile_quickly(self.traced, start)
+            traced = trace(lambda x: jnp.ravel(jnp.asarray(self.call(x), float)), start)[0]
+            self.traced = partial(traced, ())
+            self._value = compiled_for(self.traced, start, compiler=_value_of)
             if self.jacobian is not None:
-                self._slope = compile_quickly(jax.jacrev(self.traced), start)
+                self._slope = compiled_for(self.traced, start, compiler=_slope_of)
         except Exception:  # whatever the function does with a tracer; a real error will come again
             self.traced = None
             return
@@ -92,6 +92,15 @@ def trace_jax_functions(
     for function in functions:
         if function.in_jax or every:
             function.try_tracing(start, bounds)
+
+
+def _value_of(traced: Traced) -> Callable[..., Any]:
+    return compile_quickly(partial(rolled(traced), ()), *traced.inputs)
+
+
+def _slope_of(traced: Traced) -> Callable[..., Any]:
+    slope = jax.jacrev(partial(rolled(traced), ()), len(traced.inputs) - 1)
+    return compile_quickly(slope, *traced.inputs)
 
 
 def _is_arithmetic(function: object) -> bool:

@@ -43,6 +43,7 @@ def _rows_by_column(pattern: csr_array) -> Iterator[list[int]]:
 class Colouring(NamedTuple):
     products: tuple[Products, ...]  # with the matrix, and with its transpose if that is used
     places: np.ndarray  # of each entry, among their results and a last zero
+    columns: np.ndarray | None = None  # from which each entry of a symmetric matrix is read
 
 
 def row_of_entries(pattern: csr_array) -> np.ndarray:
@@ -69,9 +70,10 @@ def _only(pattern: csr_array, kept: np.ndarray) -> csr_array:
     return part
 
 
-def colour(pattern: csr_array) -> Colouring:
+def colour(pattern: csr_array, pulled: np.ndarray) -> Colouring:
+    """The rows that are marked as `pulled` come from the transpose, however short they are."""
     row, column = row_of_entries(pattern).astype(int), pattern.indices.astype(int)
-    long = _long_rows(pattern)[row]
+    long = (_long_rows(pattern) | pulled)[row]
     size, places = sum(pattern.shape), np.empty_like(row)
     columns, rows = (
         _greedy(part, part) for part in (_only(pattern, ~long), _only(pattern, long).T)
@@ -94,4 +96,4 @@ def colour_symmetric(pattern: csr_array, stored: csr_array) -> Colouring:
     products, places[present] = Products.of(
         colours, colours[column[present]], row[present], 2 * len(order)
     )
-    return Colouring((products,), places)
+    return Colouring((products,), places, column.astype(np.int32))

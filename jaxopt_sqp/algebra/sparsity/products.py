@@ -44,13 +44,14 @@ class Products(NamedTuple):
     def number(self) -> int:
         return int(self.colours.max(initial=-1)) + 1
 
-    def read(self, product: Callable[[Array], Array], dtype: np.dtype) -> Array:
+    def read(self, product: Callable[[Array], Array], dtype: np.dtype, splits: bool) -> Array:
+        """A product that `splits` can be differentiated, which leaves only its linear part to be
+        repeated in each pass."""
         found = jnp.zeros(len(self.wanted), dtype)
         if not self.most:
             return found
         colours = stored(jnp.asarray(self.colours))  # or XLA works out linear terms as it compiles
-        # This leaves only the linear part to be repeated.
-        linear = jax.linearize(product, jnp.zeros(len(colours), dtype))[1]
+        linear = jax.linearize(product, jnp.zeros(len(colours), dtype))[1] if splits else product
 
         def take(found: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
             group, start = given

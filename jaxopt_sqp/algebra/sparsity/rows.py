@@ -11,7 +11,7 @@ from jaxopt_sqp.algebra.sparsity.symmetric import Matrix
 from jaxopt_sqp.algebra.sparsity.system import SparseSystem
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import entries
-from jaxopt_sqp.backend.pieces import blank
+from jaxopt_sqp.traces.pieces import blank
 
 # The diagonal is nudged by this share of its natural size, since QDLDL does not pivot. Less would
 # lose the Hessian in rounding, and more would leave more to the refinement.

@@ -19,8 +19,7 @@ from jaxopt_sqp.algebra.sparsity.pattern import Pattern
 from jaxopt_sqp.algebra.sparsity.symmetric import ACCURATE, Matrix, SymmetricSolver
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import entries
-from jaxopt_sqp.backend.host import call_back, one_by_one
-from jaxopt_sqp.backend.tracing import lifetime
+from jaxopt_sqp.backend.host import call_back, lifetime, one_by_one
 
 # An exported program cannot call the host, so it solves densely up to this order.
 MAX_EXPORTED_ORDER = 2**14

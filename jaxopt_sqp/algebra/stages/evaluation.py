@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.tape.tape import Tape, tape_of
-from jaxopt_sqp.backend.twin import call_twins
-from jaxopt_sqp.backend.vectorise import vectorised
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Part
+from jaxopt_sqp.traces.kernel.twin import call_twins
+from jaxopt_sqp.traces.rolling import rolled
+from jaxopt_sqp.traces.tape.tape import Tape, tape_of
 
 
 class Evaluator:
@@ -31,7 +31,7 @@ class Evaluator:
 
     @cached_property
     def _rolled(self) -> Smooth:
-        return replace(self._function, traced=vectorised(self._function.traced))
+        return replace(self._function, traced=rolled(self._function.traced))
 
     def __call__(
         self, order: int, data: Sequence[Array], variables: Array, weights: Array
@@ -40,7 +40,7 @@ class Evaluator:
         (count, width), size = variables.shape, self._function.shape[0]
         shape = count, *((size,), (size, width), (width, width))[order]
         arrays = variables, weights, *(data[index] for index in self._function.uses if index >= 0)
-        plain, tape = partial(self._plain, order), tape_of(self._function)
+        plain, tape = partial(self._plain, order), tape_of(self._function.traced)
         if tape is None:
             return plain(*arrays)
         return call_twins(plain, partial(self._taped, tape, order), shape, *arrays)

@@ -1,6 +1,7 @@
 """Convert between a control problem's flat vectors and tables with a row for each stage."""
 
-from weakref import WeakKeyDictionary
+from collections.abc import Hashable
+from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import numpy as np
 from jax import Array
@@ -123,9 +124,11 @@ class Tables:
 
 
 _tables: WeakKeyDictionary[Stages, Tables] = WeakKeyDictionary()
+# Equal tables are one object, since a `State` holds them and may meet its problem traced anew.
+_by_outline: WeakValueDictionary[Hashable, Tables] = WeakValueDictionary()
 
 
 def tables_of(stages: Stages) -> Tables:
     if stages not in _tables:
-        _tables[stages] = Tables(stages)
+        _tables[stages] = _by_outline.setdefault(stages.outline, Tables(stages))
     return _tables[stages]

@@ -12,8 +12,8 @@ from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.staged import StagedForm
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, all_finite, length, norm, select
-from jaxopt_sqp.backend.pieces import call_piece
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
+from jaxopt_sqp.traces.pieces import call_piece
 
 # The first measured curvature replaces the guess, but within this factor of it.
 MAX_RESCALING = 1e3
@@ -49,8 +49,7 @@ class Curvature:
         """None is the exact Hessian where JAX can compute it and soon compile it, or else BFGS."""
         if model is None:
             modelled = isinstance(form, DenseForm | StagedForm)
-            long = modelled and form.is_long
-            model = Exact() if not long and form.has_hessian else BFGS()
+            model = BFGS() if modelled and (form.is_long or not form.has_hessian) else Exact()
         elif isinstance(model, Exact) and not form.has_hessian:
             name = form.without_hessian[0]
             raise ValueError(

@@ -9,12 +9,12 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Point
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, count, epsilon, finite_or_zero, length
-from jaxopt_sqp.backend.pieces import call_piece
 from jaxopt_sqp.methods.pieces.minimisers import LEAST_FRACTION, Merit, Optimiser, Step
 from jaxopt_sqp.methods.pieces.search import search
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 from jaxopt_sqp.problem.inputs import ravel
 from jaxopt_sqp.problem.solution import Evaluations
+from jaxopt_sqp.traces.pieces import call_piece
 
 
 class _OptaxMemory(NamedTuple):

@@ -1,0 +1,43 @@
+"""Read from a trace whether it is a polynomial in its last argument, and of what degree."""
+
+import math
+from collections.abc import Sequence
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxopt_sqp.traces.table import CALL, DEGREE, has, understands
+from jaxopt_sqp.traces.walk import Traced, body_of, equations, has_state, interpret, opened, type_of
+
+
+def degree_of(traced: Traced) -> float:
+    """At least the degree, and infinite for anything that is not plainly a polynomial."""
+    if any(map(has_state, equations(traced.jaxpr))):
+        return math.inf
+    return max(_degrees(traced.jaxpr, [0] * (len(traced.inputs) - 1) + [1]))
+
+
+def _degrees(jaxpr: Jaxpr, given: Sequence[float]) -> list[float]:
+    return interpret(jaxpr, [*[0] * len(jaxpr.constvars), *given], _of_results, lambda _: 0)
+
+
+def _of_results(equation: JaxprEqn, inputs: list[float]) -> list[float]:
+    if not any(inputs) or not understands(DEGREE, equation):
+        return [math.inf if any(inputs) else 0] * len(equation.outvars)
+    if has(CALL, equation):
+        return _degrees(opened(body_of(equation))[0], inputs)
+    return [_degree(equation, inputs)] * len(equation.outvars)
+
+
+def _degree(equation: JaxprEqn, inputs: list[float]) -> float:
+    name, last = equation.primitive.name, equation.invars[-1]
+    if not all(type_of(variable).dtype.kind == "f" for variable in equation.outvars):
+        return math.inf  # and so is whatever such an index or flag picks
+    if name in ("mul", "dot_general", "div"):
+        return math.inf if name == "div" and inputs[1] else sum(inputs)
+    if name not in ("square", "integer_pow", "pow"):
+        return max(inputs)  # it adds or moves floats, whatever its other operands say of where
+    power = equation.params.get("y", 2)
+    if name == "pow":  # below 2, JAX's second derivative divides by zero at x = 0
+        known = isinstance(last, Literal) and not type_of(last).shape
+        power = float(last.val) if isinstance(last, Literal) and known and last.val >= 2 else 0
+    return inputs[0] * power if power > 0 and power % 1 == 0 else math.inf

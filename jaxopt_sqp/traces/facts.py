@@ -1,0 +1,93 @@
+"""What can be seen of a function from its trace."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+
+from jaxopt_sqp.backend.host import PYTHON_CALL
+from jaxopt_sqp.traces.table import FLOW, KINK, PLAIN, TABLE, has, is_jaxs
+from jaxopt_sqp.traces.walk import Traced, equations, has_state, is_inexact, trace, types_in
+
+# Functions of `jax.numpy` that have a kink at zero, where their square root has none to show.
+_KINKED_CALLS = "norm", "hypot"
+
+
+def work_of(traced: Traced) -> float:
+    """A rough count of operations, which is infinite if a size or a loop's length is not known."""
+    total, trips = 0, 1
+    for equation in equations(traced.jaxpr):
+        if equation.primitive.name == "while":
+            return math.inf
+        trips = trips * equation.params.get("length", 1)
+        sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
+        if not all(isinstance(size, int) for size in sizes):
+            return math.inf
+        product = equation.primitive.name == "dot_general"
+        total = total + (math.isqrt(math.prod(sizes)) if product else max(sizes, default=0))
+    return total * trips
+
+
+def length_of(traced: Traced) -> int:
+    """The equations to differentiate, which leaves out those of a solve inside the function."""
+    return _length(traced.jaxpr)
+
+
+def _length(jaxpr: Jaxpr) -> int:
+    inner = (j for equation in jaxpr.eqns for j in jaxprs_in_params(equation.params))
+    return len(jaxpr.eqns) + sum(map(_length, inner))
+
+
+def has_array_above(size: int, traced: Traced) -> bool:
+    results = (v.aval for equation in equations(traced.jaxpr) for v in equation.outvars)
+    return not all(getattr(kind, "size", 1) <= size for kind in results)
+
+
+def black_boxes(traced: Traced) -> list[Any]:
+    found = equations(traced.jaxpr)
+    return [e.params["function"] for e in found if e.primitive.name == PYTHON_CALL]
+
+
+def is_plain(traced: Traced) -> bool:
+    """Whether it is sure to have every derivative in both modes, and to work under `vmap`."""
+    return all(has(PLAIN, equation) for equation in equations(traced.jaxpr))
+
+
+def is_sealed(equation: JaxprEqn) -> bool:
+    """Whether it does nothing but compute its results from its operands, on the device."""
+    name = equation.primitive.name
+    known = is_jaxs(equation) or (name in TABLE and not name.startswith("jaxopt_sqp"))
+    return known and not equation.effects and not has_state(equation)
+
+
+def may_be_watched(traced: Traced) -> bool:
+    """Whether anything but its result may show where it was evaluated."""
+    return not all(map(is_sealed, equations(traced.jaxpr)))
+
+
+def has_effects(traced: Traced) -> bool:
+    return bool(traced.jaxpr.effects)
+
+
+def has_flow_or_state(traced: Traced) -> bool:
+    return any(has(FLOW, equation) or has_state(equation) for equation in equations(traced.jaxpr))
+
+
+def may_kink(traced: Traced) -> bool:
+    """Whether it has an operation whose derivative can jump."""
+    return any(
+        (has(KINK, equation) or equation.params.get("name") in _KINKED_CALLS)
+        and any(is_inexact(variable.aval) for variable in equation.outvars[:1])
+        for equation in equations(traced.jaxpr)
+    )
+
+
+def can_trace(function: Callable[..., Any], *args: Any) -> bool:
+    """For a transformed function, whose rules may be missing or may refuse in any way."""
+    try:
+        jaxpr = trace(function, *args)[0].jaxpr
+    except Exception:
+        return False
+    # Forward mode through a custom_vjp traces, and only fails later, at this primitive.
+    return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))

@@ -1,0 +1,1 @@
+"""Compile a solve to a few native functions on the CPU."""

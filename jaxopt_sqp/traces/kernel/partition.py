@@ -1,0 +1,118 @@
+"""Cut a program into native functions for the CPU.
+
+XLA compiles each fused operation on its own, and runs it as a task of its own. For small arrays
+that is nearly all of both times. A call with the right tag becomes one function, loops included.
+But LLVM's time grows faster than a function's length, so only the smallest problems are one.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import mlir
+
+from jaxopt_sqp.traces.kernel.rewrite import for_kernel
+from jaxopt_sqp.traces.kernel.sizes import fits
+from jaxopt_sqp.traces.table import CALL, KERNEL, VIEW, has, with_bodies
+from jaxopt_sqp.traces.walk import equations, equations_in, type_of, variables_in
+
+# With no matrix or vector larger than these, a task costs more than its arithmetic.
+MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
+# LLVM writes out loops of up to the first figure, and takes 20 s on a function of the second.
+MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 135_000
+# The most equations in one function otherwise, and the fewest that are worth one.
+MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
+
+_native = Primitive("jaxopt_sqp_native")
+_native.multiple_results = True
+
+
+def partitioned(jaxpr: Jaxpr) -> Jaxpr:
+    jaxpr = for_kernel(jaxpr)
+    return _cut(jaxpr, float("inf") if _is_tiny(list(equations(jaxpr))) else MAX_EQUATIONS)
+
+
+def _is_free(equation: JaxprEqn) -> bool:
+    """Whether it only names or holds what other equations compute, and adds no code."""
+    return has(CALL | VIEW, equation) or equation.primitive.name == "bitcast_convert_type"
+
+
+def _is_tiny(found: list[JaxprEqn]) -> bool:
+    factors = (type_of(v) for e in found if e.primitive.name == "dot_general" for v in e.invars)
+    computing = (e for e in found if e.outvars and not _is_free(e))
+    sizes = (getattr(e.outvars[0].aval, "size", 0) for e in computing)
+    if not all(a.size <= (MAX_TINY_MATRIX if a.ndim > 1 else MAX_TINY_VECTOR) for a in factors):
+        return False
+    return (
+        sum(min(size, MAX_UNROLLED) for size in sizes if isinstance(size, int))
+        <= MAX_UNROLLED_TOTAL
+    )
+
+
+def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
+    """Equations that are too long or not allowed stay outside, and are cut inside in turn."""
+    needed = set(variables_in(jaxpr.outvars))
+    cut: list[JaxprEqn] = []
+    for run, native in reversed(list(_runs(jaxpr.eqns, most))):
+        if native:
+            run = [_call(jaxpr, run, needed)]
+        else:
+            run = [with_bodies(KERNEL, equation, partial(_cut, most=most)) for equation in run]
+        cut[:0] = run
+        needed.update(v for equation in run for v in variables_in(equation.invars))
+    return jaxpr.replace(eqns=cut)
+
+
+def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEqn], bool]]:
+    """Consecutive equations, and whether they are to be one function."""
+    run: list[JaxprEqn] = []
+    total = 0
+    for equation in given:
+        inside = list(equations_in(equation))
+        allowed = len(inside) <= most and all(map(fits, inside))
+        if not allowed or total + len(inside) > most:
+            yield run, total >= MIN_EQUATIONS
+            run, total = [], 0
+        if allowed:
+            run, total = [*run, equation], total + len(inside)
+        else:
+            yield [equation], False
+    yield run, total >= MIN_EQUATIONS
+
+
+def _call(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Any]) -> JaxprEqn:
+    made = [variable for equation in run for variable in equation.outvars]
+    read = (v for equation in run for v in variables_in(equation.invars))
+    own = set(made)
+    inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))
+    outputs = [variable for variable in made if variable in needed]
+    body = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=run)
+    return run[0].replace(primitive=_native, params={"body": body}, invars=inputs, outvars=outputs)
+
+
+def _tagged(*operands: Array, body: Jaxpr) -> list[Array]:
+    """The body in a call that XLA compiles as a whole.
+
+    On JAX 0.10 the process aborts if such a call has a parameter that is unused once XLA has
+    simplified it. So empty operands are not passed, a barrier keeps constants from being folded
+    into the call, and the call returns one entry of every operand.
+    """
+
+    def call(passed: list[Array]) -> tuple[list[Array], list[Array]]:
+        supply = iter(passed)
+        given = (next(supply) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands)
+        return jax.core.eval_jaxpr(body, (), *given), [a.reshape(-1)[:1] for a in passed]
+
+    outputs = jax.jit(call)(lax.optimization_barrier([a for a in operands if a.size]))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
+
+
+# JAX 0.12 would take a body for abstract if the program that it was cut from is, and refuse it.
+vars(_native)["is_high"] = lambda *_, **__: False
+_native.def_abstract_eval(lambda *_, body: [variable.aval for variable in body.outvars])
+mlir.register_lowering(_native, mlir.lower_fun(_tagged, multiple_results=True))

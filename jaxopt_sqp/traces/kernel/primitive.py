@@ -1,0 +1,279 @@
+"""Run a computation as one native function on the CPU, alone or in a batch.
+
+XLA runs each fused operation of a CPU program as a task of its own, which for a small problem is
+nearly all the time. A call with the right tag becomes one function, loops included.
+
+The computation is held in a primitive, so that the choice is made when the platform and the whole
+batch are known: `vmap` only records which operands are batched, nested `vmap`s fold into one axis,
+and lowering runs the members one after another on the CPU and side by side elsewhere.
+"""
+
+import contextvars
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir, partial_eval
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+from jaxopt_sqp.backend import flow, mode
+from jaxopt_sqp.backend.host import lifetime
+from jaxopt_sqp.backend.mode import Execution
+from jaxopt_sqp.backend.sharding import mesh_of
+from jaxopt_sqp.traces.kernel.partition import partitioned
+from jaxopt_sqp.traces.kernel.reuse import computed_once
+from jaxopt_sqp.traces.lanes import refill
+from jaxopt_sqp.traces.walk import Traced, trace
+
+Result = TypeVar("Result")
+Carry = TypeVar("Carry")
+
+_kernel = Primitive("jaxopt_sqp_kernel")
+_kernel.multiple_results = True
+_inside_kernel = contextvars.ContextVar("inside_kernel", default=False)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """One traced piece of a computation, and which of the primitive's operands it captured."""
+
+    function: Traced
+    captured: tuple[int, ...]
+    kept: tuple[int, ...] | None = None  # which of its results are used, if not all
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        return self.function.jaxpr
+
+    def __call__(self, operands: Sequence[Any], carry: Sequence[Array] = ()) -> list[Array]:
+        return self.keep(
+            jax.tree.leaves(self.function([operands[i] for i in self.captured], carry))
+        )
+
+    def replace(self, jaxpr: Jaxpr) -> "_Stage":
+        return replace(self, function=replace(self.function, jaxpr=jaxpr))
+
+    def keep(self, results: Sequence[Any]) -> list[Any]:
+        return list(results) if self.kept is None else [results[i] for i in self.kept]
+
+
+def fuse(function: Callable[[], Result]) -> Result:
+    """`function()`, as one kernel where that is possible."""
+    return (
+        _bind([_trace(function)]) if mode.execution() in ("compiled", "vectorised") else function()
+    )
+
+
+def in_turn(function: Callable[[], Result]) -> Result:
+    """`function()` with no rewrite. On the CPU, the members of a batch take turns."""
+    with mode.tracing("unfused"):
+        return _bind([_trace(function)])
+
+
+def fuse_loop(
+    start: Callable[[], Carry],
+    running: Callable[[Carry], Array],
+    advance: Callable[[Carry], Carry],
+    finish: Callable[[Carry], Result],
+) -> Result:
+    """`finish(while_loop(running, advance, start()))`, for each batch member on its own."""
+    if mode.is_stepwise():
+        return finish(flow.while_loop(running, advance, start()))
+
+    def flagged(carry: Carry) -> tuple[Array, Carry]:
+        return running(carry), carry
+
+    first = _trace(lambda: flagged(start()))
+    repeat = _trace(lambda carry: flagged(advance(carry[1])), first[0].output)
+    last = _trace(lambda carry: finish(carry[1]), first[0].output)
+    return _bind([first, repeat, last])
+
+
+def _trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, list[Any]]:
+    """As one call, so that lowering does not go through its equations twice."""
+    return trace(jax.jit(function), *args)
+
+
+def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
+    operands = list({id(value): value for _, captured in traces for value in captured}.values())
+    position = {id(value): index for index, value in enumerate(operands)}
+    stages = tuple(_Stage(f, tuple(position[id(v)] for v in captured)) for f, captured in traces)
+    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one. The class
+    # of an unordered one is not public.
+    held = {"DebugEffect"} if mode.execution() == "vectorised" else set()
+    if any(type(effect).__name__ not in held for effect in _effects(stages)):
+        results = _run_one(stages, *operands)
+    else:
+        mapped = (False,) * len(operands)
+        results = _kernel.bind(
+            *operands, stages=stages, mapped=mapped, execution=mode.execution(), lifetime=lifetime()
+        )
+    return jax.tree.unflatten(jax.tree.structure(stages[-1].function.output), results)
+
+
+def _effects(stages: Sequence[_Stage]) -> set[Any]:
+    return {effect for stage in stages for effect in stage.jaxpr.effects}
+
+
+def _run_one(stages: Sequence[_Stage], *operands: Any) -> list[Array]:
+    carry = stages[0](operands)
+    if len(stages) == 1:
+        return carry
+    # If the condition read one value alone, XLA would spend a fifth of the compile time asking
+    # whether that is a loop counter.
+    carry, _ = lax.while_loop(
+        lambda state: state[0][0] & (state[1] >= 0),
+        lambda state: (stages[1](operands, state[0]), state[1] + 1),
+        (carry, jnp.int32(0)),
+    )
+    return stages[2](operands, carry)
+
+
+def _run_in_turn(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: Any) -> list[Array]:
+    if not any(mapped):
+        return _run_one(stages, *operands)
+
+    def member(own: list[Array]) -> list[Array]:
+        supply = iter(own)
+        pairs = zip(operands, mapped, strict=True)
+        return _run_one(stages, *(next(supply) if flag else value for value, flag in pairs))
+
+    return lax.map(member, [value for value, flag in zip(operands, mapped, strict=True) if flag])
+
+
+def _run_together(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: Any) -> list[Array]:
+    if not any(mapped):
+        return _run_one(stages, *operands)
+    size = next(a.shape[0] for a in compress(operands, mapped))
+    if len(stages) == 1 or (slots := refill.slots_for(size)) == size:
+        return refill.in_lockstep(partial(_run_one, stages), mapped, *operands)
+    carry = refill.in_lockstep(lambda *own: stages[0](own), mapped, *operands)
+    carry, _ = refill.refill_loop(stages[1], operands, mapped, carry, slots)
+
+    def finish(*own: Array) -> list[Array]:
+        return stages[2](own[: len(operands)], own[len(operands) :])
+
+    return refill.in_lockstep(finish, [*mapped, *[True] * len(carry)], *operands, *carry)
+
+
+def _emit(context: Any, run: Callable[..., list[Array]], stages: Any, operands: Any) -> Any:
+    """Lower with the types that the stages were traced with, even inside a later `shard_map`."""
+    mesh = mesh_of(v.aval for stage in stages for v in stage.jaxpr.constvars + stage.jaxpr.invars)
+    if mesh.explicit_axes:
+        whole = [_typed(a.shape, a, mesh, a.sharding.spec) for a in context.avals_in]
+        context = context.replace(avals_in=whole)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+
+
+def _typed(shape: tuple[int, ...], like: Any, mesh: AbstractMesh, spec: Sequence[Any]) -> Any:
+    sharding = NamedSharding(mesh, PartitionSpec(*spec))
+    return jax.core.ShapedArray(shape, like.dtype, like.weak_type, sharding=sharding)
+
+
+def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, **_: Any) -> Any:
+    return _emit(context, partial(_run_together, stages, mapped), stages, operands)
+
+
+def _lower_cpu(
+    context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution, **_: Any
+) -> Any:
+    run = _run_together if execution == "vectorised" else _run_in_turn
+    run = partial(run, stages, mapped)
+    if execution == "unfused" or _inside_kernel.get():
+        return _emit(context, run, stages, operands)
+
+    def native(*operands: Array) -> list[Array]:
+        closed = jax.make_jaxpr(run)(*operands)
+        tuned = partitioned if execution == "compiled" else computed_once
+        return jax.core.eval_jaxpr(tuned(closed.jaxpr), closed.consts, *operands)
+
+    token = _inside_kernel.set(True)
+    try:
+        return _emit(context, native, stages, operands)
+    finally:
+        _inside_kernel.reset(token)
+
+
+def _shapes(*operands: Any, stages: Any, mapped: Any, **_: Any) -> list[Any]:
+    batch = next((a.shape[:1] for a, flag in zip(operands, mapped, strict=True) if flag), ())
+    results = [variable.aval for variable in stages[-1].keep(stages[-1].jaxpr.outvars)]
+    mesh, unsplit = mesh_of(operands), [None] * len(batch)
+    return [_typed(batch + a.shape, a, mesh, [*unsplit, *a.sharding.spec]) for a in results]
+
+
+def _batch(operands: Any, axes: Any, *, mapped: Any, **params: Any) -> tuple[Any, list[int]]:
+    """A batch that is split over the devices of a mesh stays split: each runs its own members."""
+    pairs = list(zip(operands, axes, strict=True))
+    operands = [value if axis is None else jnp.moveaxis(value, axis, 0) for value, axis in pairs]
+    types = [jax.typeof(a) for a, axis in zip(operands, axes, strict=True) if axis is not None]
+    run = partial(_fold, axes, mapped, params)
+    if split := next((kind.sharding.spec[0] for kind in types if kind.sharding.spec[0]), None):
+        mesh, own = mesh_of(types), PartitionSpec(split)
+        specs = tuple(PartitionSpec() if axis is None else own for axis in axes)
+        with jax.sharding.use_abstract_mesh(mesh):
+            operands = map(jax.sharding.reshard, operands, specs)
+            results = jax.shard_map(run, in_specs=specs, out_specs=own, check_vma=False)(*operands)
+    else:
+        results = run(*operands)
+    return results, [0] * len(results)
+
+
+def _fold(axes: Any, mapped: Any, params: dict[str, Any], *operands: Array) -> list[Array]:
+    """Bind with a new batch axis, which comes first, and any earlier one as a single axis."""
+    rows = list(zip(operands, axes, mapped, strict=True))
+    outer = next(value.shape[0] for value, axis, _ in rows if axis is not None)
+    inner = next((v.shape[axis is not None] for v, axis, flag in rows if flag), None)
+
+    def fold(value: Array, axis: int | None, flag: bool) -> Array:
+        if inner is None or (axis is None and not flag):
+            return value
+        value = value if axis is not None else value[None]
+        value = value if flag else value[:, None]
+        member = value.shape[2:]
+        return jnp.broadcast_to(value, (outer, inner, *member)).reshape(outer * inner, *member)
+
+    now_mapped = tuple(flag or axis is not None for _, axis, flag in rows)
+    results = _kernel.bind(*(fold(*row) for row in rows), mapped=now_mapped, **params)
+    if inner is None:
+        return results
+    return [result.reshape(outer, inner, *result.shape[1:]) for result in results]
+
+
+def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """XLA does not look into a tagged call for results that nobody reads."""
+    equation = next(a for a in rest if isinstance(a, JaxprEqn))  # its position differs by version
+    if not any(used) and not equation.effects:
+        return [False] * len(equation.invars), None
+    *earlier, last = equation.params["stages"]
+    kept = tuple(compress(last.keep(range(len(last.jaxpr.outvars))), used))
+    params = equation.params | {"stages": (*earlier, replace(last, kept=kept))}
+    outputs = list(compress(equation.outvars, used))
+    return [True] * len(equation.invars), equation.replace(outvars=outputs, params=params)
+
+
+def _refuse_derivative(*_: Any, **__: Any) -> Any:
+    raise TypeError(
+        "A method's `init` and `step` cannot be differentiated. Differentiate `solve`, whose "
+        "derivative comes from the optimality conditions; it accepts `state.x` as its start."
+    )
+
+
+def _run_now(*operands: Any, **params: Any) -> Any:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_kernel.bind, **params))(*operands)
+
+
+_kernel.def_impl(_run_now)
+_kernel.def_effectful_abstract_eval(lambda *a, **p: (_shapes(*a, **p), _effects(p["stages"])))
+batching.primitive_batchers[_kernel] = _batch
+partial_eval.dce_rules[_kernel] = _drop_unused
+ad.primitive_jvps[_kernel] = _refuse_derivative
+mlir.register_lowering(_kernel, _lower)
+mlir.register_lowering(_kernel, _lower_cpu, platform="cpu")

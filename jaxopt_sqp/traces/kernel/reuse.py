@@ -1,0 +1,101 @@
+"""Keep XLA on the CPU from doing work twice: from computing a value again, and from copying it.
+
+It fuses a cheap operation into every one that reads it, and so on up the chain. In a long stretch
+without a branch or a loop, that multiplies both the work and the time to compile.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
+
+from jaxopt_sqp.traces.kernel.sizes import MAX_VECTOR_SIDE, fits
+from jaxopt_sqp.traces.table import CHEAP, KERNEL, VIEW, has, with_bodies
+from jaxopt_sqp.traces.walk import type_of, variables_in
+
+# A value is stored once its uses would repeat more than this many operations.
+MAX_REPEATED = 6
+# Up to this many entries, copying an array costs less than avoiding that. Likewise for computing
+# a vector again in each use.
+MAX_COPIED, MAX_RECOMPUTED = 64, 8
+
+
+@jax.jit
+def _computed(values: Array) -> Array:
+    """XLA fuses through a barrier, but never repeats a reduction. No library takes this one."""
+    if values.dtype.kind != "f":
+        return lax.reduce_or(lax.broadcast(values, (2,)), (0,))
+    # The barrier keeps XLA from folding the bitcast of a constant, where it ignores the layout.
+    bits = lax.bitcast_convert_type(lax.optimization_barrier(values), f"int{8 * values.itemsize}")
+    return lax.bitcast_convert_type(_computed(bits), values.dtype)
+
+
+@jax.jit
+def computed_vectors(*arrays: Array) -> list[Array]:
+    """What a barrier stands for in a kernel. A matrix can be updated in place only if the vectors
+    of the update are not read from it on the way."""
+    return [
+        _computed(a) if a.ndim == 1 and MAX_RECOMPUTED < a.size <= MAX_VECTOR_SIDE else a
+        for a in arrays
+    ]
+
+
+def computed_once(jaxpr: Jaxpr) -> Jaxpr:
+    """The same program, with each value stored that would be dear to repeat."""
+    reads, costs, equations = _reads(jaxpr), defaultdict[Any, float](float), []
+    for equation in jaxpr.eqns:
+        equations.append(with_bodies(KERNEL, equation, computed_once))
+        if not has(CHEAP | VIEW, equation) or not fits(equation):
+            continue
+        result, view = equation.outvars[0], has(VIEW, equation)
+        cost = sum(costs[v] for v in set(variables_in(equation.invars))) + (not view)
+        if view or cost * (reads[result] - 1) <= MAX_REPEATED:
+            costs[result] = cost
+            continue
+        (call,), fresh = jax.make_jaxpr(_computed)(result.aval).eqns, Var(result.aval)
+        equations[-1:] = (
+            equation.replace(outvars=[fresh]),
+            call.replace(invars=[fresh], outvars=[result]),
+        )
+    return jaxpr.replace(eqns=equations)
+
+
+def _reads(jaxpr: Jaxpr) -> dict[Any, float]:
+    """How often an entry of each variable is read."""
+    reads = defaultdict[Any, float](float, dict.fromkeys(variables_in(jaxpr.outvars), 1))
+    for equation in reversed(jaxpr.eqns):
+        view = has(VIEW, equation) and fits(equation)
+        for variable in set(variables_in(equation.invars)):
+            if view:
+                result = equation.outvars[0]
+                share = type_of(result).size / (type_of(variable).size or 1)
+                reads[variable] += share * reads[result]
+            else:
+                reads[variable] += 1
+    return reads
+
+
+def idle_branch(equation: JaxprEqn) -> int | None:
+    """Which of two branches only hands on what it is given, if that includes a large array."""
+    branches = equation.params["branches"]
+    large = any(type_of(v).size > MAX_COPIED for v in equation.outvars)
+    idle = [number for number, branch in enumerate(branches) if not branch.jaxpr.eqns]
+    return idle[0] if len(branches) == 2 and idle and large else None
+
+
+def at_most_once(branches: Any, idle: int, index: Array, *operands: Array) -> list[Array]:
+    """XLA copies what passes through a branch, but updates a loop's carry in place."""
+    passing, working = branches[idle], branches[1 - idle]
+    places = {variable: place for place, variable in enumerate(passing.jaxpr.invars)}
+    sources = [None if isinstance(v, Literal) else places.get(v) for v in passing.jaxpr.outvars]
+
+    def once(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+        carried = dict(zip(sources, state[1], strict=True))
+        given = (carried.get(place, operand) for place, operand in enumerate(operands))
+        return jnp.array(False), jaxpr_as_fun(working)(*given)
+
+    start = index != idle, jaxpr_as_fun(passing)(*operands)
+    return lax.while_loop(lambda state: state[0], once, start)[1]

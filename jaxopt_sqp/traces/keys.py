@@ -1,0 +1,196 @@
+"""A key that is equal for two traces only if they compute the same from the same numbers.
+
+The *numbers* of a trace are its constants, and the literals in it and in its loops and branches.
+They stay out of the key. Inside any other call, such as a `jit`, their values are part of it.
+"""
+
+import dataclasses
+import hashlib
+import types
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+from jaxopt_sqp.backend.identity import ByIdentity
+from jaxopt_sqp.backend.runner import PROGRAM
+from jaxopt_sqp.traces.table import FLOW, has
+from jaxopt_sqp.traces.walk import Traced, bind, is_inexact, opened, trace, type_of
+
+# The rules of custom derivatives are traced too, and theirs in turn, as far as a Hessian uses them.
+ORDERS = 2
+
+# By primitive: the parameters that hold such a rule as Python code.
+_RULES = {
+    "custom_jvp_call": {"jvp_jaxpr_fun"},
+    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+}
+_SIMPLE = frozenset({int, bool, str, type(None)})
+
+
+class NoKey(Exception):
+    """A custom derivative closes over a tracer, so the trace is good for this call alone."""
+
+
+class Key:
+    """A long tuple that is hashed once."""
+
+    def __init__(self, *parts: Hashable) -> None:
+        self._parts, self._hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self._hash == other._hash and self._parts == other._parts
+
+
+def key_of(traced: Traced) -> Key:
+    shapes, structure = jax.tree.flatten(traced.output)
+    captured = tuple(value is None for value in traced.constants)
+    return Key(_program(traced.jaxpr, ORDERS, sealed=False), captured, structure, *shapes)
+
+
+def operation_of(equation: JaxprEqn) -> Hashable:
+    """Equal for equations that do the same to operands of the same types."""
+    params = (
+        (name, ByIdentity(value) if isinstance(value, Jaxpr | ClosedJaxpr) else _value(value, 0))
+        for name, value in equation.params.items()
+    )
+    types = ((kind.shape, kind.dtype) for kind in map(type_of, equation.invars))
+    return equation.primitive, equation.ctx, *types, *params
+
+
+def open_bodies(equation: JaxprEqn) -> list[Any]:
+    """Those of a loop or a branch, whose literals are among the trace's numbers."""
+    if not has(FLOW, equation):
+        return []
+    params = equation.params
+    named = (params[name] for name in ("jaxpr", "cond_jaxpr", "body_jaxpr") if name in params)
+    bodies = [*named, *params.get("branches", ())]
+    return [] if any(opened(body)[1] for body in bodies) else bodies
+
+
+def literals_of(jaxpr: Jaxpr) -> list[Any]:
+    """In the order in which `interpret` reads them, with an equation's own before its bodies'."""
+    found = []
+    for equation in jaxpr.eqns:
+        found += [atom.val for atom in equation.invars if isinstance(atom, Literal)]
+        for body in open_bodies(equation):
+            found += literals_of(opened(body)[0])
+    return found + [atom.val for atom in jaxpr.outvars if isinstance(atom, Literal)]
+
+
+def _program(jaxpr: Jaxpr, orders: int, sealed: bool) -> Key:
+    inputs = *jaxpr.constvars, *jaxpr.invars
+    names: dict[Any, Hashable] = {variable: number for number, variable in enumerate(inputs)}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, Literal):
+            return type_of(atom), _value(atom.val, 0) if sealed else None
+        return names[atom]
+
+    lines = []
+    for number, equation in enumerate(jaxpr.eqns):
+        operation = equation.primitive, equation.ctx, _parameters(equation, orders, sealed)
+        lines.append((*operation, *map(name, equation.invars)))
+        names |= {variable: (number, i) for i, variable in enumerate(equation.outvars)}
+    return Key(tuple(map(type_of, inputs)), tuple(map(name, jaxpr.outvars)), *lines)
+
+
+def _parameters(equation: JaxprEqn, orders: int, sealed: bool) -> Hashable:
+    name, params = equation.primitive.name, equation.params
+    if name in _RULES:  # its body is never differentiated
+        others = tuple(item for item in params.items() if item[0] not in _RULES[name])
+        return _value(others, 0), orders and _rule(equation, orders - 1)
+    if name == "jit" and params["name"] == PROGRAM:  # an inner solve, which has its own cache
+        return ByIdentity(params["jaxpr"])
+    if not sealed and (bodies := open_bodies(equation)):
+        others = tuple(item for item in params.items() if not _holds_body(item[1]))
+        return _value(others, 0), *(_program(opened(b)[0], orders, False) for b in bodies)
+    return _value(tuple(params.items()), orders)
+
+
+def _holds_body(value: Any) -> bool:
+    return isinstance(value[0] if type(value) is tuple and value else value, Jaxpr | ClosedJaxpr)
+
+
+def _rule(call: JaxprEqn, orders: int) -> Hashable:
+    """The trace of a custom derivative, which may read what the function itself does not."""
+    fixed = call.params["num_consts"]
+    places = [i for i, atom in enumerate(call.invars) if i >= fixed and is_inexact(atom.aval)]
+
+    def moved(operands: list[Any], own: dict[int, Any]) -> list[Any]:
+        results = bind(call, *(own.get(i, operand) for i, operand in enumerate(operands)))
+        return [result for result in results if is_inexact(jax.typeof(result))]
+
+    def derivative(operands: list[Any]) -> Any:
+        function, own = partial(moved, operands), {i: operands[i] for i in places}
+        if call.primitive.name == "custom_jvp_call":
+            return jax.jvp(function, (own,), (own,))
+        results, pull = jax.vjp(function, own)
+        return results, pull(results)
+
+    try:
+        traced, captured = trace(derivative, list(map(type_of, call.invars)))
+    except Exception as error:  # it will come again if the derivative is needed
+        return type(error).__name__
+    if captured:
+        raise NoKey
+    return _program(traced.jaxpr, orders, sealed=True), _value(traced.constants, 0)
+
+
+# JAX keeps the trace of a jitted function, and then this keeps its keys, by order.
+_bodies: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
+
+
+def _value(value: Any, orders: int) -> Any:
+    """By type and by bits, since 1 == 1.0 and 0.0 == -0.0, while a NaN equals nothing."""
+    if type(value) in _SIMPLE:
+        return (value,) if type(value) is bool else value
+    if isinstance(value, tuple | list):
+        return type(value), *(_value(item, orders) for item in value)
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        known, (jaxpr, constants) = _bodies.setdefault(value, {}), opened(value)
+        if orders not in known:
+            known[orders] = _program(jaxpr, orders, sealed=True), _value(constants, 0)
+        return known[orders]
+    if isinstance(value, jax.core.Tracer):
+        raise NoKey
+    if is_at_hand(value):
+        return type(value), np.shape(value), str(np.result_type(value)), _digest(value)
+    return _object(value)
+
+
+def is_at_hand(value: Any) -> bool:
+    """Whether it is numbers that NumPy can read from one place."""
+    if isinstance(value, jax.core.Tracer):
+        return False
+    if isinstance(value, jax.Array):
+        return isinstance(value.dtype, np.dtype) and len(value.sharding.device_set) == 1
+    return isinstance(value, int | float | complex | np.generic | np.ndarray)
+
+
+def _digest(value: Any) -> bytes:
+    bits = np.asarray(value).tobytes()
+    return bits if len(bits) <= 64 else hashlib.blake2b(bits).digest()
+
+
+def _object(value: Any) -> Any:
+    """A callback reads its variables when it runs. So one that is made anew in each trace is the
+    same if it has the same code and the very same variables."""
+    if isinstance(value, types.FunctionType):
+        defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
+        scope = value.__code__, value.__globals__, *(value.__closure__ or ()), *defaults
+        return types.FunctionType, *map(ByIdentity, scope)
+    if callback := getattr(value, "callback_func", None):  # in JAX's wrapper
+        return _object(callback), _object(dataclasses.replace(value, callback_func=None))
+    try:
+        hash(value)
+    except TypeError:
+        return ByIdentity(value)
+    return type(value), value

@@ -1,0 +1,1 @@
+"""Run the members of a batch side by side, as an accelerator does."""

@@ -1,0 +1,78 @@
+"""Make some of a trace's numbers its arguments. `keys.py` says what those numbers are."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Var
+
+from jaxopt_sqp.traces.keys import literals_of, open_bodies
+from jaxopt_sqp.traces.walk import Traced, bind, interpret, opened, scan_sizes, trace
+
+# An operand's position, and a row of it if it stacks several numbers.
+Place = tuple[int, int | None]
+
+
+def numbers_of(traced: Traced) -> list[Any]:
+    """With None for a captured value."""
+    return [*traced.constants, *literals_of(traced.jaxpr)]
+
+
+def with_operands(
+    traced: Traced, numbers: Sequence[Any], places: Mapping[int, Place], types: Sequence[Any]
+) -> Traced:
+    """The function of operands of these types, and then of its own arguments.
+
+    Each of its numbers comes from its place among the operands, or else from `numbers`.
+    """
+    jaxpr, constants = traced.jaxpr, len(traced.constants)
+    if not (places or constants):
+        return replace(traced, jaxpr=jaxpr.replace(invars=[*map(Var, types), *jaxpr.invars]))
+
+    def call(operands: list[Any], *args: Any) -> list[Any]:
+        stacks = dict.fromkeys(index for index, row in places.values() if row is not None)
+        rows, values = {index: lax.unstack(operands[index]) for index in stacks}, list(numbers)
+        for number, (index, row) in places.items():
+            values[number] = operands[index] if row is None else rows[index][row]
+        moving = [(value, i in places) for i, value in enumerate(values)][constants:]
+        return _run(jaxpr, moving, *values[:constants], *args)
+
+    return replace(trace(call, list(types), *traced.inputs)[0], output=traced.output)
+
+
+def _run(jaxpr: Jaxpr, literals: list[tuple[Any, bool]], *given: Any) -> list[Any]:
+    """With a value for each literal, and whether that is an operand."""
+    supply = iter(literals)
+    return interpret(jaxpr, given, partial(_apply, supply), lambda _: next(supply)[0])
+
+
+def _apply(supply: Iterator[tuple[Any, bool]], equation: JaxprEqn, values: list[Any]) -> Any:
+    """JAX makes a loop or a branch anew, and passes it the operands that its bodies close over."""
+    inner = [opened(body)[0] for body in open_bodies(equation)]
+    literals = [list(islice(supply, len(literals_of(body)))) for body in inner]
+    if not any(moves for own in literals for _, moves in own):
+        return bind(equation, *values)
+    bodies = [partial(_run, *pair) for pair in zip(inner, literals, strict=True)]
+    name, params = equation.primitive.name, equation.params
+    if name == "cond":
+        return lax.switch(values[0], bodies, *values[1:])
+    if name == "while":
+        first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return lax.while_loop(
+            lambda carry: bodies[0](*values[:first], *carry)[0],
+            lambda carry: bodies[1](*values[first:second], *carry),
+            values[second:],
+        )
+    fixed, carried = scan_sizes(equation)
+
+    def advance(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = bodies[0](*values[:fixed], *carry, *row)
+        return results[:carried], results[carried:]
+
+    start, rows = values[fixed : fixed + carried], values[fixed + carried :]
+    settings = (params[setting] for setting in ("length", "reverse", "unroll"))
+    carry, stacked = lax.scan(advance, start, rows, *settings)
+    return [*carry, *stacked]

@@ -1,0 +1,1 @@
+"""Find which entries of a derivative can be other than zero."""

@@ -1,0 +1,250 @@
+"""Follow what each entry depends on through the trace of a linear map.
+
+The map is a derivative along a direction, and only the direction is followed. So custom rules and
+`stop_gradient` count as they do in the derivative, and nonlinear primitives need no rule: they act
+on x and args, of which nothing is assumed. Whatever is computed from constants alone is computed
+here too, which gives the indices, masks and zeros.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+from jax.extend.core import JaxprEqn
+from jax.interpreters.partial_eval import dce_jaxpr
+from scipy.sparse import csr_array
+
+from jaxopt_sqp.traces.facts import can_trace, is_sealed
+from jaxopt_sqp.traces.on_numpy import evaluate
+from jaxopt_sqp.traces.patterns.rules import Operand, rule_for
+from jaxopt_sqp.traces.patterns.sets import CONSTANT, ZERO, Sets, TooDense
+from jaxopt_sqp.traces.table import CALL, PATTERN, has, understands
+from jaxopt_sqp.traces.walk import (
+    Traced,
+    body_of,
+    equations,
+    equations_in,
+    has_state,
+    interpret,
+    is_numeric,
+    opened,
+    scan_sizes,
+    type_of,
+)
+
+# A scan up to this length is followed step by step, and a longer one for all steps at once.
+MAX_UNROLLED = 8
+# What a long scan still carries after this many steps is taken to reach every step.
+MAX_DELAY = 4
+# A loop whose carry still spreads after this many rounds is dense.
+MAX_ROUNDS = 30
+
+
+def pattern_of(linear: Traced, known: Sequence[np.ndarray | None], limit: int) -> csr_array:
+    """The entries that can be other than zero, in the matrix of a map from its last argument.
+
+    `known` has the values of its first arguments, or None for one that may have any. Raises
+    `TooDense` if there are more entries than `limit`.
+    """
+    (*others, direction), jaxpr = linear.inputs, linear.jaxpr
+    sets, values = Sets(direction.size, limit), [*linear.constants, *known, *[None] * len(others)]
+    given = [
+        *map(_operand, values, [*map(type_of, jaxpr.constvars), *others]),
+        Operand(sets.singletons),
+    ]
+    with np.errstate(all="ignore"):
+        (result,) = interpret(jaxpr, given, partial(_apply, sets), _literal)
+    return sets.matrix(result.sets.ravel())
+
+
+def _operand(value: Any, like: Any) -> Operand:
+    if value is None or not is_numeric(like):
+        return Operand(np.broadcast_to(np.int32(CONSTANT), getattr(like, "shape", ())))
+    value = np.asarray(value, like.dtype)
+    return Operand(np.asarray(value != 0, np.int32), value)
+
+
+def _literal(literal: Any) -> Operand:
+    return _operand(literal.val, type_of(literal))
+
+
+def _follow(sets: Sets, body: Any, operands: Sequence[Operand]) -> list[Operand]:
+    jaxpr, constants = opened(body)
+    known = map(_operand, constants, map(type_of, jaxpr.constvars))
+    return interpret(jaxpr, [*known, *operands], partial(_apply, sets), _literal)
+
+
+def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    name, results = equation.primitive.name, list(map(type_of, equation.outvars))
+    understood = understands(PATTERN, equation)
+    if understood and has(CALL, equation):
+        return _follow(sets, body_of(equation), operands)
+    if all(a.known is not None for a in operands) and all(map(is_sealed, equations_in(equation))):
+        return list(map(_operand, evaluate(equation, [a.known for a in operands]), results))
+    varying = [operand.sets for operand in operands if operand.varies]
+    if varying and has_state(equation):
+        raise TooDense  # whatever reads a ref later could depend on these
+    with suppress(TooDense):
+        if understood and name in _HOLDERS:
+            return _HOLDERS[name](sets, equation, operands)
+        if understood and any((operand.sets != CONSTANT).any() for operand in operands):
+            found = rule_for(name)(sets, *operands, **equation.params)
+            pairs = zip(found if isinstance(found, list) else [found], results, strict=True)
+            return [Operand(_fitted(own, kind.shape)) for own, kind in pairs]
+    together = sets.everything(varying)
+    return [Operand(np.broadcast_to(together, getattr(kind, "shape", ()))) for kind in results]
+
+
+def _fitted(sets: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    sets = np.asarray(sets, np.int32)
+    return sets.reshape(shape) if sets.size == np.prod(shape) else np.broadcast_to(sets, shape)
+
+
+def _joined(sets: Sets, *lists: Sequence[Operand]) -> list[Operand]:
+    return [Operand(sets.join(*(a.sets for a in same))) for same in zip(*lists, strict=True)]
+
+
+def _cond(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    (index, *rest), branches = operands, equation.params["branches"]
+    if index.known is not None:
+        return _follow(sets, branches[int(index.known)], rest)
+    return _joined(sets, *(_follow(sets, branch, rest) for branch in branches))
+
+
+def _while(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    params = equation.params
+    first = params["cond_nconsts"]
+    last = first + params["body_nconsts"]
+    carry = [Operand(operand.sets) for operand in operands[last:]]
+    for _ in range(MAX_ROUNDS):
+        old = carry
+        carry = _joined(sets, old, _follow(sets, params["body_jaxpr"], operands[first:last] + old))
+        if not any(sets.grew(a.sets, b.sets).any() for a, b in zip(old, carry, strict=True)):
+            return carry
+    raise TooDense
+
+
+def _linear_solve(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    """Its matrix never depends on the direction, which would not be linear."""
+    counts = equation.params["const_lengths"]
+    first = counts.matvec + counts.vecmat
+    given = operands[first : first + counts.solve] + operands[sum(counts) :]
+    return _follow(sets, equation.params["jaxprs"].solve, given)
+
+
+def _scan(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    params = equation.params
+    body, length, order = params["jaxpr"], params["length"], -1 if params["reverse"] else 1
+    fixed, carried = scan_sizes(equation)
+    constants, carry = operands[:fixed], operands[fixed : fixed + carried]
+    inputs = [_at(operand, slice(None, None, order)) for operand in operands[fixed + carried :]]
+    if length > MAX_UNROLLED:
+        carry, outputs = _all_steps(sets, body, length, constants, carry, inputs)
+    elif length:
+        rows = []
+        for step in range(length):
+            results = _follow(sets, body, constants + carry + [_at(a, step) for a in inputs])
+            carry = results[:carried]
+            rows.append([result.sets for result in results[carried:]])
+        outputs = [Operand(np.stack(column)) for column in zip(*rows, strict=True)]
+    else:
+        raise TooDense
+    return carry + [_at(output, slice(None, None, order)) for output in outputs]
+
+
+def _at(operand: Operand, index: int | slice) -> Operand:
+    sets, known = operand
+    return Operand(np.asarray(sets[index]), None if known is None else np.asarray(known[index]))
+
+
+def _run(body: Any, *args: Any) -> Any:
+    return jax.core.eval_jaxpr(*opened(body), *args)
+
+
+def _all_steps(
+    sets: Sets,
+    body: Any,
+    length: int,
+    constants: list[Operand],
+    first: list[Operand],
+    inputs: list[Operand],
+) -> tuple[list[Operand], list[Operand]]:
+    """Follow the body under `vmap`, and pass each step's carry on until nothing changes."""
+    sets.allow(length * sum(operand.sets.size for operand in first))
+    fixed, carried = len(constants), len(first)
+    types = list(map(type_of, opened(body)[0].invars))
+    stacked = [jax.ShapeDtypeStruct((length, *a.shape), a.dtype) for a in types[fixed:]]
+    axes = (None,) * fixed + (0,) * len(stacked)
+    steps = jax.vmap(lambda *args: _run(body, *args), axes, axis_size=length)
+    if not can_trace(steps, *types[:fixed], *stacked):
+        raise TooDense
+    together = jax.make_jaxpr(steps)(*types[:fixed], *stacked)
+    counters = _counters(body, length, constants, first, inputs)
+    # The carry before each step, and after the last.
+    carry = [
+        counters.get(i)
+        or Operand(np.concatenate([a.sets[None], np.full((length, *a.sets.shape), ZERO, np.int32)]))
+        for i, a in enumerate(first)
+    ]
+    for rounds in range(MAX_ROUNDS):
+        results = _follow(sets, together, constants + [_at(a, slice(-1)) for a in carry] + inputs)
+        settled = True
+        for i in set(range(carried)) - set(counters):
+            old = carry[i].sets
+            new = sets.join(old, np.concatenate([old[:1], results[i].sets]))
+            grew = sets.grew(old, new).any(axis=0)
+            if rounds >= MAX_DELAY:
+                new = np.where(grew, sets.mix(np.where(grew, new, ZERO), [0]), new)
+            carry[i], settled = Operand(new), settled and not grew.any()
+        if settled:
+            return [_at(operand, -1) for operand in carry], results[carried:]
+    raise TooDense
+
+
+def _counters(
+    body: Any, length: int, constants: list[Operand], first: list[Operand], inputs: list[Operand]
+) -> dict[int, Operand]:
+    """The integers in a scan's carry that follow from constants alone, with their every value."""
+    jaxpr, consts = opened(body)
+    wanted = [a.known is not None and a.known.dtype.kind in "iub" for a in first]
+
+    def needs(carry: Sequence[bool]) -> tuple[Any, list[bool]]:
+        return dce_jaxpr(jaxpr, [*carry, *[False] * (len(jaxpr.outvars) - len(carry))])
+
+    def is_counter(index: int) -> bool:
+        part, used = needs([i == index for i in range(len(first))])
+        fixed, rows = ([a.known is not None for a in some] for some in (constants, inputs))
+        return all(compress([*fixed, *wanted, *rows], used)) and all(
+            map(is_sealed, equations(part))
+        )
+
+    while (still := [keep and is_counter(i) for i, keep in enumerate(wanted)]) != wanted:
+        wanted = still
+    if not any(wanted):
+        return {}
+    (part, used), positions = needs(wanted), list(compress(range(len(first)), wanted))
+
+    def advance(carry: dict[int, Any], row: list[Any]) -> Any:
+        given = [a.known for a in constants] + [carry.get(i) for i in range(len(first))] + row
+        after = jax.core.eval_jaxpr(part, consts, *compress(given, used))
+        return (dict(zip(positions, after, strict=True)),) * 2
+
+    start, rows = {i: np.asarray(first[i].known) for i in positions}, [a.known for a in inputs]
+    later = jax.jit(lambda: lax.scan(advance, start, rows, length)[1])()
+    return {
+        i: _operand(np.insert(np.asarray(later[i]), 0, start[i], axis=0), jax.typeof(later[i]))
+        for i in positions
+    }
+
+
+_HOLDERS: dict[str, Callable[[Sets, JaxprEqn, list[Operand]], list[Operand]]] = {
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+    "custom_linear_solve": _linear_solve,
+}

@@ -1,0 +1,128 @@
+"""The parts of a solve that are JAX code however it runs: the user's functions and derivatives.
+
+In a stepwise run each piece is compiled on its own, once, and called with NumPy arrays. In a trace
+it is traced once, however many places call it.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, partial, wraps
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.arrays import PyTree, zeros_like
+from jaxopt_sqp.backend.mode import config
+from jaxopt_sqp.traces.facts import black_boxes, work_of
+from jaxopt_sqp.traces.kernel.primitive import fuse
+from jaxopt_sqp.traces.walk import Traced
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
+
+# Without LLVM's optimiser a piece compiles in a third of the time. Up to this many operations it
+# still runs in less time than the rest of a step takes in Python.
+MAX_UNOPTIMISED_WORK = 100_000
+
+
+def to_numpy(tree: PyTree) -> PyTree:
+    return jax.tree.map(np.asarray, tree)
+
+
+def call_piece(key: Hashable, function: Callable[..., Result], *args: PyTree) -> Result:
+    """`function(*args)` as JAX code. Within one problem, a key stands for one function."""
+    running = mode.current()
+    if running is None:
+        return function(*args)
+    leaves, structure = jax.tree.flatten(args)
+    key = key, structure
+    if running.execution != "stepwise":
+        if key not in running.pieces:
+            running.pieces[key] = jax.jit(partial(_on_leaves, function, structure))
+        return running.pieces[key](*leaves)
+    if not config.jax_disable_jit:
+        if key not in running.pieces:
+            running.pieces[key] = _compile(function, structure, leaves)
+        if running.pieces[key] is not None:
+            return to_numpy(running.pieces[key](*leaves))
+    return to_numpy(mode.call_users(_call_eagerly, running.stand_ins, function, *args))
+
+
+def kernel_piece(method: Function) -> Function:
+    """Make a method of a pytree class a piece, which is a kernel even in a stepwise run."""
+
+    def fused(*args: PyTree) -> PyTree:
+        return fuse(partial(method, *args))
+
+    @wraps(method)
+    def call(*args: PyTree) -> PyTree:
+        return call_piece(method, fused if mode.is_stepwise() else method, *args)
+
+    return cast(Function, call)
+
+
+def blank(key: Hashable, function: Callable[[], Result]) -> Result:
+    """Zeros in the shape of what the function returns, without running it."""
+    running = mode.current()
+    assert running is not None
+    if key not in running.pieces:
+        with mode.tracing():
+            running.pieces[key] = jax.eval_shape(function)
+    return zeros_like(running.pieces[key])
+
+
+def _call_eagerly(
+    stand_ins: mode.StandIns, function: Callable[..., Result], *args: PyTree
+) -> Result:
+    """Run JAX code one operation at a time, so that what it calls in Python sees numbers."""
+    with mode.tracing("unfused", stand_ins), jax.disable_jit():
+        return function(*jax.device_put(args))
+
+
+def _on_leaves(function: Callable[..., Result], structure: Any, *leaves: Any) -> Result:
+    return function(*structure.unflatten(leaves))
+
+
+def _traced(function: Callable[..., Any], args: Sequence[PyTree]) -> Traced:
+    """JAX keeps this trace for the next `jit` of the function."""
+    closed = jax.jit(function).trace(*args).jaxpr
+    return Traced(closed.jaxpr, tuple(closed.consts), None)
+
+
+def compile_quickly(function: Callable[..., Result], *args: PyTree) -> Callable[..., Result]:
+    """`jax.jit`, without the optimiser if the function does little work on these arguments."""
+    options = _quick_options() if work_of(_traced(function, args)) <= MAX_UNOPTIMISED_WORK else None
+    jitted = jax.jit(function, compiler_options=options)
+
+    def compiled(*args: PyTree) -> Result:
+        if not (config.jax_debug_nans or config.jax_debug_infs):
+            return jitted(*args)
+        with jax.debug_nans(False), jax.debug_infs(False):  # a trial point may give either
+            return jitted(*args)
+
+    return compiled
+
+
+def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> Any:
+    """None if the piece calls Python, which compiled code could do only from another thread."""
+
+    def traced(*leaves: Any) -> Any:
+        with mode.tracing():
+            return _on_leaves(function, structure, *leaves)
+
+    if black_boxes(_traced(traced, leaves)):
+        return None
+    return compile_quickly(traced, *leaves)
+
+
+@cache
+def _quick_options() -> dict[str, Any]:
+    """XLA's older emitters take half the time, in the versions that still have them."""
+    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+    older = options | {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: None).lower().compile(older)
+    except jax.errors.JaxRuntimeError:
+        return options
+    return older

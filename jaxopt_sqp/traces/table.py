@@ -1,0 +1,267 @@
+"""Which primitives each shortcut understands, and with which parameters and dtypes.
+
+A shortcut asks `understands` before it applies a rule of its own, and leaves all else to JAX.
+tests/test_shortcuts.py takes every row through every shortcut that it names.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import IntFlag
+from typing import NamedTuple
+
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, primitives
+
+from jaxopt_sqp.traces.walk import is_numeric, type_of, types_in, with_inner
+
+
+class Shortcut(IntFlag):
+    ROLLING = 1  # it may be stacked with its like under `vmap`
+    DEGREE = 2  # it keeps a polynomial one
+    PATTERN = 4  # a rule says what each entry of its result depends on
+    NUMPY = 8  # NumPy can compute it
+    TAPE = 16  # it can be read entry by entry
+    KERNEL = 32  # XLA compiles it under the tag
+    LOOP = 64  # it can be written in a way that suits a kernel better
+    LANES = 128  # a rule runs it with the batch as the last axis
+
+
+class Trait(IntFlag):
+    ENTRYWISE = 256
+    MOVE = 512  # it moves entries to places that its parameters fix
+    VIEW = 1024  # a move that XLA does not compute
+    REDUCTION = 2048
+    CALL = 4096
+    FLOW = 8192  # a loop or a branch
+    CHEAP = 16384  # XLA computes it again in each use
+    KINK = 32768  # its derivative can jump
+    PLAIN = 65536  # it has every derivative in both modes
+
+
+ROLLING, DEGREE, PATTERN, NUMPY, TAPE, KERNEL, LOOP, LANES = map(int, Shortcut)
+ENTRYWISE, MOVE, VIEW, REDUCTION, CALL, FLOW, CHEAP, KINK, PLAIN = map(int, Trait)
+
+
+class Row(NamedTuple):
+    flags: int
+    parameters: str = ""  # those that the rules know, or * for all. Any other must be None.
+    only: Mapping[int, Callable[[JaxprEqn], bool]] = {}  # further conditions, by shortcut
+
+
+def _of_kinds(kinds: str) -> Callable[[JaxprEqn], bool]:
+    """Whether operands and results have one dtype, of one of NumPy's kinds."""
+
+    def holds(equation: JaxprEqn) -> bool:
+        dtype, *others = {kind.dtype for kind in types_in(equation)}
+        return not others and dtype.kind in kinds
+
+    return holds
+
+
+def _from_floats(equation: JaxprEqn) -> bool:
+    """A tape holds an integer as a float, which is good enough to choose by but not to count."""
+    return type_of(equation.invars[0]).dtype.kind in "fb"
+
+
+def _sets(scatter: JaxprEqn) -> bool:
+    """`.at[].apply(f)` is a scatter too."""
+    return scatter.params["update_jaxpr"] is None
+
+
+def _has_plain_windows(scatter: JaxprEqn) -> bool:
+    return not scatter.params["dimension_numbers"].operand_batching_dims
+
+
+def _fills_with_nan(gather: JaxprEqn) -> bool:
+    filler = gather.params["fill_value"]
+    return type_of(gather.outvars[0]).dtype.kind == "f" and (filler is None or np.isnan(filler))
+
+
+def _keeps_floats(conversion: JaxprEqn) -> bool:
+    """NumPy and XLA differ on a float that no integer can hold."""
+    before, after = (kind.dtype.kind for kind in types_in(conversion))
+    return before != "f" or after in "fb"
+
+
+_FLOATS, _FLAGS = _of_kinds("f"), _of_kinds("b")
+_FUNCTION = ROLLING | TAPE | KERNEL | LANES | ENTRYWISE | PLAIN
+_OPERATOR = _FUNCTION | NUMPY | CHEAP
+_LINEAR = DEGREE | PATTERN
+_MOVE = ROLLING | _LINEAR | NUMPY | TAPE | KERNEL | LANES | MOVE | PLAIN
+_REDUCTION = ROLLING | KERNEL | LANES | REDUCTION | PLAIN
+_INDEXING = ROLLING | _LINEAR | TAPE | LANES | PLAIN
+_CALL = ROLLING | PATTERN | KERNEL | LANES | CALL
+_COUNTS = {TAPE: _from_floats}
+_SCATTER = "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
+
+_ROWS = {
+    # Entry by entry.
+    """acos acosh asin asinh atan atan2 atanh cbrt ceil cos cosh erf erfc exp exp2 expm1 floor log
+    log1p log2 logistic one_minus_square rem rsqrt sin sinh sqrt tan tanh""": Row(
+        _FUNCTION, only=_COUNTS
+    ),
+    "stop_gradient": Row(_FUNCTION | PATTERN),
+    "round": Row(_FUNCTION, "rounding_method"),
+    "is_finite sign": Row(_FUNCTION | CHEAP, only=_COUNTS),
+    "abs clamp": Row(_FUNCTION | CHEAP | KINK, only=_COUNTS),
+    "max min": Row(_OPERATOR | KINK, only=_COUNTS),
+    "and eq ge gt le lt ne not or": Row(_OPERATOR, only=_COUNTS),
+    "xor": Row(_FUNCTION | CHEAP, only=_COUNTS),
+    "add mul neg sub": Row(_OPERATOR | _LINEAR, only=_COUNTS),
+    "add_any": Row(_FUNCTION | _LINEAR | CHEAP),
+    "div": Row(_FUNCTION | _LINEAR, only={TAPE: _FLOATS, PATTERN: _of_kinds("fc")}),
+    "pow": Row(_FUNCTION | DEGREE),
+    "square": Row(_FUNCTION | DEGREE | CHEAP, only=_COUNTS),
+    "integer_pow": Row(_FUNCTION | DEGREE | CHEAP, "y", _COUNTS),
+    "select_n": Row(_OPERATOR | _LINEAR | KINK),
+    "copy": Row(_FUNCTION | _LINEAR | VIEW),
+    "convert_element_type": Row(
+        _OPERATOR | _LINEAR, "new_dtype sharding weak_type", {NUMPY: _keeps_floats}
+    ),
+    "bitcast_convert_type": Row(KERNEL | PLAIN, "new_dtype"),
+    "complex conj imag real": Row(ROLLING | PATTERN | ENTRYWISE, "input_dtype"),
+    "name reduce_precision reshard sharding_constraint": Row(PATTERN | ENTRYWISE, "*"),
+    "device_put": Row(PATTERN, "*"),
+    "optimization_barrier": Row(PATTERN | KERNEL | LOOP | LANES | PLAIN),
+    # Moves.
+    "broadcast_in_dim": Row(_MOVE | VIEW, "broadcast_dimensions shape sharding"),
+    "reshape": Row(
+        _MOVE | VIEW,
+        "dimensions new_sizes sharding",
+        {LANES: lambda reshape: reshape.params["dimensions"] is None},
+    ),
+    "slice": Row(_MOVE | VIEW, "limit_indices start_indices strides"),
+    "squeeze": Row(_MOVE | VIEW, "dimensions"),
+    "concatenate": Row(_MOVE | CHEAP, "dimension"),
+    "pad": Row(_MOVE | CHEAP, "padding_config"),
+    "stack": Row(_MOVE | CHEAP, "axis"),
+    "transpose": Row(_MOVE | CHEAP, "permutation"),
+    "rev": Row(_MOVE, "dimensions"),
+    "split": Row(_MOVE, "axis sizes"),
+    "unstack": Row(_MOVE, "axis"),
+    "tile": Row(_MOVE & ~LANES, "reps"),
+    "iota": Row(ROLLING | NUMPY | KERNEL | PLAIN, "dimension dtype shape sharding"),
+    # Indexing.
+    "dynamic_slice": Row(_INDEXING | KERNEL | CHEAP, "slice_sizes"),
+    "dynamic_update_slice": Row(_INDEXING | KERNEL),
+    "gather": Row(
+        _INDEXING | KERNEL | CHEAP,
+        "dimension_numbers fill_value indices_are_sorted mode slice_sizes unique_indices",
+        {TAPE: _fills_with_nan},
+    ),
+    "scatter": Row(
+        _INDEXING & ~PLAIN | LOOP,
+        _SCATTER,
+        {_LINEAR | TAPE | LOOP: _sets, LOOP: _has_plain_windows},
+    ),
+    "scatter-add": Row(_INDEXING | LOOP, _SCATTER, {LOOP: _has_plain_windows}),
+    "scatter-sub": Row(ROLLING | PATTERN, _SCATTER),
+    # Reductions and products.
+    "reduce_sum": Row(_REDUCTION | _LINEAR | TAPE, "axes out_sharding", {TAPE: _FLOATS}),
+    "reduce_prod": Row(_REDUCTION, "axes"),
+    "reduce_max reduce_min": Row(_REDUCTION | LOOP | KINK, "axes out_sharding", {LOOP: _FLOATS}),
+    "reduce_and reduce_or": Row(_REDUCTION | LOOP, "axes", {LOOP: _FLAGS}),
+    "argmax argmin": Row(_REDUCTION, "axes index_dtype"),
+    # No library takes a reduction with two results.
+    "reduce": Row(KERNEL, "*", {KERNEL: lambda reduction: len(reduction.outvars) > 1}),
+    "cumsum": Row(ROLLING | _LINEAR | LOOP | LANES | PLAIN, "axis reverse"),
+    "dot_general": Row(
+        ROLLING | _LINEAR | TAPE | KERNEL | LOOP | LANES | PLAIN,
+        "dimension_numbers out_sharding precision preferred_element_type",
+        {TAPE | LOOP: _FLOATS, LANES: _of_kinds("fci")},
+    ),
+    "bcoo_dot_general bcsr_dot_general": Row(
+        PATTERN, "dimension_numbers lhs_spinfo preferred_element_type"
+    ),
+    "conv_general_dilated": Row(ROLLING | PATTERN, "*"),
+    "fft": Row(ROLLING | PATTERN, "fft_lengths fft_type"),
+    "triangular_solve": Row(ROLLING | PATTERN, "*"),
+    "custom_linear_solve": Row(PATTERN, "const_lengths jaxprs"),
+    "sort top_k": Row(ROLLING | KINK, "*"),
+    # What holds other equations. A call means what its body does, whatever its settings.
+    "jit": Row(_CALL | DEGREE | TAPE | PLAIN, "*"),
+    "custom_jvp_call custom_vjp_call": Row(_CALL, "*"),
+    "remat2": Row(PATTERN | CALL, "*"),
+    "cond": Row(PATTERN | KERNEL | LOOP | LANES | FLOW | PLAIN, "branches"),
+    "while": Row(
+        PATTERN | KERNEL | LANES | FLOW, "body_jaxpr body_nconsts cond_jaxpr cond_nconsts"
+    ),
+    "scan": Row(
+        ROLLING | PATTERN | TAPE | KERNEL | LANES | FLOW | PLAIN,
+        "ft_in ft_out jaxpr length num_carry num_consts reverse unroll",
+    ),
+    # Our own.
+    "jaxopt_sqp_kernel": Row(KERNEL, "*"),
+    "jaxopt_sqp_sparse_solve jaxopt_sqp_twin": Row(
+        LOOP, "*", {LOOP: lambda own: own.params["in_kernel"] is not None}
+    ),
+}
+TABLE = {name: row for names, row in _ROWS.items() for name in names.split()}
+_PARAMETERS = {name: frozenset(row.parameters.split()) for name, row in TABLE.items()}
+
+_COMMON = frozenset(map(np.dtype, ("bool", "int32", "int64", "uint32", "float32", "float64")))
+# These shortcuts know the common dtypes alone. The others know all of NumPy's.
+_PARTICULAR = NUMPY | TAPE | KERNEL | LOOP
+# What holds other equations may pass these shortcuts a random key or the like.
+_HANDED_ON = PATTERN | LANES
+
+# A user's own primitive may have the name of one of JAX's.
+_JAX_PRIMITIVES = {
+    value.name: value
+    for module in (lax, lax.linalg, primitives)
+    for value in vars(module).values()
+    if isinstance(value, Primitive)
+}
+
+
+def is_jaxs(equation: JaxprEqn) -> bool:
+    """Whether its primitive is a public one of JAX's, which rules out a callback."""
+    return _JAX_PRIMITIVES.get(equation.primitive.name) is equation.primitive
+
+
+def has(trait: int, equation: JaxprEqn) -> bool:
+    """Whether the primitive has any of these traits, with parameters that the table knows."""
+    name = equation.primitive.name
+    if name not in TABLE or not TABLE[name].flags & trait:
+        return False
+    known, given = _PARAMETERS[name], equation.params
+    usual = "*" in known or all(given[other] is None for other in given.keys() - known)
+    return usual and (is_jaxs(equation) or name not in _JAX_PRIMITIVES)
+
+
+def understands(shortcut: int, equation: JaxprEqn) -> bool:
+    """This says nothing of the equations inside it."""
+    if not has(shortcut, equation):
+        return False
+    row, types = TABLE[equation.primitive.name], types_in(equation)
+    if not (shortcut & _HANDED_ON and row.flags & (CALL | FLOW)):
+        if not all(map(is_numeric, types)):
+            return False
+        if shortcut & _PARTICULAR and not all(kind.dtype in _COMMON for kind in types):
+            return False
+    return all(holds(equation) for shortcuts, holds in row.only.items() if shortcuts & shortcut)
+
+
+def with_bodies(shortcut: int, equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
+    """With its bodies changed, if it is a call, a loop or a branch that the shortcut knows."""
+    known = has(shortcut, equation) and has(CALL | FLOW, equation)
+    return with_inner(equation, change) if known else equation
+
+
+class ShortcutWarning(RuntimeWarning):
+    """A shortcut has gone wrong, which is a fault of the library's and costs time."""
+
+
+def warn(what: str) -> None:
+    warnings.warn(f"{what} This is a fault in jaxopt_sqp.", ShortcutWarning, stacklevel=2)
+
+
+@contextmanager
+def optional(name: str) -> Iterator[None]:
+    """An error ends the block and no more, so that the caller can go on without a shortcut."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"The solve goes on without {name}, which raised {error!r}.")

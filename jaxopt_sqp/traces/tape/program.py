@@ -1,0 +1,125 @@
+"""Run part of a graph as a list of instructions, each on a row of points at once.
+
+XLA compiles only the loop that walks down the list, which is the same for any function.
+"""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_sqp.backend.arrays import entry
+from jaxopt_sqp.traces.tape.graph import CONSTANT, Graph, Operation
+
+# An instruction works on at most this many points, so that the registers stay in the cache.
+MAX_LANES = 64
+# They fill whole vector registers of this many.
+VECTOR = 4
+
+
+# The registers, and the last result, which has yet to be stored.
+_Machine = tuple[Array, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """The registers hold the inputs, then the constants, and then what is computed.
+
+    An instruction names four: where the result before it goes, and its own operands. XLA would copy
+    the operands of an instruction that stored its own result, which takes twice as long.
+    """
+
+    constants: np.ndarray
+    spare: int  # how many registers follow those
+    products: np.ndarray  # an instruction for each a·b + c
+    runs: np.ndarray  # of products: first and end, and then an operation and its instruction
+    operations: tuple[Operation, ...]
+    outputs: np.ndarray
+
+    @staticmethod
+    def of(graph: Graph, roots: np.ndarray, inputs: int) -> "Program":
+        """For the graph's first so many inputs."""
+        nodes, order = graph.nodes, graph.ancestors(roots.ravel().tolist())
+        constants = [number for number in order if nodes[number].kind is CONSTANT]
+        computed = [number for number in order if nodes[number].inputs]
+        registers = _allocate(graph, graph.inputs[:inputs] + constants, computed, roots)
+        before = unused = max(registers.values()) + 1
+        products: list[list[int]] = []
+        runs: list[list[int]] = []
+        operations: dict[Operation, int] = {}
+        for number in computed:
+            kind, sources, _ = nodes[number]
+            instruction, before = (
+                [before, *(registers[a] for a in (sources * 3)[:3])],
+                registers[number],
+            )
+            if isinstance(kind, Operation):
+                runs.append(
+                    [len(products), operations.setdefault(kind, len(operations)), *instruction]
+                )
+            else:
+                products.append(instruction)
+        products.append([before, 0, 0, 0])
+        runs.append([len(products), 0, unused, 0, 0, 0])
+        return Program(
+            np.array([nodes[number].label for number in constants], graph.dtype),
+            unused + 1 - inputs - len(constants),
+            np.array(products, np.int32),
+            np.column_stack([[0, *(run[0] for run in runs[:-1])], runs]).astype(np.int32),
+            tuple(operations),
+            np.vectorize(registers.get, [np.int32])(roots),
+        )
+
+    @property
+    def length(self) -> int:
+        return len(self.products) + len(self.runs)
+
+    def __call__(self, inputs: Array) -> Array:
+        """The outputs for each row of inputs. The last row fills up the last group."""
+        count = len(inputs)
+        groups = -(-count // MAX_LANES)
+        lanes = -(-count // (groups * VECTOR)) * VECTOR if count > 1 else 1
+        filling = jnp.broadcast_to(inputs[-1:], (groups * lanes - count, inputs.shape[1]))
+        grouped = jnp.concatenate([inputs, filling]).reshape(groups, lanes, -1)
+        outputs = self._run(grouped[0]) if groups == 1 else lax.map(self._run, grouped)
+        return outputs.reshape(groups * lanes, *self.outputs.shape)[:count]
+
+    def _run(self, inputs: Array) -> Array:
+        def multiply(index: Array, machine: _Machine) -> _Machine:
+            registers, (a, b, c) = _fetch(machine, entry(jnp.asarray(self.products), index))
+            return registers, a * b + c
+
+        def run(machine: _Machine, row: Array) -> tuple[_Machine, None]:
+            registers, operands = _fetch(lax.fori_loop(row[0], row[1], multiply, machine), row[3:])
+            return (registers, lax.switch(row[2], self.operations, *operands)), None
+
+        rest, lanes = np.pad(self.constants, (0, self.spare)), len(inputs)
+        registers = jnp.concatenate([inputs.T, jnp.broadcast_to(rest[:, None], (len(rest), lanes))])
+        machine = registers, jnp.zeros(lanes, inputs.dtype)
+        if self.operations:
+            machine = lax.scan(run, machine, jnp.asarray(self.runs))[0]
+        elif len(self.products) > 1:
+            machine = lax.fori_loop(0, len(self.products), multiply, machine)
+        layout = lax.GatherDimensionNumbers((0,), (0,), (0,))
+        return lax.gather(machine[0], self.outputs.reshape(-1, 1), layout, (1, lanes), mode="clip")
+
+
+def _allocate(
+    graph: Graph, given: list[int], computed: list[int], kept: np.ndarray
+) -> dict[int, int]:
+    """A register for each node. One is used again after the last instruction that reads it."""
+    registers, size = {number: place for place, number in enumerate(given)}, len(given)
+    last = {source: number for number in computed for source in graph.nodes[number].inputs}
+    last.update(dict.fromkeys(kept.ravel().tolist(), -1))
+    free: list[int] = []
+    for number in computed:
+        free.extend(registers[a] for a in set(graph.nodes[number].inputs) if last[a] == number)
+        registers[number], size = (free.pop(), size) if free else (size, size + 1)
+    return registers
+
+
+def _fetch(machine: _Machine, instruction: Array) -> tuple[Array, list[Array]]:
+    place, *sources = instruction
+    registers = lax.dynamic_update_index_in_dim(*machine, place, 0, allow_negative_indices=False)
+    return registers, [entry(registers, source) for source in sources]
