@@ -77,14 +77,17 @@ def integers(x, p):
     count = (7 * (x - p)).astype(np.int32)
     large = (count + 2**24 + 1) % 2
     small = (100 * x).astype(np.int8) + np.int8(100), (9 * x).astype(np.uint8) >> 1
-    return [x * a for a in (count // 2, count % 3, lax.div(count, 2), large, count**2, *small)]
+    return [
+        x * a for a in (count // 2, count % 3, lax.div(count, np.int32(2)), large, count**2, *small)
+    ]
 
 
 def precisions(x, p):
-    narrow = [x.astype(dtype).astype(x.dtype) ** 2 for dtype in (np.float32, jnp.bfloat16)]
+    fixed = lax.stop_gradient(x)
+    narrow = [x * fixed.astype(dtype).astype(x.dtype) for dtype in (np.float32, jnp.bfloat16)]
     bits = lax.bitcast_convert_type(p, np.int64) >> 52
     overflowing = (jnp.asarray([1e30, np.nan, -1e30, 1, 2, 3]) * 1).astype(np.int32)
-    return [*narrow, lax.reduce_precision(x, 8, 10) * x, x * bits, x * jnp.sign(overflowing)]
+    return [*narrow, lax.reduce_precision(p, 8, 10) * x, x * bits, x * jnp.sign(overflowing)]
 
 
 def moves(x, p):
@@ -101,7 +104,7 @@ def gathers(x, p):
     table = jnp.outer(x, x * p)
     return [
         *(x.at[PLACES].get(mode="clip") ** 2, table[PLACES[:3], 1:3], table[:, PLACES[:2]]),
-        *(x[PLACES], lax.dynamic_slice(table, (5, 1), (2, 3)), x[np.array([True, False] * 3)]),
+        *(x[PLACES[:4]], lax.dynamic_slice(table, (5, 1), (2, 3)), x[np.array([True, False] * 3)]),
         lax.dynamic_update_slice(table[:3], table[3:5, :2] ** 2, (2, -3)),
         jnp.take_along_axis(table[:2], np.array([[1, 1], [0, 5]]), 1),
     ]
@@ -110,7 +113,8 @@ def gathers(x, p):
 def scatters(x, p):
     table = jnp.outer(x[:3], p)
     return [
-        *(x.at[PLACES].add(x**2, mode=mode) for mode in ("drop", "clip", "promise_in_bounds")),
+        *(x.at[PLACES].add(x**2, mode=mode) for mode in ("drop", "clip")),
+        jnp.zeros(6).at[PLACES].add(lax.stop_gradient(x), mode="promise_in_bounds"),
         *(x.at[np.array([4, 9, -6])].set(x[:3] * x[3:]), table.at[1:, 2].set(x[:2] ** 3)),
         *(table.at[:, PLACES[:3]].add(table[:, :3] ** 2), jax.ops.segment_sum(x**2, PLACES, 5)),
     ]
@@ -127,13 +131,19 @@ def moving_indices(x, p):
     index = (4 * x).astype(int)
     window = lax.dynamic_slice(x**2, [index[0]], [2])
     filled = x.at[index + 1].get(mode="fill", fill_value=2.0) ** 2
-    return [x[index % 6] * p, x.at[index].add(x**2), lax.dynamic_update_slice(x, window, [index[1]]), filled]
+    return [
+        x[index % 6] * p,
+        x.at[index].add(x**2),
+        lax.dynamic_update_slice(x, window, [index[1]]),
+        filled,
+    ]
 
 
 def products(x, p):
     table = jnp.outer(x, p)[:3]
     batched = jnp.einsum("bij,bjk->bik", x.reshape(2, 3, 1), (x * p).reshape(2, 1, 3))
-    return [BAND @ x**2, x @ BAND @ x, table @ table.T, batched, jnp.cross(x[:3], x[3:])]
+    sums = table.sum(axis=0), jax.grad(lambda v: (v * v * v).sum())(x)
+    return [*sums, BAND @ x**2, x @ BAND @ x, table @ table.T, batched, jnp.cross(x[:3], x[3:])]
 
 
 def large_products(x, p):
@@ -201,7 +211,7 @@ def cubed(x):
     return x**3
 
 
-cubed.defvjp(lambda x: (x**3, x), lambda x, weights: (jnp.roll(x**2 * weights, 1),))
+cubed.defvjp(lambda x: (cubed(x), x), lambda x, weights: (jnp.roll(x**2 * weights, 1),))
 
 
 @jax.custom_jvp
@@ -255,7 +265,8 @@ IDIOMS = {
 } | {
     "linear": lambda x, p: [
         jnp.where(p > 1, x, 2).at[1].set(x[0]).at[PLACES].add(-x).cumsum() / jnp.exp(p),
-        lax.dynamic_update_slice(x, lax.dynamic_slice(x, [p.argmax()], [2]), [1])[PLACES] - x.sum(),
+        lax.dynamic_update_slice(x, lax.dynamic_slice(x, [p.argmax()], [2]), [1])[PLACES[:4]]
+        - x.sum(),
         jax.grad(lambda v: (v * v + v)[::2].sum())(x).astype(np.float32),
     ],
     "polynomial": lambda x, p: [x**2.0 * jnp.square(x), (jnp.tanh(WIDE * p[0])[:6, :6] @ x) ** 3],

@@ -55,6 +55,10 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
+def squares(x):
+    return jnp.sum(x**2)
+
+
 def square(x):
     return x[0] ** 2 + x[1] ** 2
 

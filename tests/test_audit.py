@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import square
+from problems import squares
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, le, solve
@@ -44,7 +44,7 @@ def lose_a_column(monkeypatch, rows):
 
 
 # The nearest point to (1, 1) with 2a + b <= 2 is (0.6, 0.8).
-HALF_PLANE = Problem(lambda x: square(x - 1), le(lambda x: 2 * x[:1] + x[1:], 2.0))
+HALF_PLANE = Problem(lambda x: squares(x - 1), le(lambda x: 2 * x[:1] + x[1:], 2.0))
 
 
 def test_an_entry_that_a_pattern_lacks(monkeypatch):
@@ -59,7 +59,7 @@ def test_an_entry_that_a_pattern_lacks(monkeypatch):
 
 def test_a_certificate_and_a_state_are_checked_too(monkeypatch):
     lose_a_column(monkeypatch, rows=1)
-    problem = Problem(lambda x: square(x - 1), le(lambda x: 2 * x[:1] + x[1:2], 2.0))
+    problem = Problem(lambda x: squares(x - 1), le(lambda x: 2 * x[:1] + x[1:2], 2.0))
     wrong, method = np.r_[1.0, 0.0, np.ones(118)], jsqp.InteriorPoint()
     with recovered():
         assert jsqp.certify(problem, wrong).verdict == jsqp.Verdict.NOT_STATIONARY
@@ -81,17 +81,24 @@ def test_a_derivative_from_a_wrong_hessian_is_not_a_number(monkeypatch):
 
 def test_a_constraint_that_is_taken_for_linear(monkeypatch):
     monkeypatch.setattr(smooth, "degree_of", lambda traced: 1 if traced.output.shape else 2)
-    problem = Problem(lambda x: square(x - 2), le(lambda x: jnp.exp(x[0]) + x[1], 2.0))
+    problem = Problem(lambda x: squares(x - 2), le(lambda x: jnp.exp(x[0]) + x[1], 2.0))
     with recovered():
         x = solve(problem, np.zeros(2)).x
-    np.testing.assert_allclose([x[0] - 2, np.exp(x[0]) + x[1]], [(x[1] - 2) * np.exp(x[0]), 2], 1e-7)
+    np.testing.assert_allclose(
+        [x[0] - 2, np.exp(x[0]) + x[1]], [(x[1] - 2) * np.exp(x[0]), 2], 1e-7
+    )
 
 
 def test_a_wrong_constant_on_a_tape(monkeypatch):
     constant = Graph.constant
-    monkeypatch.setattr(Graph, "constant", lambda graph, a: constant(graph, 0.5001 if a == 0.5 else a))
+    monkeypatch.setattr(
+        Graph, "constant", lambda graph, a: constant(graph, 0.5001 if a == 0.5 else a)
+    )
     problem = ControlProblem(
-        lambda s, u: s + 0.5 * u, lambda s, u: square(s) + u**2, initial_state=np.ones(1), horizon=2
+        lambda s, u: s + 0.5 * u,
+        lambda s, u: squares(s) + u**2,
+        initial_state=np.ones(1),
+        horizon=2,
     )
     with recovered():
         solution = solve(problem, problem.rollout(np.zeros(2)))
@@ -100,7 +107,7 @@ def test_a_wrong_constant_on_a_tape(monkeypatch):
 
 def test_a_wrong_rewrite_in_a_kernel(monkeypatch):
     monkeypatch.setattr(rewrite, "_running_sum", lambda axis, reverse, values: values)
-    problem = Problem(lambda x: square(x.cumsum() - 1))
+    problem = Problem(lambda x: squares(x.cumsum() - 1))
     assert jax.jit(solve)(problem, np.zeros(2)).status == Status.STALLED
     with recovered():
         solution = solve(problem, np.zeros(2), execution="compiled")
@@ -109,7 +116,7 @@ def test_a_wrong_rewrite_in_a_kernel(monkeypatch):
 
 def test_a_wrong_rule_for_lanes(monkeypatch):
     monkeypatch.setitem(rules._RULES, "cumsum", lambda equation, size, value: value.array)
-    problem = Problem(lambda x: square(x.cumsum() - 1))
+    problem = Problem(lambda x: squares(x.cumsum() - 1))
     run = jax.vmap(lambda x: solve(problem, x, jsqp.SQP(), execution="vectorised").status)
     assert run(np.zeros((2, 2))).tolist() == [Status.STALLED] * 2
 
@@ -117,7 +124,9 @@ def test_a_wrong_rule_for_lanes(monkeypatch):
 @pytest.mark.parametrize("term", [jnp.sin, lambda a: jnp.log(a - 5)])
 def test_a_loop_that_is_rolled_up_wrongly_stays_as_it_is(term, monkeypatch):
     """The second term is NaN at the numbers that the check makes up."""
-    long = trace(lambda x: jnp.stack([i * term(x[i % 7]) + x[i % 5] for i in range(60)]), np.ones(7))
+    long = trace(
+        lambda x: jnp.stack([i * term(x[i % 7]) + x[i % 5] for i in range(60)]), np.ones(7)
+    )
     assert rolling.rolled(long[0]) is not long[0]
     rows = rolling._rows
     monkeypatch.setattr(rolling, "_rows", lambda stack, which: rows(stack, np.sort(which)))
@@ -127,4 +136,4 @@ def test_a_loop_that_is_rolled_up_wrongly_stays_as_it_is(term, monkeypatch):
 def test_a_shortcut_that_raises_is_left_out(monkeypatch):
     monkeypatch.setattr(structure, "pattern_of", lambda *_: 1 / 0)
     with pytest.warns(ShortcutWarning, match="without patterns"):
-        np.testing.assert_allclose(solve(Problem(lambda x: square(x - 1)), np.zeros(120)).x, 1)
+        np.testing.assert_allclose(solve(Problem(lambda x: squares(x - 1)), np.zeros(120)).x, 1)

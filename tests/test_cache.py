@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax import lax
-from problems import square
+from problems import squares
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, eq, le, solve
@@ -38,7 +38,7 @@ def changes():
     yield lambda: plant.season["load"], lambda: setattr(plant, "season", plant.winter)
     yield lambda: plant.matrix[0], lambda: setattr(plant, "matrix", plant.matrix.T)
     yield lambda: jnp.array([3.0, 8.0])[picks], lambda: picks.fill(1)
-    yield lambda: ref[...], lambda: ref.set(jnp.array([2.0, 3.0]))
+    yield lambda: ref[...], lambda: jax.ref.set(ref, ..., jnp.array([2.0, 3.0]))
     yield lambda: jax.random.normal(jax.random.key(key[0]), (2,)), lambda: key.insert(0, 1)
     yield lambda: jnp.arctan2(0.0 * body.mass, -1.0), lambda: setattr(body, "mass", -1.0)
     yield lambda: TARGET, lambda: globals().update(TARGET=TARGET + 1)
@@ -47,7 +47,7 @@ def changes():
 @pytest.mark.parametrize("number", range(len(list(changes()))))
 def test_a_change_is_seen_wherever_it_is_made(number):
     target, change = list(changes())[number]
-    problem, found = Problem(lambda x: square(x - target())), []
+    problem, found = Problem(lambda x: squares(x - target())), []
     for _ in range(2):
         found.append(solve(problem, np.zeros(2)).x)
         np.testing.assert_allclose(found[-1], np.broadcast_to(target(), 2), atol=1e-8)
@@ -78,19 +78,19 @@ def test_the_rule_of_a_custom_derivative_is_part_of_the_function():
 def in_loops(x, a):
     scanned = lax.scan(lambda c, _: (c + a / 4, None), 0.0, length=2)[0]
     looped = lax.while_loop(lambda c: c[1] < 2, lambda c: (c[0] + a / 4, c[1] + 1), (0.0, 0))[0]
-    return square(x - lax.cond(x[0] < 99, lambda: scanned + looped + 0 * a, lambda: -a))
+    return squares(x - lax.cond(x[0] < 99, lambda: scanned + looped + 0 * a, lambda: -a))
 
 
 SWEEPS = {
-    "a number": lambda a: lambda x: square(x - a),
+    "a number": lambda a: lambda x: squares(x - a),
     "a number in loops": lambda a: lambda x: in_loops(x, a),
-    "a Python loop": lambda a: lambda x: sum(square(x - a + i - 30) for i in range(61)),
-    "small arrays": lambda a: lambda x: sum(square(x - np.full(2, a + i)) for i in range(-30, 31)),
-    "an array": lambda a: lambda x: square(x - np.full(2, a)),
-    "integers": lambda a: lambda x: square(x - np.full(2, int(a))),
-    "a custom derivative": lambda a: lambda x: square(jax.nn.relu(x + 1) - 1 - a),
-    "an inner jit": lambda a: lambda x: jax.jit(lambda v: square(jax.nn.relu(v + 9) - 9))(x - a),
-    "a callback": lambda a: lambda x: square(x - jax.pure_callback(lambda v: v, jax.typeof(a), a)),
+    "a Python loop": lambda a: lambda x: sum(squares(x - a + i - 30) for i in range(61)),
+    "small arrays": lambda a: lambda x: sum(squares(x - np.full(2, a + i)) for i in range(-30, 31)),
+    "an array": lambda a: lambda x: squares(x - np.full(2, a)),
+    "integers": lambda a: lambda x: squares(x - np.full(2, int(a))),
+    "a custom derivative": lambda a: lambda x: squares(jax.nn.relu(x + 1) - 1 - a),
+    "an inner jit": lambda a: lambda x: jax.jit(lambda v: squares(jax.nn.relu(v + 9) - 9))(x - a),
+    "a callback": lambda a: lambda x: squares(x - jax.pure_callback(lambda v: v, jax.typeof(a), a)),
 }
 
 
@@ -108,7 +108,9 @@ def test_a_sweep_through_minimize_or_map_batch_compiles_nothing(compilations):
     for number, a in enumerate(np.array([[1.0, 2.0], [3.0, 4.0]])):
         before = len(compilations)
         found = jsqp.scipy.minimize(lambda x, a=a: jnp.sum((x - a) ** 2), np.zeros(2)).x
-        np.testing.assert_allclose([found, *jsqp.map_batch(lambda v, a=a: v * a, np.ones(1))], [a, a])
+        np.testing.assert_allclose(
+            [found, *jsqp.map_batch(lambda v, a=a: v * a, np.ones(1))], [a, a]
+        )
         assert len(compilations) == before or not number
 
 
@@ -118,7 +120,7 @@ def test_a_jitted_function_is_traced_once():
     @jax.jit
     def objective(x):
         traces.append(1)
-        return square(x - 1)
+        return squares(x - 1)
 
     assert all(solve(Problem(objective), np.zeros(2)).success for _ in range(3))
     assert len(traces) == 1
@@ -135,13 +137,17 @@ def test_a_pattern_follows_the_numbers_that_it_came_from(kind, compilations, cap
         return {
             "indices": lambda x: x[rows] - weight * x[rows + offset],
             "zeros": lambda x: x[rows] - (weight * matrix) @ x,
-            "a threshold": lambda x: x[rows] - weight * jnp.where(matrix + 1 > jnp.float64(1.5), 1, 0) @ x,
-            "a weight": lambda x: x[rows] - weight * lax.dynamic_slice(jnp.tile(x, 2), [offset], [size])[rows],
+            "a threshold": lambda x: (
+                x[rows] - weight * jnp.where(matrix + 1 > jnp.float64(1.5), 1, 0) @ x
+            ),
+            "a weight": lambda x: (
+                x[rows] - weight * lax.dynamic_slice(jnp.tile(x, 2), [offset], [size])[rows]
+            ),
         }[kind]
 
     for offset, weight in (1, 2.0), (2, 3.0), (3, 4.0), (2, 5.0):
         before = len(compilations)
-        problem = Problem(lambda x: square(x - target), eq(rule(offset, weight)))
+        problem = Problem(lambda x: squares(x - target), eq(rule(offset, weight)))
         x = np.asarray(solve(problem, np.zeros(size), verbose=True).x)
         assert "sparse" in capsys.readouterr().out
         other = (weight * target[rows] + target[rows + offset]) / (1 + weight**2)
@@ -157,7 +163,7 @@ def test_control_follows_its_matrices():
             lambda s, u: u @ u,
             initial_state=np.ones(2),
             horizon=1,
-            terminal_cost=square,
+            terminal_cost=squares,
         )
         solution = solve(problem, problem.rollout(np.zeros((1, 2))))
         np.testing.assert_allclose(solution.x.inputs[0], [-(1 + gain) / 2, -0.5], atol=1e-7)
@@ -166,7 +172,7 @@ def test_control_follows_its_matrices():
 def test_threads_with_other_numbers_share_code_and_nothing_else():
     def nearest(a):
         with jax.enable_x64(True):
-            return solve(Problem(lambda x: square(x - a), le(jnp.sum, 100)), np.zeros(3)).x[0]
+            return solve(Problem(lambda x: squares(x - a), le(jnp.sum, 100)), np.zeros(3)).x[0]
 
     with ThreadPoolExecutor(4) as pool:
         np.testing.assert_allclose(list(pool.map(nearest, np.arange(1.0, 13))), np.arange(1, 13))

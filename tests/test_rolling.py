@@ -77,7 +77,9 @@ def test_no_derivative_is_taken_where_jax_takes_none(mode):
     """Each root is at zero for one i, where it is constant or is only compared."""
 
     def function(x):
-        roots = [(jnp.sqrt(x[0] + i), jnp.sqrt(jnp.float64(i)), jnp.sqrt(x[1] + i)) for i in range(9)]
+        roots = [
+            (jnp.sqrt(x[0] + i), jnp.sqrt(jnp.float64(i)), jnp.sqrt(x[1] + i)) for i in range(9)
+        ]
         return jnp.stack([a + b + (c > 1) for a, b, c in roots])
 
     rolled, x = rolling.roll(trace(function, np.ones(2))[0]), np.array([1.0, 0.0])

@@ -70,7 +70,9 @@ def close(found, expected):
 
 
 def through_the_kernel(case, truth):
-    close(at_each_point(jax.jit(lambda *a: fuse(partial(case.derivatives, case.function, *a)))), truth)
+    close(
+        at_each_point(jax.jit(lambda *a: fuse(partial(case.derivatives, case.function, *a)))), truth
+    )
 
 
 def through_lanes(case, truth):
@@ -79,7 +81,10 @@ def through_lanes(case, truth):
             return case.derivatives(lambda p, x: case.smooth([p], x), p, x)
 
     closed = jax.make_jaxpr(partial(in_lockstep, member, [True, True]))(PS, XS)
-    close(quickly(partial(jax.core.eval_jaxpr, computed_once(closed.jaxpr), closed.consts))(PS, XS), truth)
+    close(
+        quickly(partial(jax.core.eval_jaxpr, computed_once(closed.jaxpr), closed.consts))(PS, XS),
+        truth,
+    )
 
 
 def through_rolling(case, truth):
@@ -153,7 +158,10 @@ def through_degrees(case, truth):
     """One more difference than its degree makes a polynomial vanish."""
     if (degree := degree_of(case.smooth.traced)) < np.inf:
         function, count = quickly(case.function), int(degree) + 1
-        terms = (comb(count, k) * (-1) ** k * function(PS[0], XS[0] + k * XS[1]) for k in range(count + 1))
+        terms = (
+            comb(count, k) * (-1) ** k * function(PS[0], XS[0] + k * XS[1])
+            for k in range(count + 1)
+        )
         np.testing.assert_allclose(sum(terms), 0, atol=1e-5)
 
 
@@ -183,7 +191,8 @@ ON_THE_NEWEST_JAX = "moves scatters gathers scans long_scans branches custom_jvp
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.compiled] * (n in ON_THE_NEWEST_JAX)) for n in IDIOMS]
+    "name",
+    [pytest.param(n, marks=[pytest.mark.compiled] * (n in ON_THE_NEWEST_JAX)) for n in IDIOMS],
 )
 def test_no_shortcut_changes_a_meaning(name, monkeypatch):
     monkeypatch.setattr(hoisting, "MIN_SHARE", 0)
@@ -193,11 +202,26 @@ def test_no_shortcut_changes_a_meaning(name, monkeypatch):
         way(case, truth)
 
 
+def on_a_mesh():
+    with jax.set_mesh(jax.make_mesh((2,), ("batch",))):
+        linear = trace(lambda x: jax.sharding.reshard(jnp.diff(x), jax.P()), XS[0])[0]
+        return linear, pattern_of(linear, [], 100).toarray()
+
+
+def test_a_pattern_on_a_mesh():
+    assert (on_a_mesh()[1] == np.eye(5, 6) + np.eye(5, 6, 1)).all()
+
+
 def reached(name):
     """Each shortcut, with a trace that the test above gives it."""
     case = case_of(name)
-    traced, whole = case.smooth.traced, trace(partial(case.derivatives, case.function), PS[0], XS[0])
-    yield from ((shortcut, whole[0]) for shortcut in (Shortcut.KERNEL, Shortcut.LOOP, Shortcut.LANES))
+    traced, whole = (
+        case.smooth.traced,
+        trace(partial(case.derivatives, case.function), PS[0], XS[0]),
+    )
+    yield from (
+        (shortcut, whole[0]) for shortcut in (Shortcut.KERNEL, Shortcut.LOOP, Shortcut.LANES)
+    )
     yield from ((Shortcut.PATTERN, linear) for *_, linear in linear_maps(case))
     yield from [(Shortcut.ROLLING, traced)] * (not has_effects(traced) and name not in FIRST_ORDER)
     yield from [(Shortcut.NUMPY, traced)] * (case.smooth.is_plain or not case.smooth.may_be_watched)
@@ -206,14 +230,14 @@ def reached(name):
 
 
 def test_the_idioms_reach_all_of_the_table():
+    traces = [pair for name in IDIOMS if name not in FIRST_ORDER for pair in reached(name)]
     found = {
         (equation.primitive.name, shortcut.name)
-        for name in IDIOMS
-        if name not in FIRST_ORDER
-        for shortcut, traced in reached(name)
+        for shortcut, traced in [*traces, (Shortcut.PATTERN, on_a_mesh()[0])]
         for equation in equations(traced.jaxpr)
         if understands(shortcut, equation)
     }
     listed = {(name, a.name) for name, row in TABLE.items() for a in Shortcut if a & row.flags}
     newer = {"log2", "one_minus_square"} - set(table._JAX_PRIMITIVES)  # than this JAX
-    assert sorted(pair for pair in listed - found if pair[0] not in newer) == []
+    missed = sorted(pair for pair in listed - found if pair[0] not in newer)
+    assert not missed, " ".join(map(str, missed))

@@ -224,11 +224,7 @@ def test_verbose_says_what_was_chosen(problem, start, options, title, capsys):
         (HS71, {"algebra": "banded"}, "`algebra` must be one of"),
         (HS71, {"algebra": "sparse", "method": jsqp.GRG()}, "GRG needs dense matrices"),
         (HS71, {"algebra": "sparse", "method": jsqp.SQP(jsqp.BFGS())}, "quasi-Newton model needs"),
-        (
-            Problem(jsqp.black_box(np.sum)),
-            {"algebra": "sparse"},
-            "the objective calls a black box",
-        ),
+        (Problem(jsqp.black_box(np.sum)), {"algebra": "sparse"}, "the objective calls a black box"),
     ],
 )
 def test_misuse(problem, options, message):

@@ -162,7 +162,7 @@ def _value(value: Any, orders: int) -> Any:
     if isinstance(value, jax.core.Tracer):
         raise NoKey
     if is_at_hand(value):
-        return type(value), np.shape(value), str(np.result_type(value)), _digest(value)
+        return type(value), np.shape(value), np.asarray(value).dtype, _digest(value)
     return _object(value)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxopt_sqp.backend.arrays import is_concrete
@@ -133,6 +133,8 @@ class Reader:
             self.numbers(a).astype(self.graph.dtype) if i in held else a
             for i, a in enumerate(inputs)
         ]
+        if "scatter" in primitive.name and params["mode"] != lax.GatherScatterMode.CLIP:
+            params = params | {"mode": lax.GatherScatterMode.FILL_OR_DROP}  # as XLA does anyway
         move = partial(primitive.bind, **params)
         with jax.core.eval_context():
             if primitive.name != "scatter-add":
