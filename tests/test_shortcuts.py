@@ -132,7 +132,7 @@ def linear_maps(case):
     if case.modes and smooth.reverse:
         yield 1, np.transpose, trace(smooth.pull, [PS[0]], XS[0], weights)[0]
     if case.modes[1:]:
-        yield 2, lambda a: a, trace(smooth.curve, [PS[0]], XS[0], weights, XS[0])[0]
+        yield 2, lambda a: a | a.T, trace(smooth.curve, [PS[0]], XS[0], weights, XS[0])[0]
 
 
 def through_patterns(case, truth):

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.constants import Derivatives, constants_of
-from jaxopt_sqp.algebra.form import Form, evaluation
+from jaxopt_sqp.algebra.form import Form, Point, evaluation
 from jaxopt_sqp.algebra.qp.active_set import solve_dense
 from jaxopt_sqp.algebra.qp.basis import Rows, factorise, span
 from jaxopt_sqp.algebra.qp.mended import Mended
@@ -76,6 +76,16 @@ class DenseForm(Form):
             return xp.zeros((0, self.n), self.dtype)
         known = all(self._known(f, 1) is not None for f in self.layout.constraints)
         return self._jacobian(x) if known else self._evaluated_jacobian(x)
+
+    def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
+        """In one piece, since each has a cost of its own to compile and to call."""
+        if all(self._known(f, 1) is not None for f in self.layout.constraints):
+            return super().linearise(x, value, constraints)
+        return Point(x, value, constraints, *self._derivatives(x), self.units.noise)
+
+    @evaluation
+    def _derivatives(self, x: Array) -> tuple[Array, Array]:
+        return self.gradient(x), self._jacobian(x)
 
     def _jacobian(self, x: Array) -> Array:
         def block(function: Smooth) -> Array:

@@ -7,7 +7,7 @@ favours, so that a wrong or missing entry shows.
 
 from collections.abc import Sequence
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,15 @@ from jax import Array, lax
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import mode, xp
-from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, norm, sizes, smallest
+from jaxopt_sqp.backend.arrays import (
+    epsilon,
+    finite_or_zero,
+    generic_vector,
+    norm,
+    select,
+    sizes,
+    smallest,
+)
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.traces.facts import work_of
@@ -27,6 +35,9 @@ from jaxopt_sqp.traces.pieces import call_piece
 # Two numbers agree if moving x by this power of the rounding unit, or by `tol`, explains their
 # difference. That is 5e-7 in float64 and 2e-3 in float32: far above rounding, far below a fault.
 DIGITS = 0.4
+# A derivative that comes from an iteration, as an adjoint does, is linear only to the tolerance of
+# that. It is held to this power of the usual share: 5% in float64.
+ITERATED = 0.2
 # On the CPU, a batch of functions that do more work than this is checked one member at a time.
 MAX_WORK_TOGETHER = 2**12
 
@@ -48,7 +59,7 @@ class Claim(NamedTuple):
     values: Array
     slopes: Array  # along the direction
     extents: Array  # the most that each could be
-    feasible: Array  # strictly so
+    inside: Array  # strictly, of all inequalities
     curve: Curve | None
 
 
@@ -60,6 +71,7 @@ def claim_at(
     form: Form, point: Point, tol: Array, curvature: tuple[Array, Array] | None = None
 ) -> Claim | None:
     """None if the form has taken no shortcut. `curvature` is a Hessian and its multipliers."""
+    curvature = None if form.layout.calls_python else curvature
     exact = mode.is_stepwise() and not form.takes_shortcuts and curvature is None
     if exact or not form.layout.shortcuts:
         return None
@@ -75,14 +87,13 @@ def claim_at(
         size = form.hessian_norm(hessian) * norm(direction) + norm(gradient)
         curve = Curve(multipliers, form.curve(hessian, direction), size)
     share = xp.maximum(tol, epsilon(point.x) ** DIGITS)
-    stacked = (xp.concatenate([own, xp.reshape(last, 1)]) for own, last in rows)
-    values, slopes, extents = stacked
-    inside = ((form.low < point.constraints) & (point.constraints < form.high)) | (
-        form.low == form.high
-    )
-    return Claim(
-        point.x * form.scale, form.scale, share, values, slopes, extents, inside.all(), curve
-    )
+    values, slopes, extents = (xp.concatenate([own, xp.reshape(last, 1)]) for own, last in rows)
+    inside = _is_inside(form, point.constraints)
+    return Claim(point.x * form.scale, form.scale, share, values, slopes, extents, inside, curve)
+
+
+def _is_inside(form: Form, constraints: Array) -> Array:
+    return (((form.low < constraints) & (constraints < form.high)) | (form.low == form.high)).all()
 
 
 def upheld(status: Array, agreed: Array) -> Array:
@@ -104,102 +115,92 @@ def agrees(form: Form, claim: Claim | None) -> Array:
     return in_turn(partial(_agrees, form, claim))
 
 
-class _Rows(NamedTuple):
-    """A function's values, and their derivatives along the direction."""
-
-    values: Array
-    slopes: Array
-
-
 def _agrees(form: Form, claim: Claim) -> Array:
     """JAX evaluates at x and on either side of it, which shows what rounding could explain."""
-    x, (lower, upper) = claim.x, form.given[:2]
+    x, share, (lower, upper) = claim.x, claim.share, form.given[:2]
     direction = claim.scale * _direction(x / claim.scale)
-    steps = np.array([[0], [1], [-1]], x.dtype) * (claim.share * direction)[None]
+    steps = np.array([[0], [1], [-1]], x.dtype) * (share * direction)[None]
     # Stop half way to a bound, where a derivative may be singular.
     points = x[None] + jnp.clip(steps, (lower - x)[None] / 2, (upper - x)[None] / 2)
     measure = partial(_measure, form, claim, direction)
-    found, products = lax.map(measure, jnp.where(jnp.isfinite(points), points, x[None]))
-    agreed = jnp.asarray(True)
-    for function, rows in _checked(form):
-        close = _is_close(function, claim, rows, found.pop(0))
-        agreed = agreed & (close | ~_is_stated(claim) if rows.stop is None else close)
-    if claim.curve is not None:
-        free = (lower < x) & (x < upper)
-        errors = finite_or_zero(jnp.where(free, products[0] - claim.curve.product, 0))
-        allowed = claim.share * claim.curve.size + norm(_change(products))
-        agreed = agreed & (norm(errors) <= allowed + smallest(x))
-    return agreed
+    values, slopes, products = lax.map(measure, jnp.where(jnp.isfinite(points), points, x[None]))
+
+    extents, loose = finite_or_zero(claim.extents), share ** (ITERATED - 1)
+    steepness = share * extents + _change(slopes) + smallest(x)
+    allowed = share * abs(claim.values) + _change(values) + steepness
+    neither = ~jnp.isfinite(claim.values) & ~jnp.isfinite(values[0])
+    same = (abs(values[0] - claim.values) <= allowed) | neither
+    # A derivative that is not finite proves nothing, since the two modes may differ in that.
+    iterated = np.concatenate([np.full(_size(f), bool(f and f.iterates)) for f in _by_row(form)])
+    errors = finite_or_zero(abs(slopes[0] - claim.slopes))
+    agreed = (same & (errors <= jnp.where(iterated, loose, 1) * steepness)).all()
+    if claim.curve is None:
+        return agreed
+    errors = finite_or_zero(
+        jnp.where((lower < x) & (x < upper), products[0] - claim.curve.product, 0)
+    )
+    allowed = share * claim.curve.size + norm(_change(products)) + smallest(x)
+    return agreed & (norm(errors) <= (loose if iterated.any() else 1) * allowed)
 
 
-def _checked(form: Form) -> list[tuple[Smooth, slice]]:
-    """Each function with its rows. A black box takes no shortcut, and may be dear or noisy."""
-    ends = [0, *accumulate(function.shape[0] for function in form.layout.constraints)]
-    pairs = list(zip(form.layout.constraints, map(slice, ends, ends[1:]), strict=True))
-    if form.has_objective and form.layout.objective is not None:
-        pairs.append((form.layout.objective, slice(form.m, None)))
-    return [(function, rows) for function, rows in pairs if not function.calls_python]
+def _change(found: Array) -> Array:
+    return jnp.maximum(*(finite_or_zero(abs(found[side] - found[0])) for side in (1, 2)))
 
 
-def _is_stated(claim: Claim) -> Array:
-    """`Barrier` leaves the objective at zero outside the inequalities, where it may not exist."""
-    return (claim.values[-1] != 0) | (claim.extents[-1] != 0) | claim.feasible
+def _by_row(form: Form) -> list[Smooth | None]:
+    return [*form.layout.constraints, form.layout.objective if form.has_objective else None]
+
+
+def _size(function: Smooth | None) -> int:
+    return 1 if function is None else function.traced.output.size
 
 
 def _measure(
     form: Form, claim: Claim, direction: Array, x: Array
-) -> tuple[list[_Rows], Array | None]:
-    found, inside = [], jnp.asarray(True)
-    for function, rows in _checked(form):
-        measure = partial(_of_function, function, form.given, claim.extents[rows], direction)
-        if rows.stop is None and function.may_be_watched:  # then keep `Barrier`'s promise too
-            at, nothing = jnp.where(inside, x, claim.x), jnp.zeros(1, x.dtype)
-            found.append(lax.cond(_is_stated(claim), measure, lambda _, a=nothing: _Rows(a, a), at))
-            continue
-        found.append(measure(x))
-        if rows.stop is not None:
-            before, now, low, high = claim.values[rows], found[-1].values, form.low, form.high
-            left = ((before > low[rows]) > (now > low[rows])) | (
-                (before < high[rows]) > (now < high[rows])
-            )
-            inside = inside & ~left.any()
+) -> tuple[Array, Array, Array | None]:
+    """JAX's values and slopes, or the claim's own where JAX is not asked. Then any product."""
+
+    def of_rows(function: Smooth | None, rows: slice, x: Array) -> tuple[Array, ...]:
+        claimed = claim.values[rows], claim.slopes[rows], claim.extents[rows]
+        if function is None or function.calls_python:  # a black box may be dear or noisy
+            return claimed[:2]
+        return _of_function(function, form.given, x, direction, *claimed[1:])
+
+    *constraints, objective = _by_row(form)
+    ends = [0, *accumulate(map(_size, constraints))]
+    found = [
+        of_rows(f, slice(*span), x) for f, span in zip(constraints, pairwise(ends), strict=True)
+    ]
+    # `Barrier` leaves the objective at zero outside the inequalities, where it may not exist.
+    last = slice(form.m, None)
+    stated = claim.inside | (claim.values[-1] != 0) | (claim.extents[-1] != 0)
+    claimed = partial(of_rows, None, last, x)
+    if objective is None or not objective.may_be_watched:
+        found.append(select(stated, of_rows(objective, last, x), claimed()))
+    else:
+        values = jnp.concatenate([x[:0], *(own for own, _ in found)])
+        at = jnp.where(_is_inside(form, values) | ~claim.inside, x, claim.x)
+        found.append(lax.cond(stated, partial(of_rows, objective, last, at), claimed))
+    values, slopes = map(jnp.concatenate, zip(*found, strict=True))
     if claim.curve is None:
-        return found, None
+        return values, slopes, None
     terms = form.weighted(1, claim.curve.multipliers)
     products = (function.curve(form.given, x, weights, direction) for function, weights in terms)
-    return found, claim.scale * sum(products, jnp.zeros_like(x))
-
-
-def _weights(extents: Array) -> Array:
-    """For one sum of all rows, in which each counts alike."""
-    return generic_vector(len(extents), extents.dtype) / jnp.where(extents > 0, extents, 1)
+    return values, slopes, claim.scale * sum(products, jnp.zeros_like(x))
 
 
 def _of_function(
-    function: Smooth, data: Sequence[Array], extents: Array, direction: Array, x: Array
-) -> _Rows:
-    """Reverse mode gives only the slope of a sum of the rows."""
+    function: Smooth,
+    data: Sequence[Array],
+    x: Array,
+    direction: Array,
+    slopes: Array,
+    extents: Array,
+) -> tuple[Array, ...]:
+    """Reverse mode gives only the slope of a sum of the rows, whose error they then share."""
     if function.forward:
-        return _Rows(*map(jnp.ravel, jax.jvp(partial(function, data), (x,), (direction,))))
-    slope = function.pull(data, x, _weights(extents).reshape(function.shape)) @ direction
-    return _Rows(function(data, x).ravel(), slope[None])
-
-
-def _change(found: Array) -> Array:
-    return finite_or_zero(abs(found[1:] - found[:1])).max(axis=0)
-
-
-def _is_close(function: Smooth, claim: Claim, rows: slice, found: _Rows) -> Array:
-    """A slope that is not finite proves nothing, since the two modes may differ in that."""
-    values, slopes, extents = claim.values[rows], claim.slopes[rows], claim.extents[rows]
-    bend = _change(found.slopes)
-    bends, steepness = bend, extents
-    if not function.forward:
-        weights = _weights(extents)
-        slopes, steepness, bends = weights @ slopes, abs(weights) @ extents, bend / abs(weights)
-    tiny = smallest(values)
-    allowed = claim.share * (abs(values) + finite_or_zero(extents)) + _change(found.values) + bends
-    neither = ~jnp.isfinite(values) & ~jnp.isfinite(found.values[0])
-    same = (abs(found.values[0] - values) <= allowed + tiny) | neither
-    errors = finite_or_zero(abs(found.slopes[0] - slopes))
-    return same.all() & ~(errors > claim.share * steepness + bend + tiny).any()
+        return tuple(map(jnp.ravel, jax.jvp(partial(function, data), (x,), (direction,))))
+    units = jnp.where(extents > 0, extents, 1)
+    weights = generic_vector(len(units), x.dtype) / units
+    error = function.pull(data, x, weights.reshape(function.shape)) @ direction - weights @ slopes
+    return function(data, x).ravel(), slopes + error * units / max(len(units), 1) ** 0.5

@@ -94,6 +94,13 @@ class Smooth:
         return facts.may_be_watched(self.traced)
 
     @cached_property
+    def iterates(self) -> bool:
+        """Whether its derivative may come from an iteration that stops at a tolerance."""
+        if self.is_plain or self.calls_python:
+            return False
+        return facts.may_iterate(trace(self.jacobian, *self.arguments)[0])
+
+    @cached_property
     def may_kink(self) -> bool:
         """Whether its trace has an operation whose derivative can jump."""
         return self.calls_python or facts.may_kink(self.traced)

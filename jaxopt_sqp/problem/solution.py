@@ -110,6 +110,14 @@ class Solution:
     @property
     def success(self) -> Array:
         """Whether the KKT conditions were checked at `x`, and hold."""
+        if (
+            np.ndim(self.status) == 0
+            and isinstance(self.status, jax.Array)
+            and is_concrete(self.status)
+        ):
+            return jax.device_put(
+                np.asarray(self.status) == Status.SOLVED.value
+            )  # compiles nothing
         return self.status == Status.SOLVED.value
 
     @property

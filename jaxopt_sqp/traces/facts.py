@@ -66,6 +66,11 @@ def may_be_watched(traced: Traced) -> bool:
     return not all(map(is_sealed, equations(traced.jaxpr)))
 
 
+def may_iterate(traced: Traced) -> bool:
+    """On the device, or on the host."""
+    return any(e.primitive.name == "while" or not is_sealed(e) for e in equations(traced.jaxpr))
+
+
 def has_effects(traced: Traced) -> bool:
     return bool(traced.jaxpr.effects)
 

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
 from jaxopt_sqp.traces.keys import literals_of, open_bodies
 from jaxopt_sqp.traces.walk import Traced, bind, interpret, opened, scan_sizes, trace
@@ -29,8 +29,15 @@ def with_operands(
     Each of its numbers comes from its place among the operands, or else from `numbers`.
     """
     jaxpr, constants = traced.jaxpr, len(traced.constants)
-    if not (places or constants):
-        return replace(traced, jaxpr=jaxpr.replace(invars=[*map(Var, types), *jaxpr.invars]))
+    if all(number < constants and row is None for number, (_, row) in places.items()):
+        # No equation changes, so there is no need to trace them all again.
+        operands = list(map(Var, types))
+        for number, (index, _) in places.items():
+            operands[index] = jaxpr.constvars[number]
+        fixed = [number for number in range(constants) if number not in places]
+        variables, values = [jaxpr.constvars[i] for i in fixed], tuple(numbers[i] for i in fixed)
+        jaxpr = jaxpr.replace(constvars=variables, invars=[*operands, *jaxpr.invars])
+        return Traced(ClosedJaxpr(jaxpr, values).jaxpr, values, traced.output)
 
     def call(operands: list[Any], *args: Any) -> list[Any]:
         stacks = dict.fromkeys(index for index, row in places.values() if row is not None)
