@@ -90,6 +90,7 @@ SWEEPS = {
     "integers": lambda a: lambda x: squares(x - np.full(2, int(a))),
     "a custom derivative": lambda a: lambda x: squares(jax.nn.relu(x + 1) - 1 - a),
     "an inner jit": lambda a: lambda x: jax.jit(lambda v: squares(jax.nn.relu(v + 9) - 9))(x - a),
+    "a print": lambda a: lambda x: jax.debug.callback(id, x) or squares(x - a),
     "a callback": lambda a: lambda x: squares(x - jax.pure_callback(lambda v: v, jax.typeof(a), a)),
 }
 

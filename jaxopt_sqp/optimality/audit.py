@@ -107,7 +107,7 @@ def agrees(form: Form, claim: Claim | None) -> Array:
     if claim is None:
         return xp.asarray(True)
     if mode.is_stepwise():
-        return call_piece(_agrees, _agrees, form, claim)
+        return call_piece(_agrees, _agrees, form, claim, rare=True)
     small = sum(work_of(function.traced) for function in form.functions) <= MAX_WORK_TOGETHER
     plain = all(function.is_plain for function in form.functions)
     if plain and (small or mode.execution() == "vectorised"):

@@ -154,6 +154,8 @@ def ravel(tree: Any, dtype: Any) -> Array:
 def unravel(flat: Any, like: Any) -> Any:
     """The inverse of `ravel`, on the last axis."""
     leaves, structure = jax.tree.flatten(like)
+    if len(leaves) == 1:  # indexing would take a tenth of the time to trace a small function
+        return jax.tree.unflatten(structure, [flat.reshape(flat.shape[:-1] + leaves[0].shape)])
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves], dtype=int).tolist()
     pieces = [
         flat[..., start:end].reshape(flat.shape[:-1] + leaf.shape)

@@ -149,14 +149,16 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
     """The operands follow the `given` data."""
     operands, traces = range(given, given + len(opened.traced)), iter(opened.traces)
 
-    def finished(function: Smooth, shorten: Callable[[Traced], Traced]) -> Smooth:
+    def finished(function: Smooth, rolls: bool) -> Smooth:
         traced, used = pruned(next(traces), kept=1)
         uses = compress([*operands, *range(given), -1], used[:-1])
-        return replace(function, traced=shorten(traced), uses=tuple(uses))
+        return replace(function, traced=rolled(traced) if rolls else traced, uses=tuple(uses))
 
-    layout, stages = draft.with_functions([finished(f, rolled) for f in draft.functions]), None
+    # A control problem's flat functions are seldom differentiated twice.
+    functions = [finished(f, draft.stages is None or f.is_long) for f in draft.functions]
+    layout, stages = draft.with_functions(functions), None
     if draft.stages is not None:
-        parts = (replace(a, function=finished(a.function, lambda a: a)) for a in draft.stages.parts)
+        parts = (replace(a, function=finished(a.function, False)) for a in draft.stages.parts)
         stages = replace(draft.stages, parts=tuple(parts))
     closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
     return replace(layout, stages=stages, closed_over=closed_over, known=opened.known)

@@ -184,9 +184,13 @@ def _object(value: Any) -> Any:
     """A callback reads its variables when it runs. So one that is made anew in each trace is the
     same if it has the same code and the very same variables."""
     if isinstance(value, types.FunctionType):
+        cells = value.__closure__ or ()
+        if value.__qualname__.endswith("._flat_callback") and value.__module__.startswith("jax."):
+            return value.__code__, *(_object(cell.cell_contents) for cell in cells)  # set but once
         defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
-        scope = value.__code__, value.__globals__, *(value.__closure__ or ()), *defaults
-        return types.FunctionType, *map(ByIdentity, scope)
+        return tuple(map(ByIdentity, (value.__code__, value.__globals__, *cells, *defaults)))
+    if type(value) is dict:  # a callback's static arguments
+        return dict, *((name, ByIdentity(item)) for name, item in value.items())
     if callback := getattr(value, "callback_func", None):  # in JAX's wrapper
         return _object(callback), _object(dataclasses.replace(value, callback_func=None))
     try:

@@ -30,8 +30,13 @@ def to_numpy(tree: PyTree) -> PyTree:
     return jax.tree.map(np.asarray, tree)
 
 
-def call_piece(key: Hashable, function: Callable[..., Result], *args: PyTree) -> Result:
-    """`function(*args)` as JAX code. Within one problem, a key stands for one function."""
+def call_piece(
+    key: Hashable, function: Callable[..., Result], *args: PyTree, rare: bool = False
+) -> Result:
+    """`function(*args)` as JAX code. Within one problem, a key stands for one function.
+
+    A `rare` piece is called about once in a solve.
+    """
     running = mode.current()
     if running is None:
         return function(*args)
@@ -43,7 +48,7 @@ def call_piece(key: Hashable, function: Callable[..., Result], *args: PyTree) ->
         return running.pieces[key](*leaves)
     if not config.jax_disable_jit:
         if key not in running.pieces:
-            running.pieces[key] = _compile(function, structure, leaves)
+            running.pieces[key] = _compile(function, structure, leaves, rare)
         if running.pieces[key] is not None:
             return to_numpy(running.pieces[key](*leaves))
     return to_numpy(mode.call_users(_call_eagerly, running.stand_ins, function, *args))
@@ -90,9 +95,12 @@ def _traced(function: Callable[..., Any], args: Sequence[PyTree]) -> Traced:
     return Traced(closed.jaxpr, tuple(closed.consts), None)
 
 
-def compile_quickly(function: Callable[..., Result], *args: PyTree) -> Callable[..., Result]:
-    """`jax.jit`, without the optimiser if the function does little work on these arguments."""
-    options = _quick_options() if work_of(_traced(function, args)) <= MAX_UNOPTIMISED_WORK else None
+def compile_quickly(
+    function: Callable[..., Result], *args: PyTree, rare: bool = False
+) -> Callable[..., Result]:
+    """`jax.jit`, without the optimiser if calls are `rare` or do little work on these arguments."""
+    quick = rare or work_of(_traced(function, args)) <= MAX_UNOPTIMISED_WORK
+    options = _quick_options() if quick else None
     jitted = jax.jit(function, compiler_options=options)
 
     def compiled(*args: PyTree) -> Result:
@@ -104,7 +112,7 @@ def compile_quickly(function: Callable[..., Result], *args: PyTree) -> Callable[
     return compiled
 
 
-def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) -> Any:
+def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any], rare: bool) -> Any:
     """None if the piece calls Python, which compiled code could do only from another thread."""
 
     def traced(*leaves: Any) -> Any:
@@ -113,7 +121,7 @@ def _compile(function: Callable[..., Any], structure: Any, leaves: list[Any]) ->
 
     if black_boxes(_traced(traced, leaves)):
         return None
-    return compile_quickly(traced, *leaves)
+    return compile_quickly(traced, *leaves, rare=rare)
 
 
 @cache

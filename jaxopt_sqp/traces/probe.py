@@ -170,6 +170,7 @@ class _Machine:
             lambda number, *slots: lax.switch(number, branches, *slots),
             np.int32(0),
             *self._inputs.values(),
+            rare=True,
         )
         places = {slot: place for place, slot in enumerate(self._outputs)}
 

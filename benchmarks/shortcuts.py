@@ -1,0 +1,169 @@
+"""What each shortcut gains: taskset -c 0 python -m benchmarks.shortcuts [SHORTCUT ...]
+
+Each workload is compiled with the shortcut and without it, and the two then run in turns.
+"""
+
+import sys
+from contextlib import nullcontext
+from functools import cache, partial
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxopt_sqp as jsqp
+from benchmarks.control_problems import TASKS
+from benchmarks.large_problems import PROBLEMS
+from benchmarks.layers import LAYERS
+from benchmarks.timing import first_call, in_turn
+from benchmarks.workloads import WORKLOADS
+from jaxopt_sqp.algebra import choice, constants, taped
+from jaxopt_sqp.problem import layout, smooth
+from jaxopt_sqp.traces import table
+from jaxopt_sqp.traces.cache import TraceCache
+from jaxopt_sqp.traces.kernel import primitive
+
+
+def without(shortcut, names=None):
+    """The table, with these primitives or all but calls and loops left to JAX."""
+    holders = table.CALL | table.FLOW
+    rows = {
+        name: row._replace(flags=row.flags & ~shortcut)
+        for name, row in table.TABLE.items()
+        if (name in names.split() if names else not row.flags & holders)
+    }
+    return mock.patch.dict(table.TABLE, rows)
+
+
+def compiled(function, argument):
+    return partial(jax.jit(function).lower(argument).compile(), argument)
+
+
+def batch(problem, starts, **options):
+    return compiled(jax.vmap(lambda x: jsqp.solve(problem, x, **options).success), starts)
+
+
+def workload(name, **options):
+    found, count = WORKLOADS[name]
+    return batch(found.model(name).problem, found.starts(count // 2), **options)
+
+
+def control(name):
+    problem = TASKS[name].problem()
+    return compiled(lambda x: jsqp.solve(problem, x).success, TASKS[name].start())
+
+
+def direct(problem, start):
+    return lambda: jsqp.solve(problem, start, execution="stepwise").success
+
+
+def python_loop():
+    """A decay fitted to 100 readings, one term at a time."""
+    times = np.linspace(0, 3, 100).tolist()
+
+    def misfit(x):
+        return sum((x[0] * jnp.exp(-x[1] * t) + x[2] - 1 / (1 + t)) ** 2 for t in times)
+
+    return direct(jsqp.Problem(misfit), np.array([1.0, 1.0, 0.0]))
+
+
+def stock():
+    """Production over 12 periods, whose running sum must cover that of the demand."""
+    rng = np.random.default_rng(0)
+    covered = jsqp.ge(lambda x: jnp.cumsum(jnp.log1p(x)), rng.uniform(0.5, 1, 12).cumsum())
+    return batch(jsqp.Problem(lambda x: x @ x, covered, (0, 9)), rng.uniform(1, 2, (256, 12)))
+
+
+def features():
+    """A bounded robust fit, on features that the objective works out from fixed inputs."""
+    rng = np.random.default_rng(0)
+    inputs, centres, readings = rng.normal(size=(3, 200))
+
+    def misfit(x):
+        basis = jnp.exp(-((jnp.asarray(inputs)[:, None] - centres[None, :8]) ** 2))
+        return jnp.sqrt(1 + (basis @ x - readings) ** 2).sum()
+
+    return batch(jsqp.Problem(misfit, bounds=(-1, 1)), rng.uniform(-1, 1, (64, 8)))
+
+
+def layer(name):
+    problem, start, _ = LAYERS[name]
+    costs = np.random.default_rng(1).normal(size=(128, len(start)))
+    return compiled(jax.vmap(lambda cost: jsqp.solve(problem(cost), start).success), costs)
+
+
+def grid(name):
+    large = PROBLEMS[name]()
+    return direct(large.problem(), large.start)
+
+
+MAKERS = {
+    **{name: partial(workload, name) for name in ("hs71", "packing", "control", "dense200")},
+    **{name: partial(control, name) for name in ("cart_pole", "quadrotor")},
+    "hs71 in lockstep": partial(workload, "hs71", execution="vectorised"),
+    "qp50": partial(layer, "qp50"),
+    "case300_ieee": partial(grid, "case300_ieee"),
+    "Python loop": python_loop,
+    "stock": stock,
+    "features": features,
+}
+patch = mock.patch.object
+# How to switch each off, and the workloads that use it.
+SHORTCUTS = {
+    "rolling": (patch(layout, "rolled", lambda traced: traced), "Python loop"),
+    "degrees": (patch(smooth, "degree_of", lambda _: np.inf), "qp50"),
+    "hoisting": (patch(constants, "hoist", lambda *_: None), "features"),
+    "patterns": (patch(choice, "MIN_SPARSE_VARIABLES", 10**6), "dense200"),
+    "constants in NumPy": (without(table.NUMPY), "case300_ieee"),
+    "tape, by stage": (without(table.TAPE), "quadrotor"),
+    "tape, dense": (patch(taped, "MAX_WORK", 0), "packing", "control"),
+    "kernel": (without(table.KERNEL), "hs71"),
+    "scatters as loops": (without(table.LOOP, "scatter scatter-add"), "packing", "cart_pole"),
+    "running sums as loops": (without(table.LOOP, "cumsum"), "stock"),
+    "products as loops": (without(table.LOOP, "dot_general"), "hs71", "cart_pole"),
+    "reductions as loops": (
+        without(table.LOOP, "reduce_and reduce_max reduce_min reduce_or"),
+        *("packing", "cart_pole"),
+    ),
+    "branches as loops": (without(table.LOOP, "cond"), "packing", "control"),
+    "stored vectors": (without(table.LOOP, "optimization_barrier"), "packing", "control"),
+    "lanes": (without(table.LANES), "hs71 in lockstep"),
+    "stored values in lanes": (patch(primitive, "computed_once", lambda a: a), "hs71 in lockstep"),
+}
+
+
+def built(name, switch):
+    """The first call's time, and the function, which goes on using the cache that it filled."""
+    jax.clear_caches()
+    own = patch(layout, "_cache", TraceCache())
+    with switch, own:
+        making, run = first_call(MAKERS[name])
+        wait, solved = first_call(run)
+    assert np.mean(solved) > 0.95
+
+    def again():
+        with switch, own:
+            return run()
+
+    return making + wait, again
+
+
+@cache
+def usual(name):
+    return built(name, nullcontext())
+
+
+def row(shortcut, name):
+    (wait, run), (longer, other) = usual(name), built(name, SHORTCUTS[shortcut][0])
+    run()  # JAX's caches have been cleared since
+    (time, _), (slower, _) = in_turn(run, other, rounds=5)
+    return f"| {shortcut} | {name} | {longer / wait:.2f} | {slower / time:.2f} |"
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    print("| without | workload | first call | later calls |\n|---|---|---|---|")
+    for shortcut in sys.argv[1:] or SHORTCUTS:
+        for name in SHORTCUTS[shortcut][1:]:
+            print(row(shortcut, name), flush=True)
