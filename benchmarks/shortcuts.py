@@ -17,8 +17,8 @@ from benchmarks.control_problems import TASKS
 from benchmarks.large_problems import PROBLEMS
 from benchmarks.layers import LAYERS
 from benchmarks.timing import first_call, in_turn
-from benchmarks.workloads import WORKLOADS
-from jaxopt_sqp.algebra import choice, constants, taped
+from benchmarks.workloads import WORKLOADS, packing
+from jaxopt_sqp.algebra import choice, constants
 from jaxopt_sqp.problem import layout, smooth
 from jaxopt_sqp.traces import table
 from jaxopt_sqp.traces.cache import TraceCache
@@ -99,10 +99,11 @@ def grid(name):
 
 
 MAKERS = {
-    **{name: partial(workload, name) for name in ("hs71", "packing", "control", "dense200")},
+    **{name: partial(workload, name) for name in ("hs71", "control", "dense200")},
     **{name: partial(control, name) for name in ("cart_pole", "quadrotor")},
     "hs71 in lockstep": partial(workload, "hs71", execution="vectorised"),
-    "qp50": partial(layer, "qp50"),
+    **{name: partial(layer, name) for name in ("qp10", "qp50")},
+    "packing5": lambda: batch(packing(5).model("packing5").problem, packing(5).starts(256)),
     "case300_ieee": partial(grid, "case300_ieee"),
     "Python loop": python_loop,
     "stock": stock,
@@ -116,18 +117,16 @@ SHORTCUTS = {
     "hoisting": (patch(constants, "hoist", lambda *_: None), "features"),
     "patterns": (patch(choice, "MIN_SPARSE_VARIABLES", 10**6), "dense200"),
     "constants in NumPy": (without(table.NUMPY), "case300_ieee"),
-    "tape, by stage": (without(table.TAPE), "quadrotor"),
-    "tape, dense": (patch(taped, "MAX_WORK", 0), "packing", "control"),
+    "tape": (without(table.TAPE), "quadrotor"),
     "kernel": (without(table.KERNEL), "hs71"),
-    "scatters as loops": (without(table.LOOP, "scatter scatter-add"), "packing", "cart_pole"),
+    "scatters as loops": (without(table.LOOP, "scatter scatter-add"), "packing5"),
     "running sums as loops": (without(table.LOOP, "cumsum"), "stock"),
-    "products as loops": (without(table.LOOP, "dot_general"), "hs71", "cart_pole"),
+    "products as loops": (without(table.LOOP, "dot_general"), "qp10"),
     "reductions as loops": (
         without(table.LOOP, "reduce_and reduce_max reduce_min reduce_or"),
-        *("packing", "cart_pole"),
+        "cart_pole",
     ),
-    "branches as loops": (without(table.LOOP, "cond"), "packing", "control"),
-    "stored vectors": (without(table.LOOP, "optimization_barrier"), "packing", "control"),
+    "updates in place": (without(table.LOOP, "cond optimization_barrier"), "control"),
     "lanes": (without(table.LANES), "hs71 in lockstep"),
     "stored values in lanes": (patch(primitive, "computed_once", lambda a: a), "hs71 in lockstep"),
 }

@@ -198,3 +198,19 @@ def test_results_stored_in_format_1_open_whole():
         lambda x: square(x["a"] - np.array([3, 4])), {"disk": le(lambda x: square(x["a"]), 1)}
     )
     assert solve(disk, solution).steps <= 1
+
+
+def test_results_stored_in_format_2_open_whole():
+    """The file was written by release a4e61c7."""
+    stored = pickle.loads((Path(__file__).parent / "data" / "format_2.pickle").read_bytes())
+    solution, control = stored["solution"], stored["control"]
+    np.testing.assert_allclose([*solution.x, solution.multipliers["disk"]], [0.6, 0.8, -4], 1e-3)
+    assert solution.success and "accuracy of 1e-04" in repr(solution)
+    assert stored["multistart"].hits.tolist() == [1, 2] and stored["multistart"].best.accuracy > 0
+    np.testing.assert_allclose(control.x.shared, 2, 1e-3)
+    np.testing.assert_allclose(control.x.excess["state_bounds"].above[:, 0], [1, 0, 0], atol=1e-3)
+    assert isinstance(stored["trajectory"], jsqp.control.Trajectory)
+    assert jax.tree.structure(jsqp.control.shift(control).x) == jax.tree.structure(
+        stored["trajectory"]
+    )
+    assert stored["feasible"] == jsqp.optax.FeasibleState(0.5, False)

@@ -16,3 +16,10 @@ def test_no_layer_imports_a_higher_one():
         imported = re.findall(r"^from jaxopt_sqp\.(\w+)", path.read_text(), re.MULTILINE)
         upward += [(path.name, name) for name in imported if LAYERS.index(name) > own]
     assert upward == []
+
+
+def test_only_one_layer_reads_traces():
+    root = Path(jaxopt_sqp.__file__).parent
+    others = [path for path in root.rglob("*.py") if path.relative_to(root).parts[0] != "traces"]
+    reads = re.compile(r"\.(eqns|invars|outvars|primitive\.name)\b|JaxprEqn|dce_jaxpr|eval_jaxpr")
+    assert [path.name for path in others if reads.search(path.read_text())] == []

@@ -7,7 +7,6 @@ import pytest
 from jax import lax
 
 from jaxopt_sqp.algebra.stages.evaluation import Evaluator
-from jaxopt_sqp.algebra.taped import hessian_of, jacobian_of
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Part
 from jaxopt_sqp.traces.kernel.primitive import fuse
@@ -83,23 +82,3 @@ def test_a_nan_that_is_not_chosen_stays_out_of_the_jacobian():
 def test_a_function_applied_in_place_is_not_taken_for_a_move():
     traced = trace(lambda x: x.at[1].apply(jnp.tanh), np.ones(2))[0]
     assert tape_of(traced) is None
-
-
-def test_dense_derivatives_of_a_whole_function():
-    first, second = np.triu_indices(10, 1)
-
-    def function(p, x):
-        return jnp.sin(p[0] * x[first]) * x[second] ** 2
-
-    p, x, weights = (np.random.default_rng(0).normal(size=size) for size in (2, 10, 45))
-    smooth = Smooth(
-        "pairs", trace(lambda data, x: function(*data, x), [p], x)[0], (0,), None, False
-    )
-    found = jax.jit(
-        lambda p, x: fuse(
-            lambda: (jacobian_of(smooth, [p], x), hessian_of(smooth, [p], x, weights))
-        )
-    )
-    truth = jax.jacfwd(function, 1)(p, x), jax.hessian(lambda x: weights @ function(p, x))(x)
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), found(p, x), truth)
-    assert set(tape_of(smooth.traced)._programs) == {1, 2}

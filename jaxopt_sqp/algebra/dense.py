@@ -15,7 +15,6 @@ from jaxopt_sqp.algebra.qp.basis import Rows, factorise, span
 from jaxopt_sqp.algebra.qp.mended import Mended
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.qp.springs import LOOSE, SpringFactor, capped_weights
-from jaxopt_sqp.algebra.taped import hessian_of, jacobian_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero, largest, solve_triangular
 from jaxopt_sqp.backend.mode import stand_in
@@ -90,7 +89,7 @@ class DenseForm(Form):
     def _jacobian(self, x: Array) -> Array:
         def block(function: Smooth) -> Array:
             known = self._known(function, 1)
-            return jacobian_of(function, self.data, self.scale * x) if known is None else known
+            return function.jacobian(self.data, self.scale * x) if known is None else known
 
         blocks = list(map(block, self.constraint_functions))
         return self.scale_columns(xp.concatenate(blocks), self.scale)
@@ -108,7 +107,7 @@ class DenseForm(Form):
             if (known := self._known(function, 2)) is not None:
                 hessian = hessian + weights.sum() * known
             elif self.layout.calls_python or function.degree > 1:
-                hessian = hessian + hessian_of(function, self.data, self.scale * x, weights)
+                hessian = hessian + function.hessian(self.data, self.scale * x, weights)
         return finite_or_zero(self.scale_hessian(hessian, self.scale))
 
     _evaluated_jacobian, _evaluated_hessian = evaluation(_jacobian), evaluation(_hessian)

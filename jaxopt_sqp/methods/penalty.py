@@ -7,9 +7,13 @@ schedule suits any units.
 from dataclasses import dataclass
 from typing import Literal
 
+from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import flag
+from jaxopt_sqp.methods.pieces.iterate import Iterate
 from jaxopt_sqp.methods.pieces.terms import Terms
-from jaxopt_sqp.methods.pieces.unconstrained import Stage, UnconstrainedSequence
+from jaxopt_sqp.methods.pieces.unconstrained import Memory, Stage, UnconstrainedSequence
+from jaxopt_sqp.optimality.audit import Claim
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,10 @@ class Barrier(UnconstrainedSequence):
     @property
     def _power(self) -> int:
         return int(self.kind == "inverse")
+
+    def _claim(self, form: Form, iterate: Iterate, memory: Memory) -> Claim | None:
+        claim = super()._claim(form, iterate, memory)
+        return claim and claim._replace(interior=flag(True))
 
     def _terms(self, terms: Terms, stage: Stage) -> Terms:
         equality = terms.low == terms.high

@@ -20,6 +20,7 @@ from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
+    flag,
     generic_vector,
     norm,
     select,
@@ -59,7 +60,7 @@ class Claim(NamedTuple):
     values: Array
     slopes: Array  # along the direction
     extents: Array  # the most that each could be
-    inside: Array  # strictly, of all inequalities
+    interior: Array  # whether the objective exists only strictly inside the inequalities
     curve: Curve | None
 
 
@@ -88,8 +89,9 @@ def claim_at(
         curve = Curve(multipliers, form.curve(hessian, direction), size)
     share = xp.maximum(tol, epsilon(point.x) ** DIGITS)
     values, slopes, extents = (xp.concatenate([own, xp.reshape(last, 1)]) for own, last in rows)
-    inside = _is_inside(form, point.constraints)
-    return Claim(point.x * form.scale, form.scale, share, values, slopes, extents, inside, curve)
+    return Claim(
+        point.x * form.scale, form.scale, share, values, slopes, extents, flag(False), curve
+    )
 
 
 def _is_inside(form: Form, constraints: Array) -> Array:
@@ -171,15 +173,15 @@ def _measure(
     found = [
         of_rows(f, slice(*span), x) for f, span in zip(constraints, pairwise(ends), strict=True)
     ]
-    # `Barrier` leaves the objective at zero outside the inequalities, where it may not exist.
+    # `Barrier` leaves the objective at zero until it is inside.
     last = slice(form.m, None)
-    stated = claim.inside | (claim.values[-1] != 0) | (claim.extents[-1] != 0)
+    stated = ~claim.interior | (claim.values[-1] != 0) | (claim.extents[-1] != 0)
     claimed = partial(of_rows, None, last, x)
     if objective is None or not objective.may_be_watched:
         found.append(select(stated, of_rows(objective, last, x), claimed()))
     else:
         values = jnp.concatenate([x[:0], *(own for own, _ in found)])
-        at = jnp.where(_is_inside(form, values) | ~claim.inside, x, claim.x)
+        at = jnp.where(_is_inside(form, values) | ~claim.interior, x, claim.x)
         found.append(lax.cond(stated, partial(of_rows, objective, last, at), claimed))
     values, slopes = map(jnp.concatenate, zip(*found, strict=True))
     if claim.curve is None:

@@ -102,7 +102,7 @@ class TraceCache(Generic[Built]):
         moving: set[int] = set()
         for entry in [entry for entry in list(self._entries) if entry.key == key][::-1]:
             changed = {i for i, old in entry.fixed.items() if not _same(old, numbers[i])}
-            moving |= changed.union(*entry.groups)
+            moving |= {i for i in changed if is_at_hand(numbers[i])}.union(*entry.groups)
             if not changed:
                 operands = [_operand(numbers, group) for group in entry.groups]
                 if entry.known.admits(_on_host(operands)):

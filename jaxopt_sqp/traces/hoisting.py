@@ -13,6 +13,8 @@ from jaxopt_sqp.traces.walk import Traced, equations_in, is_numeric, type_of, va
 
 # What is kept may be this many times as large as the data that it is made from.
 MAX_GROWTH = 4
+# Or it may have this many entries, if one copy serves all.
+MAX_SHARED_SIZE = 2**22
 # It is worth keeping if it takes this share of a function's work.
 MIN_SHARE = 0.5
 
@@ -20,7 +22,7 @@ MIN_SHARE = 0.5
 def hoist(traced: Traced, shared: Sequence[bool]) -> tuple[Traced, Traced] | None:
     """For a function of data and then x: one of the data, and one that takes its results before x.
 
-    What comes only from data that are `shared` by any batch may have any size.
+    What comes only from data that are `shared` by any batch is not copied, and may be larger.
     """
     jaxpr, (*data, x) = traced.jaxpr, traced.jaxpr.invars
     most = MAX_GROWTH * sum(type_of(variable).size for variable in data)
@@ -32,10 +34,9 @@ def hoist(traced: Traced, shared: Sequence[bool]) -> tuple[Traced, Traced] | Non
         # A stepwise run keeps the results as NumPy arrays, which cannot hold a random key.
         known = fixed.issuperset(operands) and all(map(is_numeric, results))
         known = known and all(map(is_sealed, equations_in(equation)))
-        if known and common.issuperset(operands):
-            common.update(equation.outvars)
-        else:
-            known = known and all(kind.size <= most for kind in results)
+        room = max(most, MAX_SHARED_SIZE) if common.issuperset(operands) else most
+        known = known and all(kind.size <= room for kind in results)
+        common.update(equation.outvars * (known and common.issuperset(operands)))
         fixed.update(equation.outvars * known)
         first.extend([equation] * known)
         # Constants stay where the compiler and the tape can see them.
