@@ -1,10 +1,12 @@
 """Tests run in float64, on two CPU devices, and with implicit rank promotion forbidden."""
 
+import gc
 import os
 
 # Most of the time of these tests is compilation. test_kernel.py turns the optimiser back on.
 os.environ["XLA_FLAGS"] = (
-    "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
+    "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0 "
+    "--xla_cpu_parallel_codegen_split_count=1"  # each core has its own tests to run
 )
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -13,6 +15,8 @@ import pytest  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_include_full_tracebacks_in_locations", False)
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few cycles
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -95,6 +95,7 @@ SWEEPS = {
 }
 
 
+@pytest.mark.compiled
 @pytest.mark.parametrize("name", SWEEPS)
 def test_a_sweep_with_new_functions_compiles_nothing(name, compilations):
     """Arrays of floats are operands at once, and other numbers once they have changed."""
