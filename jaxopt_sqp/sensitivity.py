@@ -116,7 +116,8 @@ def _tangents(
         "bound_multipliers": multipliers[form.m :] / scale if form.bounded else 0 * step,
     }
     # A derivative has no status, and a zero would pass for an answer.
-    factor = jnp.where(agrees(stated, claim) | ~success, 1, form.number(np.nan))
+    one = jnp.ones_like(solution.value)  # whose type names the mesh, as `vmap` needs
+    factor = jnp.where(agrees(stated, claim) | ~success, one, np.nan)
     return {name: jnp.where(success, factor * tangent, 0) for name, tangent in found.items()}
 
 

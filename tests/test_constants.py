@@ -64,7 +64,7 @@ def test_shared_work_is_done_once_for_the_batch():
         return jnp.linalg.solve(jnp.tanh(root @ root.T / 50) + jnp.eye(6), slope)
 
     found = list(equations(jax.make_jaxpr(jax.vmap(layer, (None, 0)))(root, slopes).jaxpr))
-    (kernel,) = (e for e in found if e.primitive.name == "jaxopt_sqp_kernel")
+    kernel, _audit = (e for e in found if e.primitive.name == "jaxopt_sqp_kernel")
     assert not any(e.primitive.name == "tanh" for e in equations_in(kernel))
     shapes = [e.outvars[0].aval.shape for e in found if e.primitive.name == "tanh"]
     assert shapes == [(6, 6)] * 2  # the second is the audit's
@@ -80,7 +80,7 @@ def test_a_members_few_weights_are_not_kept_as_a_whole_hessian():
         return solve(Problem(lambda x: weights @ (x - 1) ** 2), jnp.zeros(9)).x
 
     found = equations(jax.make_jaxpr(jax.vmap(layer))(np.ones((5, 9))).jaxpr)
-    (kernel,) = (e for e in found if e.primitive.name == "jaxopt_sqp_kernel")
+    kernel, _audit = (e for e in found if e.primitive.name == "jaxopt_sqp_kernel")
     assert max(variable.aval.size for variable in kernel.invars) == 5 * 9
 
 

@@ -30,7 +30,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.traces.facts import work_of
-from jaxopt_sqp.traces.kernel.primitive import in_turn
+from jaxopt_sqp.traces.kernel.primitive import by_jax
 from jaxopt_sqp.traces.pieces import call_piece
 
 # Two numbers agree if moving x by this power of the rounding unit, or by `tol`, explains their
@@ -105,16 +105,15 @@ def upheld(status: Array, agreed: Array) -> Array:
 
 
 def agrees(form: Form, claim: Claim | None) -> Array:
-    """For the form as it was stated. Call this outside any kernel, whose rewrites it checks."""
+    """For the form as it was stated. Call this outside `fuse`, whose rewrites it checks."""
     if claim is None:
         return xp.asarray(True)
     if mode.is_stepwise():
         return call_piece(_agrees, _agrees, form, claim, rare=True)
     small = sum(work_of(function.traced) for function in form.functions) <= MAX_WORK_TOGETHER
     plain = all(function.is_plain for function in form.functions)
-    if plain and (small or mode.execution() == "vectorised"):
-        return _agrees(form, claim)
-    return in_turn(partial(_agrees, form, claim))
+    together = plain and (small or mode.execution() == "vectorised")
+    return by_jax(partial(_agrees, form, claim), together)
 
 
 def _agrees(form: Form, claim: Claim) -> Array:

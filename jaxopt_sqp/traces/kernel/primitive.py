@@ -70,10 +70,11 @@ def fuse(function: Callable[[], Result]) -> Result:
     )
 
 
-def in_turn(function: Callable[[], Result]) -> Result:
-    """`function()` with no rewrite. On the CPU, the members of a batch take turns."""
+def by_jax(function: Callable[[], Result], together: bool) -> Result:
+    """`function()` with no rewrite. A batch goes under `jax.vmap` if its members run `together`,
+    and otherwise they take turns on the CPU."""
     with mode.tracing("unfused"):
-        return _bind([_trace(function)])
+        return _bind([_trace(function)], together)
 
 
 def fuse_loop(
@@ -100,7 +101,7 @@ def _trace(function: Callable[..., Any], *args: Any) -> tuple[Traced, list[Any]]
     return trace(jax.jit(function), *args)
 
 
-def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
+def _bind(traces: list[tuple[Traced, list[Any]]], vmapped: bool = False) -> Any:
     operands = list({id(value): value for _, captured in traces for value in captured}.values())
     position = {id(value): index for index, value in enumerate(operands)}
     stages = tuple(_Stage(f, tuple(position[id(v)] for v in captured)) for f, captured in traces)
@@ -111,9 +112,8 @@ def _bind(traces: list[tuple[Traced, list[Any]]]) -> Any:
         results = _run_one(stages, *operands)
     else:
         mapped = (False,) * len(operands)
-        results = _kernel.bind(
-            *operands, stages=stages, mapped=mapped, execution=mode.execution(), lifetime=lifetime()
-        )
+        way = {"execution": mode.execution(), "vmapped": vmapped}
+        results = _kernel.bind(*operands, stages=stages, mapped=mapped, **way, lifetime=lifetime())
     return jax.tree.unflatten(jax.tree.structure(stages[-1].function.output), results)
 
 
@@ -162,6 +162,11 @@ def _run_together(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: A
     return refill.in_lockstep(finish, [*mapped, *[True] * len(carry)], *operands, *carry)
 
 
+def _run_vmapped(stages: Sequence[_Stage], mapped: Sequence[bool], *operands: Any) -> list[Array]:
+    run, axes = partial(_run_one, stages), tuple(0 if flag else None for flag in mapped)
+    return (jax.vmap(run, axes) if any(mapped) else run)(*operands)
+
+
 def _emit(context: Any, run: Callable[..., list[Array]], stages: Any, operands: Any) -> Any:
     """Lower with the types that the stages were traced with, even inside a later `shard_map`."""
     mesh = mesh_of(v.aval for stage in stages for v in stage.jaxpr.constvars + stage.jaxpr.invars)
@@ -177,15 +182,22 @@ def _typed(shape: tuple[int, ...], like: Any, mesh: AbstractMesh, spec: Sequence
     return jax.core.ShapedArray(shape, like.dtype, like.weak_type, sharding=sharding)
 
 
-def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, **_: Any) -> Any:
-    return _emit(context, partial(_run_together, stages, mapped), stages, operands)
+def _lower(context: Any, *operands: Any, stages: Any, mapped: Any, vmapped: bool, **_: Any) -> Any:
+    run = _run_vmapped if vmapped else _run_together
+    return _emit(context, partial(run, stages, mapped), stages, operands)
 
 
 def _lower_cpu(
-    context: Any, *operands: Any, stages: Any, mapped: Any, execution: Execution, **_: Any
+    context: Any,
+    *operands: Any,
+    stages: Any,
+    mapped: Any,
+    execution: Execution,
+    vmapped: bool,
+    **_: Any,
 ) -> Any:
     run = _run_together if execution == "vectorised" else _run_in_turn
-    run = partial(run, stages, mapped)
+    run = partial(_run_vmapped if vmapped else run, stages, mapped)
     if execution == "unfused" or _inside_kernel.get():
         return _emit(context, run, stages, operands)
 
