@@ -37,7 +37,7 @@ def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
 
 def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     """Sparse if that was asked for, or pays, or is all that fits. Otherwise dense."""
-    asked, fits = form.algebra == "sparse", form.dense_entries <= MAX_DENSE_ENTRIES
+    asked, fits = form.algebra == "sparse", form.layout.dense_entries <= MAX_DENSE_ENTRIES
     opaque = [f.name for f in form.functions if f.calls_python]
     if asked and opaque:
         raise ValueError(
@@ -50,7 +50,7 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     small = small or form.is_long or not form.has_hessian
     # Sparse factorisations run on the host, which a batch in lockstep would have to wait for.
     small = small or (
-        mode.execution() == "vectorised" and form.dense_entries <= MAX_LOCKSTEP_ENTRIES
+        mode.execution() == "vectorised" and form.layout.dense_entries <= MAX_LOCKSTEP_ENTRIES
     )
     if not asked and (form.algebra == "dense" or (small and fits) or opaque):
         return dense_view(form)
@@ -66,7 +66,7 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
         most = entry_limit(form.n + form.m)
         raise _too_large(form, f"its Jacobian or Hessian has more than {most:,} entries")
     entries = structure.jacobian.matrix.nnz + structure.hessian.matrix.nnz
-    if optional and entries > MAX_DENSITY * form.dense_entries:
+    if optional and entries > MAX_DENSITY * form.layout.dense_entries:
         return dense_view(form)
     if (fill := int(structure.solver.column_counts.sum())) > MAX_FACTOR_ENTRIES:
         raise _too_large(

@@ -17,8 +17,9 @@ from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, Sy
 from jaxopt_sqp.algebra.qp.springs import LOOSE, SpringFactor, capped_weights
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero, largest, solve_triangular
-from jaxopt_sqp.backend.mode import stand_in
+from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.traces.pieces import MAX_UNOPTIMISED_WORK
 
 # A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
@@ -31,8 +32,7 @@ class DenseForm(Form):
     hoisted: bool = field(default=False, metadata={"static": True})
 
     def check_size(self) -> None:
-        entries = self.dense_entries
-        if entries > MAX_DENSE_ENTRIES:
+        if (entries := self.layout.dense_entries) > MAX_DENSE_ENTRIES:
             raise ValueError(
                 f"The problem is too large for dense linear algebra: {self.n:,} variables and "
                 f"{self.m:,} constraints make matrices of {entries:,} entries "
@@ -70,15 +70,27 @@ class DenseForm(Form):
             return None
         return self.constants[self.layout.functions.index(function)][order - 1]
 
+    @property
+    def _has_jacobian(self) -> bool:
+        return all(self._known(f, 1) is not None for f in self.layout.constraints)
+
+    @property
+    def _is_light(self) -> bool:
+        """Whether a stepwise run gains by one piece for values and derivatives, since compiling
+        a second takes longer than all the derivatives that a search will not need."""
+        compiles = is_stepwise() and not config.jax_disable_jit
+        return compiles and self.layout.work_of_derivatives <= MAX_UNOPTIMISED_WORK
+
+    def values(self, x: Array) -> tuple[Array, Array]:
+        return self._first_order(x)[:2] if self._is_light else super().values(x)
+
     def jacobian(self, x: Array) -> Array:
-        if not self.m:
-            return xp.zeros((0, self.n), self.dtype)
-        known = all(self._known(f, 1) is not None for f in self.layout.constraints)
-        return self._jacobian(x) if known else self._evaluated_jacobian(x)
+        return self._jacobian(x) if self._has_jacobian else self._evaluated_jacobian(x)
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
-        """In one piece, since each has a cost of its own to compile and to call."""
-        if all(self._known(f, 1) is not None for f in self.layout.constraints):
+        if self._is_light:
+            return Point(x, value, constraints, *self._first_order(x)[2:], self.units.noise)
+        if self._has_jacobian:
             return super().linearise(x, value, constraints)
         return Point(x, value, constraints, *self._derivatives(x), self.units.noise)
 
@@ -86,7 +98,14 @@ class DenseForm(Form):
     def _derivatives(self, x: Array) -> tuple[Array, Array]:
         return self.gradient(x), self._jacobian(x)
 
+    @evaluation
+    def _first_order(self, x: Array) -> tuple[Array, Array, Array, Array]:
+        return self._objective(x), self._constraints(x), self.gradient(x), self._jacobian(x)
+
     def _jacobian(self, x: Array) -> Array:
+        if not self.m:
+            return xp.zeros((0, self.n), self.dtype)
+
         def block(function: Smooth) -> Array:
             known = self._known(function, 1)
             return function.jacobian(self.data, self.scale * x) if known is None else known

@@ -44,8 +44,7 @@ class _Numbers:
 
     def plainer(self) -> "_Numbers | None":
         """With fewer shortcuts, if there is room for that."""
-        n, m = len(self.data[0]), sum(function.shape[0] for function in self.layout.constraints)
-        if n * (n + m) <= MAX_DENSE_ENTRIES:
+        if self.layout.dense_entries <= MAX_DENSE_ENTRIES:
             return replace(self, layout=self.layout.plain, algebra="dense")
         by_stage = self.layout.stages is not None and self.algebra == "auto"
         return replace(self, algebra="sparse") if by_stage else None

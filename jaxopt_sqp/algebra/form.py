@@ -162,11 +162,6 @@ class Form:
         """Whether values or first derivatives come from more than JAX's rules, even stepwise."""
         return False
 
-    @property
-    def dense_entries(self) -> int:
-        """Of the Jacobian and the Hessian together."""
-        return self.n * (self.n + self.m)
-
     def number(self, value: Number | Sequence[float]) -> Array:
         return xp.asarray(value, self.dtype)
 
@@ -261,6 +256,14 @@ class Form:
     def pull_at(self, x: Array, multipliers: Array) -> Array:
         terms, x = self.without_objective().weighted(0, -multipliers), self.scale * x
         return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
+
+    def curve_at(self, x: Array, multipliers: Array, weight: Number, step: Array) -> Array:
+        """`hessian` times a step, for the functions that have a second derivative."""
+        terms = (
+            (f, weights) for f, weights in self.weighted(weight, multipliers) if f.second_modes
+        )
+        products = (f.curve(self.data, self.scale * x, w, self.scale * step) for f, w in terms)
+        return self.scale * sum(products, xp.zeros_like(x))
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         return Point(x, value, constraints, self.gradient(x), self.jacobian(x), self.units.noise)

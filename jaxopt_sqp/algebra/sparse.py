@@ -69,13 +69,10 @@ class SparseForm(Form):
 
     @evaluation
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
-        terms, scale = self.weighted(weight, multipliers), self.scale
-
-        def curve(step: Array) -> Array:
-            exact = ((f, weights) for f, weights in terms if f.second_modes)
-            products = (f.curve(self.data, scale * x, w, scale * step) for f, w in exact)
-            return scale * sum(products, xp.zeros_like(x))
-
+        curve, terms = (
+            partial(self.curve_at, x, multipliers, weight),
+            self.weighted(weight, multipliers),
+        )
         hessian = finite_or_zero(self._entries(self.structure.hessian_colouring, curve))
         others = [(f, weights) for f, weights in terms if not f.second_modes]
         return hessian + self._differences(x, others) if others else hessian

@@ -117,8 +117,11 @@ def call_users(function: Callable[..., Any], *args: Any) -> Any:
     mode = _mode.get()
     if mode is None or not (mode.execution == "stepwise" or mode.stand_ins.eager):
         return function(*args)
-    with _entered(None), np.errstate(**mode.warnings):
-        try:
+    token = _mode.set(None)
+    try:
+        with np.errstate(**mode.warnings):
             return function(*args)
-        except StopIteration as error:
-            raise _Stopped(error) from None
+    except StopIteration as error:
+        raise _Stopped(error) from None
+    finally:
+        _mode.reset(token)

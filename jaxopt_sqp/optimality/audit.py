@@ -185,9 +185,7 @@ def _measure(
     values, slopes = map(jnp.concatenate, zip(*found, strict=True))
     if claim.curve is None:
         return values, slopes, None
-    terms = form.weighted(1, claim.curve.multipliers)
-    products = (function.curve(form.given, x, weights, direction) for function, weights in terms)
-    return values, slopes, claim.scale * sum(products, jnp.zeros_like(x))
+    return values, slopes, claim.scale * form.curve_at(x, claim.curve.multipliers, 1, direction)
 
 
 def _of_function(

@@ -135,9 +135,12 @@ class Simulator:
         return isinstance(other, Simulator) and self._key() == other._key()
 
     def _call(self, function: Callable[..., Any], x: np.ndarray, arrays: Any) -> Any:
-        return call_users(
-            function, restored(unravel(_float64(x), self.variables)), *self.arguments.join(arrays)
-        )
+        x = _float64(x)
+        if isinstance(self.variables, jax.ShapeDtypeStruct):  # a pytree costs more than many calls
+            x = x.reshape(self.variables.shape)
+        else:
+            x = restored(unravel(x, self.variables))
+        return call_users(function, x, *self.arguments.join(arrays))
 
     def derivative(self, by: tuple[int, ...], *operands: Any) -> np.ndarray:
         x, lower, upper, widths, *arrays = operands

@@ -21,7 +21,7 @@ from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import Smooth, trace_function
 from jaxopt_sqp.problem.stages import Stages, Staging
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
-from jaxopt_sqp.traces.facts import black_boxes
+from jaxopt_sqp.traces.facts import black_boxes, work_of
 from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.walk import Traced, pruned
 
@@ -58,6 +58,19 @@ class Layout:
     @cached_property
     def calls_python(self) -> bool:
         return any(function.calls_python for function in self.functions)
+
+    @cached_property
+    def work_of_derivatives(self) -> float:
+        """Of the first, roughly. It is infinite if a function may show how it was called."""
+        if any(function.may_be_watched for function in self.functions):
+            return np.inf
+        return sum(work_of(f.traced) * f.arguments[1].size for f in self.functions)
+
+    @property
+    def dense_entries(self) -> int:
+        """Of the Jacobian and the Hessian together."""
+        n = sum(leaf.size for leaf in jax.tree.leaves(self.variables))
+        return n * (n + sum(function.shape[0] for function in self.constraints))
 
     @cached_property
     def difference_step(self) -> float:

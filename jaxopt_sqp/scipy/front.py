@@ -96,9 +96,8 @@ def minimize(
                 break
         calls = int(solution.evaluations.function) if objective.traced else counted.calls
         result = _result(solution, stopped, _TRUST_CODES if trust else _CODES, rules)
-        result.update(
-            nfev=calls, jac=np.array(execute(_gradient, None, normalise(problem, x), x, x))
-        )
+        alone = normalise(problem.replace(constraints=()), x)
+        result.update(nfev=calls, jac=np.array(execute(_gradient, None, alone, x, x)))
     if options.get("disp") or options.get("verbose"):
         print(solution)
     return result
