@@ -292,6 +292,8 @@ def _stacked(values: Sequence[_Value]) -> Any:
 
 
 def _rows(stack: Array, rows: np.ndarray) -> Array:
+    if np.array_equal(rows, range(len(stack))):
+        return stack
     if (np.diff(rows) == 1).all():
         return lax.slice_in_dim(stack, int(rows[0]), int(rows[-1]) + 1)
     return stack.at[rows.astype(np.int32)].get(
