@@ -26,6 +26,7 @@ from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.kkt import Gauge, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
+from jaxopt_sqp.optimality.runaway import Runaway
 from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
@@ -72,7 +73,16 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     active = at_low | at_high | form.equality_rows
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
     zero = form.number(0)
-    gauge = Gauge(tol, origin, zero + np.inf, xp.zeros_like(form.low), zero + np.inf, zero)
+    gauge = Gauge(
+        tol,
+        origin,
+        zero + np.inf,
+        xp.zeros_like(form.low),
+        zero + np.inf,
+        zero,
+        zero,
+        Runaway.at(point.value),
+    )
     check, _, _ = check_kkt(form, point, signed[: form.m], gauge, nearby=1.0)
     feasible = check.feasible & (xp.abs(x - inside) <= tol * sizes(x)).all() & all_finite(point[:3])
 

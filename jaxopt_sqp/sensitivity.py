@@ -82,6 +82,8 @@ def _tangents(
     form.check_differentiable()
     form = best_view(form)
     tol, smoothing, (units, smooth) = settings
+    if isinstance(change.low, SymbolicZero):
+        form = form.with_first_state(tol)
     success, frozen = solution.success & smooth, lax.stop_gradient(form).with_constants()
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
     # multiplying by zero would let its NaNs through to parameters that the batch shares.

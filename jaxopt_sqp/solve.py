@@ -158,7 +158,7 @@ def _run_checked(options: _Options, form: Form, request: Request) -> tuple[Solut
 def _run(options: _Options, form: Form, request: Request) -> _End:
     """The solution, with flat vectors."""
     method = options.method._chosen(form, warm=request.multipliers is not None)
-    form = method._prepared(form)
+    form = method._posed(method._prepared(form), request.tol)
     kinked = can_follow_kinks(form) and method._may_leave_its_path()
 
     def start() -> _Loop:

@@ -16,7 +16,7 @@ from jaxopt_sqp.algebra.qp.mended import Mended
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.qp.springs import LOOSE, SpringFactor, capped_weights
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero, largest, solve_triangular
+from jaxopt_sqp.backend.arrays import Number, epsilon, largest, solve_triangular
 from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.traces.pieces import MAX_UNOPTIMISED_WORK
@@ -89,10 +89,10 @@ class DenseForm(Form):
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         if self._is_light:
-            return Point(x, value, constraints, *self._first_order(x)[2:], self.units.noise)
+            return Point(x, value, constraints, *self._first_order(x)[2:], *self.units[1:])
         if self._has_jacobian:
             return super().linearise(x, value, constraints)
-        return Point(x, value, constraints, *self._derivatives(x), self.units.noise)
+        return Point(x, value, constraints, *self._derivatives(x), *self.units[1:])
 
     @evaluation
     def _derivatives(self, x: Array) -> tuple[Array, Array]:
@@ -108,10 +108,10 @@ class DenseForm(Form):
 
         def block(function: Smooth) -> Array:
             known = self._known(function, 1)
-            return function.jacobian(self.data, self.scale * x) if known is None else known
+            return function.jacobian(self.data, self._beside(x)) if known is None else known
 
-        blocks = list(map(block, self.constraint_functions))
-        return self.scale_columns(xp.concatenate(blocks), self.scale)
+        blocks = xp.concatenate(list(map(block, self.constraint_functions)))
+        return self.scale_columns(self._existing(blocks, lambda a: a[None]), self.scale)
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
         known = self.constants and all(
@@ -126,8 +126,8 @@ class DenseForm(Form):
             if (known := self._known(function, 2)) is not None:
                 hessian = hessian + weights.sum() * known
             elif self.layout.calls_python or function.degree > 1:
-                hessian = hessian + function.hessian(self.data, self.scale * x, weights)
-        return finite_or_zero(self.scale_hessian(hessian, self.scale))
+                hessian = hessian + function.hessian(self.data, self._beside(x), weights)
+        return self._finished(self.scale_hessian(hessian, self.scale))
 
     _evaluated_jacobian, _evaluated_hessian = evaluation(_jacobian), evaluation(_hessian)
 

@@ -6,15 +6,16 @@ subclass stores those in its own way and solves the subproblem to match.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.first_state import FirstState
 from jaxopt_sqp.algebra.qp.program import QP, Factor, Jacobian, QPSolution, System
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero
+from jaxopt_sqp.backend.arrays import Number, PyTree, entries, epsilon, finite_or_zero
 from jaxopt_sqp.backend.mode import stand_in
 from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
@@ -42,11 +43,21 @@ class Noise(NamedTuple):
         return 4 * self.step**2
 
 
+class Floor(NamedTuple):
+    """The rounding that was measured in functions with exact derivatives. It is zero until then."""
+
+    objective: Array
+    constraints: Array
+    gradient: Array  # the error to allow in each entry of the Lagrangian's, in the user's units
+    accuracy: Array  # the largest of those, as a share of the gradient or its change over a length
+
+
 class Units(NamedTuple):
     """How a solve measures a problem at present."""
 
     scale: Array  # of each variable
     noise: Noise | None  # if it takes finite differences
+    floor: Floor | None = None  # if it takes none
 
 
 class Point(NamedTuple):
@@ -56,6 +67,7 @@ class Point(NamedTuple):
     gradient: Array
     jacobian: Jacobian
     noise: Noise | None
+    floor: Floor | None
 
 
 def evaluation(method: Evaluation) -> Evaluation:
@@ -88,6 +100,7 @@ class Form:
     upper: Array
     low: Array
     high: Array
+    first_state: FirstState | None = None
 
     @property
     def n(self) -> int:
@@ -185,6 +198,21 @@ class Form:
         """The same problem, with rows for bounds in its subproblem even if all are infinite."""
         return replace(self, bounded=True)
 
+    def with_first_state(self, tol: Array) -> Self:
+        """The same problem, with any given first state as data and without its bounds."""
+        if self.layout.first_state is None or self.first_state is not None:
+            return self
+        rows, variables = self.layout.first_state
+        bounds = self.lower * self.scale, self.upper * self.scale
+        first = FirstState.of(rows, (self.low, self.high), bounds, tol)
+        given, values = (entries(a, xp.asarray(variables)) for a in (first.given, first.values))
+        low, high = (xp.where(given & (variables >= 0), values, a) for a in (self.low, self.high))
+        lower, upper = (
+            xp.where(first.given, -np.inf, self.lower),
+            xp.where(first.given, np.inf, self.upper),
+        )
+        return replace(self, lower=lower, upper=upper, low=low, high=high, first_state=first)
+
     def with_constants(self) -> Self:
         """The same problem, with values and derivatives that do not depend on x worked out now."""
         return self
@@ -225,6 +253,24 @@ class Form:
     def _joined(self, parts: list[Array]) -> Array:
         return xp.concatenate(parts) if parts else xp.zeros(0, self.dtype)
 
+    def _beside(self, x: Array) -> Array:
+        """Where to take the derivatives for x, in the user's units."""
+        first = self.first_state
+        return self.scale * x if first is None else self.scale * x + first.offsets
+
+    def _existing(self, derivative: Array, spread: Callable[[Array], Array] = lambda a: a) -> Array:
+        """With zero for what is infinite at a given first state, and so huge beside it. `spread`
+        takes a number for each variable to the entries of the derivative."""
+        if self.first_state is None:
+            return derivative
+        kept = spread((self.first_state.offsets == 0).astype(self.dtype)) > 0
+        return xp.where(kept | (abs(derivative) < 1 / epsilon(derivative)), derivative, 0)
+
+    def _finished(self, hessian: Array) -> Array:
+        """A Hessian without the entries that do not exist."""
+        spread = partial(self.scale_hessian, xp.ones_like(hessian))
+        return finite_or_zero(self._existing(hessian, spread))
+
     def _objective(self, x: Array) -> Array:
         return (
             self.objective_function.value(self.data, self.scale * x)
@@ -246,15 +292,16 @@ class Form:
 
     @evaluation
     def _gradient(self, x: Array) -> Array:
-        return self.scale * self.objective_function.jacobian(self.data, self.scale * x)
+        gradient = self.objective_function.jacobian(self.data, self._beside(x))
+        return self.scale * self._existing(gradient)
 
     def push_at(self, x: Array, step: Array) -> Array:
         """The Jacobian at x times a step, without forming the Jacobian."""
-        x, step = self.scale * x, self.scale * step
+        x, step = self._beside(x), self.scale * step
         return self._joined([f.push(self.data, x, step) for f in self.constraint_functions])
 
     def pull_at(self, x: Array, multipliers: Array) -> Array:
-        terms, x = self.without_objective().weighted(0, -multipliers), self.scale * x
+        terms, x = self.without_objective().weighted(0, -multipliers), self._beside(x)
         return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
 
     def curve_at(self, x: Array, multipliers: Array, weight: Number, step: Array) -> Array:
@@ -262,11 +309,11 @@ class Form:
         terms = (
             (f, weights) for f, weights in self.weighted(weight, multipliers) if f.second_modes
         )
-        products = (f.curve(self.data, self.scale * x, w, self.scale * step) for f, w in terms)
+        products = (f.curve(self.data, self._beside(x), w, self.scale * step) for f, w in terms)
         return self.scale * sum(products, xp.zeros_like(x))
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
-        return Point(x, value, constraints, self.gradient(x), self.jacobian(x), self.units.noise)
+        return Point(x, value, constraints, self.gradient(x), self.jacobian(x), *self.units[1:])
 
     def parameter_tangents(
         self, changes: Sequence[Array | None], x: Array, multipliers: Array
@@ -274,11 +321,11 @@ class Form:
         """How changes of the data, with x fixed, change the Lagrangian's gradient, the constraints
         and the objective. None is no change."""
         terms = self.weighted(1, multipliers)
-        found = [f.parameter_tangents(self.data, changes, self.scale * x, w) for f, w in terms]
+        found = [f.parameter_tangents(self.data, changes, self._beside(x), w) for f, w in terms]
         constraints = self._joined([value for value, _ in found[: len(self.layout.constraints)]])
         objective = found[-1][0] if self.has_objective else self.number(0)
         gradient = sum((gradient for _, gradient in found), xp.zeros_like(x))
-        return self.scale * gradient, constraints, objective
+        return self.scale * self._existing(gradient), constraints, objective
 
     # The feasible set.
 
@@ -292,9 +339,15 @@ class Form:
     def move(self, x: Array, step: Array) -> Array:
         """x + step within the bounds, and exactly on those that the step reaches."""
         if not self.bounded:
-            return x + step
+            return self.placed(x + step)
         moved = xp.where(step >= self.upper - x, self.upper, x + step)
-        return xp.clip(xp.where(step <= self.lower - x, self.lower, moved), self.lower, self.upper)
+        moved = xp.where(step <= self.lower - x, self.lower, moved)
+        return self.placed(xp.clip(moved, self.lower, self.upper))
+
+    def placed(self, x: Array) -> Array:
+        """With exactly the given first state."""
+        first = self.first_state
+        return x if first is None else xp.where(first.given, first.values / self.scale, x)
 
     def stack(self, for_constraints: Array | bool, for_bounds: Array | bool) -> Array:
         """One entry for each row of the subproblem. A scalar stands for all of its kind."""

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form, Point, evaluation
+from jaxopt_sqp.algebra.form import Form, Point, Units, evaluation
 from jaxopt_sqp.algebra.qp.guess import solve_springs
 from jaxopt_sqp.algebra.qp.program import QP, Factor, QPSolution
 from jaxopt_sqp.algebra.sparsity.colouring import Colouring
@@ -19,11 +20,16 @@ from jaxopt_sqp.algebra.sparsity.system import SparseSystem
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, entries, epsilon, finite_or_zero, largest, sizes
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.traces.facts import has_effects
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseForm(Form):
+    # The entries that do not depend on x, in the user's units. The second are the objective's.
+    constant_jacobian: Array | None = None
+    constant_hessian: Array | None = None
+
     @property
     def takes_shortcuts(self) -> bool:
         return True
@@ -34,6 +40,16 @@ class SparseForm(Form):
         assert structure is not None
         return structure
 
+    def with_constants(self) -> Self:
+        if not all(f.degree <= 1 and not has_effects(f.traced) for f in self.layout.constraints):
+            return self
+        x, plain = (
+            xp.clip(xp.zeros_like(self.lower), self.lower, self.upper),
+            self.in_units(Units(xp.ones_like(self.scale), None)),
+        )
+        hessian = plain.hessian(x, xp.zeros_like(self.low)) if self.is_quadratic else None
+        return replace(self, constant_jacobian=plain._derivatives(x)[1], constant_hessian=hessian)
+
     def _entries(self, colouring: Colouring, *maps: Callable[[Array], Array]) -> Array:
         splits = all(function.forward and function.second_modes for function in self.functions)
         pairs = zip(colouring.products, maps, strict=True)
@@ -43,12 +59,15 @@ class SparseForm(Form):
         )
 
     def jacobian(self, x: Array) -> SparseRows:
-        return SparseRows.of(self._derivatives(x)[1], self.structure)
+        if self.constant_jacobian is None:
+            return SparseRows.of(self._derivatives(x)[1], self.structure)
+        factors = entries(self.scale, self.structure.jacobian.columns)
+        return SparseRows.of(self.constant_jacobian * factors, self.structure)
 
     @evaluation
     def _derivatives(self, x: Array) -> tuple[Array, Array]:
         def push(step: Array) -> Array:
-            at, step = self.scale * x, self.scale * step
+            at, step = self._beside(x), self.scale * step
             return self._joined(
                 [
                     f.push(self.data, at, step) if f.pushes else xp.zeros(f.shape, self.dtype)
@@ -57,15 +76,23 @@ class SparseForm(Form):
             )
 
         maps = push, partial(self.pull_at, x)
-        return self.gradient(x), self._entries(self.structure.jacobian_colouring, *maps)
+        values = self._entries(self.structure.jacobian_colouring, *maps)
+        spread = partial(entries, indices=self.structure.jacobian.columns)
+        return self.gradient(x), self._existing(values, spread)
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         """In one call, which costs as much as the derivatives of a thousand variables."""
+        if self.constant_jacobian is not None:
+            return super().linearise(x, value, constraints)
         gradient, values = self._derivatives(x)
-        return Point(x, value, constraints, gradient, SparseRows.of(values, self.structure), None)
+        return Point(
+            x, value, constraints, gradient, SparseRows.of(values, self.structure), *self.units[1:]
+        )
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
-        return self._hessian(x, multipliers, self.number(weight))
+        if self.constant_hessian is None:
+            return self._hessian(x, multipliers, self.number(weight))
+        return self.scale_hessian(self.number(weight) * self.constant_hessian, self.scale)
 
     @evaluation
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
@@ -73,17 +100,18 @@ class SparseForm(Form):
             partial(self.curve_at, x, multipliers, weight),
             self.weighted(weight, multipliers),
         )
-        hessian = finite_or_zero(self._entries(self.structure.hessian_colouring, curve))
+        hessian = self._finished(self._entries(self.structure.hessian_colouring, curve))
         others = [(f, weights) for f, weights in terms if not f.second_modes]
         return hessian + self._differences(x, others) if others else hessian
 
     def _differences(self, x: Array, terms: list[tuple[Smooth, Array]]) -> Array:
         """The Hessian of terms that have only a gradient, from its changes within the bounds."""
-        widths = xp.minimum(epsilon(x) ** 0.5 * sizes(x), self.upper - self.lower)
-        base, colouring = xp.minimum(x, self.upper - widths), self.structure.hessian_colouring
+        lower, upper = (bound / self.scale for bound in self.given[:2])
+        widths = xp.minimum(epsilon(x) ** 0.5 * sizes(x), upper - lower)
+        base, colouring = xp.minimum(x, upper - widths), self.structure.hessian_colouring
 
         def gradient(step: Array) -> Array:
-            at = self.scale * xp.clip(base + widths * step, self.lower, self.upper)
+            at = self._beside(xp.clip(base + widths * step, lower, upper))
             return self.scale * sum(f.pull(self.data, at, weights) for f, weights in terms)
 
         first = gradient(xp.zeros_like(x))

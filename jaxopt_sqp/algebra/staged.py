@@ -1,7 +1,7 @@
 """The flat form of a control problem, with its derivatives and its subproblem kept by stage."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -17,7 +17,7 @@ from jaxopt_sqp.algebra.stages.rows import StageRows, apply, diagonals
 from jaxopt_sqp.algebra.stages.system import FlatFactor, StageSystem
 from jaxopt_sqp.algebra.stages.tables import Tables, tables_of
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, finite_or_zero, largest
+from jaxopt_sqp.backend.arrays import Number, largest
 from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.problem.stages import Part
 from jaxopt_sqp.traces.pieces import kernel_piece
@@ -62,7 +62,7 @@ class StagedForm(Form):
     # Values and derivatives.
 
     def _evaluate(self, order: int, x: Array, weights: list[Array] | None = None) -> list[Array]:
-        table = self.tables.spread(self.scale * x)
+        table = self.tables.spread(self._beside(x) if order else self.scale * x)
         own = [table[part.start : part.stop] for part in self.parts]
         given = zip(self.parts, own, weights or [rows[:, :0] for rows in own], strict=True)
         return [evaluator_of(part)(order, self.data, *arrays) for part, *arrays in given]
@@ -93,18 +93,20 @@ class StagedForm(Form):
         copies = -np.eye(1 + width, width, -1, self.dtype)
         gradients = xp.concatenate([*(table.reshape(-1, width) for table in found), copies])
         table = gradients.at[tables.sources].get(mode="clip", wrap_negative_indices=False)
+        table = self._existing(table, lambda a: tables.spread(a, 1)[:, None])
         lead = xp.ones(table.shape[:1] + (carried,), self.dtype)
         rows, scale = (
             StageRows(-table[:, :carried], table[:, carried:], lead, tables),
             tables.spread(self.scale, 1),
         )
         slopes = self._summed([table[:, 0] for table in found]) * self.has_objective
+        slopes = self._existing(slopes, partial(tables.spread, padding=1))
         return StageJacobian.of(rows.scaled(scale), slopes * scale)
 
     def linearise(self, x: Array, value: Array, constraints: Array) -> Point:
         jacobian = self.jacobian(x)
         gradient = self.tables.collect(jacobian.slopes)
-        return Point(x, value, constraints, gradient, jacobian, self.units.noise)
+        return Point(x, value, constraints, gradient, jacobian, *self.units[1:])
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Array:
         return self._hessian(x, multipliers, self.number(weight))
@@ -115,7 +117,7 @@ class StagedForm(Form):
         found = self._evaluate(
             2, x, [self.tables.weights(weights, part.rows) for part in self.parts]
         )
-        return finite_or_zero(self.scale_hessian(self._summed(found), self.scale))
+        return self._finished(self.scale_hessian(self._summed(found), self.scale))
 
     def secant(
         self, old: Point, new: Point, multipliers: Array, weight: Number

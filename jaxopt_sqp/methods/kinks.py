@@ -157,7 +157,7 @@ class Bundle:
         weight = largest(iterate.habits.curvatures * point.x**2)
         multipliers, origin = iterate.check.multipliers, iterate.gauge.origin
         scale = fresh_scale(form, point, multipliers, flat, origin, weight)
-        units = Units(scale, noise and noise._replace(step=noise.step**STEP_POWER))
+        units = Units(scale, noise and noise._replace(step=noise.step**STEP_POWER), point.floor)
         form = form.in_units(units)
         point = _beside(form, iterate.x / scale, iterate.steps)
         points, values, gradients = (
@@ -251,7 +251,9 @@ class Bundle:
 def _or_smooth(form: Form, iterate: Iterate, check: Check) -> Check:
     """The minimum may lie off the kinks, where the gradients vanish and cannot balance."""
     zero = xp.zeros_like(check.accuracy)
-    gauge = iterate.gauge._replace(tol=check.accuracy, steepness=zero + np.inf, stride=zero)
+    gauge = iterate.gauge._replace(
+        tol=check.accuracy, steepness=zero + np.inf, stride=zero, earlier=zero
+    )
     smooth = check_kkt(form, iterate.point, check.multipliers, gauge)[0]
     return check._replace(optimal=check.optimal | (check.feasible & smooth.optimal))
 

@@ -13,9 +13,9 @@ from jaxopt_sqp.algebra.form import Form, Noise, Units
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm, select
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
-from jaxopt_sqp.methods.pieces.units import is_due, remeasured
+from jaxopt_sqp.methods.pieces.units import is_due, refloored, remeasured
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
-from jaxopt_sqp.optimality.noise import measure_noise
+from jaxopt_sqp.optimality.noise import measure_noise, no_floor
 from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.problem.carried import holds_carried, restored
@@ -54,6 +54,8 @@ class Method(Generic[Memory]):
     """The base of all methods. A method is immutable, and static under `jit`."""
 
     _default_steps: ClassVar[int] = 1000
+    # Whether each step keeps the linear equalities that hold, and so a given first state.
+    _keeps_first_state: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -84,8 +86,13 @@ class Method(Generic[Memory]):
         """`_view`, for a whole solve."""
         return self._view(form).with_constants()
 
+    def _posed(self, form: Form, tol: Array) -> Form:
+        return form.with_first_state(tol) if self._keeps_first_state else form
+
     def _begin(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         """`_start`, in the units that suit a flat start in the user's."""
+        form = self._posed(form, request.tol)
+        request = request._replace(x=form.placed(request.x))
         lower, upper = form.lower * form.scale, form.upper * form.scale
         origin = Origin.at(request.x, lower, upper)
         form = form.in_units(Units(scale_for(origin.size), None))
@@ -93,6 +100,8 @@ class Method(Generic[Memory]):
         if form.layout.difference_step:
             noise = self._first_noise(form, xp.clip(x, form.lower, form.upper))
             form = form.in_units(Units(form.scale, noise))
+        else:
+            form = form.in_units(Units(form.scale, None, no_floor(form)))
         return self._start(form, request._replace(x=x, origin=origin))
 
     def _first_noise(self, form: Form, x: Array) -> Noise:
@@ -100,19 +109,22 @@ class Method(Generic[Memory]):
 
     def _take(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
         """`_advance`, in the units of the iterate, which may then change."""
-        form = form.in_units(iterate.units)
+        form = self._posed(form, iterate.gauge.tol).in_units(iterate.units)
         stepped, learnt, info = self._advance(form, iterate, memory)
 
         def adapt() -> tuple[Iterate, Memory]:
             new, changed = remeasured(form, iterate.point, stepped)
+            if new.units.floor is not None and self._may_leave_its_path():
+                new, noisier = refloored(form.in_units(new.units), new)
+                changed = changed | noisier
             return new, select(
                 changed, self._rescaled(form.in_units(new.units), new, learnt), learnt
             )
 
-        new, after = flow.cond(self._is_due(stepped), adapt, lambda: (stepped, learnt))
+        new, after = flow.cond(self._is_due(stepped, learnt), adapt, lambda: (stepped, learnt))
         return new, after, info._replace(step_norm=norm(new.x - iterate.x))
 
-    def _is_due(self, iterate: Iterate) -> Array:
+    def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
         """Whether to examine the units after this step."""
         return is_due(iterate)
 

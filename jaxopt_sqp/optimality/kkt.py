@@ -20,6 +20,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     sizes,
 )
+from jaxopt_sqp.optimality.runaway import Runaway
 from jaxopt_sqp.optimality.scales import Origin, forces_on
 
 # How many roundings the evaluation of a function may be off by.
@@ -47,7 +48,9 @@ class Gauge(NamedTuple):
     slope: Array  # of the objective at the start, over the sizes there
     bends: Array  # how much each constraint's slope changes over a length
     steepness: Array  # a rough guess of the same for the objective's
-    stride: Array  # the last step, in lengths
+    stride: Array  # the last step, in lengths, and
+    earlier: Array  # the one before it
+    runaway: Runaway
 
 
 class Check(NamedTuple):
@@ -81,13 +84,17 @@ def rounding(form: Form, point: Point) -> Array:
 
 
 def _rounding(point: Point, extents: Array) -> Array:
-    error = epsilon(point.x) * (extents + abs(point.constraints))
-    return error if point.noise is None else error + point.noise.constraints
+    error, measured = (
+        epsilon(point.x) * (extents + abs(point.constraints)),
+        point.noise or point.floor,
+    )
+    return error if measured is None else error + measured.constraints
 
 
 def objective_rounding(point: Point) -> Array:
     error = epsilon(point.x) * (abs(point.value) + abs(point.gradient) @ abs(point.x))
-    return error if point.noise is None else error + point.noise.objective
+    measured = point.noise or point.floor
+    return error if measured is None else error + measured.objective
 
 
 def allowed_violation(form: Form, point: Point, gauge: Gauge, error: Array) -> Array:
@@ -129,13 +136,15 @@ class _Balance(NamedTuple):
     multipliers: Array
     residual: Array  # the Lagrangian's gradient
     held: Array  # by a bound
+    floor: Array  # of each entry
     complementarity: Array
     violation: Array
     feasible: Array
 
     @property
     def unbalanced(self) -> Array:
-        return xp.where(self.held, 0, abs(self.residual))
+        """Beyond what measured rounding explains."""
+        return xp.where(self.held, 0, xp.maximum(abs(self.residual) - self.floor, 0))
 
 
 def _balance(
@@ -156,8 +165,9 @@ def _balance(
     # A faded constraint is feasible this far from its root, so no more can be asked of it here.
     counted = xp.where(abs(multipliers) > fading_price(point, gauge), near / FADED**0.5, 1)
     complementarity = largest(abs(multipliers * finite_or_zero(slacks)) * counted)
+    floor = xp.zeros_like(x) if point.floor is None else point.floor.gradient * form.scale
     if not form.bounded:
-        return _Balance(multipliers, residual, xp.zeros(form.n, bool), complementarity, *met)
+        return _Balance(multipliers, residual, xp.zeros(form.n, bool), floor, complementarity, *met)
     gaps = _slacks(residual, x, form.lower, form.upper)
     held = gaps <= near * sizes(x)
     gaps = xp.where(held, xp.maximum(gaps - ROUNDINGS * epsilon(x) * abs(x), 0), 0)
@@ -165,7 +175,8 @@ def _balance(
         multipliers,
         residual,
         held,
-        xp.maximum(complementarity, largest(abs(residual) * gaps)),
+        floor,
+        xp.maximum(complementarity, largest(xp.maximum(abs(residual) - floor, 0) * gaps)),
         *met,
     )
 
@@ -201,8 +212,9 @@ def check_kkt(
     allowed = allowed + gradient_error(point, balance.multipliers)
     balanced = (largest(unbalanced) <= allowed) & (complementarity <= tol * slope)
     share = xp.maximum(nearby * tol, ROUNDINGS * eps)
-    # In a narrow valley the gradient is small beside its change, but the steps are not.
-    credit = xp.where(gauge.stride <= xp.sqrt(tol), share, xp.minimum(share, ROUNDINGS**2 * eps))
+    # In a narrow valley the gradient is small beside its change, but of two steps one is long.
+    settling = xp.maximum(gauge.stride, gauge.earlier) <= xp.sqrt(tol)
+    credit = xp.where(settling, share, xp.minimum(share, ROUNDINGS**2 * eps))
     nearly = xp.maximum(largest(unbalanced), complementarity) <= credit * gauge.steepness
 
     def compare_nearby(forces: Array) -> tuple[Array, Array, Array]:
@@ -251,15 +263,16 @@ def check_blend(form: Form, point: Point, blend: Blend, gauge: Gauge) -> Check:
 
 
 def _report(form: Form, point: Point, balance: _Balance, optimal: Array, tol: Array) -> Check:
+    measured = point.noise or point.floor
     return Check(
         balance.multipliers,
         xp.where(balance.held, balance.residual, 0) / form.scale,
         balance.violation,
-        largest(balance.unbalanced / form.scale),
+        norm(xp.where(balance.held, 0, balance.residual) / form.scale),
         balance.complementarity,
         balance.feasible,
         optimal,
-        tol if point.noise is None else xp.maximum(tol, point.noise.accuracy),
+        tol if measured is None else xp.maximum(tol, measured.accuracy),
     )
 
 
@@ -269,7 +282,7 @@ def _is_balanced(point: Point, balance: _Balance, forces: Array, tol: Array) -> 
     No other variable enters this, so a steep one cannot hide a flat one.
     """
     allowed = xp.sqrt(tol) * forces + gradient_error(point, balance.multipliers)
-    return (balance.held | (abs(balance.residual) <= allowed)).all()
+    return (balance.unbalanced <= allowed).all()
 
 
 def _without_negligible(form: Form, point: Point, balance: _Balance, force: Array) -> _Balance:
@@ -326,14 +339,17 @@ def _gradient_changes(
     return finite_or_zero(own) / distance, finite_or_zero(both) / distance
 
 
-def conflict(form: Form, point: Point, weights: Array) -> tuple[Array, Array]:
-    """Whether a weighted sum of the constraints is violated and cannot be improved nearby.
+def conflict(form: Form, point: Point, weights: Array, gauge: Gauge) -> tuple[Array, Array]:
+    """Whether a weighted sum of the constraints misses the tolerance and cannot improve nearby.
 
     This is Farkas's certificate for the linearised constraints. Also returns the weights of the
     bounds that take part in it, in the user's units.
     """
     slacks = _slacks(weights, point.constraints, form.low, form.high)
     shortfall = -xp.where(weights != 0, abs(weights) * slacks, 0).sum()
+    shortfall = shortfall - abs(weights) @ allowed_violation(
+        form, point, gauge, rounding(form, point)
+    )
     descent = -form.pull(point.jacobian, weights)
     reach = CONFLICT_DISTANCE * sizes(point.x)
     room = xp.minimum(_slacks(descent, point.x, form.lower, form.upper), reach)

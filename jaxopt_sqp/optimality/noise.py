@@ -1,4 +1,4 @@
-"""Measure the noise in a black box's values, and choose the step of its finite differences.
+"""Measure the noise in a black box's values, or the rounding in any function and its gradient.
 
 High differences along a short line remove what is smooth (Moré and Wild, 2011). What is left is
 noise only if it is the same on a longer line, since a kink or a tight bend grows with the line.
@@ -7,9 +7,17 @@ noise only if it is the same on a longer line, since a kink or a tight bend grow
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form, Noise
+from jaxopt_sqp.algebra.form import Floor, Form, Noise, Point
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, sizes
+from jaxopt_sqp.backend.arrays import (
+    epsilon,
+    finite_or_zero,
+    generic_vector,
+    largest,
+    norm,
+    sizes,
+    smallest,
+)
 
 # Between the points of each line, in lengths. Values rounded to a few digits are level on the
 # shorter lines.
@@ -20,9 +28,15 @@ NOISE_EVALUATIONS = len(SPACINGS) * POINTS
 AGREEMENT = 10
 # Fourth differences of independent noise are this many times its deviation.
 AMPLIFICATION = 70**0.5
+# Rounding shows on the shorter lines. An entry of a gradient may be off by so many deviations.
+FLOOR_EVALUATIONS, DEVIATIONS = 2 * POINTS + 1, 5
+# A gradient's change over a length is measured over this share of one. If its error is more than
+# that change, it is too noisy to show a minimum.
+SECANT = 0.25
 
 
 def measure_noise(form: Form, x: Array) -> Noise:
+    """With the step of finite differences that suits it."""
     direction = sizes(x) * generic_vector(form.n, form.dtype)
     reach = 2 * POINTS * SPACINGS[-1] * direction
     direction = xp.where((x + reach < form.lower) | (x + reach > form.upper), -direction, direction)
@@ -60,3 +74,41 @@ def _deviation(lines: Array) -> Array:
     unit = finite_or_zero(xp.where(jumps > 0, jumps, np.inf).min(axis=(0, 1)))
     rounded = xp.minimum(unit / 2, xp.where(level[1], long, xp.maximum(middle, short)))
     return xp.where(level[0], xp.maximum(rounded, agreed), agreed)
+
+
+def no_floor(form: Form) -> Floor:
+    zero = form.number(0)
+    return Floor(zero, xp.zeros_like(form.low), xp.zeros_like(form.lower), zero)
+
+
+def measure_floor(form: Form, point: Point, multipliers: Array) -> Floor:
+    """Variables near a bound stay where they are, since a function may be singular there."""
+    x, direction = point.x, sizes(point.x) * generic_vector(form.n, form.dtype)
+    room = xp.minimum(x - form.lower, form.upper - x)
+    direction = xp.where(room > 2 * POINTS * SPACINGS[1] * abs(direction), direction, 0)
+
+    def numbers(at: Point) -> Array:
+        residual = at.gradient - form.pull(at.jacobian, multipliers)
+        return xp.concatenate([at.value[None], at.constraints, residual])
+
+    def along(offset: Array) -> Array:
+        at = form.move(x, xp.clip(offset * direction, -room / 2, room / 2))
+        return numbers(form.linearise(at, *form.values(at)))
+
+    offsets = [*np.outer(SPACINGS[:2], np.arange(1, POINTS + 1)).ravel().tolist(), SECANT]
+    found = flow.map_rows(along, form.number(offsets))
+    objective, constraints, gradient = xp.split(_rounding(found[:-1]), [1, 1 + form.m])
+    # Among many entries, some show far less than they have by chance.
+    gradient = DEVIATIONS * xp.maximum(gradient, xp.exp(xp.log(gradient + smallest(x)).mean()))
+    change = finite_or_zero(found[-1] - found[0])[1 + form.m :] / SECANT
+    accuracy = largest(gradient) / xp.maximum(norm(change), norm(point.gradient))
+    gradient, accuracy = (xp.where(accuracy <= SECANT, a, 0) for a in (gradient, accuracy))
+    return Floor(objective[0], constraints, gradient / form.scale, accuracy)
+
+
+def _rounding(values: Array) -> Array:
+    """A kink or a bend shows more on one of the two lines, and a bend keeps its sign."""
+    fourth = xp.diff(values.reshape(2, POINTS, -1), 4, axis=1)
+    rough = (xp.sign(fourth[:, 1:]) * xp.sign(fourth[:, :-1]) < 0).any(axis=(0, 1))
+    least = xp.sqrt((fourth**2).mean(axis=1)).min(axis=0)
+    return xp.where(rough, finite_or_zero(least) / AMPLIFICATION, 0)

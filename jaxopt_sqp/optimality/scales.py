@@ -135,6 +135,12 @@ def fresh_scale(
     return scale_for(xp.maximum(xp.maximum(size, magnitudes) * form.scale, origin.least))
 
 
+def first_factor(form: Form, point: Point) -> Array:
+    """For the scales of variables that start small and steep, as the rates of a curve fit do."""
+    size = 1 / sensitivities(form, point, Habits.at(point.x, xp.zeros_like(form.low)))
+    return scale_for(xp.where(point.x == 0, 1, xp.maximum(xp.minimum(size, 1), abs(point.x))))
+
+
 def forces_on(form: Form, point: Point, multipliers: Array) -> Array:
     """The size of the terms in each entry of the Lagrangian's gradient."""
     return abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))

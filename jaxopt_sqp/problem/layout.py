@@ -36,6 +36,7 @@ class Layout:
     variables: PyTree  # shapes, in the structure of the user's x
     multipliers: PyTree  # shapes, in the structure of the user's constraints
     stages: Stages | None  # of a control problem
+    first_state: tuple[np.ndarray, np.ndarray] | None = None  # as `Stages.first_state`
     # Which of the data are numbers that the functions closed over, each with its place in `known`.
     closed_over: dict[int, int] = field(default_factory=dict)
     known: Known = field(default_factory=lambda: Known({}))
@@ -174,6 +175,7 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
         parts = (replace(a, function=finished(a.function, False)) for a in draft.stages.parts)
         stages = replace(draft.stages, parts=tuple(parts))
     closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
+    layout = replace(layout, first_state=stages and stages.first_state)
     return replace(layout, stages=stages, closed_over=closed_over, known=opened.known)
 
 

@@ -37,6 +37,15 @@ class Stages:
     parts: tuple[Part, ...]
 
     @property
+    def first_state(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each variable of state 0 its constraint, and the reverse. All others have -1."""
+        rows, variables = self.links[0], self.variables[0, : self.links.shape[1]]
+        count = len(rows) + sum(part.rows.size for part in self.parts)
+        by_variable, by_row = np.full(self.variables.max() + 1, -1), np.full(count, -1)
+        by_variable[variables], by_row[rows] = rows, variables
+        return by_variable.astype(np.int32), by_row.astype(np.int32)
+
+    @property
     def outline(self) -> Hashable:
         """All but the functions."""
         tables = self.variables, self.links, *(part.rows for part in self.parts)

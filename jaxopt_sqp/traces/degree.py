@@ -32,7 +32,7 @@ def _degree(equation: JaxprEqn, inputs: list[float]) -> float:
     name, last = equation.primitive.name, equation.invars[-1]
     if not all(type_of(variable).dtype.kind == "f" for variable in equation.outvars):
         return math.inf  # and so is whatever such an index or flag picks
-    if name in ("mul", "dot_general", "div"):
+    if name in ("mul", "div") or name.endswith("dot_general"):
         return math.inf if name == "div" and inputs[1] else sum(inputs)
     if name not in ("square", "integer_pow", "pow"):
         return max(inputs)  # it adds or moves floats, whatever its other operands say of where

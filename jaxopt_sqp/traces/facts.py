@@ -8,7 +8,18 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxopt_sqp.backend.host import PYTHON_CALL
 from jaxopt_sqp.traces.table import FLOW, KINK, PLAIN, TABLE, has, is_jaxs
-from jaxopt_sqp.traces.walk import Traced, equations, has_state, is_inexact, trace, types_in
+from jaxopt_sqp.traces.walk import (
+    Traced,
+    body_of,
+    equations,
+    has_state,
+    inner_jaxprs,
+    interpret,
+    is_inexact,
+    opened,
+    trace,
+    types_in,
+)
 
 # Functions of `jax.numpy` that have a kink at zero, where their square root has none to show.
 _KINKED_CALLS = "norm", "hypot"
@@ -80,12 +91,31 @@ def has_flow_or_state(traced: Traced) -> bool:
 
 
 def may_kink(traced: Traced) -> bool:
-    """Whether it has an operation whose derivative can jump."""
-    return any(
-        (has(KINK, equation) or equation.params.get("name") in _KINKED_CALLS)
-        and any(is_inexact(variable.aval) for variable in equation.outvars[:1])
-        for equation in equations(traced.jaxpr)
-    )
+    """Whether it has an operation whose derivative can jump as the last argument changes."""
+    found: list[JaxprEqn] = []
+
+    def walk(jaxpr: Jaxpr, moving: list[bool]) -> list[bool]:
+        return interpret(jaxpr, [False] * len(jaxpr.constvars) + moving, apply, lambda _: False)
+
+    def apply(equation: JaxprEqn, moving: list[bool]) -> list[bool]:
+        moves = any(moving) or has_state(equation)
+        if moves and _is_kink(equation, moving):
+            found.append(equation)
+        if moves and equation.primitive.name == "jit":
+            return walk(opened(body_of(equation))[0], moving)
+        for inner in inner_jaxprs(equation) if moves else ():
+            walk(inner, [True] * len(inner.invars))
+        return [moves] * len(equation.outvars)
+
+    walk(traced.jaxpr, [False] * (len(traced.inputs) - 1) + [True])
+    return bool(found)
+
+
+def _is_kink(equation: JaxprEqn, moving: list[bool]) -> bool:
+    if equation.primitive.name == "select_n" and not moving[0]:
+        return False
+    listed = has(KINK, equation) or equation.params.get("name") in _KINKED_CALLS
+    return listed and any(is_inexact(variable.aval) for variable in equation.outvars[:1])
 
 
 def can_trace(function: Callable[..., Any], *args: Any) -> bool:

@@ -173,12 +173,13 @@ _ROWS = {
         {TAPE | LOOP: _FLOATS, LANES: _of_kinds("fci")},
     ),
     "bcoo_dot_general bcsr_dot_general": Row(
-        PATTERN, "dimension_numbers lhs_spinfo preferred_element_type"
+        _LINEAR, "dimension_numbers lhs_spinfo preferred_element_type"
     ),
     "conv_general_dilated": Row(ROLLING | PATTERN, "*"),
     "fft": Row(ROLLING | PATTERN, "fft_lengths fft_type"),
     "triangular_solve": Row(ROLLING | PATTERN, "*"),
     "custom_linear_solve": Row(PATTERN, "const_lengths jaxprs"),
+    "eig eigh svd": Row(KINK, "*"),  # where two values meet
     "sort top_k": Row(ROLLING | KINK, "*"),
     # What holds other equations. A call means what its body does, whatever its settings.
     "jit": Row(_CALL | DEGREE | TAPE | PLAIN, "*"),

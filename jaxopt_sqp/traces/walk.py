@@ -146,10 +146,13 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def equations_in(equation: JaxprEqn) -> Iterator[JaxprEqn]:
     """An equation, and those inside it."""
     yield equation
-    for inner in jaxprs_in_params(equation.params):
+    for inner in inner_jaxprs(equation):
         yield from equations(inner)
-    for stage in equation.params.get("stages", ()):
-        yield from equations(stage.jaxpr)
+
+
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    yield from jaxprs_in_params(equation.params)
+    yield from (stage.jaxpr for stage in equation.params.get("stages", ()))
 
 
 def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:

@@ -1,6 +1,5 @@
 """The places of a sparse matrix's entries, and products with any values in them."""
 
-import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -55,9 +54,9 @@ class Pattern:
 
 def filled(matrix: Any, values: Any) -> Any:
     """SciPy's constructors check the indices, which takes longer than a small product."""
-    matrix = copy.copy(matrix)
-    matrix.data = values
-    return matrix
+    new = object.__new__(type(matrix))
+    vars(new).update(vars(matrix), data=values)
+    return new
 
 
 def _sums(values: Array, vector: Array, sources: Any, targets: Any, size: int) -> Array:

@@ -31,18 +31,20 @@ class Gaps(NamedTuple):
     def converted(self, form: Form, factor: Array) -> "Gaps":
         """With the unit of each variable multiplied by its factor."""
         factor = form.stack(form.number(1), factor)
-        widths = xp.where(_limits(form)[1], self.widths / factor[None], 1)
+        widths = xp.where(limits_of(form)[1], self.widths / factor[None], 1)
         return Gaps(widths, self.prices * factor[None], self.multipliers * factor)
 
 
 class Barrier(NamedTuple):
-    """Minimise weight·f − μ·Σ log(gaps), with each limited row at its position.
+    """Minimise weight·f − μ·Σ (log(gap) − damping·gap), with each limited row at its position.
 
-    A row with some softness may miss its position by r, at a cost of r² / (2·softness).
+    A row with some softness gives way by that times its multiplier's distance from the centre.
     """
 
     weight: Array
     softness: Array
+    centre: Array
+    damping: Array  # of each gap
     limits: Array
     selection: Selection  # of the limits that have a gap
     signs: Array  # how each gap moves with its row's position
@@ -54,7 +56,7 @@ class Barrier(NamedTuple):
     @staticmethod
     def of(form: Form, gaps: Gaps) -> "Barrier":
         """A position is measured from its nearer limit, since the other may be huge."""
-        (limits, present), (below, above) = _limits(form), gaps.widths
+        (limits, present), (below, above) = limits_of(form), gaps.widths
         selection, held = Selection.of(present, form.dtype), limits[0] == limits[1]
         from_above = present[1] & (~present[0] | (above < below))
         positions = xp.where(from_above, limits[1] - above, limits[0] + below * present[0])
@@ -62,6 +64,8 @@ class Barrier(NamedTuple):
         return Barrier(
             form.number(1),
             xp.zeros_like(positions),
+            xp.zeros_like(positions),
+            xp.zeros_like(selection.mask),
             limits,
             selection,
             xp.where(selection.places < form.rows, selection.mask, -selection.mask),
@@ -86,11 +90,22 @@ class Barrier(NamedTuple):
     def mean(self, by_gap: Array) -> Array:
         return by_gap.sum() / xp.maximum(self.selection.mask.sum(), 1)
 
+    @property
+    def complementarity(self) -> Array:
+        return self.mean(self.gaps.widths * self.gaps.prices)
+
+    @property
+    def give(self) -> Array:
+        return self.softness * (self.gaps.multipliers - self.centre)
+
+    def logarithms(self, widths: Array) -> Array:
+        return (xp.log(widths) - self.damping * widths).sum()
+
     def residuals(self, values: Array, moved: Array | float = 0) -> Array:
         return (values - self.positions - moved) * self.limited
 
 
-def _limits(form: Form) -> tuple[Array, Array]:
+def limits_of(form: Form) -> tuple[Array, Array]:
     """The lower and upper limit of each row, and which of them have a gap."""
     limits = xp.array([form.stack(form.low, form.lower), form.stack(form.high, form.upper)])
     return limits, xp.isfinite(limits) & (limits[0] < limits[1])[None]
@@ -108,7 +123,7 @@ def first_gaps(form: Form, point: Point, slopes: Array, share: Array, force: Arr
 
     A variable that is off its bounds is its own position.
     """
-    (limits, present), scales = _limits(form), form.stack(slopes, form.number(1))
+    (limits, present), scales = limits_of(form), form.stack(slopes, form.number(1))
     lengths = form.stack(form.row_norms(point.jacobian, sizes(point.x)), sizes(point.x))
     lengths, width = xp.maximum(lengths, scales), limits[1] - limits[0]
     values = form.stack(point.constraints, point.x)

@@ -13,7 +13,7 @@ from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.algebra.qp.program import System
 from jaxopt_sqp.algebra.qp.springs import LOOSE
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import largest
+from jaxopt_sqp.backend.arrays import epsilon, largest
 from jaxopt_sqp.methods.interior.gaps import Barrier, Gaps
 
 # The first shift is this share of the typical curvature, or of the last shift that was needed.
@@ -56,27 +56,29 @@ class Newton(NamedTuple):
         return Newton(system, shift, barrier, inverses, compliance, imbalance, residuals)
 
     def direction(
-        self, aims: Array, residuals: Array | None = None, rough: bool = False
+        self, parameter: Array, aims: Array, residuals: Array | None = None, rough: bool = False
     ) -> Direction:
         """Towards given products of each gap and its price, or with other residuals to remove."""
         barrier, (_, prices, multipliers) = self.barrier, self.barrier.gaps
         forces, residuals = aims * self.inverses, self.residuals if residuals is None else residuals
-        wanted = self.compliance * (barrier.net(forces) - multipliers)
-        targets = wanted - barrier.softness * multipliers - residuals
+        wanted = self.compliance * (barrier.net(forces - parameter * barrier.damping) - multipliers)
+        targets = wanted - barrier.give - residuals
         step, change = self.system.solve(self.imbalance, targets, rough)
         moved = wanted - self.compliance * change
         widening = barrier.spread(moved)
         rise = forces - prices * (1 + widening * self.inverses)
         return Direction(step, moved, Gaps(widening, rise, change))
 
-    def reached(self, values: Array, direction: Direction, fraction: Array) -> tuple[Array, Array]:
+    def reached(
+        self, values: Array, direction: Direction, fraction: Array, follows: Array | bool = True
+    ) -> tuple[Array, Array]:
         """The gaps and residuals after a step that brought the rows to these values.
 
-        A position with one limit moves on to its row's value wherever that widens the gap.
+        A position with one limit `follows` its row's value wherever that widens the gap.
         """
         barrier, marks = self.barrier, self.barrier.selection.marks
         residuals = barrier.residuals(values, fraction * direction.positions)
-        extra = xp.maximum(barrier.spread(residuals * (marks[0] != marks[1])), 0)
+        extra = xp.maximum(barrier.spread(residuals * ((marks[0] != marks[1]) & follows)), 0)
         widths = barrier.gaps.widths + fraction * direction.gaps.widths + extra
         return widths, residuals - barrier.net(extra)
 
@@ -101,7 +103,9 @@ def newton_system(
     `unit` is a typical curvature. `shifts` are the least that is wanted, and the last needed.
     """
     (least, last), compliance = shifts, compliance_of(barrier)
-    first = xp.maximum(xp.where(last > 0, NEXT_SHIFT * last, FIRST_SHIFT * unit), 2 * least)
+    # A QP is likely to be convex, and then only rounding has made the inertia wrong.
+    share = epsilon(unit) ** 0.5 if form.is_quadratic else FIRST_SHIFT
+    first = xp.maximum(xp.where(last > 0, NEXT_SHIFT * last, share * unit), 2 * least)
     total = compliance + barrier.softness
 
     def attempt(number: Array) -> tuple[tuple[System, Array], Array]:

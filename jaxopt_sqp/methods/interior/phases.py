@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
-from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     count,
     epsilon,
@@ -23,6 +23,7 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.interior.filter import Filter
 from jaxopt_sqp.methods.interior.gaps import Barrier, Gaps, first_gaps
+from jaxopt_sqp.methods.interior.regularisation import Degeneracy, damping, regularised
 from jaxopt_sqp.methods.interior.schedule import Schedule
 from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.pieces.iterate import Iterate
@@ -49,6 +50,7 @@ class Memory(NamedTuple):
     target: Array  # the distance from feasibility at which restoration ends
     shift: Array  # the last that was needed
     damping: Array  # the least for the next step
+    degeneracy: Degeneracy
     record: Array  # the least KKT error
     impatience: Array
     detours: Array
@@ -86,6 +88,7 @@ def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> Mem
         target=RESTORED_SHARE * distances.sum(),
         shift=zero,
         damping=zero,
+        degeneracy=Degeneracy(flag(False), zero + np.inf, flag(False)),
         record=zero + np.inf,
         impatience=count(0),
         detours=count(0),
@@ -132,11 +135,22 @@ def slope_ahead(point: Point, distance: Array, first: Array) -> Array:
     return xp.maximum(norm(point.gradient), share * first)
 
 
-def pose(form: Form, point: Point, memory: Memory, size: Array) -> tuple[Barrier, Array]:
+def pose(form: Form, iterate: Iterate, memory: Memory, size: Array) -> tuple[Barrier, Array]:
     """The step's barrier problem, and the slope of what it minimises."""
-    barrier, restoring = Barrier.of(form, memory.gaps), memory.restoring
-    distance = largest(form.violations(point.constraints) / memory.row_scale)
+    point, barrier, restoring = iterate.point, Barrier.of(form, memory.gaps), memory.restoring
+    rows = memory.row_scale
+    distance = largest(form.violations(point.constraints) / rows)
     slope = slope_ahead(point, distance, memory.slope)
-    softness = form.stack(restoring * memory.row_scale**2, form.number(0))
-    barrier = barrier._replace(weight=form.number(~restoring), softness=softness)
-    return barrier, xp.where(restoring, distance + smallest(size), slope)
+    barrier = barrier._replace(
+        weight=form.number(~restoring),
+        softness=form.stack(restoring * rows**2, form.number(0)),
+        damping=damping(form, barrier, rows, iterate.gauge.origin),
+    )
+    posed = flow.cond(
+        (memory.degeneracy.seen | memory.degeneracy.relaxed | form.is_quadratic) & ~restoring,
+        lambda: regularised(
+            form, iterate, barrier, memory.degeneracy, rows, slope, memory.shift > 0
+        ),
+        lambda: barrier,
+    )
+    return posed, xp.where(restoring, distance + smallest(size), slope)

@@ -45,7 +45,7 @@ def review(
     curvature: Curvature, iterate: Iterate, memory: Memory, step: Step
 ) -> tuple[Iterate, Memory]:
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
-    memory = _with_progress(form, memory, step)
+    before, memory = memory, _with_progress(form, memory, step, iterate.check.feasible)
     tired = memory.impatience >= PATIENCE
     failed = ~arrival.accepted | (found.fraction < JAMMED) | tired
     restore = ~restoring & ~iterate.check.feasible & failed
@@ -60,11 +60,18 @@ def review(
     outgrown = (found.trials > 1) & (result.gauge.bends > OUTGROWN * memory.row_scale).any()
     # Prices from a far steeper place hide the objective in their rounding.
     swamped = failed & (line.parameter > line.slope) & ~restoring
-    detour = restore | swamped | outgrown
+    detour = (
+        restore
+        | swamped
+        | outgrown
+        | (memory.degeneracy.seen & ~before.degeneracy.seen & (not form.is_quadratic))
+    )
 
     def begin_again() -> Memory:
         fresh = begin_phase(curvature, result, restore | (restoring & ~restored))
-        return fresh._replace(detours=memory.detours + detour, saddles=memory.saddles)
+        return fresh._replace(
+            detours=memory.detours + detour, saddles=memory.saddles, degeneracy=memory.degeneracy
+        )
 
     after = flow.cond(detour | restored | memory.way_out.any(), begin_again, lambda: memory)
     solved = (result.status == Status.SOLVED.value) & form.has_objective
@@ -100,7 +107,7 @@ def _test(
     return flow.cond(solved, lambda: _unless_hidden(result, memory, line), lambda: result)
 
 
-def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
+def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> Memory:
     """A failure, or a cut in restoration, damps the next step as Levenberg and Marquardt do."""
     (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
     accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
@@ -114,7 +121,17 @@ def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
     crowded = accepted & (found.trials == 1) & (found.fraction < CROWDED)
     cut = xp.maximum(AFTER_CUT * shift, unit / AFTER_FAILURE)
     cut = restoring * xp.where(found.trials > 1, cut, memory.damping / RELAXING)
+    degeneracy = memory.degeneracy.after(
+        line.newton.barrier,
+        memory.gaps.multipliers,
+        found.trial.residuals,
+        memory.row_scale,
+        line.slope,
+        ~accepted | (found.trials > 1),
+        feasible & (line.landing > 0),
+    )
     return memory._replace(
+        degeneracy=degeneracy,
         schedule=schedule._replace(
             parameter=schedule.parameter * xp.where(crowded, RISE, 1),
             held=schedule.held | ~accepted,
@@ -131,8 +148,7 @@ def _with_progress(form: Form, memory: Memory, step: Step) -> Memory:
 
 def _unless_hidden(iterate: Iterate, memory: Memory, line: Line) -> Iterate:
     """Go on from a solution while the barrier is stiff enough to hide a saddle."""
-    barrier = line.newton.barrier
-    mean = barrier.mean(barrier.gaps.widths * barrier.gaps.prices)
+    mean = line.newton.barrier.complementarity
     hidden = mean > xp.sqrt(iterate.gauge.tol) * xp.maximum(line.slope, memory.slope)
     hidden = hidden & (iterate.steps < iterate.max_steps)
     return iterate._replace(status=xp.where(hidden, Status.MAX_STEPS.value, iterate.status))

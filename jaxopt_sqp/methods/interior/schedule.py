@@ -25,6 +25,8 @@ SOLVED_WITHIN = 10
 LEAST_SHARE, MOST_SHARE = 1e-4, 10
 # It stays above this share of the squared error, so that no gap closes before the rest is right.
 ERROR_SHARE = 1e-3
+# The second order of a probe counts for less if the limits cut it to less than this share.
+BLOCKED = 1e-2
 
 
 class Schedule(NamedTuple):
@@ -42,15 +44,11 @@ class Schedule(NamedTuple):
 
 
 def choose(
-    newton: Newton, last: Schedule, slope: Array, row_scale: Array, tol: Array
+    newton: Newton, last: Schedule, slope: Array, row_scale: Array, tol: Array, exact: Array
 ) -> tuple[Schedule, Direction]:
     """The parameter and its step. Errors are measured in the objective's units."""
-    barrier, gaps = newton.barrier, newton.barrier.gaps
-    missed = newton.residuals + barrier.softness * gaps.multipliers
-    missed, mean = (
-        abs(missed[: len(row_scale)]) / row_scale,
-        barrier.mean(gaps.widths * gaps.prices),
-    )
+    barrier, gaps, mean = newton.barrier, newton.barrier.gaps, newton.barrier.complementarity
+    missed = abs(newton.residuals + barrier.give)[: len(row_scale)] / row_scale
     error, distance = xp.maximum(norm(newton.imbalance), slope * norm(missed)), missed.sum()
     nearer = (distance < NEARER * last.distance) & (distance > tol)
     solved = error <= SOLVED_WITHIN * last.parameter + tol * slope
@@ -62,23 +60,31 @@ def choose(
         return parameter, xp.full_like(gaps.widths, parameter)
 
     parameter, aims = flow.cond(
-        held | (mean == 0), keep, lambda: probe(newton, error, slope, ERROR_SHARE)
+        held | (mean == 0), keep, lambda: probe(newton, error, slope, ERROR_SHARE, exact)
     )
     errors = xp.where(held, last.errors, xp.concatenate([(error + mean)[None], last.errors[:-1]]))
     least = xp.where(nearer, distance, last.distance)
-    return Schedule(parameter, held, error + mean, nearer, least, errors), newton.direction(aims)
+    return Schedule(parameter, held, error + mean, nearer, least, errors), newton.direction(
+        parameter, aims
+    )
 
 
-def probe(newton: Newton, error: Array, slope: Array, error_share: float) -> tuple[Array, Array]:
+def probe(
+    newton: Newton, error: Array, slope: Array, error_share: float, exact: Array | bool = False
+) -> tuple[Array, Array]:
     """A step that aims at zero shows how far μ can fall. Returns μ, and the aim for each product,
-    which allows for its second order."""
+    which allows for its second order. If the model is `exact`, this is Mehrotra's (1992) rule."""
     barrier, gaps = newton.barrier, newton.barrier.gaps
-    mean = barrier.mean(gaps.widths * gaps.prices)
-    affine = newton.direction(0 * mean, rough=True)
+    mean = barrier.complementarity
+    affine = newton.direction(0 * mean, 0 * mean, rough=True)
     primal, dual = affine.longest(gaps, 1.0)
     widening, rise = primal * affine.gaps.widths, dual * affine.gaps.prices
     reached = barrier.mean((gaps.widths + widening) * (gaps.prices + rise))
-    share = xp.clip(finite_or_zero(reached / mean) ** 2, LEAST_SHARE, MOST_SHARE)
+    ratio = finite_or_zero(reached / mean)
+    share = xp.where(exact, xp.minimum(ratio, 1) ** 3, ratio**2)
     least = xp.minimum(mean, error_share * error * xp.minimum(error / slope, 1))
-    parameter = xp.maximum(mean * share, least)
-    return parameter, parameter - widening * rise
+    parameter = xp.maximum(
+        mean * xp.clip(share, LEAST_SHARE, MOST_SHARE), xp.where(exact, 0, least)
+    )
+    trust = xp.where(exact, xp.minimum(xp.minimum(primal, dual) / BLOCKED, 1), primal * dual)
+    return parameter, parameter - trust * affine.gaps.widths * affine.gaps.prices

@@ -40,6 +40,7 @@ class Line(NamedTuple):
     row_scale: Array
     share: Array  # of the way to a limit that a step may go
     landing: Array  # see `_landed`
+    exact: Array  # whether the model is the problem itself, so that there is nothing to search for
 
 
 class Trial(NamedTuple):
@@ -74,7 +75,9 @@ def _entry(line: Line, value: Array, widths: Array, residuals: Array) -> Entry:
     weight, m, missed = line.newton.barrier.weight, len(line.row_scale), abs(residuals)
     distances = missed[:m] / line.row_scale
     value = xp.where(weight > 0, value, distances @ distances / 2)
-    return Entry(value, xp.log(widths).sum(), weight * distances.sum() + missed[m:].sum())
+    return Entry(
+        value, line.newton.barrier.logarithms(widths), weight * distances.sum() + missed[m:].sum()
+    )
 
 
 def _trial(form: Form, line: Line, direction: Direction, fraction: Array, lands: Array) -> Trial:
@@ -82,7 +85,8 @@ def _trial(form: Form, line: Line, direction: Direction, fraction: Array, lands:
     if form.bounded:
         x = flow.cond(lands, lambda: _landed(form, line, x), lambda: x)
     value, constraints = form.values(x)
-    widths, residuals = line.newton.reached(form.stack(constraints, x), direction, fraction)
+    values = form.stack(constraints, x)
+    widths, residuals = line.newton.reached(values, direction, fraction, follows=~line.exact)
     return Trial(x, value, constraints, widths, residuals, _entry(line, value, widths, residuals))
 
 
@@ -95,6 +99,13 @@ def _landed(form: Form, line: Line, x: Array) -> Array:
     )
 
 
+def _is_spoilt(form: Form, line: Line, trial: Trial) -> Array:
+    """Whether landing has moved a constraint by more than the tolerance."""
+    allowed = line.landing**2 * xp.minimum(line.row_scale, 1)
+    allowed = xp.maximum(form.violations(line.point.constraints), allowed)
+    return (form.violations(trial.constraints) > allowed).any()
+
+
 def _judge(form: Form, line: Line, direction: Direction, here: Entry, known: Filter) -> Judge:
     point, newton, parameter = line[:3]
 
@@ -103,13 +114,13 @@ def _judge(form: Form, line: Line, direction: Direction, here: Entry, known: Fil
         return (newton.residuals[: form.m] / line.row_scale**2) @ closing
 
     rate = flow.cond(newton.barrier.weight > 0, lambda: point.gradient @ direction.step, restoring)
-    rate = rate - parameter * (newton.inverses @ direction.gaps.widths)
+    rate = rate - parameter * ((newton.inverses - newton.barrier.damping) @ direction.gaps.widths)
     eps = epsilon(rate)
     noise = newton.barrier.weight * objective_rounding(point)
     noise = noise + eps * (abs(here.value) + parameter * abs(here.logarithms))
     row_noise = eps * form.rows * length(point.x)
-    if point.noise is not None:
-        row_noise = row_noise + (point.noise.constraints / line.row_scale).sum()
+    if measured := point.noise or point.floor:
+        row_noise = row_noise + (measured.constraints / line.row_scale).sum()
     # A distance that is lost in the sum of all rows may still cost its multipliers to remove.
     owed = abs(newton.barrier.gaps.multipliers) @ abs(newton.residuals)
     noise = noise + xp.where(here.distance <= ROUNDINGS * row_noise, owed, 0)
@@ -133,15 +144,19 @@ def filter_search(
     here = _entry(line, point.value, gaps.widths, newton.residuals)
     judge = _judge(form, line, direction, here, known)
     reach = REACH * length(point.x) / (norm(direction.step) + smallest(point.x))
-    first = xp.minimum(direction.longest(gaps, line.share)[0], reach)
+    first = xp.minimum(direction.longest(gaps, line.share)[0], xp.where(line.exact, 1, reach))
 
     def attempt(state: _Searching) -> _Searching:
         trials, along = state.last.trials + 1, xp.where(state.correcting, first, state.fraction)
-        trial = _trial(
-            form, line, state.direction, state.fraction, (line.landing > 0) & (trials == 1)
+        lands = (line.landing > 0) & (trials == 1)
+        trial = _trial(form, line, state.direction, state.fraction, lands)
+        spoilt = flow.cond(
+            lands & line.exact, lambda: _is_spoilt(form, line, trial), lambda: flag(False)
         )
         accepted, descended = judge(trial.entry, along)
-        accepted = (accepted | leaving) & all_finite(trial.value, trial.constraints)
+        accepted = (
+            (accepted | leaving | line.exact) & ~spoilt & all_finite(trial.value, trial.constraints)
+        )
         found = Found(trial, here, accepted, descended, state.fraction, state.direction, trials)
         distance, least = trial.entry.distance, xp.maximum(here.distance, judge.distance_noise)
         helps = xp.where(
@@ -152,12 +167,16 @@ def filter_search(
 
         def correct() -> _Searching:
             aimed = state.fraction * state.aimed + trial.residuals
-            corrected = newton.direction(line.parameter, aimed)
+            corrected = newton.direction(line.parameter, line.parameter, aimed)
             longest = corrected.longest(gaps, line.share)[0]
             return _Searching(found, longest, corrected, aimed, flag(True))
 
-        shorter = _Searching(found, along / 2, direction, state.aimed, flag(False))
-        return flow.cond(~accepted & helps & (trials <= MAX_CORRECTIONS), correct, lambda: shorter)
+        shorter = _Searching(
+            found, xp.where(spoilt, along, along / 2), direction, state.aimed, flag(False)
+        )
+        return flow.cond(
+            ~accepted & ~line.exact & helps & (trials <= MAX_CORRECTIONS), correct, lambda: shorter
+        )
 
     def undecided(state: _Searching) -> Array:
         long = state.correcting | (state.fraction >= LEAST_FRACTION * first)

@@ -92,7 +92,7 @@ def _advance(form: DenseForm, last: Sprint, first_slope: Array, tol: Array) -> S
     newton, slope, size = model.newton, model.slope, length(last.x)
     error = xp.maximum(norm(newton.imbalance), slope * norm(newton.residuals / model.scales))
     parameter, aims = probe(newton, error, slope, ERROR_SHARE)
-    direction = newton.direction(aims)
+    direction = newton.direction(parameter, aims)
 
     # 2. Take the longest of a few trials that bears its model out.
     share = xp.clip(1 - parameter / slope, TO_BOUNDARY, 1 - epsilon(size) ** 0.5)

@@ -22,11 +22,10 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.optimality.kkt import Admissible, Check, Gauge, check_kkt, conflict, is_faded
+from jaxopt_sqp.optimality.runaway import Runaway
 from jaxopt_sqp.optimality.scales import Habits, Origin
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
-# Feasible iterates this many times farther out than the start are diverging.
-DIVERGED = 1e15
 # A start at which the functions are not finite is moved off its bounds by this share, as in IPOPT.
 INWARD = 1e-2
 # One at which only a derivative is not finite is moved aside by this share of that.
@@ -100,6 +99,8 @@ def first_iterate(
         xp.zeros_like(form.low),
         form.number(np.inf),
         form.number(0),
+        form.number(0),
+        Runaway.at(point.value),
     )
     multipliers = xp.zeros_like(form.low) if request.multipliers is None else request.multipliers
     # Nothing has shown yet that a small variable is larger than it looks.
@@ -210,12 +211,13 @@ def conclude(
     if form.m:
         infeasible, check = flow.cond(
             stuck & ~check.feasible,
-            lambda: _diagnose(form, point, check, weights),
+            lambda: _diagnose(form, point, check, weights, new.gauge),
             lambda: (infeasible, check),
         )
     faded = is_faded(point, check.multipliers, new.gauge)
-    overflowing = point.value < -1 / smallest(point.value)
-    diverging = overflowing | (abs(new.x) > DIVERGED * new.gauge.origin.size).any()
+    distance = norm(new.x / new.gauge.origin.size)
+    runaway = new.gauge.runaway.after(distance, point.value)
+    diverging = runaway.shows_no_minimum(distance, point.value)
     status = first_status(
         (check.optimal & (vouched | ~faded), Status.SOLVED),
         (check.feasible & diverging & (point.value < old.value), Status.UNBOUNDED),
@@ -223,7 +225,8 @@ def conclude(
         (stuck, Status.STALLED),
     )
     gauge = new.gauge._replace(
-        steepness=xp.where(xp.isfinite(steepness), steepness, iterate.gauge.steepness)
+        steepness=xp.where(xp.isfinite(steepness), steepness, iterate.gauge.steepness),
+        runaway=runaway,
     )
     evaluations = new.evaluations._replace(gradient=new.evaluations.gradient + count(probed))
     return new._replace(check=check, status=status, evaluations=evaluations, gauge=gauge)
@@ -233,8 +236,10 @@ def add(first: Evaluations, second: Evaluations) -> Evaluations:
     return Evaluations(*(a + b for a, b in zip(first, second, strict=True)))
 
 
-def _diagnose(form: Form, point: Point, check: Check, weights: Array) -> tuple[Array, Check]:
-    proven, at_bounds = conflict(form, point, weights)
+def _diagnose(
+    form: Form, point: Point, check: Check, weights: Array, gauge: Gauge
+) -> tuple[Array, Check]:
+    proven, at_bounds = conflict(form, point, weights, gauge)
     return proven, select(
         proven, check._replace(multipliers=weights, bound_multipliers=at_bounds), check
     )
@@ -251,5 +256,6 @@ def _gauge_after(form: Form, gauge: Gauge, old: Point, point: Point, stuck: Arra
             stuck | (stride <= gauge.tol), np.inf, xp.maximum(gauge.steepness, secant)
         ),
         stride=stride,
+        earlier=gauge.stride,
         bends=xp.where(stride > least_stride, bends, gauge.bends),
     )

@@ -44,7 +44,7 @@ class Merit:
             return self.form.linearise(x, value, constraints)
         wanted = self.counts & self.terms.inside(constraints)
         gradient = flow.cond(wanted, lambda: self.form.gradient(x), lambda: xp.zeros_like(x))
-        return Point(x, value, constraints, gradient, self.form.jacobian(x), self.form.units.noise)
+        return Point(x, value, constraints, gradient, self.form.jacobian(x), *self.form.units[1:])
 
     def total(self, value: Array, constraints: Array) -> Array:
         return xp.where(self.counts, value, 0) + self.terms.total(constraints)

@@ -13,6 +13,7 @@ from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.pieces.curvature import Curvature, Estimate, check_model, view_for
 from jaxopt_sqp.methods.pieces.iterate import Arrival, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.pieces.subproblem import pose
+from jaxopt_sqp.methods.pieces.units import in_first_units
 from jaxopt_sqp.optimality.kkt import ROUNDINGS, fading_price, is_feasible
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
@@ -109,6 +110,7 @@ def hessian_multipliers(memory: Memory, model: Model, plan: Plan) -> Array:
 class SequentialQP(Method[Memory]):
     hessian: HessianModel | None
     acceptance: Acceptance
+    _keeps_first_state = True
 
     def __post_init__(self) -> None:
         check_model(self.hessian)
@@ -137,6 +139,9 @@ class SequentialQP(Method[Memory]):
         # A cold start is not called a solution before its curvature has been seen.
         unseen = cold and curvature.exact and form.has_objective
         iterate = first_iterate(form, request, test=not unseen)
+        if cold:
+            iterate = in_first_units(form, iterate)
+            form = form.in_units(iterate.units)
         point, multipliers = iterate.point, iterate.check.multipliers
         low, high = form.step_limits(point)
         sides = xp.where(low >= 0, 1, xp.where(high <= 0, -1, 0))

@@ -303,7 +303,7 @@ def _guarded_point(form: Form, x: Array) -> Point:
         lambda: (form.objective(x), form.gradient(x)),
         lambda: (form.number(0), xp.zeros_like(x)),
     )
-    return Point(x, value, constraints, gradient, form.jacobian(x), form.units.noise)
+    return Point(x, value, constraints, gradient, form.jacobian(x), *form.units[1:])
 
 
 def _distance(form: Form, stage: Stage, constraints: Array) -> Array:

@@ -4,15 +4,23 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import count, epsilon, flag, smallest
+from jaxopt_sqp.backend.arrays import count, epsilon, flag, largest, select, smallest
 from jaxopt_sqp.methods.pieces.iterate import Iterate, add
-from jaxopt_sqp.optimality.kkt import gradient_error
-from jaxopt_sqp.optimality.noise import AGREEMENT, NOISE_EVALUATIONS, measure_noise
-from jaxopt_sqp.optimality.scales import BAND, rescaling
+from jaxopt_sqp.optimality.kkt import gradient_error, objective_rounding, rounding
+from jaxopt_sqp.optimality.noise import (
+    AGREEMENT,
+    FLOOR_EVALUATIONS,
+    NOISE_EVALUATIONS,
+    measure_floor,
+    measure_noise,
+)
+from jaxopt_sqp.optimality.scales import BAND, first_factor, rescaling
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # Variables that look well scaled are examined only after every so many steps.
 EXAMINATIONS = 8
+# Rounding may have caused a stall if it is this many times what was assumed.
+NOISIER = 3
 
 
 def is_due(iterate: Iterate) -> Array:
@@ -21,6 +29,8 @@ def is_due(iterate: Iterate) -> Array:
     unusual = (
         (habits.magnitudes < 1 / BAND) | (habits.magnitudes > BAND) | (habits.wishes > BAND)
     ).any()
+    floor = iterate.units.floor
+    failed = failed if floor is None else failed | (~iterate.running & (floor.accuracy > 0))
     return (
         unusual | failed | (iterate.steps % EXAMINATIONS == 0) | (iterate.units.noise is not None)
     )
@@ -36,6 +46,18 @@ def is_rarely_due(iterate: Iterate) -> Array:
 
 def _has_failed(iterate: Iterate) -> Array:
     return (iterate.status == Status.STALLED.value) | (iterate.status == Status.INFEASIBLE.value)
+
+
+def in_first_units(form: Form, iterate: Iterate) -> Iterate:
+    """Before the first step, whose shift would otherwise move the steep variables alone."""
+    if form.units.noise is not None or not form.has_objective:
+        return iterate
+    scaled = form.in_units(
+        form.units._replace(scale=form.scale * first_factor(form, iterate.point))
+    )
+    point = scaled.converted(iterate.point, form.scale)
+    habits = iterate.habits._replace(magnitudes=abs(point.x))
+    return iterate._replace(point=point, units=scaled.units, habits=habits)
 
 
 def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array]:
@@ -68,6 +90,40 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
         doubtful = changed | (now < assumed / AGREEMENT)
     withdrawn = (failed & changed) | (solved & doubtful)
     return new._replace(status=xp.where(withdrawn, Status.MAX_STEPS.value, new.status)), changed
+
+
+def refloored(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
+    """Measure the rounding after a stall, which is withdrawn if that may have been its cause.
+
+    So is a success that rested on more rounding than there is here. Returns whether either was.
+    """
+    point, check, before = iterate.point, iterate.check, iterate.units.floor
+    assert before is not None
+    stalled, solved = (iterate.status == s.value for s in (Status.STALLED, Status.SOLVED))
+
+    def measure() -> tuple[Iterate, Array]:
+        floor = measure_floor(form, point, check.multipliers)
+        error, assumed = (largest(a.gradient * form.scale) for a in (floor, before))
+        noisier = (
+            (floor.objective > NOISIER * objective_rounding(point))
+            | (floor.constraints > NOISIER * rounding(form, point)).any()
+            | (
+                (error > NOISIER * assumed)
+                & (AGREEMENT * largest(floor.gradient) > check.stationarity)
+            )
+        )
+        withdrawn = xp.where(stalled, noisier, error < assumed / AGREEMENT)
+        spent = Evaluations(count(FLOOR_EVALUATIONS), count(FLOOR_EVALUATIONS), count(0))
+        again = iterate._replace(
+            point=point._replace(floor=floor),
+            units=iterate.units._replace(floor=floor),
+            status=count(Status.MAX_STEPS.value),
+        )
+        new = select(withdrawn, again, iterate)
+        return new._replace(evaluations=add(iterate.evaluations, spent)), withdrawn
+
+    due = stalled | (solved & (before.accuracy > 0))
+    return flow.cond(due, measure, lambda: (iterate, flag(False)))
 
 
 def _listen(form: Form, old: Point, iterate: Iterate, rescaled: Array) -> tuple[Iterate, Array]:

@@ -1,0 +1,96 @@
+"""Keep the barrier problem well posed when the problem's solutions or multipliers are unbounded.
+
+Dependent rows, and limits that leave no interior, let multipliers grow without limit. Rows that
+give way in proportion to their multipliers have neither fault. How far they give falls with the
+error, so the solution is the same, as in Armand and Omheni (2017).
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import epsilon, length, norm
+from jaxopt_sqp.methods.interior.gaps import Barrier
+from jaxopt_sqp.methods.pieces.iterate import Iterate
+from jaxopt_sqp.optimality.scales import Origin
+
+# A force as large as the objective's slope moves a row by the first share of the error, and the
+# largest multiplier moves its row by at most the second.
+GIVE, MOST_GIVE = 1e-3, 0.1
+# The share of μ that counts as error. It makes room for an interior.
+ROOM = 1e-2
+# Multipliers are suspect if they are this many times the slope, and grow by the second factor.
+LARGE, SURGE = 1e4, 3
+# Once rounding has spoilt the inertia of a QP, its rows give by this power of the rounding unit.
+LEAST_GIVE = 0.6
+# Residuals within the tolerance cannot be removed if a step leaves more than this share of them.
+STUCK = 0.5
+# κd of Wächter and Biegler: a gap with nothing to hold it settles at its first size over this.
+DAMPING = 1e-5
+
+
+class Degeneracy(NamedTuple):
+    seen: Array  # whether the multipliers have shown signs of growing without limit
+    missed: Array  # the largest residual before the last step
+    relaxed: Array  # whether the next step takes the rows' limits to be met
+
+    def after(
+        self,
+        barrier: Barrier,
+        multipliers: Array,
+        residuals: Array,
+        rows: Array,
+        slope: Array,
+        cut: Array,
+        ending: Array,
+    ) -> "Degeneracy":
+        """A step to these multipliers and residuals, which the search may have `cut`."""
+        before, force = _force(barrier.gaps.multipliers, rows), _force(multipliers, rows)
+        surged = (force > LARGE * slope) & ((force > SURGE * before) | cut) & (barrier.weight > 0)
+        missed = norm(residuals[: len(rows)] / rows)
+        stuck = (missed > STUCK * self.missed) & ~self.relaxed & ending
+        return Degeneracy(self.seen | surged, missed, stuck)
+
+
+def _force(multipliers: Array, rows: Array) -> Array:
+    return norm(multipliers[: len(rows)] * rows)
+
+
+def regularised(
+    form: Form,
+    iterate: Iterate,
+    barrier: Barrier,
+    degeneracy: Degeneracy,
+    rows: Array,
+    slope: Array,
+    shifted: Array,
+) -> Barrier:
+    """Rows give way about multipliers of zero, which estimates them anew as the least that balance.
+
+    A QP's Hessian has no multipliers, so there the present ones are the centre, which is faster.
+    Rows that contradict each other within the tolerance have their limits relaxed for a step.
+    """
+    point, multipliers, size = iterate.point, barrier.gaps.multipliers, length(iterate.point.x)
+    residuals = barrier.residuals(form.stack(point.constraints, point.x))
+    error = xp.maximum(norm(residuals[: form.m] / rows), ROOM * barrier.complementarity / slope)
+    softness = xp.minimum(error, size) / (slope / GIVE + _force(multipliers, rows) / MOST_GIVE)
+    relaxed = degeneracy.relaxed
+    softness = xp.where(relaxed, error / slope, softness)
+    if form.is_quadratic:
+        softness = xp.maximum(
+            softness, xp.where(shifted, epsilon(size) ** LEAST_GIVE * size / slope, 0)
+        )
+        barrier = barrier._replace(centre=xp.where(relaxed, 0, multipliers))
+    positions = barrier.positions + xp.where(form.stack(relaxed, False), residuals, 0)
+    return barrier._replace(
+        softness=form.stack(softness * rows**2, form.number(0)), positions=positions
+    )
+
+
+def damping(form: Form, barrier: Barrier, rows: Array, origin: Origin) -> Array:
+    """For the gaps of rows with one limit, which the logarithm alone would push out for ever."""
+    usual, selection = origin.size / form.scale, barrier.selection
+    by_row = (selection.marks[0] != selection.marks[1]) / form.stack(rows * length(usual), usual)
+    return DAMPING * selection.mask * selection.spread(by_row)

@@ -1,0 +1,36 @@
+"""The evidence that a problem is unbounded: x runs off, and the objective keeps falling with it.
+
+Where the solutions are not unique, x may also run off while the objective only nears its minimum.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import flag, select, smallest
+
+# Iterates this many times farther out than the start are diverging.
+DIVERGED = 1e15
+# The objective is read each time that they have gone this many times farther, and must have
+# fallen by this share of its change before. So a logarithm counts, and a reciprocal does not.
+FARTHER, KEPT = 1e4, 0.25
+
+
+class Runaway(NamedTuple):
+    distance: Array  # at the last reading, in sizes of the start
+    value: Array
+    fall: Array  # from the reading before
+    falling: Array
+
+    @staticmethod
+    def at(value: Array) -> "Runaway":
+        return Runaway(xp.ones_like(value), value, xp.zeros_like(value), flag(False))
+
+    def after(self, distance: Array, value: Array) -> "Runaway":
+        fall = self.value - value
+        reading = Runaway(distance, value, fall, fall > KEPT * abs(self.fall))
+        return select(distance >= FARTHER * self.distance, reading, self)
+
+    def shows_no_minimum(self, distance: Array, value: Array) -> Array:
+        return (value < -1 / smallest(value)) | ((distance > DIVERGED) & self.falling)
