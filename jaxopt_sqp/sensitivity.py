@@ -82,8 +82,9 @@ def _tangents(
     form.check_differentiable()
     form = best_view(form)
     tol, smoothing, (units, smooth) = settings
-    if isinstance(change.low, SymbolicZero):
-        form = form.with_first_state(tol)
+    if form.layout.first_state is not None and isinstance(change.low, SymbolicZero):
+        posed = partial(lax.stop_gradient(form).with_first_state, tol)
+        form = replace(form, first_state=fuse(lambda: posed().first_state))
     success, frozen = solution.success & smooth, lax.stop_gradient(form).with_constants()
     # A failed member of a batch is cut off on both sides of the linear map, and by selection:
     # multiplying by zero would let its NaNs through to parameters that the batch shares.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense import DenseForm
 from jaxopt_sqp.algebra.execute import Audited, execute
-from jaxopt_sqp.algebra.form import Algebra, Form
+from jaxopt_sqp.algebra.form import Algebra, Form, Point
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     PyTree,
@@ -30,6 +30,7 @@ from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.kinks import CROSSINGS, Bundle, can_follow_kinks, crossings_of
 from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
+from jaxopt_sqp.methods.smoothing import Smoothing, can_smooth_kinks, smooth_view
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
 from jaxopt_sqp.optimality.kkt import Check
 from jaxopt_sqp.problem.carried import holds_carried, restored
@@ -158,8 +159,10 @@ def _run_checked(options: _Options, form: Form, request: Request) -> tuple[Solut
 def _run(options: _Options, form: Form, request: Request) -> _End:
     """The solution, with flat vectors."""
     method = options.method._chosen(form, warm=request.multipliers is not None)
-    form = method._posed(method._prepared(form), request.tol)
-    kinked = can_follow_kinks(form) and method._may_leave_its_path()
+    form = method._prepared(form)
+    follows, smooths = can_follow_kinks(form), can_smooth_kinks(form)
+    kinked = (follows or smooths) and method._may_leave_its_path()
+    eager = smooths and form.functions[0].may_kink
 
     def start() -> _Loop:
         iterate, memory = method._begin(form, request)
@@ -178,7 +181,7 @@ def _run(options: _Options, form: Form, request: Request) -> _End:
             print_step(loop.iterate, iterate, info)
         crossings = loop.crossings
         if crossings is not None:
-            crossings = crossings + crossings_of(form, loop.iterate, iterate)
+            crossings = crossings + crossings_of(form, loop.iterate, iterate, eager)
         best = _snapshot(iterate) if method._returns_its_last() else _better(iterate, loop.best)
         return _Loop(iterate, memory, best, history, crossings)
 
@@ -187,28 +190,49 @@ def _run(options: _Options, form: Form, request: Request) -> _End:
             claim = method._claim(form, loop.iterate, loop.memory)
             return _finish(loop), Ending(loop.iterate.units, flag(True)), claim
 
-        def on_a_kink() -> _End:
-            dense, bundle = form.viewed_as(DenseForm), Bundle()
-            first = _Loop(*bundle.start(dense, loop.iterate), loop.best, loop.history)
-            last = flow.while_loop(
-                _running, partial(advance, partial(bundle.advance, dense)), first
-            )
-            end = last.iterate
-            claim = claim_at(dense.in_units(end.units), end.point, end.gauge.tol)
-            return _finish(last), Ending(loop.iterate.units, flag(False)), claim
+        def take_over(helper: Bundle | Smoothing, form: Form, last: _Loop) -> _Loop:
+            iterate, memory = helper.start(form, last.iterate)
+            first = _Loop(iterate, memory, last.best, last.history)
+            return flow.while_loop(_running, partial(advance, partial(helper.advance, form)), first)
 
-        if not kinked:
-            return smoothly()
-        stalled = (loop.iterate.running | (loop.iterate.status == Status.STALLED.value)) & (
-            loop.iterate.steps < request.max_steps
-        )
-        return flow.cond(stalled, on_a_kink, smoothly)
+        def ended(form: Form, last: _Loop, point: Point, smooth: Array) -> _End:
+            claim = claim_at(form.in_units(last.iterate.units), point, last.iterate.gauge.tol)
+            return _finish(last), Ending(loop.iterate.units, smooth), claim
+
+        def by_bundle(first: _Loop) -> _End:
+            dense = form.viewed_as(DenseForm)
+            last = take_over(Bundle(), dense, first)
+            return ended(dense, last, last.iterate.point, flag(False))
+
+        def on_a_kink() -> _End:
+            if (smooth := smooth_view(form) if smooths else None) is None:
+                return by_bundle(loop) if follows else smoothly()
+            last = take_over(helper := Smoothing(smooth), form, loop)
+
+            def by_smoothing() -> _End:
+                scaled = form.in_units(last.iterate.units)
+                point = scaled.linearise(*last.iterate.point[:3])
+                return ended(
+                    form, last, point, helper.is_off_kinks(scaled, point, last.iterate, last.memory)
+                )
+
+            if not follows:
+                return by_smoothing()
+            return flow.cond(_has_stalled(last), partial(by_bundle, last), by_smoothing)
+
+        return flow.cond(_has_stalled(loop), on_a_kink, smoothly) if kinked else smoothly()
 
     return fuse_loop(start, _running, partial(advance, partial(method._take, form)), finish)
 
 
 def _running(loop: _Loop) -> Array:
     return loop.iterate.running & (loop.crossings is None or loop.crossings < CROSSINGS)
+
+
+def _has_stalled(loop: _Loop) -> Array:
+    iterate = loop.iterate
+    stalled = iterate.running | (iterate.status == Status.STALLED.value)
+    return stalled & (iterate.steps < iterate.max_steps)
 
 
 def _snapshot(iterate: Iterate) -> _Best:

@@ -33,7 +33,7 @@ class FirstState(NamedTuple):
         (low, high), (lower, upper) = (entries(side, xp.asarray(rows)) for side in limits), bounds
         values = xp.clip(low, lower, upper)
         near = abs(values - low) <= xp.maximum(tol, ROUNDINGS * epsilon(low) * abs(low))
-        given = (rows >= 0) & (low == high) & near & (lower <= upper)
+        given = near & (low == high) & (lower <= upper) & (rows >= 0)
         values = xp.where(given, values, 0)
         offsets = smallest(low) * abs(generic_vector(len(low), low.dtype))
         suspect = given & (lower < upper) & ((values == lower) | (values == upper) | (values == 0))

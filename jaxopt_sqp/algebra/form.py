@@ -200,7 +200,7 @@ class Form:
 
     def with_first_state(self, tol: Array) -> Self:
         """The same problem, with any given first state as data and without its bounds."""
-        if self.layout.first_state is None or self.first_state is not None:
+        if self.layout.first_state is None:
             return self
         rows, variables = self.layout.first_state
         bounds = self.lower * self.scale, self.upper * self.scale
@@ -212,6 +212,14 @@ class Form:
             xp.where(first.given, np.inf, self.upper),
         )
         return replace(self, lower=lower, upper=upper, low=low, high=high, first_state=first)
+
+    def on_first_state(self, own: Number, others: Array) -> Array:
+        """For each constraint. Those that give the first state cannot be elastic or soft."""
+        if self.first_state is None or self.layout.first_state is None:
+            return others
+        variables = self.layout.first_state[1]
+        given = entries(self.first_state.given, xp.asarray(variables)) & (variables >= 0)
+        return xp.where(given, own, others)
 
     def with_constants(self) -> Self:
         """The same problem, with values and derivatives that do not depend on x worked out now."""
@@ -325,7 +333,10 @@ class Form:
         constraints = self._joined([value for value, _ in found[: len(self.layout.constraints)]])
         objective = found[-1][0] if self.has_objective else self.number(0)
         gradient = sum((gradient for _, gradient in found), xp.zeros_like(x))
-        return self.scale * self._existing(gradient), constraints, objective
+        if self.first_state is not None:
+            whole = sum(f.pull(self.data, self._beside(x), w) for f, w in terms)
+            gradient = xp.where(self._existing(whole) == whole, gradient, 0)
+        return self.scale * gradient, constraints, objective
 
     # The feasible set.
 

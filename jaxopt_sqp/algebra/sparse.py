@@ -43,10 +43,8 @@ class SparseForm(Form):
     def with_constants(self) -> Self:
         if not all(f.degree <= 1 and not has_effects(f.traced) for f in self.layout.constraints):
             return self
-        x, plain = (
-            xp.clip(xp.zeros_like(self.lower), self.lower, self.upper),
-            self.in_units(Units(xp.ones_like(self.scale), None)),
-        )
+        plain = self.in_units(Units(xp.ones_like(self.scale), None))
+        x = xp.clip(xp.zeros_like(plain.lower), plain.lower, plain.upper)
         hessian = plain.hessian(x, xp.zeros_like(self.low)) if self.is_quadratic else None
         return replace(self, constant_jacobian=plain._derivatives(x)[1], constant_hessian=hessian)
 

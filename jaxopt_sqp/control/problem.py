@@ -46,7 +46,8 @@ class ControlProblem(Statement):
             but for `constraints`, it may leave out `*args`.
         constraints: as for `Problem`, on functions with the arguments of `stage_cost`.
         terminal_constraints: likewise, with the arguments of `terminal_cost`.
-        state_bounds, input_bounds: `(lower, upper)`. They hold at every stage, the first included.
+        state_bounds, input_bounds: `(lower, upper)`. They hold at every stage: at a given first
+            state, to the tolerance.
             Bounds and right-hand sides may have a first axis for the stages.
         args: further arguments of all functions. Wrap those that change in `per_stage`.
         shared: a guess of unknowns that all stages share, such as a final time. The functions get

@@ -64,7 +64,8 @@ class InteriorPoint(Method[Memory]):
 
     def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
         """Multipliers that are not unique say nothing of what a variable weighs."""
-        return is_rarely_due(iterate) & ~(memory.degeneracy.seen & iterate.running)
+        arbitrary = memory.degeneracy.seen & ~memory.restoring & iterate.running
+        return is_rarely_due(iterate) & ~arbitrary
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         return phases.in_new_units(Curvature.of(form, self.hessian), iterate, memory)

@@ -99,8 +99,11 @@ def can_follow_kinks(form: Form) -> bool:
     return form.has_objective and any(f.may_kink for f in form.functions) and fits
 
 
-def crossings_of(form: Form, old: Iterate, new: Iterate) -> Array:
-    """What a step adds to the evidence that the method is zigzagging across a kink."""
+def crossings_of(form: Form, old: Iterate, new: Iterate, eager: bool) -> Array:
+    """What a step adds to the evidence that the method is zigzagging across a kink.
+
+    An `eager` count takes in long steps that miss the objective.
+    """
     if new.point.jacobian is None:  # methods in sequence keep theirs to themselves
         return count(0)
     form, after = form.in_units(new.units), new.point
@@ -119,7 +122,8 @@ def crossings_of(form: Form, old: Iterate, new: Iterate) -> Array:
     # Beside a point as flat as x³ short steps misfit too, but there the curvature fades.
     objective = objective & (jump > new.gauge.slope * stride**2)
     crossed = (stride <= SHORT_STEP) & (objective | (misfits > MISFIT * jumps).any())
-    return xp.where(crossed, SHORT_CROSSING, count((misfits > GROSS_MISFIT * jumps).any()))
+    missed = (misfits > GROSS_MISFIT * jumps).any() | (objective & eager)
+    return xp.where(crossed, SHORT_CROSSING, count(missed))
 
 
 def _usual(form: Form, iterate: Iterate) -> Array:

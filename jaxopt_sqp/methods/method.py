@@ -10,12 +10,13 @@ from jax import Array
 from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form, Noise, Units
+from jaxopt_sqp.algebra.matrix_free import MatrixFreeForm
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm, select
 from jaxopt_sqp.methods.pieces.iterate import Info, Iterate, Request
 from jaxopt_sqp.methods.pieces.units import is_due, refloored, remeasured
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
-from jaxopt_sqp.optimality.noise import measure_noise, no_floor
+from jaxopt_sqp.optimality.noise import may_have_floor, measure_noise, no_floor
 from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.problem.carried import holds_carried, restored
@@ -100,7 +101,7 @@ class Method(Generic[Memory]):
         if form.layout.difference_step:
             noise = self._first_noise(form, xp.clip(x, form.lower, form.upper))
             form = form.in_units(Units(form.scale, noise))
-        else:
+        elif may_have_floor(form):
             form = form.in_units(Units(form.scale, None, no_floor(form)))
         return self._start(form, request._replace(x=x, origin=origin))
 
@@ -114,7 +115,8 @@ class Method(Generic[Memory]):
 
         def adapt() -> tuple[Iterate, Memory]:
             new, changed = remeasured(form, iterate.point, stepped)
-            if new.units.floor is not None and self._may_leave_its_path():
+            measures = self._may_leave_its_path() and not isinstance(form, MatrixFreeForm)
+            if new.units.floor is not None and measures:
                 new, noisier = refloored(form.in_units(new.units), new)
                 changed = changed | noisier
             return new, select(

@@ -18,6 +18,7 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
+from jaxopt_sqp.traces.facts import work_of
 
 # Between the points of each line, in lengths. Values rounded to a few digits are level on the
 # shorter lines.
@@ -33,6 +34,7 @@ FLOOR_EVALUATIONS, DEVIATIONS = 2 * POINTS + 1, 5
 # A gradient's change over a length is measured over this share of one. If its error is more than
 # that change, it is too noisy to show a minimum.
 SECANT = 0.25
+MAX_FORMULA_WORK = 2000
 
 
 def measure_noise(form: Form, x: Array) -> Noise:
@@ -74,6 +76,15 @@ def _deviation(lines: Array) -> Array:
     unit = finite_or_zero(xp.where(jumps > 0, jumps, np.inf).min(axis=(0, 1)))
     rounded = xp.minimum(unit / 2, xp.where(level[1], long, xp.maximum(middle, short)))
     return xp.where(level[0], xp.maximum(rounded, agreed), agreed)
+
+
+def may_have_floor(form: Form) -> bool:
+    """Measuring costs another copy of the functions in compiled code. A short formula in float64
+    is not worth it."""
+    stages = form.layout.stages
+    functions = [part.function for part in stages.parts] if stages else form.layout.functions
+    formulas = all(f.is_plain and work_of(f.traced) <= MAX_FORMULA_WORK for f in functions)
+    return form.dtype.itemsize < 8 or not formulas
 
 
 def no_floor(form: Form) -> Floor:

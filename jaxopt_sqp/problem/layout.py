@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.runner import Runner
 from jaxopt_sqp.problem.black_box import BlackBox
@@ -55,6 +56,17 @@ class Layout:
         """The same problem, of which all is left to JAX."""
         layout = self.with_functions([replace(f, shortcuts=False) for f in self.functions])
         return replace(layout, stages=None, shortcuts=False)
+
+    @cached_property
+    def smoothed(self) -> "Layout":
+        """The same problem, with its kinks rounded off."""
+        widths, stages = self.functions[0].arguments[1], self.stages
+        with mode.tracing(), jax.core.eval_context(), jax.disable_jit(False):
+            if stages is not None:
+                parts = (replace(a, function=a.function.smoothed(widths)) for a in stages.parts)
+                stages = replace(stages, parts=tuple(parts))
+            layout = self.with_functions([f.smoothed(widths) for f in self.functions])
+        return replace(layout, stages=stages)
 
     @cached_property
     def calls_python(self) -> bool:
@@ -175,7 +187,7 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
         parts = (replace(a, function=finished(a.function, False)) for a in draft.stages.parts)
         stages = replace(draft.stages, parts=tuple(parts))
     closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
-    layout = replace(layout, first_state=stages and stages.first_state)
+    layout = replace(layout, first_state=stages.first_state if stages else None)
     return replace(layout, stages=stages, closed_over=closed_over, known=opened.known)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -16,6 +16,7 @@ from jaxopt_sqp.traces import facts
 from jaxopt_sqp.traces.degree import degree_of
 from jaxopt_sqp.traces.facts import can_trace
 from jaxopt_sqp.traces.lanes.lockstep import as_whole
+from jaxopt_sqp.traces.smoothing import can_smooth, smoothed
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
 
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
@@ -103,7 +104,17 @@ class Smooth:
     @cached_property
     def may_kink(self) -> bool:
         """Whether its trace has an operation whose derivative can jump."""
-        return self.calls_python or facts.may_kink(self.traced)
+        return self.calls_python or bool(facts.kinks_in(self.traced))
+
+    @cached_property
+    def can_be_smoothed(self) -> bool:
+        return self.may_kink and can_smooth(self.traced)
+
+    def smoothed(self, widths: Any) -> "Smooth":
+        """With its kinks rounded off over the first of the data's widths, which have that type."""
+        if not self.can_be_smoothed:
+            return self
+        return replace(self, traced=smoothed(self.traced, widths), uses=(2, *self.uses))
 
     @cached_property
     def is_long(self) -> bool:

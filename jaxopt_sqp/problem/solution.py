@@ -33,6 +33,14 @@ class Status(enum.IntEnum):
         return _MESSAGES[self]
 
 
+_MASKED = (
+    "the usual cause is a NaN that `jnp.where` or `jnp.nansum` masks, as in data with gaps: the "
+    "mask does not keep it out of the derivative. Fill the gaps first, as with `jnp.nan_to_num`, "
+    "and keep the mask."
+)
+_NO_DERIVATIVE = (
+    f"The values are finite, but a derivative is not, here or nearby. For that {_MASKED}"
+)
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
     Status.INFEASIBLE: "The violation has a local minimum here. Relax the constraints that "
@@ -45,8 +53,9 @@ _MESSAGES = {
     "is a kink here, as of `abs`, `maximum` or a norm, replace |u| by a new variable t with "
     "-t <= u <= t, max(a, b) by t >= a and t >= b, and a norm by its square. Otherwise use "
     "float64, or loosen `tol`.",
-    Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. Start "
-    "elsewhere, or add bounds that keep x where the functions are defined.",
+    Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. If a "
+    "value is, start elsewhere or add bounds that keep x where the functions are defined. If only "
+    f"a derivative is, {_MASKED}",
     Status.INVALID_INPUT: "The start is not finite, a limit is NaN, or a lower limit is above its "
     "upper one. Call `solve` outside `jit` to learn which.",
 }
@@ -90,8 +99,8 @@ class Solution:
         stationarity: the largest entry of the Lagrangian's gradient.
         complementarity: the largest product of a multiplier and its slack.
         history: the iterates, if `solve` was asked for them.
-        accuracy: the tolerance of the KKT test: `tol`, or what the noise of a black box or a kink
-            allowed. It is None in a solution that was stored without one.
+        accuracy: the tolerance of the KKT test: `tol`, or what rounding, the noise of a black
+            box or a kink allowed. It is None in a solution that was stored without one.
     """
 
     x: Any
@@ -157,7 +166,9 @@ class Solution:
         if conflicts := self.conflicts:
             more = f" and {len(conflicts) - MAX_LISTED} more" * (len(conflicts) > MAX_LISTED)
             lines.append(f"  conflict     {', '.join(conflicts[:MAX_LISTED])}{more}")
-        return "\n".join(lines if self.success else [*lines, f"  {status.message}"])
+        defined = np.isfinite(self.value) and np.isfinite(self.violation)
+        advice = _NO_DERIVATIVE if status == Status.NON_FINITE and defined else status.message
+        return "\n".join(lines if self.success else [*lines, f"  {advice}"])
 
 
 def named_entries(root: str, tree: Any) -> list[tuple[str, float]]:

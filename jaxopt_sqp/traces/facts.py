@@ -90,8 +90,8 @@ def has_flow_or_state(traced: Traced) -> bool:
     return any(has(FLOW, equation) or has_state(equation) for equation in equations(traced.jaxpr))
 
 
-def may_kink(traced: Traced) -> bool:
-    """Whether it has an operation whose derivative can jump as the last argument changes."""
+def kinks_in(traced: Traced) -> list[JaxprEqn]:
+    """The operations whose derivative can jump as the last argument changes."""
     found: list[JaxprEqn] = []
 
     def walk(jaxpr: Jaxpr, moving: list[bool]) -> list[bool]:
@@ -108,7 +108,7 @@ def may_kink(traced: Traced) -> bool:
         return [moves] * len(equation.outvars)
 
     walk(traced.jaxpr, [False] * (len(traced.inputs) - 1) + [True])
-    return bool(found)
+    return found
 
 
 def _is_kink(equation: JaxprEqn, moving: list[bool]) -> bool:

@@ -1,6 +1,6 @@
 """Make some of a trace's numbers its arguments. `keys.py` says what those numbers are."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -62,7 +62,13 @@ def _apply(supply: Iterator[tuple[Any, bool]], equation: JaxprEqn, values: list[
     literals = [list(islice(supply, len(literals_of(body)))) for body in inner]
     if not any(moves for own in literals for _, moves in own):
         return bind(equation, *values)
-    bodies = [partial(_run, *pair) for pair in zip(inner, literals, strict=True)]
+    return with_functions(
+        equation, values, [partial(_run, *a) for a in zip(inner, literals, strict=True)]
+    )
+
+
+def with_functions(equation: JaxprEqn, values: list[Any], bodies: list[Callable[..., Any]]) -> Any:
+    """The results of a loop or a branch, with a function in place of each of its `open_bodies`."""
     name, params = equation.primitive.name, equation.params
     if name == "cond":
         return lax.switch(values[0], bodies, *values[1:])

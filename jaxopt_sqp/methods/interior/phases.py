@@ -143,7 +143,7 @@ def pose(form: Form, iterate: Iterate, memory: Memory, size: Array) -> tuple[Bar
     slope = slope_ahead(point, distance, memory.slope)
     barrier = barrier._replace(
         weight=form.number(~restoring),
-        softness=form.stack(restoring * rows**2, form.number(0)),
+        softness=form.stack(form.on_first_state(0, restoring * rows**2), form.number(0)),
         damping=damping(form, barrier, rows, iterate.gauge.origin),
     )
     posed = flow.cond(

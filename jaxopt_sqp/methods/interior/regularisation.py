@@ -85,7 +85,8 @@ def regularised(
         barrier = barrier._replace(centre=xp.where(relaxed, 0, multipliers))
     positions = barrier.positions + xp.where(form.stack(relaxed, False), residuals, 0)
     return barrier._replace(
-        softness=form.stack(softness * rows**2, form.number(0)), positions=positions
+        softness=form.stack(form.on_first_state(0, softness * rows**2), form.number(0)),
+        positions=positions,
     )
 
 

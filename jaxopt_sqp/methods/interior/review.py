@@ -21,8 +21,8 @@ from jaxopt_sqp.safeguards.stalling import PATIENCE, RECORD, impatience_after
 
 # If the limits cut a step to this share, a held μ rises by this factor.
 CROWDED, RISE = 1e-2, 10
-# A step shorter than this share is jammed against them.
-JAMMED = 1e-8
+# A step shorter than this share is jammed against them, or one that took so many trials.
+JAMMED, MOST_TRIALS = 1e-8, 9
 # A gain is no progress below this share of the violation, or this many roundings of the objective.
 LEAST_GAIN, GAIN_ROUNDINGS = 1e-6, 1000
 # A step is damped by this many times the last shift after a failure, and by the second figure
@@ -47,7 +47,9 @@ def review(
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     before, memory = memory, _with_progress(form, memory, step, iterate.check.feasible)
     tired = memory.impatience >= PATIENCE
-    failed = ~arrival.accepted | (found.fraction < JAMMED) | tired
+    # Rows that give way do not jam a step, but make the search cut it.
+    cut = before.degeneracy.seen & (found.trials > MOST_TRIALS) & ~line.exact
+    failed = ~arrival.accepted | (found.fraction < JAMMED) | cut | tired
     restore = ~restoring & ~iterate.check.feasible & failed
     stuck = (tired & ~restore) | (memory.detours > MAX_DETOURS)
     result = _test(curvature, iterate, memory, step, stuck)

@@ -47,5 +47,5 @@ def estimated_gaps(form: Form, point: Point, rows: Array, push: Array, slope: Ar
     least = xp.minimum(push * scales, MOST_SHARE * width)
     room = xp.stack([values - limits[0], limits[1] - values])
     widths = xp.where(present, xp.clip(room, least[None], (width - least)[None]), 1)
-    prices = present * FORCE * slope * xp.minimum(1 / scales[None], FAR * push / widths)
+    prices = present * (FORCE * slope * xp.minimum(1 / scales[None], FAR * push / widths))
     return Gaps(widths, prices, prices[0] - prices[1])

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form, Point
@@ -29,6 +30,7 @@ from jaxopt_sqp.safeguards.guard import (
     rescaled,
     review_step,
 )
+from jaxopt_sqp.safeguards.stalling import RECORD
 from jaxopt_sqp.safeguards.steps import (
     DESCEND,
     LEAVE_SADDLE,
@@ -51,6 +53,7 @@ class Memory(NamedTuple):
     acceptance: PyTree
     radius: Array
     guard: Guard
+    record: Array  # the least stationarity since the objective last fell by more than rounding
 
 
 class Model(NamedTuple):
@@ -98,6 +101,7 @@ def quadratic_model(
     if form.m and form.has_objective:
         reach = reach / descent.unbalanced_share(form, guard, point, memory.multipliers, goal.slope)
     goal, qp, floor = pose_step(form, point, guard, iterate.gauge, goal, qp, reach)
+    qp = qp._replace(cap=form.on_first_state(np.inf, qp.cap))
     return Model(guard, goal, qp, floor, count(curved & curvature.exact))
 
 
@@ -139,7 +143,7 @@ class SequentialQP(Method[Memory]):
         # A cold start is not called a solution before its curvature has been seen.
         unseen = cold and curvature.exact and form.has_objective
         iterate = first_iterate(form, request, test=not unseen)
-        if cold:
+        if unseen:
             iterate = in_first_units(form, iterate)
             form = form.in_units(iterate.units)
         point, multipliers = iterate.point, iterate.check.multipliers
@@ -151,7 +155,9 @@ class SequentialQP(Method[Memory]):
         guard = first_guard(form, point)
         estimate = curvature.start(point, guard.objective_scale)
         acceptance, radius = self.acceptance._init(multipliers), self._first_radius(form, point)
-        return iterate, Memory(multipliers, count(sides), estimate, acceptance, radius, guard)
+        return iterate, Memory(
+            multipliers, count(sides), estimate, acceptance, radius, guard, form.number(np.inf)
+        )
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         point, guard = iterate.point, memory.guard
@@ -189,7 +195,9 @@ class SequentialQP(Method[Memory]):
     ) -> tuple[Iterate, Memory]:
         """Review a step, forget what the next kind of step cannot use, and make the KKT test."""
         guard, curvature, new = step.model.guard, self._curvature(form), step.arrival.point
-        review, stuck = review_step(form, guard, _progress(form, iterate, step))
+        progress, stationarity = _progress(form, iterate, step), iterate.check.stationarity
+        record = progress.gained | (progress.accepted & (stationarity < RECORD * before.record))
+        review, stuck = review_step(form, guard, progress._replace(gained=record))
         following = review.guard._replace(paused=step.plan.pause)
         switched = following.restoring != guard.restoring
         fresh = self._fresh_estimate(form, following, new)
@@ -207,6 +215,7 @@ class SequentialQP(Method[Memory]):
                 switched | guard.escaping, self._first_radius(form, new), learnt.radius
             ),
             guard=following,
+            record=xp.where(record, stationarity, before.record),
         )
         return _test(form, iterate, before, memory, step, stuck, curvature.exact)
 

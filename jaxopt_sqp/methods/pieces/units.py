@@ -50,8 +50,6 @@ def _has_failed(iterate: Iterate) -> Array:
 
 def in_first_units(form: Form, iterate: Iterate) -> Iterate:
     """Before the first step, whose shift would otherwise move the steep variables alone."""
-    if form.units.noise is not None or not form.has_objective:
-        return iterate
     scaled = form.in_units(
         form.units._replace(scale=form.scale * first_factor(form, iterate.point))
     )

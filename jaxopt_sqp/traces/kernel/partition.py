@@ -23,8 +23,8 @@ from jaxopt_sqp.traces.walk import equations, equations_in, type_of, variables_i
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
 MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
-# LLVM writes out loops of up to the first figure, and takes 20 s on a function of the second.
-MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 135_000
+# LLVM writes out loops of up to the first figure, and takes over 20 s on a function of the second.
+MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 160_000
 # The most equations in one function otherwise, and the fewest that are worth one.
 MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
 
