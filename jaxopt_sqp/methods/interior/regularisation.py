@@ -46,7 +46,10 @@ class Degeneracy(NamedTuple):
         cut: Array,
         ending: Array,
     ) -> "Degeneracy":
-        """A step to these multipliers and residuals, which the search may have `cut`."""
+        """A step to these multipliers and residuals, which the search may have `cut`.
+
+        It is `ending` if the point is feasible and μ is spent.
+        """
         before, force = _force(barrier.gaps.multipliers, rows), _force(multipliers, rows)
         surged = (force > LARGE * slope) & ((force > SURGE * before) | cut) & (barrier.weight > 0)
         missed = norm(residuals[: len(rows)] / rows)
@@ -70,6 +73,7 @@ def regularised(
     """Rows give way about multipliers of zero, which estimates them anew as the least that balance.
 
     A QP's Hessian has no multipliers, so there the present ones are the centre, which is faster.
+    Its Hessian has been `shifted` only if the factorisation lost its inertia, or it is not convex.
     Rows that contradict each other within the tolerance have their limits relaxed for a step.
     """
     point, multipliers, size = iterate.point, barrier.gaps.multipliers, length(iterate.point.x)

@@ -62,12 +62,9 @@ def review(
     outgrown = (found.trials > 1) & (result.gauge.bends > OUTGROWN * memory.row_scale).any()
     # Prices from a far steeper place hide the objective in their rounding.
     swamped = failed & (line.parameter > line.slope) & ~restoring
-    detour = (
-        restore
-        | swamped
-        | outgrown
-        | (memory.degeneracy.seen & ~before.degeneracy.seen & (not form.is_quadratic))
-    )
+    # Multipliers that have surged would spoil the Hessian, so they are estimated again.
+    surged = memory.degeneracy.seen & ~before.degeneracy.seen & (not form.is_quadratic)
+    detour = restore | swamped | outgrown | surged
 
     def begin_again() -> Memory:
         fresh = begin_phase(curvature, result, restore | (restoring & ~restored))
