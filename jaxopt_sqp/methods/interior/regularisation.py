@@ -21,11 +21,12 @@ from jaxopt_sqp.optimality.scales import Origin
 GIVE, MOST_GIVE = 1e-3, 0.1
 # The share of μ that counts as error. It makes room for an interior.
 ROOM = 1e-2
-# Multipliers are suspect if they are this many times the slope, and grow by the second factor.
-LARGE, SURGE = 1e4, 3
+# Multipliers are suspect from this many times the size at which their rounding takes half the
+# digits of the objective's slope. Those of a power grid come within a factor of 50 of that.
+LARGE = 3
 # Once rounding has spoilt the inertia of a QP, its rows give by this power of the rounding unit.
 LEAST_GIVE = 0.6
-# Residuals within the tolerance cannot be removed if a step leaves more than this share of them.
+# Residuals within the tolerance cannot be removed if a step changes them by less than this share.
 STUCK = 0.5
 # κd of Wächter and Biegler: a gap with nothing to hold it settles at its first size over this.
 DAMPING = 1e-5
@@ -37,24 +38,14 @@ class Degeneracy(NamedTuple):
     relaxed: Array  # whether the next step takes the rows' limits to be met
 
     def after(
-        self,
-        barrier: Barrier,
-        multipliers: Array,
-        residuals: Array,
-        rows: Array,
-        slope: Array,
-        cut: Array,
-        ending: Array,
+        self, multipliers: Array, residuals: Array, rows: Array, slope: Array, ending: Array
     ) -> "Degeneracy":
-        """A step to these multipliers and residuals, which the search may have `cut`.
-
-        It is `ending` if the point is feasible and μ is spent.
-        """
-        before, force = _force(barrier.gaps.multipliers, rows), _force(multipliers, rows)
-        surged = (force > LARGE * slope) & ((force > SURGE * before) | cut) & (barrier.weight > 0)
+        """A step to these multipliers and residuals, which is `ending` if it began at a feasible
+        point with μ spent."""
+        large = _force(multipliers, rows) * epsilon(slope) ** 0.5 > LARGE * slope
         missed = norm(residuals[: len(rows)] / rows)
-        stuck = (missed > STUCK * self.missed) & ~self.relaxed & ending
-        return Degeneracy(self.seen | surged, missed, stuck)
+        stuck = (abs(missed - self.missed) < STUCK * missed) & ~self.relaxed & ending
+        return Degeneracy(self.seen | large, missed, stuck)
 
 
 def _force(multipliers: Array, rows: Array) -> Array:

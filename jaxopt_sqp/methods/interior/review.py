@@ -62,9 +62,7 @@ def review(
     outgrown = (found.trials > 1) & (result.gauge.bends > OUTGROWN * memory.row_scale).any()
     # Prices from a far steeper place hide the objective in their rounding.
     swamped = failed & (line.parameter > line.slope) & ~restoring
-    # Multipliers that have surged would spoil the Hessian, so they are estimated again.
-    surged = memory.degeneracy.seen & ~before.degeneracy.seen & (not form.is_quadratic)
-    detour = restore | swamped | outgrown | surged
+    detour = restore | swamped | outgrown
 
     def begin_again() -> Memory:
         fresh = begin_phase(curvature, result, restore | (restoring & ~restored))
@@ -120,14 +118,9 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     crowded = accepted & (found.trials == 1) & (found.fraction < CROWDED)
     cut = xp.maximum(AFTER_CUT * shift, unit / AFTER_FAILURE)
     cut = restoring * xp.where(found.trials > 1, cut, memory.damping / RELAXING)
+    multipliers, ending = memory.gaps.multipliers * ~restoring, feasible & (line.landing > 0)
     degeneracy = memory.degeneracy.after(
-        line.newton.barrier,
-        memory.gaps.multipliers,
-        found.trial.residuals,
-        memory.row_scale,
-        line.slope,
-        ~accepted | (found.trials > 1),
-        feasible & (line.landing > 0),
+        multipliers, found.trial.residuals, memory.row_scale, line.slope, ending
     )
     return memory._replace(
         degeneracy=degeneracy,
