@@ -232,3 +232,12 @@ def test_a_minimum_along_a_ray_is_not_unbounded_but_a_logarithm_is():
     for method in InteriorPoint(), SQP():
         falling = Problem(lambda x: -jnp.log(x), bounds=(1, None))
         assert solve(falling, 2.0, method).status == Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("excess", [1e-5, 0.1])
+def test_an_infeasible_qp_is_recognised_without_a_search(excess):
+    costs, margin = np.random.default_rng(0).random((6, 6)), np.full(6, 1 / 6)
+    limits = [ge(lambda x: x.sum(1), margin * (1 + excess)), le(lambda x: x.sum(0), margin)]
+    problem = Problem(lambda x: ((costs + x) * x).sum(), limits, (0, None))
+    solution = solve(problem, np.ones((6, 6)), InteriorPoint(), max_steps=200)
+    assert solution.status == Status.INFEASIBLE

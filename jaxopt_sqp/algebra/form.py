@@ -334,7 +334,7 @@ class Form:
         objective = found[-1][0] if self.has_objective else self.number(0)
         gradient = sum((gradient for _, gradient in found), xp.zeros_like(x))
         if self.first_state is not None:
-            whole = sum(f.pull(self.data, self._beside(x), w) for f, w in terms)
+            whole = sum((f.pull(self.data, self._beside(x), w) for f, w in terms), xp.zeros_like(x))
             gradient = xp.where(self._existing(whole) == whole, gradient, 0)
         return self.scale * gradient, constraints, objective
 

@@ -47,8 +47,10 @@ def review(
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     before, memory = memory, _with_progress(form, memory, step, iterate.check.feasible)
     tired = memory.impatience >= PATIENCE
-    # Rows that give way do not jam a step, but make the search cut it.
-    cut = before.degeneracy.seen & (found.trials > MOST_TRIALS) & ~line.exact
+    # Rows that give way do not jam a step, but make the search cut it. A QP has no search, and
+    # its rows always give way, so huge multipliers are its sign that they conflict.
+    seen = before.degeneracy.seen
+    cut = xp.where(line.exact, memory.degeneracy.seen & ~seen, seen & (found.trials > MOST_TRIALS))
     failed = ~arrival.accepted | (found.fraction < JAMMED) | cut | tired
     restore = ~restoring & ~iterate.check.feasible & failed
     stuck = (tired & ~restore) | (memory.detours > MAX_DETOURS)
@@ -114,6 +116,8 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     least = xp.where(restoring, LEAST_GAIN * height + rounding, GAIN_ROUNDINGS * eps * height)
     record = schedule.error < RECORD * memory.record
     progressed = (found.before.value - found.trial.entry.value > least) | record
+    # Without a search, the objective of an infeasible QP may wander for ever.
+    progressed = progressed & (feasible | record | ~line.exact)
     progressed = accepted & (progressed | (schedule.nearer & ~restoring))
     crowded = accepted & (found.trials == 1) & (found.fraction < CROWDED)
     cut = xp.maximum(AFTER_CUT * shift, unit / AFTER_FAILURE)
