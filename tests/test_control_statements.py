@@ -154,7 +154,7 @@ def test_solutions_and_multipliers_are_those_of_the_plain_problem(kind):
     for method in None, jsqp.SQP(), jsqp.TrustRegionSQP(), jsqp.SQP(jsqp.BFGS()):
         solution = solve(problem, START, method)
         assert solution.success, method
-        np.testing.assert_allclose(numbers(solution), truth, atol=1e-4)  # the root of `tol`
+        np.testing.assert_allclose(numbers(solution), truth, atol=1e-5)
     assert solve(problem, solution).steps <= 1
     assert jax.tree.structure(shift(solution)) == jax.tree.structure(solution)
     assert jsqp.certify(problem, solution).verdict == jsqp.Verdict.MINIMUM

@@ -113,6 +113,8 @@ def rescaling(
     least = xp.maximum(habits.magnitudes, origin.least / form.scale)
     least = xp.where((abs(point.x) > 2 * abs(old.x)) & ~ended, xp.maximum(least, 1), least)
     factor = scale_for(xp.maximum(xp.minimum(size, most), least))
+    if form.first_state is not None:  # which cannot move, and whose slope must not swamp the rest
+        factor = xp.where(form.first_state.given, 1, factor)
     return factor, habits._replace(
         magnitudes=habits.magnitudes / factor,
         curvatures=habits.curvatures * factor**2,

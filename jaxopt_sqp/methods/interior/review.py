@@ -47,10 +47,8 @@ def review(
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     before, memory = memory, _with_progress(form, memory, step, iterate.check.feasible)
     tired = memory.impatience >= PATIENCE
-    # Rows that give way do not jam a step, but make the search cut it. A QP has no search, and
-    # its rows always give way, so huge multipliers are its sign that they conflict.
-    seen = before.degeneracy.seen
-    cut = xp.where(line.exact, memory.degeneracy.seen & ~seen, seen & (found.trials > MOST_TRIALS))
+    # Rows that give way do not jam a step, but make the search cut it.
+    cut = before.degeneracy.seen & (found.trials > MOST_TRIALS) & ~line.exact
     failed = ~arrival.accepted | (found.fraction < JAMMED) | cut | tired
     restore = ~restoring & ~iterate.check.feasible & failed
     stuck = (tired & ~restore) | (memory.detours > MAX_DETOURS)
