@@ -22,8 +22,9 @@ GIVE, MOST_GIVE = 1e-3, 0.1
 # The share of μ that counts as error. It makes room for an interior.
 ROOM = 1e-2
 # Multipliers are suspect from this many times the size at which their rounding takes half the
-# digits of the objective's slope. Those of a power grid come within a factor of 50 of that.
-LARGE = 3
+# digits of the objective's slope. They also grow so in a jam, which is for restoration to mend,
+# so they count only after a step that leaves at most the second share of the residuals.
+LARGE, NEARER = 3, 0.9
 # Once rounding has spoilt the inertia of a QP, its rows give by this power of the rounding unit.
 LEAST_GIVE = 0.6
 # Residuals within the tolerance cannot be removed if a step changes them by less than this share.
@@ -44,6 +45,7 @@ class Degeneracy(NamedTuple):
         point with μ spent."""
         large = _force(multipliers, rows) * epsilon(slope) ** 0.5 > LARGE * slope
         missed = norm(residuals[: len(rows)] / rows)
+        large = large & (missed <= xp.maximum(NEARER * self.missed, epsilon(slope) ** 0.5))
         stuck = (abs(missed - self.missed) < STUCK * missed) & ~self.relaxed & ending
         return Degeneracy(self.seen | large, missed, stuck)
 
