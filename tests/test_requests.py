@@ -117,15 +117,40 @@ DATA = np.random.default_rng(0).normal(2, 0.5, 260)
 
 @pytest.mark.compiled
 @pytest.mark.parametrize("method", [SQP(BFGS()), InteriorPoint(BFGS())])
-def test_a_program_holds_the_values_once_and_the_gradient_once(method):
+def test_a_program_holds_the_model_once(method):
     problem = Problem(likelihood, le(lambda p: p[0], 1.5))
     lowered = jax.jit(jax.vmap(lambda x: solve(problem, x, method))).lower(jnp.eye(2))
     compiled = lowered.compile()
-    assert len(re.findall(r"\[260,260\].*target=.lapack_dpotrf", compiled.as_text())) == 2
+    assert len(re.findall(r"\[260,260\].*target=.lapack_dpotrf", compiled.as_text())) == 1
     solution = compiled(jnp.eye(2))
     assert solution.success.all()
     expected = [1.5, np.log(((DATA - 1.5) ** 2).mean())]
     np.testing.assert_allclose(solution.x, [expected] * 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("execution", ["stepwise", "compiled"])
+def test_a_trial_costs_one_pass_forward_and_one_back(execution):
+    passes, matrix = [], np.random.default_rng(0).normal(size=(400, 400)) / 20
+
+    @jax.custom_vjp
+    def layer(x):
+        return forward(x)[0]
+
+    def forward(x):
+        jax.debug.callback(lambda: passes.append("forward"))
+        return matrix @ x, None
+
+    def backward(_, weights):
+        jax.debug.callback(lambda: passes.append("back"))
+        return (weights @ matrix,)
+
+    layer.defvjp(forward, backward)
+    problem = Problem(lambda p: jnp.cosh(layer(jnp.tile(p, 200)) - matrix.sum(1)).sum())
+    solution = solve(problem, np.zeros(2), SQP(BFGS()), tol=1e-6, execution=execution)
+    np.testing.assert_allclose(solution.x, 1, rtol=1e-6)
+    jax.effects_barrier()
+    audit = 3 * (execution == "compiled")
+    assert passes.count("forward") == passes.count("back") == solution.evaluations.gradient + audit
 
 
 def test_a_model_that_is_quicker_than_the_loop_keeps_its_copies(monkeypatch):

@@ -19,7 +19,7 @@ from jaxopt_sqp.problem.first_state import read_first_state
 from jaxopt_sqp.problem.functions import Functions
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.limits import Limits
-from jaxopt_sqp.problem.point import Jacobian, Point
+from jaxopt_sqp.problem.point import Derivatives, Jacobian, Point
 from jaxopt_sqp.problem.units import Noise, Units
 
 View = TypeVar("View", bound="Form")
@@ -107,11 +107,25 @@ class Form(Generic[Jacobian]):
     def values(self, x: Array) -> tuple[Array, Array]:
         return self.functions.values(x)
 
-    def linearise(self, x: Array, value: Array, constraints: Array) -> Point[Jacobian]:
-        return Point(x, value, constraints, *self.derivatives(x), self.noise)
+    def trial(self, x: Array) -> tuple[Array, Array, Derivatives[Jacobian]]:
+        """The values, and the derivatives if they share their work."""
+        return self.first_order(x) if self.shares_work else (*self.values(x), None)
+
+    def untried(self, point: Point[Jacobian]) -> tuple[Array, Array, Array, Derivatives[Jacobian]]:
+        """A point as if it were a trial."""
+        return *point[:3], (point.gradient, point.jacobian) if self.shares_work else None
+
+    def gradients_in(self, trials: Array, moves: Array) -> Array:
+        """How many a search has evaluated."""
+        return trials if self.is_costly else moves
+
+    def linearise(
+        self, x: Array, value: Array, constraints: Array, known: Derivatives[Jacobian] = None
+    ) -> Point[Jacobian]:
+        return Point(x, value, constraints, *(known or self.derivatives(x)), self.noise)
 
     def point_at(self, x: Array) -> Point[Jacobian]:
-        return self.linearise(x, *self.values(x))
+        return self.linearise(x, *self.trial(x))
 
     def converted(self, point: Point[Jacobian], scale: Array) -> Point[Jacobian]:
         """A point that was measured with another scale."""
@@ -144,6 +158,20 @@ class Form(Generic[Jacobian]):
     def affords_hessian(self) -> bool:
         """Whether there is an exact one, that is likely to save the time it takes to compile."""
         return not any(f.is_long for f in self.functions) and self.functions.has_hessian
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether a second pass forward at each step would cost more than the derivatives at the
+        trials that are rejected, or a second copy of the functions would be slow to compile."""
+        return False
+
+    @property
+    def shares_work(self) -> bool:
+        """Whether each trial point gets its derivatives with its values."""
+        return self.is_costly
+
+    def first_order(self, x: Array) -> tuple[Array, Array, tuple[Array, Jacobian]]:
+        return *self.values(x), self.derivatives(x)
 
     def derivatives(self, x: Array) -> tuple[Array, Jacobian]:
         """The gradient and the Jacobian."""

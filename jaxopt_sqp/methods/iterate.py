@@ -166,16 +166,11 @@ class Arrival(NamedTuple):
 
 
 def move_to(
-    linearise: Callable[[Array, Array, Array], Point],
-    point: Point,
-    accepted: Array,
-    x: Array,
-    value: Array,
-    constraints: Array,
+    linearise: Callable[..., Point], point: Point, accepted: Array, x: Array, *found: PyTree
 ) -> Arrival:
     """Differentiate at an accepted trial point, and go there if the derivatives are finite."""
     moves = accepted & (x != point.x).any()
-    new = flow.cond(moves, lambda: linearise(x, value, constraints), lambda: point)
+    new = flow.cond(moves, lambda: linearise(x, *found), lambda: point)
     finite = all_finite(new.gradient, new.jacobian)
     return Arrival(select(finite, new, point), accepted & finite, count(moves))
 

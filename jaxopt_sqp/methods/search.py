@@ -12,7 +12,7 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, finite_or_zero, norm
 from jaxopt_sqp.methods.iterate import Arrival, move_to
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
-from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.point import Derivatives, Point
 
 # Interpolation shortens a step to between these shares of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
@@ -30,6 +30,7 @@ class Outcome(NamedTuple):
     x: Array
     value: Array
     constraints: Array
+    derivatives: Derivatives
     fraction: Array
     judgement: Judgement
     trials: Array
@@ -90,9 +91,10 @@ def search(
     def attempt(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
         last, fraction, correction = carry
         x = form.limits.move(point.x, fraction * (step + fraction * correction))
-        values = (evaluate or form.values)(x)
+        found = (*evaluate(x), None) if evaluate else form.trial(x)
+        values = found[:2]
         judgement = judged(form, judge, fraction, values)
-        outcome = Outcome(x, *values, fraction, judgement, last.trials + 1)
+        outcome = Outcome(x, *found, fraction, judgement, last.trials + 1)
         shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
         if may_be_singular(form):
             singular = ~all_finite(values) & _lands(form, point.x, x) & (outcome.trials == 1)
@@ -108,8 +110,8 @@ def search(
         last, fraction, _ = carry
         return ~last.judgement.accepted & (fraction >= least) & (last.trials < MAX_TRIALS)
 
-    zero = form.number(0)
-    nothing = Outcome(*point[:3], zero, Judgement(xp.asarray(False), zero, zero), count(0))
+    zero, here = form.number(0), (*point[:3], None) if evaluate else form.untried(point)
+    nothing = Outcome(*here, zero, Judgement(xp.asarray(False), zero, zero), count(0))
     return flow.while_loop(undecided, attempt, (nothing, first, xp.zeros_like(step)))[0]
 
 
@@ -118,16 +120,16 @@ def arrive(
 ) -> tuple[Arrival, Outcome]:
     """Move to where a search ended, or stop short of a bound that proves to be singular."""
     accepted = outcome.judgement.accepted
-    arrival = move_to(form.linearise, point, accepted, *outcome[:3])
+    arrival = move_to(form.linearise, point, accepted, *outcome[:4])
     if not may_be_singular(form):
         return arrival, outcome
 
     def stop_short() -> tuple[Arrival, Outcome]:
         x = form.limits.move(point.x, TO_SINGULARITY * (outcome.x - point.x))
-        values, fraction = form.values(x), TO_SINGULARITY * outcome.fraction
-        judgement = judged(form, judge, fraction, values)
-        again = move_to(form.linearise, point, judgement.accepted, x, *values)
-        shorter = Outcome(x, *values, fraction, judgement, outcome.trials + 1)
+        found, fraction = form.trial(x), TO_SINGULARITY * outcome.fraction
+        judgement = judged(form, judge, fraction, found[:2])
+        again = move_to(form.linearise, point, judgement.accepted, x, *found)
+        shorter = Outcome(x, *found, fraction, judgement, outcome.trials + 1)
         return again._replace(gradients=arrival.gradients + again.gradients), shorter
 
     singular = ~arrival.accepted & (accepted | ~all_finite(outcome[:3]))

@@ -30,9 +30,9 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.solution import Status
-from jaxopt_sqp.traces.facts import work_of
 from jaxopt_sqp.traces.kernel.primitive import by_jax
 from jaxopt_sqp.traces.routines import call_routine
+from jaxopt_sqp.traces.work import work_of
 
 # Two numbers agree if moving x by this power of the rounding unit, or by `tol`, explains their
 # difference. That is 5e-7 in float64 and 2e-3 in float32: far above rounding, far below a fault.

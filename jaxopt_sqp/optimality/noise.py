@@ -20,7 +20,7 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.units import Noise
-from jaxopt_sqp.traces.facts import work_of
+from jaxopt_sqp.traces.work import work_of
 
 # Between the points of each line, in lengths. Values rounded to a few digits are level on the
 # shorter lines.

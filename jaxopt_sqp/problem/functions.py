@@ -123,6 +123,12 @@ class Functions:
         gradient = self._objective_function.jacobian(self.data, self.beside(x))
         return self.scale * self.existing(gradient)
 
+    def value_and_gradient(self, x: Array) -> tuple[Array, Array]:
+        if not self.has_objective or self.offsets is not None:
+            return self._objective(x), self.gradient(x)
+        value, gradient = self._objective_function.first_order(self.data, self.scale * x)
+        return value, self.scale * gradient
+
     def push_at(self, x: Array, step: Array, at_any_cost: bool = True) -> Array:
         """The Jacobian at x times a step. Unless `at_any_cost`, that is zero for a function that
         would have to form its Jacobian."""

@@ -20,12 +20,14 @@ from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import is_constraint, named
 from jaxopt_sqp.problem.inputs import ravel, shapes_of, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
-from jaxopt_sqp.problem.smooth import Smooth, trace_function
+from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth, trace_function
 from jaxopt_sqp.problem.stages import Stages, Staging
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
-from jaxopt_sqp.traces.facts import black_boxes, work_of
+from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.rolling import rolled
+from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
 from jaxopt_sqp.traces.walk import Traced, pruned
+from jaxopt_sqp.traces.work import work_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,15 @@ class Layout:
         if any(function.may_be_watched for function in self.functions):
             return np.inf
         return sum(work_of(f.traced) * f.arguments[1].size for f in self.functions)
+
+    @cached_property
+    def is_costly(self) -> bool:
+        """Whether the functions are slow to run or to compile, and their first derivatives take
+        only a few times as long."""
+        work = sum(f.work for f in self.functions)
+        slow = work > MAX_UNOPTIMISED_WORK or any(f.is_long for f in self.functions)
+        few = sum(f.work * f.passes for f in self.functions) <= MAX_FORWARD_SIZE * work
+        return slow and few and not self.calls_python
 
     @cached_property
     def m(self) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 import jax
@@ -20,6 +20,7 @@ from jaxopt_sqp.traces.kernel.rewrite import MAX_LOOPED_ENTRIES
 from jaxopt_sqp.traces.smoothing import can_smooth, smoothed
 from jaxopt_sqp.traces.table import as_whole
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
+from jaxopt_sqp.traces.work import work_of
 
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
 # for the Hessian of a function that has no larger arrays.
@@ -28,8 +29,10 @@ MAX_FORWARD_SIZE = 8
 MAX_HESSIAN_EQUATIONS = 2000
 
 
+# A loop of unknown length is taken to make this many trips.
+USUAL_TRIPS = 100
 # Such as `jax.jacfwd`.
-_Mode = Callable[..., Callable[..., Array]]
+_Mode = Callable[..., Callable[..., PyTree]]
 
 
 def trace_function(
@@ -56,13 +59,17 @@ def trace_function(
     return traced, captured
 
 
-def _jacrev_in_turn(function: Callable[..., Array], argnums: int = 0) -> Callable[..., Array]:
+def _jacrev_in_turn(
+    function: Callable[..., PyTree], argnums: int = 0, has_aux: bool = False
+) -> Callable[..., PyTree]:
     """For a pullback that refuses `vmap`, as a callback does by default."""
 
-    def jacobian(*args: PyTree) -> Array:
-        values, pull = jax.vjp(lambda x: function(*args[:argnums], x), args[argnums])
+    def jacobian(*args: PyTree) -> PyTree:
+        of_x = partial(function, *args[:argnums])
+        values, pull, *aux = jax.vjp(of_x, args[argnums], has_aux=has_aux)  # type: ignore[call-overload]
         units = jnp.eye(values.size, dtype=values.dtype).reshape(-1, *values.shape)
-        return jax.lax.map(pull, units)[0].reshape(*values.shape, -1)
+        found = jax.lax.map(pull, units)[0].reshape(*values.shape, -1)
+        return (found, *aux) if has_aux else found
 
     return jacobian
 
@@ -131,6 +138,16 @@ class Smooth:
         if not self.can_be_smoothed:
             return self
         return replace(self, traced=smoothed(self.traced, widths), uses=(2, *self.uses))
+
+    @cached_property
+    def work(self) -> float:
+        """Of its value, roughly."""
+        return work_of(self.traced, USUAL_TRIPS)
+
+    @property
+    def passes(self) -> int:
+        """How many products give its whole Jacobian."""
+        return min(self.traced.output.size, self.arguments[1].size)
 
     @cached_property
     def is_long(self) -> bool:
@@ -213,6 +230,14 @@ class Smooth:
 
     def jacobian(self, data: Sequence[Array], x: Array) -> Array:
         return self._first_mode(self, argnums=1)(data, x)
+
+    def first_order(self, data: Sequence[Array], x: Array) -> tuple[Array, Array]:
+        """The value and the Jacobian, from one pass forward."""
+
+        def twice(data: Sequence[Array], x: Array) -> tuple[Array, Array]:
+            return (value := self(data, x)), value
+
+        return self._first_mode(twice, argnums=1, has_aux=True)(data, x)[::-1]
 
     def push(self, data: Sequence[Array], x: Array, direction: Array) -> Array:
         """The Jacobian times a direction."""

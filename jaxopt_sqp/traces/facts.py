@@ -1,6 +1,5 @@
 """What can be seen of a function from its trace."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,26 +17,10 @@ from jaxopt_sqp.traces.walk import (
     is_inexact,
     opened,
     trace,
-    types_in,
 )
 
 # Functions of `jax.numpy` that have a kink at zero, where their square root has none to show.
 _KINKED_CALLS = "norm", "hypot"
-
-
-def work_of(traced: Traced) -> float:
-    """A rough count of operations, which is infinite if a size or a loop's length is not known."""
-    total, trips = 0, 1
-    for equation in equations(traced.jaxpr):
-        if equation.primitive.name == "while":
-            return math.inf
-        trips = trips * equation.params.get("length", 1)
-        sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
-        if not all(isinstance(size, int) for size in sizes):
-            return math.inf
-        product = equation.primitive.name == "dot_general"
-        total = total + (math.isqrt(math.prod(sizes)) if product else max(sizes, default=0))
-    return total * trips
 
 
 def length_of(traced: Traced) -> int:

@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 
-from jaxopt_sqp.traces.facts import is_sealed, work_of
+from jaxopt_sqp.traces.facts import is_sealed
 from jaxopt_sqp.traces.walk import Traced, equations_in, is_numeric, type_of, variables_in
+from jaxopt_sqp.traces.work import work_of
 
 # What is kept may be this many times as large as the data that it is made from.
 MAX_GROWTH = 4

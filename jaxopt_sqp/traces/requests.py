@@ -21,7 +21,6 @@ from jax.interpreters.ad import zeros_like_aval
 
 from jaxopt_sqp.backend import flow
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.traces.facts import work_of
 from jaxopt_sqp.traces.kernel.reuse import tied
 from jaxopt_sqp.traces.kernel.sizes import fits
 from jaxopt_sqp.traces.table import FLOW, has
@@ -35,6 +34,7 @@ from jaxopt_sqp.traces.walk import (
     scan_sizes,
     type_of,
 )
+from jaxopt_sqp.traces.work import work_of
 
 # The name by which a routine appears in a trace.
 ROUTINE = "jaxopt_sqp_routine"

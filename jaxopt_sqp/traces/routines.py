@@ -16,10 +16,11 @@ from jax.tree_util import PyTreeDef
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree, zeros_like
 from jaxopt_sqp.backend.mode import config
-from jaxopt_sqp.traces.facts import black_boxes, work_of
+from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.kernel.primitive import fuse
 from jaxopt_sqp.traces.requests import ROUTINE
 from jaxopt_sqp.traces.walk import Traced
+from jaxopt_sqp.traces.work import work_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")

@@ -90,15 +90,23 @@ class DenseForm(Form[Array]):
         compiles = is_stepwise() and not config.jax_disable_jit
         return compiles and self.layout.work_of_derivatives <= MAX_UNOPTIMISED_WORK
 
+    @property
+    def is_costly(self) -> bool:
+        return self.layout.is_costly
+
+    @property
+    def shares_work(self) -> bool:
+        return self.is_costly or self._is_light
+
     def values(self, x: Array) -> tuple[Array, Array]:
-        return self._first_order(x)[:2] if self._is_light else super().values(x)
+        return self.first_order(x)[:2] if self._is_light else super().values(x)
 
     def jacobian(self, x: Array) -> Array:
         return self._jacobian(x) if self._has_jacobian else self._evaluated_jacobian(x)
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
-        if self._is_light:
-            return self._first_order(x)[2:]
+        if self.shares_work:
+            return self.first_order(x)[2]
         return super().derivatives(x) if self._has_jacobian else self._derivatives(x)
 
     @evaluation
@@ -106,8 +114,20 @@ class DenseForm(Form[Array]):
         return self.functions.gradient(x), self._jacobian(x)
 
     @evaluation
-    def _first_order(self, x: Array) -> tuple[Array, Array, Array, Array]:
-        return *self.functions.values(x), self.functions.gradient(x), self._jacobian(x)
+    def first_order(self, x: Array) -> tuple[Array, Array, tuple[Array, Array]]:
+        functions, at = self.functions, self.scale * x
+        value, gradient = functions.value_and_gradient(x)
+        if functions.offsets is not None or not self.m:
+            return value, functions.constraints(x), (gradient, self._jacobian(x))
+
+        def block(function: Smooth) -> tuple[Array, Array]:
+            if (known := self._known(function, 1)) is not None:
+                return function.value(functions.data, at), known
+            return function.first_order(functions.data, at)
+
+        blocks = zip(*map(block, functions.constraint_functions), strict=True)
+        constraints, jacobian = map(xp.concatenate, blocks)
+        return value, constraints, (gradient, self.scale_columns(jacobian, self.scale))
 
     def _jacobian(self, x: Array) -> Array:
         if not self.m:

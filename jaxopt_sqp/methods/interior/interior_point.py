@@ -101,7 +101,7 @@ class InteriorPoint(Method[Memory]):
         found, known = filter_search(form, line, direction, memory.filter, memory.way_out)
 
         # 4. Move, and differentiate there. The duals take a step of their own length.
-        arrival = move_to(form.linearise, point, found.accepted, *found.trial[:3])
+        arrival = move_to(form.linearise, point, found.accepted, *found.trial[:4])
         new, accepted = arrival.point, arrival.accepted
         pairs = select(accepted, _pairs_after(line, found), memory.pairs)
         estimate = curvature.update(

@@ -99,7 +99,8 @@ def _test(
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     new, criteria = arrival.point, iterate.criteria
     multipliers = xp.where(restoring, iterate.check.multipliers, memory.pairs.multipliers[: form.m])
-    spent = Evaluations(found.trials, arrival.gradients, count(curvature.exact))
+    gradients = form.gradients_in(found.trials, arrival.gradients)
+    spent = Evaluations(found.trials, gradients, count(curvature.exact))
     # Restoration's multipliers are its residuals, without the rounding of the rows' values.
     residuals = -found.trial.residuals[: form.m] / memory.row_scale**2
     own = memory.pairs.multipliers[: form.m]

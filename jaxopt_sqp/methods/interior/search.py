@@ -21,7 +21,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.interior.filter import Entry, Filter, Judge
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
 from jaxopt_sqp.optimality.kkt import FAR, objective_rounding
-from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.point import Derivatives, Point
 
 # Corrections go on while each leaves less than this share of the distance: IPOPT's `max_soc` and
 # `kappa_soc`.
@@ -48,6 +48,7 @@ class Trial(NamedTuple):
     x: Array
     value: Array
     constraints: Array
+    derivatives: Derivatives
     slacks: Array
     residuals: Array
     entry: Entry
@@ -85,10 +86,11 @@ def _trial(form: Form, line: Line, direction: Direction, fraction: Array, lands:
     x = form.limits.move(line.point.x, fraction * direction.step)
     if form.limits.bounded:
         x = flow.cond(lands, lambda: _landed(form, line, x), lambda: x)
-    value, constraints = form.values(x)
+    value, constraints, derivatives = form.trial(x)
     values = form.limits.stack(constraints, x)
     slacks, residuals = line.newton.reached(values, direction, fraction, follows=~line.exact)
-    return Trial(x, value, constraints, slacks, residuals, _entry(line, value, slacks, residuals))
+    entry = _entry(line, value, slacks, residuals)
+    return Trial(x, value, constraints, derivatives, slacks, residuals, entry)
 
 
 def _landed(form: Form, line: Line, x: Array) -> Array:
@@ -181,7 +183,7 @@ def filter_search(
         long = state.correcting | (state.fraction >= LEAST_FRACTION * first)
         return ~state.last.accepted & long & (first > 0)
 
-    stay = Trial(*point[:3], pairs.slacks, newton.residuals, here)
+    stay = Trial(*form.untried(point), pairs.slacks, newton.residuals, here)
     nothing = Found(stay, here, flag(False), flag(False), xp.zeros_like(first), direction, count(0))
     start = _Searching(nothing, first, direction, newton.residuals, flag(False))
     found = flow.while_loop(undecided, attempt, start).last

@@ -266,7 +266,8 @@ def _test(
     # Where a feasible point's multipliers are not unique, capped ones may do as well as any.
     offered = (phase.kind == DESCEND) & (plan.informative | (plan.usable & iterate.check.feasible))
     multipliers = xp.where(offered, plan.multipliers, iterate.check.multipliers)
-    spent = Evaluations(step.trials, arrival.gradients, step.model.hessians)
+    gradients = form.gradients_in(step.trials, arrival.gradients)
+    spent = Evaluations(step.trials, gradients, step.model.hessians)
     result = conclude(
         form,
         iterate,

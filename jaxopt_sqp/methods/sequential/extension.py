@@ -40,11 +40,11 @@ def _better(
 ) -> tuple[Outcome, Array]:
     step, sides = _longer(form, qp, solution)
     x = form.limits.move(point.x, step)
-    values = form.values(x)
-    judgement = judged(form, judge, outcome.fraction, values)
+    found = form.trial(x)
+    judgement = judged(form, judge, outcome.fraction, found[:2])
     better = judgement.accepted & (judgement.gain > outcome.judgement.gain)
     outcome = outcome._replace(trials=outcome.trials + 1)
-    longer = Outcome(x, *values, outcome.fraction, judgement, outcome.trials)
+    longer = Outcome(x, *found, outcome.fraction, judgement, outcome.trials)
     return select(better, (longer, sides), (outcome, solution.sides))
 
 

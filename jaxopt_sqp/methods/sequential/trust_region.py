@@ -174,7 +174,7 @@ class TrustRegionSQP(SequentialQP):
         if not self.exploring:
             arrival, outcome = arrive(form, point, outcome, judge)
             return arrival, outcome, arrival.point
-        visit = move_to(form.linearise, point, all_finite(outcome[:3]), *outcome[:3])
+        visit = move_to(form.linearise, point, all_finite(outcome[:3]), *outcome[:4])
         accepted = accepted & visit.accepted & (iterate.steps > 0)
         arrival = Arrival(select(accepted, visit.point, point), accepted, visit.gradients)
         return arrival, outcome, visit.point

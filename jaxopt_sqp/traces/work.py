@@ -1,0 +1,55 @@
+"""Estimate from a trace what it costs to run."""
+
+import math
+
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxopt_sqp.traces.walk import Traced, inner_jaxprs, types_in
+
+# Their work is cubic in the side of their matrix.
+_FACTORISATIONS = "cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "schur"
+# Their work is that of their smaller arrays, since they read or write a part of their first.
+_INDEXING = "dynamic_slice", "dynamic_update_slice", "gather", "slice"
+
+
+def work_of(traced: Traced, trips: float = math.inf) -> float:
+    """A rough count of operations, with so many `trips` through each loop of unknown length.
+
+    It is infinite if a size is not known.
+    """
+    return _total(traced.jaxpr, trips, memory=False)
+
+
+def memory_of(traced: Traced, trips: float) -> float:
+    """The entries of all its intermediate results, which a derivative may have to keep."""
+    return _total(traced.jaxpr, trips, memory=True)
+
+
+def _total(jaxpr: Jaxpr, trips: float, memory: bool) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
+        name = equation.primitive.name
+        times = trips if name == "while" else equation.params.get("length", 1)
+        if not all(isinstance(size, int | float) for size in (*sizes, times)):
+            return math.inf
+        own = sum(sizes[len(equation.invars) :]) if memory else _operations(equation, sizes)
+        inner = [_total(body, trips, memory) for body in inner_jaxprs(equation)]
+        total += times * sum(inner) if any(inner) else own
+    return total
+
+
+def _operations(equation: JaxprEqn, sizes: list[int]) -> float:
+    name, most = equation.primitive.name, max(sizes, default=0)
+    if name == "dot_general":
+        return math.isqrt(math.prod(sizes))
+    if name in _FACTORISATIONS:
+        return most * min(types_in(equation)[0].shape[-2:]) / 3
+    if name == "triangular_solve":
+        return sizes[1] * types_in(equation)[0].shape[-1] / 2
+    if name == "conv_general_dilated":
+        outputs = types_in(equation)[1].shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        return sizes[2] * sizes[1] / max(outputs, 1)
+    if name in ("fft", "sort"):
+        return most * math.log2(most + 1)
+    return max(sizes[1:]) if name in _INDEXING else most
