@@ -21,6 +21,7 @@ from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.methods.sequential.trust_region import TrustRegionSQP
 from jaxopt_sqp.multistart import MultiStart, multistart
 from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, HessianModel, SR1Positive
+from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.black_box import black_box
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.constraints import between, eq, ge, le
@@ -31,6 +32,7 @@ from jaxopt_sqp.solve import solve
 __all__ = [
     "BFGS",
     "GRG",
+    "LBFGS",
     "SQP",
     "SR1",
     "AugmentedLagrangian",

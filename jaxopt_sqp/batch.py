@@ -1,7 +1,6 @@
 """Apply a function to a large batch: in chunks, and on many devices."""
 
-import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,11 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.sharding import replicated
+from jaxopt_sqp.progress import progress_bar
 from jaxopt_sqp.traces.compiled import compiled_for
 
 # Enough to fill an accelerator, and little memory beside the results of small problems.
 DEFAULT_CHUNK_SIZE = 16384
-SECONDS_BEFORE_PROGRESS = 2
 
 
 def map_batch(
@@ -59,7 +58,7 @@ def map_batch(
         return _map_traced(run, inputs, shared, chunks, width)
 
     results = None
-    for index in _with_progress(range(chunks)):
+    for index in progress_bar(range(chunks), unit="chunk") or range(chunks):
         start = min(index * width, size - width)  # the last chunk overlaps, to keep its shape
         chunk = run(jax.tree.map(lambda a, start=start: a[start : start + width], inputs), shared)
         if not is_concrete(chunk):  # the function closes over a tracer, or this is inside `jit`
@@ -134,13 +133,3 @@ def _store(results: Tree, chunk: Tree, start: int) -> Tree:
     return jax.tree.map(
         lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, chunk
     )
-
-
-def _with_progress(chunks: range) -> Iterable[int]:
-    if not sys.stderr.isatty() or jax.process_index():
-        return chunks
-    try:
-        from tqdm import tqdm
-    except ImportError:
-        return chunks
-    return tqdm(chunks, unit="chunk", delay=SECONDS_BEFORE_PROGRESS, leave=False)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.choice import sparse_view
+from jaxopt_sqp.algebra.choice import examining_view
 from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Hessian
@@ -60,7 +60,7 @@ def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certific
 
 def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Audited:
     form, x, tol = flow.frozen((form, x, tol))
-    form = sparse_view(form).with_bounds()
+    form = examining_view(form).with_bounds()
     certificate, claim = fuse(lambda: _examine(form, ravel(x, form.dtype), form.number(tol)))
     agreed = agrees(form, claim)
     code = xp.where(agreed, certificate._code, Verdict.INCONCLUSIVE.value)
@@ -86,8 +86,8 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     at_low, at_high = touching(form, point, ACTIVE * tol)
     active = at_low | at_high | form.limits.equality_rows
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
-    criteria = Criteria.at(point, tol, origin, form.number(np.inf))
-    check, _, _ = check_kkt(form, point, signed[: form.m], criteria, nearby=1.0)
+    criteria = Criteria.at(form, point, tol, origin, form.number(np.inf))
+    check, _ = check_kkt(form, point, signed[: form.m], criteria, nearby=1.0)
     feasible = (
         check.feasible & (xp.abs(x - point.x) <= tol * sizes(x)).all() & all_finite(point[:3])
     )

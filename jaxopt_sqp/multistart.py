@@ -104,7 +104,7 @@ def multistart(
     normal, request = prepare(
         problem, first, Default() if method is None else method, tol, max_steps
     )
-    method = default_for(normal, request.max_steps) if method is None else method
+    method = method or default_for(normal, request.max_steps, unlimited=max_steps is None)
     shared = problem, method, request.tol, request.max_steps
     solutions = map_batch(_solve_member, starts, *shared, chunk_size=chunk_size, mesh=mesh)
     best, optima, hits, labels = _collect(

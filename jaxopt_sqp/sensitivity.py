@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_sqp.algebra.choice import best_view
+from jaxopt_sqp.algebra.choice import by_stage, examining_view
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import mode
@@ -88,7 +88,7 @@ def _tangents(
                 f"differentiate {function.name} twice. Use `lax.stop_gradient` on what goes "
                 "into `solve` if its derivative is not needed."
             )
-    form = best_view(form)
+    form = form if by_stage(form) else examining_view(form)
     tol, smoothing, (units, smooth) = settings
     if form.layout.first_state is not None and isinstance(change.limits.low, SymbolicZero):
         posed = partial(lax.stop_gradient(form).with_first_state, tol)
@@ -175,9 +175,13 @@ def _solve_linearised(
         sides = active_sides(frozen, point, multipliers, tol)
         claim = claim_at(frozen, point, tol, (hessian, multipliers[: form.m]))
         if weights is None:
-            return factorise_at(frozen, point, hessian, sides != 0), sides, claim
+            return factorise_at(frozen, point, hessian, sides != 0, tol=tol), sides, claim
         sides = jnp.where(frozen.limits.equality_rows, sides, 0)
-        return factorise_at(frozen, point, hessian, sides != 0, weights.sum(axis=0)), sides, claim
+        return (
+            factorise_at(frozen, point, hessian, sides != 0, weights.sum(axis=0), tol),
+            sides,
+            claim,
+        )
 
     factor, sides, claim = fuse(factorise)
     point, hessian, weights = matrices(form, x, rows)

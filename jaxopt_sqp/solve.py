@@ -1,27 +1,30 @@
 """`solve`, and the one loop around every method."""
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple, get_args
+from functools import partial, reduce
+from typing import Any, NamedTuple, cast, get_args
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.algebra.form import Algebra, Form
+from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import PyTree, count, flag, is_concrete
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.methods.default import Default, default_for
-from jaxopt_sqp.methods.iterate import Iterate, Request
-from jaxopt_sqp.methods.loop import End, Loop
-from jaxopt_sqp.methods.method import Method, State, flatten_request, prepare
+from jaxopt_sqp.methods.iterate import Request
+from jaxopt_sqp.methods.loop import End, Loop, joined
+from jaxopt_sqp.methods.method import Method, flatten_request, prepare
 from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
 from jaxopt_sqp.optimality.audit import agrees, upheld
-from jaxopt_sqp.problem.carried import holds_carried, restored
-from jaxopt_sqp.problem.normalise import normalise, without_idle_bounds
-from jaxopt_sqp.problem.problem import Problem, Statement
+from jaxopt_sqp.parts.limited_memory import LBFGS
+from jaxopt_sqp.problem.carried import Carried, holds_carried, restored
+from jaxopt_sqp.problem.normalise import without_idle_bounds
+from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.problem.units import Units
-from jaxopt_sqp.progress import print_start, print_step
+from jaxopt_sqp.progress import Callback, print_start, print_step, showing_steps, stops
 from jaxopt_sqp.sensitivity import Ending, differentiable
 from jaxopt_sqp.traces.kernel.primitive import fuse_loop
 
@@ -43,6 +46,7 @@ def solve(
     history: bool = False,
     *,
     verbose: bool = False,
+    callback: Callback | None = None,
     smoothing: float | None = None,
     execution: Execution = "auto",
     algebra: Algebra = "auto",
@@ -53,14 +57,16 @@ def solve(
         problem: what to solve.
         x0: the start, a pytree of arrays whose dtype is that of the whole computation. An
             earlier `Solution` gives a warm start from its point and multipliers.
-        method: None is `InteriorPoint()` on sparse algebra and for a cold start of a
-            `ControlProblem` with at least 100 steps, and otherwise `SQP()`. In lockstep,
-            interior-point steps come first.
+        method: None chooses by cost: `SQP()` for small formulas, `InteriorPoint()` for sparse
+            and control problems, and `SQP` with `BFGS()` or `LBFGS()` if a Hessian costs too much.
         tol: the tolerance of the KKT test. None is 1e-8 in float64 (1e-6 with finite
             differences) and 1e-4 in float32.
-        max_steps: None is the method's own limit, which is 1,000 for `SQP`.
+        max_steps: None is the method's own limit, which is 1,000 for `SQP`, or 10,000 with
+            `LBFGS()`.
         history: whether to record every iterate in `Solution.history`.
-        verbose: whether to print a line for each step as it is taken.
+        verbose: whether to print what was chosen, and a line for each step as it is taken.
+        callback: called with the `State` after each step, outside `jit` only. If it returns True
+            or raises `StopIteration`, the solve ends as `STOPPED` with the best point so far.
         smoothing: a barrier parameter, in the objective's units. It leaves the solution as it is
             and smooths its derivative, which is otherwise zero at a vertex.
         execution: "stepwise" runs the solver on NumPy and compiles only the problem's functions.
@@ -73,7 +79,10 @@ def solve(
     """
     problem, request = prepare(problem, x0, Default() if method is None else method, tol, max_steps)
     if method is None:
-        method = default_for(problem, request.max_steps, watched=bool(history or verbose))
+        watched, unlimited = bool(history or verbose), max_steps is None and not history
+        method = default_for(problem, request.max_steps, watched, unlimited)
+    elif history and max_steps is None and isinstance(getattr(method, "hessian", None), LBFGS):
+        request = request._replace(max_steps=cast(Array, np.int32(Method._default_steps)))
     for name, value, kind in ("execution", execution, Execution), ("algebra", algebra, Algebra):
         if value not in get_args(kind):
             raise ValueError(f"`{name}` must be one of {get_args(kind)}, not {value!r}.")
@@ -81,28 +90,40 @@ def solve(
         raise ValueError("With history=True, `max_steps` sets a shape, so it cannot be traced.")
     if smoothing is not None and is_concrete(smoothing) and not smoothing > 0:
         raise ValueError(f"`smoothing` must be positive or None, but is {smoothing}.")
+    if callback is not None:
+        _check_callback(callback, execution, (problem, request))
+        execution = "stepwise"
     rows = int(request.max_steps) + 1 if history else 0
     options = _Options(method, rows, bool(verbose))
-    given = without_idle_bounds(problem), request.x, request, smoothing
+    given = (
+        without_idle_bounds(problem),
+        request.x,
+        request,
+        smoothing,
+        callback and Carried(callback),
+    )
     solution = execute(
         _solve, options, *given, execution=execution, algebra=algebra, repeatable=not verbose
     )
     return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
 
 
-def _solve(options: _Options, form: Form, request: Request, smoothing: Array | None) -> Audited:
-    request = flatten_request(form, request)
-    solution, agreed = differentiable(partial(_run, options), form, request, smoothing)
+def _check_callback(callback: object, execution: Execution, given: PyTree) -> None:
+    if not callable(callback):
+        raise TypeError(f"`callback` must be a function of the State, but is {callback!r}.")
+    if execution not in ("auto", "stepwise") or not (mode.is_direct() and is_concrete(given)):
+        raise ValueError(
+            "`callback` needs a stepwise solve, so it cannot be compiled or run under `jit`, "
+            "`vmap` or `grad`. There, use verbose=True, or the method's own `init` and `step`."
+        )
+
+
+def _solve(
+    options: _Options, form: Form, request: Request, smoothing: Array | None, callback: Any
+) -> Audited:
+    run = partial(_run, options, callback and callback.value)
+    solution, agreed = differentiable(run, form, flatten_request(form, request), smoothing)
     return Audited(_structured(form, solution), agreed)
-
-
-def solution_of(problem: Problem, state: State) -> Solution:
-    """The current iterate of a method that is stepped by hand."""
-    return execute(_current, None, normalise(problem, state.x), state.x, state._carry[0])
-
-
-def _current(_: None, form: Form, iterate: Iterate) -> Solution:
-    return _structured(form, Loop.at(iterate).solution())
 
 
 def _structured(form: Form, flat: Solution) -> Solution:
@@ -116,24 +137,69 @@ def _structured(form: Form, flat: Solution) -> Solution:
     return Solution(**vars(flat) | structured)
 
 
-def _run(options: _Options, stated: Form, request: Request) -> tuple[Solution, Ending, Array]:
+def _run(
+    options: _Options, callback: Callback | None, stated: Form, request: Request
+) -> tuple[Solution, Ending, Array]:
     """The solution with flat vectors, and whether JAX agrees on the numbers of its verdict."""
-    method = options.method._chosen(stated, warm=request.multipliers is not None)
+    cold = request.multipliers is None
+    choice = options.method._chosen(stated, warm=not cold)
+    run = partial(_run_method, options, callback, stated)
+    own = request if choice.steps is None else request._replace(max_steps=count(choice.steps))
+    found = run(choice.method, choice.reason, own, count(0))
+    first, left = found[0], request.max_steps - (0 if choice.steps else found[0].steps)
+
+    def has(*statuses: Status) -> Array:
+        return reduce(xp.logical_or, (first.status == status.value for status in statuses))
+
+    # A model cannot tell whether a start that is stationary is a saddle.
+    due = ~has(Status.SOLVED, Status.STOPPED, Status.INVALID_INPUT, Status.NON_FINITE)
+    due = (due | (has(Status.SOLVED) & (first.steps == 0) & cold)) & (left > 0)
+
+    def try_second(second: Method | None) -> tuple[Solution, Ending, Array]:
+        if second is None:
+            return found
+        # Under `vmap` every member comes here, so those that are not due take no step.
+        x = xp.where(has(Status.MAX_STEPS), first.x, request.x)
+        again = request._replace(x=x, max_steps=xp.where(due, left, 0))
+        solution, ending, agreed = run(second, "the first choice has failed", again, first.steps)
+        return joined(first, solution), ending, agreed
+
+    if mode.is_stepwise():
+        return try_second(choice.second()) if due else found
+    second = choice.second()
+    return found if second is None else flow.cond(due, partial(try_second, second), lambda: found)
+
+
+def _run_method(
+    options: _Options,
+    callback: Callback | None,
+    stated: Form,
+    method: Method,
+    reason: str,
+    request: Request,
+    earlier: Array,
+) -> tuple[Solution, Ending, Array]:
+    """After some `earlier` steps by another."""
     form = method._prepared(stated)
     takeover = Takeover.of(method, form)
 
     def start() -> Loop:
         iterate, memory = method._begin(form, request)
         if options.verbose:
-            print_start(method, form, iterate)
+            print_start(method, reason, form, iterate)
         loop = Loop.at(iterate, memory, options.history_rows)
         return loop._replace(crossings=count(0)) if takeover else loop
 
     def advance(step: Stepper, loop: Loop) -> Loop:
         iterate, memory, info = step(loop.iterate, loop.memory)
+        show(iterate)
+        new = loop.after(iterate, memory, keeps_last=method._returns_its_last())
+        if callback is not None and iterate.steps > loop.iterate.steps:
+            counted = iterate._replace(steps=earlier + iterate.steps)
+            new = new.stopped() if stops(callback, form, counted) else new
         if options.verbose:
-            print_step(loop.iterate, iterate, info)
-        return loop.after(iterate, memory, keeps_last=method._returns_its_last())
+            print_step(loop.iterate, new.iterate, info)
+        return new
 
     def repeat(loop: Loop) -> Loop:
         new = advance(partial(method._take, form), loop)
@@ -146,7 +212,9 @@ def _run(options: _Options, stated: Form, request: Request) -> tuple[Solution, E
         end = takeover.finish(loop, advance, as_it_is) if takeover else as_it_is()
         return end, loop.iterate.units
 
-    (solution, smooth, claim), units = fuse_loop(start, lambda loop: loop.running, repeat, finish)
+    with showing_steps(not options.verbose) as show:
+        end, units = fuse_loop(start, lambda loop: loop.running, repeat, finish)
+    solution, smooth, claim = end
     invalid = solution.status == Status.INVALID_INPUT.value
     agreed = agrees(stated, claim, method._from_jax(form)) | invalid
     return replace(solution, status=upheld(solution.status, agreed)), Ending(units, smooth), agreed

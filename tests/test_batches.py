@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from problems import DISK, WORKED
 
-from jaxopt_sqp import Problem, Status, batch, ge, le, map_batch, multistart, solve
+from jaxopt_sqp import Problem, Status, ge, le, map_batch, multistart, solve
 
 TARGETS = 3 * np.random.default_rng(0).normal(size=(11, 2))
 NEAREST = TARGETS / np.linalg.norm(TARGETS, axis=1, keepdims=True).clip(1)
@@ -77,7 +77,7 @@ def test_chunks_and_neighbours_do_not_change_an_answer(capsys, monkeypatch):
     whole = map_batch(nearest, TARGETS, DISK)
     np.testing.assert_allclose(whole, NEAREST, atol=1e-8)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr(batch, "SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr("jaxopt_sqp.progress.SECONDS_BEFORE_PROGRESS", 0)
     np.testing.assert_array_equal(
         map_batch(nearest, TARGETS[::-1], DISK, chunk_size=4)[::-1], whole
     )

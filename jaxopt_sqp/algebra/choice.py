@@ -1,10 +1,14 @@
 """Choose how a problem's matrices are stored. docs/benchmarks.md has the measurements."""
 
-from jaxopt_sqp.algebra.dense.form import MAX_DENSE_ENTRIES, DenseForm
+from jaxopt_sqp.algebra import costs
+from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.form import LowRankForm
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import mode
 
+# A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
+MAX_DENSE_ENTRIES = 2**26
 # Below this many variables, dense algebra is as fast and nothing is detected.
 MIN_SPARSE_VARIABLES = 100
 # The same for a method that solves QPs, of which a sparse one takes dozens of factorisations.
@@ -15,29 +19,105 @@ MAX_DENSITY = 0.1
 MAX_LOCKSTEP_ENTRIES = 2**22
 # The values of such a factor take 1 GB, and making it takes several times that.
 MAX_FACTOR_ENTRIES = 2**27
+# Beside a limited-memory model, so many constraints are dense without a look at their pattern.
+MAX_DENSE_ROWS = 20
+# A Krylov method may take about this many products, and is less sure than a factorisation. So it
+# is for more variables than that, whose matrix would take more work than the second figure.
+MAX_PRODUCTS_SAVED, MAX_EXAMINING_WORK = 1000, 1e9
+
+
+class TooLarge(ValueError):
+    """An algebra's matrices would not fit."""
+
+
+def fits_densely(form: Form) -> bool:
+    return form.layout.dense_entries <= MAX_DENSE_ENTRIES
+
+
+def by_stage(form: Form) -> bool:
+    return isinstance(form, StagedForm) and form.algebra == "auto"
 
 
 def dense_view(form: Form, user: str = "This method") -> Form:
     if form.algebra == "sparse":
         raise ValueError(
             f'{user} needs dense matrices, so it cannot run with algebra="sparse". '
-            "InteriorPoint, SQP and TrustRegionSQP can, with the exact Hessian."
+            "InteriorPoint, SQP and TrustRegionSQP can, with the exact Hessian or LBFGS()."
         )
-    dense = form.viewed_as(DenseForm)
-    dense.check_size()
-    return dense
+    if (entries := form.layout.dense_entries) > MAX_DENSE_ENTRIES:
+        raise TooLarge(
+            f"The problem is too large for dense linear algebra: {form.n:,} variables and "
+            f"{form.m:,} constraints make matrices of {entries:,} entries "
+            f"({entries * form.dtype.itemsize / 1e9:.1f} GB each), and the limit is "
+            f"{MAX_DENSE_ENTRIES:,}. Leave `method` and `algebra` to their defaults, or use "
+            "SQP(LBFGS()), which forms no Hessian."
+        )
+    return form.viewed_as(DenseForm)
 
 
 def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
     """The form that suits the problem, for a method whose Hessian is `exact` or else a model."""
-    if isinstance(form, StagedForm) and form.algebra == "auto":
+    if by_stage(form):
         return form
     return sparse_view(form, solves_qps) if exact else dense_view(form, "A quasi-Newton model")
 
 
+def low_rank_view(form: Form) -> Form:
+    """For a limited-memory model. Dense algebra solves a small problem's QPs more surely."""
+    import os
+
+    if by_stage(form):
+        return form
+    asked, small = (
+        form.algebra == "sparse",
+        form.n < int(os.environ.get("SMALL", MIN_SPARSE_VARIABLES)),
+    )
+    if form.algebra == "dense" or (small and fits_densely(form) and not asked):
+        return dense_view(form)
+    entries = form.m * (form.n + form.m)
+    if asked or (form.m > MAX_DENSE_ROWS and not _must_stay_on_device(entries)):
+        from jaxopt_sqp.algebra.low_rank.sparse import SparseLowRankForm
+        from jaxopt_sqp.algebra.sparse.structure import structure_of
+
+        structure = structure_of(form.layout, curved=False)
+        most = entries * (1 if asked or entries > MAX_DENSE_ENTRIES else MAX_DENSITY)
+        sparse = structure is not None and structure.jacobian.matrix.nnz <= most
+        if sparse and structure and structure.solver.column_counts.sum() <= MAX_FACTOR_ENTRIES:
+            return form.viewed_as(SparseLowRankForm)
+    if form.m > form.n and fits_densely(form) and not asked:
+        return dense_view(form)
+    if entries > MAX_DENSE_ENTRIES:
+        raise TooLarge(
+            f"The problem is too large: it has {form.n:,} variables and {form.m:,} constraints, "
+            "whose Jacobian is too dense to hold or to factorise. Indices in `args` count as "
+            "dense, so close over them. Or use AugmentedLagrangian(inner=optax.lbfgs()), which "
+            "forms no matrix."
+        )
+    return form.viewed_as(LowRankForm)
+
+
+def examining_view(form: Form) -> Form:
+    """For one exact Hessian at a solution, which is left as products if a matrix costs too much."""
+    try:
+        view = sparse_view(form)
+    except TooLarge:
+        if form.algebra != "auto":
+            raise
+        return low_rank_view(form)
+    if not isinstance(view, DenseForm) or form.algebra != "auto" or form.n <= MAX_PRODUCTS_SAVED:
+        return view
+    dense = costs.dense_hessian(form, steps=1) + costs.dense_factor(form)
+    return view if dense <= MAX_EXAMINING_WORK else low_rank_view(form)
+
+
+def _must_stay_on_device(dense_entries: int) -> bool:
+    """Sparse factorisations run on the host, which a batch in lockstep would have to wait for."""
+    return mode.execution() == "vectorised" and dense_entries <= MAX_LOCKSTEP_ENTRIES
+
+
 def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     """Sparse if that was asked for, or pays, or is all that fits. Otherwise dense."""
-    asked, fits = form.algebra == "sparse", form.layout.dense_entries <= MAX_DENSE_ENTRIES
+    asked, fits = form.algebra == "sparse", fits_densely(form)
     opaque = [f.name for f in form.functions if f.calls_python]
     if asked and opaque:
         raise ValueError(
@@ -48,10 +128,7 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     # A very long trace has a quasi-Newton model by default, since its Hessian is slow to compile.
     # So has a function without one, for which sparse algebra would take differences.
     small = small or not form.affords_hessian
-    # Sparse factorisations run on the host, which a batch in lockstep would have to wait for.
-    small = small or (
-        mode.execution() == "vectorised" and form.layout.dense_entries <= MAX_LOCKSTEP_ENTRIES
-    )
+    small = small or _must_stay_on_device(form.layout.dense_entries)
     if not asked and (form.algebra == "dense" or (small and fits) or opaque):
         return dense_view(form)
 
@@ -75,11 +152,10 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     return form.viewed_as(SparseForm)
 
 
-def _too_large(form: Form, reason: str) -> ValueError:
-    return ValueError(
+def _too_large(form: Form, reason: str) -> TooLarge:
+    return TooLarge(
         f"The problem is too large: it has {form.n:,} variables and {form.m:,} constraints, and "
         f"{reason}. A term that couples many variables, such as the square of their sum, becomes "
         "sparse if the sum gets a variable and a constraint of its own. Indices in `args` count as "
-        "dense, so close over them. Or use AugmentedLagrangian(inner=optax.lbfgs()), which forms "
-        "no matrix."
+        "dense, so close over them. Or use SQP(LBFGS()), which forms no Hessian."
     )

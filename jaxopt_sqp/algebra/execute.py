@@ -8,7 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.dense.form import MAX_DENSE_ENTRIES, DenseForm
+from jaxopt_sqp.algebra.choice import MAX_DENSE_ENTRIES
+from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import mode, xp
@@ -136,7 +137,8 @@ def _run(
         callers = stand_ins(problem, traced, debugging) if apart else mode.StandIns()
         data = [*to_numpy(traced.data[:3]), *jax.device_put(traced.data[3:])]
         on_numpy = replace(numbers, data=data, limits=to_numpy(numbers.limits)), *to_numpy(args)
-        most = TRIPS_WORTH_COMPILING if repeatable and not forced else np.inf
+        repeatable = repeatable and not (forced or traced.layout.is_costly)
+        most = TRIPS_WORTH_COMPILING if repeatable else np.inf
         try:
             return runner.stepwise(
                 _on_form, key, data[0].dtype, callers, *on_numpy, most_trips=most

@@ -25,6 +25,9 @@ from jaxopt_sqp.problem.units import Noise, Units
 View = TypeVar("View", bound="Form")
 Algebra = Literal["auto", "dense", "sparse"]
 
+# A curvature keeps this share of its last estimate, since one sample may vanish by chance.
+KEPT_CURVATURE = 0.25
+
 
 @dataclass(frozen=True)
 class Form(Generic[Jacobian]):
@@ -76,7 +79,7 @@ class Form(Generic[Jacobian]):
     def viewed_as(self, kind: type[View]) -> View:
         return (
             self
-            if isinstance(self, kind)
+            if type(self) is kind
             else kind(self.functions, self.limits, self.noise, self.algebra)
         )
 
@@ -243,10 +246,11 @@ class Form(Generic[Jacobian]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
+        tol: Number = 0,
     ) -> Factor:
         """The KKT system of the held rows, with any `extra` weights of the others in the Hessian.
 
-        Curvature below `flat` gets a shift from `least_shift`.
+        Curvature below `flat` gets a shift from `least_shift`. An iteration may stop at `tol`.
         """
         raise NotImplementedError
 
@@ -262,3 +266,13 @@ class Form(Generic[Jacobian]):
         """The least eigenvalue on the tangent space of the held rows (infinite if that is empty),
         its eigenvector, and whether the rows are independent. No eigenvalue reaches `above`."""
         raise NotImplementedError
+
+
+class FirstOrder(Form[Jacobian]):
+    """A form for methods that learn little of the curvature, and so depend on good scales."""
+
+    def secants(self, step: Array, change: Array, earlier: Array) -> Array:
+        """No variable is taken to have moved less than the mean. Among many, some always stand
+        nearly still while their neighbours change their gradient, and would seem steep."""
+        moves = xp.maximum(abs(step), abs(step).mean())
+        return xp.maximum(finite_or_zero(abs(change) / moves), KEPT_CURVATURE * earlier)

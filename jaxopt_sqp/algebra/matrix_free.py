@@ -8,17 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.form import FirstOrder
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import finite_or_zero
 from jaxopt_sqp.problem.functions import evaluation
 
 # This many samples give a row's norm to about a quarter.
 NORM_SAMPLES = 8
 # Sizes of terms need only their order of magnitude.
 TERM_SAMPLES = 2
-# A curvature keeps this share of its last estimate, since one sample may vanish by chance.
-KEPT_CURVATURE = 0.25
 
 
 class Linearisation(NamedTuple):
@@ -30,7 +27,7 @@ class Linearisation(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class MatrixFreeForm(Form[Linearisation]):
+class MatrixFreeForm(FirstOrder[Linearisation]):
     @property
     def from_jax(self) -> Sequence[bool]:
         return [function.is_left_to_jax for function in self.layout.functions]
@@ -58,13 +55,6 @@ class MatrixFreeForm(Form[Linearisation]):
         samples = np.random.default_rng(0).standard_normal((TERM_SAMPLES, self.m), np.float32)
         pulled = flow.map_rows(lambda sample: self.pull(jacobian, sample * weights), samples)
         return abs(pulled).mean(axis=0)
-
-    def secants(self, step: Array, change: Array, earlier: Array) -> Array:
-        """No variable is taken to have moved less than the mean. Among many, some always stand
-        nearly still while their neighbours change their gradient, and would seem steep. Newton's
-        method would not mind a wrong scale, but a first-order one does."""
-        moves = xp.maximum(abs(step), abs(step).mean())
-        return xp.maximum(finite_or_zero(abs(change) / moves), KEPT_CURVATURE * earlier)
 
     def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
         return flow.cond(

@@ -17,6 +17,8 @@ from jaxopt_sqp.backend.arrays import epsilon, largest, smallest
 
 # The regularisation of a row that is not held at all. It is finite even in float32.
 UNHELD = 1e30
+# Rows are independent if they can reach any targets to this share.
+REACHED = 1e-4
 
 
 Given = TypeVar("Given", contravariant=True)
@@ -56,7 +58,7 @@ class LargeRows(KKTRows[Factors], Protocol[Factors]):
     def waiting(self, wrong: Array) -> Array:
         """Which of the held rows whose multipliers have the wrong sign not to let go of yet."""
 
-    def blank(self) -> Factors:
+    def blank(self, hessian: Hessian) -> Factors:
         """Factors of the right shape."""
 
 
@@ -90,7 +92,7 @@ def capped_weights(
 
 
 def hessian_scale(rows: LargeRows, hessian: Hessian, least_shift: Array) -> Array:
-    scale = largest(rows.curve(xp.abs(hessian), rows.ones()))
+    scale = largest(rows.curve(abs(hessian), rows.ones()))
     return xp.where(scale > epsilon(scale) ** 0.5 * least_shift, scale, least_shift)
 
 
@@ -142,7 +144,7 @@ def factorise_regularised(
         larger = xp.maximum(SHIFT_GROWTH * xp.maximum(shift, flat), least_shift)
         return Shifting(factors, shift, larger, positive, last.attempts + 1)
 
-    factors, shift = shift_until_positive(attempt, rows.blank(), first)
+    factors, shift = shift_until_positive(attempt, rows.blank(hessian), first)
     return RegularisedFactor(factors, rows, hessian + shift * rows.identity(), weights, shift)
 
 

@@ -1,7 +1,7 @@
 """Control flow with the meaning of `jax.lax`'s, which is Python's own in a stepwise run."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -65,13 +65,18 @@ def uncounted(running: Array, natural: Array) -> Array:
     return running & (natural >= 0)
 
 
+def unset(function: Callable[[], Result]) -> Result:
+    """A stand-in for what the function would return, to start a loop that does not read it."""
+    return cast(Result, None) if mode.is_stepwise() else zeros_like(jax.eval_shape(function))
+
+
 def until(attempt: Callable[[Array], tuple[Result, Array]]) -> tuple[Result, Array]:
     """Call `attempt(number)` until it says that it is done. Returns its result and the calls."""
 
     def again(last: tuple[Result, Array, Array]) -> tuple[Result, Array, Array]:
         return *attempt(last[2]), last[2] + 1
 
-    nothing: Any = None if mode.is_stepwise() else zeros_like(jax.eval_shape(attempt, count(0))[0])
+    nothing = unset(lambda: attempt(count(0))[0])
     result, _, calls = while_loop(lambda last: ~last[1], again, (nothing, flag(False), count(0)))
     return result, calls
 

@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxopt_sqp.algebra.choice import best_view
+from jaxopt_sqp.algebra.choice import best_view, low_rank_view
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, all_finite, length, norm, select
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
+from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.traces.routines import call_routine
 
@@ -23,6 +25,7 @@ MAX_RESCALING = 1e3
 class Estimate(NamedTuple):
     state: PyTree
     guess: Array  # the multiple of the identity that the state still is, or else zero
+    scale: Array | None  # of the variables, if the state outlasts a change of that
 
 
 def check_model(model: object) -> None:
@@ -34,6 +37,8 @@ def check_model(model: object) -> None:
 
 
 def view_for(form: Form, model: HessianModel | None, solves_qps: bool) -> Form:
+    if isinstance(model, LBFGS):
+        return low_rank_view(form)
     return best_view(form, model is None or isinstance(model, Exact), solves_qps)
 
 
@@ -63,20 +68,24 @@ class Curvature:
     def exact(self) -> bool:
         return isinstance(self.model, Exact)
 
+    @property
+    def _scale(self) -> Array | None:
+        return self.form.scale if isinstance(self.form, LowRank) else None
+
     def _by_block(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return flow.vmap(function) if isinstance(self.form, StagedForm) else function
 
     def _call(self, name: str, *args: PyTree) -> PyTree:
         """One of the model's methods, on each block. A user's own is JAX code."""
         method = getattr(self.model, name)
-        if getattr(method, "__module__", None) == HessianModel.__module__:
+        if getattr(method, "__module__", None) in (HessianModel.__module__, LBFGS.__module__):
             return self._by_block(method)(*args)
         return call_routine(
             (self.model, name, type(self.form).__name__), self._by_block(method), *args
         )
 
     def from_matrix(self, matrix: Array) -> Estimate:
-        return Estimate(self._call("init", matrix), self.form.number(0))
+        return Estimate(self._call("init", matrix), self.form.number(0), self._scale)
 
     def start(self, point: Point, slope: Array) -> Estimate | None:
         """The multiple of the identity that turns a gradient of `slope` into one length."""
@@ -84,14 +93,22 @@ class Curvature:
             return None
         guess = slope / length(point.x) if self.scaling else self.form.number(1)
         state = self._call("init", guess * self.form.identity())
-        return Estimate(state, guess * self.scaling)
+        return Estimate(state, guess * self.scaling, self._scale)
+
+    def in_new_units(self, memory: Estimate | None, fresh: Estimate | None) -> Estimate | None:
+        """A limited-memory model would be slow to learn what it has lost, and scales that suit the
+        KKT test need not suit it. So it is converted, and any other starts `fresh`."""
+        if memory is None or memory.scale is None:
+            return fresh
+        state = self._call("_converted", memory.state, self.form.scale / memory.scale)
+        return select(memory.guess > 0, fresh, Estimate(state, memory.guess, self.form.scale))
 
     def matrix(
         self, memory: Estimate | None, point: Point, multipliers: Array, weight: Number = 1
     ) -> Array:
         if memory is None:
             return self.form.hessian(point.x, multipliers, weight)
-        return self._call("matrix", memory.state)
+        return self._call("_compact" if isinstance(self.form, LowRank) else "matrix", memory.state)
 
     def update(
         self,
@@ -108,8 +125,11 @@ class Curvature:
         measured = xp.abs(step.ravel() @ change.ravel()) / (step.ravel() @ step.ravel())
         scale = xp.clip(measured, memory.guess / MAX_RESCALING, memory.guess * MAX_RESCALING)
         moved = norm(step) > 0
-        rescaled = self._call("init", scale * form.identity())
-        state = select((memory.guess > 0) & (measured > 0), rescaled, memory.state)
+        state = flow.pick(
+            (memory.guess > 0) & (measured > 0),
+            [lambda: memory.state, lambda: self._call("init", scale * form.identity())],
+        )
         updated = self._call("update", state, step, change)
         state = self._by_block(lambda new, old: select(all_finite(new), new, old))(updated, state)
-        return Estimate(select(moved, state, memory.state), xp.where(moved, 0, memory.guess))
+        guess = xp.where(moved, 0, memory.guess)
+        return Estimate(select(moved, state, memory.state), guess, memory.scale)

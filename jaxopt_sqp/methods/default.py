@@ -1,10 +1,12 @@
-"""What `method=None` stands for."""
+"""What `method=None` stands for. docs/large.md states the rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from jax import Array
 
-from jaxopt_sqp.algebra.choice import best_view
+from jaxopt_sqp.algebra import costs
+from jaxopt_sqp.algebra.choice import TooLarge, best_view
 from jaxopt_sqp.algebra.dense.basis import MAX_UPDATED_SIZE
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
@@ -13,36 +15,104 @@ from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import is_concrete
 from jaxopt_sqp.methods.interior.interior_point import InteriorPoint
 from jaxopt_sqp.methods.interior.then_sqp import InteriorThenSQP
-from jaxopt_sqp.methods.method import Method
+from jaxopt_sqp.methods.method import LIMITED_MEMORY_STEPS, Choice, Method
 from jaxopt_sqp.methods.sequential.sqp import SQP
+from jaxopt_sqp.parts.hessians import BFGS
+from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.problem import Problem, StagedProblem
 
 # An interior-point method takes tens of steps where SQP may take two or three.
 MIN_INTERIOR_STEPS = 100
+# The exact Hessian takes fewer steps than a model by a factor of one for each so many variables,
+# up to the second figure.
+VARIABLES_PER_SAVING, MOST_SAVING = 5, 10
+# It is also more reliable, which is worth this much work in each step.
+RELIABILITY = 5e7
+# It is tried after a model has failed, unless a step would take more work than this.
+MAX_FALLBACK_WORK = 2.0**36
+# Above this many variables, a dense QP costs much more than a step in another algebra.
+MAX_ACTIVE_SET_VARIABLES = 200
 
 
 @dataclass(frozen=True)
 class Default(Method[None]):
     """A sparse or staged QP costs as many factorisations as a whole interior-point solve, unless a
-    warm start knows its active set. A dense one costs little more than one, except in lockstep."""
+    warm start knows its active set. A small dense one costs little more than one."""
 
     brief: bool = False  # a control problem has too few steps for an interior-point method
     watched: bool = False  # each step is to be printed or recorded, which branch-free ones are not
+    unlimited: bool = False  # the steps are not, so each method may take as many as it needs
 
-    def _chosen(self, form: Form, warm: bool) -> Method:
-        view = best_view(form)
+    def _chosen(self, form: Form, warm: bool) -> Choice:
+        try:
+            view = best_view(form)
+        except TooLarge:
+            if form.algebra != "auto":
+                raise
+            return self._modelled(SQP(LBFGS()), "the Hessian would not fit")
         if isinstance(view, StagedForm):
-            return SQP() if warm or self.brief else InteriorPoint()
+            method = SQP() if warm or self.brief else InteriorPoint()
+            return Choice(method, "the variables fall into stages")
         if not isinstance(view, DenseForm):
-            return InteriorPoint()
-        smooth = view.functions.has_objective and view.affords_hessian
-        if mode.execution() != "vectorised" or warm or not smooth:
-            return SQP()
-        if view.n > MAX_UPDATED_SIZE:
-            return InteriorPoint()
-        return SQP() if self.watched else InteriorThenSQP()
+            return Choice(InteriorPoint(), "the derivatives are sparse")
+        return self._dense(view, warm) if view.functions.has_objective else Choice(SQP())
+
+    def _dense(self, form: Form, warm: bool) -> Choice:
+        many = form.n > MAX_ACTIVE_SET_VARIABLES and form.algebra == "auto"
+        first, dense = costs.first_derivatives(form), costs.dense_factor(form)
+        # Finite differences cost far more than any algebra, so the fewest steps are the best.
+        limited = many and costs.low_rank_factor(form) < dense and not form.layout.difference_step
+        model = SQP(LBFGS() if limited else BFGS())
+        modelled = first + (costs.low_rank_factor(form) if limited else dense)
+        exact = first + costs.dense_hessian(form) + dense
+        saving = min(1 + form.n / VARIABLES_PER_SAVING, MOST_SAVING)
+
+        def second() -> Method | None:
+            different = limited or form.affords_hessian
+            return SQP() if different and exact <= MAX_FALLBACK_WORK else None
+
+        if exact > RELIABILITY + saving * modelled:
+            reason = (
+                f"a step with the exact Hessian would cost {exact / modelled:.0f} times as much"
+            )
+        elif any(function.has_long_loop for function in form.functions):
+            reason = "the Hessian of a long loop would be slow to compile"
+        elif not form.affords_hessian:
+            reason = "there is no Hessian, or it would be slow to compile"
+        else:
+            return self._exact(form, warm, many)
+        # Failing then takes at most about as long as the exact Hessian will.
+        steps = int(min(2 * costs.NEWTON_STEPS * exact / modelled, LIMITED_MEMORY_STEPS))
+        if not limited or exact > MAX_FALLBACK_WORK:
+            return self._modelled(model, reason, second)
+        return self._modelled(model, reason, second, max(steps, self._default_steps))
+
+    def _modelled(
+        self,
+        method: Method,
+        reason: str,
+        second: Callable[[], Method | None] = lambda: None,
+        steps: int | None = None,
+    ) -> Choice:
+        return Choice(
+            method, reason, second, (steps or method._steps()) if self.unlimited else None
+        )
+
+    def _exact(self, form: Form, warm: bool, many: bool) -> Choice:
+        reason, lockstep = "the exact Hessian costs little", mode.execution() == "vectorised"
+        if lockstep and not warm:
+            small = SQP() if self.watched else InteriorThenSQP()
+            return Choice(InteriorPoint() if form.n > MAX_UPDATED_SIZE else small, reason)
+        inequalities = zip(form.layout.constraints, form.layout.equalities, strict=True)
+        limits = form.rows - sum(f.shape[0] for f, equality in inequalities if equality)
+        if warm or not many or limits <= MAX_ACTIVE_SET_VARIABLES:
+            return Choice(SQP(), reason)
+        steps = self._default_steps if self.unlimited else None
+        return Choice(InteriorPoint(), f"{reason}, and many limits may change", SQP, steps)
 
 
-def default_for(problem: Problem, max_steps: Array, watched: bool = False) -> Default:
+def default_for(
+    problem: Problem, max_steps: Array, watched: bool = False, unlimited: bool = False
+) -> Default:
     known = isinstance(problem, StagedProblem) and is_concrete(max_steps)
-    return Default(known and bool(max_steps < MIN_INTERIOR_STEPS), watched)
+    return Default(known and bool(max_steps < MIN_INTERIOR_STEPS), watched, unlimited)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
     PyTree,
     all_finite,
     count,
@@ -101,21 +102,19 @@ def first_iterate(
     x = xp.where(form.limits.lower <= form.limits.upper, form.limits.clip(request.x), request.x)
     point, finite, tries = _evaluate_nearby(form, x, evaluate)
     slope = norm(point.gradient * request.origin.size / form.scale)
-    criteria = Criteria.at(point, request.tol, request.origin, slope)
+    criteria = Criteria.at(form, point, request.tol, request.origin, slope)
     multipliers = (
         xp.zeros_like(form.limits.low) if request.multipliers is None else request.multipliers
     )
     # Nothing has shown yet that a small variable is larger than it looks.
     wary = request.origin._replace(size=xp.where(x == 0, request.origin.size, 0))
     test = test and not form.layout.difference_step
-    check, steepness, probed = check_kkt(
-        form, point, multipliers, criteria._replace(origin=wary), test=test
-    )
+    check, probes = check_kkt(form, point, multipliers, criteria._replace(origin=wary), test=test)
     status = first_status(
         (~valid, Status.INVALID_INPUT), (~finite, Status.NON_FINITE), (check.optimal, Status.SOLVED)
     )
-    evaluations = Evaluations(tries, tries + count(probed), count(0))
-    criteria = criteria._replace(steepness=xp.where(probed, steepness, 0))
+    evaluations = Evaluations(tries, tries + probes.gradients, count(0))
+    criteria = criteria._replace(steepness=xp.where(probes.gradients > 0, probes.steepness, 0))
     return Iterate(
         point,
         check,
@@ -203,9 +202,7 @@ def conclude(
         ),
         criteria=_criteria_after(form, iterate.criteria, old, point, stuck),
     )
-    check, steepness, probed = check_kkt(
-        form, point, multipliers, new.criteria, admissible, stuck=stuck
-    )
+    check, probes = check_kkt(form, point, multipliers, new.criteria, admissible, stuck=stuck)
     infeasible = flag(False)
     if form.m:
         infeasible, check = flow.cond(
@@ -224,10 +221,13 @@ def conclude(
         (stuck, Status.STALLED),
     )
     criteria = new.criteria._replace(
-        steepness=xp.where(xp.isfinite(steepness), steepness, iterate.criteria.steepness),
+        steepness=xp.where(
+            xp.isfinite(probes.steepness), probes.steepness, iterate.criteria.steepness
+        ),
+        awaited=probes.awaited,
         runaway=runaway,
     )
-    evaluations = new.evaluations._replace(gradient=new.evaluations.gradient + count(probed))
+    evaluations = new.evaluations._replace(gradient=new.evaluations.gradient + probes.gradients)
     return new._replace(check=check, status=status, evaluations=evaluations, criteria=criteria)
 
 
@@ -252,6 +252,9 @@ def _criteria_after(
     secant = norm(point.gradient - old.gradient) / (stride + smallest(stride))
     bends = abs(form.row_norms(point.jacobian) - form.row_norms(old.jacobian)) / stride
     least_stride = epsilon(stride) ** 0.5 if form.units.step is None else form.units.step
+    if criteria.awaited is not None:
+        still = stuck | (stride <= criteria.tol**2 + ROUNDINGS * epsilon(stride))
+        criteria = criteria._replace(awaited=xp.where(still, np.inf, criteria.awaited))
     return criteria._replace(
         steepness=xp.where(
             stuck | (stride <= criteria.tol), np.inf, xp.maximum(criteria.steepness, secant)

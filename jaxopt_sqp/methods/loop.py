@@ -1,6 +1,7 @@
 """What a solve carries from step to step besides the method's own state."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from jaxopt_sqp.backend.arrays import (
     overwrite,
     select,
 )
-from jaxopt_sqp.methods.iterate import Iterate
+from jaxopt_sqp.methods.iterate import Iterate, add
 from jaxopt_sqp.methods.nonsmooth.crossings import CROSSINGS
 from jaxopt_sqp.optimality.audit import Claim
 from jaxopt_sqp.optimality.kkt import Check
@@ -66,6 +67,11 @@ class Loop(NamedTuple):
         best = _Best.at(iterate) if keeps_last else self.best.or_better(iterate)
         return Loop(iterate, memory, best, history, self.crossings)
 
+    def stopped(self) -> "Loop":
+        """Unless it has ended anyway."""
+        status = xp.where(self.iterate.running, Status.STOPPED.value, self.iterate.status)
+        return self._replace(iterate=self.iterate._replace(status=status))
+
     def solution(self) -> Solution:
         """With flat vectors."""
         iterate, best, check, history = self.iterate, self.best, self.best.check, self.history
@@ -92,6 +98,30 @@ class End(NamedTuple):
     solution: Solution
     smooth: Array  # not on a kink
     claim: Claim | None
+
+
+def joined(first: Solution, second: Solution) -> Solution:
+    """The second solve's answer, after the steps of both. If both failed, the better point."""
+    history = second.history
+    if history is not None:
+        rows = indices(len(history.value))
+
+        def join(early: Array, late: Array) -> Array:
+            chosen = xp.where(rows <= first.steps, rows, len(rows) + rows - first.steps)
+            return xp.concatenate([early, late])[chosen]
+
+        history = jax.tree.map(join, first.history, history)
+    unfinished = (second.status == Status.MAX_STEPS.value) | (second.status >= Status.STALLED.value)
+    nearer = first.violation <= xp.maximum(second.violation, cast(Array, first.accuracy))
+    better = unfinished & nearer & (first.value < second.value)
+    point = select(better | (unfinished & (first.status == Status.SOLVED.value)), first, second)
+    return replace(
+        point,
+        status=xp.where(point.status == Status.SOLVED.value, point.status, second.status),
+        steps=first.steps + second.steps,
+        evaluations=add(first.evaluations, second.evaluations),
+        history=history,
+    )
 
 
 def _or_infinite(number: Array) -> Array:

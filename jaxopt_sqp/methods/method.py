@@ -1,8 +1,8 @@
 """The base of all methods, with the public `init` and `step`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -12,13 +12,14 @@ from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow
-from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm, select
+from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request
 from jaxopt_sqp.methods.units import is_due, remeasured, with_rounding
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
 from jaxopt_sqp.optimality.noise import may_be_rough, measure_noise, no_rounding
 from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
+from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point, uses_differences
@@ -27,6 +28,9 @@ from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.problem.units import Noise, Units
 from jaxopt_sqp.traces.kernel.primitive import fuse
 from jaxopt_sqp.traces.routines import blank
+
+# A limited-memory model converges only linearly.
+LIMITED_MEMORY_STEPS = 10_000
 
 Memory = TypeVar("Memory")  # what a method remembers between steps, as a pytree
 
@@ -49,7 +53,14 @@ class State:
     status: Array
     steps: Array
     done: Array
-    _carry: tuple[Iterate, PyTree]
+    _carry: tuple[Iterate, PyTree] | None
+
+
+class Choice(NamedTuple):
+    method: "Method"
+    reason: str = ""
+    second: Callable[[], "Method | None"] = lambda: None  # to try if it fails
+    steps: int | None = None  # its own, in place of those that the two would share
 
 
 class Method(Generic[Memory]):
@@ -72,13 +83,15 @@ class Method(Generic[Memory]):
 
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         """Take one step on the problem that `init` was given."""
+        if state._carry is None:
+            raise ValueError("A callback's state cannot be stepped. Give it to `init` or `solve`.")
         x = read_start(state.x) if _has_other_leaves(state.x) else state.x
         new, info = execute(_step, self, normalise(problem, x), x, *state._carry)
         return _as_given(new, state.x), info
 
-    def _chosen(self, form: Form, warm: bool) -> "Method":
+    def _chosen(self, form: Form, warm: bool) -> Choice:
         """The method that this one stands for on a problem."""
-        return self
+        return Choice(self)
 
     def _view(self, form: Form) -> Form:
         """The form that this method works on. Raises if it cannot solve the problem."""
@@ -119,8 +132,9 @@ class Method(Generic[Memory]):
             if new.units.noise is not None and new.units.step is None and self._measures_rounding():
                 new, noisier = with_rounding(form.in_units(new.units), new)
                 changed = changed | noisier
-            return new, select(
-                changed, self._rescaled(form.in_units(new.units), new, learnt), learnt
+            scaled = form.in_units(new.units)
+            return new, flow.pick(
+                changed, [lambda: learnt, lambda: self._rescaled(scaled, new, learnt)]
             )
 
         new, after = flow.cond(self._is_due(stepped, learnt), adapt, lambda: (stepped, learnt))
@@ -152,7 +166,8 @@ class Method(Generic[Memory]):
         return form.from_jax
 
     def _steps(self) -> int:
-        return self._default_steps
+        limited = isinstance(getattr(self, "hessian", None), LBFGS)
+        return LIMITED_MEMORY_STEPS if limited else self._default_steps
 
     def _may_leave_its_path(self) -> bool:
         """Whether it promises nothing of its iterates that a way off a kink would have to keep."""
@@ -216,7 +231,7 @@ def flatten_request(form: Form, request: Request) -> Request:
 def _init(method: Method, form: Form, request: Request) -> State:
     form = method._view(form)
     iterate, memory = fuse(lambda: method._begin(form, flatten_request(form, request)))
-    return _state(form, _checked(method, form, iterate, memory, ~iterate.running), memory)
+    return state_of(form, _checked(method, form, iterate, memory, ~iterate.running), memory)
 
 
 def _step(
@@ -229,7 +244,7 @@ def _step(
         return iterate, memory, blank((method, jax.tree.structure(form)), advance)[2]
 
     new, after, info = fuse(lambda: flow.cond(iterate.running, advance, idle))
-    return _state(
+    return state_of(
         form, _checked(method, form, new, after, iterate.running & ~new.running), after
     ), info
 
@@ -243,7 +258,7 @@ def _checked(method: Method, form: Form, iterate: Iterate, memory: object, ended
     return iterate._replace(status=upheld(iterate.status, agreed))
 
 
-def _state(form: Form, iterate: Iterate, memory: object) -> State:
+def state_of(form: Form, iterate: Iterate, memory: object) -> State:
     point, check = iterate.point, iterate.check
     return State(
         form.functions.variables(iterate.x),

@@ -1,5 +1,6 @@
 """Keep a solve's units suited to where it is: the scales of the variables, and any noise."""
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
@@ -15,7 +16,7 @@ from jaxopt_sqp.optimality.noise import (
     measure_rounding,
     with_step,
 )
-from jaxopt_sqp.optimality.scales import BAND, first_factor, rescaling
+from jaxopt_sqp.optimality.scales import BAND, first_factor, rescaling, spans_of
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
@@ -76,13 +77,15 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
     )
     scaled = form.in_units(form.units._replace(scale=form.scale * factor))
     changed = (factor != 1).any()
+    criteria = iterate.criteria._replace(steepness=xp.where(changed, 0, iterate.criteria.steepness))
+    if criteria.awaited is not None:
+        awaited = xp.where(changed, np.inf, criteria.awaited)
+        criteria = criteria._replace(spans=spans_of(form, point), awaited=awaited)
     new = iterate._replace(
         point=scaled.converted(point, form.scale),
         units=scaled.units,
         evidence=evidence,
-        criteria=iterate.criteria._replace(
-            steepness=xp.where(changed, 0, iterate.criteria.steepness)
-        ),
+        criteria=criteria,
     )
     doubtful = (factor < 1).any()
     if step is not None:  # differences say little of a variable whose scale is not settled

@@ -5,6 +5,7 @@ the verdict. docs/statuses.md states the test.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,8 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
     SOLVE_ROUNDINGS,
+    count,
+    entry,
     epsilon,
     finite_or_zero,
     flag,
@@ -24,7 +27,7 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
 )
 from jaxopt_sqp.optimality.runaway import Runaway
-from jaxopt_sqp.optimality.scales import Origin, term_sizes
+from jaxopt_sqp.optimality.scales import MANY, Origin, spans_of, term_sizes
 from jaxopt_sqp.problem.point import Point
 
 # A constraint whose gradient vanishes keeps a slope: the gradient's change over this many lengths.
@@ -37,6 +40,9 @@ FAR = 100
 # At a kink, stationarity is held to this share of the root of the tolerance, and the errors of the
 # linearisations to the square of that.
 KINK_SHARE = 0.1
+# Among more than `MANY` entries, some hardly change along one direction by chance. So up to this
+# many directions are tried, while each leaves at most the second share of the entries in doubt.
+DIRECTIONS, DOUBTFUL_SHARE = 4, 0.5
 
 Admissible = Callable[[Form, Array], Array]
 
@@ -52,14 +58,26 @@ class Criteria(NamedTuple):
     stride: Array  # the last step, in lengths, and
     earlier: Array  # the one before it
     runaway: Runaway
+    # With many variables: `spans_of` each constraint, and the residual worth a nearby gradient.
+    spans: Array | None
+    awaited: Array | None
 
     @staticmethod
-    def at(point: Point, tol: Array, origin: Origin, slope: Array) -> "Criteria":
+    def at(form: Form, point: Point, tol: Array, origin: Origin, slope: Array) -> "Criteria":
         """Before any step."""
         zero, bends = xp.zeros_like(point.value), xp.zeros_like(point.constraints)
+        many = (spans_of(form, point), zero + np.inf) if form.n > MANY else (None, None)
         return Criteria(
-            tol, origin, slope, bends, zero + np.inf, zero, zero, Runaway.at(point.value)
+            tol, origin, slope, bends, zero + np.inf, zero, zero, Runaway.at(point.value), *many
         )
+
+
+class Probes(NamedTuple):
+    """What nearby gradients have shown, for the criteria of the next test."""
+
+    gradients: Array
+    steepness: Array
+    awaited: Array | None
 
 
 class Check(NamedTuple):
@@ -123,7 +141,8 @@ def is_feasible(form: Form, point: Point, criteria: Criteria, error: Array | Non
 def multiplier_limit(point: Point, criteria: Criteria) -> Array:
     """A multiplier above this balances the objective only because its constraint's gradient has
     all but vanished, as at a corner of x·y = 0. It proves nothing."""
-    return norm(point.gradient) / (10 * xp.sqrt(LEAST_SLOPE * criteria.tol) * criteria.bends)
+    bends = criteria.bends if criteria.spans is None else criteria.bends / criteria.spans
+    return norm(point.gradient) / (10 * xp.sqrt(LEAST_SLOPE * criteria.tol) * bends)
 
 
 def is_degenerate(point: Point, multipliers: Array, criteria: Criteria) -> Array:
@@ -210,12 +229,12 @@ def check_kkt(
     nearby: float = NEARBY,
     test: bool = True,
     stuck: Array | bool = False,
-) -> tuple[Check, Array, Array]:
+) -> tuple[Check, Probes]:
     """Test feasibility, stationarity, signs and complementarity. Without `test`, only measure.
 
     A vanishing gradient cannot be compared with itself, so it is compared with the gradient at a
     nearby point. That costs an evaluation, which is made only if the known steepness says that it
-    could help. Returns the check, the steepness for next time, and whether it was made.
+    could help.
     """
     tol, eps, slope = criteria.tol, epsilon(point.x), norm(point.gradient)
     balance = _balance(form, point, multipliers, criteria)
@@ -228,17 +247,17 @@ def check_kkt(
     # In a narrow valley the gradient is small beside its change, but of two steps one is long.
     settling = xp.maximum(criteria.stride, criteria.earlier) <= xp.sqrt(tol)
     credit = xp.where(settling, share, xp.minimum(share, SOLVE_ROUNDINGS * eps))
-    nearly = xp.maximum(largest(unbalanced), complementarity) <= credit * criteria.steepness
+    residual = xp.maximum(largest(unbalanced), complementarity)
+    nearly = residual <= credit * criteria.steepness
+    unprobed = Probes(count(0), criteria.steepness, criteria.awaited)
 
-    def compare_nearby(terms: Array) -> tuple[Array, Array, Array]:
-        own, changes = _gradient_changes(form, point, balance, terms, criteria, admissible)
+    def in_doubt(terms: Array, own: Array, changes: Array) -> Array:
+        """The entries that fail, given the changes over a length."""
         most = largest(own)
         allowance = xp.maximum(xp.maximum(credit * own, eps * most), allowed)
         complementary = complementarity <= xp.maximum(tol * slope, share * most)
-        vanishes = (
-            (unbalanced <= allowance).all()
-            & complementary
-            & _settled(form, point, balance, criteria)
+        vanishes = (unbalanced <= allowance) & (
+            complementary & _settled(form, point, balance, criteria)
         )
         # An effect that is lost in rounding counts as none, if a bound or a stall keeps it so.
         room = xp.where(
@@ -248,26 +267,53 @@ def check_kkt(
         )
         changes = changes + objective_rounding(point) / (room * xp.sqrt(tol))
         fewer = _without_negligible(form, point, balance, tol * xp.maximum(slope, most))
-        each = _is_balanced(point, balance, terms + changes, tol) | _is_balanced(
+        each = _is_balanced(point, balance, terms + changes, tol)
+        without = _is_balanced(
             point, fewer, term_sizes(form, point, fewer.multipliers) + changes, tol
         )
-        return (balanced | vanishes) & each, most, flag(True)
+        return ~((balanced | vanishes) & (each | without.all()))
 
-    def examine() -> tuple[Array, Array, Array]:
+    def compare_nearby(terms: Array) -> tuple[Array, Probes]:
+        changes = partial(_gradient_changes, form, point, balance, terms, criteria, admissible)
+        if criteria.awaited is None:
+            own, both = changes(generic_vector(form.n, form.dtype))
+            return ~in_doubt(terms, own, both).any(), Probes(count(1), largest(own), None)
+        own, doubts, tried = _in_several_directions(form, changes, partial(in_doubt, terms))
+        return doubts == 0, Probes(tried, largest(own), xp.where(doubts == 0, np.inf, residual / 2))
+
+    def examine() -> tuple[Array, Probes]:
         terms = term_sizes(form, point, balance.multipliers)
-        plain = balanced & _is_balanced(point, balance, terms, tol)
-        return flow.cond(
-            plain, lambda: (plain, criteria.steepness, ~plain), lambda: compare_nearby(terms)
-        )
+        plain = balanced & _is_balanced(point, balance, terms, tol).all()
+        due = criteria.awaited is None or (residual <= criteria.awaited)
+        return flow.cond(~plain & due, lambda: compare_nearby(terms), lambda: (plain, unprobed))
 
-    valid, no = balance.feasible & xp.isfinite(point.value), flag(False)
-    optimal, steepness, probed = valid & test, criteria.steepness, no
+    valid = balance.feasible & xp.isfinite(point.value)
+    optimal, probes = valid & test, unprobed
     if test and form.functions.has_objective:
         hopeful = valid & (balanced | nearly)
-        optimal, steepness, probed = flow.cond(
-            hopeful, examine, lambda: (no, criteria.steepness, no)
-        )
-    return _report(form, point, balance, optimal, tol), steepness, probed
+        optimal, probes = flow.cond(hopeful, examine, lambda: (flag(False), unprobed))
+    return _report(form, point, balance, optimal, tol), probes
+
+
+def _in_several_directions(
+    form: Form,
+    changes: Callable[[Array], tuple[Array, Array]],
+    in_doubt: Callable[[Array, Array], Array],
+) -> tuple[Array, Array, Array]:
+    """The largest changes of the objective's gradient, the entries in doubt, and the directions."""
+    signs = np.random.default_rng(0).integers(2, size=(DIRECTIONS, form.n), dtype=np.int8) * 2 - 1
+
+    def again(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        *seen, doubts, _, tried = last
+        direction = entry(xp.asarray(signs), tried) * abs(generic_vector(form.n, form.dtype))
+        own, both = map(xp.maximum, seen, changes(direction))
+        left = count(in_doubt(own, both).sum())
+        return own, both, left, (left > 0) & (left <= DOUBTFUL_SHARE * doubts), tried + 1
+
+    zeros = xp.zeros_like(form.scale)
+    start: tuple[Array, ...] = zeros, zeros, count(form.n), flag(True), count(0)
+    own, _, doubts, _, tried = flow.while_loop(lambda c: c[3] & (c[4] < DIRECTIONS), again, start)
+    return own, doubts, tried
 
 
 def check_blend(form: Form, point: Point, blend: Blend, criteria: Criteria) -> Check:
@@ -302,7 +348,7 @@ def _is_balanced(point: Point, balance: _Balance, terms: Array, tol: Array) -> A
     No other variable enters this, so a steep one cannot hide a flat one.
     """
     allowed = xp.sqrt(tol) * terms + gradient_error(point, balance.multipliers)
-    return (balance.unbalanced <= allowed).all()
+    return balance.unbalanced <= allowed
 
 
 def _without_negligible(form: Form, point: Point, balance: _Balance, least: Array) -> _Balance:
@@ -328,6 +374,7 @@ def _gradient_changes(
     terms: Array,
     criteria: Criteria,
     admissible: Admissible | None,
+    direction: Array,
 ) -> tuple[Array, Array]:
     """How much each entry of the objective's gradient, and of the Lagrangian's, changes over a
     length, measured over a short one.
@@ -337,7 +384,7 @@ def _gradient_changes(
     """
     x, distance = point.x, epsilon(point.x) ** 0.25
     own = xp.maximum(abs(x), xp.minimum(criteria.origin.size / form.scale, 1))
-    step = xp.where(balance.held, 0, distance * own * generic_vector(form.n, form.dtype))
+    step = xp.where(balance.held, 0, distance * own * direction)
     if form.limits.bounded:
         step = xp.where(
             (x + 2 * step < form.limits.lower) | (x + 2 * step > form.limits.upper), -step, step

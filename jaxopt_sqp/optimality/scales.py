@@ -31,6 +31,8 @@ MAX_GROWTH = 2 * BAND
 # and to no more than this factor above the variable's magnitude and the user's unit. A variable
 # that tends to zero has no size, so a scale also stays within this factor below the start's.
 RANGE = 2.0**20
+# Among more variables than this, a sum is far from its largest term, and chance brings extremes.
+MANY = 100
 
 
 class Origin(NamedTuple):
@@ -168,6 +170,16 @@ def row_slopes(form: Form, point: Point) -> Array:
     """Each constraint's slope. Where its gradient vanishes, its violation gives the unit."""
     violations = form.limits.violations(point.constraints)
     return xp.maximum(form.row_norms(point.jacobian), violations / length(point.x))
+
+
+def spans_of(form: Form, point: Point) -> Array:
+    """How many times `MANY` variables each constraint has to itself, in effect, and at least one.
+
+    Its multiplier is that much larger than the objective's slope over its own.
+    """
+    rows = nonzero_row_slopes(form, point)
+    shares = form.row_norms(point.jacobian, form.pull_magnitudes(point.jacobian, 1 / rows)) / rows
+    return xp.clip(finite_or_zero(1 / shares), MANY, form.n) / MANY
 
 
 def nonzero_row_slopes(form: Form, point: Point) -> Array:

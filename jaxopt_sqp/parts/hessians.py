@@ -50,9 +50,7 @@ class BFGS(HessianModel):
 
     def update(self, state: Array, step: Array, change: Array) -> Array:
         expected = state @ step
-        model, measured = step @ expected, step @ change
-        share = xp.where(measured < DAMPING * model, (1 - DAMPING) * model / (model - measured), 1)
-        change = share * change + (1 - share) * expected
+        model, measured, change = step @ expected, step @ change, damped(step, change, expected)
         gained, lost = change / xp.sqrt(step @ change), expected / xp.sqrt(model)
         updated = state + xp.outer(gained, gained) - xp.outer(lost, lost)
         # After a very large update, rounding can leave the model without curvature for good.
@@ -91,6 +89,13 @@ class SteepestDescent(HessianModel):
     def update(self, state: Array, step: Array, change: Array) -> Array:
         curvature = xp.maximum(step @ change, DAMPING * step @ state @ step) / (step @ step)
         return curvature * xp.eye(len(state), dtype=state.dtype)
+
+
+def damped(step: Array, change: Array, expected: Array) -> Array:
+    """The change, moved towards what the model `expected` as far as Powell's rule asks."""
+    model, measured = step @ expected, step @ change
+    share = xp.where(measured < DAMPING * model, (1 - DAMPING) * model / (model - measured), 1)
+    return share * change + (1 - share) * expected
 
 
 def positive_spectrum(matrix: Array) -> tuple[Array, Array]:

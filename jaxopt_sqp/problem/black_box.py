@@ -20,6 +20,13 @@ from jaxopt_sqp.problem.carried import Carried, restored
 from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
 from jaxopt_sqp.problem.inputs import is_array, ravel, shapes_of, spread, unravel
 from jaxopt_sqp.problem.problem import Arguments, read_bounds
+from jaxopt_sqp.problem.sparse_boxes import (
+    MIN_VARIABLES,
+    PatternGrew,
+    as_rows,
+    is_sparse,
+    stored_entries,
+)
 
 
 def black_box(
@@ -38,7 +45,8 @@ def black_box(
     Args:
         fn: `fn(x, *args)` gets x in float64 and returns a scalar or an array.
         gradient: `gradient(x, *args)` returns the gradient, or the Jacobian with the output's axes
-            first. None takes second-order finite differences.
+            first, which may be one of SciPy's sparse matrices. None takes second-order finite
+            differences.
         shape: of the result. It is found by one call at the start if the wrapper itself is a
             constraint and `solve` is called outside `jit`. Otherwise None means a scalar.
         bounds: what finite differences stay within. None is the problem's bounds if the wrapper
@@ -67,6 +75,7 @@ class BlackBox:
 
     def __post_init__(self) -> None:
         self._found: dict[tuple[tuple[int, ...], ...], tuple[int, ...]] = {}
+        self._patterns: dict[tuple[tuple[int, ...], ...], Any] = {}
 
     def find_shape(self, x: PyTree, args: tuple[PyTree, ...]) -> None:
         """Call the function at a concrete point, once for each shape of input."""
@@ -75,6 +84,36 @@ class BlackBox:
             arrays, arguments = Arguments.split(args)
             result = self.fn(restored(jax.tree.map(_float64, x)), *arguments.join(on_host(arrays)))
             self._found[key] = np.shape(result)
+
+    def find_pattern(self, points: Sequence[PyTree], args: tuple[PyTree, ...]) -> None:
+        """If the gradient is sparse, note what it stores at these concrete points."""
+        key, size = _shapes_key(points[0], args), sum(map(np.size, jax.tree.leaves(points[0])))
+        if self.gradient is None or size < MIN_VARIABLES or key in self._patterns:
+            return
+        (arrays, arguments), pattern = Arguments.split(args), None
+        for x in points:
+            found = self.gradient(
+                restored(jax.tree.map(_float64, x)), *arguments.join(on_host(arrays))
+            )
+            if not is_sparse(found):
+                break
+            stored = stored_entries(as_rows(found, (found.shape[0], size)))
+            pattern = stored if pattern is None else pattern + stored
+        self._patterns[key] = pattern
+
+    def pattern(self, x: PyTree, args: tuple[PyTree, ...]) -> Any:
+        return self._patterns.get(_shapes_key(x, args))
+
+    def check_pattern(self, x: PyTree, args: tuple[PyTree, ...], jacobian: Any) -> None:
+        key = _shapes_key(x, args)
+        if (pattern := self._patterns.get(key)) is None:
+            return
+        if (wider := pattern + (jacobian != 0)).nnz > pattern.nnz:
+            self._patterns[key] = wider
+            raise PatternGrew(
+                "A black box's sparse Jacobian has an entry that it did not store at the start. "
+                "Store every entry that can be other than zero, even while it is zero."
+            )
 
     def __call__(self, x: PyTree, *args: PyTree) -> Array:
         return self.within(None, x, *args)
@@ -143,12 +182,22 @@ class Simulator:
             x = restored(unravel(x, self.variables))
         return call_users(function, x, *self.arguments.join(arrays))
 
+    def jacobian(self, x: np.ndarray, *operands: Any) -> Any:
+        """By x, as a sparse matrix if the user gives one."""
+        if self.gradient is None:
+            return self.derivative((0,), x, *operands)
+        found = self._call(self.gradient, x, operands[3:])
+        if is_sparse(found):
+            return as_rows(found, (math.prod(self.shape), len(x)))
+        return _flat_jacobian(found, self.variables, self.shape)
+
     def derivative(self, by: tuple[int, ...], *operands: Any) -> np.ndarray:
         x, lower, upper, widths, *arrays = operands
         if not by:
             return _checked(self._call(self.fn, x, arrays), self.shape)
         if by == (0,) and self.gradient is not None:
-            return _flat_jacobian(self._call(self.gradient, x, arrays), self.variables, self.shape)
+            found = self.jacobian(*operands)
+            return found.toarray().reshape(*self.shape, -1) if is_sparse(found) else found
         *earlier, index = sorted(by)  # x comes first, since its derivative may be given
         shape = np.shape(operands[index])
 

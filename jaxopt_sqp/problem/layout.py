@@ -14,6 +14,7 @@ from jax.core import Tracer
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.runner import Runner
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.carried import restored
@@ -88,10 +89,18 @@ class Layout:
     def is_costly(self) -> bool:
         """Whether the functions are slow to run or to compile, and their first derivatives take
         only a few times as long."""
-        work = sum(f.work for f in self.functions)
-        slow = work > MAX_UNOPTIMISED_WORK or any(f.is_long for f in self.functions)
-        few = sum(f.work * f.passes for f in self.functions) <= MAX_FORWARD_SIZE * work
-        return slow and few and not self.calls_python
+        slow = self.work > MAX_UNOPTIMISED_WORK or any(f.is_long for f in self.functions)
+        return slow and self.has_cheap_derivatives
+
+    @cached_property
+    def work(self) -> float:
+        """Of the values, roughly."""
+        return sum(f.work for f in self.functions)
+
+    @cached_property
+    def has_cheap_derivatives(self) -> bool:
+        work = sum(f.work * f.passes for f in self.functions)
+        return work <= MAX_FORWARD_SIZE * self.work and not self.calls_python
 
     @cached_property
     def m(self) -> int:
@@ -155,8 +164,11 @@ def _draft(
         shapes: list[PyTree] = []
         flat = flat_function(function, name, scalar, variables, arguments, shapes.append)
         traces.append(trace_function(flat, name[0].upper() + name[1:], given, x))
-        linear = isinstance(function, BlackBox) and function.linear
-        return Smooth(name, traces[-1][0], (), shapes[0], linear)
+        if not isinstance(function, BlackBox):
+            return Smooth(name, traces[-1][0], (), shapes[0], declared_linear=False)
+        # Only a stepwise run would notice an entry outside the pattern.
+        pattern = function.pattern(variables, problem.args) if mode.is_direct() else None
+        return Smooth(name, traces[-1][0], (), shapes[0], function.linear, declared_pattern=pattern)
 
     def of_stage(function: Any, width: int) -> Smooth:
         def flat(data: list[Array], x: Array) -> Array:
@@ -184,7 +196,9 @@ def _draft(
 def _outline(layout: Layout) -> Hashable:
     """All of a layout but its traces."""
     shapes, structure = jax.tree.flatten((layout.variables, layout.multipliers))
-    functions = ((function.name, function.declared_linear) for function in layout.functions)
+    functions = (
+        (f.name, f.declared_linear, ByIdentity(f.declared_pattern)) for f in layout.functions
+    )
     stages = layout.stages and layout.stages.outline
     return structure, *shapes, *functions, layout.equalities, stages
 

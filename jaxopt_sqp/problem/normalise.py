@@ -7,11 +7,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import PyTree, is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, generic_vector, is_concrete
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import check_order, read_start, spread, unravel
 from jaxopt_sqp.problem.problem import Problem, Statement, unchecked
+
+# In lengths.
+NEARBY = 1e-3
 
 
 def _checked(problem: Statement) -> Statement:
@@ -56,9 +59,14 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
     bounds = flat_bounds(problem, x)
     boxes = [f for f in _constraint_functions(problem) if isinstance(f, BlackBox)]
     if boxes and is_concrete((x, bounds, problem.args)):
-        inside = unravel(np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds), x)
+        flat = np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds)
+        # Nearby, and off the bounds, no entry of a Jacobian is zero by chance.
+        aside = NEARBY * np.maximum(abs(flat), 1) * generic_vector(len(flat), dtype)
+        aside = np.where(np.clip(flat + aside, *bounds) == flat, -aside, aside)
+        points = [unravel(at, x) for at in (flat, np.clip(flat + aside, *bounds))]
         for box in boxes:
-            box.find_shape(inside, problem.args)
+            box.find_shape(points[0], problem.args)
+            box.find_pattern(points, problem.args)
 
     def limit(leaf: jax.typing.ArrayLike) -> jax.typing.ArrayLike:
         return np.asarray(leaf, dtype) if is_concrete(leaf) else leaf

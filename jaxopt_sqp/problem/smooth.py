@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jax.core import ShapedArray, Tracer
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.mode import Execution, execution, is_stepwise
+from jaxopt_sqp.problem.batches import jacobian_in_batches
 from jaxopt_sqp.traces import facts
 from jaxopt_sqp.traces.degree import degree_of
 from jaxopt_sqp.traces.facts import can_trace
@@ -20,7 +21,7 @@ from jaxopt_sqp.traces.kernel.rewrite import MAX_LOOPED_ENTRIES
 from jaxopt_sqp.traces.smoothing import can_smooth, smoothed
 from jaxopt_sqp.traces.table import as_whole
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
-from jaxopt_sqp.traces.work import work_of
+from jaxopt_sqp.traces.work import memory_of, work_of
 
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
 # for the Hessian of a function that has no larger arrays.
@@ -29,6 +30,9 @@ MAX_FORWARD_SIZE = 8
 MAX_HESSIAN_EQUATIONS = 2000
 
 
+# A derivative's products are taken together while their results, with those on the way, have at
+# most this many entries.
+MAX_DERIVATIVE_ENTRIES = 2**25
 # A loop of unknown length is taken to make this many trips.
 USUAL_TRIPS = 100
 # Such as `jax.jacfwd`.
@@ -59,19 +63,7 @@ def trace_function(
     return traced, captured
 
 
-def _jacrev_in_turn(
-    function: Callable[..., PyTree], argnums: int = 0, has_aux: bool = False
-) -> Callable[..., PyTree]:
-    """For a pullback that refuses `vmap`, as a callback does by default."""
-
-    def jacobian(*args: PyTree) -> PyTree:
-        of_x = partial(function, *args[:argnums])
-        values, pull, *aux = jax.vjp(of_x, args[argnums], has_aux=has_aux)  # type: ignore[call-overload]
-        units = jnp.eye(values.size, dtype=values.dtype).reshape(-1, *values.shape)
-        found = jax.lax.map(pull, units)[0].reshape(*values.shape, -1)
-        return (found, *aux) if has_aux else found
-
-    return jacobian
+_jacrev_in_turn = partial(jacobian_in_batches, False, None)  # as a callback's pullback needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +76,7 @@ class Smooth:
     results: PyTree  # the shapes of what the user's function returns
     declared_linear: bool
     shortcuts: bool = True  # whether to rely on its degree
+    declared_pattern: Any = None  # of a black box's Jacobian, as a sparse matrix
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
         call = as_whole(self.traced) if execution() in self._whole_in else self.traced
@@ -153,6 +146,19 @@ class Smooth:
     def is_long(self) -> bool:
         """Whether its Hessian would take longer to compile than it is likely to save."""
         return facts.length_of(self.traced) > MAX_HESSIAN_EQUATIONS
+
+    @cached_property
+    def has_long_loop(self) -> bool:
+        """Reverse mode through a loop of unknown length, such as an adaptive integrator's, needs
+        rules with loops of their own. Even to find that they have no derivative takes seconds."""
+        long = facts.length_of(self.traced) > MAX_HESSIAN_EQUATIONS / 4
+        return long and facts.has_open_loop(self.traced)
+
+    @cached_property
+    def directions(self) -> int:
+        """How many of a derivative's products fit in memory together."""
+        each = memory_of(self.traced, USUAL_TRIPS) + self.arguments[1].size
+        return int(max(MAX_DERIVATIVE_ENTRIES // each, 1))
 
     @cached_property
     def arguments(self) -> tuple[dict[int, ShapedArray], ShapedArray]:
@@ -228,8 +234,16 @@ class Smooth:
             return self.declared_linear
         return self.degree <= 1 or not pruned(trace(self.jacobian, *self.arguments)[0])[1][-1]
 
+    def _in_memory(self, mode: _Mode, rows: int | None = None) -> _Mode:
+        """The mode, a few directions at a time if all would not fit."""
+        size = self.arguments[1].size
+        directions = size if mode is jax.jacfwd else rows or self.traced.output.size
+        if mode not in (jax.jacfwd, jax.jacrev) or directions <= self.directions:
+            return mode
+        return partial(jacobian_in_batches, mode is jax.jacfwd, self.directions)
+
     def jacobian(self, data: Sequence[Array], x: Array) -> Array:
-        return self._first_mode(self, argnums=1)(data, x)
+        return self._in_memory(self._first_mode)(self, argnums=1)(data, x)
 
     def first_order(self, data: Sequence[Array], x: Array) -> tuple[Array, Array]:
         """The value and the Jacobian, from one pass forward."""
@@ -237,7 +251,7 @@ class Smooth:
         def twice(data: Sequence[Array], x: Array) -> tuple[Array, Array]:
             return (value := self(data, x)), value
 
-        return self._first_mode(twice, argnums=1, has_aux=True)(data, x)[::-1]
+        return self._in_memory(self._first_mode)(twice, argnums=1, has_aux=True)(data, x)[::-1]
 
     def push(self, data: Sequence[Array], x: Array, direction: Array) -> Array:
         """The Jacobian times a direction."""
@@ -266,7 +280,8 @@ class Smooth:
         assert self.second_modes is not None
         inner, outer = self.second_modes
         inner = jax.grad if inner is jax.jacrev else inner
-        return outer(inner(lambda x: (weights * self(data, x)).sum()))(x)
+        gradient = inner(lambda x: (weights * self(data, x)).sum())
+        return self._in_memory(outer, x.size)(gradient)(x)
 
     def curve(self, data: Sequence[Array], x: Array, weights: Array, direction: Array) -> Array:
         """`hessian` times a direction, without forming it."""

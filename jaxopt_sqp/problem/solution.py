@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     STALLED = 4
     NON_FINITE = 5
     INVALID_INPUT = 6
+    STOPPED = 7
 
     @property
     def message(self) -> str:
@@ -58,6 +59,7 @@ _MESSAGES = {
     f"a derivative is, {_MASKED}",
     Status.INVALID_INPUT: "The start is not finite, a limit is NaN, or a lower limit is above its "
     "upper one. Call `solve` outside `jit` to learn which.",
+    Status.STOPPED: "The callback ended the solve. To go on, pass this solution as the next start.",
 }
 
 

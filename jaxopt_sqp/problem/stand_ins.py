@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from jaxopt_sqp.problem.black_box import BlackBox, Simulator
 from jaxopt_sqp.problem.layout import TracedProblem, flat_function, users_functions
 from jaxopt_sqp.problem.problem import Arguments, Problem
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.problem.sparse_boxes import is_sparse
 from jaxopt_sqp.traces.routines import call_routine
 
 
@@ -25,7 +27,8 @@ def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.Stan
             simulator, operands = function.simulator(
                 layout.variables, problem.args, traced.data[:3]
             )
-            found.stepwise[smooth] = _Direct(simulator, on_host(operands), smooth.shape)
+            check = partial(function.check_pattern, layout.variables, problem.args)
+            found.stepwise[smooth] = _Direct(simulator, on_host(operands), smooth.shape, check)
         else:
             found.stepwise[smooth] = _Compiled(smooth)
         if every or smooth.calls_python:
@@ -68,31 +71,56 @@ class _Compiled:
         self.value, self.jacobian, self.push, self.pull, self.hessian = map(
             routine, ("value", "jacobian", "push", "pull", "hessian")
         )
+        self._smooth, self.shape = smooth, smooth.shape
+
+    @property
+    def pushes(self) -> bool:
+        with mode.tracing():
+            return self._smooth.pushes
 
 
 class _Direct:
     """A black box that is itself the objective or a constraint, and so needs no JAX at all."""
 
+    pushes = True
+
     def __init__(
-        self, simulator: Simulator, operands: list[np.ndarray], shape: tuple[int, ...]
+        self,
+        simulator: Simulator,
+        operands: list[np.ndarray],
+        shape: tuple[int, ...],
+        check_pattern: Callable[[Any], None],
     ) -> None:
         self._simulator, self._operands, self._shape = simulator, operands, shape
-        self._last: tuple[bytes, np.ndarray] = b"", np.zeros(0)
+        self._check_pattern = check_pattern
+        self._last: tuple[bytes, Any] = b"", None
 
     def value(self, _: Sequence[Array], x: np.ndarray) -> np.ndarray:
         return (
             self._simulator.derivative((), x, *self._operands).astype(x.dtype).reshape(self._shape)
         )
 
-    def jacobian(self, data: Sequence[Array], x: np.ndarray) -> np.ndarray:
+    def _matrix(self, data: Sequence[Array], x: np.ndarray) -> Any:
         key, (lower, upper, _, *arrays) = x.tobytes() + data[2].tobytes(), self._operands
         if self._last[0] != key:  # a method that forms no matrix asks many times
-            found = self._simulator.derivative((0,), x, lower, upper, data[2], *arrays)
-            self._last = key, found.astype(x.dtype).reshape(*self._shape, len(x))
+            found = self._simulator.jacobian(x, lower, upper, data[2], *arrays).astype(x.dtype)
+            self._last = key, found if is_sparse(found) else found.reshape(*self._shape, len(x))
         return self._last[1]
 
+    def jacobian(self, data: Sequence[Array], x: np.ndarray) -> np.ndarray:
+        found = self._matrix(data, x)
+        return found.toarray().reshape(*self._shape, len(x)) if is_sparse(found) else found
+
     def push(self, data: Sequence[Array], x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        return self.jacobian(data, x) @ direction
+        return self._product(data, x) @ direction
 
     def pull(self, data: Sequence[Array], x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return np.dot(weights, self.jacobian(data, x))
+        matrix = self._product(data, x)
+        return np.ravel(weights) @ matrix if is_sparse(matrix) else np.dot(weights, matrix)
+
+    def _product(self, data: Sequence[Array], x: np.ndarray) -> Any:
+        """The matrix for products, from which sparse algebra reads the pattern's entries alone."""
+        before, matrix = self._last[1], self._matrix(data, x)
+        if matrix is not before:
+            self._check_pattern(matrix)
+        return matrix

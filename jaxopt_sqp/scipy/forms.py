@@ -1,15 +1,19 @@
 """Read the objective, bounds and constraints in the forms that SciPy takes them."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import Constraint, between, eq
 from jaxopt_sqp.problem.inputs import check_order
 from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.sparse_boxes import MIN_VARIABLES, is_sparse
 from jaxopt_sqp.scipy.functions import Function, OfX
 
 
@@ -35,8 +39,16 @@ def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
     return lower, upper
 
 
-def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+def _as_held(matrix: Any) -> Any:
+    """A sparse matrix stays so only if it is large."""
+    return matrix.toarray() if is_sparse(matrix) and matrix.shape[-1] < MIN_VARIABLES else matrix
+
+
+def _times(matrix: Any, x: Array) -> Array:
+    if not is_sparse(matrix):
+        return jnp.matmul(matrix, x)
+    entries = matrix.tocoo()
+    return jax.ops.segment_sum(entries.data * x[entries.col], entries.row, matrix.shape[0])
 
 
 class Objective:
@@ -64,19 +76,19 @@ class Objective:
 
 
 def _with_args(jac: object, args: Iterable[object]) -> OfX | None:
-    return (lambda x: _dense(jac(x, *args))) if callable(jac) else None
+    return (lambda x: _as_held(jac(x, *args))) if callable(jac) else None
 
 
 class Rule(NamedTuple):
     """low <= function(x) <= high, where a matrix stands for a linear function."""
 
-    function: Function | np.ndarray
+    function: Function | Any
     low: np.ndarray
     high: np.ndarray
 
     @property
     def size(self) -> int:
-        return self.function.size if isinstance(self.function, Function) else len(self.function)
+        return self.function.size if isinstance(self.function, Function) else self.function.shape[0]
 
     @property
     def equalities(self) -> np.ndarray:
@@ -96,7 +108,10 @@ def _read_constraint(index: int, given: Any, start: np.ndarray) -> Rule:
             return Rule(
                 Function.of(given.fun, given.fun, _with_args(given.jac, ()), start), low, high
             )
-        matrix = np.atleast_2d(np.asarray(_dense(given.A), float))
+        matrix = _as_held(given.A)
+        matrix = (
+            matrix.tocsr().astype(float) if is_sparse(matrix) else np.array(matrix, float, ndmin=2)
+        )
         if matrix.shape[1] != len(start):
             raise ValueError(
                 f"Constraint {index} has {matrix.shape[1]} columns, "
@@ -130,7 +145,7 @@ def as_problem(
     def callable_of(function: Function | np.ndarray, shape: tuple[int, ...]) -> Callable[..., Any]:
         if not isinstance(function, Function):
             box = BlackBox(function.dot, lambda _: function, shape, None, step, linear=True)
-            return box if boxed else lambda x: jnp.matmul(function, x)
+            return box if boxed else partial(_times, function)
         if (traced := function.traced) is None:
             return BlackBox(function.call, function.jacobian, shape, None, step)
         return lambda x: traced(x).reshape(shape) if function.size == 1 else traced(x)

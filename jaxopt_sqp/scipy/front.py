@@ -3,6 +3,8 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,12 +14,15 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.methods.default import MAX_ACTIVE_SET_VARIABLES
 from jaxopt_sqp.methods.method import Method, State
 from jaxopt_sqp.methods.sequential.sqp import SQP
+from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.differences import RELATIVE_STEP
 from jaxopt_sqp.problem.normalise import normalise, uses_differences
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.problem.sparse_boxes import PatternGrew
 from jaxopt_sqp.scipy.forms import (
     Objective,
     Rule,
@@ -27,16 +32,25 @@ from jaxopt_sqp.scipy.forms import (
     read_scipy_constraints,
 )
 from jaxopt_sqp.scipy.functions import trace_jax_functions
-from jaxopt_sqp.solve import solution_of, solve
+from jaxopt_sqp.solve import solve
 
 _METHODS = {
     *("slsqp", "trust-constr", "l-bfgs-b", "tnc", "cobyla", "cobyqa", "nelder-mead", "powell"),
     *("bfgs", "cg", "newton-cg", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"),
 }
-_USED = {"maxiter", "ftol", "gtol", "disp", "iprint", "verbose", "finite_diff_rel_step"}
+_USED = {"maxiter", "ftol", "gtol", "disp", "iprint", "verbose", "finite_diff_rel_step", "maxcor"}
 # These tune what this solver does not have, so they are accepted and change nothing.
 _IGNORED = {
-    *("eps", "workers", "xtol", "barrier_tol", "sparse_jacobian", "factorization_method"),
+    *(
+        "eps",
+        "workers",
+        "maxls",
+        "maxfun",
+        "xtol",
+        "barrier_tol",
+        "sparse_jacobian",
+        "factorization_method",
+    ),
     *("initial_tr_radius", "initial_constr_penalty"),
     *("initial_barrier_parameter", "initial_barrier_tolerance"),
 }
@@ -68,16 +82,18 @@ def minimize(
 
     Functions that compute with JAX are differentiated automatically. Others are called with NumPy
     arrays, and use `jac` or finite differences. The computation is in float64. `method` may be one
-    of this library's, and SciPy's names all mean `SQP()`. `hess` and `hessp` are not used. Options
+    of this library's, and SciPy's names all mean `SQP()`, or above 200 variables the choice that
+    `solve` makes. `hess` and `hessp` are not used. Options
     may be keywords too, which is how SciPy passes them to a custom method.
     """
     trust = str(method).lower() == "trust-constr"
-    options, method = _read_options(dict(options or {}) | more_options), _read_method(method)
+    options = _read_options(dict(options or {}) | more_options)
     x0 = np.atleast_1d(np.asarray(x0))
     if x0.ndim != 1:
         raise ValueError(f"'x0' must only have one dimension, but has shape {x0.shape}.")
     if np.iscomplexobj(x0):
         raise TypeError("The start is complex. Make real and imaginary parts separate variables.")
+    method = _read_method(method, len(x0), options)
     limits = read_scipy_bounds(bounds, len(x0))
     x0 = np.clip(x0.astype(np.float64), *limits)
     step = float(np.max(options.get("finite_diff_rel_step", RELATIVE_STEP)))
@@ -86,7 +102,7 @@ def minimize(
         counted = Objective(fun, jac, args if isinstance(args, tuple) else (args,))
         objective, rules = counted.function(x0), read_scipy_constraints(constraints, x0)
         functions = functions_of(objective, rules)
-        trace_jax_functions(functions, x0, limits, every=method._needs_traces())
+        trace_jax_functions(functions, x0, limits, every=bool(method and method._needs_traces()))
         watch = callback and _watcher(callback, trust)
         while True:  # until every trace that was used holds at the answer too
             problem = as_problem(objective, rules, limits, step)
@@ -111,11 +127,13 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _read_method(method: object) -> Method:
+def _read_method(method: object, size: int, options: dict[str, Any]) -> Method | None:
     if isinstance(method, Method):
         return method
     if method is None or (isinstance(method, str) and method.lower() in _METHODS):
-        return SQP()
+        if size <= MAX_ACTIVE_SET_VARIABLES:
+            return SQP()
+        return SQP(LBFGS(options["maxcor"])) if "maxcor" in options else None
     raise ValueError(
         f"Unknown solver {method!r}. Use 'SLSQP', 'trust-constr' or a method such as GRG()."
     )
@@ -124,7 +142,7 @@ def _read_method(method: object) -> Method:
 def _solve(
     problem: Problem,
     x0: np.ndarray,
-    method: Method,
+    method: Method | None,
     tol: float | None,
     options: dict[str, Any],
     stops: Callable[[State], bool] | None,
@@ -133,18 +151,23 @@ def _solve(
     tol, max_steps = options.get("ftol", options.get("gtol", tol)), options.get("maxiter")
     if tol is not None:
         tol = min(max(tol, _TIGHTEST["differences" if uses_differences(problem) else "exact"]), 0.1)
-    if stops is None:
-        verbose = (
-            options.get("iprint", 1) * bool(options.get("disp")) > 1
-            or options.get("verbose", 0) > 1
-        )
-        return solve(problem, x0, method, tol, max_steps, verbose=verbose), False
-    state, stopped = method.init(problem, x0, tol, max_steps), False
-    while not (state.done or stopped):
-        steps = int(state.steps)
-        state, _ = method.step(problem, state)
-        stopped = int(state.steps) > steps and stops(state)
-    return solution_of(problem, state), stopped
+    detailed = options.get("iprint", 1) * bool(options.get("disp")) > 1
+    verbose = detailed or options.get("verbose", 0) > 1
+    seen: list[State] = []
+
+    def callback(state: State) -> bool:
+        seen[:] = [state] if stops and stops(state) else []
+        return bool(seen)
+
+    while True:
+        with suppress(PatternGrew):
+            watched = callback if stops else None
+            solution = solve(problem, x0, method, tol, max_steps, verbose=verbose, callback=watched)
+            break
+    if not seen:
+        return solution, False
+    last = {name: getattr(seen[0], name) for name in ("x", "value", "multipliers", "violation")}
+    return replace(solution, **last), True  # SciPy gives the last point, and not the best
 
 
 def _gradient(_: None, form: Form, x: Array) -> Array:

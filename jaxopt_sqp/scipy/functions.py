@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import generic_vector
+from jaxopt_sqp.problem.sparse_boxes import is_sparse
 from jaxopt_sqp.traces.compiled import compiled_for
 from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import compile_quickly
@@ -57,6 +58,8 @@ class Function:
         return Function(call, jacobian, np.size(result), in_jax, _is_arithmetic(source))
 
     def try_tracing(self, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> None:
+        if self.jacobian is not None and self.size > 1 and is_sparse(self.jacobian(start.copy())):
+            return  # to compare the two would take a dense one
         try:
             traced = trace(lambda x: jnp.ravel(jnp.asarray(self.call(x), float)), start)[0]
             self.traced = partial(traced, ())

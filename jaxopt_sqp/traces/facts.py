@@ -65,6 +65,11 @@ def may_iterate(traced: Traced) -> bool:
     return any(e.primitive.name == "while" or not is_sealed(e) for e in equations(traced.jaxpr))
 
 
+def has_open_loop(traced: Traced) -> bool:
+    """Whether it has a loop of unknown length."""
+    return any(equation.primitive.name == "while" for equation in equations(traced.jaxpr))
+
+
 def has_effects(traced: Traced) -> bool:
     return bool(traced.jaxpr.effects)
 

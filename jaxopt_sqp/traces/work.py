@@ -1,6 +1,8 @@
 """Estimate from a trace what it costs to run."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
@@ -12,20 +14,21 @@ _FACTORISATIONS = "cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "schur"
 _INDEXING = "dynamic_slice", "dynamic_update_slice", "gather", "slice"
 
 
-def work_of(traced: Traced, trips: float = math.inf) -> float:
+def work_of(traced: Traced, trips: float = math.inf, blocked: float = 1) -> float:
     """A rough count of operations, with so many `trips` through each loop of unknown length.
 
-    It is infinite if a size is not known.
+    Matrix products and factorisations count `blocked` times less. The count is infinite if a size
+    is not known.
     """
-    return _total(traced.jaxpr, trips, memory=False)
+    return _total(traced.jaxpr, trips, partial(_operations, blocked))
 
 
 def memory_of(traced: Traced, trips: float) -> float:
     """The entries of all its intermediate results, which a derivative may have to keep."""
-    return _total(traced.jaxpr, trips, memory=True)
+    return _total(traced.jaxpr, trips, lambda equation, sizes: sum(sizes[len(equation.invars) :]))
 
 
-def _total(jaxpr: Jaxpr, trips: float, memory: bool) -> float:
+def _total(jaxpr: Jaxpr, trips: float, count: Callable[[JaxprEqn, list[int]], float]) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
@@ -33,20 +36,19 @@ def _total(jaxpr: Jaxpr, trips: float, memory: bool) -> float:
         times = trips if name == "while" else equation.params.get("length", 1)
         if not all(isinstance(size, int | float) for size in (*sizes, times)):
             return math.inf
-        own = sum(sizes[len(equation.invars) :]) if memory else _operations(equation, sizes)
-        inner = [_total(body, trips, memory) for body in inner_jaxprs(equation)]
-        total += times * sum(inner) if any(inner) else own
+        inner = [_total(body, trips, count) for body in inner_jaxprs(equation)]
+        total += times * sum(inner) if any(inner) else count(equation, sizes)
     return total
 
 
-def _operations(equation: JaxprEqn, sizes: list[int]) -> float:
+def _operations(blocked: float, equation: JaxprEqn, sizes: list[int]) -> float:
     name, most = equation.primitive.name, max(sizes, default=0)
     if name == "dot_general":
-        return math.isqrt(math.prod(sizes))
+        return math.isqrt(math.prod(sizes)) / blocked
     if name in _FACTORISATIONS:
-        return most * min(types_in(equation)[0].shape[-2:]) / 3
+        return most * min(types_in(equation)[0].shape[-2:]) / 3 / blocked
     if name == "triangular_solve":
-        return sizes[1] * types_in(equation)[0].shape[-1] / 2
+        return sizes[1] * types_in(equation)[0].shape[-1] / 2 / blocked
     if name == "conv_general_dilated":
         outputs = types_in(equation)[1].shape[equation.params["dimension_numbers"].rhs_spec[0]]
         return sizes[2] * sizes[1] / max(outputs, 1)

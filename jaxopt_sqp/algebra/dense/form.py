@@ -23,26 +23,12 @@ from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
 
-# A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
-MAX_DENSE_ENTRIES = 2**26
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DenseForm(Form[Array]):
     constants: Derivatives | None = None  # in the user's units
     hoisted: bool = field(default=False, metadata={"static": True})
-
-    def check_size(self) -> None:
-        if (entries := self.layout.dense_entries) > MAX_DENSE_ENTRIES:
-            raise ValueError(
-                f"The problem is too large for dense linear algebra: {self.n:,} variables and "
-                f"{self.m:,} constraints make matrices of {entries:,} entries "
-                f"({entries * self.dtype.itemsize / 1e9:.1f} GB each), and the limit is "
-                f"{MAX_DENSE_ENTRIES:,}. Leave `method` and `algebra` to their defaults if the "
-                "derivatives are sparse, or use AugmentedLagrangian(inner=optax.lbfgs()), which "
-                "forms no matrix."
-            )
 
     @property
     def from_jax(self) -> Sequence[bool]:
@@ -211,6 +197,7 @@ class DenseForm(Form[Array]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
+        tol: Number = 0,
     ) -> Factor:
         hessian = hessian if extra is None else self.augment(hessian, jacobian, extra)
         return factorise(hessian, Rows.of(jacobian, self.rows), held, least_shift, flat)

@@ -76,7 +76,7 @@ def _try_active_sets(problem: LargeQP, sides: Array) -> LargeSolution:
 
     no, zeros = xp.asarray(False), xp.zeros_like(problem.qp.low)
     factor = RegularisedFactor(
-        problem.qp.jacobian.blank(),
+        problem.qp.jacobian.blank(problem.qp.hessian),
         problem.qp.jacobian,
         problem.qp.hessian,
         zeros,

@@ -11,12 +11,11 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
-from jaxopt_sqp.algebra.qp import QP, Factor, Hessian, QPSolution
+from jaxopt_sqp.algebra.qp import QP, Factor, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.sparse.colouring import Colouring
 from jaxopt_sqp.algebra.sparse.held import are_independent, factorise_held, lowest_eigenpair
 from jaxopt_sqp.algebra.sparse.rows import SparseRows
 from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
-from jaxopt_sqp.algebra.sparse.system import SparseSystem
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, entries, epsilon, finite_or_zero, largest, sizes
 from jaxopt_sqp.problem.functions import evaluation
@@ -39,19 +38,30 @@ class SparseForm(Form[SparseRows]):
         return structure
 
     def with_constants(self) -> Self:
-        if not all(f.degree <= 1 and not has_effects(f.traced) for f in self.layout.constraints):
+        if not all(f.degree <= 1 for f in self.layout.constraints):
             return self
+        new = self._with_constant_jacobian()
+        if new is self or not self.functions.is_quadratic:
+            return new
+        plain, x = self._in_users_units()
+        return replace(new, constant_hessian=plain.hessian(x, xp.zeros_like(self.limits.low)))
+
+    def _in_users_units(self) -> tuple[Self, Array]:
+        """With a point within the bounds."""
         plain = self.in_units(Units(xp.ones_like(self.scale)))
-        x = plain.limits.clip(xp.zeros_like(self.scale))
-        hessian = (
-            plain.hessian(x, xp.zeros_like(self.limits.low))
-            if self.functions.is_quadratic
-            else None
-        )
-        return replace(self, constant_jacobian=plain._derivatives(x)[1], constant_hessian=hessian)
+        return plain, plain.limits.clip(xp.zeros_like(self.scale))
+
+    def _with_constant_jacobian(self) -> Self:
+        if any(has_effects(f.traced) for f in self.layout.constraints):
+            return self
+        plain, x = self._in_users_units()
+        return replace(self, constant_jacobian=plain._evaluated_jacobian(x))
 
     def _entries(self, colouring: Colouring, *maps: Callable[[Array], Array]) -> Array:
-        splits = all(function.forward and function.second_modes for function in self.functions)
+        functions = self.functions if len(maps) == 1 else self.layout.constraints
+        splits = not self.layout.calls_python and all(
+            f.forward and f.second_modes for f in functions
+        )
         pairs = zip(colouring.products, maps, strict=True)
         found = (products.read(product, self.dtype, splits) for products, product in pairs)
         return entries(
@@ -66,14 +76,36 @@ class SparseForm(Form[SparseRows]):
 
     @evaluation
     def _derivatives(self, x: Array) -> tuple[Array, Array]:
+        return self.functions.gradient(x), self._jacobian(x)
+
+    def _jacobian(self, x: Array) -> Array:
         functions = self.functions
         maps = partial(functions.push_at, x, at_any_cost=False), partial(functions.pull_at, x)
         values = self._entries(self.structure.jacobian_colouring, *maps)
         spread = partial(entries, indices=self.structure.jacobian.columns)
-        return self.functions.gradient(x), self.functions.existing(values, spread)
+        return functions.existing(values, spread)
+
+    _evaluated_jacobian = evaluation(_jacobian)
+
+    @property
+    def is_costly(self) -> bool:
+        return self.layout.is_costly
+
+    def first_order(self, x: Array) -> tuple[Array, Array, tuple[Array, SparseRows]]:
+        value, gradient, constraints, values = self._first_order(x)
+        jacobian = self.jacobian(x) if values is None else SparseRows.of(values, self.structure)
+        return value, constraints, (gradient, jacobian)
+
+    @evaluation
+    def _first_order(self, x: Array) -> tuple[Array, Array, Array, Array | None]:
+        functions = self.functions
+        values = self._jacobian(x) if self.constant_jacobian is None else None
+        return *functions.value_and_gradient(x), functions.constraints(x), values
 
     def derivatives(self, x: Array) -> tuple[Array, SparseRows]:
         """In one call, which costs as much as the derivatives of a thousand variables."""
+        if self.shares_work:
+            return self.first_order(x)[2]
         if self.constant_jacobian is not None:
             return super().derivatives(x)
         gradient, values = self._derivatives(x)
@@ -145,7 +177,7 @@ class SparseForm(Form[SparseRows]):
 
     def kkt_system(
         self, hessian: Hessian, jacobian: SparseRows, regularisation: Array, unit: Array
-    ) -> SparseSystem:
+    ) -> System:
         return self._rows(jacobian).system(hessian, regularisation, unit)
 
     def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
@@ -168,6 +200,7 @@ class SparseForm(Form[SparseRows]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
+        tol: Number = 0,
     ) -> Factor:
         return factorise_held(self._rows(jacobian), hessian, held, (least_shift, flat), extra)
 

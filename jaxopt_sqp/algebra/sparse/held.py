@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.regularised import UNHELD
+from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
 from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
 from jaxopt_sqp.algebra.sparse.rows import SparseRows
 from jaxopt_sqp.algebra.sparse.system import SparseSystem
@@ -19,8 +19,6 @@ from jaxopt_sqp.backend.arrays import entries, epsilon, finite_or_zero, generic_
 # This many bisections bracket an eigenvalue of any size within 1%, and then inverse iteration
 # converges at once unless others are as near.
 BISECTIONS, INVERSE_ITERATIONS = 13, 8
-# Rows are independent if they can reach any targets to this share.
-REACHED = 1e-4
 
 
 @jax.tree_util.register_dataclass

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import entries, stored
 
 # All colours are taken at once if their products have at most this many entries. Otherwise a few
@@ -47,9 +48,11 @@ class Products(NamedTuple):
     def read(self, product: Callable[[Array], Array], dtype: np.dtype, splits: bool) -> Array:
         """A product that `splits` can be differentiated, which leaves only its linear part to be
         repeated in each pass."""
-        found = jnp.zeros(len(self.wanted), dtype)
+        found = xp.zeros(len(self.wanted), dtype)
         if not self.most:
             return found
+        if mode.is_stepwise():  # beside a black box
+            return self._one_by_one(product, dtype)
         colours = stored(jnp.asarray(self.colours))  # or XLA works out linear terms as it compiles
         linear = jax.linearize(product, jnp.zeros(len(colours), dtype))[1] if splits else product
 
@@ -60,3 +63,10 @@ class Products(NamedTuple):
             return lax.dynamic_update_slice(found, entries(table.ravel(), wanted), [start]), None
 
         return lax.scan(take, found, (self.groups, self.starts))[0][: -self.most]
+
+    def _one_by_one(self, product: Callable[[Any], Array], dtype: np.dtype) -> Array:
+        ends, found = [*self.starts[1:], len(self.wanted) - self.most], []
+        for group, start, end in zip(self.groups, self.starts, ends, strict=True):
+            table = xp.stack([product((self.colours == own).astype(dtype)) for own in group], 1)
+            found.append(table.ravel()[self.wanted[start:end]])
+        return xp.concatenate(found)

@@ -87,7 +87,7 @@ class SparseRows:
     def waiting(self, wrong: Array) -> Array:
         return xp.zeros_like(wrong)
 
-    def blank(self) -> tuple[SparseSystem, Array]:
+    def blank(self, hessian: Array) -> tuple[SparseSystem, Array]:
         ones = self._with_bounds(xp.ones_like(self.norms), self.ones())
         return blank(
             (self.structure, self.bounded),

@@ -49,7 +49,7 @@ class Structure:
         return SymmetricSolver(self.hessian.matrix, self.jacobian.matrix)
 
 
-_found: WeakKeyDictionary[Layout, Structure | None] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Layout, dict[bool, Structure | None]] = WeakKeyDictionary()
 # Equal structures are one object, which is how the cache tells whether other numbers keep one.
 _by_digest: WeakValueDictionary[bytes, Structure] = WeakValueDictionary()
 
@@ -58,11 +58,11 @@ def entry_limit(size: int) -> int:
     return MAX_ENTRIES + MAX_ENTRIES_PER_ROW * size
 
 
-def structure_of(layout: Layout) -> Structure | None:
-    """None if a derivative has too many entries."""
-    if layout not in _found:
-        _found[layout] = layout.known.derived(_Detector(layout))
-    return _found[layout]
+def structure_of(layout: Layout, curved: bool = True) -> Structure | None:
+    """None if a derivative has too many entries. Unless `curved`, the Hessian is diagonal."""
+    if curved not in (found := _found.setdefault(layout, {})):
+        found[curved] = layout.known.derived(_Detector(layout, curved))
+    return found[curved]
 
 
 class _Map:
@@ -87,8 +87,8 @@ class _Map:
 class _Detector:
     """Gives the structure for any values of what the functions closed over."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._functions, self._constraints = layout.functions, layout.constraints
+    def __init__(self, layout: Layout, curved: bool) -> None:
+        self._functions, self._constraints = layout.functions * curved, layout.constraints
         self._closed_over, self._x = layout.closed_over, layout.functions[0].arguments[1]
         self._limit = entry_limit(self._x.size + sum(f.shape[0] for f in layout.constraints))
         self._maps: dict[tuple[Smooth, int], _Map] = {}
@@ -116,6 +116,8 @@ class _Detector:
         return self._maps[function, order]
 
     def _jacobian(self, function: Smooth, known: Values) -> csr_array:
+        if function.declared_pattern is not None:
+            return function.declared_pattern
         pattern = self._map(function, 1).pattern(known, self._limit)
         return pattern if function.pushes else pattern.T.tocsr()
 

@@ -130,7 +130,7 @@ class StageRows:
         bounds = np.arange(wrong.shape[1]) >= self.tables.rows.shape[1]
         return bounds[None] & self.split(wrong)[1].any(axis=1, keepdims=True)
 
-    def blank(self) -> Riccati:
+    def blank(self, hessian: Array) -> Riccati:
         _, carried, variables = self.dynamics.shape
         shapes = (variables, variables), (carried, carried), (carried,)
         return Riccati(*(xp.zeros((len(self.lead), *shape), self.lead.dtype) for shape in shapes))

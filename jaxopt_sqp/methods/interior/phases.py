@@ -123,7 +123,7 @@ def in_new_units(curvature: Curvature, iterate: Iterate, memory: Memory) -> Memo
         scale=form.scale,
         schedule=Schedule.start(form)._replace(parameter=schedule.parameter, held=schedule.held),
         filter=Filter.empty(form, xp.maximum(distance_of(form, point, rows), 1)),
-        estimate=curvature.start(point, slope_at(point)),
+        estimate=curvature.in_new_units(memory.estimate, curvature.start(point, slope_at(point))),
         slope=slope_at(point),
         row_scale=rows,
         record=form.number(np.inf),

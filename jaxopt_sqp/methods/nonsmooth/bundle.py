@@ -229,6 +229,7 @@ def _or_smooth(form: Form, iterate: Iterate, check: Check) -> Check:
     criteria = iterate.criteria._replace(
         tol=check.accuracy, steepness=zero + np.inf, stride=zero, earlier=zero
     )
+    criteria = criteria._replace(awaited=None if criteria.awaited is None else zero + np.inf)
     smooth = check_kkt(form, iterate.point, check.multipliers, criteria)[0]
     return check._replace(optimal=check.optimal | (check.feasible & smooth.optimal))
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.backend import flow
 from jaxopt_sqp.backend.arrays import PyTree, flag
 from jaxopt_sqp.methods.iterate import Info, Iterate
@@ -34,7 +35,7 @@ class Takeover:
 
     @staticmethod
     def of(method: Method, form: Form) -> "Takeover | None":
-        if not method._may_leave_its_path():
+        if not method._may_leave_its_path() or isinstance(form, LowRank):
             return None
         modelled = not isinstance(getattr(method, "hessian", None), Exact | None)
         bundles, smooths = can_follow_kinks(form), can_smooth_kinks(form)

@@ -35,9 +35,9 @@ from jaxopt_sqp.methods.sequential.steps import (
 )
 from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, RECORD
 from jaxopt_sqp.methods.subproblem import pose
-from jaxopt_sqp.methods.units import in_first_units
+from jaxopt_sqp.methods.units import in_first_units, is_due, is_rarely_due
 from jaxopt_sqp.optimality.kkt import is_feasible, multiplier_limit
-from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
+from jaxopt_sqp.optimality.scales import MANY, nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.problem.point import Point
@@ -90,11 +90,12 @@ def quadratic_model(
 
     # Equations need no curvature for as long as Newton's step exists.
     curved = flag(True) if form.functions.has_objective else phase.elastic
-    hessian = (
-        matrix()
-        if form.functions.has_objective
-        else flow.cond(curved, matrix, lambda: 0 * form.identity())
-    )
+    if form.functions.has_objective:
+        hessian = matrix()
+    elif curvature.exact:
+        hessian = flow.cond(curved, matrix, lambda: 0 * form.identity())
+    else:
+        hessian = form.number(curved) * matrix()
     phase = rescaled(
         form, point, phase, iterate.criteria, form.hessian_norm(hessian), iterate.steps == 0
     )
@@ -154,12 +155,16 @@ class SequentialQP(Method[Memory]):
         if not cold:
             estimates = form.limits.stack(multipliers, iterate.check.bound_multipliers)
             sides = xp.where(estimates != 0, xp.sign(estimates), sides)
-        phase = initial_phase(form, point)
+        phase = initial_phase(form, point, iterate.criteria)
         estimate = curvature.start(point, phase.objective_scale)
         acceptance, radius = self.acceptance._init(multipliers), self._first_radius(form, point)
         return iterate, Memory(
             multipliers, count(sides), estimate, acceptance, radius, phase, form.number(np.inf)
         )
+
+    def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
+        many = memory.estimate is not None and len(iterate.point.x) > MANY
+        return is_rarely_due(iterate) if many else is_due(iterate)
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         point, phase = iterate.point, memory.phase
@@ -169,8 +174,9 @@ class SequentialQP(Method[Memory]):
             stalls=count(0),
             kind=count(xp.where(phase.restoring, RESTORE, DESCEND)),
         )
+        fresh = self._fresh_estimate(form, phase, point)
         return memory._replace(
-            estimate=self._fresh_estimate(form, phase, point),
+            estimate=self._curvature(form).in_new_units(memory.estimate, fresh),
             acceptance=self.acceptance._init(form.limits.low),
             radius=self._first_radius(form, point),
             phase=phase,
@@ -202,7 +208,10 @@ class SequentialQP(Method[Memory]):
         review, stuck = review_step(form, phase, progress._replace(gained=record))
         following = review.phase._replace(paused=step.plan.pause)
         switched = following.restoring != phase.restoring
-        fresh = self._fresh_estimate(form, following, new)
+        estimate = flow.pick(
+            review.failed | switched,
+            [lambda: learnt.estimate, lambda: self._fresh_estimate(form, following, new)],
+        )
         forgotten = self.acceptance._init(form.limits.low)
         memory = Memory(
             multipliers=xp.where(switched, 0, learnt.multipliers),
@@ -211,7 +220,7 @@ class SequentialQP(Method[Memory]):
                 0,
                 xp.where(following.escaping, learnt.sides, _on_bounds(form, new, learnt.sides)),
             ),
-            estimate=select(review.failed | switched, fresh, learnt.estimate),
+            estimate=estimate,
             acceptance=select(following.restoring, forgotten, learnt.acceptance),
             radius=xp.where(
                 switched | phase.escaping, self._first_radius(form, new), learnt.radius

@@ -40,14 +40,15 @@ from jaxopt_sqp.problem.point import Point
 MAX_DISTANCE = 10
 
 
-def initial_phase(form: Form, point: Point) -> Phase:
+def initial_phase(form: Form, point: Point, criteria: Criteria) -> Phase:
+    span = 1 if criteria.spans is None else length(criteria.spans)
     no, zero = flag(False), count(0)
     return Phase(
         kind=count(DESCEND if form.functions.has_objective else RESTORE),
         objective_scale=slope_at(point),
         row_scale=xp.ones_like(form.limits.low),
         ceilings=xp.ones_like(form.limits.low),
-        penalty=form.number(descent.FIRST_PENALTY),
+        penalty=form.number(descent.FIRST_PENALTY * span),
         elastic=no,
         poor_steps=zero,
         target=form.number(0),

@@ -1,0 +1,46 @@
+"""What a step would cost in each algebra, in operations of about a nanosecond.
+
+The figures come from the traces and the sizes alone. They only have to tell a factor of ten.
+"""
+
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.problem.smooth import USUAL_TRIPS, Smooth
+from jaxopt_sqp.traces.work import work_of
+
+# A library multiplies and factorises matrices this many times faster than it does other work.
+BLOCKED = 16
+# In evaluations of a function: one row of its Jacobian, and one of its Hessian.
+GRADIENT, PRODUCT = 3, 6
+# Besides those, a step goes so many times through its matrices, and has this much work of its own.
+SWEEPS, OVERHEAD = 30, 2e6
+# Newton's method takes about this many steps.
+NEWTON_STEPS = 15
+# The rank of a limited-memory model.
+RANK = 20
+
+
+def _together(function: Smooth) -> float:
+    """The work of one among many evaluations, whose products with vectors join into one."""
+    return work_of(function.traced, USUAL_TRIPS, BLOCKED)
+
+
+def first_derivatives(form: Form) -> float:
+    return GRADIENT * sum(f.work + (f.passes - 1) * _together(f) for f in form.functions)
+
+
+def dense_hessian(form: Form, steps: int = NEWTON_STEPS) -> float:
+    """For each of so many steps. That of a quadratic is taken once."""
+    curved = (f for f in form.functions if f.degree > 1)
+    once = (_together(f) / (steps if f.degree == 2 and f.passes == 1 else 1) for f in curved)
+    return PRODUCT * form.n * sum(once)
+
+
+def dense_factor(form: Form) -> float:
+    n, m = form.n, form.m
+    return n**2 * (n / 3 + m) / BLOCKED + SWEEPS * n * (n + m) + OVERHEAD
+
+
+def low_rank_factor(form: Form) -> float:
+    """With dense rows, which is the most that it can be."""
+    n, border = form.n, form.m + RANK
+    return border**2 * (n + border) / BLOCKED + SWEEPS * n * border / 3 + OVERHEAD

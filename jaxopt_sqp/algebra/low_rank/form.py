@@ -1,0 +1,97 @@
+"""The forms that hold no Hessian: a step has a compact model, and a solution has products."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+from jax import Array
+
+from jaxopt_sqp.algebra.dense.form import DenseForm
+from jaxopt_sqp.algebra.form import FirstOrder
+from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
+from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG, lowest_eigenpair
+from jaxopt_sqp.algebra.low_rank.qp import solve_compact
+from jaxopt_sqp.algebra.low_rank.systems import Bordered
+from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution, System
+from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import Number, generic_vector, norm
+from jaxopt_sqp.problem.point import Jacobian
+
+
+class LowRank(FirstOrder[Jacobian]):
+    """The Hessian's share of the algebra. Another form supplies the Jacobian's."""
+
+    def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Implicit:
+        return Products(self.functions, x, multipliers, self.number(weight), xp.ones_like(x))
+
+    def identity(self) -> Implicit:
+        return Compact.of(xp.ones_like(self.scale))
+
+    def curve(self, hessian: Implicit, step: Array) -> Array:
+        return hessian @ step
+
+    def hessian_norm(self, hessian: Implicit) -> Array:
+        return norm(abs(hessian).base)
+
+    def diagonal(self, hessian: Implicit) -> Array:
+        """Zeros, as for a black box, since it would take a product for each variable."""
+        return xp.zeros_like(self.scale)
+
+    def scale_hessian(self, hessian: Implicit, factor: Array) -> Implicit:
+        if isinstance(hessian, Compact):  # zero, in place of one that does not exist
+            return hessian
+        return replace(hessian, factor=hessian.factor * factor)
+
+    def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
+        return solve_compact(self, qp, sides, least_shift)
+
+    def factorise(
+        self,
+        hessian: Implicit,
+        jacobian: Jacobian,
+        held: Array,
+        least_shift: Array,
+        flat: Array,
+        extra: Array | None = None,
+        tol: Number = 0,
+    ) -> Factor:
+        unit = self.hessian_norm(hessian) + least_shift
+        extra = xp.zeros(self.rows, self.dtype) if extra is None else extra * ~held
+        regularisation = ~held / (extra + 1 / UNHELD)
+        system = self.kkt_system(unit * self.identity(), jacobian, regularisation, unit)
+        return ProjectedCG(self, hessian, jacobian, system, unit, extra, self.number(tol), 0 * unit)
+
+    def lowest_curvature(
+        self, hessian: Implicit, jacobian: Jacobian, held: Array, above: Array
+    ) -> tuple[Array, Array, Array]:
+        one, zeros = self.number(1), xp.zeros_like(self.scale)
+        system = self.kkt_system(self.identity(), jacobian, ~held * self.number(UNHELD), one)
+        norms = self.limits.stack(self.row_norms(jacobian), one)
+        norms = xp.where(norms > 0, norms, 1)
+        targets = held * norms * generic_vector(self.rows, self.dtype)
+        missed = self.push_rows(jacobian, system.solve(zeros, targets)[0]) - targets
+
+        def project(vector: Array) -> Array:
+            return system.solve(-vector, 0 * targets)[0]
+
+        independent = norm(held * missed / norms) <= REACHED
+        return *lowest_eigenpair(hessian, project, zeros, above), independent
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LowRankForm(LowRank[Array], DenseForm):
+    """With dense rows."""
+
+    def with_constants(self) -> Self:
+        return self
+
+    @property
+    def is_costly(self) -> bool:
+        return self.layout.has_cheap_derivatives
+
+    def kkt_system(
+        self, hessian: Implicit, jacobian: Array, regularisation: Array, unit: Array
+    ) -> System:
+        return Bordered.of(hessian, jacobian, regularisation, unit)

@@ -1,0 +1,95 @@
+"""The limited-memory BFGS model."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.low_rank.compact import Compact
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import epsilon, inverse_of
+from jaxopt_sqp.parts.hessians import HessianModel, damped
+
+# A change of units leaves the model as it was, unless that puts a variable's curvature more than
+# this many times from the usual one.
+MAX_SPREAD = 2**10
+
+
+class _State(NamedTuple):
+    """Each pair of a step and a change is scaled to a product of one. The latest is last."""
+
+    steps: Array
+    products: Array  # of each step with the earlier changes
+    matrix: Compact  # whose vectors are the steps times its base, and then the changes
+
+
+@dataclass(frozen=True)
+class LBFGS(HessianModel):
+    """`BFGS` over the last few steps, in time and memory that are linear in the variables.
+
+    The updates start from a diagonal matrix, which learns too (Gilbert and Lemaréchal, 1989).
+
+    Args:
+        memory: how many steps it keeps.
+    """
+
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.memory, int | xp.integer) or self.memory < 1:
+            raise ValueError(f"`memory` must be a whole number from 1, but is {self.memory!r}.")
+
+    def init(self, matrix: Array | Compact) -> _State:
+        """Only the diagonal of the guess is kept."""
+        base, rank = matrix.diagonal(), 2 * self.memory
+        vectors, middle = xp.zeros((rank, len(base)), base.dtype), xp.zeros((rank,) * 2, base.dtype)
+        steps, products = vectors[: self.memory], middle[: self.memory, : self.memory]
+        return _State(steps, products, Compact(base, vectors, middle))
+
+    def matrix(self, state: _State) -> Array:
+        return state.matrix.dense()
+
+    def update(self, state: _State, step: Array, change: Array) -> _State:
+        steps, products, matrix = state
+        change = damped(step, change, matrix @ step)
+        root = xp.sqrt(step @ change)
+        step, change, changes = step / root, change / root, matrix.vectors[self.memory + 1 :]
+        products = xp.concatenate([products[1:, 1:], (changes @ step)[None]])
+        return _built(
+            _next_base(matrix.base, step, change),
+            xp.concatenate([steps[1:], step[None]]),
+            [changes, change[None]],
+            xp.concatenate([products, xp.zeros((self.memory, 1), step.dtype)], 1),
+        )
+
+    def _compact(self, state: _State) -> Compact:
+        return state.matrix
+
+    def _converted(self, state: _State, factor: Array) -> _State:
+        """With the unit of each variable multiplied by its factor."""
+        old, changes = state.matrix.base, state.matrix.vectors[self.memory :] * factor[None]
+        base = old * factor**2
+        usual = xp.exp(xp.log(base).mean())
+        base = xp.where(factor == 1, base, xp.clip(base, usual / MAX_SPREAD, usual * MAX_SPREAD))
+        return _built(base, state.steps / factor[None], [changes], state.products)
+
+
+def _next_base(base: Array, step: Array, change: Array) -> Array:
+    """The diagonal of the BFGS update, after scaling as Oren and Spedicato do."""
+    base = base * (change @ (change / base))
+    curved = base * step
+    return xp.maximum(base + change**2 - curved**2 / (curved @ step), epsilon(base) ** 0.5 * base)
+
+
+def _built(base: Array, steps: Array, changes: list[Array], products: Array) -> _State:
+    """Theorem 2.3 of Byrd, Nocedal and Schnabel (1994)."""
+    curved = steps * base[None]
+    own = curved @ steps.T
+    identity = xp.eye(len(steps), dtype=base.dtype)
+    own = xp.where((own == 0) & (identity > 0), 1, own)  # where there is no step yet
+    core = xp.concatenate(
+        [xp.concatenate([own, products], 1), xp.concatenate([products.T, -identity], 1)]
+    )
+    return _State(
+        steps, products, Compact(base, xp.concatenate([curved, *changes]), -inverse_of(core))
+    )

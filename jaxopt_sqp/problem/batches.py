@@ -1,0 +1,55 @@
+"""A Jacobian from a few directions at a time."""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_sqp.backend.arrays import PyTree
+
+
+def jacobian_in_batches(
+    forward: bool,
+    together: int | None,
+    function: Callable[..., PyTree],
+    argnums: int = 0,
+    has_aux: bool = False,
+) -> Callable[..., PyTree]:
+    """As `jax.jacfwd` or `jax.jacrev`, by a vector that is the last argument.
+
+    With None for the directions that go `together`, there is no `vmap` at all.
+    """
+
+    def jacobian(*args: PyTree) -> PyTree:
+        def of_x(x: Array) -> tuple[Array, PyTree]:
+            found = function(*args[:argnums], x)
+            return found if has_aux else (found, None)
+
+        x = args[argnums]
+        if forward:
+            values, aux = of_x(x)
+            table = _on_units(lambda unit: jax.jvp(lambda x: of_x(x)[0], (x,), (unit,))[1], x)
+            table = jnp.moveaxis(table, 0, -1)
+        else:
+            values, pull, aux = jax.vjp(of_x, x, has_aux=True)
+            table = _on_units(lambda unit: pull(unit)[0], values).reshape(*values.shape, -1)
+        return (table, aux) if has_aux else table
+
+    _on_units = partial(_map_units, together)
+    return jacobian
+
+
+def _map_units(together: int | None, product: Callable[[Array], Array], like: Array) -> Array:
+    """All batches are of one size, so that the product is compiled once."""
+
+    def of_unit(index: Array) -> Array:
+        return product((jnp.arange(like.size) == index).astype(like.dtype).reshape(like.shape))
+
+    if together is None:
+        return jax.lax.map(of_unit, jnp.arange(like.size))
+    batches = -(-like.size // together)
+    width = -(-like.size // batches)
+    table = jax.lax.map(jax.vmap(of_unit), jnp.arange(batches * width).reshape(batches, width))
+    return table.reshape(batches * width, *table.shape[2:])[: like.size]
