@@ -49,9 +49,17 @@ ERRORS = {
     "`max_steps` must be a whole number": lambda: solve(PLAIN, START, max_steps=-1),
     "`smoothing` must be positive": lambda: solve(PLAIN, START, smoothing=0),
     "`execution` must be one of": lambda: solve(PLAIN, START, execution="fast"),
-    "100,000 variables .* AugmentedLagrangian": lambda: solve(
-        Problem(lambda x: x.sum() ** 2), np.zeros(100_000)
+    "100,000 variables .* LBFGS": lambda: solve(
+        Problem(lambda x: x.sum() ** 2), np.zeros(100_000), jsqp.InteriorPoint()
     ),
+    "Jacobian is too dense .* AugmentedLagrangian": lambda: solve(
+        Problem(jnp.sum, jsqp.le(lambda x: x * x.sum())), np.zeros(100_000)
+    ),
+    "`memory` must be a whole number": lambda: jsqp.LBFGS(0),
+    "`callback` must be a function": lambda: solve(PLAIN, START, callback=1),
+    "`callback` needs a stepwise solve": lambda: jax.jit(
+        lambda: solve(PLAIN, START, callback=id)
+    )(),
     "too large for dense linear algebra": lambda: solve(
         Problem(jnp.sum), np.zeros(100_000), jsqp.GRG()
     ),

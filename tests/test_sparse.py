@@ -209,7 +209,7 @@ def test_a_grid_whose_factor_is_thick():
         (rising_fit(200), np.zeros(200), {"method": jsqp.SQP()}, "SQP, dense"),
         (rising_fit(600), np.zeros(600), {"method": jsqp.SQP()}, "SQP, sparse"),
         (rising_fit(200), np.zeros(200), {"algebra": "dense"}, "SQP, dense"),
-        (rising_fit(200), np.zeros(200), {"method": jsqp.SQP(jsqp.BFGS())}, "SQP, dense"),
+        (rising_fit(200), np.zeros(200), {"method": jsqp.SQP(jsqp.BFGS())}, "SQP with BFGS, dense"),
         (Problem(lambda x: jnp.cosh(x.sum()) + x @ x), np.ones(200), {}, "SQP, dense"),
     ],
 )
@@ -237,7 +237,7 @@ def test_a_factor_that_would_not_fit_is_refused():
     size = 60_000
     near, far = np.random.default_rng(0).integers(size, size=(2, 4 * size))
     with pytest.raises(ValueError, match=r"60,000 variables.*factor would have [\d,]{11} entries"):
-        solve(Problem(lambda x: ((x[near] - x[far]) ** 2).sum()), np.zeros(size))
+        solve(Problem(lambda x: ((x[near] - x[far]) ** 2).sum()), np.zeros(size), algebra="sparse")
 
 
 def test_small_problems_import_nothing_sparse():

@@ -64,25 +64,17 @@ def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
 
 def low_rank_view(form: Form) -> Form:
     """For a limited-memory model. Dense algebra solves a small problem's QPs more surely."""
-    import os
-
     if by_stage(form):
         return form
-    asked, small = (
-        form.algebra == "sparse",
-        form.n < int(os.environ.get("SMALL", MIN_SPARSE_VARIABLES)),
-    )
-    if form.algebra == "dense" or (small and fits_densely(form) and not asked):
+    asked, entries = form.algebra == "sparse", form.m * (form.n + form.m)
+    small = form.n < MIN_SPARSE_VARIABLES and fits_densely(form) and not asked
+    if small or form.algebra == "dense":
         return dense_view(form)
-    entries = form.m * (form.n + form.m)
     if asked or (form.m > MAX_DENSE_ROWS and not _must_stay_on_device(entries)):
-        from jaxopt_sqp.algebra.low_rank.sparse import SparseLowRankForm
-        from jaxopt_sqp.algebra.sparse.structure import structure_of
+        optional = entries <= MAX_DENSE_ENTRIES and not asked
+        if _has_sparse_rows(form, MAX_DENSITY * entries if optional else entries):
+            from jaxopt_sqp.algebra.low_rank.sparse import SparseLowRankForm
 
-        structure = structure_of(form.layout, curved=False)
-        most = entries * (1 if asked or entries > MAX_DENSE_ENTRIES else MAX_DENSITY)
-        sparse = structure is not None and structure.jacobian.matrix.nnz <= most
-        if sparse and structure and structure.solver.column_counts.sum() <= MAX_FACTOR_ENTRIES:
             return form.viewed_as(SparseLowRankForm)
     if form.m > form.n and fits_densely(form) and not asked:
         return dense_view(form)
@@ -94,6 +86,15 @@ def low_rank_view(form: Form) -> Form:
             "forms no matrix."
         )
     return form.viewed_as(LowRankForm)
+
+
+def _has_sparse_rows(form: Form, most: float) -> bool:
+    from jaxopt_sqp.algebra.sparse.structure import structure_of
+
+    structure = structure_of(form.layout, curved=False)
+    if structure is None or structure.jacobian.matrix.nnz > most:
+        return False
+    return structure.solver.column_counts.sum() <= MAX_FACTOR_ENTRIES
 
 
 def examining_view(form: Form) -> Form:
@@ -133,7 +134,6 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
         return dense_view(form)
 
     # These import SciPy's sparse matrices and both factorisations, which small problems never need.
-    from jaxopt_sqp.algebra.sparse.form import SparseForm
     from jaxopt_sqp.algebra.sparse.structure import entry_limit, structure_of
 
     structure, optional = structure_of(form.layout), fits and not asked
@@ -149,6 +149,8 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
         raise _too_large(
             form, f"its factor would have {fill:,} entries, and the limit is {MAX_FACTOR_ENTRIES:,}"
         )
+    from jaxopt_sqp.algebra.sparse.form import SparseForm
+
     return form.viewed_as(SparseForm)
 
 

@@ -27,9 +27,9 @@ class QP(NamedTuple, Generic[Jacobian]):
     cap: Array  # for each row of the Jacobian; bounds are never elastic
     tolerance: Array  # for each row, bounds included: a smaller violation is none
 
-    def on_held_bounds(self, step: Array, sides: Array, m: int | None = None) -> Array:
+    def on_held_bounds(self, step: Array, sides: Array) -> Array:
         """The step exactly on those bounds that a regularised solve has brought it near."""
-        m = len(self.cap) if m is None else m
+        m = len(self.cap)
         if len(sides) == m:
             return step
         return xp.where(sides[m:] > 0, self.low[m:], xp.where(sides[m:] < 0, self.high[m:], step))

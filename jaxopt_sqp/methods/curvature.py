@@ -12,7 +12,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import Number, PyTree, all_finite, length, norm, select
+from jaxopt_sqp.backend.arrays import Number, PyTree, length, norm, select
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.point import Point
@@ -130,6 +130,7 @@ class Curvature:
             [lambda: memory.state, lambda: self._call("init", scale * form.identity())],
         )
         updated = self._call("update", state, step, change)
-        state = self._by_block(lambda new, old: select(all_finite(new), new, old))(updated, state)
+        finite = self.model._is_finite
+        state = self._by_block(lambda new, old: select(finite(new), new, old))(updated, state)
         guess = xp.where(moved, 0, memory.guess)
         return Estimate(select(moved, state, memory.state), guess, memory.scale)

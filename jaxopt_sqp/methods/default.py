@@ -17,6 +17,7 @@ from jaxopt_sqp.methods.interior.interior_point import InteriorPoint
 from jaxopt_sqp.methods.interior.then_sqp import InteriorThenSQP
 from jaxopt_sqp.methods.method import LIMITED_MEMORY_STEPS, Choice, Method
 from jaxopt_sqp.methods.sequential.sqp import SQP
+from jaxopt_sqp.optimality.scales import MANY
 from jaxopt_sqp.parts.hessians import BFGS
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.problem import Problem, StagedProblem
@@ -28,9 +29,10 @@ MIN_INTERIOR_STEPS = 100
 VARIABLES_PER_SAVING, MOST_SAVING = 5, 10
 # It is also more reliable, which is worth this much work in each step.
 RELIABILITY = 5e7
-# It is tried after a model has failed, unless a step would take more work than this.
-MAX_FALLBACK_WORK = 2.0**36
-# Above this many variables, a dense QP costs much more than a step in another algebra.
+# It is tried after a model has failed, unless a step would take more work than this. Compiled code
+# pays for it in time and memory even if the model succeeds, and so has the second figure.
+MAX_FALLBACK_WORK, MAX_COMPILED_FALLBACK_WORK = 2.0**36, 2.0**31
+# Above this many variables and limits, a dense QP costs more than an interior-point solve.
 MAX_ACTIVE_SET_VARIABLES = 200
 
 
@@ -58,18 +60,18 @@ class Default(Method[None]):
         return self._dense(view, warm) if view.functions.has_objective else Choice(SQP())
 
     def _dense(self, form: Form, warm: bool) -> Choice:
-        many = form.n > MAX_ACTIVE_SET_VARIABLES and form.algebra == "auto"
         first, dense = costs.first_derivatives(form), costs.dense_factor(form)
         # Finite differences cost far more than any algebra, so the fewest steps are the best.
-        limited = many and costs.low_rank_factor(form) < dense and not form.layout.difference_step
+        limited = form.n > MANY and form.algebra == "auto" and not form.layout.difference_step
+        limited = limited and form.m <= form.n
         model = SQP(LBFGS() if limited else BFGS())
         modelled = first + (costs.low_rank_factor(form) if limited else dense)
         exact = first + costs.dense_hessian(form) + dense
         saving = min(1 + form.n / VARIABLES_PER_SAVING, MOST_SAVING)
+        most = MAX_FALLBACK_WORK if mode.is_stepwise() else MAX_COMPILED_FALLBACK_WORK
 
         def second() -> Method | None:
-            different = limited or form.affords_hessian
-            return SQP() if different and exact <= MAX_FALLBACK_WORK else None
+            return SQP() if exact <= most and (limited or form.affords_hessian) else None
 
         if exact > RELIABILITY + saving * modelled:
             reason = (
@@ -80,10 +82,10 @@ class Default(Method[None]):
         elif not form.affords_hessian:
             reason = "there is no Hessian, or it would be slow to compile"
         else:
-            return self._exact(form, warm, many)
+            return self._exact(form, warm)
         # Failing then takes at most about as long as the exact Hessian will.
         steps = int(min(2 * costs.NEWTON_STEPS * exact / modelled, LIMITED_MEMORY_STEPS))
-        if not limited or exact > MAX_FALLBACK_WORK:
+        if not limited or exact > most:
             return self._modelled(model, reason, second)
         return self._modelled(model, reason, second, max(steps, self._default_steps))
 
@@ -98,14 +100,14 @@ class Default(Method[None]):
             method, reason, second, (steps or method._steps()) if self.unlimited else None
         )
 
-    def _exact(self, form: Form, warm: bool, many: bool) -> Choice:
+    def _exact(self, form: Form, warm: bool) -> Choice:
         reason, lockstep = "the exact Hessian costs little", mode.execution() == "vectorised"
         if lockstep and not warm:
             small = SQP() if self.watched else InteriorThenSQP()
             return Choice(InteriorPoint() if form.n > MAX_UPDATED_SIZE else small, reason)
         inequalities = zip(form.layout.constraints, form.layout.equalities, strict=True)
         limits = form.rows - sum(f.shape[0] for f, equality in inequalities if equality)
-        if warm or not many or limits <= MAX_ACTIVE_SET_VARIABLES:
+        if warm or min(form.n, limits) <= MAX_ACTIVE_SET_VARIABLES:
             return Choice(SQP(), reason)
         steps = self._default_steps if self.unlimited else None
         return Choice(InteriorPoint(), f"{reason}, and many limits may change", SQP, steps)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import PyTree, epsilon, norm
+from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, norm
 
 # Powell (1978) damps an update until it keeps this share of the model's curvature along the step.
 DAMPING = 0.2
@@ -34,6 +34,9 @@ class HessianModel:
         A result that is not finite is discarded, so a zero step needs no special care.
         """
         raise NotImplementedError
+
+    def _is_finite(self, state: PyTree) -> Array:
+        return all_finite(state)
 
 
 @dataclass(frozen=True)

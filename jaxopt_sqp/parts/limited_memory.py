@@ -6,18 +6,21 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra.low_rank.compact import Compact
-from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import epsilon, inverse_of
-from jaxopt_sqp.parts.hessians import HessianModel, damped
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import all_finite, epsilon, inverse_of
+from jaxopt_sqp.parts.hessians import DAMPING, HessianModel, damped
 
 # A change of units leaves the model as it was, unless that puts a variable's curvature more than
 # this many times from the usual one.
 MAX_SPREAD = 2**10
+# Curvatures within this factor of each other may differ by chance, and are taken as equal.
+MAX_EVEN = 2**6
 
 
 class _State(NamedTuple):
     """Each pair of a step and a change is scaled to a product of one. The latest is last."""
 
+    diagonal: Array  # that it has learnt
     steps: Array
     products: Array  # of each step with the earlier changes
     matrix: Compact  # whose vectors are the steps times its base, and then the changes
@@ -44,45 +47,70 @@ class LBFGS(HessianModel):
         base, rank = matrix.diagonal(), 2 * self.memory
         vectors, middle = xp.zeros((rank, len(base)), base.dtype), xp.zeros((rank,) * 2, base.dtype)
         steps, products = vectors[: self.memory], middle[: self.memory, : self.memory]
-        return _State(steps, products, Compact(base, vectors, middle))
+        return _State(base, steps, products, Compact(base, vectors, middle))
 
     def matrix(self, state: _State) -> Array:
         return state.matrix.dense()
 
     def update(self, state: _State, step: Array, change: Array) -> _State:
-        steps, products, matrix = state
-        change = damped(step, change, matrix @ step)
+        (diagonal, steps, products, matrix), latest = state, slice(self.memory + 1, None)
+        seen = matrix.vectors @ step
+        model = step @ (matrix.base * step) + seen @ matrix.middle @ seen
+        change = flow.cond(
+            step @ change < DAMPING * model,
+            lambda: damped(step, change, matrix @ step),
+            lambda: change,
+        )
         root = xp.sqrt(step @ change)
-        step, change, changes = step / root, change / root, matrix.vectors[self.memory + 1 :]
-        products = xp.concatenate([products[1:, 1:], (changes @ step)[None]])
+        # The few vectors are not to be spent on variables that a bound holds.
+        step, change = step / root, change * (step != 0) / root
+        products = xp.concatenate([products[1:, 1:], seen[None, latest] / root])
+        diagonal = _next_diagonal(diagonal, step, change)
+        base = _evened(diagonal)
         return _built(
-            _next_base(matrix.base, step, change),
+            diagonal,
+            base * (change @ (change / base)),
             xp.concatenate([steps[1:], step[None]]),
-            [changes, change[None]],
+            [matrix.vectors[latest], change[None]],
             xp.concatenate([products, xp.zeros((self.memory, 1), step.dtype)], 1),
         )
+
+    def _is_finite(self, state: _State) -> Array:
+        return all_finite(state.matrix.base, state.matrix.middle)
 
     def _compact(self, state: _State) -> Compact:
         return state.matrix
 
     def _converted(self, state: _State, factor: Array) -> _State:
         """With the unit of each variable multiplied by its factor."""
-        old, changes = state.matrix.base, state.matrix.vectors[self.memory :] * factor[None]
-        base = old * factor**2
-        usual = xp.exp(xp.log(base).mean())
-        base = xp.where(factor == 1, base, xp.clip(base, usual / MAX_SPREAD, usual * MAX_SPREAD))
-        return _built(base, state.steps / factor[None], [changes], state.products)
+        diagonal = state.diagonal * factor**2
+        usual = xp.exp(xp.log(diagonal).mean())
+        near = xp.clip(diagonal, usual / MAX_SPREAD, usual * MAX_SPREAD)
+        diagonal = xp.where(factor == 1, diagonal, near)
+        steps, changes = (
+            state.steps / factor[None],
+            state.matrix.vectors[self.memory :] * factor[None],
+        )
+        return _built(diagonal, _evened(diagonal), steps, [changes], state.products)
 
 
-def _next_base(base: Array, step: Array, change: Array) -> Array:
+def _evened(diagonal: Array) -> Array:
+    """A multiple of the identity, unless some variables are clearly unlike the others."""
+    uneven = diagonal.max() > MAX_EVEN * diagonal.min()
+    return xp.where(uneven, diagonal, diagonal.mean())
+
+
+def _next_diagonal(base: Array, step: Array, change: Array) -> Array:
     """The diagonal of the BFGS update, after scaling as Oren and Spedicato do."""
     base = base * (change @ (change / base))
     curved = base * step
     return xp.maximum(base + change**2 - curved**2 / (curved @ step), epsilon(base) ** 0.5 * base)
 
 
-def _built(base: Array, steps: Array, changes: list[Array], products: Array) -> _State:
-    """Theorem 2.3 of Byrd, Nocedal and Schnabel (1994)."""
+def _built(
+    diagonal: Array, base: Array, steps: Array, changes: list[Array], products: Array
+) -> _State:
+    """The compact form of the updates from `base`."""
     curved = steps * base[None]
     own = curved @ steps.T
     identity = xp.eye(len(steps), dtype=base.dtype)
@@ -91,5 +119,8 @@ def _built(base: Array, steps: Array, changes: list[Array], products: Array) -> 
         [xp.concatenate([own, products], 1), xp.concatenate([products.T, -identity], 1)]
     )
     return _State(
-        steps, products, Compact(base, xp.concatenate([curved, *changes]), -inverse_of(core))
+        diagonal,
+        steps,
+        products,
+        Compact(base, xp.concatenate([curved, *changes]), -inverse_of(core)),
     )

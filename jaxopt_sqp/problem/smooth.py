@@ -158,7 +158,8 @@ class Smooth:
     def directions(self) -> int:
         """How many of a derivative's products fit in memory together."""
         each = memory_of(self.traced, USUAL_TRIPS) + self.arguments[1].size
-        return int(max(MAX_DERIVATIVE_ENTRIES // each, 1))
+        unknown = each == math.inf  # as in an export
+        return MAX_DERIVATIVE_ENTRIES if unknown else int(max(MAX_DERIVATIVE_ENTRIES // each, 1))
 
     @cached_property
     def arguments(self) -> tuple[dict[int, ShapedArray], ShapedArray]:

@@ -154,7 +154,7 @@ class DenseForm(Form[Array]):
         return jacobian @ step
 
     def pull(self, jacobian: Array, multipliers: Array) -> Array:
-        return multipliers @ jacobian
+        return multipliers @ jacobian if self.m else xp.zeros_like(self.scale)
 
     def row_norms(self, jacobian: Array, sizes: Array | None = None) -> Array:
         return abs(jacobian) @ (np.ones(self.n, self.dtype) if sizes is None else sizes)

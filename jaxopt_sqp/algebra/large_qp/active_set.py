@@ -35,16 +35,11 @@ def solve_large(qp: QP, sides: Array, least_shift: Array, thorough: bool = False
     A `thorough` solve spends more factorisations: on finding a small shift, and on the active set
     that the interior-point method has found, which gives the exact solution.
     """
-    unit = unit_weights(qp.jacobian, qp.hessian, least_shift)
-    flat = ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, least_shift)
-    problem = LargeQP(qp, unit, least_shift, flat)
+    problem = _posed(qp, least_shift)
     guess = _try_active_sets(problem, sides)
 
     def search() -> LargeSolution:
-        # Held rows that contradict each other give a guess that is worse than none.
-        sane = (abs(guess.multipliers) < qp.cap).all()
-        step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
-        start = guess._replace(step=step, multipliers=multipliers)
+        start = _sane(qp, guess)
         if not thorough:
             return interior_point(problem, start)
         # The guess's shift may be for flat directions, in which the barrier gives curvature.
@@ -54,6 +49,34 @@ def solve_large(qp: QP, sides: Array, least_shift: Array, thorough: bool = False
         return select(polished.solved, polished, found)
 
     return flow.cond(guess.solved, lambda: guess, search)
+
+
+def solve_from(
+    qp: QP, step: Array, multipliers: Array, sides: Array, least_shift: Array
+) -> LargeSolution:
+    """By the interior-point method alone, from another solver's guess."""
+    problem = _posed(qp, least_shift)
+    guess = _blank(problem, sides, 0 * least_shift)._replace(step=step, multipliers=multipliers)
+    return interior_point(problem, _sane(qp, guess))
+
+
+def _posed(qp: QP, least_shift: Array) -> LargeQP:
+    unit = unit_weights(qp.jacobian, qp.hessian, least_shift)
+    flat = ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, least_shift)
+    return LargeQP(qp, unit, least_shift, flat)
+
+
+def _sane(qp: QP, guess: LargeSolution) -> LargeSolution:
+    """Held rows that contradict each other give a guess that is worse than none."""
+    sane = (abs(guess.multipliers) < qp.cap).all()
+    step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
+    return guess._replace(step=step, multipliers=multipliers)
+
+
+def _blank(problem: LargeQP, sides: Array, shift: Array) -> LargeSolution:
+    qp, no, zeros = problem.qp, xp.asarray(False), xp.zeros_like(problem.qp.low)
+    factor = RegularisedFactor(qp.jacobian.blank(qp.hessian), qp.jacobian, qp.hessian, zeros, shift)
+    return LargeSolution(qp.gradient, zeros, sides, factor, no, no, no)
 
 
 class _Guessing(NamedTuple):
@@ -74,16 +97,8 @@ def _try_active_sets(problem: LargeQP, sides: Array) -> LargeSolution:
         going = better & (wrong > 0) & (wrong <= FEW_ROWS) & (attempts < MAX_GUESSES)
         return _Guessing(select(better, guess, last.best), corrected, wrong, going, attempts)
 
-    no, zeros = xp.asarray(False), xp.zeros_like(problem.qp.low)
-    factor = RegularisedFactor(
-        problem.qp.jacobian.blank(problem.qp.hessian),
-        problem.qp.jacobian,
-        problem.qp.hessian,
-        zeros,
-        problem.least_shift,
-    )
-    blank = LargeSolution(problem.qp.gradient, zeros, sides, factor, no, no, no)
-    start = _Guessing(blank, sides, count(sides.size + 1), ~no, count(0))
+    blank = _blank(problem, sides, problem.least_shift)
+    start = _Guessing(blank, sides, count(sides.size + 1), xp.asarray(True), count(0))
     return flow.while_loop(lambda last: last.going, attempt, start).best
 
 

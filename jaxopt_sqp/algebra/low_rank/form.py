@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import FirstOrder
+from jaxopt_sqp.algebra.low_rank.bordered import Bordered
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
 from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG, lowest_eigenpair
 from jaxopt_sqp.algebra.low_rank.qp import solve_compact
-from jaxopt_sqp.algebra.low_rank.systems import Bordered
 from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution, System
 from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
 from jaxopt_sqp.backend import xp

@@ -4,17 +4,27 @@ Every wrong row changes at once, so a few solves settle any number of bounds. Th
 knows no elastic rows, so the interior-point solver for large QPs stands behind it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, cast
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.large_qp.active_set import solve_large
+from jaxopt_sqp.algebra.large_qp.active_set import solve_from
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
 from jaxopt_sqp.algebra.qp import QP, QPSolution, System
-from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, largest_weight, unit_weights
+from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import SOLVE_ROUNDINGS, all_finite, count, epsilon, flag, norm
+from jaxopt_sqp.backend.arrays import (
+    SOLVE_ROUNDINGS,
+    all_finite,
+    count,
+    epsilon,
+    flag,
+    norm,
+    select,
+)
 
 # The guesses go on until so many have failed to leave fewer wrong rows than all before them.
 MAX_SETBACKS = 4
@@ -22,7 +32,6 @@ MAX_SETBACKS = 4
 INEXACT = 1e-2
 
 _Factors = tuple[System, Array]  # with the regularisation
-STATS = [0, 0, 0]
 
 
 class CompactRows(NamedTuple):
@@ -71,95 +80,101 @@ class CompactRows(NamedTuple):
         return step, (penalties - left) * regularisation
 
 
-class _Guess(NamedTuple):
-    step: Array
-    multipliers: Array
-    sides: Array
+class _Held(NamedTuple):
+    """The `Factor` of a working set."""
+
     system: System
-    solved: Array
-    following: Array  # the sides to try next
-    fewest: Array  # wrong rows, in any guess so far
+    held: Array
+    shift: Array
+
+    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+        step, multipliers = self.system.solve(gradient, xp.where(self.held, targets, 0))
+        return step, multipliers * self.held
+
+
+class _Guess(NamedTuple):
+    solution: QPSolution  # with the sides to try next
+    errors: Array  # how many rows are wrong
+    hopeless: Array
+
+
+class _Guessing(NamedTuple):
+    last: QPSolution
+    fewest: Array  # errors
     setbacks: Array
+
+
+class _Attempt(NamedTuple):
+    solution: QPSolution
+    searched: Array
+    done: Array
 
 
 def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
     """A Hessian of zero is shifted."""
-    rows, flat = CompactRows(form, qp.jacobian), ~(cast(Compact, qp.hessian).base > 0).all()
-    shift = xp.where(flat, least_shift, 0)
-    hessian, caps = (
-        qp.hessian + shift * rows.identity(),
-        form.limits.stack(qp.cap, form.number(xp.inf)),
-    )
-    large = qp._replace(hessian=hessian, jacobian=rows, cap=caps)
-    STATS[0] += 1
+    rows = CompactRows(form, qp.jacobian)
+    shift = xp.where((cast(Compact, qp.hessian).base > 0).all(), 0, least_shift)
+    caps = form.limits.stack(qp.cap, form.number(np.inf))
+    large = qp._replace(hessian=qp.hessian + shift * rows.identity(), jacobian=rows, cap=caps)
 
-    def again(last: _Guess) -> _Guess:
-        STATS[1] += 1
-        return _guess(form, large, last.following, least_shift, last.fewest, last.setbacks)
-
-    first = flow.unset(lambda: _guess(form, large, sides, least_shift, count(0), count(0)))
-    first = _Guess(*(first or [None] * 8)[:4], flag(False), sides, count(len(sides) + 1), count(0))
-    guess = flow.while_loop(
-        lambda last: ~last.solved & (last.setbacks < MAX_SETBACKS), again, first
-    )
-
-    def as_guessed() -> QPSolution:
-        held = guess.sides != 0
-        weights = largest_weight(shift) * unit_weights(rows, hessian, least_shift)
-        factors = guess.system, xp.where(held, 1 / weights, UNHELD)
-        factor = RegularisedFactor(factors, rows, hessian, xp.where(held, weights, 0), shift)
-        return QPSolution(
-            guess.step, guess.multipliers, guess.following, factor, flag(True), flag(False), ~flat
+    def holding(held: Array) -> _Held:
+        regularisation = ~held * form.number(UNHELD)
+        return _Held(
+            form.kkt_system(large.hessian, qp.jacobian, regularisation, least_shift), held, shift
         )
 
-    def searched() -> QPSolution:
-        STATS[2] += 1
-        found = solve_large(large, sides, least_shift, thorough=True)
-        step = qp.on_held_bounds(found.step, found.sides * found.exact)
-        factor = found.factor._replace(shift=shift + found.factor.shift)
-        return QPSolution(step, *found[1:3], factor, *found[4:6], ~flat)
+    def again(state: _Guessing) -> _Guessing:
+        solution, errors, hopeless = _guess(form, large, state.last.sides, holding)
+        setbacks = xp.where(hopeless, MAX_SETBACKS, state.setbacks + (errors >= state.fewest))
+        return _Guessing(solution, xp.minimum(errors, state.fewest), setbacks)
 
-    return flow.cond(guess.solved, as_guessed, searched)
+    def search(guess: QPSolution) -> QPSolution:
+        found = solve_from(large, guess.step, guess.multipliers, guess.sides, least_shift)
+        return QPSolution(*found[:3], holding(found.sides != 0), *found[4:6], no)
+
+    def attempt(last: _Attempt) -> _Attempt:
+        """The second time, the guesses start from the search, to find the exact solution."""
+        start = _Guessing(last.solution._replace(solved=no), count(len(sides) + 1), count(0))
+        guess = flow.while_loop(
+            lambda state: ~state.last.solved & (state.setbacks < MAX_SETBACKS), again, start
+        ).last
+        found = flow.cond(guess.solved | last.searched, lambda: guess, lambda: search(guess))
+        found = select(last.searched & ~guess.solved, last.solution, found)
+        return _Attempt(found, ~no, guess.solved | last.searched)
+
+    no, factor = flag(False), flow.unset(lambda: holding(sides != 0))
+    start = _Attempt(QPSolution(qp.gradient, qp.low, sides, factor, no, no, no), no, no)
+    return flow.while_loop(lambda last: ~last.done, attempt, start).solution
 
 
-def _guess(form: Form, qp: QP, sides: Array, unit: Array, fewest: Array, setbacks: Array) -> _Guess:
+def _guess(form: Form, qp: QP, sides: Array, holding: Callable[[Array], _Held]) -> _Guess:
     """The solution with these rows held, and the rows that it suggests instead."""
     rows, m, equality = qp.jacobian, form.m, qp.low == qp.high
     targets = xp.where(sides < 0, qp.high, qp.low)
     held = ((sides != 0) | equality) & xp.isfinite(targets)
-    sides = xp.where(equality, 1, sides) * held
-    system = form.kkt_system(qp.hessian, rows.jacobian, ~held * form.number(UNHELD), unit)
-    step, multipliers = system.solve(qp.gradient, xp.where(held, targets, 0))
-    step, multipliers = qp.on_held_bounds(step, sides, m), multipliers * held
+    sides, factor = (sides * ~equality + equality) * held, holding(held)
+    step, multipliers = factor.solve(qp.gradient, targets)
+    if form.limits.bounded:
+        step = xp.where(held[m:], targets[m:], step)
 
     values, rounding = rows.times(step), SOLVE_ROUNDINGS * epsilon(step)
     noise = qp.tolerance + rounding * norm(step) * rows.magnitudes(rows.ones())
     violated = count(values < qp.low - noise) - count(values > qp.high + noise)
     wrong = multipliers * (~equality & (sides.astype(step.dtype) * multipliers < 0))
     released = abs(wrong) > rounding * norm(qp.gradient)
-    following = xp.where(held, sides * ~released, violated)
+    following = sides * ~released + violated * ~held
     errors = count(((violated != 0) | released).sum())
-    usable = all_finite(step) & (abs(multipliers) < qp.cap).all()
-    solved = usable & (errors == 0)
+    solved = errors == 0
     if form.limits.bounded:
-        # An error in a bound costs about its square times the curvature, which is small beside the
-        # gain in all but the last few steps. The constraints must still be met.
+        # An error in a bound costs about its square times the curvature. The constraints must
+        # still be met.
         base, inside = cast(Compact, qp.hessian).base, xp.clip(step, qp.low[m:], qp.high[m:])
         lost = (inside - step) ** 2 @ base + wrong[m:] ** 2 @ (1 / base)
-        gain = multipliers @ values - qp.gradient @ step  # which is step·hessian·step
-        moved = form.push(rows.jacobian, inside)
-        met = (moved >= qp.low[:m] - noise[:m]) & (moved <= qp.high[:m] + noise[:m])
-        met = met & (abs(moved - values[:m]) * held[:m] <= noise[:m]) & ~released[:m]
-        solved, step = solved | (usable & met.all() & (lost <= INEXACT * gain)), inside
-    stuck = (following == sides).all() | ~all_finite(step)
-    setbacks = xp.where(stuck, MAX_SETBACKS, setbacks + (errors >= fewest))
-    return _Guess(
-        step,
-        multipliers - wrong,
-        sides,
-        system,
-        solved,
-        following,
-        xp.minimum(errors, fewest),
-        setbacks,
-    )
+        curvature = multipliers @ values - qp.gradient @ step
+        moved = abs(form.push(rows.jacobian, inside - step))
+        met = (moved <= noise[:m]) & (violated[:m] == 0) & ~released[:m]
+        solved, step = solved | (met.all() & (lost <= INEXACT * curvature)), inside
+    finite, no = all_finite(step), flag(False)
+    solved = solved & finite & (abs(multipliers[:m]) < qp.cap[:m]).all()
+    solution = QPSolution(step, multipliers - wrong, following, factor, solved, no, no)
+    return _Guess(solution, errors, (following == sides).all() | ~finite)

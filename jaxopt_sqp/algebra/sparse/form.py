@@ -63,7 +63,10 @@ class SparseForm(Form[SparseRows]):
             f.forward and f.second_modes for f in functions
         )
         pairs = zip(colouring.products, maps, strict=True)
-        found = (products.read(product, self.dtype, splits) for products, product in pairs)
+        together = min((function.directions for function in functions), default=1)
+        found = (
+            products.read(product, self.dtype, splits, together) for products, product in pairs
+        )
         return entries(
             xp.concatenate([*found, xp.zeros(1, self.dtype)]), xp.asarray(colouring.places)
         )

@@ -45,9 +45,12 @@ class Products(NamedTuple):
     def number(self) -> int:
         return int(self.colours.max(initial=-1)) + 1
 
-    def read(self, product: Callable[[Array], Array], dtype: np.dtype, splits: bool) -> Array:
+    def read(
+        self, product: Callable[[Array], Array], dtype: np.dtype, splits: bool, together: int
+    ) -> Array:
         """A product that `splits` can be differentiated, which leaves only its linear part to be
-        repeated in each pass."""
+        repeated in each pass. The memory is enough for so many directions `together`.
+        """
         found = xp.zeros(len(self.wanted), dtype)
         if not self.most:
             return found
@@ -58,7 +61,9 @@ class Products(NamedTuple):
 
         def take(found: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
             group, start = given
-            table = jax.vmap(linear, 1, 1)((colours[:, None] == group[None]).astype(dtype))
+            seeds = (colours[:, None] == group[None]).astype(dtype)
+            fits = len(group) <= max(together, FEW)
+            table = jax.vmap(linear, 1, 1)(seeds) if fits else lax.map(linear, seeds.T).T
             wanted = lax.dynamic_slice(self.wanted, [start], [self.most])
             return lax.dynamic_update_slice(found, entries(table.ravel(), wanted), [start]), None
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary, WeakValueDictionary
 
 import jax
@@ -15,7 +15,6 @@ from scipy.sparse import csr_array, eye_array, vstack
 
 from jaxopt_sqp.algebra.sparse.colouring import Colouring, colour, colour_symmetric
 from jaxopt_sqp.algebra.sparse.pattern import Pattern
-from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
@@ -24,6 +23,9 @@ from jaxopt_sqp.traces.patterns.dependence import pattern_of
 from jaxopt_sqp.traces.patterns.sets import TooDense
 from jaxopt_sqp.traces.table import optional
 from jaxopt_sqp.traces.walk import pruned, trace
+
+if TYPE_CHECKING:
+    from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver
 
 # A derivative may have the first number of entries, and the second for each variable and row.
 MAX_ENTRIES, MAX_ENTRIES_PER_ROW = 2**23, 50
@@ -45,7 +47,9 @@ class Structure:
         return colour_symmetric(self.curved, self.hessian.matrix)
 
     @cached_property
-    def solver(self) -> SymmetricSolver:
+    def solver(self) -> "SymmetricSolver":
+        from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver  # slow to import
+
         return SymmetricSolver(self.hessian.matrix, self.jacobian.matrix)
 
 

@@ -132,12 +132,15 @@ def plan_step(
     )
     multipliers, pause = descent.estimate_multipliers(form, point, phase, subproblem, tol)
     step = xp.where(pause, 0, step)
-    curvature = step @ form.curve(qp.hessian, step)
+
+    def curvature() -> Array:
+        return step @ form.curve(qp.hessian, step)
+
     plan = Plan(
         step,
         usable,
         *fractions,
-        _propose(form, point, phase, subproblem, step, curvature if curved else form.number(0)),
+        _propose(form, point, phase, subproblem, step, curvature() if curved else form.number(0)),
         penalised=solution.elastic,
         penalties=goal.caps,
         least_gain=form.number(-np.inf),
@@ -152,7 +155,7 @@ def plan_step(
         least_gain = escape.least_gain(point, phase, plan.proposal)
         own = select(phase.restoring, restoration.plan(plan, solution.elastic), plan)
         own = select(phase.kind == RELEASE, release.plan(own, share, least_gain), own)
-        return select(phase.escaping, escape.plan(point, phase, own, curvature), own)
+        return select(phase.escaping, escape.plan(point, phase, own, curvature()), own)
 
     return flow.cond(phase.kind == DESCEND, lambda: plan, other)
 
