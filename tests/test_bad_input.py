@@ -49,7 +49,7 @@ ERRORS = {
     "`max_steps` must be a whole number": lambda: solve(PLAIN, START, max_steps=-1),
     "`smoothing` must be positive": lambda: solve(PLAIN, START, smoothing=0),
     "`execution` must be one of": lambda: solve(PLAIN, START, execution="fast"),
-    "100,000 variables .* LBFGS": lambda: solve(
+    "100,000 variables .*LBFGS": lambda: solve(
         Problem(lambda x: x.sum() ** 2), np.zeros(100_000), jsqp.InteriorPoint()
     ),
     "Jacobian is too dense .* AugmentedLagrangian": lambda: solve(

@@ -49,7 +49,8 @@ class Products(NamedTuple):
         self, product: Callable[[Array], Array], dtype: np.dtype, splits: bool, together: int
     ) -> Array:
         """A product that `splits` can be differentiated, which leaves only its linear part to be
-        repeated in each pass. The memory is enough for so many directions `together`.
+        repeated in each pass.
+        The memory is enough for so many directions `together`.
         """
         found = xp.zeros(len(self.wanted), dtype)
         if not self.most:
