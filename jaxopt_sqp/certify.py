@@ -25,7 +25,8 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
-from jaxopt_sqp.optimality.kkt import Criteria, check_kkt
+from jaxopt_sqp.optimality.criteria import Criteria
+from jaxopt_sqp.optimality.kkt import check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
 from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale

@@ -22,14 +22,8 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
-from jaxopt_sqp.optimality.kkt import (
-    Admissible,
-    Check,
-    Criteria,
-    check_kkt,
-    conflict,
-    is_degenerate,
-)
+from jaxopt_sqp.optimality.criteria import Criteria, is_degenerate
+from jaxopt_sqp.optimality.kkt import Admissible, Check, check_kkt, conflict
 from jaxopt_sqp.optimality.scales import Evidence, Origin
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status

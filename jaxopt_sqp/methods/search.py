@@ -54,9 +54,13 @@ def may_be_singular(form: Form) -> bool:
     return form.limits.bounded and any(function.degree == np.inf for function in form.functions)
 
 
-def _lands(form: Form, old: Array, new: Array) -> Array:
-    """Whether a move brings some variable onto a bound."""
-    return ((new != old) & ((new == form.limits.lower) | (new == form.limits.upper))).any()
+def _lands(form: Form, failed: Array, old: Array, new: Array) -> Array:
+    """Whether a move that has failed brings some variable onto a bound."""
+
+    def lands() -> Array:
+        return ((new != old) & ((new == form.limits.lower) | (new == form.limits.upper))).any()
+
+    return flow.pick(failed, [lambda: failed, lands])
 
 
 def correction_by(form: Form, factor: Factor) -> Callable[[Array], Array]:
@@ -97,7 +101,7 @@ def search(
         outcome = Outcome(x, *found, fraction, judgement, last.trials + 1)
         shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
         if may_be_singular(form):
-            singular = ~all_finite(values) & _lands(form, point.x, x) & (outcome.trials == 1)
+            singular = _lands(form, ~all_finite(values) & (outcome.trials == 1), point.x, x)
             shorter = xp.where(singular, TO_SINGULARITY * fraction, shorter)
         if correct is None or not form.m:
             return outcome, shorter, correction
@@ -134,5 +138,5 @@ def arrive(
 
     singular = ~arrival.accepted & (accepted | ~all_finite(outcome[:3]))
     return flow.cond(
-        singular & _lands(form, point.x, outcome.x), stop_short, lambda: (arrival, outcome)
+        _lands(form, singular, point.x, outcome.x), stop_short, lambda: (arrival, outcome)
     )

@@ -6,7 +6,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Hessian
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import epsilon
-from jaxopt_sqp.optimality.kkt import Criteria, allowed_violation, rounding
+from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, rounding
 from jaxopt_sqp.problem.point import Point
 
 # A subproblem or a feasible path may violate a row by this share of what the KKT test allows. The

@@ -7,7 +7,8 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, flag, largest, select, smallest
 from jaxopt_sqp.methods.iterate import Iterate, add
-from jaxopt_sqp.optimality.kkt import gradient_error, objective_rounding, rounding
+from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
+from jaxopt_sqp.optimality.kkt import gradient_error
 from jaxopt_sqp.optimality.noise import (
     AGREEMENT,
     NOISE_EVALUATIONS,

@@ -26,12 +26,19 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     sizes,
 )
-from jaxopt_sqp.optimality.runaway import Runaway
-from jaxopt_sqp.optimality.scales import MANY, Origin, spans_of, term_sizes
+from jaxopt_sqp.optimality.criteria import (
+    LEAST_SLOPE,
+    Criteria,
+    allowed_violation,
+    is_feasible,
+    multiplier_limit,
+    objective_rounding,
+    rounding,
+    row_rounding,
+)
+from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
-# A constraint whose gradient vanishes keeps a slope: the gradient's change over this many lengths.
-LEAST_SLOPE = 1e-3
 # Where the gradient vanishes, it is compared with its own change over this many times `tol`.
 NEARBY = 1e-2
 # What is this many lengths away is out of reach. Linearisations that meet only there conflict, and
@@ -45,31 +52,6 @@ KINK_SHARE = 0.1
 DIRECTIONS, DOUBTFUL_SHARE = 4, 0.5
 
 Admissible = Callable[[Form, Array], Array]
-
-
-class Criteria(NamedTuple):
-    """The tolerance, and what the test knows from earlier points."""
-
-    tol: Array
-    origin: Origin
-    slope: Array  # of the objective at the start, over the sizes there
-    bends: Array  # how much each constraint's slope changes over a length
-    steepness: Array  # a rough guess of the same for the objective's
-    stride: Array  # the last step, in lengths, and
-    earlier: Array  # the one before it
-    runaway: Runaway
-    # With many variables: `spans_of` each constraint, and the residual worth a nearby gradient.
-    spans: Array | None
-    awaited: Array | None
-
-    @staticmethod
-    def at(form: Form, point: Point, tol: Array, origin: Origin, slope: Array) -> "Criteria":
-        """Before any step."""
-        zero, bends = xp.zeros_like(point.value), xp.zeros_like(point.constraints)
-        many = (spans_of(form, point), zero + np.inf) if form.n > MANY else (None, None)
-        return Criteria(
-            tol, origin, slope, bends, zero + np.inf, zero, zero, Runaway.at(point.value), *many
-        )
 
 
 class Probes(NamedTuple):
@@ -105,50 +87,6 @@ class Blend(NamedTuple):
     blur: Array  # how far from their points the gradients were taken, in lengths
 
 
-def rounding(form: Form, point: Point) -> Array:
-    """The error to expect in each constraint's value."""
-    return _rounding(point, form.row_norms(point.jacobian, sizes(point.x)))
-
-
-def _rounding(point: Point, extents: Array) -> Array:
-    error = epsilon(point.x) * (extents + abs(point.constraints))
-    return error if point.noise is None else error + point.noise.constraints
-
-
-def objective_rounding(point: Point) -> Array:
-    error = epsilon(point.x) * (abs(point.value) + abs(point.gradient) @ abs(point.x))
-    return error if point.noise is None else error + point.noise.objective
-
-
-def allowed_violation(form: Form, point: Point, criteria: Criteria, error: Array) -> Array:
-    """At most `tol`, and less for a constraint in small units, unless its `error` forbids it.
-
-    After a long step, more than that error may be curvature which the next step would remove.
-    """
-    scale = xp.maximum(form.row_norms(point.jacobian), LEAST_SLOPE * criteria.bends)
-    scale = xp.where(scale > 0, xp.minimum(scale, 1), 1)
-    roundings = xp.where(criteria.stride > epsilon(error) ** 0.5, 1, form.number(ROUNDINGS))
-    return xp.maximum(criteria.tol * scale, roundings * error)
-
-
-def is_feasible(form: Form, point: Point, criteria: Criteria, error: Array | None = None) -> Array:
-    error = rounding(form, point) if error is None else error
-    return (
-        form.limits.violations(point.constraints) <= allowed_violation(form, point, criteria, error)
-    ).all()
-
-
-def multiplier_limit(point: Point, criteria: Criteria) -> Array:
-    """A multiplier above this balances the objective only because its constraint's gradient has
-    all but vanished, as at a corner of x·y = 0. It proves nothing."""
-    bends = criteria.bends if criteria.spans is None else criteria.bends / criteria.spans
-    return norm(point.gradient) / (10 * xp.sqrt(LEAST_SLOPE * criteria.tol) * bends)
-
-
-def is_degenerate(point: Point, multipliers: Array, criteria: Criteria) -> Array:
-    return (abs(multipliers) > multiplier_limit(point, criteria)).any()
-
-
 def _slacks(multipliers: Array, values: Array, low: Array, high: Array) -> Array:
     """The distance to the limit that the sign of each multiplier points at."""
     return xp.where(multipliers > 0, values - low, high - values)
@@ -160,15 +98,17 @@ class _Balance(NamedTuple):
     multipliers: Array
     residual: Array  # the Lagrangian's gradient
     held: Array  # by a bound
-    noise: Array  # of each entry
+    unbalanced: Array  # the rest, beyond what measured rounding explains
     complementarity: Array
     violation: Array
     feasible: Array
 
-    @property
-    def unbalanced(self) -> Array:
-        """Beyond what measured rounding explains."""
-        return xp.where(self.held, 0, xp.maximum(abs(self.residual) - self.noise, 0))
+
+def _beyond_rounding(form: Form, point: Point, residual: Array) -> Array:
+    measured = None if point.noise is None else point.noise.gradient
+    return (
+        abs(residual) if measured is None else xp.maximum(abs(residual) - measured * form.scale, 0)
+    )
 
 
 def _balance(
@@ -177,7 +117,7 @@ def _balance(
     """Multipliers that point at no limit nearby are dropped, and bounds take what they can."""
     x, near = point.x, xp.sqrt(criteria.tol)
     extents = form.row_norms(point.jacobian, sizes(x))
-    error = _rounding(point, extents)
+    error = row_rounding(point, extents)
     met = (
         largest(form.limits.violations(point.constraints)),
         is_feasible(form, point, criteria, error),
@@ -194,10 +134,11 @@ def _balance(
         abs(multipliers) > multiplier_limit(point, criteria), near / LEAST_SLOPE**0.5, 1
     )
     complementarity = largest(abs(multipliers * finite_or_zero(slacks)) * counted)
-    measured = None if point.noise is None else point.noise.gradient
-    noise = xp.zeros_like(x) if measured is None else measured * form.scale
+    excess = _beyond_rounding(form, point, residual)
     if not form.limits.bounded:
-        return _Balance(multipliers, residual, xp.zeros(form.n, bool), noise, complementarity, *met)
+        return _Balance(
+            multipliers, residual, xp.zeros(form.n, bool), excess, complementarity, *met
+        )
     room = _slacks(residual, x, form.limits.lower, form.limits.upper)
     held = room <= near * sizes(x)
     room = xp.where(held, xp.maximum(room - ROUNDINGS * epsilon(x) * abs(x), 0), 0)
@@ -205,8 +146,8 @@ def _balance(
         multipliers,
         residual,
         held,
-        noise,
-        xp.maximum(complementarity, largest(xp.maximum(abs(residual) - noise, 0) * room)),
+        xp.where(held, 0, excess),
+        xp.maximum(complementarity, largest(excess * room)),
         *met,
     )
 
@@ -305,7 +246,7 @@ def _in_several_directions(
 
     def again(last: tuple[Array, ...]) -> tuple[Array, ...]:
         *seen, doubts, _, tried = last
-        direction = entry(xp.asarray(signs), tried) * abs(generic_vector(form.n, form.dtype))
+        direction = entry(xp.asarray(signs), tried).astype(form.dtype)
         own, both = map(xp.maximum, seen, changes(direction))
         left = count(in_doubt(own, both).sum())
         return own, both, left, (left > 0) & (left <= DOUBTFUL_SHARE * doubts), tried + 1
@@ -355,9 +296,9 @@ def _without_negligible(form: Form, point: Point, balance: _Balance, least: Arra
     """Without the multipliers whose terms are no larger than `least`."""
     matters = abs(balance.multipliers) * form.row_norms(point.jacobian) > least
     fewer = xp.where(matters, balance.multipliers, 0)
-    return balance._replace(
-        multipliers=fewer, residual=point.gradient - form.pull(point.jacobian, fewer)
-    )
+    residual = point.gradient - form.pull(point.jacobian, fewer)
+    unbalanced = xp.where(balance.held, 0, _beyond_rounding(form, point, residual))
+    return balance._replace(multipliers=fewer, residual=residual, unbalanced=unbalanced)
 
 
 def _settled(form: Form, point: Point, balance: _Balance, criteria: Criteria) -> Array:

@@ -194,7 +194,7 @@ _ROWS = {
         _LINEAR, "dimension_numbers lhs_spinfo preferred_element_type"
     ),
     "conv_general_dilated": Row(ROLLING | PATTERN, "*"),
-    "fft": Row(ROLLING | PATTERN, "fft_lengths fft_type"),
+    "fft": Row(ROLLING | PATTERN | PLAIN, "fft_lengths fft_type"),
     "triangular_solve": Row(ROLLING | PATTERN, "*"),
     "custom_linear_solve": Row(PATTERN, "const_lengths jaxprs"),
     "eig eigh svd": Row(KINK, "*"),  # where two values meet

@@ -157,6 +157,8 @@ class DenseForm(Form[Array]):
         return multipliers @ jacobian if self.m else xp.zeros_like(self.scale)
 
     def row_norms(self, jacobian: Array, sizes: Array | None = None) -> Array:
+        if not self.m:
+            return xp.zeros(0, self.dtype)
         return abs(jacobian) @ (np.ones(self.n, self.dtype) if sizes is None else sizes)
 
     def pull_magnitudes(self, jacobian: Array, weights: Array) -> Array:

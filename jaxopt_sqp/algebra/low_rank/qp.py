@@ -29,7 +29,7 @@ from jaxopt_sqp.backend.arrays import (
 # The guesses go on until so many have failed to leave fewer wrong rows than all before them.
 MAX_SETBACKS = 4
 # A step will do if what is wrong with it is worth this share of what it gains.
-INEXACT = 1e-2
+INEXACT = 3e-3
 
 _Factors = tuple[System, Array]  # with the regularisation
 

@@ -28,7 +28,7 @@ from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.methods.stalling import INNER_STEPS, PATIENCE, RECORD, stalls_after
 from jaxopt_sqp.methods.step_bound import longest_fraction, next_radius
 from jaxopt_sqp.methods.subproblem import TOLERANCE_SHARE
-from jaxopt_sqp.optimality.kkt import is_feasible, objective_rounding
+from jaxopt_sqp.optimality.criteria import is_feasible, objective_rounding
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.line_search import Ending

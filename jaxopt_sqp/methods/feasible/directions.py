@@ -23,7 +23,7 @@ from jaxopt_sqp.methods.feasible.search import Move, restoration_tolerance
 from jaxopt_sqp.methods.iterate import Iterate, move_to
 from jaxopt_sqp.methods.search import search
 from jaxopt_sqp.methods.step_bound import longest_fraction
-from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
+from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
 

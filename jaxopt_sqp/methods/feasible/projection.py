@@ -31,7 +31,7 @@ from jaxopt_sqp.methods.feasible.search import (
 )
 from jaxopt_sqp.methods.iterate import Iterate, move_to
 from jaxopt_sqp.methods.search import search
-from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
+from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.optimality.regularity import row_scales, touching
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial

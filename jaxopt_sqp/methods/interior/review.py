@@ -23,7 +23,7 @@ from jaxopt_sqp.methods.interior.search import Found, Line
 from jaxopt_sqp.methods.iterate import Arrival, Iterate, conclude
 from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, lowest_curvature, roomier
 from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, PATIENCE, RECORD, stalls_after
-from jaxopt_sqp.optimality.kkt import is_degenerate
+from jaxopt_sqp.optimality.criteria import is_degenerate
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.solution import Evaluations, Status
 

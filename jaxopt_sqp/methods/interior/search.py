@@ -20,7 +20,8 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.interior.filter import Entry, Filter, Judge
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
-from jaxopt_sqp.optimality.kkt import FAR, objective_rounding
+from jaxopt_sqp.optimality.criteria import objective_rounding
+from jaxopt_sqp.optimality.kkt import FAR
 from jaxopt_sqp.problem.point import Derivatives, Point
 
 # Corrections go on while each leaves less than this share of the distance: IPOPT's `max_soc` and

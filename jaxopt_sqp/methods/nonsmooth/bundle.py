@@ -35,14 +35,8 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.iterate import Info, Iterate, add, first_status
 from jaxopt_sqp.methods.sequential.descent import FIRST_PENALTY
 from jaxopt_sqp.methods.subproblem import pose
-from jaxopt_sqp.optimality.kkt import (
-    Blend,
-    Check,
-    check_blend,
-    check_kkt,
-    objective_rounding,
-    rounding,
-)
+from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
+from jaxopt_sqp.optimality.kkt import Blend, Check, check_blend, check_kkt
 from jaxopt_sqp.optimality.noise import with_step
 from jaxopt_sqp.optimality.scales import fresh_scale, nonzero_row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point

@@ -21,7 +21,8 @@ from jaxopt_sqp.methods.interior.interior_point import InteriorPoint
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request, add, first_status
 from jaxopt_sqp.methods.nonsmooth.bundle import can_follow_kinks
 from jaxopt_sqp.methods.stalling import INNER_STEPS
-from jaxopt_sqp.optimality.kkt import KINK_SHARE, Check, is_feasible
+from jaxopt_sqp.optimality.criteria import is_feasible
+from jaxopt_sqp.optimality.kkt import KINK_SHARE, Check
 from jaxopt_sqp.optimality.noise import no_rounding
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes
 from jaxopt_sqp.problem.point import Point

@@ -12,7 +12,7 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree
 from jaxopt_sqp.methods.penalty.terms import Terms
 from jaxopt_sqp.methods.search import LEAST_SHRINK, MAX_TRIALS, Outcome
-from jaxopt_sqp.optimality.kkt import objective_rounding, rounding
+from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 

@@ -36,7 +36,7 @@ from jaxopt_sqp.methods.sequential.steps import (
 from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, RECORD
 from jaxopt_sqp.methods.subproblem import pose
 from jaxopt_sqp.methods.units import in_first_units, is_due, is_rarely_due
-from jaxopt_sqp.optimality.kkt import is_feasible, multiplier_limit
+from jaxopt_sqp.optimality.criteria import is_feasible, multiplier_limit
 from jaxopt_sqp.optimality.scales import MANY, nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
 from jaxopt_sqp.parts.hessians import HessianModel

@@ -30,7 +30,7 @@ from jaxopt_sqp.methods.sequential.steps import (
     Subproblem,
 )
 from jaxopt_sqp.methods.stalling import FAILURE_COST, MAX_RECOVERIES, PATIENCE, stalls_after
-from jaxopt_sqp.optimality.kkt import Criteria, multiplier_limit, objective_rounding, rounding
+from jaxopt_sqp.optimality.criteria import Criteria, multiplier_limit, objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Proposal
 from jaxopt_sqp.problem.point import Point
