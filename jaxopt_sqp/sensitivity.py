@@ -4,7 +4,6 @@ With C the Jacobian of the rows (constraints, then bounds) and y their multiplie
 ∇f − Cᵀy = 0 and row = limit on the active set give one symmetric linear system for (dx, dy).
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +20,6 @@ from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.methods.interior.central_path import Relaxed, relax
-from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.regularity import active_sides, factorise_at
 from jaxopt_sqp.problem.point import Point
@@ -43,15 +41,12 @@ class _Settings(NamedTuple):
     ending: Ending
 
 
-def differentiable(
-    run: Callable[[Form, Request], tuple[Solution, Ending, Array]],
-    form: Form,
-    request: Request,
-    smoothing: Array | None,
-) -> tuple[Solution, Array]:
-    """What `run(form, request)` gives, with derivatives by everything that the form holds."""
+def with_derivatives(
+    form: Form, solution: Solution, ending: Ending, tol: Array, smoothing: Array | None
+) -> Solution:
+    """A flat solution that has none, with derivatives by everything that the form holds."""
     if mode.is_stepwise():
-        return run(form, request)[::2]
+        return solution
     execution = mode.execution()
 
     @jax.custom_jvp
@@ -68,9 +63,7 @@ def differentiable(
         with mode.tracing(execution):
             return solution, replace(zeros, **_tangents(form, change, solution, settings))
 
-    frozen, request, smoothing = lax.stop_gradient((form, request, smoothing))
-    solution, ending, agreed = run(frozen, request)
-    return attach(form, solution, _Settings(request.tol, smoothing, ending)), agreed
+    return attach(form, solution, _Settings(*lax.stop_gradient((tol, smoothing)), ending))
 
 
 def _zero_tangent(value: Array) -> Array | np.ndarray:

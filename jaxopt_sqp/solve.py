@@ -1,14 +1,13 @@
 """`solve`: its arguments, and its result in the user's structure."""
 
-from functools import partial
 from typing import Any, cast, get_args
 
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.execute import Audited, execute
+from jaxopt_sqp.algebra.execute import Apart, Audited, execute
 from jaxopt_sqp.algebra.form import Algebra, Form
-from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend import flow, mode
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.driver import Options, drive
@@ -21,7 +20,7 @@ from jaxopt_sqp.problem.normalise import without_idle_bounds
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.progress import Callback
-from jaxopt_sqp.sensitivity import differentiable
+from jaxopt_sqp.sensitivity import Ending, with_derivatives
 
 
 def solve(
@@ -90,7 +89,13 @@ def solve(
         callback and Carried(callback),
     )
     solution = execute(
-        _solve, options, *given, execution=execution, algebra=algebra, repeatable=not verbose
+        _solve,
+        options,
+        *given,
+        execution=execution,
+        algebra=algebra,
+        repeatable=not verbose,
+        apart=Apart(_numbers, _derivatives),
     )
     return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
 
@@ -105,12 +110,22 @@ def _check_callback(callback: object, execution: Execution, given: PyTree) -> No
         )
 
 
-def _solve(
-    options: Options, form: Form, request: Request, smoothing: Array | None, callback: Any
-) -> Audited:
-    run = partial(drive, options, callback and callback.value)
-    solution, agreed = differentiable(run, form, flatten_request(form, request), smoothing)
-    return Audited(_structured(form, solution), agreed)
+def _solve(options: Options, form: Form, request: Request, *more: Any) -> Audited:
+    found, agreed = _numbers(options, *flow.frozen((form, request)), *more)
+    return Audited(_derivatives(None, form, found, request, *more), agreed)
+
+
+def _numbers(options: Options, form: Form, request: Request, _: object, callback: Any) -> Audited:
+    request = flatten_request(form, request)
+    solution, ending, agreed = drive(options, callback and callback.value, form, request)
+    return Audited((solution, ending), agreed)
+
+
+def _derivatives(
+    _: None, form: Form, found: tuple[Solution, Ending], request: Request, *more: Any
+) -> Solution:
+    smoothing = more[0]
+    return _structured(form, with_derivatives(form, *found, form.number(request.tol), smoothing))
 
 
 def _structured(form: Form, flat: Solution) -> Solution:

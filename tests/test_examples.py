@@ -121,3 +121,15 @@ def test_pictures():
         and len(found["result"].hits) == 2
     )
     assert Path("paths.png").exists() and Path("basins.png").exists()
+
+
+def test_topology():
+    with jax.enable_x64(True):
+        found = run("topology")
+        solution, change = found["solution"], found["change"]
+        above, below = (found["bracket"](pull, solution) for pull in (2e-3, -2e-3))
+        assert solution.success and above.success and below.success
+        np.testing.assert_allclose(found["filtered"](solution.x).mean(), 0.4, rtol=1e-6)
+        np.testing.assert_allclose(change.value, (above.value - below.value) / 4e-3, rtol=1e-3)
+        error = np.linalg.norm(change.x - (above.x - below.x) / 4e-3)
+        assert error < 0.05 * np.linalg.norm(change.x)

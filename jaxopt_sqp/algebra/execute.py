@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import mode, xp
-from jaxopt_sqp.backend.arrays import PyTree, is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, is_concrete, primal_values
 from jaxopt_sqp.backend.mode import Execution, config
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
@@ -81,6 +82,13 @@ class Audited(NamedTuple):
     agreed: Array
 
 
+class Apart(NamedTuple):
+    """A task in two halves, so that under `grad` or `jvp` the first can run as a direct call."""
+
+    numbers: Callable[..., PyTree]
+    derivatives: Callable[..., PyTree]  # which takes the first one's result ahead of the args
+
+
 def execute(
     task: Callable[..., PyTree],
     options: Hashable,
@@ -90,6 +98,7 @@ def execute(
     execution: Execution = "auto",
     algebra: Algebra = "auto",
     repeatable: bool = True,
+    apart: Apart | None = None,
 ) -> PyTree:
     """`task(options, form, *args)` for a normalised problem whose variables are like x.
 
@@ -99,19 +108,38 @@ def execute(
     with within_mesh_of((problem, args)):
         traced = trace_problem(problem, x)
         numbers = _Numbers.of(problem, traced, algebra)
-        direct = is_concrete((numbers, args)) and mode.is_direct()
-        while True:
-            found = _run((task, options), problem, traced, numbers, args, execution, repeatable)
-            if not isinstance(found, Audited):
-                return found
-            if not direct or found.agreed:
-                return found.result
-            plainer = numbers.plainer()
-            outcome = "gives no verdict" if plainer is None else "starts again without it"
-            warn(f"A shortcut disagreed with JAX, so the solve {outcome}.")
-            if plainer is None:
-                return found.result
-            numbers, traced = plainer, traced._replace(layout=plainer.layout)
+        run = partial(_audited, problem, execution, repeatable)
+        splits = execution == "auto" and not (traced.layout.calls_python or config.jax_disable_jit)
+        if apart is None or not splits or (values := primal_values((numbers, args))) is None:
+            return run((task, options), traced, numbers, args)
+        with jax.core.eval_context():
+            found = run((apart.numbers, options), traced._replace(data=values[0].data), *values)
+        key = apart.derivatives, None
+        return traced.runner.compiled(_on_form, key, "compiled", numbers, found, *args)
+
+
+def _audited(
+    problem: Problem,
+    execution: Execution,
+    repeatable: bool,
+    key: tuple[Callable[..., PyTree], Hashable],
+    traced: TracedProblem,
+    numbers: _Numbers,
+    args: tuple[PyTree, ...],
+) -> PyTree:
+    direct = is_concrete((numbers, args)) and mode.is_direct()
+    while True:
+        found = _run(key, problem, traced, numbers, args, execution, repeatable)
+        if not isinstance(found, Audited):
+            return found
+        if not direct or found.agreed:
+            return found.result
+        plainer = numbers.plainer()
+        outcome = "gives no verdict" if plainer is None else "starts again without it"
+        warn(f"A shortcut disagreed with JAX, so the solve {outcome}.")
+        if plainer is None:
+            return found.result
+        numbers, traced = plainer, traced._replace(layout=plainer.layout)
 
 
 def _run(

@@ -65,6 +65,14 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def primal_values(tree: Tree) -> Tree | None:
+    """The numbers in a pytree that is being differentiated outside `jit` and `vmap`, or None."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [a.to_concrete_value() if isinstance(a, jax.core.Tracer) else a for a in leaves]
+    known = not is_concrete(leaves) and all(value is not None for value in values)
+    return jax.tree.unflatten(structure, values) if known else None
+
+
 def all_finite(*trees: PyTree) -> Array:
     """Whether no entry of any of the pytrees is NaN or infinite."""
     first, *others = (xp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
