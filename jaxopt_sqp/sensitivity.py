@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxopt_sqp.algebra.choice import by_stage, examining_view
+from jaxopt_sqp.algebra.choice import best_view, by_stage, examining_view
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import mode
@@ -81,7 +81,8 @@ def _tangents(
                 f"differentiate {function.name} twice. Use `lax.stop_gradient` on what goes "
                 "into `solve` if its derivative is not needed."
             )
-    form = form if by_stage(form) else examining_view(form)
+    # A black box would take a whole matrix of differences for each product.
+    form = best_view(form) if by_stage(form) or form.layout.calls_python else examining_view(form)
     tol, smoothing, (units, smooth) = settings
     if form.layout.first_state is not None and isinstance(change.limits.low, SymbolicZero):
         posed = partial(lax.stop_gradient(form).with_first_state, tol)

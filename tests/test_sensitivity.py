@@ -151,8 +151,8 @@ def test_memory_does_not_grow_with_the_step_limit():
 
 def test_outside_jit_only_the_derivative_is_compiled_and_only_once(compilations):
     def nearest(radius):
-        disk = jsqp.le(lambda x: x @ x, radius**2)
-        return jsqp.solve(Problem(lambda x: ((x - 3) ** 2).sum(), disk), np.zeros(2)).x[0]
+        disk = le(lambda x: x @ x, radius**2)
+        return solve(Problem(lambda x: ((x - 3) ** 2).sum(), disk), np.zeros(2)).x[0]
 
     np.testing.assert_allclose(jax.grad(nearest)(1.0), 0.5**0.5, rtol=1e-7)
     before = len(compilations)

@@ -4,11 +4,8 @@ The figures come from the traces and the sizes alone. They only have to tell a f
 """
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.problem.smooth import USUAL_TRIPS, Smooth
-from jaxopt_sqp.traces.work import work_of
+from jaxopt_sqp.traces.work import BLOCKED
 
-# A library multiplies and factorises matrices this many times faster than it does other work.
-BLOCKED = 16
 # In evaluations of a function: one row of its Jacobian, and one of its Hessian.
 GRADIENT, PRODUCT = 3, 6
 # Besides those, a step goes so many times through its matrices, and has this much work of its own.
@@ -19,19 +16,14 @@ NEWTON_STEPS = 15
 RANK = 20
 
 
-def _together(function: Smooth) -> float:
-    """The work of one among many evaluations, whose products with vectors join into one."""
-    return work_of(function.traced, USUAL_TRIPS, BLOCKED)
-
-
 def first_derivatives(form: Form) -> float:
-    return GRADIENT * sum(f.work + (f.passes - 1) * _together(f) for f in form.functions)
+    return GRADIENT * sum(f.work + (f.passes - 1) * f.work_among_many for f in form.functions)
 
 
 def dense_hessian(form: Form, steps: int = NEWTON_STEPS) -> float:
     """For each of so many steps. That of a quadratic is taken once."""
     curved = (f for f in form.functions if f.degree > 1)
-    once = (_together(f) / (steps if f.degree == 2 and f.passes == 1 else 1) for f in curved)
+    once = (f.work_among_many / (steps if f.degree == 2 and f.passes == 1 else 1) for f in curved)
     return PRODUCT * form.n * sum(once)
 
 

@@ -64,15 +64,9 @@ class Default(Method[None]):
         # Finite differences cost far more than any algebra, so the fewest steps are the best.
         limited = form.n > MANY and form.algebra == "auto" and not form.layout.difference_step
         limited = limited and form.m <= form.n
-        model = SQP(LBFGS() if limited else BFGS())
         modelled = first + (costs.low_rank_factor(form) if limited else dense)
         exact = first + costs.dense_hessian(form) + dense
         saving = min(1 + form.n / VARIABLES_PER_SAVING, MOST_SAVING)
-        most = MAX_FALLBACK_WORK if mode.is_stepwise() else MAX_COMPILED_FALLBACK_WORK
-
-        def second() -> Method | None:
-            return SQP() if exact <= most and (limited or form.affords_hessian) else None
-
         if exact > RELIABILITY + saving * modelled:
             reason = (
                 f"a step with the exact Hessian would cost {exact / modelled:.0f} times as much"
@@ -83,11 +77,20 @@ class Default(Method[None]):
             reason = "there is no Hessian, or it would be slow to compile"
         else:
             return self._exact(form, warm)
-        # Failing then takes at most about as long as the exact Hessian will.
-        steps = int(min(2 * costs.NEWTON_STEPS * exact / modelled, LIMITED_MEMORY_STEPS))
-        if not limited or exact > most:
-            return self._modelled(model, reason, second)
-        return self._modelled(model, reason, second, max(steps, self._default_steps))
+
+        most = MAX_FALLBACK_WORK if mode.is_stepwise() else MAX_COMPILED_FALLBACK_WORK
+        if not limited:  # to see whether there is a Hessian may take seconds, and so it waits
+            return self._modelled(
+                SQP(BFGS()),
+                reason,
+                lambda: SQP() if exact <= most and form.affords_hessian else None,
+            )
+        second = exact if form.affords_hessian else first + dense
+        if second > most:
+            return self._modelled(SQP(LBFGS()), reason)
+        # Failing then takes at most about as long as the second method will.
+        steps = int(min(2 * costs.NEWTON_STEPS * second / modelled, LIMITED_MEMORY_STEPS))
+        return self._modelled(SQP(LBFGS()), reason, SQP, max(steps, self._default_steps))
 
     def _modelled(
         self,

@@ -21,7 +21,7 @@ from jaxopt_sqp.traces.kernel.rewrite import MAX_LOOPED_ENTRIES
 from jaxopt_sqp.traces.smoothing import can_smooth, smoothed
 from jaxopt_sqp.traces.table import as_whole
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
-from jaxopt_sqp.traces.work import memory_of, work_of
+from jaxopt_sqp.traces.work import BLOCKED, memory_of, work_of
 
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
 # for the Hessian of a function that has no larger arrays.
@@ -136,6 +136,11 @@ class Smooth:
     def work(self) -> float:
         """Of its value, roughly."""
         return work_of(self.traced, USUAL_TRIPS)
+
+    @cached_property
+    def work_among_many(self) -> float:
+        """Of one of many evaluations together, whose products with vectors join into one."""
+        return work_of(self.traced, USUAL_TRIPS, BLOCKED)
 
     @property
     def passes(self) -> int:

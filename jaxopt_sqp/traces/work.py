@@ -8,6 +8,8 @@ from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxopt_sqp.traces.walk import Traced, inner_jaxprs, types_in
 
+# A library multiplies and factorises matrices this many times faster than it does other work.
+BLOCKED = 16
 # Their work is cubic in the side of their matrix.
 _FACTORISATIONS = "cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "schur"
 # Their work is that of their smaller arrays, since they read or write a part of their first.

@@ -38,6 +38,9 @@ class Compact:
         assert not len(shift.vectors)
         return replace(self, base=self.base + shift.base)
 
+    def __sub__(self, shift: "Compact") -> "Compact":
+        return self + -1 * shift
+
     def __abs__(self) -> "Compact":
         """The base stands for the size of the entries."""
         return Compact.of(abs(self.base))
