@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode, xp
-from jaxopt_sqp.backend.arrays import count, flag
+from jaxopt_sqp.backend.arrays import count, flag, select
 from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method
@@ -53,8 +53,9 @@ def drive(
         # Under `vmap` every member comes here, so those that are not due take no step.
         x = xp.where(has(Status.MAX_STEPS), first.x, request.x)
         again = request._replace(x=x, max_steps=xp.where(due, left, 0))
-        solution, ending, agreed = run(second, "the first choice has failed", again, first.steps)
-        return joined(first, solution), ending, agreed
+        later = run(second, "the first choice has failed", again, first.steps)
+        solution, kept = joined(first, later[0])
+        return solution, *select(kept, found[1:], later[1:])
 
     if mode.is_stepwise():
         return try_second(choice.second()) if due else found

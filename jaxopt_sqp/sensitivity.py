@@ -169,13 +169,9 @@ def _solve_linearised(
         sides = active_sides(frozen, point, multipliers, tol)
         claim = claim_at(frozen, point, tol, (hessian, multipliers[: form.m]))
         if weights is None:
-            return factorise_at(frozen, point, hessian, sides != 0, tol=tol), sides, claim
+            return factorise_at(frozen, point, hessian, sides != 0), sides, claim
         sides = jnp.where(frozen.limits.equality_rows, sides, 0)
-        return (
-            factorise_at(frozen, point, hessian, sides != 0, weights.sum(axis=0), tol),
-            sides,
-            claim,
-        )
+        return (factorise_at(frozen, point, hessian, sides != 0, weights.sum(axis=0)), sides, claim)
 
     factor, sides, claim = fuse(factorise)
     point, hessian, weights = matrices(form, x, rows)

@@ -1,9 +1,6 @@
 """`solve`: its arguments, and its result in the user's structure."""
 
-from typing import Any, cast, get_args
-
-import numpy as np
-from jax import Array
+from typing import Any, get_args
 
 from jaxopt_sqp.algebra.execute import Apart, Audited, execute
 from jaxopt_sqp.algebra.form import Algebra, Form
@@ -14,7 +11,6 @@ from jaxopt_sqp.driver import Options, drive
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.methods.method import Method, flatten_request, prepare
-from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.carried import Carried, holds_carried, restored
 from jaxopt_sqp.problem.normalise import without_idle_bounds
 from jaxopt_sqp.problem.problem import Statement
@@ -63,12 +59,11 @@ def solve(
         algebra: "dense" or "sparse" matrices. "auto" keeps a `ControlProblem` by stage, and is
             sparse from 100 variables if the derivatives are.
     """
-    problem, request = prepare(problem, x0, Default() if method is None else method, tol, max_steps)
+    checked = Default() if method is None else method
+    problem, request = prepare(problem, x0, checked, tol, max_steps, recorded=bool(history))
     if method is None:
         watched, unlimited = bool(history or verbose), max_steps is None and not history
         method = default_for(problem, request.max_steps, watched, unlimited)
-    elif history and max_steps is None and isinstance(getattr(method, "hessian", None), LBFGS):
-        request = request._replace(max_steps=cast(Array, np.int32(Method._default_steps)))
     for name, value, kind in ("execution", execution, Execution), ("algebra", algebra, Algebra):
         if value not in get_args(kind):
             raise ValueError(f"`{name}` must be one of {get_args(kind)}, not {value!r}.")

@@ -72,6 +72,13 @@ def test_a_start_on_a_saddle_is_left_by_the_exact_hessian(nothing_is_cheap):
     np.testing.assert_array_equal(batch.history.x[:, -1], batch.x)
 
 
+def test_a_saddle_that_the_second_try_has_left_is_no_success(nothing_is_cheap):
+    problem = Problem(lambda x: saddle(x / 7))
+    short = solve(problem, np.zeros(2), max_steps=3)
+    assert short.status == Status.MAX_STEPS and short.value < 1
+    assert solve(problem, np.zeros(2), callback=lambda _: True).status == Status.STOPPED
+
+
 def test_the_steps_of_both_methods_add_up(nothing_is_cheap):
     def apart(x):
         return jnp.stack([x @ x - 1, ((x - 3) ** 2).sum() - 1])
@@ -81,6 +88,8 @@ def test_the_steps_of_both_methods_add_up(nothing_is_cheap):
     alone = [solve(problem, [0.0, 1.0], jsqp.SQP(model)) for model in (jsqp.BFGS(), None)]
     assert both.status == Status.INFEASIBLE and both.steps == alone[0].steps + alone[1].steps
     assert seen == list(range(1, both.steps + 1))
+    stopped = solve(problem, [0.0, 1.0], callback=lambda state: state.done)
+    assert (stopped.status, stopped.steps) == (Status.STOPPED, alone[0].steps)
     np.testing.assert_array_equal(both.history.x[both.steps], alone[1].x)
 
 

@@ -1,5 +1,6 @@
 """NumPy functions of many variables, with their gradients and sparse Jacobians."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse
@@ -85,3 +86,32 @@ def test_an_entry_that_the_start_did_not_store():
     )
     with pytest.raises(ValueError, match="did not store at the start"):
         jsqp.solve(jsqp.Problem(boxes[0], jsqp.le(boxes[1], 0.25), (0, 5)), start)
+
+
+@pytest.mark.parametrize("group", [4, 120])
+def test_a_jax_constraint_with_a_sparse_jac_keeps_its_hessian(group):
+    sums, target = (
+        scipy.sparse.kron(scipy.sparse.eye(120 // group), np.ones((1, group))),
+        TARGET[:120],
+    )
+    rule = NonlinearConstraint(
+        lambda x: jnp.square(x).reshape(-1, group).sum(1),
+        1,
+        1,
+        jac=lambda x: sums @ scipy.sparse.diags(2 * x),
+    )
+    result = minimize(
+        lambda x: -jnp.dot(target, x), np.ones(120), method=jsqp.SQP(jsqp.Exact()), constraints=rule
+    )
+    np.testing.assert_allclose(result.x, target / np.repeat(sums @ target**2, group) ** 0.5, 1e-6)
+
+
+def test_other_args_may_have_another_pattern():
+    def chosen(_, places):
+        return scipy.sparse.csr_array((np.ones(50), (np.arange(50), places)), (50, 400))
+
+    rule = jsqp.ge(jsqp.black_box(lambda x, places: x[places], chosen), 1)
+    for places in np.arange(50), np.arange(50) + 200:
+        problem = jsqp.Problem(lambda x, _: x @ x, rule, args=(places,))
+        solution = jsqp.solve(problem, np.zeros(400))
+        np.testing.assert_allclose(solution.x, np.isin(np.arange(400), places), atol=1e-8)

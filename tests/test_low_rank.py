@@ -14,6 +14,7 @@ import jaxopt_sqp as jsqp
 from jaxopt_sqp import LBFGS, SQP, InteriorPoint, Problem, Status, TrustRegionSQP, Verdict
 from jaxopt_sqp.algebra import choice
 from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.low_rank import krylov
 from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.problem.normalise import normalise
 
@@ -239,3 +240,31 @@ def test_certify_finds_one_low_eigenvalue_among_more_than_a_matrix_could_hold(lo
     certificate = jsqp.certify(problem, np.zeros(size))
     assert certificate.verdict == (Verdict.MINIMUM if lowest > 0 else Verdict.NOT_MINIMUM)
     np.testing.assert_allclose(certificate.curvature, lowest, rtol=0.05)
+
+
+def test_a_saddle_is_seen_although_all_other_eigenvalues_are_equal():
+    """The random start then looks like an eigenvector, the more so if it has little of this one."""
+    index = int(abs(krylov._random(np.zeros(10_000))[:100]).argmin())
+    problem = Problem(lambda x: x @ x / 2 - x[index] ** 2 + x.sum() ** 4)
+    certificate = jsqp.certify(problem, np.zeros(10_000))
+    assert certificate.verdict == Verdict.NOT_MINIMUM
+    np.testing.assert_allclose(certificate.curvature, -1, rtol=0.05)
+
+
+def test_products_leave_flat_directions_out_of_a_derivative(by_products):
+    """Too few equations: the shortest change of x is by the pseudo-inverse, whatever `tol` is."""
+
+    def first(seen):
+        problem = Problem(lambda x: ((A[:40] @ x - seen) ** 2).sum())
+        return jsqp.solve(problem, np.zeros(N), SQP(LBFGS()), tol=1e-2).x[0]
+
+    np.testing.assert_allclose(jax.grad(first)(B[:40]), np.linalg.pinv(A[:40])[0], atol=1e-6)
+
+
+def test_other_methods_take_the_model_too():
+    expected = solve(fit("bounds alone"), np.zeros(N), SQP()).value
+    both = jsqp.fallback(SQP(LBFGS(1)), InteriorPoint(LBFGS()), steps=3)
+    for method in both, TrustRegionSQP(LBFGS(), exploring=True):
+        found = solve(fit("bounds alone"), np.zeros(N), method, history=True)
+        assert found.success and len(found.history.value) <= 2001
+        np.testing.assert_allclose(found.value, expected, rtol=1e-9)

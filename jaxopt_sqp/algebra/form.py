@@ -246,11 +246,10 @@ class Form(Generic[Jacobian]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
-        tol: Number = 0,
     ) -> Factor:
         """The KKT system of the held rows, with any `extra` weights of the others in the Hessian.
 
-        Curvature below `flat` gets a shift from `least_shift`. An iteration may stop at `tol`.
+        Curvature below `flat` gets a shift from `least_shift`.
         """
         raise NotImplementedError
 

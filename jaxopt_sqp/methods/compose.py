@@ -59,8 +59,8 @@ class Succession(Method[_Memory]):
     steps: int | None
     always: bool
 
-    def _steps(self) -> int:
-        return 2 * max(self.first._steps(), self.second._steps())
+    def _steps(self, recorded: bool = False) -> int:
+        return 2 * max(self.first._steps(recorded), self.second._steps(recorded))
 
     def _may_leave_its_path(self) -> bool:
         return self.second._may_leave_its_path()

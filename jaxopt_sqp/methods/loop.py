@@ -68,8 +68,9 @@ class Loop(NamedTuple):
         return Loop(iterate, memory, best, history, self.crossings)
 
     def stopped(self) -> "Loop":
-        """Unless it has ended anyway."""
-        status = xp.where(self.iterate.running, Status.STOPPED.value, self.iterate.status)
+        """Unless it has succeeded. Any other ending might be followed by another try."""
+        solved = self.iterate.status == Status.SOLVED.value
+        status = xp.where(solved, self.iterate.status, Status.STOPPED.value)
         return self._replace(iterate=self.iterate._replace(status=status))
 
     def solution(self) -> Solution:
@@ -100,8 +101,9 @@ class End(NamedTuple):
     claim: Claim | None
 
 
-def joined(first: Solution, second: Solution) -> Solution:
-    """The second solve's answer, after the steps of both. If both failed, the better point."""
+def joined(first: Solution, second: Solution) -> tuple[Solution, Array]:
+    """The answer after the steps of both, and whether it has the first one's point. That is so if
+    the second has no verdict and nothing better."""
     history = second.history
     if history is not None:
         rows = indices(len(history.value))
@@ -111,17 +113,20 @@ def joined(first: Solution, second: Solution) -> Solution:
             return xp.concatenate([early, late])[chosen]
 
         history = jax.tree.map(join, first.history, history)
-    unfinished = (second.status == Status.MAX_STEPS.value) | (second.status >= Status.STALLED.value)
-    nearer = first.violation <= xp.maximum(second.violation, cast(Array, first.accuracy))
-    better = unfinished & nearer & (first.value < second.value)
-    point = select(better | (unfinished & (first.status == Status.SOLVED.value)), first, second)
+    solved, stopped = first.status == Status.SOLVED.value, second.status == Status.STOPPED.value
+    violations = [xp.maximum(a.violation, cast(Array, first.accuracy)) for a in (first, second)]
+    no_worse = xp.where(
+        violations[0] == violations[1], first.value <= second.value, xp.less(*violations)
+    )
+    kept = no_worse & (second.status >= Status.MAX_STEPS.value)
+    point = select(kept, first, second)
     return replace(
         point,
-        status=xp.where(point.status == Status.SOLVED.value, point.status, second.status),
+        status=xp.where(kept & solved & ~stopped, first.status, second.status),
         steps=first.steps + second.steps,
         evaluations=add(first.evaluations, second.evaluations),
         history=history,
-    )
+    ), kept
 
 
 def _or_infinite(number: Array) -> Array:

@@ -165,9 +165,10 @@ class Method(Generic[Memory]):
         """Which functions of a prepared form need no audit."""
         return form.from_jax
 
-    def _steps(self) -> int:
+    def _steps(self, recorded: bool = False) -> int:
+        """The default limit. If they are `recorded`, each takes memory even if it is unused."""
         limited = isinstance(getattr(self, "hessian", None), LBFGS)
-        return LIMITED_MEMORY_STEPS if limited else self._default_steps
+        return LIMITED_MEMORY_STEPS if limited and not recorded else self._default_steps
 
     def _may_leave_its_path(self) -> bool:
         """Whether it promises nothing of its iterates that a way off a kink would have to keep."""
@@ -195,7 +196,12 @@ def _as_given(state: State, x: PyTree) -> State:
 
 
 def prepare(
-    statement: Statement, x0: PyTree, method: Method, tol: float | None, max_steps: Any
+    statement: Statement,
+    x0: PyTree,
+    method: Method,
+    tol: float | None,
+    max_steps: Any,
+    recorded: bool = False,
 ) -> tuple[Problem, Request]:
     """Check the arguments of a solve while they are concrete, and fill in the defaults."""
     if not isinstance(method, Method):
@@ -206,7 +212,7 @@ def prepare(
     problem, dtype = normalise(statement, x), jax.tree.leaves(x)[0].dtype
     if tol is None:
         tol = 1e-4 if dtype.itemsize < 8 else 1e-6 if uses_differences(problem) else 1e-8
-    max_steps = method._steps() if max_steps is None else max_steps
+    max_steps = method._steps(recorded) if max_steps is None else max_steps
     if is_concrete(max_steps):
         if not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
             raise ValueError(f"`max_steps` must be a whole number from 0, but is {max_steps}.")

@@ -5,7 +5,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor, Hessian
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, Number, epsilon, length, norm, sizes, smallest
+from jaxopt_sqp.backend.arrays import ROUNDINGS, epsilon, length, norm, sizes, smallest
 from jaxopt_sqp.problem.point import Point
 
 # Curvature below this many roundings of the problem's own counts as none.
@@ -47,15 +47,10 @@ def curvature_scale(form: Form, point: Point, hessian: Hessian) -> Array:
 
 
 def factorise_at(
-    form: Form,
-    point: Point,
-    hessian: Hessian,
-    held: Array,
-    extra: Array | None = None,
-    tol: Number = 0,
+    form: Form, point: Point, hessian: Hessian, held: Array, extra: Array | None = None
 ) -> Factor:
     """Its shift is zero unless the held rows leave a direction without positive curvature."""
     scale, eps = curvature_scale(form, point, hessian), epsilon(point.x)
     own = form.curve(abs(hessian), xp.ones_like(point.x)) + abs(point.gradient) / length(point.x)
     flat = FLAT_ROUNDINGS * eps * own + smallest(own)
-    return form.factorise(hessian, point.jacobian, held, eps ** (1 / 3) * scale, flat, extra, tol)
+    return form.factorise(hessian, point.jacobian, held, eps ** (1 / 3) * scale, flat, extra)

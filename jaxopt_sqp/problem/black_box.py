@@ -88,9 +88,10 @@ class BlackBox:
     def find_pattern(self, points: Sequence[PyTree], args: tuple[PyTree, ...]) -> None:
         """If the gradient is sparse, note what it stores at these concrete points."""
         key, size = _shapes_key(points[0], args), sum(map(np.size, jax.tree.leaves(points[0])))
-        if self.gradient is None or size < MIN_VARIABLES or key in self._patterns:
+        (arrays, arguments), pattern = Arguments.split(args), self._patterns.get(key)
+        dense = key in self._patterns and pattern is None
+        if self.gradient is None or size < MIN_VARIABLES or dense:
             return
-        (arrays, arguments), pattern = Arguments.split(args), None
         for x in points:
             found = self.gradient(
                 restored(jax.tree.map(_float64, x)), *arguments.join(on_host(arrays))
@@ -98,7 +99,8 @@ class BlackBox:
             if not is_sparse(found):
                 break
             stored = stored_entries(as_rows(found, (found.shape[0], size)))
-            pattern = stored if pattern is None else pattern + stored
+            wider = stored if pattern is None else pattern + stored
+            pattern = wider if pattern is None or wider.nnz > pattern.nnz else pattern
         self._patterns[key] = pattern
 
     def pattern(self, x: PyTree, args: tuple[PyTree, ...]) -> Any:

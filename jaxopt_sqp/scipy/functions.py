@@ -10,6 +10,7 @@ import types
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -58,14 +59,16 @@ class Function:
         return Function(call, jacobian, np.size(result), in_jax, _is_arithmetic(source))
 
     def try_tracing(self, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> None:
-        if self.jacobian is not None and self.size > 1 and is_sparse(self.jacobian(start.copy())):
-            return  # to compare the two would take a dense one
+        sparse = self.jacobian is not None and is_sparse(self.jacobian(start.copy()))
         try:
             traced = trace(lambda x: jnp.ravel(jnp.asarray(self.call(x), float)), start)[0]
             self.traced = partial(traced, ())
             self._value = compiled_for(self.traced, start, compiler=_value_of)
             if self.jacobian is not None:
-                self._slope = compiled_for(self.traced, start, compiler=_slope_of)
+                self._slope = compiled_for(
+                    self.traced, start, compiler=_product_of if sparse else _slope_of
+                )
+                self._sparse = sparse
         except Exception:  # whatever the function does with a tracer; a real error will come again
             self.traced = None
             return
@@ -79,7 +82,12 @@ class Function:
             return True
         agrees = _agree(self._value(x), self.call(x.copy()))
         if agrees and self.jacobian is not None:
-            agrees = _agree(self._slope(x), self.jacobian(x.copy()), floor=1.0)
+            given: Any = self.jacobian(x.copy())
+            if self._sparse:
+                given = given @ generic_vector(len(x), x.dtype)
+            agrees = _agree(
+                self._slope(x), given.toarray() if is_sparse(given) else given, floor=1.0
+            )
         if not agrees:
             self.traced = None
         return agrees
@@ -103,6 +111,18 @@ def _value_of(traced: Traced) -> Callable[..., jax.Array]:
 def _slope_of(traced: Traced) -> Callable[..., jax.Array]:
     slope = jax.jacrev(partial(rolled(traced), ()), len(traced.inputs) - 1)
     return compile_quickly(slope, *traced.inputs)
+
+
+def _product_of(traced: Traced) -> Callable[..., jax.Array]:
+    """With a generic vector, in place of a Jacobian that may be too large to hold."""
+    function = partial(rolled(traced), ())
+
+    def product(*args: jax.Array) -> jax.Array:
+        *data, x = args
+        values, pull = jax.vjp(partial(function, *data), x)
+        return jax.linear_transpose(pull, values)((generic_vector(len(x), x.dtype),))[0]
+
+    return compile_quickly(product, *traced.inputs)
 
 
 def _is_arithmetic(function: object) -> bool:

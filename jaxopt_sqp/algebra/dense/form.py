@@ -199,7 +199,6 @@ class DenseForm(Form[Array]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
-        tol: Number = 0,
     ) -> Factor:
         hessian = hessian if extra is None else self.augment(hessian, jacobian, extra)
         return factorise(hessian, Rows.of(jacobian, self.rows), held, least_shift, flat)

@@ -54,13 +54,13 @@ class LowRank(FirstOrder[Jacobian]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
-        tol: Number = 0,
     ) -> Factor:
         unit = self.hessian_norm(hessian) + least_shift
         extra = xp.zeros(self.rows, self.dtype) if extra is None else extra * ~held
         regularisation = ~held / (extra + 1 / UNHELD)
         system = self.kkt_system(unit * self.identity(), jacobian, regularisation, unit)
-        return ProjectedCG(self, hessian, jacobian, system, unit, extra, self.number(tol), 0 * unit)
+        factor = ProjectedCG(self, hessian, jacobian, system, unit, extra, 0 * unit)
+        return factor.made_positive(least_shift, norm(flat))
 
     def lowest_curvature(
         self, hessian: Implicit, jacobian: Jacobian, held: Array, above: Array

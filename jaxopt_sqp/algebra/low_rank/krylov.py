@@ -12,9 +12,11 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.qp import System
+from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
+    Number,
     count,
     epsilon,
     finite_or_zero,
@@ -28,9 +30,13 @@ from jaxopt_sqp.problem.layout import Layout
 MAX_PRODUCTS = 20_000
 # These give the largest eigenvalue to a factor of about two.
 POWER_ITERATIONS = 4
-# An eigenvector is found when its residual is this share of what a lower one would leave, were it
-# as faint in the first guess as any direction is.
-CONVERGED = 0.1
+# A random vector has about 1/√n of each eigenvector, and is this unlikely to have so small a share
+# of that. So if less is left of it, no curvature has been missed.
+UNLIKELY = 1e-4
+# A negative eigenvalue needs no such proof, and is found to this share.
+ROUGHLY = 0.1
+# A solution leaves this power of the rounding unit, since ill conditioning multiplies that.
+DIGITS = 0.75
 
 Operator = Callable[[Array], Array]
 
@@ -79,12 +85,18 @@ def operator_of(hessian: Products | Compact) -> Operator:
     return jax.linearize(hessian.__matmul__, xp.zeros_like(hessian.x))[1]
 
 
+def _random(like: Array) -> Array:
+    """Made-up data often come from a small seed, and would then be the same numbers."""
+    return xp.asarray(np.random.default_rng(3**40).standard_normal(len(like)), like.dtype)
+
+
 class _Conjugate(NamedTuple):
     step: Array
     residual: Array  # less what the rows balance
     multipliers: Array
     direction: Array
     size: Array  # of the projected residual, squared
+    curvature: Array  # along the last direction
     products: Array
 
 
@@ -100,41 +112,71 @@ class ProjectedCG(NamedTuple):
     system: System
     unit: Array
     extra: Array  # weights of the rows that are not held
-    tol: Array
     shift: Array
 
+    def made_positive(self, least_shift: Array, flat: Array) -> "ProjectedCG":
+        """With the shift that lets it solve for a random gradient and meet no flat direction."""
+        gradient, nothing = _random(self.hessian.x), xp.zeros_like(self.extra)
+
+        def attempt(last: Shifting[None]) -> Shifting[None]:
+            shift, share = last.next_shift, UNLIKELY / len(gradient) ** 0.5
+            margin = xp.maximum(flat, shift / SHIFT_GROWTH)
+            curvature = (
+                self._replace(shift=shift)._iterate(gradient, nothing, share, margin)[0].curvature
+            )
+            larger = xp.maximum(SHIFT_GROWTH * shift, least_shift)
+            return Shifting(None, shift, larger, ~(curvature <= margin), last.attempts + 1)
+
+        return self._replace(shift=shift_until_positive(attempt, None, self.shift)[1])
+
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """NaN if it does not converge. Flat directions get no part of the step."""
+        """NaN if it does not converge."""
+        last, converged = self._iterate(gradient, targets, epsilon(gradient) ** DIGITS, 0)
+        failed = xp.where(converged, 0, xp.full_like(self.unit, np.nan))
+        return last.step + failed, last.multipliers + failed
+
+    def _iterate(
+        self, gradient: Array, targets: Array, share: float, flat: Number
+    ) -> tuple[_Conjugate, Array]:
         push, pull = (partial(f, self.jacobian) for f in (self.form.push_rows, self.form.pull_rows))
         curve, nothing, held = operator_of(self.hessian), xp.zeros_like(targets), self.extra == 0
 
         def product(step: Array) -> Array:
-            return curve(step) + pull(self.extra * push(step))
+            return curve(step) + self.shift * step + pull(self.extra * push(step))
 
         def projected(last: _Conjugate) -> _Conjugate:
             downhill, multipliers = self.system.solve(last.residual, nothing)
             residual = last.residual - pull(held * multipliers)
             size = -residual @ downhill
-            direction = downhill + finite_or_zero(size / last.size) * last.direction
-            multipliers = last.multipliers + held * multipliers
-            return _Conjugate(last.step, residual, multipliers, direction, size, last.products + 1)
+            return last._replace(
+                residual=residual,
+                multipliers=last.multipliers + held * multipliers,
+                direction=downhill + finite_or_zero(size / last.size) * last.direction,
+                size=size,
+                products=last.products + 1,
+            )
 
         def advance(last: _Conjugate) -> _Conjugate:
-            curved = product(last.direction)
-            length = last.size / (last.direction @ curved)
-            step, residual = last.step + length * last.direction, last.residual + length * curved
-            return projected(last._replace(step=step, residual=residual))
+            direction, curved = last.direction, product(last.direction)
+            length = last.size / (direction @ curved)
+            step, residual = last.step + length * direction, last.residual + length * curved
+            curvature = direction @ curved / (direction @ direction)
+            return projected(last._replace(step=step, residual=residual, curvature=curvature))
 
-        step = self.system.solve(0 * gradient, held * targets)[0]
+        step, unit = self.system.solve(0 * gradient, held * targets)[0], self.unit
         residual = gradient + product(step)
-        first = projected(_Conjugate(step, residual, nothing, 0 * step, self.unit, count(0)))
-        rounding = (ROUNDINGS * epsilon(step)) ** 2 * (residual @ residual) / self.unit
-        enough = self.tol**2 * first.size + rounding
-        last = flow.while_loop(
-            lambda last: (last.size > enough) & (last.products < MAX_PRODUCTS), advance, first
+        first = projected(
+            _Conjugate(step, residual, nothing, 0 * step, unit, unit + np.inf, count(0))
         )
-        failed = xp.where(last.size <= enough, 0, xp.full_like(enough, np.nan))
-        return last.step + failed, last.multipliers + failed
+        enough = (
+            share**2 * first.size + (ROUNDINGS * epsilon(step)) ** 2 * residual @ residual / unit
+        )
+        last = flow.while_loop(
+            lambda c: (c.size > enough) & (c.curvature > flat) & (c.products < MAX_PRODUCTS),
+            advance,
+            first,
+        )
+        return last, (last.size <= enough) & (last.curvature > flat)
 
 
 class _Ritz(NamedTuple):
@@ -174,12 +216,10 @@ def lowest_eigenpair(
 
     def unsettled(last: _Ritz) -> Array:
         value = last.vectors[0] @ last.images[0]
-        enough = (
-            CONVERGED * abs(value) / xp.where(value > 0, size**0.5, 1) + ROUNDINGS * eps * above
-        )
-        return xp.linalg.norm(last.residual) > enough
+        share = xp.where(value > 0, UNLIKELY / size**0.5, ROUGHLY)
+        return xp.linalg.norm(last.residual) > share * abs(value) + ROUNDINGS * eps * above
 
-    guess = xp.asarray(np.random.default_rng(0).standard_normal(size), like.dtype)
+    guess = _random(like)
     tangent = project(guess)
     first = xp.stack([normalised(tangent)[0], 0 * guess])
     start = ritz(first, xp.stack([curve(first[0]), 0 * guess]), count(0))

@@ -203,7 +203,6 @@ class SparseForm(Form[SparseRows]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
-        tol: Number = 0,
     ) -> Factor:
         return factorise_held(self._rows(jacobian), hessian, held, (least_shift, flat), extra)
 

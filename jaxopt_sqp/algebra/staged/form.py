@@ -188,7 +188,6 @@ class StagedForm(Form[StageJacobian]):
         least_shift: Array,
         flat: Array,
         extra: Array | None = None,
-        tol: Number = 0,
     ) -> Factor:
         hessian = hessian if extra is None else self.augment(hessian, jacobian, extra)
         held_weight = largest_weight(hessian) * unit_weights(jacobian.rows, hessian, least_shift)

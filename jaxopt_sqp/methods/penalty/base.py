@@ -113,7 +113,7 @@ class UnconstrainedSequence(Method[Memory]):
     def _minimiser(self) -> Minimiser:
         return Newton() if self.inner is None else Optax(self.inner)
 
-    def _steps(self) -> int:
+    def _steps(self, recorded: bool = False) -> int:
         return self._default_steps * (1 if self.inner is None else SLOWER)
 
     def _view(self, form: Form) -> Form:

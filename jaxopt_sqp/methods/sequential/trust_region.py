@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.choice import dense_view
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import (
@@ -82,7 +83,9 @@ class TrustRegionSQP(SequentialQP):
     def _view(self, form: Form) -> Form:
         if self.region == "hessian":
             return dense_view(form, 'region="hessian"')  # its rows couple all the variables
-        return super()._view(form).with_bounds()
+        view = super()._view(form)
+        matrix = self.exploring and isinstance(view, LowRank)  # to start from
+        return (dense_view(form, "`exploring`") if matrix else view).with_bounds()
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         iterate, memory = super()._start(form, request)
