@@ -91,7 +91,7 @@ def _described(method: Method, form: Form) -> str:
 
 def print_start(method: Method, reason: str, form: Form, iterate: Iterate) -> None:
     title = f"{_described(method, form)}: {form.n:,} variables and {form.m:,} constraints"
-    title += f"\nChosen because {reason}." * bool(reason)
+    title += f". Chosen because {reason}." * bool(reason)
     flow.report(partial(_write_start, title), *_numbers(iterate), iterate.running, iterate.status)
 
 

@@ -37,8 +37,8 @@ def table(x):
 )
 def test_verbose_says_what_and_why(problem, size, title, reason, capsys):
     solve(problem, np.linspace(0.1, 1, size), max_steps=0, verbose=True)
-    first, second = capsys.readouterr().out.splitlines()[:2]
-    assert first.startswith(title) and reason in second
+    first = capsys.readouterr().out.splitlines()[0]
+    assert first.startswith(title) and reason in first
 
 
 def test_work_counts_each_loop_by_its_own_length():
