@@ -10,7 +10,6 @@ from problems import squares
 
 from jaxopt_sqp import Problem, le, solve
 from jaxopt_sqp.algebra import choice
-from jaxopt_sqp.algebra.dense import form
 from jaxopt_sqp.control import ControlProblem
 
 
@@ -80,8 +79,7 @@ def test_dynamics(name):
 
 
 def test_a_large_problem_takes_differences_of_gradients_within_the_bounds(monkeypatch):
-    for module in choice, form:
-        monkeypatch.setattr(module, "MAX_DENSE_ENTRIES", 10)
+    monkeypatch.setattr(choice, "MAX_DENSE_ENTRIES", 10)
     upper = np.tile([0.5, 9], 100)
 
     def product(x, weights):

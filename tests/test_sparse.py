@@ -14,7 +14,6 @@ from problems import HS71, HS71_START, WORKED, Family
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, Verdict, certify, eq, ge, le, solve
 from jaxopt_sqp.algebra import choice
-from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.sparse import system
 
 METHODS = {
@@ -84,7 +83,8 @@ def test_a_warm_start_takes_few_steps(method):
 
 def test_more_variables_than_dense_algebra_takes(monkeypatch):
     """The solve, its derivatives and its certificate, with dense matrices forbidden."""
-    monkeypatch.setattr(DenseForm, "check_size", None)
+    for name in "dense_view", "low_rank_view":
+        monkeypatch.setattr(f"jaxopt_sqp.algebra.choice.{name}", None)
     size = 10_000
     data = np.linspace(1, 2, size)
     problem = Problem(misfit, le(lambda x, _: x[::2] + x[1::2], 3), args=(data,))
