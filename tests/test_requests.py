@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from benchmarks.costly_problems import kriging
 from jaxopt_sqp import BFGS, SQP, InteriorPoint, Problem, le, solve
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.traces import requests
@@ -151,6 +152,15 @@ def test_a_trial_costs_one_pass_forward_and_one_back(execution):
     jax.effects_barrier()
     audit = 3 * (execution == "compiled")
     assert passes.count("forward") == passes.count("back") == solution.evaluations.gradient + audit
+
+
+def test_rounding_in_a_costly_value_wastes_no_trials():
+    """A covariance that is nearly singular leaves its likelihood about twelve digits."""
+    model = kriging(150)
+    solution = solve(model.problem(), model.start, SQP(BFGS()))
+    assert solution.success and solution.evaluations.function <= 1.5 * solution.steps
+    exact = solve(model.problem(), solution, SQP(), tol=1e-6)
+    np.testing.assert_allclose(solution.x, exact.x, atol=1e-6)
 
 
 def test_a_model_that_is_quicker_than_the_loop_keeps_its_copies(monkeypatch):

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import all_finite, count, finite_or_zero, norm
+from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, finite_or_zero, length, norm
 from jaxopt_sqp.methods.iterate import Arrival, move_to
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 from jaxopt_sqp.problem.point import Derivatives, Point
@@ -47,6 +47,20 @@ def judged(
 ) -> Judgement:
     judgement = judge(Trial.of(form, fraction, *values))
     return judgement._replace(accepted=judgement.accepted & all_finite(values))
+
+
+def _without_rounding(
+    point: Point, x: Array, value: Array, constraints: Array, derivatives: Derivatives
+) -> tuple[Array, Array]:
+    """The values to judge. A long computation may have lost half of the objective's digits, so a
+    change within those, over a short step, is taken from the slopes at both ends."""
+    if derivatives is None:
+        return value, constraints
+    change = (point.gradient + derivatives[0]) @ (x - point.x) / 2
+    doubt = epsilon(x) ** 0.5 * abs(point.value)
+    hidden = xp.maximum(abs(change), abs(value - point.value)) <= doubt
+    hidden = hidden & (norm(x - point.x) <= epsilon(x) ** 0.25 * length(x))
+    return xp.where(hidden, point.value + change, value), constraints
 
 
 def may_be_singular(form: Form) -> bool:
@@ -96,7 +110,7 @@ def search(
         last, fraction, correction = carry
         x = form.limits.move(point.x, fraction * (step + fraction * correction))
         found = (*evaluate(x), None) if evaluate else form.trial(x)
-        values = found[:2]
+        values = _without_rounding(point, x, *found) if form.is_costly else found[:2]
         judgement = judged(form, judge, fraction, values)
         outcome = Outcome(x, *found, fraction, judgement, last.trials + 1)
         shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
