@@ -132,8 +132,11 @@ def _second_order(
     scale = curvature_scale(form, point, hessian)
     least = tol * xp.maximum(norm(point.gradient), NEGLIGIBLE * scale)
     strong = (xp.abs(multipliers) * row_scales(form, point) > least) | equality
-    curvature, direction, _ = _lowest_curvature(form, point, hessian, strong)
-    on_all, _, independent = _lowest_curvature(form, point, hessian, at_low | at_high | equality)
+    lowest, active = partial(_lowest_curvature, form, point, hessian), at_low | at_high | equality
+    curvature, direction, _ = found = lowest(strong)
+    on_all, _, independent = flow.cond(
+        (active == strong).all(), lambda: found, lambda: lowest(active)
+    )
     flat = xp.maximum(tol * NEGLIGIBLE, FLAT_ROUNDINGS * epsilon(scale)) * scale
     flat = flat + tol * scale * (curvature < 0)
 

@@ -227,7 +227,7 @@ def test_a_certificate_by_products_agrees_with_the_dense_one(rows, request):
     found = jsqp.certify(fit(rows), solution)
     assert found.verdict == dense.verdict == Verdict.MINIMUM and found.differentiable
     assert found.curvature != dense.curvature
-    np.testing.assert_allclose(found.curvature, dense.curvature, rtol=1e-2)
+    np.testing.assert_allclose(found.curvature, dense.curvature, rtol=0.03)
     np.testing.assert_allclose(found.bound_multipliers, dense.bound_multipliers, atol=1e-6)
 
 

@@ -59,8 +59,7 @@ class LowRank(FirstOrder[Jacobian]):
         extra = xp.zeros(self.rows, self.dtype) if extra is None else extra * ~held
         regularisation = ~held / (extra + 1 / UNHELD)
         system = self.kkt_system(unit * self.identity(), jacobian, regularisation, unit)
-        factor = ProjectedCG(self, hessian, jacobian, system, unit, extra, 0 * unit)
-        return factor.made_positive(least_shift, norm(flat))
+        return ProjectedCG(self, hessian, jacobian, system, unit, extra, least_shift, norm(flat))
 
     def lowest_curvature(
         self, hessian: Implicit, jacobian: Jacobian, held: Array, above: Array
@@ -71,12 +70,9 @@ class LowRank(FirstOrder[Jacobian]):
         norms = xp.where(norms > 0, norms, 1)
         targets = held * norms * generic_vector(self.rows, self.dtype)
         missed = self.push_rows(jacobian, system.solve(zeros, targets)[0]) - targets
-
-        def project(vector: Array) -> Array:
-            return system.solve(-vector, 0 * targets)[0]
-
+        factor = ProjectedCG(self, hessian, jacobian, system, one, 0 * norms, 0 * one, 0 * one)
         independent = norm(held * missed / norms) <= REACHED
-        return *lowest_eigenpair(hessian, project, zeros, above), independent
+        return *lowest_eigenpair(factor, above), independent
 
 
 @jax.tree_util.register_dataclass

@@ -12,14 +12,14 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.qp import System
-from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
-    Number,
     count,
+    entry,
     epsilon,
     finite_or_zero,
+    flag,
     generic_vector,
     norm,
     smallest,
@@ -33,10 +33,12 @@ POWER_ITERATIONS = 4
 # A random vector has about 1/√n of each eigenvector, and is this unlikely to have so small a share
 # of that. So if less is left of it, no curvature has been missed.
 UNLIKELY = 1e-4
-# A negative eigenvalue needs no such proof, and is found to this share.
-ROUGHLY = 0.1
-# A solution leaves this power of the rounding unit, since ill conditioning multiplies that.
-DIGITS = 0.75
+# The lowest eigenvalue is then found to this share.
+ROUGHLY = 0.03
+# A solution leaves at most this share of its residual, or the root of the rounding unit.
+MAX_RESIDUAL = 1e-5
+# Of a solution, and of the shifted ones that replace it if it meets a flat direction.
+WEIGHTS = 1, 1, 1, -2
 
 Operator = Callable[[Array], Array]
 
@@ -100,6 +102,13 @@ class _Conjugate(NamedTuple):
     products: Array
 
 
+class _Filtering(NamedTuple):
+    total: tuple[Array, ...]
+    step: Array  # of the last solve
+    solves: Array
+    done: Array
+
+
 class ProjectedCG(NamedTuple):
     """A `Factor` by conjugate gradients, as Gould, Hribar and Nocedal (2001) project them.
 
@@ -107,42 +116,65 @@ class ProjectedCG(NamedTuple):
     """
 
     form: Form
-    hessian: Products
+    hessian: Products | Compact
     jacobian: object
     system: System
     unit: Array
     extra: Array  # weights of the rows that are not held
-    shift: Array
+    least_shift: Array
+    flat: Array
 
-    def made_positive(self, least_shift: Array, flat: Array) -> "ProjectedCG":
-        """With the shift that lets it solve for a random gradient and meet no flat direction."""
-        gradient, nothing = _random(self.hessian.x), xp.zeros_like(self.extra)
-
-        def attempt(last: Shifting[None]) -> Shifting[None]:
-            shift, share = last.next_shift, UNLIKELY / len(gradient) ** 0.5
-            margin = xp.maximum(flat, shift / SHIFT_GROWTH)
-            curvature = (
-                self._replace(shift=shift)._iterate(gradient, nothing, share, margin)[0].curvature
-            )
-            larger = xp.maximum(SHIFT_GROWTH * shift, least_shift)
-            return Shifting(None, shift, larger, ~(curvature <= margin), last.attempts + 1)
-
-        return self._replace(shift=shift_until_positive(attempt, None, self.shift)[1])
+    @property
+    def shift(self) -> Array:
+        """None that the caller has to undo."""
+        return 0 * self.unit
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """NaN if it does not converge."""
-        last, converged = self._iterate(gradient, targets, epsilon(gradient) ** DIGITS, 0)
-        failed = xp.where(converged, 0, xp.full_like(self.unit, np.nan))
-        return last.step + failed, last.multipliers + failed
+        """NaN if it does not converge. Flat directions are filtered out, as `sensitivity.py` does
+        for a shifted factor. Negative curvature is left as it is."""
+        share = min(epsilon(gradient) ** 0.5, MAX_RESIDUAL)
+
+        def again(last: _Filtering) -> _Filtering:
+            own, shift = last.solves <= 1, xp.where(last.solves > 0, self.least_shift, 0)
+            right = xp.where(own, gradient, -shift * last.step), xp.where(own, targets, 0)
+            found, converged = self._iterate(*right, shift, share, lambda c: abs(c) > self.flat)
+            weight = xp.where(converged, entry(self.form.number(WEIGHTS), last.solves), np.nan)
+            total = tuple(
+                xp.where(own, 0, earlier) + weight * new
+                for earlier, new in zip(last.total, (found.step, found.multipliers), strict=True)
+            )
+            done = (converged == (last.solves == 0)) | (last.solves == len(WEIGHTS) - 1)
+            return _Filtering(total, found.step, last.solves + 1, done)
+
+        start = _Filtering((gradient, targets), gradient, count(0), flag(False))
+        step, multipliers = flow.while_loop(lambda last: ~last.done, again, start).total
+        return step, multipliers
+
+    def probe(self) -> tuple[Array, Array]:
+        """A tangent that is rich in the lowest eigenvectors, and whether all curvature is positive.
+
+        While they meet only positive curvature, conjugate gradients leave all of the residual that
+        lies along any other.
+        """
+        gradient, nothing = _random(self.form.scale), xp.zeros_like(self.extra)
+        share = UNLIKELY / len(gradient) ** 0.5
+        last, converged = self._iterate(gradient, nothing, self.shift, share, lambda c: c > 0)
+        return last.step, converged
 
     def _iterate(
-        self, gradient: Array, targets: Array, share: float, flat: Number
+        self,
+        gradient: Array,
+        targets: Array,
+        shift: Array,
+        share: float,
+        allowed: Callable[[Array], Array],
     ) -> tuple[_Conjugate, Array]:
+        """A direction whose curvature is not `allowed` ends it, and takes the step's place."""
         push, pull = (partial(f, self.jacobian) for f in (self.form.push_rows, self.form.pull_rows))
         curve, nothing, held = operator_of(self.hessian), xp.zeros_like(targets), self.extra == 0
 
         def product(step: Array) -> Array:
-            return curve(step) + self.shift * step + pull(self.extra * push(step))
+            return curve(step) + shift * step + pull(self.extra * push(step))
 
         def projected(last: _Conjugate) -> _Conjugate:
             downhill, multipliers = self.system.solve(last.residual, nothing)
@@ -161,6 +193,7 @@ class ProjectedCG(NamedTuple):
             length = last.size / (direction @ curved)
             step, residual = last.step + length * direction, last.residual + length * curved
             curvature = direction @ curved / (direction @ direction)
+            step = xp.where(allowed(curvature), step, direction)
             return projected(last._replace(step=step, residual=residual, curvature=curvature))
 
         step, unit = self.system.solve(0 * gradient, held * targets)[0], self.unit
@@ -172,11 +205,11 @@ class ProjectedCG(NamedTuple):
             share**2 * first.size + (ROUNDINGS * epsilon(step)) ** 2 * residual @ residual / unit
         )
         last = flow.while_loop(
-            lambda c: (c.size > enough) & (c.curvature > flat) & (c.products < MAX_PRODUCTS),
+            lambda c: (c.size > enough) & allowed(c.curvature) & (c.products < MAX_PRODUCTS),
             advance,
             first,
         )
-        return last, (last.size <= enough) & (last.curvature > flat)
+        return last, (last.size <= enough) & allowed(last.curvature)
 
 
 class _Ritz(NamedTuple):
@@ -186,14 +219,16 @@ class _Ritz(NamedTuple):
     products: Array
 
 
-def lowest_eigenpair(
-    hessian: Products | Compact, project: Operator, like: Array, above: Array
-) -> tuple[Array, Array]:
-    """On the range of a projection, by Knyazev's (2001) LOBPCG with one vector.
+def lowest_eigenpair(factor: ProjectedCG, above: Array) -> tuple[Array, Array]:
+    """On the tangent space of a factor with a unit of one, by LOBPCG with one vector.
 
-    Its value can only be too high, so a positive one counts as zero until it has converged.
+    Its value can only be too high, so a positive one counts as zero unless the probe has shown it.
     """
-    curve, eps, size = operator_of(hessian), epsilon(like), len(like)
+    like, curve = factor.form.scale, operator_of(factor.hessian)
+    eps, (guess, positive) = epsilon(like), factor.probe()
+
+    def project(vector: Array) -> Array:
+        return factor.system.solve(-vector, 0 * factor.extra)[0]
 
     def normalised(vector: Array, *others: Array) -> tuple[Array, ...]:
         length = xp.linalg.norm(vector)
@@ -216,17 +251,15 @@ def lowest_eigenpair(
 
     def unsettled(last: _Ritz) -> Array:
         value = last.vectors[0] @ last.images[0]
-        share = xp.where(value > 0, UNLIKELY / size**0.5, ROUGHLY)
-        return xp.linalg.norm(last.residual) > share * abs(value) + ROUNDINGS * eps * above
+        return xp.linalg.norm(last.residual) > ROUGHLY * abs(value) + ROUNDINGS * eps * above
 
-    guess = _random(like)
-    tangent = project(guess)
+    tangent = project(normalised(guess)[0])
     first = xp.stack([normalised(tangent)[0], 0 * guess])
     start = ritz(first, xp.stack([curve(first[0]), 0 * guess]), count(0))
-    empty = norm(tangent) <= eps**0.5
+    empty = norm(project(_random(like))) <= eps**0.5
     last = flow.while_loop(
         lambda r: unsettled(r) & (r.products < MAX_PRODUCTS) & ~empty, advance, start
     )
     value = last.vectors[0] @ last.images[0]
-    value = xp.where(unsettled(last), xp.minimum(value, 0), value)
+    value = xp.where(positive, value, xp.minimum(value, 0))
     return xp.where(empty, np.inf, value), last.vectors[0]
