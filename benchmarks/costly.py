@@ -14,7 +14,7 @@ import scipy.optimize
 
 import jaxopt_sqp as jsqp
 from benchmarks.costly_problems import MODELS, classifier, deblurring
-from benchmarks.timing import first_call, in_new_process, peak_megabytes, seconds
+from benchmarks.timing import first_call, in_new_process, peak_megabytes
 
 TOL = 1e-4
 
@@ -98,7 +98,7 @@ def derivative():
     expected = (tight(1e-4) - tight(-1e-4)) / 2e-4
     error = np.linalg.norm(jax.jvp(tight, (0.0,), (1.0,))[1] - expected) / np.linalg.norm(expected)
     alone, both = jax.jit(weights), jax.jit(lambda limit: jax.jvp(weights, (limit,), (1.0,)))
-    first, second = (min(seconds(f, 0.0)[0] for _ in range(3)) for f in (alone, both))
+    first, second = (min(first_call(f, 0.0)[0] for _ in range(2)) for f in (alone, both))
     return (
         f"error {error:.0e}; a solve {first:.1f} s, its derivative {second / first - 1:.2f} of that"
     )

@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_sqp.algebra.choice import best_view, by_stage, examining_view
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.krylov import to_tolerance
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
@@ -174,6 +175,7 @@ def _solve_linearised(
         return (factorise_at(frozen, point, hessian, sides != 0, weights.sum(axis=0)), sides, claim)
 
     factor, sides, claim = fuse(factorise)
+    factor = to_tolerance(factor, tol)
     point, hessian, weights = matrices(form, x, rows)
     push, pull = partial(form.push_rows, point.jacobian), partial(form.pull_rows, point.jacobian)
     targets = jnp.where(sides > 0, limits[0], jnp.where(sides < 0, limits[1], 0))

@@ -252,11 +252,11 @@ def test_a_saddle_is_seen_although_all_other_eigenvalues_are_equal():
 
 
 def test_products_leave_flat_directions_out_of_a_derivative(by_products):
-    """Too few equations: the shortest change of x is by the pseudo-inverse, whatever `tol` is."""
+    """Too few equations: the shortest change of x is by the pseudo-inverse."""
 
     def first(seen):
         problem = Problem(lambda x: ((A[:40] @ x - seen) ** 2).sum())
-        return jsqp.solve(problem, np.zeros(N), SQP(LBFGS()), tol=1e-2).x[0]
+        return jsqp.solve(problem, np.zeros(N), SQP(LBFGS())).x[0]
 
     np.testing.assert_allclose(jax.grad(first)(B[:40]), np.linalg.pinv(A[:40])[0], atol=1e-6)
 

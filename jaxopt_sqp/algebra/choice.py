@@ -107,7 +107,7 @@ def examining_view(form: Form) -> Form:
         return low_rank_view(form)
     if not isinstance(view, DenseForm) or form.algebra != "auto" or form.n <= MAX_PRODUCTS_SAVED:
         return view
-    dense = costs.dense_hessian(form, steps=1) + costs.dense_factor(form)
+    dense = costs.dense_hessian(form) + costs.dense_factor(form)
     return view if dense <= MAX_EXAMINING_WORK else low_rank_view(form)
 
 

@@ -20,10 +20,12 @@ def first_derivatives(form: Form) -> float:
     return GRADIENT * sum(f.work + (f.passes - 1) * f.work_among_many for f in form.functions)
 
 
-def dense_hessian(form: Form, steps: int = NEWTON_STEPS) -> float:
-    """For each of so many steps. That of a quadratic is taken once."""
+def dense_hessian(form: Form) -> float:
+    """For each step. That of a quadratic is taken once."""
     curved = (f for f in form.functions if f.degree > 1)
-    once = (f.work_among_many / (steps if f.degree == 2 and f.passes == 1 else 1) for f in curved)
+    once = (
+        f.work_among_many / (NEWTON_STEPS if f.degree == 2 and f.passes == 1 else 1) for f in curved
+    )
     return PRODUCT * form.n * sum(once)
 
 

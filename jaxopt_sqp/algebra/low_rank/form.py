@@ -59,7 +59,9 @@ class LowRank(FirstOrder[Jacobian]):
         extra = xp.zeros(self.rows, self.dtype) if extra is None else extra * ~held
         regularisation = ~held / (extra + 1 / UNHELD)
         system = self.kkt_system(unit * self.identity(), jacobian, regularisation, unit)
-        return ProjectedCG(self, hessian, jacobian, system, unit, extra, least_shift, norm(flat))
+        return ProjectedCG(
+            self, hessian, jacobian, system, unit, extra, least_shift, norm(flat), 0 * unit
+        )
 
     def lowest_curvature(
         self, hessian: Implicit, jacobian: Jacobian, held: Array, above: Array
@@ -70,7 +72,7 @@ class LowRank(FirstOrder[Jacobian]):
         norms = xp.where(norms > 0, norms, 1)
         targets = held * norms * generic_vector(self.rows, self.dtype)
         missed = self.push_rows(jacobian, system.solve(zeros, targets)[0]) - targets
-        factor = ProjectedCG(self, hessian, jacobian, system, one, 0 * norms, 0 * one, 0 * one)
+        factor = ProjectedCG(self, hessian, jacobian, system, one, 0 * norms, 0 * one, 0 * one, one)
         independent = norm(held * missed / norms) <= REACHED
         return *lowest_eigenpair(factor, above), independent
 

@@ -11,10 +11,11 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
-from jaxopt_sqp.algebra.qp import System
+from jaxopt_sqp.algebra.qp import Factor, System
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
+    Number,
     count,
     entry,
     epsilon,
@@ -35,8 +36,8 @@ POWER_ITERATIONS = 4
 UNLIKELY = 1e-4
 # The lowest eigenvalue is then found to this share.
 ROUGHLY = 0.03
-# A solution leaves at most this share of its residual, or the root of the rounding unit.
-MAX_RESIDUAL = 1e-5
+# A solution leaves at most this share of its residual.
+MAX_RESIDUAL = 1e-4
 # Of a solution, and of the shifted ones that replace it if it meets a flat direction.
 WEIGHTS = 1, 1, 1, -2
 
@@ -123,6 +124,7 @@ class ProjectedCG(NamedTuple):
     extra: Array  # weights of the rows that are not held
     least_shift: Array
     flat: Array
+    tol: Array
 
     @property
     def shift(self) -> Array:
@@ -132,7 +134,7 @@ class ProjectedCG(NamedTuple):
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         """NaN if it does not converge. Flat directions are filtered out, as `sensitivity.py` does
         for a shifted factor. Negative curvature is left as it is."""
-        share = min(epsilon(gradient) ** 0.5, MAX_RESIDUAL)
+        share = xp.minimum(xp.maximum(self.tol, epsilon(gradient) ** 0.5), MAX_RESIDUAL)
 
         def again(last: _Filtering) -> _Filtering:
             own, shift = last.solves <= 1, xp.where(last.solves > 0, self.least_shift, 0)
@@ -166,7 +168,7 @@ class ProjectedCG(NamedTuple):
         gradient: Array,
         targets: Array,
         shift: Array,
-        share: float,
+        share: Number,
         allowed: Callable[[Array], Array],
     ) -> tuple[_Conjugate, Array]:
         """A direction whose curvature is not `allowed` ends it, and takes the step's place."""
@@ -210,6 +212,12 @@ class ProjectedCG(NamedTuple):
             first,
         )
         return last, (last.size <= enough) & allowed(last.curvature)
+
+
+def to_tolerance(factor: Factor, tol: Array) -> Factor:
+    """Beyond the tolerance of a solve, an iteration would only chase the error of its point, along
+    directions that are all but flat."""
+    return factor._replace(tol=tol) if isinstance(factor, ProjectedCG) else factor
 
 
 class _Ritz(NamedTuple):
