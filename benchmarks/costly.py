@@ -6,14 +6,13 @@ and its time is that of its first call, with compiling.
 
 import sys
 import time
-from functools import partial
 
 import jax
 import numpy as np
 import scipy.optimize
 
 import jaxopt_sqp as jsqp
-from benchmarks.costly_problems import MODELS, classifier, deblurring
+from benchmarks.costly_problems import MODELS, deblurring
 from benchmarks.timing import first_call, in_new_process, peak_megabytes
 
 TOL = 1e-4
@@ -87,27 +86,10 @@ def growth(size):
     return f"| {size:,} | {step / size * 1e6:.2f} | {memory / size * 2**10:.2f} |"
 
 
-def derivative():
-    """Of a wide network's weights, by its limit."""
-    model = classifier(1000)
-
-    def weights(limit, start=model.start, tol=TOL):
-        return jsqp.solve(model.problem(limit), start, tol=tol).x
-
-    tight = partial(weights, start=weights(0.0, tol=1e-7), tol=1e-7)
-    expected = (tight(1e-4) - tight(-1e-4)) / 2e-4
-    error = np.linalg.norm(jax.jvp(tight, (0.0,), (1.0,))[1] - expected) / np.linalg.norm(expected)
-    alone, both = jax.jit(weights), jax.jit(lambda limit: jax.jvp(weights, (limit,), (1.0,)))
-    first, second = (min(first_call(f, 0.0)[0] for _ in range(2)) for f in (alone, both))
-    return (
-        f"error {error:.0e}; a solve {first:.1f} s, its derivative {second / first - 1:.2f} of that"
-    )
-
-
 if __name__ == "__main__":
-    for name in sys.argv[1:] or [*MODELS, "growth", "derivative"]:
+    for name in sys.argv[1:] or [*MODELS, "growth"]:
         if name == "growth":
             for size in 10**4, 10**5, 10**6:
                 print(in_new_process(growth, size), flush=True)
         else:
-            print(derivative() if name == "derivative" else beside_a_peer(name), flush=True)
+            print(beside_a_peer(name), flush=True)
