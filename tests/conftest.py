@@ -7,7 +7,6 @@ import os
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
 )
-os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its threads would spin while another worker has the core
 os.environ["MPLBACKEND"] = "Agg"
 
 import jax  # noqa: E402
