@@ -1,7 +1,6 @@
 """A Jacobian from a few directions at a time."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -30,14 +29,14 @@ def jacobian_in_batches(
         x = args[argnums]
         if forward:
             values, aux = of_x(x)
-            table = _on_units(lambda unit: jax.jvp(lambda x: of_x(x)[0], (x,), (unit,))[1], x)
+            table = _map_units(together, lambda d: jax.jvp(lambda x: of_x(x)[0], (x,), (d,))[1], x)
             table = jnp.moveaxis(table, 0, -1)
         else:
             values, pull, aux = jax.vjp(of_x, x, has_aux=True)
-            table = _on_units(lambda unit: pull(unit)[0], values).reshape(*values.shape, -1)
+            table = _map_units(together, lambda unit: pull(unit)[0], values)
+            table = table.reshape(*values.shape, -1)
         return (table, aux) if has_aux else table
 
-    _on_units = partial(_map_units, together)
     return jacobian
 
 

@@ -238,31 +238,31 @@ def lowest_eigenpair(factor: ProjectedCG, above: Array) -> tuple[Array, Array]:
     def project(vector: Array) -> Array:
         return factor.system.solve(-vector, 0 * factor.extra)[0]
 
-    def normalised(vector: Array, *others: Array) -> tuple[Array, ...]:
+    def normalised(vector: Array) -> Array:
         length = xp.linalg.norm(vector)
-        return tuple(xp.where(length > smallest(like), a / length, 0) for a in (vector, *others))
+        return xp.where(length > smallest(like), vector / length, 0)
 
     def ritz(vectors: Array, images: Array, products: Array) -> _Ritz:
         residual = project(images[0] - (vectors[0] @ images[0]) * vectors[0])
         return _Ritz(vectors, images, residual, products)
 
     def advance(last: _Ritz) -> _Ritz:
-        fresh = normalised(last.residual)[0]
-        fresh = normalised(fresh - (last.vectors @ fresh) @ last.vectors)[0]
+        fresh = normalised(last.residual)
+        fresh = normalised(fresh - (last.vectors @ fresh) @ last.vectors)
         basis = xp.concatenate([last.vectors, fresh[None]])
         images = xp.concatenate([last.images, curve(fresh)[None]])
         absent = xp.diag(xp.where(abs(basis).max(axis=1) > 0, 0, above))
         best = xp.linalg.eigh(basis @ images.T + absent)[1][:, 0]
         way = best * xp.asarray([0, 1, 1], like.dtype)
-        shares = xp.stack([best, normalised(way - (way @ best) * best)[0]])
+        shares = xp.stack([best, normalised(way - (way @ best) * best)])
         return ritz(shares @ basis, shares @ images, last.products + 1)
 
     def unsettled(last: _Ritz) -> Array:
         value = last.vectors[0] @ last.images[0]
         return xp.linalg.norm(last.residual) > ROUGHLY * abs(value) + ROUNDINGS * eps * above
 
-    tangent = project(normalised(guess)[0])
-    first = xp.stack([normalised(tangent)[0], 0 * guess])
+    tangent = project(normalised(guess))
+    first = xp.stack([normalised(tangent), 0 * guess])
     start = ritz(first, xp.stack([curve(first[0]), 0 * guess]), count(0))
     empty = norm(project(_random(like))) <= eps**0.5
     last = flow.while_loop(
