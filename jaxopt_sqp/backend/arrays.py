@@ -120,14 +120,6 @@ def inverse_of(matrix: Array) -> Array:
         return xp.full_like(matrix, np.nan)
 
 
-def gram(rows: Array, weights: Array) -> Array:
-    """rows·diag(weights)·rowsᵀ, for weights that are not negative."""
-    if is_stepwise() and 2 * len(kept := np.flatnonzero(weights)) < len(weights):
-        rows, weights = rows.take(kept, 1), weights[kept]
-    rows = rows * xp.sqrt(weights)[None]
-    return rows @ rows.T
-
-
 def is_unrolled(side: int) -> bool:
     """Whether many products of this size are faster written out than in a loop."""
     return side <= MAX_UNROLLED_SIDE and not is_stepwise()

@@ -1,11 +1,12 @@
 """The limited-memory BFGS model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from jax import Array
 
 from jaxopt_sqp.algebra.low_rank.compact import Compact
+from jaxopt_sqp.algebra.low_rank.vectors import Vectors
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, epsilon, inverse_of
 from jaxopt_sqp.parts.hessians import DAMPING, HessianModel, damped
@@ -21,7 +22,6 @@ class _State(NamedTuple):
     """Each pair of a step and a change is scaled to a product of one. The latest is last."""
 
     diagonal: Array  # that it has learnt
-    steps: Array
     products: Array  # of each step with the earlier changes
     matrix: Compact  # whose vectors are the steps times its base, and then the changes
 
@@ -46,14 +46,14 @@ class LBFGS(HessianModel):
         """Only the diagonal of the guess is kept."""
         base, rank = matrix.diagonal(), 2 * self.memory
         vectors, middle = xp.zeros((rank, len(base)), base.dtype), xp.zeros((rank,) * 2, base.dtype)
-        steps, products = vectors[: self.memory], middle[: self.memory, : self.memory]
-        return _State(base, steps, products, Compact(base, vectors, middle))
+        products = middle[: self.memory, : self.memory]
+        return _State(base, products, Compact(base, Vectors(vectors), middle))
 
     def matrix(self, state: _State) -> Array:
         return state.matrix.dense()
 
     def update(self, state: _State, step: Array, change: Array) -> _State:
-        (diagonal, steps, products, matrix), latest = state, slice(self.memory + 1, None)
+        (diagonal, products, matrix), latest = state, slice(self.memory + 1, None)
         seen = matrix.vectors @ step
         model = step @ (matrix.base * step) + seen @ matrix.middle @ seen
         change = flow.cond(
@@ -67,13 +67,13 @@ class LBFGS(HessianModel):
         products = xp.concatenate([products[1:, 1:], seen[None, latest] / root])
         diagonal = _next_diagonal(diagonal, step, change)
         base = _evened(diagonal)
-        return _built(
-            diagonal,
-            base * (change @ (change / base)),
-            xp.concatenate([steps[1:], step[None]]),
-            [matrix.vectors[latest], change[None]],
-            xp.concatenate([products, xp.zeros((self.memory, 1), step.dtype)], 1),
-        )
+        base = base * (change @ (change / base))
+        old = matrix.vectors.with_room_for(step)
+        curved = old.values[1 : self.memory] * old.on_support(base / matrix.base)[None]
+        pair = old.on_support(base * step)[None], old.on_support(change)[None]
+        vectors = old.with_rows(curved, pair[0], old.values[latest], pair[1])
+        products = xp.concatenate([products, xp.zeros((self.memory, 1), step.dtype)], 1)
+        return _built(diagonal, base, vectors, products)
 
     def _is_finite(self, state: _State) -> Array:
         return all_finite(state.matrix.base, state.matrix.middle)
@@ -87,11 +87,10 @@ class LBFGS(HessianModel):
         usual = xp.exp(xp.log(diagonal).mean())
         near = xp.clip(diagonal, usual / MAX_SPREAD, usual * MAX_SPREAD)
         diagonal = xp.where(factor == 1, diagonal, near)
-        steps, changes = (
-            state.steps / factor[None],
-            state.matrix.vectors[self.memory :] * factor[None],
-        )
-        return _built(diagonal, _evened(diagonal), steps, [changes], state.products)
+        base, old = _evened(diagonal), state.matrix.vectors
+        curved = old.values[: self.memory] * old.on_support(base / state.matrix.base / factor)[None]
+        changes = old.values[self.memory :] * old.on_support(factor)[None]
+        return _built(diagonal, base, old.with_rows(curved, changes), state.products)
 
 
 def _evened(diagonal: Array) -> Array:
@@ -107,20 +106,12 @@ def _next_diagonal(base: Array, step: Array, change: Array) -> Array:
     return xp.maximum(base + change**2 - curved**2 / (curved @ step), epsilon(base) ** 0.5 * base)
 
 
-def _built(
-    diagonal: Array, base: Array, steps: Array, changes: list[Array], products: Array
-) -> _State:
+def _built(diagonal: Array, base: Array, vectors: Vectors, products: Array) -> _State:
     """The compact form of the updates from `base`."""
-    curved = steps * base[None]
-    own = curved @ steps.T
-    identity = xp.eye(len(steps), dtype=base.dtype)
+    own = replace(vectors, values=vectors.values[: len(products)]).gram(1 / base)
+    identity = xp.eye(len(products), dtype=base.dtype)
     own = xp.where((own == 0) & (identity > 0), 1, own)  # where there is no step yet
     core = xp.concatenate(
         [xp.concatenate([own, products], 1), xp.concatenate([products.T, -identity], 1)]
     )
-    return _State(
-        diagonal,
-        steps,
-        products,
-        Compact(base, xp.concatenate([curved, *changes]), -inverse_of(core)),
-    )
+    return _State(diagonal, products, Compact(base, vectors, -inverse_of(core)))

@@ -7,7 +7,7 @@ from jax import Array
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.regularised import largest_weight, schur_diagonal
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import all_finite, gram, inverse_of
+from jaxopt_sqp.backend.arrays import all_finite, inverse_of
 
 
 class Bordered(NamedTuple):
@@ -15,6 +15,7 @@ class Bordered(NamedTuple):
 
     hessian: Compact
     jacobian: Array
+    regularisation: Array  # of its rows
     firmness: Array  # the share of each variable's curvature that comes from its bound
     flexibility: Array  # one over that curvature
     small: Array
@@ -27,20 +28,21 @@ class Bordered(NamedTuple):
         base = xp.where(base > 0, base, unit)
         loose = base * regularisation[m:] if len(regularisation) > m else base + xp.inf
         firmness, flexibility = 1 / (1 + loose), 1 / (base + base / loose)
-        border = xp.concatenate([vectors, jacobian]) if m else vectors
-        products = gram(border, flexibility)
-        ones = xp.ones(rank, base.dtype)
-        small = xp.concatenate([middle @ products[:rank], products[rank:]])
+        pulled, ones = jacobian * flexibility[None], xp.ones(rank, base.dtype)
+        cross, rows = vectors @ pulled, pulled @ jacobian.T
+        top = middle @ xp.concatenate([vectors.gram(flexibility), cross], 1)
+        small = xp.concatenate([top, xp.concatenate([cross.T, rows], 1)])
         small = small + xp.diag(xp.concatenate([ones, regularisation[:m]]))
-        own = xp.diag(products)[rank:]
+        own = xp.diag(rows)
         whole = schur_diagonal(xp.sqrt(xp.square(jacobian) @ (1 / base)), unit)
         nudge = xp.where(own > 0, own, whole) / largest_weight(unit)
         scales = xp.concatenate([ones, 1 / xp.sqrt(own + nudge + regularisation[:m])])
         nudged = small + xp.diag(xp.concatenate([0 * ones, nudge]))
         both = scales[:, None] * scales[None]
         inverse = both * inverse_of(both * nudged)
+        shifted = Compact(base, vectors, middle)
         return Bordered(
-            Compact(base, vectors, middle), jacobian, firmness, flexibility, small, inverse
+            shifted, jacobian, regularisation[:m], firmness, flexibility, small, inverse
         )
 
     @property
@@ -48,6 +50,16 @@ class Bordered(NamedTuple):
         return all_finite(self.inverse)
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        """Near a solution the rows all but cancel the gradient. In float32, the rounding of their
+        long sums is then more than the step should be off, so a second solve removes it."""
+        m, (step, multipliers) = len(self.jacobian), self._once(gradient, targets)
+        if rough or not m or step.dtype.itemsize > 4:
+            return step, multipliers
+        missed = targets[:m] - self.jacobian @ step - self.regularisation * multipliers[:m]
+        more = self._once(0 * step, xp.concatenate([missed, xp.zeros_like(targets[m:])]))
+        return step + more[0], multipliers + more[1]
+
+    def _once(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
         hessian, jacobian = self.hessian, self.jacobian
         m, rank = len(jacobian), len(hessian.vectors)
         held = self.firmness * targets[m:] if len(targets) > m else 0

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import jax
 from jax import Array
 
+from jaxopt_sqp.algebra.low_rank.vectors import Vectors
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number
 
@@ -22,14 +23,15 @@ class Compact:
     """
 
     base: Array
-    vectors: Array  # a few rows
+    vectors: Vectors
     middle: Array
 
     __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
 
     @staticmethod
     def of(base: Array) -> "Compact":
-        return Compact(base, xp.zeros((0, len(base)), base.dtype), xp.zeros((0, 0), base.dtype))
+        nothing = xp.zeros((0, len(base)), base.dtype)
+        return Compact(base, Vectors(nothing), nothing[:, :0])
 
     def __rmul__(self, factor: Number) -> "Compact":
         return Compact(factor * self.base, self.vectors, factor * self.middle)
@@ -49,8 +51,9 @@ class Compact:
         return self.base * step + (self.middle @ (self.vectors @ step)) @ self.vectors
 
     def diagonal(self) -> Array:
-        return self.base + (self.vectors * (self.middle @ self.vectors)).sum(axis=0)
+        vectors = self.vectors.dense()
+        return self.base + (vectors * (self.middle @ vectors)).sum(axis=0)
 
     def dense(self) -> Array:
-        low_rank = self.vectors.T @ self.middle @ self.vectors
+        low_rank = self.vectors.dense().T @ self.middle @ self.vectors
         return xp.diag(self.base) + (low_rank + low_rank.T) / 2

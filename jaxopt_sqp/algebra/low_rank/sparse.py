@@ -53,7 +53,8 @@ class _Corrected(NamedTuple):
 
     @staticmethod
     def of(hessian: Compact, rows: SparseRows, regularisation: Array, unit: Array) -> "_Corrected":
-        vectors, middle, zeros = hessian.vectors, hessian.middle, xp.zeros_like(regularisation)
+        vectors, middle = hessian.vectors.dense(), hessian.middle
+        zeros = xp.zeros_like(regularisation)
         system = rows.system(hessian.base, regularisation, unit)
         steps, multipliers = vectors, zeros[None][:0]
         if len(vectors):
