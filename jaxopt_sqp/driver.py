@@ -8,16 +8,16 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode, xp
-from jaxopt_sqp.backend.arrays import count, flag, select
+from jaxopt_sqp.backend.arrays import PyTree, count, flag, select
 from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
 from jaxopt_sqp.optimality.audit import agrees, upheld
-from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
 from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.progress import Callback, print_start, print_step, showing_steps, stops
-from jaxopt_sqp.sensitivity import Ending
+from jaxopt_sqp.sensitivity.ending import Ending
 from jaxopt_sqp.traces.kernel.primitive import fuse_loop
 
 
@@ -98,16 +98,27 @@ def _run_method(
         new = advance(partial(method._take, form), loop)
         return takeover.with_crossings(loop, new) if takeover else new
 
-    def finish(loop: Loop) -> tuple[End, Units]:
+    def finish(loop: Loop) -> tuple[End, Units, PyTree]:
         def as_it_is() -> End:
             return End(loop.solution(), flag(True), method._claim(form, loop.iterate, loop.memory))
 
         end = takeover.finish(loop, advance, as_it_is) if takeover else as_it_is()
-        return end, loop.iterate.units
+        return end, loop.iterate.units, method._last_subproblem(loop.memory)
 
     with showing_steps(not options.verbose) as show:
-        end, units = fuse_loop(start, lambda loop: loop.running, repeat, finish)
+        end, units, subproblem = fuse_loop(start, lambda loop: loop.running, repeat, finish)
     solution, smooth, claim = end
     invalid = solution.status == Status.INVALID_INPUT.value
     agreed = agrees(stated, claim, method._from_jax(form)) | invalid
-    return replace(solution, status=upheld(solution.status, agreed)), Ending(units, smooth), agreed
+    ending = Ending(Units(units.scale) if units.step is None else units, smooth, subproblem)
+    return replace(solution, status=upheld(solution.status, agreed)), ending, agreed
+
+
+def blank_result(form: Form) -> tuple[Solution, Ending]:
+    """With the shapes of a result that has no history and no subproblem."""
+    x, number, whole = form.scale, form.number(0), count(0)
+    counts, residuals = Evaluations(whole, whole, whole), (number, number, number)
+    solution = Solution(
+        x, number, form.limits.low, x, whole, whole, counts, *residuals, None, number
+    )
+    return solution, Ending(Units(x), flag(True))

@@ -2,12 +2,14 @@
 
 from typing import Any, get_args
 
-from jaxopt_sqp.algebra.execute import Apart, Audited, execute
+from jax import Array
+
+from jaxopt_sqp.algebra.execute import Apart, Audited, Stepwise, execute
 from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.backend import flow, mode
-from jaxopt_sqp.backend.arrays import PyTree, is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
 from jaxopt_sqp.backend.mode import Execution
-from jaxopt_sqp.driver import Options, drive
+from jaxopt_sqp.driver import Options, blank_result, drive
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.methods.method import Method, flatten_request, prepare
@@ -16,7 +18,9 @@ from jaxopt_sqp.problem.normalise import without_idle_bounds
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.progress import Callback
-from jaxopt_sqp.sensitivity import Ending, with_derivatives
+from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of
+from jaxopt_sqp.sensitivity.tangents import with_derivatives
+from jaxopt_sqp.traces.routines import to_numpy
 
 
 def solve(
@@ -83,15 +87,18 @@ def solve(
         smoothing,
         callback and Carried(callback),
     )
-    solution = execute(
+    plain = not (history or verbose or method._returns_its_last())
+    solution, obstacle = execute(
         _solve,
         options,
         *given,
         execution=execution,
         algebra=algebra,
         repeatable=not verbose,
-        apart=Apart(_numbers, _derivatives),
+        apart=Apart(_numbers, _derivatives, _blank if plain else None, _review),
     )
+    if (under := beneath(solution.value)) and under.differentiated:
+        warn_of(obstacle)
     return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
 
 
@@ -116,11 +123,25 @@ def _numbers(options: Options, form: Form, request: Request, _: object, callback
     return Audited((solution, ending), agreed)
 
 
+def _blank(options: Options, form: Form, *_: PyTree) -> tuple[Solution, Ending]:
+    return blank_result(form)
+
+
+def _review(found: tuple[Solution, Ending]) -> None:
+    if is_concrete(found):
+        warn_of(obstacle_of(*to_numpy(found)))
+
+
 def _derivatives(
-    _: None, form: Form, found: tuple[Solution, Ending], request: Request, *more: Any
-) -> Solution:
-    smoothing = more[0]
-    return _structured(form, with_derivatives(form, *found, form.number(request.tol), smoothing))
+    stepwise: Stepwise | None,
+    form: Form,
+    found: tuple[Solution, Ending],
+    request: Request,
+    smoothing: Array | None,
+    _: object,
+) -> tuple[Solution, Array]:
+    flat = with_derivatives(form, *found, form.number(request.tol), smoothing, stepwise)
+    return _structured(form, flat), obstacle_of(*found)
 
 
 def _structured(form: Form, flat: Solution) -> Solution:

@@ -37,12 +37,12 @@ def _free_compiled_programs():
 
 @pytest.fixture
 def compilations():
-    """A list that grows by one entry whenever XLA compiles."""
+    """A list that grows by the program's name whenever XLA compiles."""
     seen = []
 
-    def listen(event, *_, **__):
+    def listen(event, *_, fun_name="", **__):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

@@ -1,5 +1,7 @@
 """Control problems: the staged algebra against the dense, and against closed forms."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -221,3 +223,22 @@ def test_real_time_steps_keep_the_bounds_and_claim_only_what_they_reach():
     assert many.success and np.allclose(many.x.inputs, truth.x.inputs, atol=1e-6)
     broken = replan(moved.replace(initial_state=np.array([5.0, 5]), input_bounds=(0, 0.1)), many, 3)
     assert not broken.success and ((broken.x.inputs >= 0) & (broken.x.inputs <= 0.1)).all()
+
+
+def test_a_plan_whose_steps_ran_out_has_the_derivative_of_its_subproblem():
+    """One step from the last plan is near the solution, whose differences are the truth."""
+    plan = solve(STAGED, zeros())
+
+    def inputs(planner, given):
+        moved = STAGED.replace(
+            initial_state=plan.x.states[1] + given[:2], args=(given[2], per_stage(REFERENCE))
+        )
+        found = planner(moved)
+        return found.x.inputs[:, 0], found.status
+
+    given, exact = jnp.array([0.01, -0.01, 1.0]), partial(solve, x0=shift(plan))
+    slopes, status = jax.jacrev(inputs, 1, True)(partial(replan, plan=plan), given)
+    changes = [inputs(exact, given + e)[0] - inputs(exact, given - e)[0] for e in 1e-5 * np.eye(3)]
+    truth = np.transpose(changes) / 2e-5
+    assert status == Status.MAX_STEPS and np.abs(truth).max() > 0.5
+    np.testing.assert_allclose(slopes, truth, atol=0.05 * np.abs(truth).max())

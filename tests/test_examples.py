@@ -133,3 +133,12 @@ def test_topology():
         np.testing.assert_allclose(change.value, (above.value - below.value) / 4e-3, rtol=1e-3)
         error = np.linalg.norm(change.x - (above.x - below.x) / 4e-3)
         assert error < 0.05 * np.linalg.norm(change.x)
+
+
+def test_fair_classifier():
+    found = run("fair_classifier")
+    limit, gaps = found["LIMIT"], {name: run[1][-1] for name, run in found["runs"].items()}
+    assert (
+        abs(gaps.pop("constrained") - limit) < limit / 10 and Path("fair_classifier.png").exists()
+    )
+    assert all(abs(gap - limit) > limit / 10 for gap in gaps.values())

@@ -1,5 +1,8 @@
 """Derivatives of the solution against closed forms."""
 
+import warnings
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,8 @@ from jax import lax
 from test_solve import cube_by_loop, cube_by_ode, cube_in_reverse_only
 
 from jaxopt_sqp import Problem, between, certify, eq, ge, le, solve
+from jaxopt_sqp.backend import runner
+from jaxopt_sqp.backend.runner import PROGRAM
 
 
 def close(found, expected, tolerance=1e-6):
@@ -111,9 +116,60 @@ def test_through_functions_with_one_mode(cube):
     )
 
 
-def test_needs_second_derivatives():
-    with pytest.raises(TypeError, match="cannot differentiate the objective twice"):
-        jax.grad(lambda a: solve(Problem(lambda x: cube_in_reverse_only(x) - a * x), 1.0).x)(3.0)
+def once_differentiable(function):
+    """With a gradient that comes from the host, which also checks that x is not negative."""
+
+    def on_host(x):
+        assert (np.asarray(x) >= 0).all()
+        return x
+
+    @jax.custom_vjp
+    def wrapped(x, data):
+        return function(x, data)
+
+    def backward(given, weights):
+        x = jax.pure_callback(on_host, given[0], given[0], vmap_method="sequential")
+        return jax.vjp(function, x, given[1])[1](weights)
+
+    wrapped.defvjp(lambda *given: (function(*given), given), backward)
+    return wrapped
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-5), (np.float32, 1e-2)])
+@pytest.mark.parametrize("mode", [jax.jacrev, lambda f: jax.jit(jax.jacfwd(f))], ids=["rev", "jit"])
+def test_a_function_with_one_derivative_is_differenced_within_the_bounds(dtype, error, mode):
+    def energy(x, pull):
+        return (jnp.exp(x) - pull * x).sum() + x[0] * x[2]
+
+    def reach(x, pull):
+        return x @ x * pull[0]
+
+    def best(wrap, pull):
+        problem = Problem(wrap(energy), le(wrap(reach), 2.5), (0, None), args=(pull,))
+        found = solve(problem, np.full(3, 0.5, dtype))
+        return jnp.hstack([found.x, found.multipliers, found.value])
+
+    pull = np.array([3, 4, 0.5], dtype)
+    exact = jax.jacrev(partial(best, lambda f: f))(pull)
+    assert not exact[2].any() and exact[3].any()
+    close(mode(partial(best, once_differentiable))(pull), exact, error)
+
+
+@pytest.mark.parametrize(("size", "algebra"), [(150, "sparse"), (9000, "auto")])
+def test_many_variables_with_one_derivative_and_few_parameters(size, algebra):
+    """The first takes differences by colour, and the second along conjugate gradients."""
+    slopes = np.linspace(2, 3, size)
+
+    def best(factor):
+        def terms(x):
+            return cube_in_reverse_only(x) - 3 * factor * slopes * x
+
+        if algebra == "sparse":
+            problem = Problem(jnp.sum, ge(lambda x: terms(x) + 2 * factor * slopes * x), (0.1, 9))
+            return solve(problem, np.full(size, 3.0), algebra=algebra).x.sum()
+        return solve(Problem(lambda x: terms(x).sum(), bounds=(0, 9)), np.ones(size)).x.sum()
+
+    close(jax.grad(best)(1.0), np.sqrt(slopes).sum() / 2, 1e-5)
 
 
 def test_smoothing_gives_the_derivative_of_the_barrier_solution():
@@ -149,12 +205,70 @@ def test_memory_does_not_grow_with_the_step_limit():
     assert 0 < residual_size(10) == residual_size(10_000)
 
 
-def test_outside_jit_only_the_derivative_is_compiled_and_only_once(compilations):
-    def nearest(radius):
-        disk = le(lambda x: x @ x, radius**2)
-        return solve(Problem(lambda x: ((x - 3) ** 2).sum(), disk), np.zeros(2)).x[0]
+def nearest_in_disk(radius, **options):
+    disk = le(lambda x: x @ x, radius**2)
+    return solve(Problem(lambda x: ((x - 3) ** 2).sum(), disk), np.zeros(2), **options).x[0] ** 3
 
-    np.testing.assert_allclose(jax.grad(nearest)(1.0), 0.5**0.5, rtol=1e-7)
+
+def forward(function):
+    return lambda x: jax.jvp(function, (x,), (1.0,))[1]
+
+
+@pytest.mark.parametrize(
+    ("derivative", "truth"),
+    [
+        (jax.grad, lambda r: 3 * r**2),
+        (forward, lambda r: 3 * r**2),
+        (jax.hessian, lambda r: 6 * r),
+        (lambda f: jax.grad(jax.grad(forward(f))), lambda r: 6),
+    ],
+    ids=["grad", "jvp", "hessian", "third"],
+)
+def test_outside_jit_the_solver_is_not_compiled_and_the_rest_once(derivative, truth, compilations):
+    close(derivative(nearest_in_disk)(1.0), truth(1.0) * 0.5**1.5)
     before = len(compilations)
-    np.testing.assert_allclose(jax.grad(nearest)(2.0), 0.5**0.5, rtol=1e-7)
-    assert len(compilations) == before
+    close(derivative(nearest_in_disk)(2.0), truth(2.0) * 0.5**1.5)
+    assert len(compilations) == before and not any(PROGRAM in name for name in compilations)
+
+
+def test_a_pullback_from_outside_jit_can_be_compiled():
+    pull = jax.vjp(nearest_in_disk, 1.0)[1]
+    close(jax.jit(jax.vmap(pull))(jnp.array([1.0, 2]))[0], np.array([3, 6]) * 0.5**1.5)
+
+
+def leader(**options):
+    """The follower buys (10 − p) / 2 up to a limit of 3, so the best price is 6 and not 1."""
+
+    def loss(price):
+        follower = Problem(lambda q: q**2 - (10 - price) * q, bounds=(0, 3))
+        return -(price - 2) * solve(follower, 1.0).x
+
+    return solve(Problem(loss, bounds=(0, 9)), 1.0, **options)
+
+
+def test_a_solve_in_a_direct_calls_objective_runs_stepwise_until_it_has_paid(
+    compilations, monkeypatch
+):
+    close(leader().x, 6)
+    assert not any(PROGRAM in name for name in compilations)
+    monkeypatch.setattr(runner, "TRIPS_WORTH_COMPILING", 0)
+    close(leader().x, 6)
+    assert any(PROGRAM in name for name in compilations)
+
+
+@pytest.mark.compiled
+def test_a_derivative_that_is_zero_warns_outside_jit_and_names_the_cause():
+    def limited(radius, steps=1):
+        return nearest_in_disk(radius, max_steps=steps)
+
+    with pytest.warns(RuntimeWarning, match="of a solve is zero, since it ended as MAX_STEPS"):
+        assert jax.grad(limited)(1.0) == 0
+    with pytest.warns(RuntimeWarning, match="of a solve is zero, since it ended on a kink"):
+        jax.grad(lambda a: solve(Problem(lambda x: abs(x - a) + x**2 / 9), 0.0).x)(1.0)
+    with pytest.warns(RuntimeWarning, match="ended as MAX_STEPS"):
+        solve(Problem(lambda radius: limited(radius) + (radius - 1) ** 2), 2.0)
+    with pytest.warns(RuntimeWarning, match="of 2 of 3 solves is zero"):
+        jax.vmap(jax.grad(limited))(jnp.ones(3), jnp.array([1, 1, 99]))
+    with warnings.catch_warnings(action="error"):
+        limited(1.0)
+        assert jax.grad(limited)(1.0, 99) > 0

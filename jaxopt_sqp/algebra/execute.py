@@ -1,6 +1,7 @@
 """Run a task on the flat form of a problem, stepwise or compiled."""
 
-from collections.abc import Callable, Hashable
+import weakref
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
@@ -13,10 +14,10 @@ from jaxopt_sqp.algebra.choice import MAX_DENSE_ENTRIES
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.algebra.staged.form import StagedForm
-from jaxopt_sqp.backend import mode, xp
-from jaxopt_sqp.backend.arrays import PyTree, is_concrete, primal_values
+from jaxopt_sqp.backend import flow, mode, xp
+from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
 from jaxopt_sqp.backend.mode import Execution, config
-from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, on_cpu
+from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, Runner, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.functions import Functions
@@ -25,6 +26,8 @@ from jaxopt_sqp.problem.layout import Layout, TracedProblem, trace_problem
 from jaxopt_sqp.problem.limits import Limits
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.stand_ins import stand_ins
+from jaxopt_sqp.traces.deferred import defer, remembering
+from jaxopt_sqp.traces.eager import Eager
 from jaxopt_sqp.traces.routines import to_numpy
 from jaxopt_sqp.traces.table import warn
 
@@ -83,10 +86,50 @@ class Audited(NamedTuple):
 
 
 class Apart(NamedTuple):
-    """A task in two halves, so that under `grad` or `jvp` the first can run as a direct call."""
+    """A task in two halves, so that the first can run stepwise although it is differentiated."""
 
     numbers: Callable[..., PyTree]
-    derivatives: Callable[..., PyTree]  # which takes the first one's result ahead of the args
+    # It takes a `Stepwise` for its options, and the first half's result ahead of the args.
+    derivatives: Callable[..., PyTree]
+    blank: Callable[..., PyTree] | None  # has the first half's shapes, where they are known
+    review: Callable[[PyTree], None]  # of its result inside another problem's function
+
+
+@dataclass(frozen=True)
+class Stepwise:
+    """Lets traced code hand tasks to a runner, without keeping it alive."""
+
+    runner: weakref.ref[Runner]
+
+    def __call__(
+        self, task: Callable[..., PyTree], like: PyTree, *args: PyTree, by_row: bool = False
+    ) -> PyTree:
+        """`task(None, form, *args)`, with the shapes of `like` if that is not None."""
+        like = jax.eval_shape(partial(task, None), *args) if like is None else like
+        return defer(partial(self._run, task), like, *args, by_row=by_row)
+
+    @property
+    def _runner(self) -> Runner:
+        return self.runner() or Runner()
+
+    def _run(self, task: Callable[..., PyTree], form: Form, *args: PyTree) -> PyTree:
+        runner, given = self._runner, (form, *args)
+        if is_concrete(given) and on_cpu(given) and not runner.has_paid_for(task, None):
+            form = to_numpy(form).with_functions(given=_placed(form.functions.given))
+            return runner.stepwise(task, None, form.dtype, mode.StandIns(), form, *to_numpy(args))
+        return runner.compiled(task, None, "compiled", *given)
+
+
+def _placed(data: Sequence[Array]) -> list[Array]:
+    """The solver reads the first three, and the others go only to the functions."""
+    return [*to_numpy(data[:3]), *jax.device_put(data[3:])]
+
+
+class _Job(NamedTuple):
+    key: tuple[Callable[..., PyTree], Hashable]  # a task and its options
+    execution: Execution = "auto"
+    repeatable: bool = True
+    stand_ins: Callable[[Layout], mode.StandIns] = lambda _: mode.StandIns()
 
 
 def execute(
@@ -106,30 +149,48 @@ def execute(
     call that fails its audit is done again without shortcuts.
     """
     with within_mesh_of((problem, args)):
-        traced = trace_problem(problem, x)
-        numbers = _Numbers.of(problem, traced, algebra)
-        run = partial(_audited, problem, execution, repeatable)
-        splits = execution == "auto" and not (traced.layout.calls_python or config.jax_disable_jit)
-        if apart is None or not splits or (values := primal_values((numbers, args))) is None:
-            return run((task, options), traced, numbers, args)
-        with jax.core.eval_context():
-            found = run((apart.numbers, options), traced._replace(data=values[0].data), *values)
-        key = apart.derivatives, None
-        return traced.runner.compiled(_on_form, key, "compiled", numbers, found, *args)
+        debugging, nested = config.jax_disable_jit, mode.is_nested()
+        traced = trace_problem(problem, x, stepwise=True)
+        numbers, runner = _Numbers.of(problem, traced, algebra), traced.runner
+        job, given = _Job((task, options), execution, repeatable), (numbers, *args)
+        uncompiled, handle = traced.layout.calls_python or debugging, Stepwise(weakref.ref(runner))
+        if apart is not None and execution == "auto" and not uncompiled:
+            if nested and apart.blank is not None:
+                return runner.compiled(_nested, (apart, options, handle), "unfused", *given)
+            if (under := beneath(given)) and under.differentiated and not under.batched:
+                with jax.core.eval_context():
+                    found = _audited(job._replace(key=(apart.numbers, options)), runner, *under[0])
+                key, more = (apart.derivatives, handle), (found, *args)
+                return runner.compiled(_on_form, key, "unfused", numbers, *more, compiler=Eager)
+        stepwise = execution in ("auto", "stepwise") and mode.is_direct()
+        if traced.layout.defers and not (stepwise and on_cpu(given)):
+            traced = trace_problem(problem, x)
+            numbers, runner = _Numbers.of(problem, traced, algebra), traced.runner
+        if uncompiled:
+            job = job._replace(stand_ins=partial(stand_ins, problem, traced.data, debugging))
+        return _audited(job, runner, numbers, *args)
 
 
-def _audited(
-    problem: Problem,
-    execution: Execution,
-    repeatable: bool,
-    key: tuple[Callable[..., PyTree], Hashable],
-    traced: TracedProblem,
-    numbers: _Numbers,
-    args: tuple[PyTree, ...],
-) -> PyTree:
+def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: _Numbers, *args: PyTree) -> PyTree:
+    """The task inside the function of another, which is to run stepwise."""
+    apart, options, handle = settings
+
+    def run(*given: PyTree) -> PyTree:
+        found = _audited(_Job((apart.numbers, options)), handle._runner, *given)
+        apart.review(found)
+        return found
+
+    assert apart.blank is not None
+    like = jax.eval_shape(partial(_on_form, (apart.blank, options)), numbers, *args)
+    pure = not any(function.may_be_watched for function in numbers.layout.functions)
+    found = defer(remembering(run) if pure else run, like, *flow.frozen((numbers, *args)))
+    return apart.derivatives(handle, numbers.form(), found, *args)
+
+
+def _audited(job: _Job, runner: Runner, numbers: _Numbers, *args: PyTree) -> PyTree:
     direct = is_concrete((numbers, args)) and mode.is_direct()
     while True:
-        found = _run(key, problem, traced, numbers, args, execution, repeatable)
+        found = _run(job, runner, numbers, args)
         if not isinstance(found, Audited):
             return found
         if not direct or found.agreed:
@@ -139,33 +200,26 @@ def _audited(
         warn(f"A shortcut disagreed with JAX, so the solve {outcome}.")
         if plainer is None:
             return found.result
-        numbers, traced = plainer, traced._replace(layout=plainer.layout)
+        numbers = plainer
 
 
-def _run(
-    key: tuple[Callable[..., PyTree], Hashable],
-    problem: Problem,
-    traced: TracedProblem,
-    numbers: _Numbers,
-    args: tuple[PyTree, ...],
-    execution: Execution,
-    repeatable: bool,
-) -> PyTree:
-    runner, concrete = traced.runner, is_concrete((numbers, args))
+def _run(job: _Job, runner: Runner, numbers: _Numbers, args: tuple[PyTree, ...]) -> PyTree:
+    (key, execution, repeatable, _), layout = job, numbers.layout
+    concrete = is_concrete((numbers, args))
     if execution == "stepwise" and not concrete:
         raise ValueError(
             'execution="stepwise" needs numbers, so it cannot run under `jit`, `vmap` or `grad`. '
             'Use execution="auto".'
         )
     direct, debugging = concrete and mode.is_direct(), config.jax_disable_jit
-    forced = execution == "stepwise" or (direct and (traced.layout.calls_python or debugging))
-    cheaper = execution == "auto" and direct and not runner.has_paid_for(_on_form, key)
+    forced = execution == "stepwise" or (direct and (layout.calls_python or debugging))
+    # An inner solve does most of the work, and is compiled on its own once that has paid.
+    unpaid = layout.defers or not runner.has_paid_for(_on_form, key)
+    cheaper = execution == "auto" and direct and unpaid
     if forced or (cheaper and on_cpu((numbers, args))):
-        apart = traced.layout.calls_python or debugging
-        callers = stand_ins(problem, traced, debugging) if apart else mode.StandIns()
-        data = [*to_numpy(traced.data[:3]), *jax.device_put(traced.data[3:])]
+        data, callers = _placed(numbers.data), job.stand_ins(layout)
         on_numpy = replace(numbers, data=data, limits=to_numpy(numbers.limits)), *to_numpy(args)
-        repeatable = repeatable and not (forced or traced.layout.is_costly)
+        repeatable = repeatable and not (forced or layout.is_costly or layout.defers)
         most = TRIPS_WORTH_COMPILING if repeatable else np.inf
         try:
             return runner.stepwise(
@@ -174,7 +228,7 @@ def _run(
         except mode.OutOfTrips:
             pass
     refuse_varying((numbers, args))
-    if not traced.layout.shortcuts:
+    if not layout.shortcuts:
         execution = "unfused"
     elif execution == "auto":  # under a transformation, an accelerator is likely to have a batch
         execution = "compiled" if direct or on_cpu(()) else "vectorised"

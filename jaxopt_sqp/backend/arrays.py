@@ -1,7 +1,7 @@
 """Small array helpers, written with operations that a fused kernel can hold."""
 
 from functools import cache
-from typing import Any, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import numpy as np
@@ -65,12 +65,25 @@ def is_concrete(tree: PyTree) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def primal_values(tree: Tree) -> Tree | None:
-    """The numbers in a pytree that is being differentiated outside `jit` and `vmap`, or None."""
-    leaves, structure = jax.tree.flatten(tree)
-    values = [a.to_concrete_value() if isinstance(a, jax.core.Tracer) else a for a in leaves]
-    known = not is_concrete(leaves) and all(value is not None for value in values)
-    return jax.tree.unflatten(structure, values) if known else None
+class Beneath(NamedTuple):
+    """What lies under the tracers of transformations outside `jit`."""
+
+    values: PyTree  # with the axes of any batch
+    differentiated: bool
+    batched: bool
+
+
+def beneath(tree: PyTree) -> Beneath | None:
+    """None if some value is not known yet. The classes of these tracers are not public."""
+    (leaves, structure), values, kinds = jax.tree.flatten(tree), [], set()
+    for leaf in leaves:
+        while isinstance(leaf, jax.core.Tracer):
+            if not hasattr(leaf, kind := "val" if hasattr(leaf, "batch_dim") else "primal"):
+                return None
+            leaf = getattr(leaf, kind)
+            kinds.add(kind)
+        values.append(leaf)
+    return Beneath(jax.tree.unflatten(structure, values), "primal" in kinds, "val" in kinds)
 
 
 def all_finite(*trees: PyTree) -> Array:

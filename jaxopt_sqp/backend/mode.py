@@ -79,6 +79,24 @@ def is_direct() -> bool:
     return get_opaque_trace_state() == outermost
 
 
+_function_trace: contextvars.ContextVar[object] = contextvars.ContextVar("trace", default=None)
+
+
+@contextmanager
+def in_stepwise_function() -> Iterator[None]:
+    """The present trace is of a function that a stepwise run is likely to call."""
+    token = _function_trace.set(get_opaque_trace_state())
+    try:
+        yield
+    finally:
+        _function_trace.reset(token)
+
+
+def is_nested() -> bool:
+    """Whether the caller is such a function, with no transformation or loop between."""
+    return get_opaque_trace_state() == _function_trace.get()
+
+
 @contextmanager
 def _entered(mode: Mode | None) -> Iterator[None]:
     token = _mode.set(mode)

@@ -48,16 +48,21 @@ class Runner:
         return self._programs.setdefault((task, options), _Program())
 
     def compiled(
-        self, task: Callable[..., Result], options: Hashable, execution: Execution, *args: PyTree
+        self,
+        task: Callable[..., Result],
+        options: Hashable,
+        execution: Execution,
+        *args: PyTree,
+        compiler: Callable[..., Any] = jax.jit,
     ) -> Result:
         jitted = self._program(task, options).jitted
         # JAX would keep the structure of the arguments, and with it the problem's constants.
         leaves, structure = jax.tree.flatten(args)
-        key = execution, structure
+        key = execution, structure, compiler
         if key not in jitted:
             program: Any = partial(_traced, task, options, execution, structure)
             program.__name__ = PROGRAM
-            jitted[key] = jax.jit(program)
+            jitted[key] = compiler(program)
         with jax.disable_jit(False):
             return jitted[key](*leaves)
 

@@ -4,10 +4,13 @@ from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
+from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.control.problem import ControlProblem
 from jaxopt_sqp.control.trajectory import Trajectory
+from jaxopt_sqp.methods.sequential.base import Memory
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.solve import solve
@@ -46,7 +49,8 @@ def replan(
     """The plan for one stage later, after at most `steps` steps of SQP from `shift(plan)`.
 
     The result is the last iterate, whose inputs are within their bounds. Its status is `SOLVED`
-    only if it passed the KKT test, and `MAX_STEPS` if the steps ran out first.
+    only if it passed the KKT test, and `MAX_STEPS` if the steps ran out first. Its derivative
+    is then taken with the working set and the multipliers of the last subproblem.
 
     Args:
         problem: with the new `initial_state`, and any new `previous_input` or `args`.
@@ -64,6 +68,11 @@ class _RealTime(SQP):
     def _returns_its_last(self) -> bool:
         """A shifted plan may be feasible and yet far from optimal, so the best could never move."""
         return True
+
+    def _last_subproblem(self, memory: Memory) -> tuple[Array, Array]:
+        """With no working set if that step sought feasibility alone."""
+        phase = memory.phase
+        return xp.where(phase.restoring | phase.elastic, 0, memory.sides), memory.multipliers
 
     def _may_leave_its_path(self) -> bool:
         return False

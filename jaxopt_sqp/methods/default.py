@@ -29,9 +29,9 @@ MIN_INTERIOR_STEPS = 100
 VARIABLES_PER_SAVING, MOST_SAVING = 5, 10
 # It is also more reliable, which is worth this much work in each step.
 RELIABILITY = 5e7
-# It is tried after a model has failed, unless a step would take more work than this. Compiled code
-# pays for it in time and memory even if the model succeeds, and so has the second figure.
-MAX_FALLBACK_WORK, MAX_COMPILED_FALLBACK_WORK = 2.0**36, 2.0**31
+# It is tried after a model has failed, unless a step would take more work than this. A batch in
+# lockstep holds its matrices for all members even if the model succeeds, so has the second figure.
+MAX_FALLBACK_WORK, MAX_LOCKSTEP_FALLBACK_WORK = 2.0**36, 2.0**31
 # Above this many variables and limits, a dense QP costs more than an interior-point solve.
 MAX_ACTIVE_SET_VARIABLES = 200
 
@@ -78,7 +78,7 @@ class Default(Method[None]):
         else:
             return self._exact(form, warm)
 
-        most = MAX_FALLBACK_WORK if mode.is_stepwise() else MAX_COMPILED_FALLBACK_WORK
+        most = MAX_LOCKSTEP_FALLBACK_WORK if mode.execution() == "vectorised" else MAX_FALLBACK_WORK
         if not limited:  # to see whether there is a Hessian may take seconds, and so it waits
             return self._modelled(
                 SQP(BFGS()),

@@ -182,6 +182,10 @@ class Method(Generic[Memory]):
         """Whether a solve that has not succeeded gives the last iterate, in place of the best."""
         return False
 
+    def _last_subproblem(self, memory: Memory) -> tuple[Array, Array] | None:
+        """Its working set and multipliers, if they give a derivative when the steps run out."""
+        return None
+
     def _needs_traces(self) -> bool:
         """Whether it would refuse a problem with black boxes."""
         return isinstance(getattr(self, "hessian", None), Exact)

@@ -73,7 +73,7 @@ def claim_at(
     form: Form, point: Point, tol: Array, curvature: tuple[Array, Array] | None = None
 ) -> Claim | None:
     """None if the form has taken no shortcut. `curvature` is a Hessian and its multipliers."""
-    curvature = None if form.layout.calls_python else curvature
+    curvature = curvature if curvature and form.functions.has_hessian else None
     exact = mode.is_stepwise() and all(form.from_jax) and curvature is None
     if exact or not form.layout.shortcuts:
         return None
@@ -130,7 +130,11 @@ def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
     # Stop half way to a bound, where a derivative may be singular.
     points = x[None] + jnp.clip(steps, (lower - x)[None] / 2, (upper - x)[None] / 2)
     measure = partial(_measure, asked, form, claim, direction)
-    values, slopes, products = lax.map(measure, jnp.where(jnp.isfinite(points), points, x[None]))
+    points = jnp.where(jnp.isfinite(points), points, x[None])
+    if form.layout.defers:  # in a loop, the inner solve would have to be compiled
+        values, slopes, products = jax.tree.map(lambda *a: jnp.stack(a), *map(measure, points))
+    else:
+        values, slopes, products = lax.map(measure, points)
 
     extents, loose = finite_or_zero(claim.extents), share ** (ITERATED - 1)
     steepness = share * extents + _change(slopes) + smallest(x)

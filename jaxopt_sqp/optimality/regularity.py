@@ -52,5 +52,6 @@ def factorise_at(
     """Its shift is zero unless the held rows leave a direction without positive curvature."""
     scale, eps = curvature_scale(form, point, hessian), epsilon(point.x)
     own = form.curve(abs(hessian), xp.ones_like(point.x)) + abs(point.gradient) / length(point.x)
-    flat = FLAT_ROUNDINGS * eps * own + smallest(own)
+    error = eps ** (2 / 3) if form.functions.needs_differences else FLAT_ROUNDINGS * eps
+    flat = error * own + smallest(own)
     return form.factorise(hessian, point.jacobian, held, eps ** (1 / 3) * scale, flat, extra)

@@ -1,19 +1,21 @@
 """The objective and the constraints as functions of one flat vector, in the units of a solve."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import wraps
 from typing import TypeVar, cast
 
 import jax
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import Number, PyTree, epsilon
+from jaxopt_sqp.backend.arrays import Number, PyTree, epsilon, sizes
 from jaxopt_sqp.backend.mode import stand_in
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
+from jaxopt_sqp.problem.parameters import parameter_tangents
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.problem.stencil import Stencil
 from jaxopt_sqp.traces.routines import call_routine
 
 Evaluation = TypeVar("Evaluation", bound=Callable[..., PyTree])
@@ -27,6 +29,8 @@ def evaluation(method: Evaluation) -> Evaluation:
     def evaluate(owner: PyTree, *args: Array) -> PyTree:
         if owner.layout.calls_python:
             return method(owner, *args)
+        if getattr(owner, "noise", None) is not None:  # which would only compile it again
+            owner = replace(owner, noise=None)
         return call_routine(method, method, owner, *args)
 
     return cast(Evaluation, evaluate)
@@ -152,13 +156,28 @@ class Functions:
         products = (f.curve(self.data, self.beside(x), w, self.scale * step) for f, w in terms)
         return self.scale * sum(products, xp.zeros_like(x))
 
+    @property
+    def needs_differences(self) -> bool:
+        """Whether some function has no second derivative."""
+        return not all(function.second_modes for function in self)
+
+    def stencil(self, x: Array) -> Stencil:
+        return Stencil.at(self.beside(x), self.scale * sizes(x), *self.given[:2])
+
+    def gradient_of_rest(self, multipliers: Array, weight: Number, at: Array) -> Array:
+        """Of the terms that `curve_at` leaves out, all in the user's units."""
+        terms = (term for term in self.weighted(weight, multipliers) if not term[0].second_modes)
+        return sum((f.pull(self.data, at, w) for f, w in terms), xp.zeros_like(at))
+
     def parameter_tangents(
         self, changes: Sequence[Array | None], x: Array, multipliers: Array
     ) -> tuple[Array, Array, Array]:
         """How changes of the data, with x fixed, change the Lagrangian's gradient, the constraints
         and the objective. None is no change."""
         terms, at = self.weighted(1, multipliers), self.beside(x)
-        found = [f.parameter_tangents(self.data, changes, at, w) for f, w in terms]
+        found = [
+            parameter_tangents(f, self.data, changes, at, w, self.stencil(x)) for f, w in terms
+        ]
         constraints = self._joined([value for value, _ in found[: len(self.layout.constraints)]])
         objective = found[-1][0] if self.has_objective else xp.zeros((), x.dtype)
         gradient = sum((gradient for _, gradient in found), xp.zeros_like(x))

@@ -24,6 +24,7 @@ from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth, trace_function
 from jaxopt_sqp.problem.stages import Stages, Staging
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
+from jaxopt_sqp.traces.deferred import defers
 from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
@@ -77,6 +78,11 @@ class Layout:
     @cached_property
     def calls_python(self) -> bool:
         return any(function.calls_python for function in self.functions)
+
+    @cached_property
+    def defers(self) -> bool:
+        """Whether a function holds a solve that can run stepwise."""
+        return any(defers(function.traced) for function in self.functions)
 
     @cached_property
     def work_of_derivatives(self) -> float:
@@ -136,13 +142,13 @@ def users_functions(problem: Problem) -> list[Callable[..., Any]]:
     return [function for function in functions if function is not None]
 
 
-def trace_problem(problem: Problem, x: PyTree) -> TracedProblem:
-    """For a problem with flat bounds."""
+def trace_problem(problem: Problem, x: PyTree, stepwise: bool = False) -> TracedProblem:
+    """For a problem with flat bounds. For a `stepwise` run, a solve inside a function is deferred."""
     (arrays, arguments), leaves = Arguments.split(problem.args), jax.tree.leaves(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
     bounds = problem.bounds or (-unlimited, unlimited)
     data: list[Any] = [*bounds, np.zeros_like(unlimited), *arrays]
-    draft, traces = _draft(problem, shapes_of(x, unlimited.dtype), arguments, data)
+    draft, traces = _draft(problem, shapes_of(x, unlimited.dtype), arguments, data, stepwise)
     # A tape leaves out the work on zeros that it can see.
     (layout, runner), operands = _cache.find(
         traces,
@@ -154,7 +160,7 @@ def trace_problem(problem: Problem, x: PyTree) -> TracedProblem:
 
 
 def _draft(
-    problem: Problem, variables: PyTree, arguments: Arguments, data: list[Array]
+    problem: Problem, variables: PyTree, arguments: Arguments, data: list[Array], stepwise: bool
 ) -> tuple[Layout, list[tuple[Traced, list[Tracer]]]]:
     """A layout whose functions cannot be called yet, and their traces with what they captured."""
     given, traces = list(map(jax.typeof, data)), []
@@ -163,6 +169,7 @@ def _draft(
     def smooth(function: Any, name: str, scalar: bool) -> Smooth:
         shapes: list[PyTree] = []
         flat = flat_function(function, name, scalar, variables, arguments, shapes.append)
+        flat = mode.in_stepwise_function()(flat) if stepwise else flat
         traces.append(trace_function(flat, name[0].upper() + name[1:], given, x))
         if not isinstance(function, BlackBox):
             return Smooth(name, traces[-1][0], (), shapes[0], declared_linear=False)

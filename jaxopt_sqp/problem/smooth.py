@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray, Tracer
 
@@ -305,33 +304,3 @@ class Smooth:
             if self.second_modes == (jax.jacrev, outer) or self._works(jax.jacrev, outer):
                 return jax.grad, outer
         return self.second_modes
-
-    def parameter_tangents(
-        self, data: Sequence[Array], changes: Sequence[Array | None], x: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        """How the values and `pull` change with those data whose change is not None."""
-        moving = [index for index in self.uses if changes[index] is not None]
-        if not moving:
-            return jnp.zeros_like(weights), jnp.zeros_like(x)
-
-        def both(*values: Array) -> tuple[Array, Array]:
-            given = dict(zip(moving, values, strict=True))
-            now = [given.get(index, value) for index, value in enumerate(data)]
-            return self(now, x), self.pull(now, x, weights)
-
-        at = tuple(data[index] for index in moving)
-        along = tuple(cast(Array, changes[index]) for index in moving)
-        modes = [mode(both, tuple(range(len(at)))) for mode in (jax.jacfwd, jax.jacrev)]
-        working = modes if self.is_plain else [mode for mode in modes if can_trace(mode, *at)]
-        if len(working) == len(modes):
-            return jax.jvp(both, at, along)[1]
-        if not working:
-            raise TypeError(
-                f"JAX cannot differentiate the gradient of {self.name} by its parameters."
-            )
-        # A Jacobian computed in the one mode that works can be applied, and transposed, in both.
-        value, gradient = (
-            sum(jnp.tensordot(block, d, d.ndim) for block, d in zip(blocks, along, strict=True))
-            for blocks in working[0](*at)
-        )
-        return jnp.asarray(value, x.dtype), jnp.asarray(gradient, x.dtype)

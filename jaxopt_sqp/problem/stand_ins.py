@@ -12,21 +12,19 @@ from jax import Array
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.host import on_host
 from jaxopt_sqp.problem.black_box import BlackBox, Simulator
-from jaxopt_sqp.problem.layout import TracedProblem, flat_function, users_functions
+from jaxopt_sqp.problem.layout import Layout, flat_function, users_functions
 from jaxopt_sqp.problem.problem import Arguments, Problem
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
 from jaxopt_sqp.traces.routines import call_routine
 
 
-def stand_ins(problem: Problem, traced: TracedProblem, every: bool) -> mode.StandIns:
+def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) -> mode.StandIns:
     """For the functions that call Python, or for `every` one, as under `jax.disable_jit`."""
-    found, layout, arguments = mode.StandIns(), traced.layout, Arguments.split(problem.args)[1]
+    found, arguments = mode.StandIns(), Arguments.split(problem.args)[1]
     for function, smooth in zip(users_functions(problem), layout.functions, strict=True):
         if isinstance(function, BlackBox):
-            simulator, operands = function.simulator(
-                layout.variables, problem.args, traced.data[:3]
-            )
+            simulator, operands = function.simulator(layout.variables, problem.args, data[:3])
             check = partial(function.check_pattern, layout.variables, problem.args)
             found.stepwise[smooth] = _Direct(simulator, on_host(operands), smooth.shape, check)
         else:

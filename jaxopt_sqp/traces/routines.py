@@ -16,6 +16,7 @@ from jax.tree_util import PyTreeDef
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree, zeros_like
 from jaxopt_sqp.backend.mode import config
+from jaxopt_sqp.traces.deferred import defers, in_pieces
 from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.kernel.primitive import fuse
 from jaxopt_sqp.traces.requests import ROUTINE
@@ -95,7 +96,7 @@ def _on_leaves(function: Callable[..., Result], structure: PyTreeDef, *leaves: A
     return function(*structure.unflatten(leaves))
 
 
-def _traced(function: Callable[..., Any], args: Sequence[PyTree]) -> Traced:
+def traced_by_jit(function: Callable[..., Any], args: Sequence[PyTree]) -> Traced:
     """JAX keeps this trace for the next `jit` of the function."""
     closed = jax.jit(function).trace(*args).jaxpr
     return Traced(closed.jaxpr, tuple(closed.consts), None)
@@ -105,7 +106,7 @@ def compile_quickly(
     function: Callable[..., Result], *args: PyTree, rare: bool = False
 ) -> Callable[..., Result]:
     """`jax.jit`, without the optimiser if calls are `rare` or do little work on these arguments."""
-    quick = rare or work_of(_traced(function, args)) <= MAX_UNOPTIMISED_WORK
+    quick = rare or work_of(traced_by_jit(function, args)) <= MAX_UNOPTIMISED_WORK
     options = _quick_options() if quick else None
     jitted = jax.jit(function, compiler_options=options)
 
@@ -127,8 +128,12 @@ def _compile(
         with mode.tracing():
             return _on_leaves(function, structure, *leaves)
 
-    if black_boxes(_traced(traced, leaves)):
+    if black_boxes(whole := traced_by_jit(traced, leaves)):
         return None
+    if defers(whole):
+        pieces = in_pieces(whole, compile_quickly)
+        results = jax.tree.structure(jax.eval_shape(traced, *leaves))
+        return lambda *leaves: jax.tree.unflatten(results, mode.call_users(pieces, *leaves))
     return compile_quickly(traced, *leaves, rare=rare)
 
 

@@ -45,7 +45,7 @@ ROLLING, DEGREE, PATTERN, NUMPY, TAPE, KERNEL, LOOP, LANES = map(int, Shortcut)
 ENTRYWISE, MOVE, VIEW, REDUCTION, CALL, FLOW, CHEAP, KINK, PLAIN = map(int, Trait)
 
 
-_WHOLE = "jaxopt_sqp_whole"
+_WHOLE, DEFERRED = "jaxopt_sqp_whole", "jaxopt_sqp_deferred"
 
 
 class Row(NamedTuple):
@@ -213,6 +213,7 @@ _ROWS = {
     ),
     # Our own.
     "jaxopt_sqp_kernel": Row(KERNEL, "*"),
+    DEFERRED: Row(KINK, "*"),  # a solve, whose active set may change
     "jaxopt_sqp_sparse_solve jaxopt_sqp_either": Row(
         LOOP, "*", {LOOP: lambda own: own.params["in_kernel"] is not None}
     ),

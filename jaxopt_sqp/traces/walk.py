@@ -56,6 +56,19 @@ def pruned(traced: Traced, kept: int = 0) -> tuple[Traced, list[bool]]:
     return replace(traced, jaxpr=jaxpr), list(used)
 
 
+def as_one(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Var]) -> JaxprEqn:
+    """An equation with a `body` of these, which takes what they read and gives what is `needed`.
+
+    The caller sets its primitive.
+    """
+    made = [variable for equation in run for variable in equation.outvars]
+    read, own = (v for equation in run for v in variables_in(equation.invars)), set(made)
+    inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))
+    outputs = [variable for variable in made if variable in needed]
+    body = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=run)
+    return run[0].replace(params={"body": body}, invars=inputs, outvars=outputs)
+
+
 def type_of(variable: Any) -> ShapedArray:
     """The shape and dtype of one of a trace's variables."""
     return variable.aval

@@ -142,10 +142,14 @@ class DenseForm(Form[Array]):
         for function, weights in self.functions.weighted(weight, multipliers):
             if (known := self._known(function, 2)) is not None:
                 hessian = hessian + weights.sum() * known
-            elif self.layout.calls_python or function.degree > 1:
+            elif (self.layout.calls_python or function.degree > 1) and function.second_modes:
                 hessian = hessian + function.hessian(
                     self.functions.data, self.functions.beside(x), weights
                 )
+        if self.functions.needs_differences:
+            gradient = partial(self.functions.gradient_of_rest, multipliers, weight)
+            slopes = self.functions.stencil(x).slopes(gradient)
+            hessian = hessian + (slopes + slopes.T) / 2
         return self._finished(self.scale_hessian(hessian, self.scale))
 
     _evaluated_jacobian, _evaluated_hessian = evaluation(_jacobian), evaluation(_hessian)

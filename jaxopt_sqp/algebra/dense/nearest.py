@@ -22,6 +22,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     sizes,
 )
+from jaxopt_sqp.problem.limits import Limits
 
 # After this many linearisations, the rest aim at feasibility alone.
 AIMED_STEPS, MAX_STEPS = 25, 60
@@ -41,7 +42,7 @@ class _Progress(NamedTuple):
     steps: Array
 
 
-def _allowed(form: Form, x: Array, values: Array, jacobian: Array, tol: Array) -> Array:
+def allowed_violation(form: Form, x: Array, values: Array, jacobian: Array, tol: Array) -> Array:
     noise = SUM_ROUNDINGS * epsilon(x) * (abs(jacobian) @ abs(x) + abs(values))
     norms = form.row_norms(jacobian)
     return xp.maximum(tol * xp.where(norms > 0, xp.minimum(norms, 1), 1), noise)
@@ -52,7 +53,7 @@ def measure(form: Form, x: Array, tol: Array) -> tuple[Array, Array]:
     values = form.functions.constraints(x)
     violations = form.limits.violations(values)
     return largest(violations), (
-        violations <= _allowed(form, x, values, form.jacobian(x), tol)
+        violations <= allowed_violation(form, x, values, form.jacobian(x), tol)
     ).all()
 
 
@@ -65,7 +66,7 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
     def iterate(last: _Progress) -> _Progress:
         x = last.x
         values, jacobian = form.functions.constraints(x), form.jacobian(x)
-        allowed = _allowed(form, x, values, jacobian, tol)
+        allowed = allowed_violation(form, x, values, jacobian, tol)
         violations, normals = form.limits.violations(values), Rows.of(jacobian, form.m)
         feasible, remaining = (violations <= allowed).all(), xp.linalg.norm(target - x)
         settled = (last.moved <= xp.sqrt(tol) * remaining) | (last.steps >= AIMED_STEPS)
@@ -77,7 +78,7 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
             turn = largest(xp.linalg.norm(jacobian - last.jacobian, axis=1) / normals.norms)
             share = 1 / (1 + xp.where(last.moved > 0, remaining * turn / last.moved, 0))
             aim = x + share * (last.steps < AIMED_STEPS) * (target - x)
-            return _project_linear(form, x, aim, normals, values, allowed / 2)
+            return project_linear(form.limits, x, aim, jacobian, values, allowed / 2)[0]
 
         new = flow.cond(done, lambda: x, project)
         moved = xp.linalg.norm(new - x)
@@ -89,18 +90,21 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
     return end.x, (end.violation, end.feasible)
 
 
-def _project_linear(
-    form: Form, x: Array, aim: Array, rows: Rows, values: Array, allowed: Array
-) -> Array:
-    """The point nearest to `aim` that meets the bounds and the constraints linearised at x."""
+def project_linear(
+    limits: Limits, x: Array, aim: Array, jacobian: Array, values: Array, allowed: Array
+) -> tuple[Array, Array]:
+    """The point nearest to `aim` that meets the bounds and the constraints linearised at x, and
+    the multipliers of those."""
+    if not len(values):
+        return limits.clip(aim), values
+    rows, one = Rows.of(jacobian, len(values)), xp.ones((), x.dtype)
     low, high, allowed = (
-        (limit / rows.norms)
-        for limit in (form.limits.low - values, form.limits.high - values, allowed)
+        (limit / rows.norms) for limit in (limits.low - values, limits.high - values, allowed)
     )
-    identity, eps = xp.eye(form.m, dtype=form.dtype), epsilon(x)
+    identity, eps = xp.eye(len(values), dtype=x.dtype), epsilon(x)
 
     def point(multipliers: Array) -> Array:
-        return xp.clip(aim + rows.combined(multipliers), form.limits.lower, form.limits.upper)
+        return xp.clip(aim + rows.combined(multipliers), limits.lower, limits.upper)
 
     def shortfall(multipliers: Array) -> Array:
         """The gradient of the dual function."""
@@ -113,9 +117,7 @@ def _project_linear(
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         multipliers, error, steps = carry
         current = point(multipliers)
-        free = xp.where(
-            ((current > form.limits.lower) & (current < form.limits.upper))[None], rows.matrix, 0
-        )
+        free = xp.where(((current > limits.lower) & (current < limits.upper))[None], rows.matrix, 0)
         gram = free @ free.T
         root = xp.linalg.cholesky(
             gram
@@ -128,16 +130,14 @@ def _project_linear(
         offset = rows.times(current - x) - root @ (multipliers @ root)
         cap = xp.full_like(low, norm(sizes(aim)) / eps)
         qp = QP(identity, 0 * multipliers, root, low - offset, high - offset, cap, 0 * multipliers)
-        change = (
-            solve_dense(qp, count(xp.sign(multipliers)), form.number(1)).multipliers - multipliers
-        )
+        change = solve_dense(qp, count(xp.sign(multipliers)), one).multipliers - multipliers
 
         def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2
             rising = shortfall(multipliers + middle * change) @ change > 0
             return xp.where(rising, middle, bracket[0]), xp.where(rising, bracket[1], middle)
 
-        full, one = shortfall(multipliers + change), form.number(1)
+        full = shortfall(multipliers + change)
         good = (full @ change >= 0) | (norm(full / allowed) <= error / 2)
         fraction = flow.cond(
             good, lambda: one, lambda: flow.repeat(MAX_DUAL_STEPS, bisect, (0 * one, one))[1]
@@ -147,7 +147,6 @@ def _project_linear(
 
     zeros = xp.zeros_like(low)
     start = (zeros, norm(shortfall(zeros) / allowed), count(0))
-    most = MAX_DUAL_STEPS if form.limits.bounded else 2
-    return point(
-        flow.while_loop(lambda carry: (carry[1] > 1) & (carry[2] < most), newton, start)[0]
-    )
+    most = MAX_DUAL_STEPS if limits.bounded else 2
+    found = flow.while_loop(lambda carry: (carry[1] > 1) & (carry[2] < most), newton, start)[0]
+    return point(found), found / rows.norms

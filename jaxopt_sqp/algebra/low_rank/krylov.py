@@ -61,7 +61,12 @@ class Products:
 
     @evaluation
     def __matmul__(self, step: Array) -> Array:
-        curved = self.functions.curve_at(self.x, self.multipliers, self.weight, self.factor * step)
+        functions, step = self.functions, self.factor * step
+        curved = functions.curve_at(self.x, self.multipliers, self.weight, step)
+        if functions.needs_differences:
+            gradient = partial(functions.gradient_of_rest, self.multipliers, self.weight)
+            slope = functions.stencil(self.x).slope(gradient, functions.scale * step)
+            curved = curved + functions.scale * slope
         return self.factor * curved
 
     def __sub__(self, other: "Products") -> "Products":
@@ -132,8 +137,8 @@ class ProjectedCG(NamedTuple):
         return 0 * self.unit
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """NaN if it does not converge. Flat directions are filtered out, as `sensitivity.py` does
-        for a shifted factor. Negative curvature is left as it is."""
+        """NaN if it does not converge. Flat directions are filtered out, as `sensitivity/system.py`
+        does for a shifted factor. Negative curvature is left as it is."""
         share = xp.minimum(xp.maximum(self.tol, epsilon(gradient) ** 0.5), MAX_RESIDUAL)
 
         def again(last: _Filtering) -> _Filtering:

@@ -17,9 +17,8 @@ from jaxopt_sqp.algebra.sparse.held import are_independent, factorise_held, lowe
 from jaxopt_sqp.algebra.sparse.rows import SparseRows
 from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, entries, epsilon, finite_or_zero, largest, sizes
+from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero, largest
 from jaxopt_sqp.problem.functions import evaluation
-from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.facts import has_effects
 
@@ -122,26 +121,15 @@ class SparseForm(Form[SparseRows]):
     @evaluation
     def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Hessian:
         curve = partial(self.functions.curve_at, x, multipliers, weight)
-        terms = self.functions.weighted(weight, multipliers)
-        hessian = self._finished(self._entries(self.structure.hessian_colouring, curve))
-        others = [(f, weights) for f, weights in terms if not f.second_modes]
-        return hessian + self._differences(x, others) if others else hessian
-
-    def _differences(self, x: Array, terms: list[tuple[Smooth, Array]]) -> Array:
-        """The Hessian of terms that have only a gradient, from its changes within the bounds."""
-        lower, upper = (bound / self.scale for bound in self.functions.given[:2])
-        widths = xp.minimum(epsilon(x) ** 0.5 * sizes(x), upper - lower)
-        base, colouring = xp.minimum(x, upper - widths), self.structure.hessian_colouring
-
-        def gradient(step: Array) -> Array:
-            at = self.functions.beside(xp.clip(base + widths * step, lower, upper))
-            return self.scale * sum(
-                f.pull(self.functions.data, at, weights) for f, weights in terms
-            )
-
-        first = gradient(xp.zeros_like(x))
-        changes = self._entries(colouring, lambda step: gradient(step) - first)
-        return finite_or_zero(changes / entries(widths, xp.asarray(colouring.columns)))
+        colouring = self.structure.hessian_colouring
+        hessian = self._entries(colouring, curve)
+        if self.functions.needs_differences:
+            stencil = self.functions.stencil(x)
+            gradient = partial(self.functions.gradient_of_rest, multipliers, weight)
+            changes = self._entries(colouring, lambda s: self.scale * stencil.change(gradient, s))
+            widths = entries(stencil.widths / self.scale, xp.asarray(colouring.columns))
+            hessian = hessian + finite_or_zero(changes / widths)
+        return self._finished(hessian)
 
     def push(self, jacobian: SparseRows, step: Array) -> Array:
         return jacobian.times(step)

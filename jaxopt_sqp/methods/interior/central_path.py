@@ -6,7 +6,7 @@ the smoothed derivative is taken there.
 
 from typing import NamedTuple
 
-from jax import Array, lax
+from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
@@ -31,7 +31,7 @@ class Relaxed(NamedTuple):
         """barrier / slack², as a function of the limits for the sake of higher derivatives."""
         slacks, duals, _ = self.pairs
         room = xp.where(duals > 0, xp.stack([-limits[0], limits[1]]), 0)
-        return duals * slacks / (slacks + (room - lax.stop_gradient(room))) ** 2
+        return duals * slacks / (slacks + (room - flow.frozen(room))) ** 2
 
 
 class _Condensed(NamedTuple):

@@ -7,19 +7,18 @@ But LLVM's time grows faster than a function's length, so only the smallest prob
 
 from collections.abc import Iterator, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import mlir
 
 from jaxopt_sqp.traces.kernel.rewrite import for_kernel
 from jaxopt_sqp.traces.kernel.sizes import fits
 from jaxopt_sqp.traces.table import CALL, KERNEL, VIEW, has, with_bodies
-from jaxopt_sqp.traces.walk import equations, equations_in, type_of, variables_in
+from jaxopt_sqp.traces.walk import as_one, equations, equations_in, type_of, variables_in
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
 MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
@@ -63,7 +62,7 @@ def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
     cut: list[JaxprEqn] = []
     for run, native in reversed(list(_runs(jaxpr.eqns, most))):
         if native:
-            run = [_call(jaxpr, run, needed)]
+            run = [as_one(jaxpr, run, needed).replace(primitive=_native)]
         else:
             run = [with_bodies(KERNEL, equation, partial(_cut, most=most)) for equation in run]
         cut[:0] = run
@@ -86,16 +85,6 @@ def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEq
         else:
             yield [equation], False
     yield run, total >= MIN_EQUATIONS
-
-
-def _call(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Var]) -> JaxprEqn:
-    made = [variable for equation in run for variable in equation.outvars]
-    read = (v for equation in run for v in variables_in(equation.invars))
-    own = set(made)
-    inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))
-    outputs = [variable for variable in made if variable in needed]
-    body = jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=run)
-    return run[0].replace(primitive=_native, params={"body": body}, invars=inputs, outvars=outputs)
 
 
 def _tagged(*operands: Array, body: Jaxpr) -> list[Array]:

@@ -1,0 +1,86 @@
+"""Run a task on a model's parameters, and turn a new point into updates of their dtypes."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.execute import execute
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import PyTree, largest, round_to
+from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
+from jaxopt_sqp.problem.normalise import normalise
+from jaxopt_sqp.problem.problem import Problem
+
+# One nudge makes up for the rounding of a change, and one for that of the sum.
+MAX_NUDGES = 2
+
+Dtypes = tuple[tuple[np.dtype, ...], ...]  # of the parameters, and of the updates
+
+
+def run(
+    task: Callable[..., PyTree],
+    problem: Problem,
+    tol: float | None,
+    params: PyTree,
+    updates: PyTree,
+    *more: PyTree,
+) -> PyTree:
+    """`task(dtypes, form, params, tol, updates, *more)`."""
+    leaves, structure = jax.tree.flatten(params)
+    x = jax.tree.unflatten(structure, read_start(tuple(leaves)))
+    dtype = jax.tree.leaves(x)[0].dtype
+    allowed = (1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol
+    dtypes = tuple(
+        tuple(map(jax.dtypes.result_type, jax.tree.leaves(a))) for a in (params, updates)
+    )
+    given = x, read_tolerance(allowed, dtype), updates, *more
+    return execute(task, dtypes, normalise(problem, x), x, *given)
+
+
+def check_params(params: PyTree, name: str) -> None:
+    if params is None:
+        raise ValueError(f"`{name}` needs the parameters: call update(grads, state, params).")
+
+
+def violation_at(form: Form, x: Array) -> Array:
+    inside = form.limits.clip(x)
+    violations = form.limits.violations(form.functions.constraints(inside))
+    return xp.maximum(largest(violations), largest(abs(x - inside)))
+
+
+def updates_to(
+    dtypes: Dtypes, form: Form, x: Array, updates: PyTree, target: Array
+) -> tuple[PyTree, Array]:
+    """Updates like these that lead from x to the target, and where they lead once rounded."""
+    proposed = ravel(updates, form.dtype)
+    change = xp.where(target == x + proposed, proposed, target - x)
+    columns = (
+        jax.tree.leaves(form.functions.variables(a))
+        for a in (x, change, form.limits.lower, form.limits.upper)
+    )
+    changes, reached = zip(*map(_rounded, *dtypes, *columns), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(updates), changes), ravel(reached, form.dtype)
+
+
+def _rounded(
+    own: np.dtype, kind: np.dtype, x: Array, change: Array, lower: Array, upper: Array
+) -> tuple[Array, Array]:
+    """A change of the dtype `kind`, and where it takes a parameter of the dtype `own`.
+
+    Both the change and the sum are rounded, and that must not cross a bound.
+    """
+    floats = [dtype for dtype in (own, kind, x.dtype) if jax.dtypes.issubdtype(dtype, np.floating)]
+    coarsest = max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
+
+    def reached(change: Array) -> Array:
+        return round_to(x + change, own)
+
+    change = round_to(change, kind)
+    for _ in range(MAX_NUDGES):
+        at = reached(change)
+        unit = coarsest * xp.maximum(abs(at), abs(change))
+        change = round_to(change - xp.sign(at - xp.clip(at, lower, upper)) * unit, kind)
+    return change.astype(kind), reached(change)

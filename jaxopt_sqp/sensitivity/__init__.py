@@ -1,0 +1,1 @@
+"""Derivatives of the solution, by implicit differentiation of the KKT conditions."""

@@ -1,0 +1,120 @@
+"""`jax.jit` for calls outside `jit`, whose derivatives and batches also run in pieces.
+
+JAX's own would compile each of those whole, deferred calls and all.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.traces.deferred import in_pieces
+from jaxopt_sqp.traces.routines import compile_quickly, traced_by_jit
+from jaxopt_sqp.traces.walk import is_inexact, type_of
+
+Flags = tuple[bool, ...]
+
+_call = Primitive("jaxopt_sqp_eager")
+_call.multiple_results = True
+
+
+class Eager:
+    """A function of arrays. Its derivatives compute it again, so it should be cheap."""
+
+    def __init__(self, function: Callable[..., PyTree]) -> None:
+        self._jitted = jax.jit(function)
+        self._derived: dict[Hashable, Eager] = {}
+        self._programs: dict[Hashable, Callable[..., list[Array]]] = {}
+
+    def __call__(self, *operands: Array) -> PyTree:
+        structure = jax.tree.structure(self._jitted.eval_shape(*operands))
+        return jax.tree.unflatten(structure, _call.bind(*operands, function=self))
+
+    def flat(self, *operands: Array) -> list[Array]:
+        return jax.tree.leaves(self._jitted(*operands))
+
+    def run(self, *operands: Array) -> list[Array]:
+        types = tuple(map(jax.typeof, operands))
+        if types not in self._programs:
+            self._programs[types] = in_pieces(traced_by_jit(self._jitted, types), compile_quickly)
+        return jax.device_put(self._programs[types](*operands))
+
+    def shapes(self, *types: Any) -> list[Any]:
+        return list(map(type_of, traced_by_jit(self._jitted, types).jaxpr.outvars))
+
+    def derived(self, rule: Callable[..., list[Array]], *settings: Hashable) -> "Eager":
+        if (rule, settings) not in self._derived:
+            self._derived[rule, settings] = Eager(partial(rule, self._jitted, *settings))
+        return self._derived[rule, settings]
+
+
+def _filled(flags: Flags, chosen: Sequence[Any], others: Sequence[Any]) -> list[Any]:
+    """The chosen where a flag is set, and the others elsewhere."""
+    supplies = iter(others), iter(chosen)
+    return [next(supplies[flag]) for flag in flags]
+
+
+def _rest(values: Sequence[Any], flags: Flags) -> list[Any]:
+    return [value for value, flag in zip(values, flags, strict=True) if not flag]
+
+
+def _of_some(
+    function: Callable[..., PyTree], moving: Flags, kept: Flags, fixed: Sequence[Array], *own: Array
+) -> list[Array]:
+    return list(compress(jax.tree.leaves(function(*_filled(moving, own, fixed))), kept))
+
+
+def _pushed(function: Any, moving: Flags, kept: Flags, *given: Array) -> list[Array]:
+    operands, tangents = given[: len(moving)], given[len(moving) :]
+    moved = partial(_of_some, function, moving, kept, _rest(operands, moving))
+    return jax.jvp(moved, tuple(compress(operands, moving)), tangents)[1]
+
+
+def _pulled(function: Any, linear: Flags, kept: Flags, types: Any, *given: Array) -> list[Array]:
+    fixed, cotangents = given[: linear.count(False)], given[linear.count(False) :]
+    zeros = map(ad.zeros_like_aval, types)
+    return jax.vjp(partial(_of_some, function, linear, kept, fixed), *zeros)[1](list(cotangents))
+
+
+def _mapped(function: Any, axes: tuple[int | None, ...], *operands: Array) -> list[Array]:
+    return jax.vmap(function, axes)(*operands)
+
+
+def _differentiate(operands: Any, tangents: Any, function: Eager) -> tuple[Any, list[Any]]:
+    results = _call.bind(*operands, function=function)
+    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    kept = tuple(is_inexact(jax.typeof(result)) for result in results)
+    pushed = function.derived(_pushed, moving, kept)
+    found = _call.bind(*operands, *compress(tangents, moving), function=pushed)
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in _rest(results, kept)]
+    return results, _filled(kept, found, zeros)
+
+
+def _transpose(cotangents: Any, *operands: Any, function: Eager) -> list[Array | None]:
+    linear = tuple(map(ad.is_undefined_primal, operands))
+    kept = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    types = tuple(operand.aval for operand in compress(operands, linear))
+    pulled = function.derived(_pulled, linear, kept, types)
+    found = _call.bind(*_rest(operands, linear), *compress(cotangents, kept), function=pulled)
+    return _filled(linear, found, [None] * len(operands))
+
+
+def _batch(operands: Any, axes: Any, function: Eager) -> tuple[list[Array], list[int]]:
+    results = _call.bind(*operands, function=function.derived(_mapped, tuple(axes)))
+    return results, [0] * len(results)
+
+
+_call.def_impl(lambda *operands, function: function.run(*operands))
+_call.def_abstract_eval(lambda *types, function: function.shapes(*types))
+ad.primitive_jvps[_call] = _differentiate
+ad.primitive_transposes[_call] = _transpose
+batching.primitive_batchers[_call] = _batch
+mlir.register_lowering(
+    _call, mlir.lower_fun(lambda *operands, function: function.flat(*operands), True)
+)
