@@ -143,7 +143,7 @@ def users_functions(problem: Problem) -> list[Callable[..., Any]]:
 
 
 def trace_problem(problem: Problem, x: PyTree, stepwise: bool = False) -> TracedProblem:
-    """For a problem with flat bounds. For a `stepwise` run, a solve inside a function is deferred."""
+    """For a problem with flat bounds. For a `stepwise` run, inner solves are deferred."""
     (arrays, arguments), leaves = Arguments.split(problem.args), jax.tree.leaves(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
     bounds = problem.bounds or (-unlimited, unlimited)
