@@ -20,7 +20,6 @@ from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.progress import Callback
 from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of
 from jaxopt_sqp.sensitivity.tangents import with_derivatives
-from jaxopt_sqp.traces.routines import to_numpy
 
 
 def solve(
@@ -95,7 +94,7 @@ def solve(
         execution=execution,
         algebra=algebra,
         repeatable=not verbose,
-        apart=Apart(_numbers, _derivatives, _blank if plain else None, _review),
+        apart=Apart(_numbers, _derivatives, _blank if plain else None),
     )
     if (under := beneath(solution.value)) and under.differentiated:
         warn_of(obstacle)
@@ -125,11 +124,6 @@ def _numbers(options: Options, form: Form, request: Request, _: object, callback
 
 def _blank(options: Options, form: Form, *_: PyTree) -> tuple[Solution, Ending]:
     return blank_result(form)
-
-
-def _review(found: tuple[Solution, Ending]) -> None:
-    if is_concrete(found):
-        warn_of(obstacle_of(*to_numpy(found)))
 
 
 def _derivatives(

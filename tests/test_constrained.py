@@ -118,6 +118,19 @@ def test_a_limit_that_changes_with_the_args_is_followed_within_the_bounds():
     np.testing.assert_allclose(found, [2, 1, 0], atol=0.02)
 
 
+def test_sixteen_bits_find_the_limits_that_they_cannot_reach_exactly():
+    """With x₀ on its bound, the other two share 0.3 so that their slopes are equal."""
+    inner = optax.MultiSteps(optax.adam(0.02), 2)
+    found, state, _ = train(
+        constrained(inner, le(jnp.sum, 1), (-1, 0.7)),
+        lambda x, _: (x.astype(float) - jnp.array([9, 1, 0])) ** 2 @ jnp.array([1, 1, 3]),
+        jnp.zeros(3, jnp.bfloat16),
+        jnp.arange(600),
+    )
+    np.testing.assert_allclose(found.astype(float), [0.7, 0.475, -0.175], atol=0.02)
+    np.testing.assert_allclose(state.multipliers, -1.05, atol=0.1)
+
+
 def test_misuse():
     with pytest.raises(TypeError, match="optax.adam"):
         constrained(optax.adam, eq(jnp.sum))
@@ -125,6 +138,9 @@ def test_misuse():
     state = optimiser.init(x := jnp.full(2, 0.95))
     with pytest.raises(ValueError, match="needs the parameters"):
         optimiser.update(x, state)
+    with pytest.raises(TypeError, match="eqx.filter"):
+        optimiser.init((x, jnp.tanh))
+    assert np.isnan(optimiser.update(jnp.array([np.nan, 1]), state, x)[0]).any()
     np.testing.assert_allclose(
         optimiser.update(jnp.array([1.0, -1]), state, x)[0], [-0.1, 0.05], 1e-5
     )

@@ -172,6 +172,25 @@ def test_many_variables_with_one_derivative_and_few_parameters(size, algebra):
     close(jax.grad(best)(1.0), np.sqrt(slopes).sum() / 2, 1e-5)
 
 
+@pytest.mark.parametrize(("size", "offset", "shift"), [(110, 0, 1e-5), (1, 300, 1)])
+def test_differences_suit_a_parameter_near_zero_and_a_large_offset(size, offset, shift):
+    energy = once_differentiable(lambda x, a: (jnp.exp(x - offset) - (3 + a) * (x - offset)).sum())
+    start = np.full(size, offset + 1, np.float32)
+    slope = jax.grad(lambda a: solve(Problem(energy, bounds=(0, None), args=(a,)), start).x[0])
+    np.testing.assert_allclose(slope(np.float32(shift)), 1 / (3 + shift), rtol=0.02)
+
+
+def test_outside_jit_with_a_random_key():
+    def nearest(factor, key=jax.random.key(0)):  # noqa: B008
+        def misfit(x, key):
+            return (x - factor * jax.random.normal(key)) ** 2
+
+        return solve(Problem(misfit, args=(key,)), 0.0).x
+
+    close(jax.grad(nearest)(2.0), nearest(1.0))
+    close(nearest(solve(Problem(lambda factor: (nearest(factor) - 1) ** 2), 0.0).x), 1)
+
+
 def test_smoothing_gives_the_derivative_of_the_barrier_solution():
     """Minimising c·x − μ·log(x) − μ·log(1 − x) has a closed form."""
     barrier = 0.1
@@ -271,4 +290,5 @@ def test_a_derivative_that_is_zero_warns_outside_jit_and_names_the_cause():
         jax.vmap(jax.grad(limited))(jnp.ones(3), jnp.array([1, 1, 99]))
     with warnings.catch_warnings(action="error"):
         limited(1.0)
+        assert solve(Problem(lambda x: (x - limited(1.0)) ** 2), 0.0).success
         assert jax.grad(limited)(1.0, 99) > 0

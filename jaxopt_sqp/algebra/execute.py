@@ -92,7 +92,6 @@ class Apart(NamedTuple):
     # It takes a `Stepwise` for its options, and the first half's result ahead of the args.
     derivatives: Callable[..., PyTree]
     blank: Callable[..., PyTree] | None  # has the first half's shapes, where they are known
-    review: Callable[[PyTree], None]  # of its result inside another problem's function
 
 
 @dataclass(frozen=True)
@@ -100,6 +99,7 @@ class Stepwise:
     """Lets traced code hand tasks to a runner, without keeping it alive."""
 
     runner: weakref.ref[Runner]
+    nested: bool  # in another problem's function
 
     def __call__(
         self, task: Callable[..., PyTree], like: PyTree, *args: PyTree, by_row: bool = False
@@ -115,9 +115,15 @@ class Stepwise:
     def _run(self, task: Callable[..., PyTree], form: Form, *args: PyTree) -> PyTree:
         runner, given = self._runner, (form, *args)
         if is_concrete(given) and on_cpu(given) and not runner.has_paid_for(task, None):
-            form = to_numpy(form).with_functions(given=_placed(form.functions.given))
-            return runner.stepwise(task, None, form.dtype, mode.StandIns(), form, *to_numpy(args))
+            return runner.stepwise(task, None, form.dtype, mode.StandIns(), *map(_on_host, given))
         return runner.compiled(task, None, "compiled", *given)
+
+
+def _on_host(tree: PyTree) -> PyTree:
+    if not isinstance(tree, Form):
+        return to_numpy(tree)
+    data = _placed(tree.functions.given)
+    return to_numpy(tree.with_functions(given=[])).with_functions(given=data)
 
 
 def _placed(data: Sequence[Array]) -> list[Array]:
@@ -153,8 +159,9 @@ def execute(
         traced = trace_problem(problem, x, stepwise=True)
         numbers, runner = _Numbers.of(problem, traced, algebra), traced.runner
         job, given = _Job((task, options), execution, repeatable), (numbers, *args)
-        uncompiled, handle = traced.layout.calls_python or debugging, Stepwise(weakref.ref(runner))
+        uncompiled = traced.layout.calls_python or debugging
         if apart is not None and execution == "auto" and not uncompiled:
+            handle = Stepwise(weakref.ref(runner), nested)
             if nested and apart.blank is not None:
                 return runner.compiled(_nested, (apart, options, handle), "unfused", *given)
             if (under := beneath(given)) and under.differentiated and not under.batched:
@@ -176,9 +183,7 @@ def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: _Numbers, *args
     apart, options, handle = settings
 
     def run(*given: PyTree) -> PyTree:
-        found = _audited(_Job((apart.numbers, options)), handle._runner, *given)
-        apart.review(found)
-        return found
+        return _audited(_Job((apart.numbers, options)), handle._runner, *given)
 
     assert apart.blank is not None
     like = jax.eval_shape(partial(_on_form, (apart.blank, options)), numbers, *args)

@@ -19,10 +19,18 @@ from jax import Array
 from jaxopt_sqp.algebra.dense.nearest import allowed_violation, project_linear
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, epsilon, largest, norm, smallest
+from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, largest, norm, smallest
 from jaxopt_sqp.optax.feasible import restore
 from jaxopt_sqp.optax.running import RATE, Running, values_and_jacobian
-from jaxopt_sqp.optax.updates import Dtypes, check_params, run, updates_to, violation_at
+from jaxopt_sqp.optax.updates import (
+    MAX_NUDGES,
+    Dtypes,
+    check_params,
+    coarsest_epsilon,
+    run,
+    updates_to,
+    violation_at,
+)
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import ravel, unravel
 from jaxopt_sqp.problem.limits import Limits
@@ -69,7 +77,7 @@ def constrained(
             `args` is any one of them, from which `init` takes the shapes of the constraints.
         tol: as for `keep_feasible`.
     """
-    if not isinstance(optimiser, optax.GradientTransformation):
+    if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise TypeError(f"`optimiser` must be one such as optax.adam(0.01), not {optimiser!r}.")
     problem, inner = (
         Problem(None, constraints, bounds, args),
@@ -115,8 +123,12 @@ def _start(_: Dtypes, form: Form, params: PyTree, *__: PyTree) -> tuple[PyTree, 
     return form.functions.by_constraint(zeros), violation_at(form, x), estimates
 
 
-def _on_bounds(form: Form, x: Array) -> tuple[Array, Array]:
-    near = ROUNDINGS * epsilon(x) * abs(x)
+def _rounding(dtypes: Dtypes, x: Array) -> Array:
+    """How far from a target the parameters may have ended."""
+    return MAX_NUDGES * coarsest_epsilon(*dtypes[0], *dtypes[1], x.dtype) * abs(x)
+
+
+def _on_bounds(form: Form, x: Array, near: Array) -> tuple[Array, Array]:
     return x - form.limits.lower <= near, form.limits.upper - x <= near
 
 
@@ -159,26 +171,33 @@ def _balance(
     """The Lagrangian's gradient, its multipliers, and the limits to restore."""
     limits, x = form.limits, form.limits.clip(ravel(params, form.dtype))
     values, jacobian = values_and_jacobian(form, x)
-    near = ACTIVE * allowed_violation(form, x, values, jacobian, tol)
-    active, bounds = (
-        (values - limits.low <= near, limits.high - values <= near),
-        _on_bounds(form, x),
-    )
     # A row without a gradient, as a norm at zero, balances nothing.
     jacobian = xp.where(xp.isfinite(jacobian).all(axis=1)[:, None], jacobian, 0)
+    rounding = _rounding(dtypes, x)
+    near = ACTIVE * allowed_violation(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
+    active, bounds = (
+        (values - limits.low <= near, limits.high - values <= near),
+        _on_bounds(form, x, rounding),
+    )
     gradient, multipliers = _unbalanced(form, ravel(grads, form.dtype), jacobian, *active, *bounds)
     # From an infeasible point, what is held might leave no way back.
     feasible = (limits.violations(values) <= near).all()
     pressed = feasible & (bounds[0] | bounds[1]) & (gradient == 0)
-    held = _holding(limits, multipliers * feasible, xp.where(pressed, x, np.nan))
+    held = _holding(
+        limits,
+        multipliers * feasible,
+        xp.where(pressed, xp.where(bounds[0], limits.lower, limits.upper), np.nan),
+    )
     return _as(grads, dtypes, form, gradient), form.functions.by_constraint(multipliers), held
 
 
 def _restore(
     dtypes: Dtypes, form: Form, params: PyTree, tol: Array, updates: PyTree, held: Limits
 ) -> tuple[PyTree, Array]:
+    """A NaN goes on to the parameters, as in Optax. It would otherwise stop training unseen."""
     x = ravel(params, form.dtype)
-    target, _ = restore(replace(form, limits=held), x, x + ravel(updates, form.dtype), tol)
+    aim = x + ravel(updates, form.dtype)
+    target = xp.where(all_finite(aim), restore(replace(form, limits=held), x, aim, tol)[0], aim)
     updates, reached = updates_to(dtypes, form, x, updates, target)
     return updates, violation_at(form, reached)
 
@@ -199,7 +218,10 @@ def _learn(
     x, old = form.limits.clip(ravel(params, form.dtype)), ravel(multipliers, form.dtype)
     before, pressure = _running(estimates), estimates["pressure"]
     running, jacobian = before.after(form, x)
-    gradient, stuck = ravel(grads, form.dtype) - old @ jacobian, xp.logical_or(*_on_bounds(form, x))
+    gradient, stuck = (
+        ravel(grads, form.dtype) - old @ jacobian,
+        xp.logical_or(*_on_bounds(form, x, _rounding(dtypes, x))),
+    )
     wanted = old @ running.jacobian + before.rate() * gradient
     new = _unbalanced(form, wanted, running.jacobian, pressure > 0, pressure < 0, stuck, stuck)[1]
     new = form.functions.by_constraint(xp.where(xp.isfinite(new), new, old))

@@ -30,6 +30,11 @@ def run(
 ) -> PyTree:
     """`task(dtypes, form, params, tol, updates, *more)`."""
     leaves, structure = jax.tree.flatten(params)
+    if any(map(callable, leaves)):
+        raise TypeError(
+            "The parameters must be arrays, but hold a function. For an Equinox model, pass "
+            "`eqx.filter(model, eqx.is_inexact_array)`."
+        )
     x = jax.tree.unflatten(structure, read_start(tuple(leaves)))
     dtype = jax.tree.leaves(x)[0].dtype
     allowed = (1e-8 if dtype.itemsize == 8 else 1e-6) if tol is None else tol
@@ -65,6 +70,11 @@ def updates_to(
     return jax.tree.unflatten(jax.tree.structure(updates), changes), ravel(reached, form.dtype)
 
 
+def coarsest_epsilon(*dtypes: np.dtype) -> float:
+    floats = [dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.floating)]
+    return max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
+
+
 def _rounded(
     own: np.dtype, kind: np.dtype, x: Array, change: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
@@ -72,8 +82,7 @@ def _rounded(
 
     Both the change and the sum are rounded, and that must not cross a bound.
     """
-    floats = [dtype for dtype in (own, kind, x.dtype) if jax.dtypes.issubdtype(dtype, np.floating)]
-    coarsest = max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
+    coarsest = coarsest_epsilon(own, kind, x.dtype)
 
     def reached(change: Array) -> Array:
         return round_to(x + change, own)

@@ -2,20 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import accumulate
 from typing import cast
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from jaxopt_sqp.backend.arrays import generic_vector, indices
 from jaxopt_sqp.problem.inputs import ravel, unravel
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stencil import Stencil
 from jaxopt_sqp.traces.facts import can_trace
 
 # Differences by x know its scales and its bounds. Those by the data do not, and are taken only if
-# they save more than this many gradients.
+# there are this many more variables.
 WORTH_SAVING = 100
 
 
@@ -49,34 +50,45 @@ def parameter_tangents(
         return jax.jvp(both, (at,), (along,))[1]
     # Matrices, however they were computed, can be applied and transposed in both modes.
     if working:
-        blocks = working[0](both)(at)
-    else:
-        first = [m for m in modes[::-1] if can_trace(m(partial(value_at, x)), at)]
-        if not first or x.size > sum(a.size for a in at) + WORTH_SAVING:
-            blocks = _by_differences(both, at)
-        else:
-            by_data = first[0](lambda values, x: (weights * value_at(x, values)).sum())
-            blocks = first[0](partial(value_at, x))(at), stencil.slopes(partial(by_data, at))
-    value, gradient = (
-        sum(jnp.tensordot(block, d, d.ndim) for block, d in zip(own, along, strict=True))
-        for own in blocks
-    )
-    return jnp.asarray(value, x.dtype), jnp.asarray(gradient, x.dtype)
+        value, gradient = (_applied(blocks, along) for blocks in working[0](both)(at))
+        return value.astype(x.dtype), gradient.astype(x.dtype)
+    first = next((mode for mode in modes[::-1] if can_trace(mode(partial(value_at, x)), at)), None)
+    if first is None:
+        raise TypeError(f"JAX cannot differentiate {function.name} by its parameters.")
+
+    def by_data(x: Array) -> Array:
+        return ravel(first(lambda values: (weights * value_at(x, values)).sum())(at), x.dtype)
+
+    def by_x(flat: Array) -> Array:
+        return both([a.astype(b.dtype) for a, b in zip(unravel(flat, at), at, strict=True)])[1]
+
+    flat = ravel(at, x.dtype)
+    few = x.size <= flat.size + WORTH_SAVING
+    mixed = stencil.slopes(by_data) if few else _by_parameter(by_x, flat, by_data, stencil)
+    value = _applied(first(partial(value_at, x))(at), along)
+    return value.astype(x.dtype), mixed @ ravel(along, x.dtype)
 
 
-def _by_differences(
-    function: Callable[[list[Array]], tuple[Array, Array]], at: list[Array]
-) -> list[list[Array]]:
-    """The Jacobian of each result by each array. No step changes the sign of an entry but zero."""
-    flat = ravel(at, jnp.result_type(*at))
-    stencil = Stencil.at(flat, jnp.where(flat == 0, 1, abs(flat)), flat - jnp.inf, flat + jnp.inf)
+def _applied(blocks: Sequence[Array], changes: Sequence[Array]) -> Array:
+    pairs = zip(blocks, changes, strict=True)
+    return jnp.asarray(sum(jnp.tensordot(block, d, d.ndim) for block, d in pairs))
 
-    def typed(flat: Array) -> list[Array]:
-        return [new.astype(old.dtype) for new, old in zip(unravel(flat, at), at, strict=True)]
 
-    def blocks(slopes: Array) -> list[Array]:
-        parts = jnp.split(slopes, list(accumulate(a.size for a in at[:-1])))
-        shapes = (slopes.shape[1:] + a.shape for a in at)
-        return [jnp.moveaxis(a, 0, -1).reshape(s) for a, s in zip(parts, shapes, strict=True)]
+def _by_parameter(
+    by_x: Callable[[Array], Array], flat: Array, by_data: Callable[[Array], Array], stencil: Stencil
+) -> Array:
+    """A small parameter may be in small units, or near zero by chance. So its size is taken from
+    its own up to one, whichever agrees best with one difference along x."""
+    shares = generic_vector(len(stencil.x), flat.dtype)
+    known, own = stencil.change(by_data, shares), jnp.where(flat == 0, 1, abs(flat))
 
-    return list(map(blocks, stencil.slopes(lambda flat: function(typed(flat)))))
+    def column(index: Array) -> Array:
+        def over(power: Array) -> Array:
+            sizes = jnp.maximum(own, own**power)
+            return Stencil.at(flat, sizes, flat - np.inf, flat + np.inf).column(by_x, index)
+
+        found = lax.map(over, np.array([1, 0.5, 0], flat.dtype))
+        errors = abs(found @ (shares * stencil.widths) - known[index])
+        return found[jnp.nanargmin(errors)]
+
+    return lax.map(column, indices(len(flat))).T

@@ -1,20 +1,21 @@
 """Second derivatives of a JAX function that has only a first, by differences of that."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.backend.arrays import PyTree, epsilon, finite_or_zero, norm
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, indices, norm, one_hot
+
+NARROWER = 1 / 8
 
 
 class Stencil(NamedTuple):
     """Central differences, about the nearest point that leaves room for them within the bounds."""
 
-    centre: Array
+    x: Array
     widths: Array
     lower: Array
     upper: Array
@@ -22,28 +23,33 @@ class Stencil(NamedTuple):
     @staticmethod
     def at(x: Array, sizes: Array, lower: Array, upper: Array) -> "Stencil":
         widths = jnp.minimum(epsilon(x) ** (1 / 3) * sizes, (upper - lower) / 2)
-        return Stencil(jnp.clip(x, lower + widths, upper - widths), widths, lower, upper)
+        return Stencil(x, widths, lower, upper)
 
-    def change(self, function: Callable[[Array], PyTree], shares: Array) -> PyTree:
+    def change(self, function: Callable[[Array], Array], shares: Array) -> Array:
         """Over these shares of the widths."""
-        step = self.widths * shares
-        ends = self.centre[None] + jnp.stack([step, -step])
-        found = lax.map(function, jnp.clip(ends, self.lower[None], self.upper[None]))
-        return jax.tree.map(lambda both: (both[0] - both[1]) / 2, found)
+        centre = jnp.clip(self.x, self.lower + self.widths, self.upper - self.widths)
+        ends = centre[None] + jnp.stack([shares, -shares]) * self.widths[None]
+        ahead, behind = lax.map(function, jnp.clip(ends, self.lower[None], self.upper[None]))
+        return (ahead - behind) / 2
 
     def slope(self, function: Callable[[Array], Array], direction: Array) -> Array:
         shares = finite_or_zero(direction / self.widths)
         return norm(shares) * self.change(function, finite_or_zero(shares / norm(shares)))
 
-    def slopes(self, function: Callable[[Array], PyTree]) -> PyTree:
-        """By each variable, on a first axis. A fixed one gets zero."""
+    def column(self, function: Callable[[Array], Array], index: Array) -> Array:
+        """The slope of a vector by one variable. A fixed one gets zero."""
+        shares, width = one_hot(len(self.x), index).astype(self.x.dtype), self.widths[index]
+        return jnp.where(width > 0, self.change(function, shares) / width, 0)
 
-        def divided(width: Array, change: Array) -> Array:
-            return jnp.where(width > 0, change / width, 0)
+    def slopes(self, function: Callable[[Array], Array]) -> Array:
+        """A row for each variable. A function may bend over far less than a variable's size, so a
+        narrower difference is taken if it is nearer to a narrower one still."""
 
-        def by(index: Array) -> PyTree:
-            change = self.change(function, (places == index).astype(self.widths.dtype))
-            return jax.tree.map(partial(divided, self.widths[index]), change)
+        def by(index: Array) -> Array:
+            def over(share: Array) -> Array:
+                return self._replace(widths=share * self.widths).column(function, index)
 
-        places = jnp.arange(len(self.centre))
-        return lax.map(by, places)
+            wide, narrow, least = lax.map(over, NARROWER ** np.arange(3, dtype=self.x.dtype))
+            return jnp.where(norm(wide - narrow) <= norm(narrow - least), wide, narrow)
+
+        return lax.map(by, indices(len(self.x)))

@@ -36,10 +36,10 @@ def obstacle_of(solution: Solution, ending: Ending) -> Array:
     return solution.status * ~ran_out(solution, ending) + on_kink.astype(np.int32) * _KINK
 
 
-def warn_of(obstacle: Array) -> None:
-    """If it is known, which it is not under `jit`."""
+def warn_of(obstacle: Array) -> Array:
+    """If it is known, which it is not under `jit`. It is handed on, so that a trace keeps this."""
     if (under := beneath(obstacle)) is None:
-        return
+        return obstacle
     codes = np.asarray(under.values)
     for code in np.unique(codes[codes != 0]):
         cause = (
@@ -50,3 +50,4 @@ def warn_of(obstacle: Array) -> None:
         who = f"{(codes == code).sum()} of {codes.size} solves" if codes.ndim else "a solve"
         message = f"The derivative of {who} is zero, since it ended {cause}"
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return obstacle

@@ -22,8 +22,9 @@ from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.methods.interior.central_path import Relaxed, relax
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out
+from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out, warn_of
 from jaxopt_sqp.sensitivity.system import KKTSystem, Where, system_at
+from jaxopt_sqp.traces.deferred import defer
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
 Result = TypeVar("Result")
@@ -128,7 +129,10 @@ def _tangents(
         first, offsets = _aside(stepwise, _first_state, lax.stop_gradient(form), tol)
         limits = replace(form.limits, first_state=first)
         form = replace(form.with_functions(offsets=offsets), limits=limits)
-    stated, success = lax.stop_gradient(form), obstacle_of(solution, ending) == 0
+    stated, obstacle = lax.stop_gradient(form), obstacle_of(solution, ending)
+    if stepwise and stepwise.nested:  # where `solve` does not see the numbers
+        obstacle = defer(warn_of, obstacle, obstacle)
+    success = obstacle == 0
     frozen = (stated if stepwise else stated.with_constants()).in_units(ending.units)
     form, change = _cut_off(form, change, success)
     form, where = form.in_units(ending.units), _where(frozen, solution, settings, stepwise)
