@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxopt_sqp as jsqp
 from benchmarks.large_problems import PROBLEMS, band, oscillator, power_flow
-from benchmarks.timing import first_call, in_new_process, peak_megabytes, seconds
+from benchmarks.timing import first_call, in_new_process, in_turn, peak_megabytes, seconds
 
 jax.config.update("jax_enable_x64", True)
 
@@ -27,8 +27,10 @@ def timed(large, **options):
 
 def beside_ipopt(name):
     large = PROBLEMS[name]()
-    first, ours, solution = timed(large, execution="stepwise")
-    theirs, (value, steps) = seconds(large.ipopt())
+    run = partial(jsqp.solve, large.problem(), large.start, execution="stepwise")
+    first, _ = first_call(run)
+    (ours, solution), (theirs, (value, steps)) = in_turn(run, large.ipopt(), rounds=2)
+    assert solution.success
     times = f"{first:.1f} | {ours:.3f} | {theirs:.3f}"
     outcome = f"{solution.steps}, {steps} | {solution.value / value - 1:.0e}"
     return f"| {name} | {len(large.start):,} | {times} | {outcome} |"

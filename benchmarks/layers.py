@@ -5,13 +5,14 @@ a random sum of its entries. A gradient is right if it is within 1% of that in f
 """
 
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxopt_sqp as jsqp
-from benchmarks.timing import seconds
+from benchmarks.timing import in_turn
 
 BATCH = 512
 
@@ -54,19 +55,20 @@ def row(name):
         solution = jsqp.solve(problem(given), start.astype(given.dtype))
         return weights @ solution.x, solution.success
 
-    def timed(function, dtype):
+    def compiled(function, dtype):
         batch = jnp.asarray(np.array(inputs), dtype)
         run = jax.jit(jax.vmap(jax.value_and_grad(function, has_aux=True))).lower(batch).compile()
-        return seconds(run, batch, budget=3)
+        return partial(run, batch)
 
     with jax.enable_x64(True):
-        exact = np.asarray(timed(loss, np.float64)[1][1])
-    time, ((_, solved), gradients) = timed(loss, np.float32)
+        exact = np.asarray(compiled(loss, np.float64)()[1])
+    functions = [loss, lambda q: (weights @ peer(q), None)][: 1 + bool(peer)]
+    (time, ((_, solved), gradients)), *other = in_turn(
+        *(compiled(function, np.float32) for function in functions), rounds=5
+    )
     errors, lengths = (np.linalg.norm(a, axis=1) for a in (gradients - exact, exact))
     right = errors <= lengths / 100 + 1e-4
-    theirs = "-"
-    if peer:
-        theirs = f"{timed(lambda q: (weights @ peer(q), None), np.float32)[0] / BATCH * 1e6:,.0f}"
+    theirs = f"{other[0][0] / BATCH * 1e6:,.0f}" if peer else "-"
     cells = f"{time / BATCH * 1e6:,.0f} | {theirs} | {solved.mean():.1%} | {right.mean():.1%}"
     return f"| `{name}` | {cells} |"
 

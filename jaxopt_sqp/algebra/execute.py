@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -10,72 +10,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.choice import MAX_DENSE_ENTRIES
-from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Algebra, Form
-from jaxopt_sqp.algebra.staged.form import StagedForm
-from jaxopt_sqp.backend import flow, mode, xp
+from jaxopt_sqp.algebra.numbers import Numbers
+from jaxopt_sqp.backend import flow, mode
 from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
 from jaxopt_sqp.backend.mode import Execution, config
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, Runner, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
-from jaxopt_sqp.problem.constraints import is_constraint
-from jaxopt_sqp.problem.functions import Functions
-from jaxopt_sqp.problem.inputs import spread
-from jaxopt_sqp.problem.layout import Layout, TracedProblem, trace_problem
-from jaxopt_sqp.problem.limits import Limits
+from jaxopt_sqp.problem.layout import Layout, trace_problem
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.stand_ins import stand_ins
 from jaxopt_sqp.traces.deferred import defer, remembering
 from jaxopt_sqp.traces.eager import Eager
 from jaxopt_sqp.traces.routines import to_numpy
 from jaxopt_sqp.traces.table import warn
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _Numbers:
-    """A form whose right-hand sides are still as the user wrote them."""
-
-    layout: Layout = field(metadata={"static": True})
-    algebra: Algebra = field(metadata={"static": True})
-    bounded: bool = field(metadata={"static": True})
-    data: list[Array]
-    limits: list[tuple[PyTree, PyTree]]
-
-    @staticmethod
-    def of(problem: Problem, traced: TracedProblem, algebra: Algebra) -> "_Numbers":
-        constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
-        limits = [(constraint.low, constraint.high) for constraint in constraints]
-        return _Numbers(traced.layout, algebra, problem.bounds is not None, traced.data, limits)
-
-    def plainer(self) -> "_Numbers | None":
-        """With fewer shortcuts, if there is room for that."""
-        if self.layout.dense_entries <= MAX_DENSE_ENTRIES:
-            return replace(self, layout=self.layout.plain, algebra="dense")
-        by_stage = self.layout.stages is not None and self.algebra == "auto"
-        return replace(self, algebra="sparse") if by_stage else None
-
-    def form(self) -> Form:
-        layout, (lower, upper) = self.layout, map(xp.asarray, self.data[:2])
-        lows, highs = [np.zeros(0, lower.dtype)], [np.zeros(0, lower.dtype)]
-        for function, equality, (low, high) in zip(
-            layout.constraints, layout.equalities, self.limits, strict=True
-        ):
-            spreading = lower.dtype, f"right-hand side of {function.name}"
-            lows.append(spread(low, function.results, -np.inf, *spreading))
-            highs.append(
-                lows[-1] if equality else spread(high, function.results, np.inf, *spreading)
-            )
-        kind = StagedForm if layout.stages else DenseForm
-        functions = Functions(layout, layout.objective is not None, self.data, xp.ones_like(lower))
-        limits = Limits(lower, upper, xp.concatenate(lows), xp.concatenate(highs), self.bounded)
-        return kind(functions, limits, None, self.algebra)
-
-
-def flatten(problem: Problem, x: PyTree, algebra: Algebra = "auto") -> Form:
-    """The form of a normalised problem, for use on JAX arrays."""
-    return _Numbers.of(problem, trace_problem(problem, x), algebra).form()
 
 
 class Audited(NamedTuple):
@@ -157,7 +105,7 @@ def execute(
     with within_mesh_of((problem, args)):
         debugging, nested = config.jax_disable_jit, mode.is_nested()
         traced = trace_problem(problem, x, stepwise=True)
-        numbers, runner = _Numbers.of(problem, traced, algebra), traced.runner
+        numbers, runner = Numbers.of(problem, traced, algebra), traced.runner
         job, given = _Job((task, options), execution, repeatable), (numbers, *args)
         uncompiled = traced.layout.calls_python or debugging
         if apart is not None and execution == "auto" and not uncompiled:
@@ -172,13 +120,13 @@ def execute(
         stepwise = execution in ("auto", "stepwise") and mode.is_direct()
         if traced.layout.defers and not (stepwise and on_cpu(given)):
             traced = trace_problem(problem, x)
-            numbers, runner = _Numbers.of(problem, traced, algebra), traced.runner
+            numbers, runner = Numbers.of(problem, traced, algebra), traced.runner
         if uncompiled:
             job = job._replace(stand_ins=partial(stand_ins, problem, traced.data, debugging))
         return _audited(job, runner, numbers, *args)
 
 
-def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: _Numbers, *args: PyTree) -> PyTree:
+def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: Numbers, *args: PyTree) -> PyTree:
     """The task inside the function of another, which is to run stepwise."""
     apart, options, handle = settings
 
@@ -192,7 +140,7 @@ def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: _Numbers, *args
     return apart.derivatives(handle, numbers.form(), found, *args)
 
 
-def _audited(job: _Job, runner: Runner, numbers: _Numbers, *args: PyTree) -> PyTree:
+def _audited(job: _Job, runner: Runner, numbers: Numbers, *args: PyTree) -> PyTree:
     direct = is_concrete((numbers, args)) and mode.is_direct()
     while True:
         found = _run(job, runner, numbers, args)
@@ -208,7 +156,7 @@ def _audited(job: _Job, runner: Runner, numbers: _Numbers, *args: PyTree) -> PyT
         numbers = plainer
 
 
-def _run(job: _Job, runner: Runner, numbers: _Numbers, args: tuple[PyTree, ...]) -> PyTree:
+def _run(job: _Job, runner: Runner, numbers: Numbers, args: tuple[PyTree, ...]) -> PyTree:
     (key, execution, repeatable, _), layout = job, numbers.layout
     concrete = is_concrete((numbers, args))
     if execution == "stepwise" and not concrete:
@@ -241,7 +189,7 @@ def _run(job: _Job, runner: Runner, numbers: _Numbers, args: tuple[PyTree, ...])
 
 
 def _on_form(
-    key: tuple[Callable[..., PyTree], Hashable], numbers: _Numbers, *args: PyTree
+    key: tuple[Callable[..., PyTree], Hashable], numbers: Numbers, *args: PyTree
 ) -> PyTree:
     task, options = key
     return task(options, numbers.form(), *args)
