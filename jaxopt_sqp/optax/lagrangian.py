@@ -105,7 +105,8 @@ def constrained(
         if "value_fn" in extra:  # a line search has to follow the same function
             used = multipliers if args is None else state.multipliers
             extra["value_fn"] = _lagrangian(extra["value_fn"], now, used, params)
-        extra |= {"grad": gradient} if "grad" in extra else {}
+        if "grad" in extra:
+            extra["grad"] = gradient
         proposed, inner_state = inner.update(gradient, state.inner_state, params, **extra)
         if args is None:
             updates, violation = run(_restore, now, tol, params, proposed, held)
