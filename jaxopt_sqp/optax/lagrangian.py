@@ -156,14 +156,10 @@ def _as(like: PyTree, dtypes: Dtypes, form: Form, gradient: Array) -> PyTree:
     return jax.tree.unflatten(jax.tree.structure(like), typed)
 
 
-def _holding(limits: Limits, multipliers: Array, fixed: Array | None = None) -> Limits:
-    """The limits with a multiplier as equalities, and variables `fixed` where that is a number."""
+def _holding(limits: Limits, multipliers: Array) -> Limits:
+    """With the constraints that have a multiplier as equalities."""
     low = xp.where(multipliers < 0, limits.high, limits.low)
-    limits = replace(limits, low=low, high=xp.where(multipliers > 0, limits.low, limits.high))
-    if fixed is None:
-        return limits
-    lower, upper = (xp.where(xp.isnan(fixed), a, fixed) for a in (limits.lower, limits.upper))
-    return replace(limits, lower=lower, upper=upper)
+    return replace(limits, low=low, high=xp.where(multipliers > 0, limits.low, limits.high))
 
 
 def _balance(
@@ -176,19 +172,15 @@ def _balance(
     jacobian = xp.where(xp.isfinite(jacobian).all(axis=1)[:, None], jacobian, 0)
     rounding = _rounding(dtypes, x)
     near = ACTIVE * allowed_violation(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
-    active, bounds = (
-        (values - limits.low <= near, limits.high - values <= near),
-        _on_bounds(form, x, rounding),
-    )
+    active = values - limits.low <= near, limits.high - values <= near
+    bounds = _on_bounds(form, x, rounding)
     gradient, multipliers = _unbalanced(form, ravel(grads, form.dtype), jacobian, *active, *bounds)
     # From an infeasible point, what is held might leave no way back.
     feasible = (limits.violations(values) <= near).all()
     pressed = feasible & (bounds[0] | bounds[1]) & (gradient == 0)
-    held = _holding(
-        limits,
-        multipliers * feasible,
-        xp.where(pressed, xp.where(bounds[0], limits.lower, limits.upper), np.nan),
-    )
+    lower = xp.where(pressed & bounds[1], limits.upper, limits.lower)
+    upper = xp.where(pressed & ~bounds[1], limits.lower, limits.upper)
+    held = _holding(replace(limits, lower=lower, upper=upper), multipliers * feasible)
     return _as(grads, dtypes, form, gradient), form.functions.by_constraint(multipliers), held
 
 
@@ -219,10 +211,8 @@ def _learn(
     x, old = form.limits.clip(ravel(params, form.dtype)), ravel(multipliers, form.dtype)
     before, pressure = _running(estimates), estimates["pressure"]
     running, jacobian = before.after(form, x)
-    gradient, stuck = (
-        ravel(grads, form.dtype) - old @ jacobian,
-        xp.logical_or(*_on_bounds(form, x, _rounding(dtypes, x))),
-    )
+    gradient = ravel(grads, form.dtype) - old @ jacobian
+    stuck = xp.logical_or(*_on_bounds(form, x, _rounding(dtypes, x)))
     wanted = old @ running.jacobian + before.rate() * gradient
     new = _unbalanced(form, wanted, running.jacobian, pressure > 0, pressure < 0, stuck, stuck)[1]
     new = form.functions.by_constraint(xp.where(xp.isfinite(new), new, old))

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxopt_sqp.algebra.choice import best_view, by_stage, examining_view
+from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.execute import Stepwise
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import mode
@@ -71,12 +72,17 @@ def _zero_tangent(value: Array) -> Array | np.ndarray:
     return jnp.zeros_like(value) if inexact else np.zeros(value.shape, jax.dtypes.float0)
 
 
-def _view(form: Form) -> Form:
+def _view(form: Form, stepwise: bool) -> Form:
     if form.layout.calls_python:  # it would take a whole matrix of differences for each product
         return best_view(form)
     if by_stage(form) and form.functions.needs_differences:
         return best_view(replace(form, algebra="sparse"))
-    return form if by_stage(form) else examining_view(form)
+    form = form if by_stage(form) else examining_view(form)
+    formulas = all(function.is_plain for function in form.functions) and not form.layout.is_costly
+    if stepwise and formulas and type(form) is DenseForm:
+        # For one Hessian, shortcuts would save less than their audit takes to compile.
+        return form.with_functions(layout=form.layout.plain)
+    return form
 
 
 def _aside(stepwise: Stepwise | None, task: Callable[..., Result], *args: PyTree) -> Result:
@@ -124,7 +130,7 @@ def _where(form: Form, solution: Solution, settings: _Settings, stepwise: Stepwi
 def _tangents(
     form: Form, change: Form, solution: Solution, settings: _Settings, stepwise: Stepwise | None
 ) -> dict[str, Array]:
-    form, (tol, _, ending) = _view(form), settings
+    form, (tol, _, ending) = _view(form, stepwise is not None), settings
     if form.layout.first_state is not None and isinstance(change.limits.low, SymbolicZero):
         first, offsets = _aside(stepwise, _first_state, lax.stop_gradient(form), tol)
         limits = replace(form.limits, first_state=first)
