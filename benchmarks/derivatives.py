@@ -29,16 +29,13 @@ def compare(entry):
         solution = jsqp.solve(model.problem.replace(constraints=rows), start, tol=1e-10)
         return jax.numpy.append(solution.x, solution.value), solution.success
 
-    both = jax.jit(
-        lambda at, start: jax.jvp(lambda d: outputs(d, start), (at,), (1.0,), has_aux=True)
-    )
-    found, slopes, success = both(0.0, run.start)
+    found, slopes, success = jax.jvp(lambda d: outputs(d, run.start), (0.0,), (1.0,), has_aux=True)
     x = np.asarray(found[:-1])
     if not (success and jsqp.certify(model.problem, x).differentiable):
         return "no regular solution", model.name
     errors = []
     for step in (1e-4, 1e-6, 1e-8):
-        differences = (both(step, x)[0] - both(-step, x)[0]) / (2 * step)
+        differences = (outputs(step, x)[0] - outputs(-step, x)[0]) / (2 * step)
         errors.append(np.abs(differences - slopes).max() / max(1, np.abs(slopes).max()))
     jax.clear_caches()
     return (

@@ -72,11 +72,15 @@ def test_a_certificate_and_a_state_are_checked_too(monkeypatch):
 def test_a_derivative_from_a_wrong_hessian_is_not_a_number(monkeypatch):
     monkeypatch.setattr(smooth, "degree_of", lambda _: 2)
 
-    def nearest(a):
-        return solve(Problem(lambda x: jnp.exp(x) - a * x), np.log(2.0)).x
+    def nearest(**options):
+        def best(a):
+            return solve(Problem(lambda x: jnp.exp(x) - a * x), np.log(2.0), **options).x
 
-    value, slope = jax.jvp(nearest, (2.0,), (1.0,))
-    assert np.isclose(value, np.log(2)) and np.isnan(slope)
+        return jax.jvp(best, (2.0,), (1.0,))
+
+    np.testing.assert_allclose(nearest(execution="compiled"), [np.log(2), np.nan])
+    np.testing.assert_allclose(nearest(algebra="sparse"), [np.log(2), np.nan])
+    np.testing.assert_allclose(nearest(), [np.log(2), 0.5])  # which takes no shortcut
 
 
 def test_a_constraint_that_is_taken_for_linear(monkeypatch):
