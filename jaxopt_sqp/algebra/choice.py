@@ -1,4 +1,4 @@
-"""Choose how a problem's matrices are stored. docs/benchmarks.md has the measurements."""
+"""Choose how a problem's matrices are stored. docs/defaults.md has the measurements."""
 
 from jaxopt_sqp.algebra import costs
 from jaxopt_sqp.algebra.dense.form import DenseForm
