@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxopt_sqp.algebra.dense.nearest import allowed_violation, project_linear
+from jaxopt_sqp.algebra.dense.nearest import project_linear, row_tolerances
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, largest, norm, smallest
@@ -171,7 +171,7 @@ def _balance(
     # A row without a gradient, as a norm at zero, balances nothing.
     jacobian = xp.where(xp.isfinite(jacobian).all(axis=1)[:, None], jacobian, 0)
     rounding = _rounding(dtypes, x)
-    near = ACTIVE * allowed_violation(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
+    near = ACTIVE * row_tolerances(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
     active = values - limits.low <= near, limits.high - values <= near
     bounds = _on_bounds(form, x, rounding)
     gradient, multipliers = _unbalanced(form, ravel(grads, form.dtype), jacobian, *active, *bounds)
@@ -235,7 +235,7 @@ def _correct(
     """Project onto the estimate's linearisation, which is trusted only so far from the update."""
     x, proposed = ravel(params, form.dtype), ravel(updates, form.dtype)
     (at, values, jacobian, *_), own = _running(estimates), ravel(multipliers, form.dtype)
-    allowed = allowed_violation(form, at, values, jacobian, tol) + smallest(x)
+    allowed = row_tolerances(form, at, values, jacobian, tol) + smallest(x)
     held, plain = _holding(form.limits, own), form.limits.clip(x + proposed)
     target, pushed = project_linear(held, at, x + proposed, jacobian, values, allowed)
     most = xp.linalg.norm(proposed) + RATE * xp.maximum(xp.linalg.norm(x), 1)
@@ -262,6 +262,7 @@ def _lagrangian(
     @wraps(objective)  # Optax reads which keywords it takes
     def function(moved: PyTree, *args: Any, **keywords: Any) -> Array:
         flat = ravel(moved, lower.dtype)
+        # Not `clip`, which has half the slope on a bound.
         inside = unravel(
             jnp.where(flat < lower, lower, jnp.where(flat > upper, upper, flat)), moved
         )

@@ -175,9 +175,8 @@ class Functions:
         """How changes of the data, with x fixed, change the Lagrangian's gradient, the constraints
         and the objective. None is no change."""
         terms, at = self.weighted(1, multipliers), self.beside(x)
-        found = [
-            parameter_tangents(f, self.data, changes, at, w, self.stencil(x)) for f, w in terms
-        ]
+        stencil = self.stencil(x)
+        found = [parameter_tangents(f, self.data, changes, at, w, stencil) for f, w in terms]
         constraints = self._joined([value for value, _ in found[: len(self.layout.constraints)]])
         objective = found[-1][0] if self.has_objective else xp.zeros((), x.dtype)
         gradient = sum((gradient for _, gradient in found), xp.zeros_like(x))

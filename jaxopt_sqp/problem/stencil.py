@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, indices, norm, one_hot
 
+# Of each width to the one before. Truncation falls by the square of this, and rounding grows by it.
 NARROWER = 1 / 8
 
 

@@ -42,7 +42,7 @@ class _Progress(NamedTuple):
     steps: Array
 
 
-def allowed_violation(form: Form, x: Array, values: Array, jacobian: Array, tol: Array) -> Array:
+def row_tolerances(form: Form, x: Array, values: Array, jacobian: Array, tol: Array) -> Array:
     noise = SUM_ROUNDINGS * epsilon(x) * (abs(jacobian) @ abs(x) + abs(values))
     norms = form.row_norms(jacobian)
     return xp.maximum(tol * xp.where(norms > 0, xp.minimum(norms, 1), 1), noise)
@@ -53,7 +53,7 @@ def measure(form: Form, x: Array, tol: Array) -> tuple[Array, Array]:
     values = form.functions.constraints(x)
     violations = form.limits.violations(values)
     return largest(violations), (
-        violations <= allowed_violation(form, x, values, form.jacobian(x), tol)
+        violations <= row_tolerances(form, x, values, form.jacobian(x), tol)
     ).all()
 
 
@@ -66,7 +66,7 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
     def iterate(last: _Progress) -> _Progress:
         x = last.x
         values, jacobian = form.functions.constraints(x), form.jacobian(x)
-        allowed = allowed_violation(form, x, values, jacobian, tol)
+        allowed = row_tolerances(form, x, values, jacobian, tol)
         violations, normals = form.limits.violations(values), Rows.of(jacobian, form.m)
         feasible, remaining = (violations <= allowed).all(), xp.linalg.norm(target - x)
         settled = (last.moved <= xp.sqrt(tol) * remaining) | (last.steps >= AIMED_STEPS)
