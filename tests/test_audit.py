@@ -47,6 +47,7 @@ def lose_a_column(monkeypatch, rows):
 HALF_PLANE = Problem(lambda x: squares(x - 1), le(lambda x: 2 * x[:1] + x[1:], 2.0))
 
 
+@pytest.mark.slow
 def test_an_entry_that_a_pattern_lacks(monkeypatch):
     lose_a_column(monkeypatch, rows=1)
     with recovered():
@@ -109,6 +110,7 @@ def test_a_wrong_constant_on_a_tape(monkeypatch):
     assert solution.success and np.allclose(solution.x.inputs, [-0.4, 0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_wrong_rewrite_in_a_kernel(monkeypatch):
     monkeypatch.setattr(rewrite, "_running_sum", lambda axis, reverse, values: values)
     problem = Problem(lambda x: squares(x.cumsum() - 1))
@@ -118,6 +120,7 @@ def test_a_wrong_rewrite_in_a_kernel(monkeypatch):
     assert solution.success and np.allclose(solution.x, [1, 0])
 
 
+@pytest.mark.slow
 def test_a_wrong_rule_for_lanes(monkeypatch):
     monkeypatch.setitem(rules._RULES, "cumsum", lambda equation, size, value: value.array)
     problem = Problem(lambda x: squares(x.cumsum() - 1))

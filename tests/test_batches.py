@@ -37,6 +37,7 @@ def test_finds_both_optima_from_a_latin_hypercube():
     assert "-4.68343" in str(result)
 
 
+@pytest.mark.slow
 def test_finds_the_best_packing_of_ten_points():
     first, second = np.array(list(itertools.combinations(range(10), 2))).T
     apart = ge(
@@ -52,6 +53,7 @@ def test_finds_the_best_packing_of_ten_points():
     np.testing.assert_allclose(result.best.x["square"] ** 0.5, 0.421280, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_best_under_jit_and_grad_or_when_all_fail():
     def best(tilt, limit):
         problem = Problem(
@@ -73,6 +75,7 @@ def test_best_under_jit_and_grad_or_when_all_fail():
     )
 
 
+@pytest.mark.slow
 def test_chunks_and_neighbours_do_not_change_an_answer(capsys, monkeypatch):
     whole = map_batch(nearest, TARGETS, DISK)
     np.testing.assert_allclose(whole, NEAREST, atol=1e-8)
@@ -87,6 +90,7 @@ def test_chunks_and_neighbours_do_not_change_an_answer(capsys, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_two_devices_with_a_batch_that_does_not_divide():
     mesh = jax.make_mesh((2,), ("devices",))
 
@@ -129,6 +133,7 @@ HOST = """
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="JAX's CPU collectives need Linux")
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

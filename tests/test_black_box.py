@@ -78,6 +78,7 @@ def test_a_black_box_is_an_ordinary_python_call(compilations):
 
 @pytest.mark.parametrize("execution", ["auto", "compiled"])
 @pytest.mark.parametrize("error", [KeyError, StopIteration])
+@pytest.mark.slow
 def test_one_inside_a_jax_function_may_call_jax_and_raise(error, execution):
     threads, failing, inner = set(), [], Problem(lambda y, x: (y - x) ** 2 + x**2)
 
@@ -96,6 +97,7 @@ def test_one_inside_a_jax_function_may_call_jax_and_raise(error, execution):
         solve(problem, [0.0, 0.0], execution=execution)
 
 
+@pytest.mark.slow
 def test_black_box_dynamics_and_an_optax_minimiser():
     box = black_box(lambda z: z[:1] + np.sin(z[1:]), shape=1)
     problem = ControlProblem(
@@ -111,6 +113,7 @@ def test_black_box_dynamics_and_an_optax_minimiser():
     np.testing.assert_allclose(solution.x, -1, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_random_key_reaches_it_under_jit():
     box = black_box(lambda x, key: (x - np.asarray(jax.random.key_data(key))[1]) ** 2)
     solution = jax.jit(lambda key: solve(Problem(box, args=(key,)), 0.0))(jax.random.key(3))

@@ -129,6 +129,7 @@ def test_a_jitted_function_is_traced_once():
 
 
 @pytest.mark.parametrize("kind", ["indices", "zeros", "a threshold", "a weight"])
+@pytest.mark.slow
 def test_a_pattern_follows_the_numbers_that_it_came_from(kind, compilations, capsys):
     """Each row ties a variable to the one that stands so many places on."""
     size, target = 120, np.linspace(1, 2, 120)

@@ -57,6 +57,7 @@ def test_the_evidence_behind_them():
     assert not examine("blocked saddle", [0, 0]).strictly_complementary
 
 
+@pytest.mark.slow
 def test_report_and_jit():
     lines = str(certify(HS71, HS71_X)).splitlines()
     assert lines[0].startswith("MINIMUM")

@@ -62,6 +62,7 @@ def saddle(x):
     return x[0] ** 2 + (x[1] ** 2 - 1) ** 2
 
 
+@pytest.mark.slow
 def test_a_start_on_a_saddle_is_left_by_the_exact_hessian(nothing_is_cheap):
     def run(x):
         return solve(Problem(saddle), x, max_steps=30, history=True, execution="unfused")

@@ -50,6 +50,7 @@ def test_a_qp_that_is_not_convex_still_leaves_its_saddle():
     assert solution.success and np.isclose(solution.value, -4)
 
 
+@pytest.mark.slow
 def test_shared_work_is_done_once_for_the_batch():
     rng = np.random.default_rng(0)
     root, slopes = rng.normal(size=(6, 6)), rng.normal(size=(5, 6))

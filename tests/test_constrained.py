@@ -43,6 +43,7 @@ def misfit(x, _=None):
     [optax.sgd(0.1), optax.adam(0.01), optax.adamw(0.01, weight_decay=0), optax.lbfgs()],
     ids=["sgd", "adam", "adamw", "lbfgs"],
 )
+@pytest.mark.slow
 def test_reaches_the_optimum_of_a_convex_problem(optimiser):
     upper, lower = (
         np.r_[[0.8] * 12, [0.3] * 2, [0.2] * 4],
@@ -84,6 +85,7 @@ def test_adam_on_a_sphere_from_outside_it_and_outside_jit():
 @pytest.mark.parametrize(
     ("make", "rate", "unit"), [(optax.adam, 0.02, 1e3), (optax.sgd, 0.1, 1e-3)]
 )
+@pytest.mark.slow
 def test_on_minibatches_the_mean_holds_and_the_multiplier_is_learnt(make, rate, unit):
     """The row's noise is as large as the row, and is in the gradient too. One batch is NaN."""
     noise, row = RNG.normal(size=(6000, 12)) / 2, np.linspace(0.2, 1, 12)
@@ -105,6 +107,7 @@ def test_on_minibatches_the_mean_holds_and_the_multiplier_is_learnt(make, rate, 
     np.testing.assert_allclose(state.multipliers[0] * unit, multiplier, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_a_limit_that_changes_with_the_args_is_followed_within_the_bounds():
     totals = jnp.repeat(jnp.array([1.0, 3.0]), 400)
     budget = between(lambda x, total: x.sum() - total, -9, 0)
@@ -118,6 +121,7 @@ def test_a_limit_that_changes_with_the_args_is_followed_within_the_bounds():
     np.testing.assert_allclose(found, [2, 1, 0], atol=0.02)
 
 
+@pytest.mark.slow
 def test_sixteen_bits_find_the_limits_that_they_cannot_reach_exactly():
     """With x₀ on its bound, the other two share 0.3 so that their slopes are equal."""
     inner = optax.MultiSteps(optax.adam(0.02), 2)

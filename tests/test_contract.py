@@ -106,6 +106,7 @@ def test_float32_solves_the_worked_examples(method):
         for name, method in METHODS.items()
     ],
 )
+@pytest.mark.slow
 def test_batched_gradients_ignore_failing_members_and_respect_bounds(method):
     """The nearest point of a disk of radius r to t is r·t/|t|, where the bounds allow it."""
     seen = []

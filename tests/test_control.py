@@ -78,6 +78,7 @@ def staged(initial_state, damping):
     return STAGED.replace(initial_state=initial_state, args=(damping, per_stage(REFERENCE)))
 
 
+@pytest.mark.slow
 def test_solutions_multipliers_and_derivatives_agree_with_the_dense_form():
     def run(make):
         def outputs(data):
@@ -132,6 +133,7 @@ def regulator(horizon, dtype=float):
     )
 
 
+@pytest.mark.slow
 def test_closed_loop_in_a_scan_is_the_lqr_controller_in_float32():
     problem = regulator(30, np.float32)
 
@@ -194,6 +196,7 @@ def test_a_cold_start_is_by_interior_point_and_a_warm_one_by_sqp(capsys):
     assert titles == ["InteriorPoint, algebra by stage", *["SQP, algebra by stage"] * 2]
 
 
+@pytest.mark.slow
 def test_a_small_step_limit_means_the_same_to_multistart():
     assert jsqp.multistart(STAGED, [zeros()], max_steps=8).best.success
 

@@ -149,6 +149,7 @@ def expected(kind, number):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_solutions_and_multipliers_are_those_of_the_plain_problem(kind):
     problem, truth = kind(0.6)[0], expected(kind, 0.6)
     for method in None, jsqp.SQP(), jsqp.TrustRegionSQP(), jsqp.SQP(jsqp.BFGS()):
@@ -165,6 +166,7 @@ def test_solutions_and_multipliers_are_those_of_the_plain_problem(kind):
 
 
 @pytest.mark.parametrize("kind", [shared, changes, orbit, softened])
+@pytest.mark.slow
 def test_derivatives_are_the_differences_of_the_plain_problem(kind):
     found = jax.jit(jax.jacfwd(lambda a: numbers(solve(kind(a)[0], START))))(0.6)
     truth = (expected(kind, 0.6 + 1e-5) - expected(kind, 0.6 - 1e-5)) / 2e-5
@@ -188,6 +190,7 @@ def rest_to_rest(distance, horizon=20):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_the_least_time_of_a_double_integrator_is_twice_the_root_of_the_distance():
     def time(distance):
         problem = rest_to_rest(distance)

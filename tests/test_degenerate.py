@@ -93,6 +93,7 @@ CONTROL = {
 
 @every_algebra
 @pytest.mark.parametrize("name", CONTROL)
+@pytest.mark.slow
 def test_control(name, algebra):
     problem, guess, value = CONTROL[name]
     start = problem.rollout(jnp.full(problem.horizon, guess))
@@ -127,6 +128,7 @@ def test_no_derivative_is_taken_by_a_given_first_state():
 
 
 @pytest.mark.parametrize("method", [InteriorPoint(), SQP()], ids=["interior", "SQP"])
+@pytest.mark.slow
 def test_a_first_state_meets_its_bounds_to_the_tolerance(method):
     problem = ControlProblem(
         cart, lambda x, u: (x[0] - 2) ** 2 + u**2, jnp.zeros(2), 8, state_bounds=(None, [INF, 1])
@@ -177,6 +179,7 @@ def planted_qp(rng, rank):
 
 @pytest.mark.parametrize("rank", [0, 30], ids=["LP", "QP"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_degenerate_quadratic_programs(seed, rank):
     (hessian, linear, rows), low, high, x = planted_qp(np.random.default_rng(seed), rank)
     curve, push = BCOO.fromdense(hessian), BCOO.fromdense(rows)

@@ -42,6 +42,7 @@ def test_code_in_the_docs(page):
     exec(compile(code, page.name, "exec"), {"__name__": __name__})
 
 
+@pytest.mark.slow
 def test_structure():
     """While only deflection limits it, the weight is 134.354 / limit."""
     found = run("structure")
@@ -51,6 +52,7 @@ def test_structure():
     np.testing.assert_allclose(found["area_slopes"][3], 0, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_portfolio():
     found = run("portfolio")
     frontier, slopes = found["frontier"], -found["frontier"].multipliers["risk"]
@@ -62,6 +64,7 @@ def test_portfolio():
     )
 
 
+@pytest.mark.slow
 def test_fit():
     found = run("fit")
     assert found["result"].best.success
@@ -72,6 +75,7 @@ def test_fit():
     )
 
 
+@pytest.mark.slow
 def test_constrained_layer():
     """The targets are more concentrated than the first limit allows, so it has to be learnt."""
     found = run("constrained_layer")
@@ -82,6 +86,7 @@ def test_constrained_layer():
     assert limits[0] + 0.1 < limits[-1] < (found["targets"] ** 2).sum(axis=1).max()
 
 
+@pytest.mark.slow
 def test_cart_pole():
     found = run("cart_pole")
     states = np.abs(found["states"])
@@ -98,11 +103,13 @@ def test_crane():
     assert 17 / 3 < found["time"] < 6 and np.isclose(np.abs(jerks).max(), 4, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_learn_costs():
     found = run("learn_costs")
     np.testing.assert_allclose(found["weights"][-1], found["expert"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_soap_film():
     """The force that a ring of film passes on is the same at every radius, so also at the wire."""
     found = run("soap_film")
@@ -114,6 +121,7 @@ def test_soap_film():
     )
 
 
+@pytest.mark.slow
 def test_pictures():
     found = run("pictures")
     assert (
@@ -123,6 +131,7 @@ def test_pictures():
     assert Path("paths.png").exists() and Path("basins.png").exists()
 
 
+@pytest.mark.slow
 def test_topology():
     with jax.enable_x64(True):
         found = run("topology")
@@ -135,6 +144,7 @@ def test_topology():
         assert error < 0.05 * np.linalg.norm(change.x)
 
 
+@pytest.mark.slow
 def test_fair_classifier():
     found = run("fair_classifier")
     limit, gaps = found["LIMIT"], {name: run[1][-1] for name, run in found["runs"].items()}

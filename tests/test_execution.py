@@ -43,6 +43,7 @@ ON_THE_NEWEST_JAX = "SQP", "InteriorPoint", "staged", "matrix-free"
     "name",
     [pytest.param(n, marks=[pytest.mark.compiled] * (n in ON_THE_NEWEST_JAX)) for n in CASES],
 )
+@pytest.mark.slow
 def test_the_two_ways_agree(name):
     stepwise, compiled = (
         solve(*CASES[name], 1e-7, 400, history=True, execution=execution)
@@ -57,6 +58,7 @@ def test_the_two_ways_agree(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_numpy_never_widens_float32(name, monkeypatch):
     def where(*operands):
         result = namespace._where(*operands)
@@ -122,6 +124,7 @@ def test_a_users_model_is_jax_code_in_a_stepwise_solve():
         assert own.success and np.isclose(own.value, plain.value)
 
 
+@pytest.mark.slow
 def test_steps_begun_by_hand_go_on_in_a_scan():
     method = jsqp.fallback(jsqp.SQP(), jsqp.SQP(jsqp.BFGS()), steps=2)
     state, _ = method.step(HS71, method.init(HS71, HS71_START))
@@ -137,10 +140,16 @@ def test_an_interrupt_stops_a_stepwise_solve(capsys):
             signal.raise_signal(signal.SIGINT)
         return rosenbrock(x)
 
-    with pytest.raises(KeyboardInterrupt):
-        solve(Problem(jsqp.black_box(objective)), [-1.2, 1.0], verbose=True)
+    # A background shell starts its commands with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(Problem(jsqp.black_box(objective)), [-1.2, 1.0], verbose=True)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
+@pytest.mark.slow
 def test_without_jit_the_functions_see_numbers():
     seen = []
 
@@ -167,6 +176,7 @@ USES = {
 
 
 @pytest.mark.parametrize("use", USES)
+@pytest.mark.slow
 def test_no_cache_keeps_a_function_or_its_data_alive(use):
     def run():
         data = np.ones(2)

@@ -55,11 +55,13 @@ def test_reduced_gradient_in_the_slacks():
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.slow
 def test_endings_of_the_line_search(ending):
     assert first_info(ending, GRG())["ending"] == Ending[ending]
 
 
 @pytest.mark.parametrize("method", [GRG(), GRG(jsqp.BFGS())])
+@pytest.mark.slow
 def test_once_feasible_always_feasible_and_no_worse(method):
     rng = np.random.default_rng(0)
     for name in [*WORKED, "degenerate vertex"]:

@@ -62,6 +62,7 @@ def test_a_stiff_state_that_rests_within_the_rounding_of_a_constant():
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_control_through_a_stiff_actuator_is_that_of_the_limit_without_lag():
     def plan(dynamics):
         problem = ControlProblem(dynamics, lambda x, u: x[0] ** 2 + u**2, [1.0, 0], 10)

@@ -24,6 +24,7 @@ def test_the_answer_sits_on_its_bound_and_idle_multipliers_are_zero(algebra):
 
 
 @both_algebras
+@pytest.mark.slow
 def test_restoration_solves_the_example_of_waechter_and_biegler(algebra):
     """From here every line search along Newton's steps jams against the bounds (2000)."""
     rules = eq(lambda x: jnp.array([x[0] ** 2 - x[1] - 1, x[0] - x[2] - 0.5]))
@@ -109,6 +110,7 @@ def test_in_a_sequence_and_by_hand():
         pytest.param("auto", "compiled", marks=pytest.mark.compiled),
     ],
 )
+@pytest.mark.slow
 def test_control_on_every_algebra(algebra, execution):
     def dynamics(state, force):
         return state + 0.2 * jnp.array(

@@ -24,6 +24,7 @@ def kernels(function, *args):
     return jax.jit(function).lower(*args).as_text().count("xla_cpu_small_call")
 
 
+@pytest.mark.slow
 def test_a_batch_agrees_with_and_without_the_kernel():
     results = {}
     for execution, expected in {"auto": 1, "unfused": 0}.items():
@@ -62,6 +63,7 @@ def test_a_short_control_problem_is_one_kernel():
     assert kernels(lambda inputs: solve(problem, problem.rollout(inputs)).x, jnp.zeros(20)) == 1
 
 
+@pytest.mark.slow
 def test_functions_that_a_kernel_cannot_hold():
     data = np.random.default_rng(0).normal(size=(5000, 3))
 

@@ -29,6 +29,7 @@ KINKED = {
 
 
 @pytest.mark.parametrize("name", KINKED)
+@pytest.mark.slow
 def test_a_smoothed_kink_is_near_the_function_and_has_its_own_slope(name):
     x = jnp.array([-3.0, -1, 0, 2, 5])  # on the kinks, and beyond them
     traced = trace(KINKED[name], x)[0]
@@ -63,6 +64,7 @@ LOSSES = {
 
 
 @pytest.mark.parametrize("name", LOSSES)
+@pytest.mark.slow
 def test_a_store_with_losses(name):
     """It charges up to one level of the load, and discharges down to 1.1 / 0.9 of that."""
     load = 2 + np.sin(2 * np.pi * np.arange(96) / 96)
@@ -97,6 +99,7 @@ def test_a_sparse_lasso(execution):
 
 
 @pytest.mark.parametrize("singular", [False, True], ids=["eigenvalue", "singular value"])
+@pytest.mark.slow
 def test_the_nearest_matrix_within_a_limit_on_its_spectrum(singular):
     """It has the same vectors, and its values are clipped."""
     vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]

@@ -89,6 +89,7 @@ def test_an_entry_that_the_start_did_not_store():
 
 
 @pytest.mark.parametrize("group", [4, 120])
+@pytest.mark.slow
 def test_a_jax_constraint_with_a_sparse_jac_keeps_its_hessian(group):
     sums, target = (
         scipy.sparse.kron(scipy.sparse.eye(120 // group), np.ones((1, group))),

@@ -112,6 +112,7 @@ def test_a_sprint_ends_on_its_bounds_unless_they_are_singular():
     np.testing.assert_allclose(solution.x, jax.nn.softmax(scores), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_default_makes_one_trip_a_step_and_keeps_members_apart(monkeypatch):
     original, trips = lax.while_loop, []
 
@@ -135,6 +136,7 @@ def test_the_default_makes_one_trip_a_step_and_keeps_members_apart(monkeypatch):
 
 
 @pytest.mark.parametrize("size", [pytest.param(4, marks=pytest.mark.compiled), 120])
+@pytest.mark.slow
 def test_gradients_lower_for_accelerators_without_the_host(size):
     """The larger problem is sparse, which on the CPU takes calls to the host."""
 

@@ -63,6 +63,7 @@ def trained(rng, size, steps, memory=4):
 
 
 @pytest.mark.parametrize("steps", [1, 4, 9])
+@pytest.mark.slow
 def test_the_compact_form_is_the_last_updates_of_its_base(steps):
     state, pairs = trained(np.random.default_rng(steps), 12, steps)
     expected = np.diag(state.matrix.base)
@@ -79,6 +80,7 @@ def _subproblem(_, form, qp, sides):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_a_subproblem_agrees_with_another_solver(seed, monkeypatch):
     """From a random working set, which often makes the guesses cycle."""
     monkeypatch.setattr("jaxopt_sqp.algebra.low_rank.qp.INEXACT", 0)
@@ -184,6 +186,7 @@ def nearest(radius, execution="auto"):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_a_batch_in_lockstep_calls_no_host():
     radii = np.array([1.0, np.nan, 20.0])
     traced = quickly(jax.vmap(partial(nearest, execution="vectorised"))).trace(radii)
@@ -199,6 +202,7 @@ def by_products(monkeypatch):
     monkeypatch.setattr(choice, "MAX_EXAMINING_WORK", 0)
 
 
+@pytest.mark.slow
 def test_the_default_and_its_gradient_hold_no_matrix():
     """Of 20,000 variables, whose Hessian is dense. The truth is from fresh solves."""
     size = 20_000
@@ -221,6 +225,7 @@ def test_the_default_and_its_gradient_hold_no_matrix():
 
 
 @pytest.mark.parametrize("rows", ["bounds alone", "dense rows"])
+@pytest.mark.slow
 def test_a_certificate_by_products_agrees_with_the_dense_one(rows, request):
     solution = solve(fit(rows), np.zeros(N), SQP())
     dense = jsqp.certify(fit(rows), solution)
@@ -271,6 +276,7 @@ def test_other_methods_take_the_model_too():
         np.testing.assert_allclose(found.value, expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stepwise_model_that_leaves_out_held_variables_is_the_compiled_one():
     """The variables that move come and go, and are at times more than half."""
     rng, model, size = np.random.default_rng(0), LBFGS(3), 100

@@ -56,6 +56,7 @@ FUNCTIONS = {
         if "turn" not in name or a == "dense"
     ],
 )
+@pytest.mark.slow
 def test_a_constraint(name, algebra):
     """The first variable ends on its bound."""
     problem = Problem(lambda x: squares(x - 2), le(FUNCTIONS[name], 2.0), (None, [0.5, 9, 9]))

@@ -34,6 +34,7 @@ def test_agrees_with_known_projections(transform, reference):
         np.testing.assert_allclose(new, reference(params + updates), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_trains_100_000_parameters_in_float32_without_a_large_matrix():
     target = np.random.default_rng(0).normal(size=(1000, 100)).astype(np.float32)
     constraints = [eq(lambda p: jnp.mean(p["w"] ** 2), 0.25), ge(lambda p: jnp.mean(p["w"]), 0.1)]
@@ -72,6 +73,7 @@ def test_reports_constraints_that_cannot_be_met():
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16, jnp.float32])
+@pytest.mark.slow
 def test_rounded_parameters_keep_their_bounds_and_report_their_violation(dtype, compiled):
     rng, transform = np.random.default_rng(0), keep_feasible(eq(jnp.sum, 4.1), (0.1, 0.3))
     run = jax.jit(project, static_argnums=0) if compiled else project

@@ -131,6 +131,7 @@ def test_chain_hands_over_the_point_and_multipliers():
     np.testing.assert_allclose(chained.x, HS71_X, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_fallback_runs_only_after_a_failure_under_jit_vmap_and_grad():
     method = jsqp.fallback(SQP(), TrustRegionSQP(jsqp.BFGS()), steps=2)
 

@@ -43,6 +43,7 @@ def test_a_barrier_never_evaluates_the_objective_outside(method, tol):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("execution", ["stepwise", "compiled"])
+@pytest.mark.slow
 def test_a_barrier_that_ends_outside_keeps_its_verdict_and_leaves_the_objective_alone(execution):
     seen = []
 
@@ -73,12 +74,14 @@ def test_the_penalty_follows_its_schedule_and_approaches_from_outside():
     [(optax.lbfgs(), 1e-7), (optax.adam(optax.exponential_decay(0.03, 100, 0.3)), 1e-3)],
     ids=["lbfgs", "adam"],
 )
+@pytest.mark.slow
 def test_optax_as_the_inner_minimiser(inner, tol):
     solution = solve(HS71, HS71_START, AugmentedLagrangian(inner), tol)
     assert solution.success and solution.evaluations.hessian == 0
     np.testing.assert_allclose(solution.x, HS71_X, atol=30 * tol)
 
 
+@pytest.mark.slow
 def test_optax_forms_no_matrix():
     """Each of 100 blocks is projected onto the unit sphere."""
     targets = np.random.default_rng(0).normal(size=(100, 100))
@@ -97,6 +100,7 @@ def test_optax_forms_no_matrix():
     )
 
 
+@pytest.mark.slow
 def test_many_coupled_variables_keep_their_units():
     """In any step some stand nearly still. Rescaling those would restart the optimiser for ever."""
     targets = np.random.default_rng(0).normal(size=(20, 100))

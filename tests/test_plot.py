@@ -20,6 +20,7 @@ def test_paths_and_histories():
     assert plot.convergence(solution).lines[0].get_ydata()[0] == 8
 
 
+@pytest.mark.slow
 def test_basins():
     problem = WORKED["upper region"].problem.replace(bounds=([-2, -3], [2, 3]))
     result = multistart(problem, key=jax.random.key(0), count=30)

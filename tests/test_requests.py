@@ -91,6 +91,7 @@ def test_a_routine_runs_only_when_it_is_called(free_loop):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_serving_changes_no_result(seed, free_loop):
     rng = np.random.default_rng(seed)
     program, points = random_program(rng, 3), rng.normal(size=(6, 3))
@@ -118,6 +119,7 @@ DATA = np.random.default_rng(0).normal(2, 0.5, 260)
 
 @pytest.mark.compiled
 @pytest.mark.parametrize("method", [SQP(BFGS()), InteriorPoint(BFGS())])
+@pytest.mark.slow
 def test_a_program_holds_the_model_once(method):
     problem = Problem(likelihood, le(lambda p: p[0], 1.5))
     lowered = jax.jit(jax.vmap(lambda x: solve(problem, x, method))).lower(jnp.eye(2))
@@ -130,6 +132,7 @@ def test_a_program_holds_the_model_once(method):
 
 
 @pytest.mark.parametrize("execution", ["stepwise", "compiled"])
+@pytest.mark.slow
 def test_a_trial_costs_one_pass_forward_and_one_back(execution):
     passes, matrix = [], np.random.default_rng(0).normal(size=(400, 400)) / 20
 
@@ -173,6 +176,7 @@ def test_a_model_that_is_quicker_than_the_loop_keeps_its_copies(monkeypatch):
     assert served and not any(served)
 
 
+@pytest.mark.slow
 def test_a_simulation_whose_gradient_was_taken_before():
     """JAX keeps one record of the results of a custom derivative, which the key must not spoil."""
     term = diffrax.ODETerm(lambda t, y, rate: -rate * y)

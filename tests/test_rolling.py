@@ -41,6 +41,7 @@ def random_program(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
+@pytest.mark.slow
 def test_values_and_derivatives_are_unchanged(seed):
     program, x = random_program(seed), np.random.default_rng(seed).normal(size=5)
     traced = trace(program, x)[0]

@@ -39,6 +39,7 @@ SUITE += [
 @pytest.mark.parametrize(
     ("owner", "name"), SUITE, ids=[f"{owner.__name__}.{name}" for owner, name in SUITE]
 )
+@pytest.mark.slow
 def test_scipys_own(owner, name, monkeypatch):
     def fmin_slsqp(
         func,

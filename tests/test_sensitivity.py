@@ -74,6 +74,7 @@ def test_by_bounds_and_both_sides_of_a_range():
     close(value, [8, -6, 0, -4.5])
 
 
+@pytest.mark.slow
 def test_a_weakly_active_constraint_counts_as_inactive_and_is_flagged():
     def outputs(target):
         problem = Problem(distance, ge(lambda x, _: x, 0), args=(target,))
@@ -94,6 +95,7 @@ def test_a_solution_that_is_not_isolated_moves_as_little_as_it_can():
     )
 
 
+@pytest.mark.slow
 def test_inside_a_scan_and_inside_another_objective():
     def nearest(target):
         return solve(Problem(distance, le(lambda x, _: x, 1), args=(target,)), 0.0).x
@@ -108,6 +110,7 @@ def test_inside_a_scan_and_inside_another_objective():
 
 
 @pytest.mark.parametrize("cube", [cube_by_loop, cube_by_ode])
+@pytest.mark.slow
 def test_through_functions_with_one_mode(cube):
     close(
         jax.grad(lambda a: solve(Problem(lambda x: -x, le(lambda x: cube(a * x), 8)), 1.0).x)(0.5),
@@ -137,6 +140,7 @@ def once_differentiable(function):
 
 @pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-5), (np.float32, 1e-2)])
 @pytest.mark.parametrize("mode", [jax.jacrev, lambda f: jax.jit(jax.jacfwd(f))], ids=["rev", "jit"])
+@pytest.mark.slow
 def test_a_function_with_one_derivative_is_differenced_within_the_bounds(dtype, error, mode):
     def energy(x, pull):
         return (jnp.exp(x) - pull * x).sum() + x[0] * x[2]
@@ -191,6 +195,7 @@ def test_outside_jit_with_a_random_key():
     close(nearest(solve(Problem(lambda factor: (nearest(factor) - 1) ** 2), 0.0).x), 1)
 
 
+@pytest.mark.slow
 def test_smoothing_gives_the_derivative_of_the_barrier_solution():
     """Minimising c·x − μ·log(x) − μ·log(1 − x) has a closed form."""
     barrier = 0.1
@@ -265,6 +270,7 @@ def leader(**options):
     return solve(Problem(loss, bounds=(0, 9)), 1.0, **options)
 
 
+@pytest.mark.slow
 def test_a_solve_in_a_direct_calls_objective_runs_stepwise_until_it_has_paid(
     compilations, monkeypatch
 ):
@@ -276,6 +282,7 @@ def test_a_solve_in_a_direct_calls_objective_runs_stepwise_until_it_has_paid(
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_a_derivative_that_is_zero_warns_outside_jit_and_names_the_cause():
     def limited(radius, steps=1):
         return nearest_in_disk(radius, max_steps=steps)

@@ -33,6 +33,7 @@ def nearest(target, **options):
     [pytest.param(nullcontext, marks=pytest.mark.compiled), lambda: jax.set_mesh(MESH)],
     ids=["unset", "set"],
 )
+@pytest.mark.slow
 def test_a_split_batch_stays_split_with_its_gradient_and_certificate(context):
     def member(target):
         problem = Problem(lambda x: ((x - target) ** 2).sum(), le(lambda x: x @ x, 1))
@@ -74,6 +75,7 @@ def test_a_split_batch_of_right_hand_sides_with_its_gradient():
     assert slopes.shape == (4, 2) and slopes.sharding.spec[0] == "batch"
 
 
+@pytest.mark.slow
 def test_verbose_on_a_mesh(capsys):
     map_batch(lambda target: nearest(target, verbose=True), TARGETS[:2], mesh=MESH)
     jax.effects_barrier()
@@ -86,6 +88,7 @@ def test_a_shard_map_that_tracks_varying_axes_is_told_what_to_do():
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_export_with_a_symbolic_batch():
     batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 2"), float)
     exported = jax.export.export(jax.jit(jax.vmap(nearest)), platforms=["cpu", "cuda"])(batch)

@@ -195,6 +195,7 @@ ON_THE_NEWEST_JAX = "moves scatters gathers scans long_scans branches custom_jvp
     "name",
     [pytest.param(n, marks=[pytest.mark.compiled] * (n in ON_THE_NEWEST_JAX)) for n in IDIOMS],
 )
+@pytest.mark.slow
 def test_no_shortcut_changes_a_meaning(name, monkeypatch):
     monkeypatch.setattr(hoisting, "MIN_SHARE", 0)
     case = case_of(name)
@@ -230,6 +231,7 @@ def reached(name):
     yield from [(Shortcut.TAPE, traced)] * (tape_of(traced) is not None)
 
 
+@pytest.mark.slow
 def test_the_idioms_reach_all_of_the_table():
     traces = [pair for name in IDIOMS if name not in FIRST_ORDER for pair in reached(name)]
     found = {

@@ -202,6 +202,7 @@ def test_new_values_compile_nothing(compilations):
     np.testing.assert_allclose(solution.x, [0, -0.5], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_steps_in_a_scan_reach_what_solve_does():
     method = jsqp.SQP()
 
@@ -242,6 +243,7 @@ def cube_by_ode(x):
 @pytest.mark.parametrize(
     ("cube", "exact"), [(cube_by_loop, True), (cube_in_reverse_only, False), (cube_by_ode, True)]
 )
+@pytest.mark.slow
 def test_functions_with_limited_derivatives(cube, exact):
     solution = solve(
         Problem(

@@ -111,6 +111,7 @@ def test_more_variables_than_dense_algebra_takes(monkeypatch):
     ],
     ids=["saddle", "minimum", "dependent rows", "vertex"],
 )
+@pytest.mark.slow
 def test_certificates_agree_with_dense_ones(objective, rows, x, monkeypatch):
     found = certify(Problem(objective, eq(rows)), np.full(120, x))
     monkeypatch.setattr(choice, "MIN_SPARSE_VARIABLES", 1000)
@@ -120,6 +121,7 @@ def test_certificates_agree_with_dense_ones(objective, rows, x, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [pytest.param("InteriorPoint", marks=pytest.mark.compiled), "SQP"])
+@pytest.mark.slow
 def test_a_batch_of_gradients_with_a_failing_member(name):
     """Each fitted value is the mean of its block of the data, or else on a bound."""
     problem, weights = rising_fit(100), np.random.default_rng(1).normal(size=100)
@@ -172,6 +174,7 @@ def test_float32():
     np.testing.assert_allclose(solution.x, best_fit(problem.args[0]), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_a_kernel_calls_the_host_only_where_its_own_factor_fails(monkeypatch):
     calls, problem, on_host = [], rising_fit(100), system._on_host
     monkeypatch.setattr(system, "_on_host", lambda *a, **k: calls.append(1) or on_host(*a, **k))
@@ -183,6 +186,7 @@ def test_a_kernel_calls_the_host_only_where_its_own_factor_fails(monkeypatch):
     assert counts[0] == 0 < counts[1]
 
 
+@pytest.mark.slow
 def test_an_exported_solve_needs_no_host():
     problem = rising_fit(100)
     exported = jax.export.export(jax.jit(lambda x: solve(problem, x).x))(np.zeros(100))
@@ -240,6 +244,7 @@ def test_a_factor_that_would_not_fit_is_refused():
         solve(Problem(lambda x: ((x[near] - x[far]) ** 2).sum()), np.zeros(size), algebra="sparse")
 
 
+@pytest.mark.slow
 def test_small_problems_import_nothing_sparse():
     code = (
         "import sys, jaxopt_sqp as j; j.solve(j.Problem(lambda x: x @ x), [1.0]); "

@@ -121,6 +121,7 @@ def as_matrix(pattern, values):
         for name in FUNCTIONS
     ],
 )
+@pytest.mark.slow
 def test_patterns_hold_everywhere_and_entries_are_right(name):
     function, rng, seen = FUNCTIONS[name], np.random.default_rng(1), [0, 0]
     mode = jax.jacfwd if name == "while" else jax.jacrev

@@ -168,6 +168,7 @@ def test_a_species_that_ends_twenty_powers_of_ten_down():
     assert solution.success and np.isclose(solution.value, -math.log(1 + 1 / math.e))
 
 
+@pytest.mark.slow
 def test_quasi_newton_steps_keep_a_rope_near_its_length():
     pieces = lambda y: jnp.sqrt((10 / 39) ** 2 + jnp.diff(y) ** 2)  # noqa: E731
     ends = eq(lambda y: jnp.array([y[0] - 1, y[-1] - 1, pieces(y).sum() - 12]))
@@ -335,6 +336,7 @@ def test_a_close_fit_whose_residuals_cancel_large_terms(seed):
 @pytest.mark.parametrize(
     "gradient", [None, lambda x, target: 2 * (x - target)], ids=["none", "given"]
 )
+@pytest.mark.slow
 def test_derivatives_of_a_black_box_solution(gradient):
     """The nearest point of a disk of radius r to t is r·t/|t|."""
     box = black_box(lambda x, target: square(x - target), gradient)
@@ -348,6 +350,7 @@ def test_derivatives_of_a_black_box_solution(gradient):
     np.testing.assert_allclose(by_limit, [0.3, 0.4], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_module_as_the_variable():
     model = equinox.nn.MLP(1, 1, 1, 0, activation=jnp.tanh, key=jax.random.key(0))
     inputs = jnp.linspace(-1, 1, 9)[:, None]
@@ -394,6 +397,7 @@ def test_steps_along_negative_curvature_more_than_double():
     assert solution.success and solution.steps <= 10
 
 
+@pytest.mark.slow
 def test_degenerate_linear_programs_whose_entries_span_seven_digits():
     """Each has a feasible vertex of the box, at which many rows are on their limits."""
     rng = np.random.default_rng(0)

@@ -62,6 +62,7 @@ def surprise_of(dtype):
 
 
 @pytest.mark.parametrize("method", [SQP(), SQP(BFGS()), InteriorPoint()], ids=str)
+@pytest.mark.slow
 def test_rounding_inside_the_function_sets_the_accuracy(method):
     exact = jax.jit(jax.value_and_grad(lambda logs: surprise_of(np.float64)(jnp.exp(logs))))
     truth = scipy.optimize.minimize(exact, np.zeros(4), jac=True, bounds=[(-12, np.log(300))] * 4)
@@ -71,6 +72,7 @@ def test_rounding_inside_the_function_sets_the_accuracy(method):
     assert exact(np.log(np.float64(solution.x)))[0] < truth.fun + 0.5
 
 
+@pytest.mark.slow
 def test_rounding_that_one_line_hides_by_chance_still_lets_steps_pass():
     def rough(x, seed):
         bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x), jnp.uint32)
