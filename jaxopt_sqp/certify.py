@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_sqp.algebra.choice import examining_view
 from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.algebra.qp import QP, Hessian
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -25,8 +26,8 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
-from jaxopt_sqp.optimality.criteria import Criteria
-from jaxopt_sqp.optimality.kkt import check_kkt
+from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, slacks_of
+from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
 from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale
@@ -83,19 +84,24 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     form, point = _in_own_units(form, inside, origin, ACTIVE * tol)
     x, exact = x / form.scale, form.functions.has_hessian
 
-    # 1. Find the multipliers that have the right signs, and test the KKT conditions with them.
+    # 1. Find the multipliers that have the right signs, and the curvature along the active rows.
     at_low, at_high = touching(form, point, ACTIVE * tol)
     active = at_low | at_high | form.limits.equality_rows
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
+    second = _second_order(form, point, signed, at_low, at_high, tol)
+    curvature = _users_curvature(form, point, second)
+
+    # 2. Test as a solve does. A row that is only near its limit needs a clear multiplier.
     criteria = Criteria.at(form, point, tol, origin, form.number(np.inf))
-    check, _ = check_kkt(form, point, signed[: form.m], criteria, nearby=1.0)
+    slacks = slacks_of(signed[: form.m], point.constraints, form.limits.low, form.limits.high)
+    holds = second.strong[: form.m] | (slacks <= allowed_violation(form, point, criteria))
+    means = Means(exact and not isinstance(form, LowRank))
+    check, _ = check_kkt(
+        form, point, holds * signed[: form.m], criteria, means, stuck=True, resolution=1.0
+    )
     feasible = (
         check.feasible & (xp.abs(x - point.x) <= tol * sizes(x)).all() & all_finite(point[:3])
     )
-
-    # 2. Examine the curvature along the active rows.
-    second = _second_order(form, point, signed, at_low, at_high, tol)
-    curvature = _users_curvature(form, point, second)
 
     # 3. Report. Away from a KKT point, multipliers of free sign show which constraint to let go.
     free = _project(form, point, -point.gradient, active, active)[1]

@@ -14,6 +14,7 @@ from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
 from jaxopt_sqp.optimality.audit import agrees, upheld
+from jaxopt_sqp.optimality.conflict import is_linear
 from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
 from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.progress import Callback, print_start, print_step, showing_steps, stops
@@ -29,38 +30,54 @@ class Options(NamedTuple):
     verbose: bool
 
 
+class Run(NamedTuple):
+    solution: Solution  # with flat vectors
+    ending: Ending
+    agreed: Array  # whether JAX agrees on the numbers of its verdict
+
+
 def drive(
     options: Options, callback: Callback | None, stated: Form, request: Request
-) -> tuple[Solution, Ending, Array]:
-    """The solution with flat vectors, and whether JAX agrees on the numbers of its verdict."""
+) -> tuple[Run, Array]:
+    """The run, and whether it has left out a further try that only a stepwise run can make."""
     cold = request.multipliers is None
     choice = options.method._chosen(stated, warm=not cold)
     run = partial(_run_method, options, callback, stated)
     own = request if choice.steps is None else request._replace(max_steps=count(choice.steps))
     found = run(choice.method, choice.reason, own, count(0))
-    first, left = found[0], request.max_steps - (0 if choice.steps else found[0].steps)
+    first = found.solution
+    left = request.max_steps - (0 if choice.steps else first.steps)
 
     def has(*statuses: Status) -> Array:
         return reduce(xp.logical_or, (first.status == status.value for status in statuses))
 
-    # A model cannot tell whether a start that is stationary is a saddle.
-    due = ~has(Status.SOLVED, Status.STOPPED, Status.INVALID_INPUT, Status.NON_FINITE)
-    due = (due | (has(Status.SOLVED) & (first.steps == 0) & cold)) & (left > 0)
-
-    def try_second(second: Method | None) -> tuple[Solution, Ending, Array]:
+    def followed_by(second: Method | None, x: Array, steps: Array) -> Run:
         if second is None:
             return found
-        # Under `vmap` every member comes here, so those that are not due take no step.
-        x = xp.where(has(Status.MAX_STEPS), first.x, request.x)
-        again = request._replace(x=x, max_steps=xp.where(due, left, 0))
+        again = request._replace(x=x, max_steps=steps)
         later = run(second, "the first choice has failed", again, first.steps)
-        solution, kept = joined(first, later[0])
-        return solution, *select(kept, found[1:], later[1:])
+        solution, kept = joined(first, later.solution)
+        return select(kept, found, later)._replace(solution=solution)
 
+    failed = has(Status.MAX_STEPS, Status.STALLED, Status.INFEASIBLE) & (left > 0)
+    if choice.other is not None:
+        # No start can mend a conflict among linear constraints.
+        final = has(Status.INFEASIBLE) & is_linear(stated, first.multipliers)
+        if mode.is_stepwise() and failed and not final:
+            most = xp.minimum(left, choice.other[1])
+            return followed_by(choice.other[0], request.x, most), flag(False)
+        return found, failed & ~final
+
+    # A model cannot tell whether a start that is stationary is a saddle.
+    doubtful = has(Status.UNBOUNDED) | (has(Status.SOLVED) & (first.steps == 0) & cold)
+    due, x = failed | (doubtful & (left > 0)), xp.where(has(Status.MAX_STEPS), first.x, request.x)
     if mode.is_stepwise():
-        return try_second(choice.second()) if due else found
-    second = choice.second()
-    return found if second is None else flow.cond(due, partial(try_second, second), lambda: found)
+        return followed_by(choice.second(), x, left) if due else found, flag(False)
+    if (second := choice.second()) is None:
+        return found, flag(False)
+    # Under `vmap` every member takes both branches, so those that are not due get no step.
+    retry = partial(followed_by, second, x, xp.where(due, left, 0))
+    return flow.cond(due, retry, lambda: found), flag(False)
 
 
 def _run_method(
@@ -71,7 +88,7 @@ def _run_method(
     reason: str,
     request: Request,
     earlier: Array,
-) -> tuple[Solution, Ending, Array]:
+) -> Run:
     """After some `earlier` steps by another."""
     form = method._prepared(stated)
     takeover = Takeover.of(method, form)
@@ -111,7 +128,7 @@ def _run_method(
     invalid = solution.status == Status.INVALID_INPUT.value
     agreed = agrees(stated, claim, method._from_jax(form)) | invalid
     ending = Ending(Units(units.scale) if units.step is None else units, smooth, subproblem)
-    return replace(solution, status=upheld(solution.status, agreed)), ending, agreed
+    return Run(replace(solution, status=upheld(solution.status, agreed)), ending, agreed)
 
 
 def blank_result(form: Form) -> tuple[Solution, Ending]:

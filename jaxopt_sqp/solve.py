@@ -112,14 +112,14 @@ def _check_callback(callback: object, execution: Execution, given: PyTree) -> No
 
 
 def _solve(options: Options, form: Form, request: Request, *more: Any) -> Audited:
-    found, agreed = _numbers(options, *flow.frozen((form, request)), *more)
-    return Audited(_derivatives(None, form, found, request, *more), agreed)
+    found = _numbers(options, *flow.frozen((form, request)), *more)
+    return found._replace(result=_derivatives(None, form, found.result, request, *more))
 
 
 def _numbers(options: Options, form: Form, request: Request, _: object, callback: Any) -> Audited:
     request = flatten_request(form, request)
-    solution, ending, agreed = drive(options, callback and callback.value, form, request)
-    return Audited((solution, ending), agreed)
+    run, unfinished = drive(options, callback and callback.value, form, request)
+    return Audited((run.solution, run.ending), run.agreed, unfinished)
 
 
 def _blank(options: Options, form: Form, *_: PyTree) -> tuple[Solution, Ending]:

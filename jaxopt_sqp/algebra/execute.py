@@ -31,6 +31,7 @@ class Audited(NamedTuple):
 
     result: PyTree
     agreed: Array
+    unfinished: Array | None = None  # whether it would have tried more if it had run stepwise
 
 
 class Apart(NamedTuple):
@@ -146,6 +147,10 @@ def _audited(job: _Job, runner: Runner, numbers: Numbers, *args: PyTree) -> PyTr
         found = _run(job, runner, numbers, args)
         if not isinstance(found, Audited):
             return found
+        if direct and job.execution == "auto" and found.unfinished and on_cpu((numbers, args)):
+            # A direct call must not solve less once it has been compiled.
+            job = job._replace(execution="stepwise")
+            continue
         if not direct or found.agreed:
             return found.result
         plainer = numbers.plainer()

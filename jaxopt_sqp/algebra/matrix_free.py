@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import FirstOrder
+from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import norm
 from jaxopt_sqp.problem.functions import evaluation
 
 # This many samples give a row's norm to about a quarter.
@@ -23,6 +25,17 @@ class Linearisation(NamedTuple):
 
     x: Array
     norms: Array
+
+
+class _Diagonal(NamedTuple):
+    """Stands for a `Factor`. It holds bounds but no constraint, so it can only overstate a gain."""
+
+    diagonal: Array
+    free: Array
+    shift: Array
+
+    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+        return xp.where(self.free, -gradient / self.diagonal, 0), xp.zeros_like(targets)
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +68,28 @@ class MatrixFreeForm(FirstOrder[Linearisation]):
         samples = np.random.default_rng(0).standard_normal((TERM_SAMPLES, self.m), np.float32)
         pulled = flow.map_rows(lambda sample: self.pull(jacobian, sample * weights), samples)
         return abs(pulled).mean(axis=0)
+
+    def identity(self) -> Array:
+        """Only diagonal Hessians exist in this form, and each is a vector."""
+        return xp.ones_like(self.scale)
+
+    def curve(self, hessian: Array, step: Array) -> Array:
+        return hessian * step
+
+    def hessian_norm(self, hessian: Array) -> Array:
+        return norm(hessian)
+
+    def factorise(
+        self,
+        hessian: Array,
+        jacobian: Linearisation,
+        held: Array,
+        least_shift: Array,
+        flat: Array,
+        extra: Array | None = None,
+    ) -> Factor:
+        free = ~held[self.m :] if self.limits.bounded else xp.ones(self.n, bool)
+        return _Diagonal(xp.maximum(hessian, least_shift), free, least_shift)
 
     def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
         return flow.cond(

@@ -34,6 +34,8 @@ RELIABILITY = 5e7
 MAX_FALLBACK_WORK, MAX_LOCKSTEP_FALLBACK_WORK = 2.0**36, 2.0**31
 # Above this many variables and limits, a dense QP costs more than an interior-point solve.
 MAX_ACTIVE_SET_VARIABLES = 200
+# As a second try on a sparse or staged problem, SQP gets this many steps, since each is dear.
+MAX_LARGE_SQP_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,11 @@ class Default(Method[None]):
                 raise
             return self._modelled(SQP(LBFGS()), "the Hessian would not fit")
         if isinstance(view, StagedForm):
-            method = SQP() if warm or self.brief else InteriorPoint()
-            return Choice(method, "the variables fall into stages")
+            reason = "the variables fall into stages"
+            return Choice(SQP(), reason) if self.brief else self._either(not warm, reason)
         if not isinstance(view, DenseForm):
-            return Choice(InteriorPoint(), "the derivatives are sparse")
-        return self._dense(view, warm) if view.functions.has_objective else Choice(SQP())
+            return self._either(True, "the derivatives are sparse")
+        return self._dense(view, warm) if view.functions.has_objective else self._either(False, "")
 
     def _dense(self, form: Form, warm: bool) -> Choice:
         first, dense = costs.first_derivatives(form), costs.dense_factor(form)
@@ -92,6 +94,13 @@ class Default(Method[None]):
         steps = int(min(2 * costs.NEWTON_STEPS * second / modelled, LIMITED_MEMORY_STEPS))
         return self._modelled(SQP(LBFGS()), reason, SQP, max(steps, self._default_steps))
 
+    def _either(self, interior: bool, reason: str) -> Choice:
+        """The two families fail on different problems, so each is the other's second try."""
+        steps = self._default_steps if self.unlimited else None
+        if not interior:
+            return Choice(SQP(), reason, steps=steps, other=(InteriorPoint(), self._default_steps))
+        return Choice(InteriorPoint(), reason, steps=steps, other=(SQP(), MAX_LARGE_SQP_STEPS))
+
     def _modelled(
         self,
         method: Method,
@@ -111,7 +120,7 @@ class Default(Method[None]):
         inequalities = zip(form.layout.constraints, form.layout.equalities, strict=True)
         limits = form.rows - sum(f.shape[0] for f, equality in inequalities if equality)
         if warm or min(form.n, limits) <= MAX_ACTIVE_SET_VARIABLES:
-            return Choice(SQP(), reason)
+            return self._either(False, reason)
         steps = self._default_steps if self.unlimited else None
         return Choice(InteriorPoint(), f"{reason}, and many limits may change", SQP, steps)
 

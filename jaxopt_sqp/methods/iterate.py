@@ -14,6 +14,7 @@ from jaxopt_sqp.backend.arrays import (
     all_finite,
     count,
     epsilon,
+    finite_or_zero,
     flag,
     generic_vector,
     length,
@@ -22,8 +23,10 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
+from jaxopt_sqp.optimality.conflict import conflict, is_linear
 from jaxopt_sqp.optimality.criteria import Criteria, is_degenerate
-from jaxopt_sqp.optimality.kkt import Admissible, Check, check_kkt, conflict
+from jaxopt_sqp.optimality.kkt import Means, check_kkt
+from jaxopt_sqp.optimality.residuals import Check, measure_kkt
 from jaxopt_sqp.optimality.scales import Evidence, Origin
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
@@ -55,6 +58,7 @@ class Iterate(NamedTuple):
     evidence: Evidence
     criteria: Criteria
     max_steps: Array
+    lead: Array  # a way down that the KKT test has found, in the user's units, or else zeros
 
     @property
     def running(self) -> Array:
@@ -83,10 +87,10 @@ class Info(NamedTuple):
 def first_iterate(
     form: Form,
     request: Request,
+    means: Means | None,
     evaluate: Callable[[Form, Array], Point] = lambda form, x: form.point_at(x),
-    test: bool = True,
 ) -> Iterate:
-    """Move the start inside the bounds and evaluate it. Without `test`, it cannot be `SOLVED`."""
+    """Move the start inside the bounds and evaluate it. Without `means`, it cannot be `SOLVED`."""
     assert request.origin is not None
     low, high = (
         xp.concatenate(pair)
@@ -100,15 +104,20 @@ def first_iterate(
     multipliers = (
         xp.zeros_like(form.limits.low) if request.multipliers is None else request.multipliers
     )
-    # Nothing has shown yet that a small variable is larger than it looks.
-    wary = request.origin._replace(size=xp.where(x == 0, request.origin.size, 0))
-    test = test and not form.layout.difference_step
-    check, probes = check_kkt(form, point, multipliers, criteria._replace(origin=wary), test=test)
+    if means is None or form.layout.difference_step:
+        check, probes = measure_kkt(form, point, multipliers, criteria), count(0)
+        steepness = form.number(0)
+    else:
+        # Nothing has shown yet that a small variable is larger than it looks.
+        wary = request.origin._replace(size=xp.where(x == 0, request.origin.size, 0))
+        tested = criteria._replace(origin=wary)
+        check, found = check_kkt(form, point, multipliers, tested, means)
+        probes, steepness = found.gradients, found.steepness
     status = first_status(
         (~valid, Status.INVALID_INPUT), (~finite, Status.NON_FINITE), (check.optimal, Status.SOLVED)
     )
-    evaluations = Evaluations(tries, tries + probes.gradients, count(0))
-    criteria = criteria._replace(steepness=xp.where(probes.gradients > 0, probes.steepness, 0))
+    evaluations = Evaluations(tries, tries + probes, count(0))
+    criteria = criteria._replace(steepness=finite_or_zero(steepness))
     return Iterate(
         point,
         check,
@@ -119,6 +128,7 @@ def first_iterate(
         Evidence.at(point.x, multipliers),
         criteria,
         request.max_steps,
+        xp.zeros_like(x),
     )
 
 
@@ -176,15 +186,19 @@ def conclude(
     spent: Evaluations,
     stuck: Array,
     weights: Array,
-    admissible: Admissible | None = None,
+    means: Means,
     vouched: Array | bool = False,
     restoring: Array | bool = False,
+    convex: Array | bool = False,
+    tested: Array | bool = False,
 ) -> Iterate:
     """The iterate after a step to `point`, with the KKT test made and the status set.
 
     A method that is `stuck` ends as `INFEASIBLE` if `weights` prove that constraints conflict, and
-    otherwise as `STALLED`. While it is `restoring`, they are the multipliers of what it minimises.
+    otherwise as `STALLED`. While it is `restoring`, they are the multipliers of what it minimises,
+    and they prove a conflict without a stall if their sum of the constraints is `convex` here.
     Multipliers of constraints whose gradients vanish count only if they are `vouched` for.
+    A point that has been `tested` already keeps its result.
     """
     old, restoring = iterate.point, xp.asarray(restoring)
     new = iterate._replace(
@@ -192,17 +206,21 @@ def conclude(
         steps=iterate.steps + 1,
         evaluations=add(iterate.evaluations, spent),
         evidence=iterate.evidence.after(
-            old.x, point.x, xp.where(restoring, weights, multipliers), restoring
+            old.x, point.x, 1 / form.scale, xp.where(restoring, weights, multipliers), restoring
         ),
-        criteria=_criteria_after(form, iterate.criteria, old, point, stuck),
+        criteria=_criteria_after(form, iterate.criteria, old, point),
     )
-    check, probes = check_kkt(form, point, multipliers, new.criteria, admissible, stuck=stuck)
-    infeasible = flag(False)
+    gated = new.criteria._replace(awaited=xp.where(tested, -1, new.criteria.awaited))
+    check, probes = check_kkt(form, point, multipliers, gated, means, stuck & ~xp.asarray(tested))
+    check = select(xp.asarray(tested), iterate.check, check)
+    infeasible, tries = flag(False), count(0)
     if form.m:
-        infeasible, check = flow.cond(
-            stuck & ~check.feasible,
-            lambda: _diagnose(form, point, check, weights, new.criteria),
-            lambda: (infeasible, check),
+        # Linear constraints are their own linearisation, so their weights are a proof at any time.
+        due = stuck | (restoring & (convex | is_linear(form, weights)))
+        infeasible, check, tries = flow.cond(
+            due & ~check.feasible,
+            lambda: _diagnose(form, new, check, weights, stuck),
+            lambda: (infeasible, check, tries),
         )
     degenerate = is_degenerate(point, check.multipliers, new.criteria)
     distance = norm(new.x / new.criteria.origin.size)
@@ -218,11 +236,13 @@ def conclude(
         steepness=xp.where(
             xp.isfinite(probes.steepness), probes.steepness, iterate.criteria.steepness
         ),
-        awaited=probes.awaited,
+        awaited=xp.where(tested, np.inf, probes.awaited),
         runaway=runaway,
     )
-    evaluations = new.evaluations._replace(gradient=new.evaluations.gradient + probes.gradients)
-    return new._replace(check=check, status=status, evaluations=evaluations, criteria=criteria)
+    evaluations = add(new.evaluations, Evaluations(tries, tries + probes.gradients, count(0)))
+    return new._replace(
+        check=check, status=status, evaluations=evaluations, criteria=criteria, lead=probes.lead
+    )
 
 
 def add(first: Evaluations, second: Evaluations) -> Evaluations:
@@ -230,30 +250,22 @@ def add(first: Evaluations, second: Evaluations) -> Evaluations:
 
 
 def _diagnose(
-    form: Form, point: Point, check: Check, weights: Array, criteria: Criteria
-) -> tuple[Array, Check]:
-    proven, at_bounds = conflict(form, point, weights, criteria)
-    return proven, select(
-        proven, check._replace(multipliers=weights, bound_multipliers=at_bounds), check
-    )
+    form: Form, iterate: Iterate, check: Check, weights: Array, stuck: Array
+) -> tuple[Array, Check, Array]:
+    proven, at_bounds, probes = conflict(form, iterate.point, weights, iterate.criteria, stuck)
+    proof = check._replace(multipliers=weights, bound_multipliers=at_bounds)
+    return proven, select(proven, proof, check), probes
 
 
-def _criteria_after(
-    form: Form, criteria: Criteria, old: Point, point: Point, stuck: Array
-) -> Criteria:
+def _criteria_after(form: Form, criteria: Criteria, old: Point, point: Point) -> Criteria:
     """With what a step showed of how the gradients change."""
     stride = norm(point.x - old.x) / length(point.x)
     secant = norm(point.gradient - old.gradient) / (stride + smallest(stride))
     bends = abs(form.row_norms(point.jacobian) - form.row_norms(old.jacobian)) / stride
     least_stride = epsilon(stride) ** 0.5 if form.units.step is None else form.units.step
-    if criteria.awaited is not None:
-        still = stuck | (stride <= criteria.tol**2 + ROUNDINGS * epsilon(stride))
-        criteria = criteria._replace(awaited=xp.where(still, np.inf, criteria.awaited))
+    still = stride <= criteria.tol**2 + ROUNDINGS * epsilon(stride)
     return criteria._replace(
-        steepness=xp.where(
-            stuck | (stride <= criteria.tol), np.inf, xp.maximum(criteria.steepness, secant)
-        ),
-        stride=stride,
-        earlier=criteria.stride,
+        steepness=xp.where(stride <= criteria.tol, np.inf, xp.maximum(criteria.steepness, secant)),
+        awaited=xp.where(still, np.inf, criteria.awaited),
         bends=xp.where(stride > least_stride, bends, criteria.bends),
     )

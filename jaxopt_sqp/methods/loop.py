@@ -20,7 +20,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.iterate import Iterate, add
 from jaxopt_sqp.methods.nonsmooth.crossings import CROSSINGS
 from jaxopt_sqp.optimality.audit import Claim
-from jaxopt_sqp.optimality.kkt import Check
+from jaxopt_sqp.optimality.residuals import Check
 from jaxopt_sqp.problem.solution import History, Solution, Status
 
 
@@ -102,8 +102,7 @@ class End(NamedTuple):
 
 
 def joined(first: Solution, second: Solution) -> tuple[Solution, Array]:
-    """The answer after the steps of both, and whether it has the first one's point. That is so if
-    the second has no verdict and nothing better."""
+    """The answer after the steps of both, and whether it has the first one's point."""
     history = second.history
     if history is not None:
         rows = indices(len(history.value))
@@ -113,20 +112,31 @@ def joined(first: Solution, second: Solution) -> tuple[Solution, Array]:
             return xp.concatenate([early, late])[chosen]
 
         history = jax.tree.map(join, first.history, history)
-    solved, stopped = first.status == Status.SOLVED.value, second.status == Status.STOPPED.value
-    violations = [xp.maximum(a.violation, cast(Array, first.accuracy)) for a in (first, second)]
-    no_worse = xp.where(
-        violations[0] == violations[1], first.value <= second.value, xp.less(*violations)
-    )
-    kept = no_worse & (second.status >= Status.MAX_STEPS.value)
-    point = select(kept, first, second)
+    kept = _is_no_worse(first, second)
+    stands = kept & (first.status <= Status.UNBOUNDED.value)  # or `SOLVED` or `INFEASIBLE`
+    stands = stands | (kept & (second.status == Status.INFEASIBLE.value))
     return replace(
-        point,
-        status=xp.where(kept & solved & ~stopped, first.status, second.status),
+        select(kept, first, second),
+        status=xp.where(
+            stands & (second.status != Status.STOPPED.value), first.status, second.status
+        ),
         steps=first.steps + second.steps,
         evaluations=add(first.evaluations, second.evaluations),
         history=history,
     ), kept
+
+
+def _is_no_worse(first: Solution, second: Solution) -> Array:
+    """A feasible point refutes a conflict. Otherwise a verdict beats none, and then the less
+    violated or the lower point wins."""
+    floor = cast(Array, first.accuracy)
+    one, other = (xp.maximum(solution.violation, floor) for solution in (first, second))
+    ahead = xp.where(one == other, first.value <= second.value, one < other)
+    ahead = xp.where(second.status == Status.INFEASIBLE.value, one == floor, ahead)
+    ahead = xp.where(first.status == Status.INFEASIBLE.value, other > floor, ahead)
+    return (
+        ahead & (second.status != Status.SOLVED.value) & (second.status != Status.UNBOUNDED.value)
+    )
 
 
 def _or_infinite(number: Array) -> Array:

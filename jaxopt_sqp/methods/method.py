@@ -61,6 +61,9 @@ class Choice(NamedTuple):
     reason: str = ""
     second: Callable[[], "Method | None"] = lambda: None  # to try if it fails
     steps: int | None = None  # its own, in place of those that the two would share
+    # In place of `second`: a method of the other family with its most steps. It is not worth
+    # compiling, so only a stepwise run tries it.
+    other: tuple["Method", int] | None = None
 
 
 class Method(Generic[Memory]):

@@ -5,10 +5,9 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import count, epsilon, flag, largest, select, smallest
+from jaxopt_sqp.backend.arrays import count, epsilon, flag, length, norm, select, smallest
 from jaxopt_sqp.methods.iterate import Iterate, add
-from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
-from jaxopt_sqp.optimality.kkt import gradient_error
+from jaxopt_sqp.optimality.criteria import gradient_error, objective_rounding, rounding
 from jaxopt_sqp.optimality.noise import (
     AGREEMENT,
     NOISE_EVALUATIONS,
@@ -36,7 +35,7 @@ def is_due(iterate: Iterate) -> Array:
         | (evidence.newton_steps > BAND)
     ).any()
     if (noise := iterate.units.noise) is not None:
-        failed = failed | (~iterate.running & (noise.accuracy > 0)) | (noise.step is not None)
+        failed = failed | (~iterate.running & noise.is_measured) | (noise.step is not None)
     return unusual | failed | (iterate.steps % EXAMINATIONS == 0)
 
 
@@ -78,19 +77,21 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
     )
     scaled = form.in_units(form.units._replace(scale=form.scale * factor))
     changed = (factor != 1).any()
-    criteria = iterate.criteria._replace(steepness=xp.where(changed, 0, iterate.criteria.steepness))
-    if criteria.awaited is not None:
-        awaited = xp.where(changed, np.inf, criteria.awaited)
-        criteria = criteria._replace(spans=spans_of(form, point), awaited=awaited)
+    converted = scaled.converted(point, form.scale)
+    before, after = form.row_norms(point.jacobian), scaled.row_norms(converted.jacobian)
+    criteria = iterate.criteria._replace(
+        bends=iterate.criteria.bends * xp.where(after < before, after / before, 1),
+        steepness=xp.where(changed, 0, iterate.criteria.steepness),
+        awaited=xp.where(changed, np.inf, iterate.criteria.awaited),
+        spans=None if iterate.criteria.spans is None else spans_of(form, point),
+    )
     new = iterate._replace(
-        point=scaled.converted(point, form.scale),
-        units=scaled.units,
-        evidence=evidence,
-        criteria=criteria,
+        point=converted, units=scaled.units, evidence=evidence, criteria=criteria
     )
     doubtful = (factor < 1).any()
     if step is not None:  # differences say little of a variable whose scale is not settled
-        new, noisier = _with_noise(scaled, old, new, changed)
+        still = norm(point.x - old.x) <= criteria.tol * length(point.x)
+        new, noisier = _with_noise(scaled, old, new, changed, still)
         changed = changed | noisier
         now, assumed = (gradient_error(at, iterate.check.multipliers) for at in (new.point, point))
         doubtful = changed | (now < assumed / AGREEMENT)
@@ -103,25 +104,20 @@ def with_rounding(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
 
     So is a success that rested on more rounding than there is here. Returns whether either was.
     """
-    point, check, before = iterate.point, iterate.check, iterate.units.noise
-    assert before is not None and before.gradient is not None
-    assumed = largest(before.gradient * form.scale)
+    point, before = iterate.point, iterate.units.noise
+    assert before is not None
     stalled, solved = (iterate.status == s.value for s in (Status.STALLED, Status.SOLVED))
 
     def measure() -> tuple[Iterate, Array]:
-        noise = measure_rounding(form, point, check.multipliers)
-        assert noise.gradient is not None
-        error = largest(noise.gradient * form.scale)
-        noisier = (
-            (noise.objective > NOISIER * objective_rounding(point))
-            | (noise.constraints > NOISIER * rounding(form, point)).any()
-            | (
-                (error > NOISIER * assumed)
-                & (AGREEMENT * largest(noise.gradient) > check.stationarity)
-            )
-        )
-        withdrawn = xp.where(stalled, noisier, error < assumed / AGREEMENT)
-        spent = Evaluations(count(ROUNDING_EVALUATIONS), count(ROUNDING_EVALUATIONS), count(0))
+        noise = measure_rounding(form, point)
+        noisier = (noise.objective > NOISIER * objective_rounding(point)) | (
+            noise.constraints > NOISIER * rounding(form, point)
+        ).any()
+        quieter = (noise.objective < before.objective / AGREEMENT) | (
+            noise.constraints < before.constraints / AGREEMENT
+        ).any()
+        withdrawn = xp.where(stalled, noisier, quieter)
+        spent = Evaluations(count(ROUNDING_EVALUATIONS), count(0), count(0))
         again = iterate._replace(
             point=point._replace(noise=noise),
             units=iterate.units._replace(noise=noise),
@@ -130,11 +126,13 @@ def with_rounding(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
         new = select(withdrawn, again, iterate)
         return new._replace(evaluations=add(iterate.evaluations, spent)), withdrawn
 
-    due = stalled | (solved & (before.accuracy > 0))
+    due = stalled | (solved & before.is_measured)
     return flow.cond(due, measure, lambda: (iterate, flag(False)))
 
 
-def _with_noise(form: Form, old: Point, iterate: Iterate, rescaled: Array) -> tuple[Iterate, Array]:
+def _with_noise(
+    form: Form, old: Point, iterate: Iterate, rescaled: Array, still: Array
+) -> tuple[Iterate, Array]:
     """Measure the noise again if it may have changed. If the step of the differences then changes
     much, they are taken again, and that is returned too."""
     point, before = iterate.point, form.units.step
@@ -160,12 +158,7 @@ def _with_noise(form: Form, old: Point, iterate: Iterate, rescaled: Array) -> tu
     # Noise is often relative, so it changes with the value.
     noisy = before > 2 * form.layout.difference_step
     fallen = abs(point.value - old.value) > abs(point.value) / 2
-    due = (
-        rescaled
-        | ~iterate.running
-        | (iterate.criteria.stride <= iterate.criteria.tol)
-        | (noisy & fallen)
-    )
+    due = rescaled | ~iterate.running | still | (noisy & fallen)
     nothing = Evaluations(count(0), count(0), count(0))
     point, spent, different = flow.cond(due, measure, lambda: (point, nothing, flag(False)))
     units = iterate.units._replace(noise=point.noise)

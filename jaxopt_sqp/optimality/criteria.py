@@ -7,13 +7,15 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, epsilon, norm, sizes
+from jaxopt_sqp.backend.arrays import epsilon, norm, sizes
 from jaxopt_sqp.optimality.runaway import Runaway
 from jaxopt_sqp.optimality.scales import MANY, Origin, spans_of
 from jaxopt_sqp.problem.point import Point
 
 # A constraint whose gradient vanishes keeps a slope: the gradient's change over this many lengths.
 LEAST_SLOPE = 1e-3
+# A constraint may be violated by this many times the rounding of its terms.
+ROW_ROUNDINGS = 4
 
 
 class Criteria(NamedTuple):
@@ -23,22 +25,28 @@ class Criteria(NamedTuple):
     origin: Origin
     slope: Array  # of the objective at the start, over the sizes there
     bends: Array  # how much each constraint's slope changes over a length
-    steepness: Array  # a rough guess of the same for the objective's
-    stride: Array  # the last step, in lengths, and
-    earlier: Array  # the one before it
     runaway: Runaway
-    # With many variables: `spans_of` each constraint, and the residual worth a nearby gradient.
-    spans: Array | None
-    awaited: Array | None
+    spans: Array | None  # `spans_of` each constraint, if there are many variables
+    # The last two only decide when the costly parts of the test are worth running.
+    steepness: Array  # a guess of how much the objective's slope changes over a length
+    awaited: Array  # the residual below which to probe again, after probes have refuted a point
 
     @staticmethod
     def at(form: Form, point: Point, tol: Array, origin: Origin, slope: Array) -> "Criteria":
         """Before any step."""
-        zero, bends = xp.zeros_like(point.value), xp.zeros_like(point.constraints)
-        many = (spans_of(form, point), zero + np.inf) if form.n > MANY else (None, None)
-        return Criteria(
-            tol, origin, slope, bends, zero + np.inf, zero, zero, Runaway.at(point.value), *many
-        )
+        unknown, bends = form.number(np.inf), xp.zeros_like(point.constraints)
+        spans = spans_of(form, point) if form.n > MANY else None
+        return Criteria(tol, origin, slope, bends, Runaway.at(point.value), spans, unknown, unknown)
+
+
+def slacks_of(multipliers: Array, values: Array, low: Array, high: Array) -> Array:
+    """The distance to the limit that the sign of each multiplier points at."""
+    return xp.where(multipliers > 0, values - low, high - values)
+
+
+def own_sizes(form: Form, point: Point, criteria: Criteria) -> Array:
+    """Each variable's magnitude or, near zero, the least of its scale and its size at the start."""
+    return xp.maximum(abs(point.x), xp.minimum(criteria.origin.size / form.scale, 1))
 
 
 def rounding(form: Form, point: Point) -> Array:
@@ -58,22 +66,31 @@ def objective_rounding(point: Point) -> Array:
     return error if point.noise is None else error + point.noise.objective
 
 
-def allowed_violation(form: Form, point: Point, criteria: Criteria, error: Array) -> Array:
-    """At most `tol`, and less for a constraint in small units, unless its `error` forbids it.
-
-    After a long step, more than that error may be curvature which the next step would remove.
-    """
-    scale = xp.maximum(form.row_norms(point.jacobian), LEAST_SLOPE * criteria.bends)
-    scale = xp.where(scale > 0, xp.minimum(scale, 1), 1)
-    roundings = xp.where(criteria.stride > epsilon(error) ** 0.5, 1, form.number(ROUNDINGS))
-    return xp.maximum(criteria.tol * scale, roundings * error)
+def gradient_error(point: Point, multipliers: Array) -> Array:
+    """What finite differences leave uncertain in the Lagrangian's gradient: three deviations of a
+    central one, and one more for its truncation."""
+    noise = point.noise
+    if noise is None or noise.step is None:
+        return xp.zeros_like(point.value)
+    return 4 * (noise.objective + abs(multipliers) @ noise.constraints) / noise.step
 
 
-def is_feasible(form: Form, point: Point, criteria: Criteria, error: Array | None = None) -> Array:
-    error = rounding(form, point) if error is None else error
-    return (
-        form.limits.violations(point.constraints) <= allowed_violation(form, point, criteria, error)
-    ).all()
+def own_rounding(form: Form, point: Point) -> Array:
+    """The rounding of each constraint's own terms at the point, which no scale enters."""
+    return row_rounding(point, form.row_norms(point.jacobian, abs(point.x)))
+
+
+def allowed_violation(form: Form, point: Point, criteria: Criteria) -> Array:
+    """`tol`, or less for a constraint in small units, or more if its rounding demands it."""
+    units = xp.maximum(abs(point.x), xp.minimum(1 / form.scale, 1))
+    slopes = xp.maximum(form.row_norms(point.jacobian, units), LEAST_SLOPE * criteria.bends)
+    share = xp.where(slopes > 0, xp.minimum(slopes, 1), 1)
+    return xp.maximum(criteria.tol * share, ROW_ROUNDINGS * own_rounding(form, point))
+
+
+def is_feasible(form: Form, point: Point, criteria: Criteria) -> Array:
+    violations = form.limits.violations(point.constraints)
+    return (violations <= allowed_violation(form, point, criteria)).all()
 
 
 def multiplier_limit(point: Point, criteria: Criteria) -> Array:

@@ -1,4 +1,4 @@
-"""Measure the noise in a black box's values, or the rounding in any function and its gradient.
+"""Measure the noise in a black box's values, or the rounding in any function's.
 
 High differences along a short line remove what is smooth (Moré and Wild, 2011). What is left is
 noise only if it is the same on a longer line, since a kink or a tight bend grows with the line.
@@ -9,15 +9,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import (
-    epsilon,
-    finite_or_zero,
-    generic_vector,
-    largest,
-    norm,
-    sizes,
-    smallest,
-)
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.units import Noise
 from jaxopt_sqp.traces.work import work_of
@@ -31,11 +23,8 @@ NOISE_EVALUATIONS = len(SPACINGS) * POINTS
 AGREEMENT = 10
 # Fourth differences of independent noise are this many times its deviation.
 AMPLIFICATION = 70**0.5
-# Rounding shows on the shorter lines. An entry of a gradient may be off by so many deviations.
-ROUNDING_EVALUATIONS, DEVIATIONS = 2 * POINTS + 1, 5
-# A gradient's change over a length is measured over this share of one. If its error is more than
-# that change, it is too noisy to show a minimum.
-SECANT = 0.25
+# Rounding shows on the two shorter lines.
+ROUNDING_EVALUATIONS = 2 * POINTS
 MAX_FORMULA_WORK = 2000
 
 
@@ -49,13 +38,7 @@ def measure_noise(form: Form, x: Array) -> Noise:
     room = xp.where(direction > 0, form.limits.upper - x, x - form.limits.lower)
     direction = direction * xp.minimum(1, room / abs(reach))
 
-    def values(offset: Array) -> Array:
-        value, constraints = form.values(form.limits.move(x, offset * direction))
-        return xp.concatenate([value[None], constraints])
-
-    # The lines leave x out, because a solution often lies on a kink.
-    offsets = form.number(np.outer(SPACINGS, np.arange(1, POINTS + 1)).ravel().tolist())
-    lines = flow.map_rows(values, offsets).reshape(len(SPACINGS), POINTS, -1)
+    lines = _lines(form, x, direction, SPACINGS)
     deviation = xp.maximum(_deviation(lines), epsilon(x) * finite_or_zero(abs(lines[0, 0])))
     # With a third derivative as large as the first two, this step makes the error least.
     longest, spacing = lines[-1], SPACINGS[-1]
@@ -71,13 +54,27 @@ def with_step(noise: Noise, step: Array) -> Noise:
     return noise._replace(accuracy=4 * step**2, step=step)
 
 
+def _lines(form: Form, x: Array, direction: Array, spacings: tuple[float, ...]) -> Array:
+    """The values of all functions, by line and by point. A solution often lies on a kink, so the
+    lines leave x itself out."""
+
+    def values(offset: Array) -> Array:
+        value, constraints = form.values(form.limits.move(x, offset * direction))
+        return xp.concatenate([value[None], constraints])
+
+    offsets = form.number(np.outer(spacings, np.arange(1, POINTS + 1)).ravel().tolist())
+    return flow.map_rows(values, offsets).reshape(len(spacings), POINTS, -1)
+
+
+def _estimates(lines: Array) -> Array:
+    """The deviation that the fourth differences on each line would imply if they were noise."""
+    return finite_or_zero(xp.sqrt((xp.diff(lines, 4, axis=1) ** 2).mean(axis=1))) / AMPLIFICATION
+
+
 def _deviation(lines: Array) -> Array:
     """The noise of each function, from its values by line and by point."""
-    estimates = (
-        finite_or_zero(xp.sqrt((xp.diff(lines, 4, axis=1) ** 2).mean(axis=1))) / AMPLIFICATION
-    )
     level = (xp.diff(lines, axis=1) == 0).any(axis=1)
-    short, middle, long = estimates
+    short, middle, long = _estimates(lines)
     agreed = xp.where(
         (middle <= AGREEMENT * short) & (short <= AGREEMENT * middle), xp.maximum(short, middle), 0
     )
@@ -101,39 +98,21 @@ def may_be_rough(form: Form) -> bool:
 
 def no_rounding(form: Form) -> Noise:
     zero = form.number(0)
-    return Noise(zero, xp.zeros_like(form.limits.low), zero, gradient=xp.zeros_like(form.scale))
+    return Noise(zero, xp.zeros_like(form.limits.low), zero)
 
 
-def measure_rounding(form: Form, point: Point, multipliers: Array) -> Noise:
+def measure_rounding(form: Form, point: Point) -> Noise:
     """Variables near a bound stay where they are, since a function may be singular there."""
     x, direction = point.x, sizes(point.x) * generic_vector(form.n, form.dtype)
     room = xp.minimum(x - form.limits.lower, form.limits.upper - x)
     direction = xp.where(room > 2 * POINTS * SPACINGS[1] * abs(direction), direction, 0)
+    lines = _lines(form, x, direction, SPACINGS[:2])
 
-    def numbers(at: Point) -> Array:
-        residual = at.gradient - form.pull(at.jacobian, multipliers)
-        return xp.concatenate([at.value[None], at.constraints, residual])
-
-    def along(offset: Array) -> Array:
-        at = form.limits.move(x, xp.clip(offset * direction, -room / 2, room / 2))
-        return numbers(form.point_at(at))
-
-    offsets = [*np.outer(SPACINGS[:2], np.arange(1, POINTS + 1)).ravel().tolist(), SECANT]
-    found = flow.map_rows(along, form.number(offsets))
-    by_line = _rounding(found[:-1])
-    least, constraints, gradient = xp.split(by_line.min(axis=0), [1, 1 + form.m])
+    # A kink or a bend shows more on one line than on the other, and a bend keeps its sign.
+    fourth = xp.diff(lines, 4, axis=1)
+    rough = (xp.sign(fourth[:, 1:]) * xp.sign(fourth[:, :-1]) < 0).any(axis=(0, 1))
+    by_line = xp.where(rough, _estimates(lines), 0)
+    least = by_line.min(axis=0)
     # A line may show far too little by chance, and then no step would pass the search.
     objective = xp.minimum(by_line[:, 0].max(), AGREEMENT * least[0])
-    # Among many entries, some show far less than they have by chance.
-    gradient = DEVIATIONS * xp.maximum(gradient, xp.exp(xp.log(gradient + smallest(x)).mean()))
-    change = finite_or_zero(found[-1] - found[0])[1 + form.m :] / SECANT
-    accuracy = largest(gradient) / xp.maximum(norm(change), norm(point.gradient))
-    gradient, accuracy = (xp.where(accuracy <= SECANT, a, 0) for a in (gradient, accuracy))
-    return Noise(objective, constraints, accuracy, gradient=gradient / form.scale)
-
-
-def _rounding(values: Array) -> Array:
-    """On each of the two lines. A kink or a bend shows more on one, and a bend keeps its sign."""
-    fourth = xp.diff(values.reshape(2, POINTS, -1), 4, axis=1)
-    rough = (xp.sign(fourth[:, 1:]) * xp.sign(fourth[:, :-1]) < 0).any(axis=(0, 1))
-    return xp.where(rough, finite_or_zero(xp.sqrt((fourth**2).mean(axis=1))) / AMPLIFICATION, 0)
+    return Noise(objective, least[1:], form.number(0))

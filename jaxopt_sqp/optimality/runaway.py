@@ -33,4 +33,6 @@ class Runaway(NamedTuple):
         return select(distance >= FARTHER * self.distance, reading, self)
 
     def shows_no_minimum(self, distance: Array, value: Array) -> Array:
-        return (value < -1 / smallest(value)) | ((distance > DIVERGED) & self.falling)
+        """An objective that is still positive may only be nearing zero, however far x has gone."""
+        diverged = (distance > DIVERGED) & self.falling & (value < 0)
+        return (value < -1 / smallest(value)) | diverged

@@ -8,6 +8,7 @@ and to a power of two, so that a well-scaled problem is left alone and nothing i
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
@@ -31,6 +32,8 @@ MAX_GROWTH = 2 * BAND
 # and to no more than this factor above the variable's magnitude and the user's unit. A variable
 # that tends to zero has no size, so a scale also stays within this factor below the start's.
 RANGE = 2.0**20
+# A variable swamps the others if its terms are this many times the objective's slope.
+SWAMPING = 1e4
 # Among more variables than this, a sum is far from its largest term, and chance brings extremes.
 MANY = 100
 
@@ -69,10 +72,17 @@ class Evidence(NamedTuple):
     def at(x: Array, multipliers: Array) -> "Evidence":
         return Evidence(abs(x), xp.zeros_like(x), xp.zeros_like(x), multipliers, flag(False))
 
-    def after(self, old: Array, new: Array, multipliers: Array, restoring: Array) -> "Evidence":
-        """Landing on zero says nothing of a variable's size, but staying small does."""
+    def after(
+        self, old: Array, new: Array, unit: Array, multipliers: Array, restoring: Array
+    ) -> "Evidence":
+        """Landing on zero says nothing of a variable's size, but staying small does.
+
+        A variable that seems to be zero keeps its magnitude only up to the user's `unit`. After a
+        far start, its true size may be too small to see in the old scale.
+        """
         visible = xp.minimum(abs(old), abs(new)) > epsilon(new) ** 0.5
-        magnitudes = xp.maximum(abs(new), xp.where(visible, abs(old), self.magnitudes))
+        kept = xp.maximum(abs(old), xp.where(visible, 0, xp.minimum(self.magnitudes, unit)))
+        magnitudes = xp.maximum(abs(new), kept)
         return self._replace(magnitudes=magnitudes, multipliers=multipliers, restoring=restoring)
 
 
@@ -113,16 +123,33 @@ def rescaling(
     newton_steps = xp.where(idle, 0, xp.minimum(newton, size))
     wanted = xp.minimum(xp.minimum(evidence.newton_steps, newton_steps), RANGE * usual)
     most = xp.clip(xp.maximum(wanted, xp.where(lost, usual, 1)), 1, MAX_GROWTH)
-    least = xp.maximum(evidence.magnitudes, origin.least / form.scale)
+    least = xp.maximum(evidence.magnitudes, xp.minimum(origin.least / form.scale, 1))
     least = xp.where((abs(point.x) > 2 * abs(old.x)) & ~ended, xp.maximum(least, 1), least)
-    factor = scale_for(xp.maximum(xp.minimum(size, most), least))
+    ceiling = largest_scales(form, point, evidence)
+    factor = scale_for(xp.minimum(xp.maximum(xp.minimum(size, most), least), ceiling))
     if form.limits.first_state is not None:  # it cannot move, and its slope must not swamp the rest
         factor = xp.where(form.limits.first_state.given, 1, factor)
     return factor, evidence._replace(
-        magnitudes=evidence.magnitudes / factor,
+        magnitudes=xp.minimum(evidence.magnitudes, ceiling) / factor,
         curvatures=evidence.curvatures * factor**2,
         newton_steps=newton_steps / factor,
     )
+
+
+def largest_scales(form: Form, point: Point, evidence: Evidence) -> Array:
+    """The scale above which a variable near zero would swamp the constraints that it is in.
+
+    An equality may hold a variable at zero while its coefficient in another row grows without
+    limit, as a force at a free end does over a vanishing area. A variable near a bound is exempt,
+    since the multipliers of a problem with no interior are large for another reason.
+    """
+    slope, forces = norm(point.gradient), term_sizes(form, point, evidence.multipliers)
+    room = xp.minimum(point.x - form.limits.lower, form.limits.upper - point.x)
+    swamping = (forces > SWAMPING * slope) & (slope > 0) & (room > 1)
+    least = xp.maximum(abs(point.x), smallest(slope) ** 0.5 / form.scale)
+    # Its coefficient is likely to go on growing, so the scale falls until it is negligible.
+    negligible = epsilon(slope) ** 0.75 * slope / forces
+    return xp.where(swamping, xp.maximum(negligible, least), np.inf)
 
 
 def fresh_scale(

@@ -3,11 +3,28 @@
 import math
 from collections.abc import Callable
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
 # Central differences are most accurate near the cube root of the rounding unit.
 RELATIVE_STEP = float(np.finfo(np.float64).eps ** (1 / 3))
+# A feature is narrow if the function bends over less than a variable's magnitude divided by this.
+NARROW = 300
+# However wide a difference is, a bend above this share of its change calls for a narrower one.
+MOST_BEND = 0.1
+# Each narrower difference divides the width by this.
+NARROWING = 8
+# No difference is narrowed to less than this share of its variable, which is 5,000 roundings.
+LEAST_WIDTH = 1e-12
+# Two differences see the same smooth function if they agree to this share of its bend.
+SMOOTH = 0.02
+
+
+class _Difference(NamedTuple):
+    width: float
+    slope: np.ndarray
+    mean: np.ndarray  # of the values on either side, which a bend moves away from the centre's
 
 
 def differences(
@@ -31,29 +48,53 @@ def differences(
         moved[index] = min(max(x[index] + offset, lower[index]), upper[index])
         return function(moved)
 
-    def slope(index: int, width: float) -> np.ndarray:
+    def slope(index: int, width: float) -> _Difference:
         width = 2.0 ** round(math.log2(width))  # so that adding it to x rarely rounds
         below, above = x[index] - lower[index], upper[index] - x[index]
         if min(below, above) >= width:
-            found = (at(index, width) - at(index, -width)) / (2 * width)
-            if np.isfinite(found).all():
+            ahead, behind = at(index, width), at(index, -width)
+            found = _Difference(width, (ahead - behind) / (2 * width), (ahead + behind) / 2)
+            if np.isfinite(found.slope).all():
                 return found
-        found = np.zeros_like(centre())
+        found = _Difference(width, np.zeros_like(centre()), centre())
         offsets = min(width, above / 2), -min(width, below / 2)
         for offset in sorted(filter(None, offsets), key=abs, reverse=True):
-            found = (4 * at(index, offset) - at(index, 2 * offset) - 3 * centre()) / (2 * offset)
-            if np.isfinite(found).all():
+            near, far = at(index, offset), at(index, 2 * offset)
+            rate = (4 * near - far - 3 * centre()) / (2 * offset)
+            found = _Difference(abs(offset), rate, (far + 3 * centre()) / 2 - near)
+            if np.isfinite(rate).all():
                 break
         return found
 
+    def narrowed(index: int, first: _Difference) -> _Difference:
+        """A narrower difference if the function bends over far less than the variable's magnitude.
+
+        It is taken only once the bend has shrunk with the square of the width, as that of a smooth
+        function does, and as noise does not.
+        """
+        if first.width > abs(x[index]):
+            return first
+        share, last = min(NARROW * first.width / abs(x[index]), MOST_BEND), first
+        expected = share * abs(first.slope) * first.width + share**2 * abs(centre())
+        sharp = abs(first.mean - centre()) > expected
+        while sharp.any() and last.width > LEAST_WIDTH * abs(x[index]):
+            found = slope(index, last.width / NARROWING)
+            wide, bend = last.mean - centre(), found.mean - centre()
+            error = abs(wide - bend * (last.width / found.width) ** 2)
+            error = error + abs(last.slope - found.slope) * last.width
+            if (error <= SMOOTH * abs(wide))[sharp].all():
+                return first._replace(slope=np.where(sharp, found.slope, first.slope))
+            last = found
+        return first
+
     def column(index: int) -> np.ndarray:
         if widths is not None and widths[index] > 0:
-            return slope(index, widths[index])
+            return narrowed(index, slope(index, widths[index])).slope
         width = step * (abs(x[index]) or 1)
-        found = slope(index, width)
+        found = narrowed(index, slope(index, width)).slope
         while width < step and (abs(found) * width <= step**2 * abs(centre())).all():
             width = min(width / step**0.5, step)
-            found = slope(index, width)
+            found = slope(index, width).slope
         return found
 
     with np.errstate(invalid="ignore"):

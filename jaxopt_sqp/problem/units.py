@@ -10,9 +10,12 @@ class Noise(NamedTuple):
 
     objective: Array
     constraints: Array
-    accuracy: Array  # the gradient's error, as a share of it or of its change over a length
-    step: Array | None = None  # of finite differences, in lengths, or else
-    gradient: Array | None = None  # the rounding in each entry of an exact one, in the user's units
+    accuracy: Array  # the relative error of finite differences, or zero if there are none
+    step: Array | None = None  # of finite differences, as a share of each variable's scale
+
+    @property
+    def is_measured(self) -> Array:
+        return (self.objective > 0) | (self.constraints > 0).any()
 
 
 class Units(NamedTuple):

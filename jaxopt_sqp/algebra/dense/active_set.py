@@ -83,7 +83,13 @@ def solve_dense(qp: QP, sides: Array, least_shift: Array) -> QPSolution:
     low, high, tolerance = (values / rows.norms for values in (qp.low, qp.high, qp.tolerance))
     cap = xp.concatenate([qp.cap, hard]) * rows.norms
     scaled = _Scaled(
-        rows, low, high, cap, tolerance, least_shift, flat_curvature(qp.hessian, least_shift)
+        rows,
+        low,
+        high,
+        cap,
+        tolerance,
+        least_shift,
+        flat_curvature(qp.hessian, qp.gradient, least_shift),
     )
     wanted = (sides != 0) & xp.isfinite(xp.where(sides > 0, low, high))
     factor = factorise(qp.hessian, rows, wanted, least_shift, scaled.flat)

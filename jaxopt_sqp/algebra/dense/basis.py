@@ -17,7 +17,6 @@ from jax import Array
 from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
-    ROUNDINGS,
     argmax,
     count,
     entries,
@@ -26,6 +25,7 @@ from jaxopt_sqp.backend.arrays import (
     finite_or_zero,
     indices,
     largest,
+    norm,
     one_hot,
     select,
     smallest,
@@ -36,6 +36,8 @@ from jaxopt_sqp.backend.arrays import (
 FREE = -1
 # Above this many variables LAPACK's blocked factorisations beat one update at a time.
 MAX_UPDATED_SIZE = 100
+# A pivot is flat if it is below this many roundings of the diagonal entries that it came from.
+FLAT_ROUNDINGS = 4
 
 
 class Rows(NamedTuple):
@@ -203,13 +205,27 @@ def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Arr
     return Basis(solve_triangular(triangle, orthogonal.T), chosen, slots), independent
 
 
-def flat_curvature(hessian: Array, least_shift: Array) -> Array:
+def flat_curvature(hessian: Array, gradient: Array, least_shift: Array) -> Array:
     """For each variable, the curvature that cannot be told from zero.
 
-    Along a direction v that is (flat·v)·v, so that one steep variable does not flatten the rest.
+    Along a direction v that is (flat·v)·v. Rounding in a factorisation follows the matrix scaled to
+    a unit diagonal (van der Sluis, 1969), so each variable is judged by its own diagonal entry. The
+    second term is no larger than that in a positive matrix, and stands in for it in any other.
     """
-    scale = xp.abs(hessian) @ np.ones(len(hessian), hessian.dtype)
-    return ROUNDINGS * epsilon(hessian) * (scale + least_shift) + smallest(hessian)
+    sizes, ones = xp.abs(hessian), np.ones(len(hessian), hessian.dtype)
+    shares = sizes * (1 / (sizes @ ones + smallest(hessian)))[None]
+    own = (sizes * xp.maximum(shares, xp.eye(len(hessian), dtype=hessian.dtype))) @ ones
+    # A curvature is also none if the step that it gives is longer than any that could be taken.
+    pulls = least_shift * finite_or_zero(xp.abs(gradient) / norm(gradient))
+    error = FLAT_ROUNDINGS * epsilon(hessian)
+    return error * (own + pulls + error * (largest(own) + least_shift)) + smallest(hessian)
+
+
+def shifted(hessian: Array, shift: Array, flat: Array) -> Array:
+    """Any shift also lifts each variable clear of its own rounding, which a shift that suits the
+    steepest variable would do only by swamping the others."""
+    lift = shift + xp.where(shift > 0, SHIFT_GROWTH * flat, 0)
+    return hessian + xp.eye(len(hessian), dtype=hessian.dtype) * lift[None]
 
 
 def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> tuple[Basis, Array]:
@@ -218,15 +234,19 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
     If the Hessian has no more than `flat` curvature there, it is shifted by at least `least_shift`.
     Returns the basis and the shift.
     """
-    small = len(hessian) <= MAX_UPDATED_SIZE
-    orthonormalise = _orthonormalise_by_updates if small else _orthonormalise_by_cholesky
 
     def attempt(last: Shifting[Array]) -> Shifting[Array]:
         shift = last.next_shift
         # Asking for a margin keeps a shifted Hessian from being all but singular.
         least = xp.maximum(flat, shift / SHIFT_GROWTH)
-        vectors, lowest, margin = orthonormalise(basis, hessian, shift, least)
-        needed = xp.fmax(SHIFT_GROWTH * xp.maximum(shift, margin), 2 * (shift - lowest))
+        matrix = shifted(hessian, shift, flat)
+        if len(hessian) <= MAX_UPDATED_SIZE:
+            vectors, lowest, margin = _orthonormalise_by_updates(basis, matrix, least)
+        else:
+            vectors, lowest, margin = _orthonormalise_by_cholesky(basis, matrix, least, shift)
+        # The first shift covers negative curvature only, since `shifted` covers the rounding.
+        needed = xp.fmax(SHIFT_GROWTH * shift, 2 * (shift - lowest - margin * (shift == 0)))
+        needed = xp.maximum(needed, xp.where(shift > 0, margin, SHIFT_GROWTH * flat.min()))
         return Shifting(
             vectors, shift, xp.maximum(needed, least_shift), lowest > margin, last.attempts + 1
         )
@@ -236,24 +256,22 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
 
 
 def _orthonormalise_by_updates(
-    basis: Basis, hessian: Array, shift: Array, least: Array
+    basis: Basis, hessian: Array, least: Array
 ) -> tuple[Array, Array, Array]:
     """Returns the vectors, and the curvature along the last one with the least that it must be."""
-
-    shifted, size = hessian + shift * xp.eye(len(hessian), dtype=hessian.dtype), len(hessian)
-    order, held = indices(size), basis.held
+    size, order, held = len(hessian), indices(len(hessian)), basis.held
 
     def after(number: Array) -> Array:
         return xp.where(held | (order <= number), size, order).min()
 
     def step(state: list[Array]) -> list[Array]:
         vectors, number = state[:2]
-        slot = Slot.of(vectors, number, shifted)
+        slot = Slot.of(vectors, number, hessian)
         vectors = eliminate(vectors, slot, slot.curvature, held | (order > number))
         margin = least * slot.vector @ slot.vector
         return [vectors, after(number), slot.curvature, margin, slot.vector]
 
-    first = xp.full_like(shift, np.inf), xp.zeros_like(shift), xp.ones_like(least)
+    first = xp.full_like(least[0], np.inf), xp.zeros_like(least[0]), xp.ones_like(least)
     vectors, _, curvature, margin, last = flow.while_loop(
         lambda s: (s[1] < size) & (s[2] > s[3]), step, [basis.vectors, after(count(-1)), *first]
     )
@@ -261,11 +279,11 @@ def _orthonormalise_by_updates(
 
 
 def _orthonormalise_by_cholesky(
-    basis: Basis, hessian: Array, shift: Array, least: Array
+    basis: Basis, hessian: Array, least: Array, shift: Array
 ) -> tuple[Array, Array, Array]:
     held = basis.held
     tangent = xp.where(held[:, None], 0, basis.vectors)
-    pushed = tangent @ hessian + shift * tangent
+    pushed = tangent @ hessian
     lower = xp.linalg.cholesky(pushed @ tangent.T + xp.diag(held).astype(hessian.dtype))
     tangent = solve_triangular(lower, tangent, lower=True)
     overlap = solve_triangular(lower, pushed @ basis.vectors.T, lower=True)
@@ -304,5 +322,4 @@ def factorise(
     """Factorise the KKT system of the wanted rows, leaving out those that depend on others."""
     basis = span(rows, wanted, epsilon(hessian) ** 0.5)
     basis, shift = condition(basis, hessian, least_shift, flat)
-    shifted = hessian + shift * xp.eye(len(hessian), dtype=hessian.dtype)
-    return DenseFactor(basis, shifted, rows.norms, shift)
+    return DenseFactor(basis, shifted(hessian, shift, flat), rows.norms, shift)

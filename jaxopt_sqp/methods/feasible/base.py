@@ -29,6 +29,7 @@ from jaxopt_sqp.methods.stalling import INNER_STEPS, PATIENCE, RECORD, stalls_af
 from jaxopt_sqp.methods.step_bound import longest_fraction, next_radius
 from jaxopt_sqp.methods.subproblem import TOLERANCE_SHARE
 from jaxopt_sqp.optimality.criteria import is_feasible, objective_rounding
+from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.line_search import Ending
@@ -83,11 +84,18 @@ class FeasiblePath(Method[Memory]):
         """Zeros for what `_descend` reports."""
         return {"fraction": form.number(0), "ending": count(Ending.MINIMUM.value)}
 
+    def _means(self, form: Form) -> Means:
+        return Means(Curvature.of(form, self.hessian).exact)
+
     def _needs_first_phase(self, form: Form, seeker: Iterate) -> Array:
         return ~seeker.check.feasible
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
-        iterate, seeker, seeking = first_iterate(form, request), None, flag(False)
+        iterate, seeker, seeking = (
+            first_iterate(form, request, self._means(form)),
+            None,
+            flag(False),
+        )
         point = iterate.point
         if form.m:
             tight = Request(
@@ -124,7 +132,14 @@ class FeasiblePath(Method[Memory]):
         step = flow.cond(memory.seeking, seek, descend) if form.m else descend()
         multipliers = xp.where(memory.seeking, 0, step.weights)
         result = conclude(
-            form, iterate, step.point, multipliers, step.spent, step.stuck, step.weights
+            form,
+            iterate,
+            step.point,
+            multipliers,
+            step.spent,
+            step.stuck,
+            step.weights,
+            self._means(form),
         )
         info = Info(norm(step.point.x - iterate.point.x), memory.seeking, step.details)
         return result, step.memory, info

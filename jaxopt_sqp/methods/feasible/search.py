@@ -25,7 +25,7 @@ from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.methods.search import MAX_TRIALS, Outcome, shrink_factor
 from jaxopt_sqp.methods.step_bound import longest_fraction
 from jaxopt_sqp.methods.subproblem import TOLERANCE_SHARE, pose
-from jaxopt_sqp.optimality.criteria import allowed_violation, objective_rounding, rounding
+from jaxopt_sqp.optimality.criteria import allowed_violation, objective_rounding
 from jaxopt_sqp.optimality.regularity import touching
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import SUFFICIENT
@@ -68,9 +68,7 @@ class Tangent(NamedTuple):
 
 def restoration_tolerance(form: Form, iterate: Iterate) -> Array:
     tight = iterate.criteria._replace(tol=TOLERANCE_SHARE * iterate.criteria.tol)
-    return allowed_violation(form, iterate.point, tight, rounding(form, iterate.point)) + smallest(
-        tight.tol
-    )
+    return allowed_violation(form, iterate.point, tight) + smallest(tight.tol)
 
 
 def tangent_step(

@@ -20,6 +20,8 @@ from jaxopt_sqp.methods.iterate import PUSH, Info, Iterate, Request, add, first_
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
 from jaxopt_sqp.methods.units import is_rarely_due
+from jaxopt_sqp.optimality.kkt import Means
+from jaxopt_sqp.optimality.scales import SWAMPING
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.problem.solution import Evaluations
 
@@ -52,15 +54,14 @@ class InteriorPoint(Method[Memory]):
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         curvature = Curvature.of(form, self.hessian)
         if request.multipliers is not None and form.functions.has_objective:
-            iterate = first_iterate(form, request)
+            iterate = first_iterate(form, request, Means(curvature.exact))
             return iterate, phases.begin_warm(curvature, iterate)
         # A cold start is not called a solution before its curvature has been seen.
         request = request._replace(x=pushed_inside(form, request.x, PUSH))
         if _is_qp(curvature):
             return _start_qp(curvature, request)
-        iterate = first_iterate(
-            form, request, test=not (curvature.exact and form.functions.has_objective)
-        )
+        unseen = curvature.exact and form.functions.has_objective
+        iterate = first_iterate(form, request, None if unseen else Means())
         return iterate, phases.begin_phase(
             curvature, iterate, flag(not form.functions.has_objective)
         )
@@ -68,7 +69,10 @@ class InteriorPoint(Method[Memory]):
     def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
         """Multipliers that are not unique say nothing of what a variable weighs."""
         arbitrary = memory.degeneracy.seen & ~memory.restoring & iterate.running
-        return is_rarely_due(iterate) & ~arbitrary
+        # A multiplier that outgrows all duals belongs to an equality, which a scale can mend.
+        most = SWAMPING * xp.maximum(norm(iterate.point.gradient), norm(memory.pairs.duals))
+        swamped = (norm(iterate.evidence.multipliers * memory.row_scale) > most) & ~memory.restoring
+        return (is_rarely_due(iterate) | swamped) & ~arbitrary
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         return phases.in_new_units(Curvature.of(form, self.hessian), iterate, memory)
@@ -127,7 +131,7 @@ def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, Memory]:
     form = curvature.form
     given = form.point_at(request.x)
     x, push = estimated_start(form, given, PUSH)
-    iterate = first_iterate(form, request._replace(x=x), test=False)
+    iterate = first_iterate(form, request._replace(x=x), None)
     iterate = iterate._replace(
         evaluations=add(iterate.evaluations, Evaluations(*map(count, (1, 1, 1))))
     )

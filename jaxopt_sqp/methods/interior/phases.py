@@ -24,7 +24,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, first_pairs
 from jaxopt_sqp.methods.interior.filter import Filter
-from jaxopt_sqp.methods.interior.regularisation import Degeneracy, damping, regularised
+from jaxopt_sqp.methods.interior.regularisation import Degeneracy, damping, regularised, room_for
 from jaxopt_sqp.methods.interior.schedule import Schedule
 from jaxopt_sqp.methods.iterate import PUSH, Iterate
 from jaxopt_sqp.methods.stalling import RESTORED_SHARE
@@ -163,4 +163,7 @@ def pose(form: Form, iterate: Iterate, memory: Memory, size: Array) -> tuple[Bar
         ),
         lambda: barrier,
     )
+    if form.layout.stages:
+        room = xp.where(restoring, 0, room_for(form, barrier, rows, slope))
+        posed = posed._replace(regularisation=posed.regularisation + room)
     return posed, xp.where(restoring, distance + smallest(size), slope)

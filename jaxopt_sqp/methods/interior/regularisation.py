@@ -32,6 +32,8 @@ LEAST_REGULARISATION = 0.6
 STUCK = 0.5
 # IPOPT's `kappa_d`: a slack with nothing to hold it settles at its first size over this.
 DAMPING = 1e-5
+# A limit that has no interior gives way by this share of μ, measured as a distance.
+GIVE = 3e-3
 
 
 class Degeneracy(NamedTuple):
@@ -91,6 +93,19 @@ def regularised(
         ),
         positions=positions,
     )
+
+
+def room_for(form: Form, barrier: BarrierProblem, rows: Array, slope: Array) -> Array:
+    """The regularisation that lets each limit of a control problem give way by a share of μ.
+
+    Targets and dynamics often hold a state on its own bound, as when a vehicle must end at rest and
+    may not reverse. That slack would vanish long before μ does, and its dual would grow without
+    limit. This way the dual stays near the objective's slope divided by `GIVE`, while a limit with
+    an ordinary dual gives way by far less than its slack. Other problems wait for signs of
+    `Degeneracy`, since some have duals that are truly that large, as power grids do.
+    """
+    scales = form.limits.stack(rows, form.number(1))
+    return xp.where(barrier.held, 0, (GIVE * scales / slope) ** 2 * barrier.complementarity)
 
 
 def damping(form: Form, barrier: BarrierProblem, rows: Array, origin: Origin) -> Array:

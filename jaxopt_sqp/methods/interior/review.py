@@ -11,10 +11,12 @@ from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
     count,
     epsilon,
+    finite_or_zero,
     flag,
     generic_vector,
     length,
     select,
+    sizes,
 )
 from jaxopt_sqp.methods.curvature import Curvature
 from jaxopt_sqp.methods.interior.filter import Filter
@@ -23,8 +25,10 @@ from jaxopt_sqp.methods.interior.search import Found, Line
 from jaxopt_sqp.methods.iterate import Arrival, Iterate, conclude
 from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, lowest_curvature, roomier
 from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, PATIENCE, RECORD, stalls_after
-from jaxopt_sqp.optimality.criteria import is_degenerate
+from jaxopt_sqp.optimality.criteria import is_degenerate, slacks_of
+from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import slope_at
+from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # If the limits cut a step to this share, a held μ rises by this factor.
@@ -58,6 +62,8 @@ def review(
     # Regularised rows do not jam a step, but make the search cut it.
     cut = before.degeneracy.seen & (found.trials > MOST_TRIALS) & ~line.exact
     failed = ~arrival.accepted | (found.fraction < JAMMED) | cut | tired
+    if form.functions.is_quadratic:  # whose steps have no search that could fail
+        failed = failed | _diverges(form, arrival.point, memory.pairs.multipliers[: form.m])
     restore = ~restoring & ~iterate.check.feasible & failed
     stuck = (tired & ~restore) | (memory.recoveries > MAX_RECOVERIES)
     result = _test(curvature, iterate, memory, step, stuck)
@@ -93,6 +99,17 @@ def review(
     )
 
 
+def _diverges(form: Form, point: Point, multipliers: Array) -> Array:
+    """Whether the multipliers of a QP are running off along a proof that its rows conflict.
+
+    They then price the violation far above anything that the objective could change by.
+    """
+    slacks = slacks_of(multipliers, point.constraints, form.limits.low, form.limits.high)
+    price = -abs(multipliers) @ finite_or_zero(slacks)
+    extent = abs(point.value) + slope_at(point) * sizes(point.x).sum()
+    return price * epsilon(price) ** 0.5 > extent
+
+
 def _test(
     curvature: Curvature, iterate: Iterate, memory: Memory, step: Step, stuck: Array
 ) -> Iterate:
@@ -108,8 +125,10 @@ def _test(
     weights = xp.where(restoring, own, residuals)
     same = xp.cbrt(criteria.tol) * (abs(new.value) + line.slope) + criteria.tol * criteria.slope
     returned = abs(new.value - memory.saddles[0]) <= same
+    convex = (line.newton.shift == 0) & curvature.exact
+    means = Means(convex & ~restoring, line.newton.system, clear=False)
     result = conclude(
-        form, iterate, new, multipliers, spent, stuck, weights, None, returned, restoring
+        form, iterate, new, multipliers, spent, stuck, weights, means, returned, restoring, convex
     )
     if not (curvature.exact and form.functions.has_objective):
         return result

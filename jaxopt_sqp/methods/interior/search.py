@@ -20,8 +20,8 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.interior.filter import Entry, Filter, Judge
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
+from jaxopt_sqp.optimality.conflict import FAR
 from jaxopt_sqp.optimality.criteria import objective_rounding
-from jaxopt_sqp.optimality.kkt import FAR
 from jaxopt_sqp.problem.point import Derivatives, Point
 
 # Corrections go on while each leaves less than this share of the distance: IPOPT's `max_soc` and
@@ -167,15 +167,20 @@ def filter_search(
             (trials == 1) & (distance >= least) & xp.isfinite(distance),
         )
 
-        def correct() -> _Searching:
-            aimed = state.fraction * state.aimed + trial.residuals
-            corrected = newton.direction(line.parameter, line.parameter, aimed)
-            longest = corrected.longest(pairs, line.share)[0]
-            return _Searching(found, longest, corrected, aimed, flag(True))
-
         shorter = _Searching(
             found, xp.where(spoilt, along, along / 2), direction, state.aimed, flag(False)
         )
+
+        def correct() -> _Searching:
+            """A correction that is longer than the step shows that the linearisation has failed."""
+            aimed = state.fraction * state.aimed + trial.residuals
+            corrected = newton.direction(line.parameter, line.parameter, aimed)
+            longest = corrected.longest(pairs, line.share)[0]
+            plausible = norm(corrected.step - direction.step) <= norm(direction.step)
+            return select(
+                plausible, _Searching(found, longest, corrected, aimed, flag(True)), shorter
+            )
+
         return flow.cond(
             ~accepted & ~line.exact & helps & (trials <= MAX_CORRECTIONS), correct, lambda: shorter
         )

@@ -33,11 +33,13 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.iterate import Info, Iterate, add, first_status
+from jaxopt_sqp.methods.nonsmooth.blend import Blend, check_blend
 from jaxopt_sqp.methods.sequential.descent import FIRST_PENALTY
 from jaxopt_sqp.methods.subproblem import pose
 from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
-from jaxopt_sqp.optimality.kkt import Blend, Check, check_blend, check_kkt
+from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import with_step
+from jaxopt_sqp.optimality.residuals import Check
 from jaxopt_sqp.optimality.scales import fresh_scale, nonzero_row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
@@ -201,7 +203,8 @@ class Bundle:
             stalls=xp.where(serious & (gain > noise), 0, memory.stalls + 1),
         )
         stuck = after.stalls > 2 * _capacity(form)
-        check = flow.cond(stuck, lambda: _or_smooth(form, iterate, check), lambda: check)
+        stuck = stuck | check.optimal
+        check = flow.cond(stuck, lambda: _reviewed(form, iterate, check, penalties), lambda: check)
         spent = Evaluations(count(1), count(1), count(self.exact))
         new = iterate._replace(
             point=select(serious & ~stuck, trial, point),
@@ -217,15 +220,19 @@ class Bundle:
         return new, after, Info(norm(new.x - iterate.x), flag(False), {})
 
 
-def _or_smooth(form: Form, iterate: Iterate, check: Check) -> Check:
-    """The minimum may lie off the kinks, where the gradients vanish and cannot balance."""
-    zero = xp.zeros_like(check.accuracy)
-    criteria = iterate.criteria._replace(
-        tol=check.accuracy, steepness=zero + np.inf, stride=zero, earlier=zero
-    )
-    criteria = criteria._replace(awaited=None if criteria.awaited is None else zero + np.inf)
-    smooth = check_kkt(form, iterate.point, check.multipliers, criteria)[0]
-    return check._replace(optimal=check.optimal | (check.feasible & smooth.optimal))
+def _reviewed(form: Form, iterate: Iterate, check: Check, penalties: Array) -> Check:
+    """The verdict after the test for smooth functions has looked at the point too.
+
+    The minimum may lie off the kinks, where the gradients vanish and cannot balance. And the walls
+    of a narrow valley balance as those of a kink do, so a lower value along its floor refutes them.
+    """
+    point, unknown = iterate.point, form.number(np.inf)
+    criteria = iterate.criteria._replace(tol=check.accuracy, steepness=unknown, awaited=unknown)
+    smooth, probes = check_kkt(form, point, check.multipliers, criteria, Means(), stuck=True)
+    value, constraints = form.values(form.limits.move(point.x, probes.lead / form.scale))
+    gain = point.value - value - penalties @ form.limits.violations(constraints)
+    refuted = gain > check.accuracy * abs(point.value) + check.accuracy**2 * slope_at(point)
+    return check._replace(optimal=(check.optimal & ~refuted) | smooth.optimal)
 
 
 def _subproblem(form: Form, iterate: Iterate, memory: Memory, exact: bool) -> tuple[QP, Array]:

@@ -6,8 +6,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, count, norm, sizes
 from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
-from jaxopt_sqp.optimality.kkt import gradient_error
+from jaxopt_sqp.optimality.criteria import gradient_error, objective_rounding, rounding
 
 # A step has crossed a kink if the mean of the gradients at its ends misses the change in value by
 # this share of their jump. A smooth function can do that only over a step that is not short.

@@ -22,8 +22,7 @@ from jaxopt_sqp.methods.iterate import Info, Iterate, Request, add, first_status
 from jaxopt_sqp.methods.nonsmooth.bundle import can_follow_kinks
 from jaxopt_sqp.methods.stalling import INNER_STEPS
 from jaxopt_sqp.optimality.criteria import is_feasible
-from jaxopt_sqp.optimality.kkt import KINK_SHARE, Check
-from jaxopt_sqp.optimality.noise import no_rounding
+from jaxopt_sqp.optimality.residuals import KINK_SHARE, Check
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
@@ -76,18 +75,11 @@ class Smoothing:
         widths = xp.where(np.arange(len(given[2])) == 0, width, damping)
         return self.smooth.with_functions(given=[*given[:2], widths, *given[3:]])
 
-    def _begin(
-        self, iterate: Iterate, width: Array, share: Array, slopes: Array
-    ) -> tuple[Iterate, PyTree]:
+    def _begin(self, iterate: Iterate, width: Array, share: Array) -> tuple[Iterate, PyTree]:
         tol = xp.maximum(FIRST_CHANGE * share / NARROWING, iterate.criteria.tol / 2)
         multipliers = xp.where(share < 1, iterate.check.multipliers, 0)
         request = Request(iterate.x, multipliers, tol, count(INNER_STEPS))
-        inner, memory = InteriorPoint()._begin(self._at(width, width), request)
-        noise = no_rounding(self.smooth)._replace(
-            gradient=_accuracy(iterate.criteria.tol, share) * slopes
-        )
-        point, units = inner.point._replace(noise=noise), inner.units._replace(noise=noise)
-        return inner._replace(point=point, units=units), memory
+        return InteriorPoint()._begin(self._at(width, width), request)
 
     def start(self, form: Form, iterate: Iterate) -> tuple[Iterate, Memory]:
         form, one = form.in_units(iterate.units), form.number(1)
@@ -106,7 +98,7 @@ class Smoothing:
 
         width, tries = flow.until(widen)
         key = "smoothing", jax.tree.structure(self.smooth)
-        inner = blank(key, lambda: self._begin(iterate, width, one, slopes))
+        inner = blank(key, lambda: self._begin(iterate, width, one))
         outer = iterate._replace(
             point=point._replace(jacobian=None),
             status=count(Status.MAX_STEPS.value),
@@ -120,7 +112,7 @@ class Smoothing:
         # 1. Begin with a new width, which counts as no step, or go on with the last.
         inner, learnt = flow.cond(
             fresh,
-            lambda: self._begin(iterate, width, share, slopes),
+            lambda: self._begin(iterate, width, share),
             lambda: InteriorPoint()._take(self._at(width, damping), *memory.inner)[:2],
         )
         counts = zip(inner.evaluations, last.evaluations, strict=True)

@@ -23,6 +23,7 @@ from jaxopt_sqp.backend.arrays import (
     select,
     smallest,
 )
+from jaxopt_sqp.methods.curvature import Curvature
 from jaxopt_sqp.methods.iterate import (
     PUSH,
     Info,
@@ -38,6 +39,7 @@ from jaxopt_sqp.methods.penalty.inner_optax import Optax
 from jaxopt_sqp.methods.penalty.minimiser import Merit, Minimiser, Optimiser
 from jaxopt_sqp.methods.penalty.terms import Terms
 from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
+from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import row_slopes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
@@ -119,6 +121,10 @@ class UnconstrainedSequence(Method[Memory]):
     def _view(self, form: Form) -> Form:
         return super()._view(form) if self.inner is None else form.viewed_as(MatrixFreeForm)
 
+    def _means(self, form: Form) -> Means:
+        exact = self.inner is None and Curvature.of(form, None).exact
+        return Means(exact, admissible=_admissible if self._interior else None)
+
     def _merit(self, form: Form, outer: Outer) -> Merit:
         unit = outer.row_scale * outer.length
         # While seeking the interior, the parameter narrows the margin and leaves the penalty.
@@ -149,9 +155,9 @@ class UnconstrainedSequence(Method[Memory]):
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         if self._interior:
-            iterate = first_iterate(form, request, _point_inside, test=False)
+            iterate = first_iterate(form, request, None, _point_inside)
         else:
-            iterate = first_iterate(form, request)
+            iterate = first_iterate(form, request, self._means(form))
         point, zero = iterate.point, count(0)
         outside = ~form.limits.strictly_inside(point.constraints) & self._interior
         outer = Outer(
@@ -227,11 +233,10 @@ class UnconstrainedSequence(Method[Memory]):
         spent = Evaluations(
             outcome.trials + extra.function, gradients + extra.gradient, extra.hessian
         )
-        admissible = _admissible if self._interior else None
         new = new._replace(value=xp.where(after.outside, np.inf, new.value))
         stuck = after.last_problems >= LAST_PROBLEMS
         proof = merit.terms.multipliers(new.constraints)
-        result = conclude(form, iterate, new, multipliers, spent, stuck, proof, admissible)
+        result = conclude(form, iterate, new, multipliers, spent, stuck, proof, self._means(form))
         details = {"parameter": 1 / outer.parameter if self._interior else outer.parameter}
         info = Info(norm(new.x - point.x), outer.outside, details)
         return result, Memory(after, multipliers, inner), info

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, QPSolution
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, count, flag, select
+from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, count, flag, norm, select
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model, view_for
 from jaxopt_sqp.methods.iterate import Arrival, Iterate, Request, conclude, first_iterate
 from jaxopt_sqp.methods.method import Method
@@ -37,6 +37,7 @@ from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, RECORD
 from jaxopt_sqp.methods.subproblem import pose
 from jaxopt_sqp.methods.units import in_first_units, is_due, is_rarely_due
 from jaxopt_sqp.optimality.criteria import is_feasible, multiplier_limit
+from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import MANY, nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.acceptance import Acceptance
 from jaxopt_sqp.parts.hessians import HessianModel
@@ -100,7 +101,9 @@ def quadratic_model(
         form, point, phase, iterate.criteria, form.hessian_norm(hessian), iterate.steps == 0
     )
     goal = descent.goal(form, phase, point)
-    qp = pose(form, point, iterate.criteria, hessian, goal.caps)
+    qp = descent.keeping_positive(
+        form, phase, point, pose(form, point, iterate.criteria, hessian, goal.caps)
+    )
     if form.m and form.functions.has_objective:
         reach = reach / descent.unbalanced_share(form, phase, point, memory.multipliers, goal.slope)
     goal, qp, least_shift = pose_step(form, point, phase, iterate.criteria, goal, qp, reach)
@@ -145,7 +148,7 @@ class SequentialQP(Method[Memory]):
         curvature, cold = self._curvature(form), request.multipliers is None
         # A cold start is not called a solution before its curvature has been seen.
         unseen = cold and curvature.exact and form.functions.has_objective
-        iterate = first_iterate(form, request, test=not unseen)
+        iterate = first_iterate(form, request, None if unseen else Means(curvature.exact))
         if unseen:
             iterate = in_first_units(form, iterate)
             form = form.in_units(iterate.units)
@@ -198,6 +201,10 @@ class SequentialQP(Method[Memory]):
             form, iterate.point, model.phase, subproblem, fractions, tol, exact=exact, curved=curved
         )
 
+    def _means(self, form: Form, step: Step, shown: Array) -> Means:
+        """The subproblem has `shown` the curvature if it had the exact Hessian nearby."""
+        return Means(shown, step.solution.factor)
+
     def _finish(
         self, form: Form, iterate: Iterate, before: Memory, learnt: Memory, step: Step
     ) -> tuple[Iterate, Memory]:
@@ -228,7 +235,15 @@ class SequentialQP(Method[Memory]):
             phase=following,
             record=xp.where(record, stationarity, before.record),
         )
-        return _test(form, iterate, before, memory, step, stuck, curvature.exact)
+        shown = flag(False)
+        if curvature.exact:
+            used, strict = before.multipliers, step.solution.strict
+            shown = escape.shows_minimum(form, iterate.point, phase, step.plan, used, strict)
+        means = self._means(form, step, shown)
+        result = _concluded(form, iterate, before, step, stuck, means, curvature.exact)
+        if not form.functions.has_objective:
+            return result, memory
+        return _looking(result, memory, step, ~shown & curvature.exact)
 
 
 def _on_bounds(form: Form, point: Point, sides: Array) -> Array:
@@ -258,48 +273,61 @@ def _progress(form: Form, iterate: Iterate, step: Step) -> Progress:
     )
 
 
-def _test(
+def _is_convex(before: Memory, step: Step) -> Array:
+    """Whether the Hessian had about this step's weights, and showed no negative curvature."""
+    model, weights = step.model, step.plan.multipliers
+    undamped = (model.phase.kind == RESTORE) & (model.phase.poor_steps == 0)
+    same = norm(weights - before.multipliers) <= escape.CURVATURE_RANGE * norm(weights)
+    return undamped & same & (step.solution.factor.shift <= model.least_shift)
+
+
+def _is_confirmed(step: Step) -> Array:
+    """Whether the last look at a point that passed the KKT test has found no way down."""
+    return (step.model.phase.kind == LEAVE_SADDLE) & ~step.arrival.accepted
+
+
+def _concluded(
     form: Form,
     iterate: Iterate,
     before: Memory,
-    memory: Memory,
     step: Step,
     stuck: Array,
+    means: Means,
     exact: bool,
-) -> tuple[Iterate, Memory]:
-    """The KKT test. A point that passes it and may not be a minimum gets more steps, to look."""
+) -> Iterate:
+    """The iterate after the KKT test. A look that finds no way down counts as no step."""
     phase, plan, arrival = step.model.phase, step.plan, step.arrival
-    # Finding no way down counts as no step, and the last look confirms the point.
-    looked = (phase.kind == RELEASE) | (phase.kind == LEAVE_SADDLE)
-    confirmed = (phase.kind == LEAVE_SADDLE) & ~arrival.accepted
     # Where a feasible point's multipliers are not unique, capped ones may do as well as any.
     offered = (phase.kind == DESCEND) & (plan.informative | (plan.usable & iterate.check.feasible))
     multipliers = xp.where(offered, plan.multipliers, iterate.check.multipliers)
     gradients = form.gradients_in(step.trials, arrival.gradients)
     spent = Evaluations(step.trials, gradients, step.model.hessians)
+    looked = ((phase.kind == RELEASE) | (phase.kind == LEAVE_SADDLE)) & ~arrival.accepted
     result = conclude(
         form,
         iterate,
         arrival.point,
         multipliers,
         spent,
-        stuck | confirmed,
+        stuck,
         plan.multipliers,
-        vouched=confirmed,
+        means,
+        vouched=_is_confirmed(step),
         restoring=phase.restoring,
+        convex=_is_convex(before, step) & exact,
+        tested=looked,
     )
-    result = result._replace(steps=result.steps - count(looked & ~arrival.accepted))
-    if not form.functions.has_objective:
-        return result, memory
+    return result._replace(steps=result.steps - count(looked))
+
+
+def _looking(result: Iterate, memory: Memory, step: Step, unseen: Array) -> tuple[Iterate, Memory]:
+    """A point that passes the test gets another look if its curvature is `unseen`, or if one of
+    its multipliers proves nothing."""
     multipliers = result.check.multipliers
     degenerate = abs(multipliers) > multiplier_limit(result.point, result.criteria)
-    doubtful = degenerate.any()
-    if exact:
-        doubtful = doubtful | ~escape.shows_minimum(
-            form, iterate.point, phase, plan, before.multipliers, step.solution.strict
-        )
-    doubtful = doubtful & result.check.optimal & ~confirmed & (result.steps < result.max_steps)
-    releasing = degenerate.any() & (phase.kind != RELEASE)
+    doubtful = (degenerate.any() | unseen) & result.check.optimal & ~_is_confirmed(step)
+    doubtful = doubtful & (result.steps < result.max_steps)
+    releasing = degenerate.any() & (step.model.phase.kind != RELEASE)
     looking = memory._replace(
         sides=step.solution.sides,
         multipliers=xp.where(degenerate & releasing, 0, multipliers),

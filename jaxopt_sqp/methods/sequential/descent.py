@@ -5,9 +5,11 @@ inconsistent linearisation still gives a step. If such steps, or very short ones
 the violation, restoration takes over.
 """
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, flag, largest, length, norm, smallest
 from jaxopt_sqp.methods.sequential.steps import (
@@ -28,8 +30,10 @@ FIRST_PENALTY, PENALTY_GROWTH = 1e4, 10.0
 POOR_STEPS = 3
 # At least this share of the slope is taken to be unbalanced.
 LEAST_SHARE = 1e-3
-# In lengths.
+# A point is nearly feasible within this many lengths.
 NEARLY_FEASIBLE = 1e-2
+# Farther from feasibility than that, a positive variable keeps at least this share of its value.
+LEAST_RATIO = 0.3
 
 
 def _distance(form: Form, phase: Phase, point: Point) -> Array:
@@ -48,6 +52,21 @@ def goal(form: Form, phase: Phase, point: Point) -> Goal:
     ahead = xp.maximum(_distance(form, phase, point), epsilon(point.x)) * phase.objective_scale
     slope = xp.maximum(_free_slope(form, point.x, point.gradient), ahead)
     return Goal(xp.ones_like(slope), caps, xp.where(slope <= smallest(slope), 1, slope))
+
+
+def keeping_positive(form: Form, phase: Phase, point: Point, qp: QP) -> QP:
+    """Far from feasibility, let a positive variable fall only by a limited ratio.
+
+    A product of variables loses its gradient once two of them are zero, and no later step can bring
+    it back. Limiting the ratio keeps them off zero, as working with their logarithms would. The
+    inputs of a control problem are exempt, since they belong on their bounds.
+    """
+    products = any(function.degree > 2 for function in form.layout.constraints)
+    if not (products and form.limits.bounded) or form.layout.stages:
+        return qp
+    far = (form.limits.lower >= 0) & (_distance(form, phase, point) > NEARLY_FEASIBLE)
+    low = xp.where(far, (LEAST_RATIO - 1) * point.x, -np.inf)
+    return qp._replace(low=xp.maximum(qp.low, form.limits.stack(form.number(-np.inf), low)))
 
 
 def unbalanced_share(

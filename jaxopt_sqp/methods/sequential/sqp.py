@@ -19,11 +19,13 @@ from jaxopt_sqp.methods.sequential.base import (
 )
 from jaxopt_sqp.methods.sequential.extension import extend
 from jaxopt_sqp.methods.sequential.judge import Judge
+from jaxopt_sqp.methods.sequential.steps import DESCEND
 from jaxopt_sqp.methods.step_bound import REACH, longest_fraction, next_radius
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.line_search import Backtracking
 from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.solution import Status
 
 # A step cut to less than this fraction is short, and below the next it has failed.
 SHORT_FRACTION, LEAST_FRACTION = 0.05, 1e-10
@@ -80,8 +82,11 @@ class SQP(SequentialQP):
 
         # 2. Solve that QP for a step and multipliers, from the last working set.
         solution = form.solve_qp(model.qp, memory.sides, model.least_shift)
+        #    If the KKT test has found a way down that the model missed, that is the step instead.
+        led = iterate.lead.any() & (model.phase.kind == DESCEND)
+        solution = solution._replace(step=xp.where(led, iterate.lead / form.scale, solution.step))
         extent = norm(solution.step)
-        trusted = solution.strict & (form.functions.is_quadratic and curvature.exact)
+        trusted = led | (solution.strict & (form.functions.is_quadratic and curvature.exact))
         fractions = _fractions(point, xp.where(trusted, extent, memory.radius), extent)
         plan = self._plan(form, iterate, model, solution, fractions, curved=False)
 
@@ -115,7 +120,16 @@ class SQP(SequentialQP):
         step = Step(model, solution, plan, outcome.trials, arrival, short, failed=~accepted)
         details = {"fraction": fraction * accepted, "radius": memory.radius}
         info = Info(norm(new.x - point.x), model.phase.restoring, details)
-        return *self._finish(form, iterate, memory, learnt, step), info
+        result, memory = self._finish(form, iterate, memory, learnt, step)
+        return _with_lead(iterate, result, accepted), memory, info
+
+
+def _with_lead(before: Iterate, after: Iterate, accepted: Array) -> Iterate:
+    """A way down is worth a step even after a stall, unless the last one has just failed."""
+    fresh = after.lead.any() & (accepted | ~before.lead.any())
+    resumed = fresh & (after.status == Status.STALLED.value) & ~before.lead.any()
+    status = xp.where(resumed, Status.MAX_STEPS.value, after.status)
+    return after._replace(status=status, lead=xp.where(fresh, after.lead, 0))
 
 
 def _fractions(point: Point, radius: Array, extent: Array) -> tuple[Array, Array]:

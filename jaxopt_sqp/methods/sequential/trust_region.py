@@ -32,6 +32,7 @@ from jaxopt_sqp.methods.sequential.base import (
     quadratic_model,
 )
 from jaxopt_sqp.methods.sequential.judge import Judge
+from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel, positive_spectrum
 from jaxopt_sqp.parts.radius import CostRadius, Radius
@@ -147,6 +148,10 @@ class TrustRegionSQP(SequentialQP):
         details = {"fraction": outcome.fraction * arrival.accepted, "radius": memory.radius}
         info = Info(norm(arrival.point.x - point.x), model.phase.restoring, details)
         return *self._finish(form, iterate, memory, learnt, step), info
+
+    def _means(self, form: Form, step: Step, shown: Array) -> Means:
+        """The subproblem's factor holds the sides of the region, which would hide a gain."""
+        return Means(self._curvature(form).exact)
 
     def _solve_in_region(
         self, form: Form, iterate: Iterate, memory: Memory, model: Model

@@ -1,0 +1,264 @@
+"""Estimate how much the objective can still fall while the active rows stay at their limits.
+
+The estimate is half of Newton's decrement squared, rᵀH⁻¹r / 2, where r is the Lagrangian's gradient
+and H is its Hessian on the tangent space. No linear change of variables alters that number (Boyd
+and Vandenberghe, Convex Optimization, section 9.5.1), so it sees the floor of a narrow valley,
+where the gradient is tiny.
+
+A factor of the exact Hessian gives the estimate in one solve. A quasi-Newton model or a shifted
+Hessian may know nothing of the valley, so its factor only preconditions conjugate gradients, which
+measure the true curvature by evaluating the gradient along each direction.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp import Factor, System
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
+    count,
+    finite_or_zero,
+    flag,
+    largest,
+    norm,
+    select,
+    sizes,
+    smallest,
+)
+from jaxopt_sqp.optimality.criteria import slacks_of
+from jaxopt_sqp.problem.point import Point
+
+# Conjugate gradients try at most this many directions.
+MAX_DIRECTIONS = 24
+# With up to this many variables they should converge in those, and otherwise show nothing.
+FEW_VARIABLES = 6
+# The earlier directions that are kept have at most this many entries in all.
+MAX_KEPT = 2**18
+# The length of a probe is corrected at most this many times along one direction.
+MAX_CORRECTIONS = 4
+# One correction changes that length by at most this factor.
+MAX_STRETCH = 1e3
+# A probe is taken again if it should have been this many times longer, or that cubed shorter.
+LONGER = 3
+# A probe normally stays within this share of the size of each variable.
+NEARBY = 0.1
+# Along a flat direction it may go this many times that size.
+REACH = 1e4
+# A probe should meet enough curvature to change the objective by this many times its rounding.
+CLEARANCE = 1e3
+# Once a point is refuted, the search goes on only while each direction adds this share of the gain.
+WORTHWHILE = 0.1
+
+# Whether the objective may be evaluated at a point. Only a barrier method forbids any.
+Admissible = Callable[[Form, Array], Array]
+
+
+class Landscape(NamedTuple):
+    """The Lagrangian around a point, with its multipliers held fixed."""
+
+    form: Form
+    point: Point
+    multipliers: Array  # of the constraints
+    fixed: Array  # the variables that a bound holds
+    admissible: Admissible | None
+
+    def probe(self, step: Array) -> tuple[Array, Array, object]:
+        """The step that could be taken, and the gradient and the Jacobian at its end.
+
+        A variable stops half way to its bound, since a gradient may be infinite there. The step is
+        zero if its end is not admissible.
+        """
+        form, x = self.form, self.point.x
+        step = xp.where(self.fixed, 0, step)
+        if form.limits.bounded:
+            step = xp.clip(step, (form.limits.lower - x) / 2, (form.limits.upper - x) / 2)
+        end = form.limits.placed(x + step)
+        if self.admissible is not None:
+            opposite = form.limits.move(x, -step / 2)
+            opposite = xp.where(self.admissible(form, opposite), opposite, x)
+            end = xp.where(self.admissible(form, end), end, opposite)
+        return end - x, *form.derivatives(end)
+
+
+class Yardstick(NamedTuple):
+    """What the estimate is measured against. The first two are in the objective's units."""
+
+    worth: Array  # a gain above this refutes the point
+    rounding: Array  # a change below this cannot be measured
+    slope_error: Array  # the error of each entry of the Lagrangian's gradient
+    sizes: Array  # of the variables
+    overrun: Array  # a probe may pass an inactive constraint by this share of a length
+
+
+class Gain(NamedTuple):
+    value: Array
+    step: Array  # that would make the gain
+    multipliers: Array  # their change over that step, for the constraints and any bounds
+    probes: Array  # the number of gradients evaluated
+    unexplained: Array  # the share of the residual that neither the step nor an error accounts for
+    exhausted: Array  # whether the search failed to converge although it had directions enough
+    lost: Array  # whether some direction had no probe with finite numbers
+
+
+class _Search(NamedTuple):
+    """The state of conjugate gradients."""
+
+    gain: Gain
+    residual: Array  # the Lagrangian's gradient at the end of the step so far
+    steps: Array  # the latest probes, each divided by the curvature that it met
+    changes: Array  # what each of them did to the gradient
+    stiffness: Array  # the last measured curvature, over what the factor predicted
+    directions: Array
+    done: Array
+
+
+class _Line(NamedTuple):
+    """A probe along one direction."""
+
+    length: Array  # as a multiple of the direction
+    step: Array
+    change: Array  # of the Lagrangian's gradient
+    failed: Array
+
+
+def remaining_gain(
+    landscape: Landscape,
+    residual: Array,
+    factor: Factor | System,
+    trust: Array,
+    yardstick: Yardstick,
+) -> Gain:
+    """The gain that is left, given the Lagrangian's gradient as `residual`.
+
+    The factor's own prediction is taken once that is at most `trust` times `yardstick.worth`.
+    Until then the gain is what the probes have found, which is a lower bound.
+    """
+    form, zeros = landscape.form, xp.zeros_like(residual)
+    no_targets, no = xp.zeros(form.rows, form.dtype), flag(False)
+
+    def advance(last: _Search) -> _Search:
+        downhill, multipliers = factor.solve(last.residual, no_targets)
+        residual = last.residual - form.pull_rows(landscape.point.jacobian, multipliers)
+        predicted, gain = abs(last.residual @ downhill) / 2, last.gain
+        trusted = predicted < trust * (yardstick.worth + smallest(predicted) ** 2)
+        whole = gain._replace(value=gain.value + predicted, step=gain.step + downhill)
+        gain = select(trusted, whole, gain)._replace(multipliers=gain.multipliers + multipliers)
+        last = last._replace(gain=gain, residual=xp.where(trusted, 0, residual))
+        left = (abs(last.residual) > yardstick.slope_error).any() & (predicted > 0)
+        return flow.cond(
+            left & (last.directions < MAX_DIRECTIONS),
+            lambda: _along(landscape, yardstick, last, downhill, predicted),
+            lambda: last._replace(done=flag(True)),
+        )
+
+    nothing = Gain(form.number(0), zeros, no_targets, count(0), form.number(0), no, no)
+    kept = max(min(form.n, MAX_DIRECTIONS, MAX_KEPT // form.n), 1)
+    earlier = xp.zeros((kept, form.n), form.dtype)
+    start = _Search(nothing, residual, earlier, earlier, form.number(1), count(0), flag(False))
+    end = flow.while_loop(lambda last: ~last.done, advance, start)
+    left = largest(abs(end.residual) - yardstick.slope_error)
+    unsettled = (abs(end.residual) > ROUNDINGS * yardstick.slope_error).any()
+    return end.gain._replace(
+        unexplained=left / (norm(residual) + smallest(left)),
+        exhausted=(end.directions >= MAX_DIRECTIONS) & unsettled & (form.n <= FEW_VARIABLES),
+    )
+
+
+def _along(
+    landscape: Landscape, yardstick: Yardstick, last: _Search, downhill: Array, predicted: Array
+) -> _Search:
+    """Minimise the measured quadratic along the next conjugate direction (Hestenes and Stiefel)."""
+    # Measured products are inexact, so a direction is made conjugate to all that are kept. Once
+    # they span the tangent space nothing is left of it, and the search begins afresh.
+    direction = downhill - (last.changes @ downhill) @ last.steps
+    fresh = abs(last.residual @ direction) < predicted
+    direction, kept = xp.where(fresh, downhill, direction), landscape.form.number(~fresh)
+    longest = _longest(landscape, yardstick, direction)
+    (length, step, change, failed), probes = _probe_line(
+        landscape, yardstick, direction, 2 * last.stiffness * predicted, longest
+    )
+
+    # A direction is flat if its curvature is lost in the error. It gains only as far as was probed.
+    slope, curvature, error = (
+        -last.residual @ step,
+        step @ change,
+        yardstick.slope_error @ abs(step),
+    )
+    curved = curvature > 2 * error
+    clear = xp.maximum(abs(slope) - error, 0)
+    fraction = xp.where(curved, xp.minimum(clear / curvature, longest / length), 0)
+    gained = xp.where(curved, fraction * (clear - fraction * curvature / 2), clear)
+    fraction = xp.where(~curved & (gained > yardstick.worth), 1, fraction)
+    gain = last.gain._replace(
+        value=last.gain.value + gained,
+        step=last.gain.step + xp.sign(slope) * fraction * step,
+        probes=last.gain.probes + probes,
+        lost=failed,
+    )
+    return _Search(
+        gain,
+        last.residual + xp.where(curved, slope / curvature * change, 0),
+        xp.concatenate([(step / curvature)[None], kept * last.steps[:-1]]),
+        xp.concatenate([change[None], kept * last.changes[:-1]]),
+        curvature / (2 * predicted * length**2),
+        last.directions + 1,
+        done=~curved | ((gain.value > yardstick.worth) & (gained < WORTHWHILE * gain.value)),
+    )
+
+
+def _longest(landscape: Landscape, yardstick: Yardstick, direction: Array) -> Array:
+    """The multiple of a direction that is still within reach, and within the inactive rows."""
+    form, point, limits = landscape.form, landscape.point, landscape.form.limits
+    rates = form.push(point.jacobian, direction)
+    room = slacks_of(-rates, point.constraints, limits.low, limits.high)
+    room = xp.maximum(room, yardstick.overrun * form.row_norms(point.jacobian, sizes(point.x)))
+    inactive = (landscape.multipliers == 0) & (limits.low != limits.high) & (rates != 0)
+    closing = largest(xp.where(inactive, abs(rates) / room, 0))
+    return 1 / xp.maximum(closing, norm(direction / yardstick.sizes) / REACH)
+
+
+def _probe_line(
+    landscape: Landscape, yardstick: Yardstick, direction: Array, guess: Array, longest: Array
+) -> tuple[_Line, Array]:
+    """A probe of a suitable length, and the number of tries. `guess` is the direction's curvature.
+
+    A probe that is too short measures rounding, and one that is too long may step over a narrow
+    feature. So it aims at a change of the objective half way, in digits, from its rounding to its
+    value. Beyond a share of x it goes on only until the change is clear of rounding. The bending of
+    the active constraints counts as a change too, since it takes the probe away from them.
+    """
+    form, point, multipliers = landscape.form, landscape.point, landscape.multipliers
+    least = CLEARANCE * yardstick.rounding
+    aim = xp.sqrt(yardstick.rounding) * xp.sqrt(abs(point.value)) + least
+    nearby = NEARBY / norm(direction / yardstick.sizes)
+
+    def suited(length: Array, energy: Array, longest: Array) -> Array:
+        """The length that would be right if the change grew with its square."""
+        ample, enough = (length * xp.sqrt(target / energy) for target in (aim, least))
+        return xp.minimum(xp.minimum(ample, xp.maximum(nearby, enough)), longest)
+
+    def attempt(last: tuple[_Line, Array, Array, Array]) -> tuple[_Line, Array, Array, Array]:
+        _, length, longest, tries = last
+        step, gradient, jacobian = landscape.probe(length * direction)
+        pulled = form.pull(jacobian, multipliers) - form.pull(point.jacobian, multipliers)
+        change = gradient - point.gradient - pulled
+        bent = abs(form.push(jacobian, step) - form.push(point.jacobian, step))
+        energy = abs(step @ change) + abs(multipliers) @ bent
+        failed = ~xp.isfinite(energy) | (~step.any() & (landscape.admissible is not None))
+        longest = xp.where(failed, length / MAX_STRETCH**0.5, longest)
+        stretch = suited(length, finite_or_zero(energy), longest) / length
+        suits = ~failed & (stretch < LONGER) & (stretch > 1 / LONGER**3)
+        following = length * xp.clip(stretch, 1 / MAX_STRETCH, MAX_STRETCH)
+        line = _Line(length, xp.where(failed, 0, step), finite_or_zero(change), failed)
+        return line, xp.where(suits, 0, following), longest, tries + 1
+
+    first = suited(form.number(1), guess, longest)
+    start = _Line(first, 0 * direction, 0 * direction, flag(True)), first, longest, count(0)
+    line, *_, tries = flow.while_loop(
+        lambda last: (last[1] > 0) & (last[3] <= MAX_CORRECTIONS), attempt, start
+    )
+    return line, tries
