@@ -104,19 +104,17 @@ def first_iterate(
     multipliers = (
         xp.zeros_like(form.limits.low) if request.multipliers is None else request.multipliers
     )
+    evaluations, steepness = Evaluations(tries, tries, count(0)), form.number(0)
     if means is None or form.layout.difference_step:
-        check, probes = measure_kkt(form, point, multipliers, criteria), count(0)
-        steepness = form.number(0)
+        check = measure_kkt(form, point, multipliers, criteria)
     else:
         # Nothing has shown yet that a small variable is larger than it looks.
         wary = request.origin._replace(size=xp.where(x == 0, request.origin.size, 0))
-        tested = criteria._replace(origin=wary)
-        check, found = check_kkt(form, point, multipliers, tested, means)
-        probes, steepness = found.gradients, found.steepness
+        check, found = check_kkt(form, point, multipliers, criteria._replace(origin=wary), means)
+        evaluations, steepness = add(evaluations, found.spent), found.steepness
     status = first_status(
         (~valid, Status.INVALID_INPUT), (~finite, Status.NON_FINITE), (check.optimal, Status.SOLVED)
     )
-    evaluations = Evaluations(tries, tries + probes, count(0))
     criteria = criteria._replace(steepness=finite_or_zero(steepness))
     return Iterate(
         point,
@@ -211,7 +209,7 @@ def conclude(
         criteria=_criteria_after(form, iterate.criteria, old, point),
     )
     gated = new.criteria._replace(awaited=xp.where(tested, -1, new.criteria.awaited))
-    check, probes = check_kkt(form, point, multipliers, gated, means, stuck & ~xp.asarray(tested))
+    check, found = check_kkt(form, point, multipliers, gated, means, stuck & ~xp.asarray(tested))
     check = select(xp.asarray(tested), iterate.check, check)
     infeasible, tries = flag(False), count(0)
     if form.m:
@@ -234,14 +232,14 @@ def conclude(
     )
     criteria = new.criteria._replace(
         steepness=xp.where(
-            xp.isfinite(probes.steepness), probes.steepness, iterate.criteria.steepness
+            xp.isfinite(found.steepness), found.steepness, iterate.criteria.steepness
         ),
-        awaited=xp.where(tested, np.inf, probes.awaited),
+        awaited=xp.where(tested, np.inf, found.awaited),
         runaway=runaway,
     )
-    evaluations = add(new.evaluations, Evaluations(tries, tries + probes.gradients, count(0)))
+    evaluations = add(add(new.evaluations, found.spent), Evaluations(tries, tries, count(0)))
     return new._replace(
-        check=check, status=status, evaluations=evaluations, criteria=criteria, lead=probes.lead
+        check=check, status=status, evaluations=evaluations, criteria=criteria, lead=found.lead
     )
 
 

@@ -66,11 +66,11 @@ class Landscape(NamedTuple):
     fixed: Array  # the variables that a bound holds
     admissible: Admissible | None
 
-    def probe(self, step: Array) -> tuple[Array, Array, object]:
-        """The step that could be taken, and the gradient and the Jacobian at its end.
+    def end_of(self, step: Array) -> Array:
+        """The point at which to probe, for a step that is wanted.
 
-        A variable stops half way to its bound, since a gradient may be infinite there. The step is
-        zero if its end is not admissible.
+        A variable stops half way to its bound, since a gradient may be infinite there. If neither
+        the step nor its opposite is admissible, the result is the point itself.
         """
         form, x = self.form, self.point.x
         step = xp.where(self.fixed, 0, step)
@@ -81,7 +81,7 @@ class Landscape(NamedTuple):
             opposite = form.limits.move(x, -step / 2)
             opposite = xp.where(self.admissible(form, opposite), opposite, x)
             end = xp.where(self.admissible(form, end), end, opposite)
-        return end - x, *form.derivatives(end)
+        return end
 
 
 class Yardstick(NamedTuple):
@@ -98,7 +98,7 @@ class Gain(NamedTuple):
     value: Array
     step: Array  # that would make the gain
     multipliers: Array  # their change over that step, for the constraints and any bounds
-    probes: Array  # the number of gradients evaluated
+    probes: Array  # the number of points evaluated
     unexplained: Array  # the share of the residual that neither the step nor an error accounts for
     exhausted: Array  # whether the search failed to converge although it had directions enough
     lost: Array  # whether some direction had no probe with finite numbers
@@ -199,9 +199,11 @@ def _along(
         probes=last.gain.probes + probes,
         lost=failed,
     )
+    # The error of this product brings back a little of what the earlier directions had removed.
+    residual = last.residual + xp.where(curved, slope / curvature * change, 0)
     return _Search(
         gain,
-        last.residual + xp.where(curved, slope / curvature * change, 0),
+        residual - kept * (last.steps @ residual) @ last.changes,
         xp.concatenate([(step / curvature)[None], kept * last.steps[:-1]]),
         xp.concatenate([change[None], kept * last.changes[:-1]]),
         curvature / (2 * predicted * length**2),
@@ -243,11 +245,14 @@ def _probe_line(
 
     def attempt(last: tuple[_Line, Array, Array, Array]) -> tuple[_Line, Array, Array, Array]:
         _, length, longest, tries = last
-        step, gradient, jacobian = landscape.probe(length * direction)
-        pulled = form.pull(jacobian, multipliers) - form.pull(point.jacobian, multipliers)
-        change = gradient - point.gradient - pulled
-        bent = abs(form.push(jacobian, step) - form.push(point.jacobian, step))
-        energy = abs(step @ change) + abs(multipliers) @ bent
+        there = form.point_at(landscape.end_of(length * direction))
+        step, pushed = there.x - point.x, form.push(point.jacobian, there.x - point.x)
+        pulled = form.pull(there.jacobian, multipliers) - form.pull(point.jacobian, multipliers)
+        change = there.gradient - point.gradient - pulled
+        # The values show a probe that has stepped over a peak, where both gradients are small.
+        missed = abs(there.value - point.value - point.gradient @ step)
+        missed = missed + abs(multipliers) @ abs(there.constraints - point.constraints - pushed)
+        energy = xp.maximum(abs(step @ change), 2 * missed)
         failed = ~xp.isfinite(energy) | (~step.any() & (landscape.admissible is not None))
         longest = xp.where(failed, length / MAX_STRETCH**0.5, longest)
         stretch = suited(length, finite_or_zero(energy), longest) / length

@@ -29,6 +29,7 @@ from jaxopt_sqp.optimality.regularity import factorise_at, row_scales
 from jaxopt_sqp.optimality.residuals import Balance, Check, balance_at
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.solution import Evaluations
 
 # A move of x by this share of `tol` is too small to matter.
 RESOLUTION = 1e-2
@@ -54,10 +55,15 @@ class Finding(NamedTuple):
 
     optimal: Array
     accuracy: Array
-    gradients: Array  # how many they evaluated
+    functions: Array  # at how many points they evaluated the functions
+    gradients: Array  # and at how many the gradient
     lead: Array  # a step that they have shown to lead down, in the user's units, or else zeros
     steepness: Array  # for the next `Criteria`
     awaited: Array  # likewise
+
+    @property
+    def spent(self) -> Evaluations:
+        return Evaluations(self.functions, self.gradients, count(0))
 
 
 class _Candidate(NamedTuple):
@@ -83,7 +89,8 @@ def check_kkt(
     """Test a point. If the method is `stuck`, it is enough that rounding is all that is left."""
     tol, balance = criteria.tol, balance_at(form, point, multipliers, criteria)
     valid, zeros = balance.feasible & xp.isfinite(point.value), xp.zeros_like(point.x)
-    nothing = Finding(flag(False), tol, count(0), zeros, criteria.steepness, criteria.awaited)
+    none = count(0)
+    nothing = Finding(flag(False), tol, none, none, zeros, criteria.steepness, criteria.awaited)
     if not form.functions.has_objective:
         return balance.check(form, valid, tol), nothing
 
@@ -135,7 +142,7 @@ def _gradient_changes(landscape: Landscape, criteria: Criteria, distance: Array)
     if form.limits.bounded:
         ahead = slacks_of(-step, point.x, form.limits.lower, form.limits.upper)
         step = xp.where(2 * abs(step) > ahead, -step, step)
-    change = abs(landscape.probe(step)[1] - point.gradient)
+    change = abs(form.derivatives(landscape.end_of(step))[0] - point.gradient)
     error = 2 * gradient_error(point, landscape.multipliers)
     return finite_or_zero(xp.maximum(change - error, 0)) / distance
 
@@ -162,7 +169,9 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     accuracy = xp.where(converged, tol, xp.clip(largest(moves), tol, 1))
     accuracy = xp.maximum(accuracy, largest(tol / balance.shares))
     lead = xp.where((gain.probes > 0) & (gain.value > yardstick.worth), gain.step * form.scale, 0)
-    return Finding(optimal, accuracy, gain.probes, lead, criteria.steepness, criteria.awaited)
+    return Finding(
+        optimal, accuracy, gain.probes, gain.probes, lead, criteria.steepness, criteria.awaited
+    )
 
 
 def _yardstick(
