@@ -224,3 +224,16 @@ def test_results_stored_in_format_2_open_whole():
         stored["trajectory"]
     )
     assert stored["feasible"] == jsqp.optax.FeasibleState(0.5, False)
+
+
+def test_results_stored_in_format_3_open_whole():
+    """The file was written by release 42fa8a3."""
+    stored = pickle.loads((Path(__file__).parent / "data" / "format_3.pickle").read_bytes())
+    solution, state, constrained = stored["solution"], stored["state"], stored["constrained"]
+    assert isinstance(state, jsqp.State) and state.steps == solution.steps
+    for result in solution, state:
+        np.testing.assert_allclose([*result.x, result.multipliers["disk"]], [0.6, 0.8, -4], 1e-3)
+    disk = Problem(lambda x: square(x - np.array([3, 4])), {"disk": le(square, 1)})
+    assert solve(disk, state).steps <= 1
+    assert isinstance(constrained, jsqp.optax.ConstrainedState)
+    np.testing.assert_allclose(constrained.multipliers["sum"], 2, 1e-3)
