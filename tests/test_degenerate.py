@@ -188,7 +188,8 @@ def test_degenerate_quadratic_programs(seed, rank):
     )
     solution = solve(problem, np.zeros(120), algebra="sparse")
     assert_gives(solution, x @ hessian @ x / 2 + linear @ x)
-    assert solution.steps <= 35 and solution.evaluations.function <= 2 * solution.steps
+    rejected = solution.evaluations.function - solution.evaluations.gradient
+    assert solution.steps <= 35 and rejected <= solution.steps
     assert solution.x.max() < 1e10
 
 

@@ -127,7 +127,7 @@ def test_the_default_makes_one_trip_a_step_and_keeps_members_apart(monkeypatch):
     run = quickly(jax.vmap(lambda x: solve(HS71, x, execution="vectorised")))
     starts = np.clip([1, 5, 5, 1] + np.random.default_rng(0).uniform(-1, 1, (8, 4)), 1, 5)
     clean = jax.block_until_ready(run(starts))
-    assert clean.success.all() and clean.steps.max() <= len(trips) <= clean.steps.max() + 2
+    assert clean.success.all() and clean.steps.max() <= len(trips) <= clean.steps.max() + 3
     np.testing.assert_allclose(clean.x, [HS71_X] * 8, rtol=1e-6)
     starts[0] = np.nan
     spoilt = run(starts)

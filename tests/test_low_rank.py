@@ -17,6 +17,7 @@ from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.low_rank import krylov
 from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import mode, xp
+from jaxopt_sqp.optimality.gain import MAX_DIRECTIONS
 from jaxopt_sqp.problem.normalise import normalise
 
 N = 150
@@ -308,5 +309,6 @@ def test_float32_keeps_a_long_sum_at_its_limit():
     exact = solve(problem, np.zeros(size), tol=1e-5)
     with jax.enable_x64(False):
         found = solve(problem, np.zeros(size, np.float32))
-    assert found.success and found.evaluations.function <= 2 * found.steps
+    in_searches = found.evaluations.function - MAX_DIRECTIONS  # the others are the KKT test's
+    assert found.success and in_searches <= 2 * found.steps
     np.testing.assert_allclose(found.value, exact.value, rtol=1e-6)

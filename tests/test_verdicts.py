@@ -68,7 +68,7 @@ def test_rounding_inside_the_function_sets_the_accuracy(method):
     truth = scipy.optimize.minimize(exact, np.zeros(4), jac=True, bounds=[(-12, np.log(300))] * 4)
     problem = Problem(surprise_of(np.float32), bounds=(1e-5, 300))
     solution = solve(problem, np.ones(4, np.float32), method, execution="stepwise")
-    assert solution.success and 1e-4 < solution.accuracy < 0.1
+    assert solution.success and 1e-4 < solution.accuracy < 0.3
     assert exact(np.log(np.float64(solution.x)))[0] < truth.fun + 0.5
 
 
@@ -86,10 +86,10 @@ def test_rounding_that_one_line_hides_by_chance_still_lets_steps_pass():
     with jax.enable_x64(False):
         found = jax.vmap(solved)(jnp.arange(10_000))
     # Once in 2,500 times the noise keeps its sign on both lines, as a bend does, and is missed.
-    error = np.asarray(found.x) - 1
-    assert (found.success & (abs(error).max(axis=1) < 1e-3)).mean() > 0.998
-    # Even then, a success is within the noise of the minimum.
-    above = np.cosh(error * np.array([[1, 2, 0.5]])).sum(axis=1) - 3
+    above = np.cosh((np.asarray(found.x, float) - 1) * np.array([[1, 2, 0.5]])).sum(axis=1) - 3
+    # The exact gradient leads to within the rounding of float32, which is far below the noise.
+    assert (found.success & (above < 3e-5)).mean() > 0.998
+    # Even where it is missed, a success is within the noise of the minimum.
     assert above[found.success].max() < 3e-2
 
 

@@ -109,7 +109,7 @@ def with_rounding(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
     stalled, solved = (iterate.status == s.value for s in (Status.STALLED, Status.SOLVED))
 
     def measure() -> tuple[Iterate, Array]:
-        noise = measure_rounding(form, point)
+        noise = measure_rounding(form, point, iterate.check.multipliers)
         noisier = (noise.objective > NOISIER * objective_rounding(point)) | (
             noise.constraints > NOISIER * rounding(form, point)
         ).any()
@@ -117,7 +117,7 @@ def with_rounding(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
             noise.constraints < before.constraints / AGREEMENT
         ).any()
         withdrawn = xp.where(stalled, noisier, quieter)
-        spent = Evaluations(count(ROUNDING_EVALUATIONS), count(0), count(0))
+        spent = Evaluations(count(ROUNDING_EVALUATIONS), count(ROUNDING_EVALUATIONS), count(0))
         again = iterate._replace(
             point=point._replace(noise=noise),
             units=iterate.units._replace(noise=noise),

@@ -37,7 +37,7 @@ MAX_DIRECTIONS = 24
 # With up to this many variables they should converge in those, and otherwise show nothing.
 FEW_VARIABLES = 6
 # The earlier directions that are kept have at most this many entries in all.
-MAX_KEPT = 2**18
+MAX_KEPT = 2**16
 # The length of a probe is corrected at most this many times along one direction.
 MAX_CORRECTIONS = 4
 # One correction changes that length by at most this factor.
@@ -48,8 +48,6 @@ LONGER = 3
 NEARBY = 0.1
 # Along a flat direction it may go this many times that size.
 REACH = 1e4
-# A probe should meet enough curvature to change the objective by this many times its rounding.
-CLEARANCE = 1e3
 # Once a point is refuted, the search goes on only while each direction adds this share of the gain.
 WORTHWHILE = 0.1
 
@@ -73,7 +71,7 @@ class Landscape(NamedTuple):
         the step nor its opposite is admissible, the result is the point itself.
         """
         form, x = self.form, self.point.x
-        step = xp.where(self.fixed, 0, step)
+        step = xp.where(self.fixed, 0, finite_or_zero(step))
         if form.limits.bounded:
             step = xp.clip(step, (form.limits.lower - x) / 2, (form.limits.upper - x) / 2)
         end = form.limits.placed(x + step)
@@ -85,10 +83,11 @@ class Landscape(NamedTuple):
 
 
 class Yardstick(NamedTuple):
-    """What the estimate is measured against. The first two are in the objective's units."""
+    """What the estimate is measured against. The first three are in the objective's units."""
 
     worth: Array  # a gain above this refutes the point
     rounding: Array  # a change below this cannot be measured
+    clearance: Array  # a probe should meet enough curvature to make at least this change
     slope_error: Array  # the error of each entry of the Lagrangian's gradient
     sizes: Array  # of the variables
     overrun: Array  # a probe may pass an inactive constraint by this share of a length
@@ -131,11 +130,13 @@ def remaining_gain(
     factor: Factor | System,
     trust: Array,
     yardstick: Yardstick,
+    due: Array,
 ) -> Gain:
     """The gain that is left, given the Lagrangian's gradient as `residual`.
 
     The factor's own prediction is taken once that is at most `trust` times `yardstick.worth`.
-    Until then the gain is what the probes have found, which is a lower bound.
+    Until then the gain is what the probes have found, which is a lower bound. A batch in lockstep
+    takes every branch, so the loops here also end at once for a member that is not `due`.
     """
     form, zeros = landscape.form, xp.zeros_like(residual)
     no_targets, no = xp.zeros(form.rows, form.dtype), flag(False)
@@ -149,16 +150,15 @@ def remaining_gain(
         gain = select(trusted, whole, gain)._replace(multipliers=gain.multipliers + multipliers)
         last = last._replace(gain=gain, residual=xp.where(trusted, 0, residual))
         left = (abs(last.residual) > yardstick.slope_error).any() & (predicted > 0)
+        last = last._replace(done=last.done | ~left | (last.directions >= MAX_DIRECTIONS))
         return flow.cond(
-            left & (last.directions < MAX_DIRECTIONS),
-            lambda: _along(landscape, yardstick, last, downhill, predicted),
-            lambda: last._replace(done=flag(True)),
+            last.done, lambda: last, lambda: _along(landscape, yardstick, last, downhill, predicted)
         )
 
     nothing = Gain(form.number(0), zeros, no_targets, count(0), form.number(0), no, no)
     kept = max(min(form.n, MAX_DIRECTIONS, MAX_KEPT // form.n), 1)
     earlier = xp.zeros((kept, form.n), form.dtype)
-    start = _Search(nothing, residual, earlier, earlier, form.number(1), count(0), flag(False))
+    start = _Search(nothing, residual, earlier, earlier, form.number(1), count(0), ~due)
     end = flow.while_loop(lambda last: ~last.done, advance, start)
     left = largest(abs(end.residual) - yardstick.slope_error)
     unsettled = (abs(end.residual) > ROUNDINGS * yardstick.slope_error).any()
@@ -174,10 +174,10 @@ def _along(
     """Minimise the measured quadratic along the next conjugate direction (Hestenes and Stiefel)."""
     # Measured products are inexact, so a direction is made conjugate to all that are kept. Once
     # they span the tangent space nothing is left of it, and the search begins afresh.
-    direction = downhill - (last.changes @ downhill) @ last.steps
+    direction = downhill - _parts(downhill, last.changes, last.steps)
     fresh = abs(last.residual @ direction) < predicted
     direction, kept = xp.where(fresh, downhill, direction), landscape.form.number(~fresh)
-    longest = _longest(landscape, yardstick, direction)
+    longest = xp.where(last.done, 0, _longest(landscape, yardstick, direction))
     (length, step, change, failed), probes = _probe_line(
         landscape, yardstick, direction, 2 * last.stiffness * predicted, longest
     )
@@ -203,13 +203,22 @@ def _along(
     residual = last.residual + xp.where(curved, slope / curvature * change, 0)
     return _Search(
         gain,
-        residual - kept * (last.steps @ residual) @ last.changes,
+        residual - kept * _parts(residual, last.steps, last.changes),
         xp.concatenate([(step / curvature)[None], kept * last.steps[:-1]]),
         xp.concatenate([change[None], kept * last.changes[:-1]]),
         curvature / (2 * predicted * length**2),
         last.directions + 1,
         done=~curved | ((gain.value > yardstick.worth) & (gained < WORTHWHILE * gain.value)),
     )
+
+
+def _parts(vector: Array, measures: Array, directions: Array) -> Array:
+    """The sum of the directions, each weighted by the product of its measure with the vector.
+
+    This is not written with `@`, since a program with large matrix products is not compiled as one
+    kernel (see traces/kernel/partition.py).
+    """
+    return ((measures * vector[None]).sum(axis=1)[:, None] * directions).sum(axis=0)
 
 
 def _longest(landscape: Landscape, yardstick: Yardstick, direction: Array) -> Array:
@@ -234,7 +243,7 @@ def _probe_line(
     the active constraints counts as a change too, since it takes the probe away from them.
     """
     form, point, multipliers = landscape.form, landscape.point, landscape.multipliers
-    least = CLEARANCE * yardstick.rounding
+    least = yardstick.clearance
     aim = xp.sqrt(yardstick.rounding) * xp.sqrt(abs(point.value)) + least
     nearby = NEARBY / norm(direction / yardstick.sizes)
 

@@ -4,13 +4,14 @@ A point must be feasible, its Lagrangian's gradient must be small, and a second-
 show that nothing worth having is left to gain. docs/statuses.md states the test in full.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.qp import Factor, System
+from jaxopt_sqp.algebra.qp import Factor, Hessian, System
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
@@ -37,6 +38,17 @@ RESOLUTION = 1e-2
 VANISHING = 2
 # The estimate of the gain counts only if it accounts for all but this share of the residual.
 UNEXPLAINED = 0.1
+# A probe should change the objective by this many times the rounding that is assumed for it.
+CLEARANCE = 1e3
+
+
+# Makes a factor of a Hessian and the held rows, and says whether all of its pivots were positive.
+Factoriser = Callable[[Form, Point, Hessian, Array], tuple[Factor | System, Array]]
+
+
+def _factorised(form: Form, point: Point, hessian: Hessian, held: Array) -> tuple[Factor, Array]:
+    factor = factorise_at(form, point, hessian, held)
+    return factor, factor.shift == 0
 
 
 class Means(NamedTuple):
@@ -48,6 +60,7 @@ class Means(NamedTuple):
     factor: Factor | System | None = None  # of the KKT system of the method's last step
     admissible: Admissible | None = None
     clear: bool = True  # whether the factor would have had a shift if a pivot were only rounding
+    factorise: Factoriser = _factorised  # how the test makes its own factor
 
 
 class Finding(NamedTuple):
@@ -75,6 +88,7 @@ class _Candidate(NamedTuple):
     allowed: Array  # the residual that counts as none beside the objective's gradient
     changes: Array  # from `_gradient_changes`, or zeros if they were not needed
     resolution: Array  # the move that is too small to matter, as a share of a variable's unit
+    due: Array  # false only in a batch in lockstep, where every member takes every branch
 
 
 def check_kkt(
@@ -101,6 +115,9 @@ def check_kkt(
     balanced = (largest(balance.unbalanced) <= allowed) & (balance.complementarity <= tol * slope)
     residual = xp.maximum(largest(balance.unbalanced), balance.complementarity)
     share, stuck = xp.maximum(resolution * tol, noise), xp.asarray(stuck)
+    if point.noise is not None and point.noise.gradient is not None:
+        # Steps that follow a gradient of mere rounding wander for ever, and so count as stuck.
+        stuck = stuck | (balance.unbalanced < point.noise.gradient * form.scale).all()
 
     def examine() -> Finding:
         # 2. A gradient that vanishes cannot be compared with itself, but it can with its change.
@@ -115,9 +132,12 @@ def check_kkt(
         small = balanced | (residual <= allowed + share * largest(changes))
 
         # 3. Estimate the gain that is left.
-        candidate = _Candidate(landscape, balance, criteria, allowed, changes, resolution * tol)
+        near = due & (small | stuck)
+        candidate = _Candidate(
+            landscape, balance, criteria, allowed, changes, resolution * tol, near
+        )
         found = flow.cond(
-            small | stuck, lambda: _second_order(candidate, means, small, stuck), lambda: nothing
+            near, lambda: _second_order(candidate, means, small, stuck), lambda: nothing
         )
         return found._replace(
             gradients=found.gradients + count(measured),
@@ -181,35 +201,40 @@ def _yardstick(
 
     `own` are the sizes of the variables, and `terms` those of the terms in the gradient.
     """
-    (form, point, multipliers, fixed, _), _, criteria, _, changes, resolution = candidate
+    (form, point, multipliers, fixed, _), balance, criteria, _, changes, resolution, _ = candidate
     eps, value = epsilon(own), abs(point.value)
     slopes, curvatures = (xp.where(fixed, 0, a) for a in (abs(point.gradient), changes / own))
     # A unit is never more than the user's own, so a variable earns nothing by being far from zero.
     rounded = 2 * eps * abs(point.x)
     slight = xp.maximum(rounded, resolution * xp.minimum(own, 1 / form.scale))
     blur, bend = (slopes + curvatures * rounded) @ rounded, curvatures * slight @ slight
-    noise = ROUNDINGS * eps * value
-    if point.noise is not None:
+    noise, measured = ROUNDINGS * eps * value, form.number(0)
+    if point.noise is not None and point.noise.step is not None:
+        noise = noise + point.noise.objective
+    elif point.noise is not None:
         # An exact gradient sees through noise in the values, so there it excuses only so much.
-        most = xp.sqrt(criteria.tol) * value if point.noise.step is None else np.inf
-        noise = noise + xp.minimum(point.noise.objective, most)
+        measured = xp.minimum(point.noise.objective, xp.sqrt(criteria.tol) * value)
     # A value of zero gives no yardstick, so there a move that is too small to matter gives one.
     moved, tolerated = slopes @ slight + bend, criteria.tol * value
     moved = xp.where(value <= VANISHING * moved, moved, xp.minimum(moved, ROUNDINGS * tolerated))
-    worth = noise + blur + xp.where(small, tolerated + moved, 0)
+    # A slope that no constraint balances would vanish at the minimum, so it excuses nothing.
+    spare = xp.minimum(slopes, abs(balance.residual)) @ rounded
+    worth = noise + measured + blur + xp.where(small, tolerated + moved - spare, 0)
 
     # In a sum of squares, large terms cancel within each residual, where no gradient shows them.
     # A variable's own curvature is at most its share of the change that all of them made together.
     shares = xp.minimum(form.n * finite_or_zero(changes * own / (changes @ own)), 1)
     error = 2 * eps * (terms + xp.sqrt(value) * xp.sqrt(shares * curvatures))
+    assumed = noise + blur + bend + eps * (slopes @ own)
     yardstick = Yardstick(
         worth,
-        noise + blur + bend + eps * (slopes @ own),
+        assumed + measured,
+        CLEARANCE * assumed + ROUNDINGS * measured,
         error + gradient_error(point, multipliers),
         xp.maximum(sizes(point.x), criteria.origin.size / form.scale),
         xp.sqrt(criteria.tol),
     )
-    return yardstick, blur, noise + blur
+    return yardstick, blur, noise + measured + blur
 
 
 def _estimate(candidate: _Candidate, means: Means, stuck: Array, yardstick: Yardstick) -> Gain:
@@ -225,14 +250,14 @@ def _estimate(candidate: _Candidate, means: Means, stuck: Array, yardstick: Yard
             hessian = form.hessian(point.x, balance.multipliers)
         else:
             hessian = (largest(candidate.changes) + norm(point.gradient)) * form.identity()
-        factor = factorise_at(form, point, hessian, held | form.limits.equality_rows)
-        exact = exact & (factor.shift == 0)
+        factor, positive = means.factorise(form, point, hessian, held | form.limits.equality_rows)
+        exact = exact & positive
     residual = xp.where(landscape.fixed, 0, balance.residual)
     # A method may be stuck because its factor is wrong, so then only probes count.
     # An unclear one is trusted within a wide margin, and not at all where the gradient vanishes.
     margin = xp.where(candidate.changes.any(), 0, epsilon(residual) ** 0.5)
     trust = xp.where(exact & ~stuck, np.inf if means.clear else margin, 0)
-    gain = remaining_gain(landscape, residual, factor, form.number(trust), yardstick)
+    gain = remaining_gain(landscape, residual, factor, form.number(trust), yardstick, candidate.due)
     lost = gain.lost | (gain.exhausted & ~xp.asarray(exact & means.clear))
     return gain._replace(multipliers=multipliers + gain.multipliers, lost=lost)
 

@@ -4,12 +4,14 @@ High differences along a short line remove what is smooth (Moré and Wild, 2011)
 noise only if it is the same on a longer line, since a kink or a tight bend grows with the line.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, sizes
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, sizes, smallest
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.units import Noise
 from jaxopt_sqp.traces.work import work_of
@@ -25,6 +27,8 @@ AGREEMENT = 10
 AMPLIFICATION = 70**0.5
 # Rounding shows on the two shorter lines.
 ROUNDING_EVALUATIONS = 2 * POINTS
+# An entry of a gradient may be off by this many deviations of its rounding.
+DEVIATIONS = 5
 MAX_FORMULA_WORK = 2000
 
 
@@ -38,7 +42,11 @@ def measure_noise(form: Form, x: Array) -> Noise:
     room = xp.where(direction > 0, form.limits.upper - x, x - form.limits.lower)
     direction = direction * xp.minimum(1, room / abs(reach))
 
-    lines = _lines(form, x, direction, SPACINGS)
+    def values(offset: Array) -> Array:
+        value, constraints = form.values(form.limits.move(x, offset * direction))
+        return xp.concatenate([value[None], constraints])
+
+    lines = _lines(form, values, SPACINGS)
     deviation = xp.maximum(_deviation(lines), epsilon(x) * finite_or_zero(abs(lines[0, 0])))
     # With a third derivative as large as the first two, this step makes the error least.
     longest, spacing = lines[-1], SPACINGS[-1]
@@ -54,16 +62,11 @@ def with_step(noise: Noise, step: Array) -> Noise:
     return noise._replace(accuracy=4 * step**2, step=step)
 
 
-def _lines(form: Form, x: Array, direction: Array, spacings: tuple[float, ...]) -> Array:
-    """The values of all functions, by line and by point. A solution often lies on a kink, so the
+def _lines(form: Form, numbers: Callable[[Array], Array], spacings: tuple[float, ...]) -> Array:
+    """The `numbers` at each offset, by line and by point. A solution often lies on a kink, so the
     lines leave x itself out."""
-
-    def values(offset: Array) -> Array:
-        value, constraints = form.values(form.limits.move(x, offset * direction))
-        return xp.concatenate([value[None], constraints])
-
     offsets = form.number(np.outer(spacings, np.arange(1, POINTS + 1)).ravel().tolist())
-    return flow.map_rows(values, offsets).reshape(len(spacings), POINTS, -1)
+    return flow.map_rows(numbers, offsets).reshape(len(spacings), POINTS, -1)
 
 
 def _estimates(lines: Array) -> Array:
@@ -98,21 +101,29 @@ def may_be_rough(form: Form) -> bool:
 
 def no_rounding(form: Form) -> Noise:
     zero = form.number(0)
-    return Noise(zero, xp.zeros_like(form.limits.low), zero)
+    return Noise(zero, xp.zeros_like(form.limits.low), zero, gradient=xp.zeros_like(form.scale))
 
 
-def measure_rounding(form: Form, point: Point) -> Noise:
+def measure_rounding(form: Form, point: Point, multipliers: Array) -> Noise:
     """Variables near a bound stay where they are, since a function may be singular there."""
     x, direction = point.x, sizes(point.x) * generic_vector(form.n, form.dtype)
     room = xp.minimum(x - form.limits.lower, form.limits.upper - x)
     direction = xp.where(room > 2 * POINTS * SPACINGS[1] * abs(direction), direction, 0)
-    lines = _lines(form, x, direction, SPACINGS[:2])
+
+    def numbers(offset: Array) -> Array:
+        at = form.point_at(form.limits.move(x, offset * direction))
+        residual = at.gradient - form.pull(at.jacobian, multipliers)
+        return xp.concatenate([at.value[None], at.constraints, residual])
+
+    lines = _lines(form, numbers, SPACINGS[:2])
 
     # A kink or a bend shows more on one line than on the other, and a bend keeps its sign.
     fourth = xp.diff(lines, 4, axis=1)
     rough = (xp.sign(fourth[:, 1:]) * xp.sign(fourth[:, :-1]) < 0).any(axis=(0, 1))
     by_line = xp.where(rough, _estimates(lines), 0)
-    least = by_line.min(axis=0)
+    least, constraints, gradient = xp.split(by_line.min(axis=0), [1, 1 + form.m])
     # A line may show far too little by chance, and then no step would pass the search.
     objective = xp.minimum(by_line[:, 0].max(), AGREEMENT * least[0])
-    return Noise(objective, least[1:], form.number(0))
+    # Among many entries of the gradient, some show far less than they have by chance too.
+    gradient = DEVIATIONS * xp.maximum(gradient, xp.exp(xp.log(gradient + smallest(x)).mean()))
+    return Noise(objective, constraints, form.number(0), gradient=gradient / form.scale)

@@ -12,6 +12,7 @@ class Noise(NamedTuple):
     constraints: Array
     accuracy: Array  # the relative error of finite differences, or zero if there are none
     step: Array | None = None  # of finite differences, as a share of each variable's scale
+    gradient: Array | None = None  # the error in each entry of an exact one, in the user's units
 
     @property
     def is_measured(self) -> Array:

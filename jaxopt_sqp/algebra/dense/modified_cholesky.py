@@ -24,6 +24,7 @@ class ModifiedCholesky(NamedTuple):
     inverse: Array  # of the unit triangle in L·D·Lᵀ
     pivots: Array
     missing: Array  # about the shift that would have made modifying it needless, or zero
+    clear: Array  # whether every pivot was well above its rounding, and none was raised
     rows: Rows
     weights: Array
 
@@ -49,7 +50,8 @@ class ModifiedCholesky(NamedTuple):
         table, pivots, added = flow.scan(eliminate, (matrix, diagonal), (order, flat))
         inverse = xp.where(order[:, None] >= order[None], table, 0)
         missing = largest(xp.where(added > 2 * flat, added / (inverse**2).sum(axis=1), 0))
-        return ModifiedCholesky(inverse, pivots, missing, rows, weights)
+        clear = ((added == 0) & (pivots > flat)).all()
+        return ModifiedCholesky(inverse, pivots, missing, clear, rows, weights)
 
     @property
     def positive(self) -> Array:

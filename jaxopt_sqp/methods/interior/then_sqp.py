@@ -6,13 +6,18 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp import Hessian, System
+from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import all_finite, count
+from jaxopt_sqp.backend.arrays import all_finite, count, length
 from jaxopt_sqp.methods.interior.branch_free import FRACTIONS, MARGIN, branch_free_steps
 from jaxopt_sqp.methods.iterate import Iterate, Request, add
 from jaxopt_sqp.methods.search import may_be_singular
 from jaxopt_sqp.methods.sequential.base import Memory
 from jaxopt_sqp.methods.sequential.sqp import SQP
+from jaxopt_sqp.optimality.kkt import Means
+from jaxopt_sqp.optimality.scales import slope_at
+from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # These get half of the steps up to the second figure, or none if that is below the first.
@@ -26,6 +31,9 @@ class InteriorThenSQP(SQP):
     The loops of SQP's subproblem run for as long as any member needs them, which makes its steps
     dear here. Most members pass the KKT test as they arrive, and need none.
     """
+
+    def _first_means(self, form: Form) -> Means:
+        return super()._first_means(form)._replace(factorise=_without_loops)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         assert isinstance(form, DenseForm)
@@ -43,6 +51,14 @@ class InteriorThenSQP(SQP):
             steps=end.steps,
             evaluations=add(iterate.evaluations, spent),
         ), memory
+
+
+def _without_loops(form: Form, point: Point, hessian: Hessian, held: Array) -> tuple[System, Array]:
+    """A factor for the KKT test that makes no member wait for another."""
+    assert isinstance(form, DenseForm)
+    regularisation, unit = ~held * form.number(UNHELD), slope_at(point) / length(point.x)
+    system = form.modified_kkt_system(hessian, point.jacobian, regularisation, unit)
+    return system, system.clear
 
 
 def _landed(form: Form, x: Array, near: Array) -> Array:

@@ -229,7 +229,7 @@ def _reviewed(form: Form, iterate: Iterate, check: Check, penalties: Array) -> C
     point, unknown = iterate.point, form.number(np.inf)
     criteria = iterate.criteria._replace(tol=check.accuracy, steepness=unknown, awaited=unknown)
     smooth, probes = check_kkt(form, point, check.multipliers, criteria, Means(), stuck=True)
-    value, constraints = form.values(form.limits.move(point.x, probes.lead / form.scale))
+    value, constraints, _ = form.trial(form.limits.move(point.x, probes.lead / form.scale))
     gain = point.value - value - penalties @ form.limits.violations(constraints)
     refuted = gain > check.accuracy * abs(point.value) + check.accuracy**2 * slope_at(point)
     return check._replace(optimal=(check.optimal & ~refuted) | smooth.optimal)

@@ -144,11 +144,14 @@ class SequentialQP(Method[Memory]):
     def _view(self, form: Form) -> Form:
         return view_for(form, self.hessian, solves_qps=True)
 
+    def _first_means(self, form: Form) -> Means:
+        return Means(self._curvature(form).exact)
+
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         curvature, cold = self._curvature(form), request.multipliers is None
         # A cold start is not called a solution before its curvature has been seen.
         unseen = cold and curvature.exact and form.functions.has_objective
-        iterate = first_iterate(form, request, None if unseen else Means(curvature.exact))
+        iterate = first_iterate(form, request, None if unseen else self._first_means(form))
         if unseen:
             iterate = in_first_units(form, iterate)
             form = form.in_units(iterate.units)

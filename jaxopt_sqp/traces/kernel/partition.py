@@ -22,8 +22,10 @@ from jaxopt_sqp.traces.walk import as_one, equations, equations_in, type_of, var
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
 MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
-# LLVM writes out loops of up to the first figure, and takes over 20 s on a function of the second.
-MAX_UNROLLED, MAX_UNROLLED_TOTAL = 128, 160_000
+# LLVM writes out a loop of up to this many trips.
+MAX_UNROLLED = 128
+# It takes over 20 s on a function that has this many operations once they are written out.
+MAX_UNROLLED_TOTAL = 210_000
 # The most equations in one function otherwise, and the fewest that are worth one.
 MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
 
