@@ -15,22 +15,28 @@ from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.algebra.qp import QP, Hessian
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
     SOLVE_ROUNDINGS,
     PyTree,
     all_finite,
     count,
     epsilon,
     largest,
+    length,
     norm,
+    select,
     sizes,
     smallest,
 )
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, slacks_of
+from jaxopt_sqp.optimality.crossover import ActiveSet, crossover
+from jaxopt_sqp.optimality.doubts import Doubt, solve_doubt
+from jaxopt_sqp.optimality.held import is_definite
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
-from jaxopt_sqp.optimality.regularity import FLAT_ROUNDINGS, curvature_scale, row_scales, touching
-from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale
+from jaxopt_sqp.optimality.regularity import curvature_scale, row_scales, touching
+from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale, slope_at
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point
@@ -40,10 +46,12 @@ from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
-# A row within this many times `tol` of its limit is active.
+# A row can be active if it is within this many times `tol` of its limit.
 ACTIVE = 10
-# A multiplier or a curvature below `tol` times this share of the largest curvature is none.
+# A curvature above `tol` times this share of the largest one is sure to have its sign.
 NEGLIGIBLE = 1e-2
+# So is no curvature below this many roundings of the largest one.
+FLAT_ROUNDINGS = 3 * ROUNDINGS
 
 
 def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certificate:
@@ -69,10 +77,20 @@ def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Audited:
     return Audited(replace(certificate, _code=code), agreed)
 
 
+class _Rows(NamedTuple):
+    """Which rows are at their lower limit, at their upper, and held there by a clear multiplier."""
+
+    at_low: Array
+    at_high: Array
+    strong: Array
+
+    @property
+    def active(self) -> Array:
+        return self.at_low | self.at_high | self.strong
+
+
 class _SecondOrder(NamedTuple):
-    hessian: Hessian
-    strong: Array  # the rows with a multiplier
-    curvature: Array  # the least along them
+    curvature: Array  # the least along the strong rows, in the user's units
     independent: Array
     minimum: Array
     saddle: Array
@@ -82,19 +100,19 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     inside = form.limits.clip(x)
     origin = Origin.at(inside, form.limits.lower, form.limits.upper)
     form, point = _in_own_units(form, inside, origin, ACTIVE * tol)
-    x, exact = x / form.scale, form.functions.has_hessian
+    x, exact, equality = x / form.scale, form.functions.has_hessian, form.limits.equality_rows
 
-    # 1. Find the multipliers that have the right signs, and the curvature along the active rows.
+    # 1. Find multipliers with the right signs, and from them the active set, as a derivative does.
     at_low, at_high = touching(form, point, ACTIVE * tol)
-    active = at_low | at_high | form.limits.equality_rows
     signed = _project(form, point, -point.gradient, at_low, at_high)[1]
-    second = _second_order(form, point, signed, at_low, at_high, tol)
-    curvature = _users_curvature(form, point, second)
+    hessian = form.hessian(point.x, signed[: form.m]) if exact else 0 * form.identity()
+    found = crossover(form, point, hessian if exact else _stiff(form, point, tol), signed, tol)
+    strong = (found.sides != 0) & ~found.weak
 
     # 2. Test as a solve does. A row that is only near its limit needs a clear multiplier.
     criteria = Criteria.at(form, point, tol, origin, form.number(np.inf))
     slacks = slacks_of(signed[: form.m], point.constraints, form.limits.low, form.limits.high)
-    holds = second.strong[: form.m] | (slacks <= allowed_violation(form, point, criteria))
+    holds = strong[: form.m] | (slacks <= allowed_violation(form, point, criteria))
     means = Means(exact and not isinstance(form, LowRank))
     check, _ = check_kkt(
         form, point, holds * signed[: form.m], criteria, means, stuck=True, resolution=1.0
@@ -103,14 +121,21 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
         check.feasible & (xp.abs(x - point.x) <= tol * sizes(x)).all() & all_finite(point[:3])
     )
 
-    # 3. Report. Away from a KKT point, multipliers of free sign show which constraint to let go.
-    free = _project(form, point, -point.gradient, active, active)[1]
+    # 3. Examine the curvature. Away from a KKT point, the active set is not of this point.
+    near = _Rows(at_low, at_high, ((at_low | at_high) & (signed != 0)) | equality)
+    rows = select(check.optimal, _Rows(found.at_low, found.at_high, strong), near)
+    second = _second_order(form, point, hessian, found, rows, tol)
+
+    # 4. Report. Away from a KKT point, multipliers of free sign show which constraint to let go.
+    free = _project(form, point, -point.gradient, near.active, near.active)[1]
     low, high = form.limits.step_limits(point._replace(x=x))
     per_row = form.limits.stack(form.number(1), form.scale)
     slacks = xp.minimum(-low, high) * per_row
-    multipliers = xp.where(check.optimal, signed, free) / per_row
+    multipliers = xp.where(found.settled, found.multipliers, signed)
+    multipliers = xp.where(check.optimal, multipliers, free) / per_row
     constraints, variables = (partial(_of_kind, form, bounds) for bounds in (False, True))
-    claim = claim_at(form, point, tol, (second.hessian, signed[: form.m]) if exact else None)
+    claim = claim_at(form, point, tol, (hessian, signed[: form.m]) if exact else None)
+    curvature = second.curvature
     return Certificate(
         _code=_verdict(feasible, check.optimal, second.minimum, second.saddle),
         value=point.value,
@@ -121,27 +146,32 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
         bound_multipliers=variables(multipliers),
         slacks=constraints(slacks),
         bound_slacks=variables(slacks),
-        active=constraints(active),
-        active_bounds=variables(active),
+        active=constraints(rows.active),
+        active_bounds=variables(rows.active),
         independent=second.independent,
-        strictly_complementary=(second.strong | ~active).all(),
+        strictly_complementary=(rows.strong | ~rows.active).all()
+        & (found.settled | ~check.optimal),
         curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
     ), claim
 
 
+def _stiff(form: Form, point: Point, tol: Array) -> Hessian:
+    """A stand-in for a missing Hessian, with which Newton's step stays within √tol of a length."""
+    return slope_at(point) / (xp.sqrt(tol) * length(point.x)) * form.identity()
+
+
 def _second_order(
-    form: Form, point: Point, multipliers: Array, at_low: Array, at_high: Array, tol: Array
+    form: Form, point: Point, hessian: Hessian, found: ActiveSet, rows: _Rows, tol: Array
 ) -> _SecondOrder:
-    exact, equality = form.functions.has_hessian, form.limits.equality_rows
-    hessian = form.hessian(point.x, multipliers[: form.m]) if exact else 0 * form.identity()
-    own = form.hessian(point.x, 0 * multipliers[: form.m]) if exact else hessian
-    scale = curvature_scale(form, point, hessian)
-    least = tol * xp.maximum(norm(point.gradient), NEGLIGIBLE * scale)
-    strong = (xp.abs(multipliers) * row_scales(form, point) > least) | equality
-    lowest, active = partial(_lowest_curvature, form, point, hessian), at_low | at_high | equality
-    curvature, direction, _ = found = lowest(strong)
+    exact, (at_low, at_high, strong) = form.functions.has_hessian, rows
+    own = form.hessian(point.x, xp.zeros(form.m, form.dtype)) if exact else hessian
+    scale, lowest = (
+        curvature_scale(form, point, hessian),
+        partial(_lowest_curvature, form, point, hessian),
+    )
+    curvature, direction, _ = on_strong = lowest(strong)
     on_all, _, independent = flow.cond(
-        (active == strong).all(), lambda: found, lambda: lowest(active)
+        (rows.active == strong).all(), lambda: on_strong, lambda: lowest(rows.active)
     )
     flat = xp.maximum(tol * NEGLIGIBLE, FLAT_ROUNDINGS * epsilon(scale)) * scale
     flat = flat + tol * scale * (curvature < 0)
@@ -155,19 +185,29 @@ def _second_order(
     linear = all(function.linear for function in form.layout.constraints)
     # Multipliers that bend the Lagrangian so much come from a constraint's vanishing gradient.
     degenerate = form.hessian_norm(hessian - own) * xp.sqrt(tol) > norm(point.gradient)
-    minimum, saddle = (curvature > flat) & ~degenerate, descends & (independent | linear)
-    return _SecondOrder(hessian, strong, curvature, independent, minimum, saddle)
+    minimum = curvature > flat
+    if exact:
+        # A steep variable hides the others from an eigenvalue, but not from the factor's pivots.
+        comparable = ~minimum & (found.system.held == strong).all()
+        minimum = flow.cond(comparable, lambda: is_definite(form, found.system), lambda: minimum)
+        minimum = minimum & (solve_doubt(form, point.x, found, tol) == Doubt.NONE.value)
+    return _SecondOrder(
+        _users_curvature(form, point, hessian, strong, curvature),
+        independent,
+        minimum & ~degenerate,
+        descends & (independent | linear),
+    )
 
 
-def _users_curvature(form: Form, point: Point, second: _SecondOrder) -> Array:
+def _users_curvature(
+    form: Form, point: Point, hessian: Hessian, held: Array, in_own_units: Array
+) -> Array:
     def unscaled() -> Array:
         users = form.in_units(Units(xp.ones_like(point.x)))
-        hessian = form.scale_hessian(second.hessian, 1 / form.scale)
-        return _lowest_curvature(users, users.converted(point, form.scale), hessian, second.strong)[
-            0
-        ]
+        plain = form.scale_hessian(hessian, 1 / form.scale)
+        return _lowest_curvature(users, users.converted(point, form.scale), plain, held)[0]
 
-    return flow.cond((form.scale != 1).any(), unscaled, lambda: second.curvature)
+    return flow.cond((form.scale != 1).any(), unscaled, lambda: in_own_units)
 
 
 def _verdict(feasible: Array, stationary: Array, minimum: Array, saddle: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxopt_sqp.problem.normalise import without_idle_bounds
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.progress import Callback
-from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of
+from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of, with_doubt
 from jaxopt_sqp.sensitivity.tangents import with_derivatives
 
 
@@ -134,8 +134,8 @@ def _derivatives(
     smoothing: Array | None,
     _: object,
 ) -> tuple[Solution, Array]:
-    flat = with_derivatives(form, *found, form.number(request.tol), smoothing, stepwise)
-    return _structured(form, flat), obstacle_of(*found)
+    flat, doubt = with_derivatives(form, *found, form.number(request.tol), smoothing, stepwise)
+    return _structured(form, flat), with_doubt(obstacle_of(*found), doubt)
 
 
 def _structured(form: Form, flat: Solution) -> Solution:

@@ -12,7 +12,9 @@ from typing import Generic, Literal, Self, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.qp import QP, Factor, Hessian, QPSolution, System
+from jaxopt_sqp.algebra.flat import Curvatures
+from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
+from jaxopt_sqp.algebra.regularised import regularisation_of
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.first_state import read_first_state
@@ -65,6 +67,11 @@ class Form(Generic[Jacobian]):
     @property
     def units(self) -> Units:
         return Units(self.scale, self.noise)
+
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether a value or a derivative could be infinite on a bound."""
+        return self.limits.bounded and any(f.degree == np.inf for f in self.functions)
 
     def number(self, value: Number | Sequence[float]) -> Array:
         return xp.asarray(value, self.dtype)
@@ -238,20 +245,38 @@ class Form(Generic[Jacobian]):
         """Solve from the working set `sides`. The Hessian is shifted only if it must be."""
         raise NotImplementedError
 
+    def shifted(self, hessian: Hessian, shift: Array) -> Hessian:
+        """The Hessian plus the diagonal matrix of a vector."""
+        raise NotImplementedError
+
+    def row_sizes(self, hessian: Hessian, pressed: Array) -> Array:
+        """For each variable, the size of its row of the Hessian, whatever the others' units are.
+
+        These are the row sums of the magnitudes after two rounds of Ruiz's equilibration. A variable
+        that is `pressed` against a bound is left out of the others' rows, and gets its diagonal.
+        """
+        magnitudes, free = abs(hessian), self.number(~pressed)
+        rows = self.curve(magnitudes, free)
+        for _ in range(2):
+            roots = xp.sqrt(rows)
+            rows = roots * self.curve(magnitudes, finite_or_zero(free / roots))
+        return xp.where(pressed, self.diagonal(magnitudes), rows)
+
     def factorise(
         self,
         hessian: Hessian,
         jacobian: Jacobian,
         held: Array,
-        least_shift: Array,
-        flat: Array,
-        extra: Array | None = None,
-    ) -> Factor:
-        """The KKT system of the held rows, with any `extra` weights of the others in the Hessian.
-
-        Curvature below `flat` gets a shift from `least_shift`.
-        """
-        raise NotImplementedError
+        curvatures: Curvatures,
+        shift: Array,
+        extra: Array | None,
+    ) -> System:
+        """The KKT system of the held rows, with a `shift` for each variable on the Hessian's
+        diagonal, and with any `extra` weights of the other rows added to the Hessian."""
+        regularisation = regularisation_of(held, extra, self.dtype)
+        return self.kkt_system(
+            self.shifted(hessian, shift), jacobian, regularisation, curvatures.unit
+        )
 
     def kkt_system(
         self, hessian: Hessian, jacobian: Jacobian, regularisation: Array, unit: Array

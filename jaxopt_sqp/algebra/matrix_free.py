@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import FirstOrder
-from jaxopt_sqp.algebra.qp import Factor
+from jaxopt_sqp.algebra.qp import System
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import norm
 from jaxopt_sqp.problem.functions import evaluation
@@ -28,13 +29,16 @@ class Linearisation(NamedTuple):
 
 
 class _Diagonal(NamedTuple):
-    """Stands for a `Factor`. It holds bounds but no constraint, so it can only overstate a gain."""
+    """Stands for a `System`. It holds bounds but no constraint, so it can only overstate a gain."""
 
     diagonal: Array
     free: Array
-    shift: Array
 
-    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+    @property
+    def positive(self) -> Array:
+        return (self.diagonal > 0).all()
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
         return xp.where(self.free, -gradient / self.diagonal, 0), xp.zeros_like(targets)
 
 
@@ -79,17 +83,20 @@ class MatrixFreeForm(FirstOrder[Linearisation]):
     def hessian_norm(self, hessian: Array) -> Array:
         return norm(hessian)
 
+    def diagonal(self, hessian: Array) -> Array:
+        return hessian
+
     def factorise(
         self,
         hessian: Array,
         jacobian: Linearisation,
         held: Array,
-        least_shift: Array,
-        flat: Array,
-        extra: Array | None = None,
-    ) -> Factor:
+        curvatures: Curvatures,
+        shift: Array,
+        extra: Array | None,
+    ) -> System:
         free = ~held[self.m :] if self.limits.bounded else xp.ones(self.n, bool)
-        return _Diagonal(xp.maximum(hessian, least_shift), free, least_shift)
+        return _Diagonal(hessian + shift, free)
 
     def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
         return flow.cond(

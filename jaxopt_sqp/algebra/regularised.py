@@ -62,6 +62,12 @@ class LargeRows(KKTRows[Factors], Protocol[Factors]):
         """Factors of the right shape."""
 
 
+def regularisation_of(held: Array, weights: Array | None, dtype: np.dtype) -> Array:
+    """Zero for a held row, and for any other one over its weight, if it has one."""
+    others = UNHELD if weights is None else 1 / (weights + 1 / UNHELD)
+    return xp.where(held, 0, others).astype(dtype)
+
+
 def largest_weight(like: Array) -> float:
     """Rounding in a row's value, times this, must stay far below the Hessian's own terms."""
     return epsilon(like) ** -0.7

@@ -31,6 +31,14 @@ def cond(condition: Array, then: Callable[[], Result], otherwise: Callable[[], R
     return lax.cond(condition, then, otherwise)
 
 
+def when(condition: Array, function: Callable[[], Result], otherwise: Result) -> Result:
+    """`cond` for a branch that is rare and costly. A batch skips it unless some member needs it,
+    whereas under `vmap` every member takes both branches of a `cond`."""
+    return while_loop(
+        lambda last: last[0], lambda _: (flag(False), function()), (condition, otherwise)
+    )[1]
+
+
 def switch(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
     return branches[int(index)]() if mode.is_stepwise() else lax.switch(index, branches)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
@@ -63,11 +62,6 @@ def _without_rounding(
     return xp.where(hidden, point.value + change, value), constraints
 
 
-def may_be_singular(form: Form) -> bool:
-    """Whether a value or a derivative could be infinite on a bound."""
-    return form.limits.bounded and any(function.degree == np.inf for function in form.functions)
-
-
 def _lands(form: Form, failed: Array, old: Array, new: Array) -> Array:
     """Whether a move that has failed brings some variable onto a bound."""
 
@@ -114,7 +108,7 @@ def search(
         judgement = judged(form, judge, fraction, values)
         outcome = Outcome(x, *found, fraction, judgement, last.trials + 1)
         shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
-        if may_be_singular(form):
+        if form.may_be_singular:
             singular = _lands(form, ~all_finite(values) & (outcome.trials == 1), point.x, x)
             shorter = xp.where(singular, TO_SINGULARITY * fraction, shorter)
         if correct is None or not form.m:
@@ -139,7 +133,7 @@ def arrive(
     """Move to where a search ended, or stop short of a bound that proves to be singular."""
     accepted = outcome.judgement.accepted
     arrival = move_to(form.linearise, point, accepted, *outcome[:4])
-    if not may_be_singular(form):
+    if not form.may_be_singular:
         return arrival, outcome
 
     def stop_short() -> tuple[Arrival, Outcome]:

@@ -26,7 +26,8 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, slacks_of
 from jaxopt_sqp.optimality.gain import Admissible, Gain, Landscape, Yardstick, remaining_gain
-from jaxopt_sqp.optimality.regularity import factorise_at, row_scales
+from jaxopt_sqp.optimality.held import curvatures_at, factorise_at
+from jaxopt_sqp.optimality.regularity import row_scales
 from jaxopt_sqp.optimality.residuals import Balance, Check, balance_at
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
@@ -42,13 +43,17 @@ UNEXPLAINED = 0.1
 CLEARANCE = 1e3
 
 
-# Makes a factor of a Hessian and the held rows, and says whether all of its pivots were positive.
-Factoriser = Callable[[Form, Point, Hessian, Array], tuple[Factor | System, Array]]
+# Makes a factor from a Hessian, the held rows and the sizes of the gradient's terms. It also says
+# whether all of its pivots were positive.
+Factoriser = Callable[[Form, Point, Hessian, Array, Array], tuple[System, Array]]
 
 
-def _factorised(form: Form, point: Point, hessian: Hessian, held: Array) -> tuple[Factor, Array]:
-    factor = factorise_at(form, point, hessian, held)
-    return factor, factor.shift == 0
+def _factorised(
+    form: Form, point: Point, hessian: Hessian, held: Array, terms: Array
+) -> tuple[System, Array]:
+    curvatures = curvatures_at(form, point, hessian, terms, held)
+    system = factorise_at(form, point, hessian, held, curvatures)
+    return system, system.positive
 
 
 class Means(NamedTuple):
@@ -174,7 +179,7 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     near, own = xp.sqrt(tol), own_sizes(form, point, criteria)
     terms = term_sizes(form, point, balance.multipliers)
     yardstick, blur, rounding = _yardstick(candidate, own, terms, small)
-    gain = _estimate(candidate, means, stuck, yardstick)
+    gain = _estimate(candidate, means, stuck, yardstick, terms)
     left = gain.value + _gap(candidate, gain.multipliers, yardstick.worth)
 
     # A steep variable must not hide a flat one, so each is either balanced or all but still.
@@ -237,7 +242,9 @@ def _yardstick(
     return yardstick, blur, noise + measured + blur
 
 
-def _estimate(candidate: _Candidate, means: Means, stuck: Array, yardstick: Yardstick) -> Gain:
+def _estimate(
+    candidate: _Candidate, means: Means, stuck: Array, yardstick: Yardstick, terms: Array
+) -> Gain:
     """The remaining gain, with the whole multipliers of the constraints and the bounds."""
     landscape, balance = candidate[:2]
     form, point, factor, exact = landscape.form, landscape.point, means.factor, means.exact
@@ -250,7 +257,8 @@ def _estimate(candidate: _Candidate, means: Means, stuck: Array, yardstick: Yard
             hessian = form.hessian(point.x, balance.multipliers)
         else:
             hessian = (largest(candidate.changes) + norm(point.gradient)) * form.identity()
-        factor, positive = means.factorise(form, point, hessian, held | form.limits.equality_rows)
+        held = held | form.limits.equality_rows
+        factor, positive = means.factorise(form, point, hessian, held, terms)
         exact = exact & positive
     residual = xp.where(landscape.fixed, 0, balance.residual)
     # A method may be stuck because its factor is wrong, so then only probes count.

@@ -1,4 +1,4 @@
-"""Whether the way in which a solve ended gives it a derivative."""
+"""Whether the way in which a solve ended gives it a derivative, and the warning if it does not."""
 
 import warnings
 from typing import NamedTuple
@@ -7,11 +7,22 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import beneath
+from jaxopt_sqp.optimality.doubts import Doubt
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.problem.units import Units
 
-# What keeps a solve from having a derivative is its status, or this. Zero is nothing.
+# An obstacle to a derivative is one number. It is zero if there is none, a `Status` if the solve
+# failed, `_KINK` if it ended on a kink, and `_KINK` less a `Doubt` if the derivative may be wrong.
 _KINK = -1
+_DOUBTS = {
+    Doubt.WEAK_ROW: "a constraint or a bound is at its limit with a multiplier of zero, so the "
+    "solution has a derivative on one side only. `certify` shows the slacks and the multipliers.",
+    Doubt.NO_HESSIAN: "JAX's second derivative of the functions is not finite at the solution, as "
+    "happens at a repeated eigenvalue or at the zero of a norm. Restate that term smoothly.",
+    Doubt.INACCURATE: "the Hessian at the solution is too close to singular for this precision and "
+    "tolerance, or JAX cannot compute it accurately, as at a repeated eigenvalue. Try float64, a "
+    "smaller `tol`, or a small quadratic penalty.",
+}
 
 
 class Ending(NamedTuple):
@@ -36,18 +47,31 @@ def obstacle_of(solution: Solution, ending: Ending) -> Array:
     return solution.status * ~ran_out(solution, ending) + on_kink.astype(np.int32) * _KINK
 
 
+def with_doubt(obstacle: Array, doubt: Array) -> Array:
+    """The obstacle or, if there is none, the one that stands for the value of a `Doubt`."""
+    return obstacle + (_KINK - doubt) * ((obstacle == 0) & (doubt != 0))
+
+
 def warn_of(obstacle: Array) -> Array:
-    """If it is known, which it is not under `jit`. It is handed on, so that a trace keeps this."""
+    """Warn if the obstacle is known, which it is not under `jit`.
+
+    The obstacle is returned, so that a trace which uses the result keeps this call.
+    """
     if (under := beneath(obstacle)) is None:
         return obstacle
     codes = np.asarray(under.values)
     for code in np.unique(codes[codes != 0]):
-        cause = (
-            "on a kink, where the optimality conditions have no derivative. Restate it smoothly."
-        )
-        if code != _KINK:
-            cause = f"as {Status(code).name}. {Status(code).message}"
         who = f"{(codes == code).sum()} of {codes.size} solves" if codes.ndim else "a solve"
-        message = f"The derivative of {who} is zero, since it ended {cause}"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(f"The derivative of {who} {_effect(code)}", RuntimeWarning, stacklevel=3)
     return obstacle
+
+
+def _effect(code: int) -> str:
+    if code > 0:
+        return f"is zero, since it ended as {Status(code).name}. {Status(code).message}"
+    if code < _KINK:
+        return f"may be wrong, since {_DOUBTS[Doubt(_KINK - code)]}"
+    return (
+        "is zero, since it ended on a kink, where the optimality conditions have no derivative. "
+        "Restate it smoothly."
+    )

@@ -4,31 +4,35 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_sqp.algebra.execute import Stepwise
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.low_rank.krylov import to_tolerance
-from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import count
 from jaxopt_sqp.methods.interior.central_path import Relaxed
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
-from jaxopt_sqp.optimality.regularity import active_sides, factorise_at
+from jaxopt_sqp.optimality.crossover import ActiveSet, crossover
+from jaxopt_sqp.optimality.doubts import Doubt, doubt_at
+from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
+from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
+# A change of the Lagrangian's gradient, and of the room to each row's lower and upper limit.
+Change = tuple[Array, Array, Array]
+
 
 class Where(NamedTuple):
-    """At which the conditions are linearised, in the units of the solve."""
+    """The point at which the KKT conditions are linearised, in the units of the solve."""
 
     x: Array
-    rows: Array  # the multipliers
+    rows: Array  # the multipliers of the constraints and any bounds
     tol: Array
-    relaxed: Relaxed | None
-    unsolved: Array  # so that the active set is
-    sides: Array | None  # this one
+    relaxed: Relaxed | None  # the point on the central path, if the derivative is smoothed
+    solved: Array  # if false, `sides` is used as the active set, and the Hessian keeps its shift
+    sides: Array
 
     def matrices(self, form: Form) -> tuple[Point, Array, Array | None]:
         """The point, the Hessian, and any weights of each row's two limits."""
@@ -37,70 +41,89 @@ class Where(NamedTuple):
         return point, form.hessian(self.x, self.rows[: form.m]), weights
 
 
-class KKTSystem(NamedTuple):
+class Findings(NamedTuple):
     sides: Array  # of the active rows
-    agreed: Array  # whether JAX agrees with its matrices
-    inverse: Callable[[Array], Array]
+    multipliers: Array  # which are zero for all other rows
+    doubt: Array  # the value of a `Doubt`
+    agreed: Array  # whether JAX agrees with the matrices
 
 
-def system_at(stated: Form, form: Form, where: Where, stepwise: Stepwise | None) -> KKTSystem:
-    """Compiled code factorises once. Stepwise, a factor lasts only for a batch of solves."""
+def system_at(
+    stated: Form, form: Form, where: Where, probe: Change | None, stepwise: Stepwise | None
+) -> tuple[Findings, Callable[[Array], Array]]:
+    """The findings, and a function that solves the system for a right-hand side.
+
+    Compiled code factorises once. Stepwise, a factor lasts only for a batch of solves.
+    """
     if stepwise is None:
-        factor, sides, claim = fuse(partial(_factorise, form, where))
-        return KKTSystem(
-            sides, agrees(stated, claim), lambda right: fuse(partial(_solve, factor, where, right))
-        )
+        found, system = _findings(stated, form, where, probe)
+        return found, lambda right: fuse(partial(_solve, form, system, where, right))
+
+    sides, number = jnp.zeros(form.rows, jnp.int32), jnp.zeros((), jnp.int32)
+    like = Findings(sides, where.rows, number, where.solved)
+    found = stepwise(_findings_alone, like, form, stated, where, probe)
 
     def inverse(right: Array) -> Array:
-        return stepwise(_solve_rows, right[None], form, where, right[None], by_row=True)[0]
+        rights = right[None]
+        return stepwise(_solve_rows, rights, form, where, found.sides, rights, by_row=True)[0]
 
-    like = jnp.zeros(form.rows, jnp.int32), where.unsolved
-    sides, agreed = stepwise(_audit, like, form, stated, where)
-    return KKTSystem(sides, agreed, inverse)
-
-
-def _audit(_: None, form: Form, stated: Form, where: Where) -> tuple[Array, Array]:
-    sides, claim = fuse(lambda: _examine(form.with_constants(), where)[-2:])
-    return sides, agrees(stated, claim)
+    return found, inverse
 
 
-def _solve_rows(_: None, form: Form, where: Where, rights: Array) -> Array:
-    factor = fuse(lambda: _factorise(form.with_constants(), where)[0])
-    return flow.map_rows(partial(_solve, factor, where), rights)
+def targets_of(sides: Array, low: Array, high: Array) -> Array:
+    """For each active row, the entry that belongs to the limit at which it is held."""
+    return xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
 
 
-def _examine(form: Form, where: Where) -> tuple[Point, Array, Array | None, Array, Claim | None]:
+def _findings(
+    stated: Form, form: Form, where: Where, probe: Change | None
+) -> tuple[Findings, HeldSystem]:
+    """The doubt has a kernel of its own, which is dropped under `jit`, where nothing reads it."""
+    if where.relaxed is not None:
+        sides = count(form.limits.equality_rows)
+        system, claim = fuse(partial(_factorise, form, where, sides))
+        return Findings(sides, where.rows, count(Doubt.NONE.value), agrees(stated, claim)), system
+
+    def examine() -> tuple[ActiveSet, Claim | None]:
+        point, hessian, _ = where.matrices(form)
+        active = crossover(
+            form, point, hessian, where.rows, where.tol, (~where.solved, where.sides)
+        )
+        return active, claim_at(form, point, where.tol, (hessian, where.rows[: form.m]))
+
+    active, claim = fuse(examine)
+    right = probe and (probe[0], targets_of(active.sides, *probe[1:]))
+    doubt = fuse(partial(doubt_at, form, where.x, active, where.tol, right))
+    multipliers = xp.where(where.solved, active.multipliers, where.rows)
+    found = Findings(active.sides, multipliers, doubt * count(where.solved), agrees(stated, claim))
+    return found, active.system
+
+
+def _findings_alone(
+    _: None, form: Form, stated: Form, where: Where, probe: Change | None
+) -> Findings:
+    return _findings(stated, form.with_constants(), where, probe)[0]
+
+
+def _factorise(form: Form, where: Where, sides: Array) -> tuple[HeldSystem, Claim | None]:
     point, hessian, weights = where.matrices(form)
-    sides = active_sides(form, point, where.rows, where.tol)
-    if where.sides is not None:
-        sides = xp.where(where.unsolved & ~form.limits.equality_rows, where.sides, sides)
+    terms, extra = term_sizes(form, point, where.rows[: form.m]), None
+    curvatures = curvatures_at(form, point, hessian, terms, sides != 0)
     if weights is not None:
-        sides, weights = xp.where(form.limits.equality_rows, sides, 0), weights.sum(axis=0)
-    claim = claim_at(form, point, where.tol, (hessian, where.rows[: form.m]))
-    return point, hessian, weights, sides, claim
+        extra = weights.sum(axis=0)
+    system = factorise_at(form, point, hessian, sides != 0, curvatures, extra, spares_idle=True)
+    return system, claim_at(form, point, where.tol, (hessian, where.rows[: form.m]))
 
 
-def _factorise(form: Form, where: Where) -> tuple[Factor, Array, Claim | None]:
-    point, hessian, weights, sides, claim = _examine(form, where)
-    factor = factorise_at(form, point, hessian, sides != 0, weights)
-    return to_tolerance(factor, where.tol), sides, claim
+def _solve_rows(_: None, form: Form, where: Where, sides: Array, rights: Array) -> Array:
+    form = form.with_constants()
+    system = fuse(lambda: _factorise(form, where, sides)[0])
+    return flow.map_rows(partial(_solve, form, system, where), rights)
 
 
-def _solve(factor: Factor, where: Where, right: Array) -> Array:
-    """Leave out tangent directions that have no curvature.
-
-    Such a system was factorised with a shift δ. Applying δ(H + δ)⁻¹ keeps a flat direction as it
-    is and shrinks one of curvature h by δ/h. So the sum below has no part along the first, and is
-    right to second order in δ/h along the second. Away from a solution the curvature may be
-    negative, and then the shift stays, as it does in a subproblem.
-    """
-    gradient, targets = -right[: len(where.x)], -right[len(where.x) :]
-    first = factor.solve(gradient, targets)
-
-    def filtered() -> tuple[Array, Array]:
-        second = factor.solve(-factor.shift * first[0], xp.zeros_like(targets))
-        third = factor.solve(-factor.shift * second[0], xp.zeros_like(targets))
-        return jax.tree.map(lambda a, b, c: a + b - 2 * c, first, second, third)
-
-    flat = (factor.shift > 0) & ~where.unsolved
-    return xp.concatenate(flow.cond(flat, filtered, lambda: first))
+def _solve(form: Form, system: HeldSystem, where: Where, right: Array) -> Array:
+    """Away from a solution the curvature may be negative, and then the shift stays, as it does in
+    a subproblem."""
+    gradient, targets = -right[: form.n], -right[form.n :]
+    found = solve_accurately(form, system, gradient, targets, where.tol, shifted=~where.solved)
+    return xp.concatenate(found)

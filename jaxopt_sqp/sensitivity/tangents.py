@@ -20,11 +20,11 @@ from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.execute import Stepwise
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import mode
-from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.arrays import GOLDEN_RATIO, PyTree, finite_or_zero
 from jaxopt_sqp.methods.interior.central_path import Relaxed, relax
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out, warn_of
-from jaxopt_sqp.sensitivity.system import KKTSystem, Where, system_at
+from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out, warn_of, with_doubt
+from jaxopt_sqp.sensitivity.system import Change, Where, system_at, targets_of
 from jaxopt_sqp.traces.deferred import defer
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
@@ -44,25 +44,29 @@ def with_derivatives(
     tol: Array,
     smoothing: Array | None,
     stepwise: Stepwise | None,
-) -> Solution:
-    """A flat solution that has none, with derivatives by everything that the form holds."""
+) -> tuple[Solution, Array]:
+    """A flat solution that has none, with derivatives by everything that the form holds.
+
+    The second result is the value of a `Doubt`, which is `NONE` unless a derivative is taken.
+    """
     if mode.is_stepwise():
-        return solution
+        return solution, 0 * solution.status
     execution = mode.execution()
 
     @jax.custom_jvp
-    def attach(form: Form, solution: Solution, settings: _Settings) -> Solution:
-        return solution
+    def attach(form: Form, solution: Solution, settings: _Settings) -> tuple[Solution, Array]:
+        return solution, 0 * solution.status
 
     @partial(attach.defjvp, symbolic_zeros=True)
-    def _(primals: tuple[Form, Solution, _Settings], tangents: PyTree) -> tuple[Solution, Solution]:
+    def _(primals: tuple[Form, Solution, _Settings], tangents: PyTree) -> tuple[PyTree, PyTree]:
         (form, _, settings), change = primals, tangents[0]
-        solution = attach(*primals)  # so that higher derivatives see it move
-        zeros = jax.tree.map(_zero_tangent, solution)
+        solution, doubt = attach(*primals)  # so that higher derivatives see it move
+        zeros, still = jax.tree.map(_zero_tangent, (solution, doubt))
         if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(change)):
-            return solution, zeros
+            return (solution, doubt), (zeros, still)
         with mode.tracing(execution):
-            return solution, replace(zeros, **_tangents(form, change, solution, settings, stepwise))
+            found, own = _tangents(form, change, solution, settings, stepwise)
+        return (solution, doubt + own), (replace(zeros, **found), still)
 
     return attach(form, solution, _Settings(*lax.stop_gradient((tol, smoothing)), ending))
 
@@ -114,22 +118,24 @@ def _where(form: Form, solution: Solution, settings: _Settings, stepwise: Stepwi
     """For a form without derivatives. The point moves with the solution, for higher orders."""
     tol, smoothing, ending = settings
     unsolved, multipliers = ran_out(solution, ending), solution.multipliers
-    sides, own = ending.subproblem or (None, None)
+    solved = (obstacle_of(solution, ending) == 0) & ~unsolved
+    sides, own = ending.subproblem or (jnp.zeros(form.rows, jnp.int32), None)
     if own is not None:
         multipliers += lax.stop_gradient(jnp.where(unsolved, own - multipliers, 0))
     x = solution.x / form.scale
     rows = form.limits.stack(multipliers, solution.bound_multipliers * form.scale)
     if smoothing is None:
-        return Where(x, rows, tol, None, unsolved, sides)
+        return Where(x, rows, tol, None, solved, sides)
     at, duals = lax.stop_gradient((x, rows))
     relaxed = _aside(stepwise, _relax, form, at, duals, smoothing)
     x, rows = x + (relaxed.x - at), rows + (relaxed.pairs.multipliers - duals)
-    return Where(x, rows, tol, relaxed, unsolved, sides)
+    return Where(x, rows, tol, relaxed, solved, sides)
 
 
 def _tangents(
     form: Form, change: Form, solution: Solution, settings: _Settings, stepwise: Stepwise | None
-) -> dict[str, Array]:
+) -> tuple[dict[str, Array], Array]:
+    """The tangents of the solution's fields by name, and the value of a `Doubt` about them."""
     form, (tol, _, ending) = _view(form, stepwise is not None), settings
     if form.layout.first_state is not None and isinstance(change.limits.low, SymbolicZero):
         first, offsets = _aside(stepwise, _first_state, lax.stop_gradient(form), tol)
@@ -140,35 +146,68 @@ def _tangents(
         obstacle = defer(warn_of, obstacle, obstacle)
     success = obstacle == 0
     frozen = (stated if stepwise else stated.with_constants()).in_units(ending.units)
-    form, change = _cut_off(form, change, success)
-    form, where = form.in_units(ending.units), _where(frozen, solution, settings, stepwise)
-    system = system_at(stated, frozen, lax.stop_gradient(where), stepwise)
+    where = _where(frozen, solution, settings, stepwise)
+    probe = _probe(stated, change, ending, lax.stop_gradient(where))
+    found, inverse = system_at(stated, frozen, lax.stop_gradient(where), probe, stepwise)
+    if stepwise:  # where `solve` does not see this rule's results
+        doubt = with_doubt(0 * obstacle, found.doubt)
+        success = success & (defer(warn_of, doubt, doubt) <= 0)
 
-    scale, rows = form.scale, where.rows
-    gradient, values, value = form.functions.parameter_tangents(
-        change.functions.given, where.x, rows[: form.m]
-    )
-    moved = form.limits.stack(values, form.number(0))
-    low, high = _limit_tangents(form, change)
-    step, multipliers = _solve_linearised(
-        form, where, system, gradient, (low - moved, high - moved)
-    )
-    found = {
-        "x": step * scale,
-        "value": value + (rows * (jnp.where(rows > 0, low, high) - moved)).sum(),
+    form, change = _cut_off(form, change, success)
+    form, rows = form.in_units(ending.units), where.rows
+    where = where._replace(rows=rows + (found.multipliers - lax.stop_gradient(rows)))
+    right, value = _linearised(form, change, where)
+    step, multipliers = _solve_linearised(form, where, found.sides, inverse, right)
+    tangents = {
+        "x": step * form.scale,
+        "value": value + (where.rows * jnp.where(where.rows > 0, *right[1:])).sum(),
         "multipliers": multipliers[: form.m],
-        "bound_multipliers": multipliers[form.m :] / scale if form.limits.bounded else 0 * step,
+        "bound_multipliers": multipliers[form.m :] / form.scale
+        if form.limits.bounded
+        else 0 * step,
     }
     # A derivative has no status, and a zero would pass for an answer.
     one = jnp.ones_like(solution.value)  # whose type names the mesh, as `vmap` needs
-    factor = jnp.where(system.agreed | ~success, one, np.nan)
-    return {name: jnp.where(success, factor * tangent, 0) for name, tangent in found.items()}
+    factor = jnp.where(found.agreed | ~success, one, np.nan)
+    return {name: jnp.where(success, factor * a, 0) for name, a in tangents.items()}, found.doubt
+
+
+def _linearised(form: Form, change: Form, where: Where) -> tuple[Change, Array]:
+    """What a change of the data does to the KKT conditions and to the objective, with x fixed."""
+    gradient, values, value = form.functions.parameter_tangents(
+        change.functions.given, where.x, where.rows[: form.m]
+    )
+    moved = form.limits.stack(values, form.number(0))
+    low, high = _limit_tangents(form, change)
+    return (gradient, low - moved, high - moved), value
+
+
+def _probe(form: Form, change: Form, ending: Ending, where: Where) -> Change | None:
+    """The effect of an arbitrary change of the data that are differentiated, by which to judge the
+    derivative. It is None where that would cost a matrix of derivatives or of differences."""
+    if where.relaxed is not None or not all(function.is_plain for function in form.functions):
+        return None
+
+    def arbitrary(value: Array, tangent: Array | SymbolicZero) -> Array | None:
+        if _is_zero(tangent):
+            return None
+        angles = 2 * np.pi * GOLDEN_RATIO * jnp.arange(1, value.size + 1, dtype=value.dtype)
+        magnitudes = finite_or_zero(abs(value))
+        return jnp.where(magnitudes.any(), magnitudes, 1) * jnp.cos(angles).reshape(value.shape)
+
+    given = list(map(arbitrary, form.functions.given, change.functions.given))
+    names = "lower", "upper", "low", "high"
+    limits = {n: arbitrary(getattr(form.limits, n), getattr(change.limits, n)) for n in names}
+    change = replace(change.with_functions(given=given), limits=replace(change.limits, **limits))
+    return _linearised(form.in_units(ending.units), change, where)[0]
+
+
+def _is_zero(tangent: Array | SymbolicZero) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
 def _masked(success: Array, tangent: Array | SymbolicZero) -> Array | None:
-    if isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0:
-        return None
-    return jnp.where(success, tangent, 0)
+    return None if _is_zero(tangent) else jnp.where(success, tangent, 0)
 
 
 def _limit_tangents(form: Form, change: Form) -> tuple[Array, ...]:
@@ -180,12 +219,12 @@ def _limit_tangents(form: Form, change: Form) -> tuple[Array, ...]:
 
 
 def _solve_linearised(
-    form: Form, where: Where, system: KKTSystem, gradient: Array, limits: tuple[Array, Array]
+    form: Form, where: Where, sides: Array, inverse: Callable[[Array], Array], change: Change
 ) -> tuple[Array, Array]:
     """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits."""
-    sides, (point, hessian, weights) = system.sides, where.matrices(form)
+    (gradient, *limits), (point, hessian, weights) = change, where.matrices(form)
     push, pull = partial(form.push_rows, point.jacobian), partial(form.pull_rows, point.jacobian)
-    targets = jnp.where(sides > 0, limits[0], jnp.where(sides < 0, limits[1], 0))
+    targets = targets_of(sides, *limits)
     if weights is not None:
         pulled = weights[0] * limits[0] + weights[1] * limits[1]
         gradient -= pull(pulled)
@@ -197,7 +236,7 @@ def _solve_linearised(
         return jnp.concatenate([top, jnp.where(sides != 0, -push(step), 0)])
 
     right = -jnp.concatenate([gradient, targets])
-    found = lax.custom_linear_solve(product, right, lambda _, b: system.inverse(b), symmetric=True)
+    found = lax.custom_linear_solve(product, right, lambda _, b: inverse(b), symmetric=True)
     step, duals = jnp.split(found, [form.n])
     if weights is not None:
         duals += pulled - (weights[0] + weights[1]) * push(step)

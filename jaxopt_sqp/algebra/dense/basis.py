@@ -239,11 +239,9 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
         shift = last.next_shift
         # Asking for a margin keeps a shifted Hessian from being all but singular.
         least = xp.maximum(flat, shift / SHIFT_GROWTH)
-        matrix = shifted(hessian, shift, flat)
-        if len(hessian) <= MAX_UPDATED_SIZE:
-            vectors, lowest, margin = _orthonormalise_by_updates(basis, matrix, least)
-        else:
-            vectors, lowest, margin = _orthonormalise_by_cholesky(basis, matrix, least, shift)
+        vectors, lowest, margin = _orthonormalise(
+            basis, shifted(hessian, shift, flat), least, shift
+        )
         # The first shift covers negative curvature only, since `shifted` covers the rounding.
         needed = xp.fmax(SHIFT_GROWTH * shift, 2 * (shift - lowest - margin * (shift == 0)))
         needed = xp.maximum(needed, xp.where(shift > 0, margin, SHIFT_GROWTH * flat.min()))
@@ -255,10 +253,18 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
     return basis._replace(vectors=vectors), shift
 
 
+def _orthonormalise(
+    basis: Basis, hessian: Array, least: Array, shift: Array
+) -> tuple[Array, Array, Array]:
+    """Returns the vectors, and the curvature along the last one with the least that it must be."""
+    if len(hessian) <= MAX_UPDATED_SIZE:
+        return _orthonormalise_by_updates(basis, hessian, least)
+    return _orthonormalise_by_cholesky(basis, hessian, least, shift)
+
+
 def _orthonormalise_by_updates(
     basis: Basis, hessian: Array, least: Array
 ) -> tuple[Array, Array, Array]:
-    """Returns the vectors, and the curvature along the last one with the least that it must be."""
     size, order, held = len(hessian), indices(len(hessian)), basis.held
 
     def after(number: Array) -> Array:
@@ -323,3 +329,10 @@ def factorise(
     basis = span(rows, wanted, epsilon(hessian) ** 0.5)
     basis, shift = condition(basis, hessian, least_shift, flat)
     return DenseFactor(basis, shifted(hessian, shift, flat), rows.norms, shift)
+
+
+def factorise_unshifted(hessian: Array, rows: Rows, wanted: Array) -> tuple[DenseFactor, Array]:
+    """As `factorise`, but in one attempt. Also returns whether every pivot was positive."""
+    basis, zeros = span(rows, wanted, epsilon(hessian) ** 0.5), xp.zeros_like(hessian[0])
+    vectors, lowest, _ = _orthonormalise(basis, hessian, zeros, zeros[0])
+    return DenseFactor(basis._replace(vectors=vectors), hessian, rows.norms, zeros[0]), lowest > 0

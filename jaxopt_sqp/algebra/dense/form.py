@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.dense.active_set import solve_dense
-from jaxopt_sqp.algebra.dense.basis import Rows, factorise, span
+from jaxopt_sqp.algebra.dense.basis import Rows, factorise_unshifted, span
 from jaxopt_sqp.algebra.dense.constants import Derivatives, constants_of
 from jaxopt_sqp.algebra.dense.modified_cholesky import ModifiedCholesky
+from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.qp import QP, Factor, Factorised, QPSolution, System
+from jaxopt_sqp.algebra.qp import QP, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon, largest, solve_triangular
@@ -190,22 +191,26 @@ class DenseForm(Form[Array]):
         hessian = hessian + (jacobian.T * weights[None, : self.m]) @ jacobian
         if len(weights) == self.m:
             return hessian
-        return hessian + self.identity() * weights[None, self.m :]
+        return self.shifted(hessian, weights[self.m :])
 
     def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
         return solve_dense(qp, sides, least_shift)
+
+    def shifted(self, hessian: Array, shift: Array) -> Array:
+        return hessian + self.identity() * shift[None]
 
     def factorise(
         self,
         hessian: Array,
         jacobian: Array,
         held: Array,
-        least_shift: Array,
-        flat: Array,
-        extra: Array | None = None,
-    ) -> Factor:
+        curvatures: Curvatures,
+        shift: Array,
+        extra: Array | None,
+    ) -> System:
         hessian = hessian if extra is None else self.augment(hessian, jacobian, extra)
-        return factorise(hessian, Rows.of(jacobian, self.rows), held, least_shift, flat)
+        rows = Rows.of(jacobian, self.rows)
+        return Factorised(*factorise_unshifted(self.shifted(hessian, shift), rows, held))
 
     def _weights(
         self, hessian: Array, jacobian: Array, regularisation: Array, unit: Array

@@ -7,12 +7,13 @@ import jax
 from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
-from jaxopt_sqp.algebra.form import FirstOrder
+from jaxopt_sqp.algebra.flat import Curvatures
+from jaxopt_sqp.algebra.form import FirstOrder, Form
 from jaxopt_sqp.algebra.low_rank.bordered import Bordered
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
 from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG, lowest_eigenpair
 from jaxopt_sqp.algebra.low_rank.qp import solve_compact
-from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution, System
+from jaxopt_sqp.algebra.qp import QP, QPSolution, System
 from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, generic_vector, norm
@@ -46,22 +47,13 @@ class LowRank(FirstOrder[Jacobian]):
     def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
         return solve_compact(self, qp, sides, least_shift)
 
-    def factorise(
-        self,
-        hessian: Implicit,
-        jacobian: Jacobian,
-        held: Array,
-        least_shift: Array,
-        flat: Array,
-        extra: Array | None = None,
-    ) -> Factor:
-        unit = self.hessian_norm(hessian) + least_shift
-        extra = xp.zeros(self.rows, self.dtype) if extra is None else extra * ~held
-        regularisation = ~held / (extra + 1 / UNHELD)
-        system = self.kkt_system(unit * self.identity(), jacobian, regularisation, unit)
-        return ProjectedCG(
-            self, hessian, jacobian, system, unit, extra, least_shift, norm(flat), 0 * unit
-        )
+    def shifted(self, hessian: Implicit, shift: Array) -> Implicit:
+        return hessian + Compact.of(shift)
+
+    def row_sizes(self, hessian: Implicit, pressed: Array) -> Array:
+        return abs(hessian.base) if isinstance(hessian, Compact) else hessian.row_sizes(pressed)
+
+    factorise = Form.factorise  # and not that of the form which supplies the Jacobian
 
     def lowest_curvature(
         self, hessian: Implicit, jacobian: Jacobian, held: Array, above: Array
@@ -72,7 +64,8 @@ class LowRank(FirstOrder[Jacobian]):
         norms = xp.where(norms > 0, norms, 1)
         targets = held * norms * generic_vector(self.rows, self.dtype)
         missed = self.push_rows(jacobian, system.solve(zeros, targets)[0]) - targets
-        factor = ProjectedCG(self, hessian, jacobian, system, one, 0 * norms, 0 * one, 0 * one, one)
+        plain = Curvatures(zeros + 1, one, zeros != 0, 0 * one)
+        factor = ProjectedCG(self, hessian, jacobian, system, plain, 0 * norms, one)
         independent = norm(held * missed / norms) <= REACHED
         return *lowest_eigenpair(factor, above), independent
 

@@ -9,19 +9,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.flat import LEAST_SHIFT, Curvatures, without_flat_directions
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
-from jaxopt_sqp.algebra.qp import Factor, System
+from jaxopt_sqp.algebra.qp import System
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
     Number,
+    all_finite,
     count,
-    entry,
     epsilon,
     finite_or_zero,
-    flag,
     generic_vector,
+    largest,
     norm,
     smallest,
 )
@@ -38,8 +39,11 @@ UNLIKELY = 1e-4
 ROUGHLY = 0.03
 # A solution leaves at most this share of its residual.
 MAX_RESIDUAL = 1e-4
-# Of a solution, and of the shifted ones that replace it if it meets a flat direction.
-WEIGHTS = 1, 1, 1, -2
+# The sizes of the Hessian's rows are estimated from this many products.
+ROW_SAMPLES = 8
+# Those within this factor of the largest count as equal to it, since the estimates are noisy and
+# would spoil a preconditioner that needs no scaling.
+ALIKE = 16
 
 Operator = Callable[[Array], Array]
 
@@ -83,6 +87,21 @@ class Products:
         last = flow.repeat(POWER_ITERATIONS, iterate, generic_vector(len(self.x), self.x.dtype))
         return Compact.of(xp.full_like(self.x, xp.linalg.norm(last)))
 
+    def row_sizes(self, pressed: Array) -> Array:
+        """As `Form.row_sizes`, from products with vectors of random signs. The last sample is of
+        the `pressed` variables, and the others leave them out."""
+        shape = ROW_SAMPLES + 1, len(self.x)
+        signs = np.random.default_rng(3**40).choice(np.array([-1, 1], np.int8), shape)
+        last = np.arange(ROW_SAMPLES + 1) == ROW_SAMPLES
+
+        def sample(row: tuple[Array, Array]) -> Array:
+            step = xp.where(pressed == row[1], row[0], 0).astype(self.x.dtype)
+            return finite_or_zero(self @ step)
+
+        products = flow.map_rows(sample, (signs, last))
+        free = xp.where(pressed, 0, xp.linalg.norm(products[:-1], axis=0) / ROW_SAMPLES**0.5)
+        return xp.where(pressed, abs(products[-1]), xp.minimum(ALIKE * free, largest(free)))
+
 
 def operator_of(hessian: Products | Compact) -> Operator:
     """For many products. Compiled code then goes through the functions themselves only once."""
@@ -104,68 +123,58 @@ class _Conjugate(NamedTuple):
     multipliers: Array
     direction: Array
     size: Array  # of the projected residual, squared
+    left: Array  # two other lengths of that, which decide when to stop
     curvature: Array  # along the last direction
     products: Array
 
 
-class _Filtering(NamedTuple):
-    total: tuple[Array, ...]
-    step: Array  # of the last solve
-    solves: Array
-    done: Array
-
-
 class ProjectedCG(NamedTuple):
-    """A `Factor` by conjugate gradients, as Gould, Hribar and Nocedal (2001) project them.
+    """Solves a KKT system by conjugate gradients, as Gould, Hribar and Nocedal (2001) project them.
 
-    The `system` has the same rows, and `unit` times the identity for its Hessian.
+    The `system` has the same rows, and the variables' own curvatures as its diagonal Hessian.
     """
 
     form: Form
     hessian: Products | Compact
     jacobian: object
     system: System
-    unit: Array
+    curvatures: Curvatures
     extra: Array  # weights of the rows that are not held
-    least_shift: Array
-    flat: Array
-    tol: Array
-
-    @property
-    def shift(self) -> Array:
-        """None that the caller has to undo."""
-        return 0 * self.unit
+    tol: Array  # of the solve that found the point
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """NaN if it does not converge. Flat directions are filtered out, as `sensitivity/system.py`
-        does for a shifted factor. Negative curvature is left as it is."""
+        """NaN if it does not converge. Negative curvature is left as it is. If it meets a flat
+        direction, it starts again with a shift, and filters that direction out."""
+        # Beyond the tolerance of a solve, an iteration would only chase the error of its point.
         share = xp.minimum(xp.maximum(self.tol, epsilon(gradient) ** 0.5), MAX_RESIDUAL)
+        flat = self.curvatures.share
 
-        def again(last: _Filtering) -> _Filtering:
-            own, shift = last.solves <= 1, xp.where(last.solves > 0, self.least_shift, 0)
-            right = xp.where(own, gradient, -shift * last.step), xp.where(own, targets, 0)
-            found, converged = self._iterate(*right, shift, share, lambda c: abs(c) > self.flat)
-            weight = xp.where(converged, entry(self.form.number(WEIGHTS), last.solves), np.nan)
-            total = tuple(
-                xp.where(own, 0, earlier) + weight * new
-                for earlier, new in zip(last.total, (found.step, found.multipliers), strict=True)
-            )
-            done = (converged == (last.solves == 0)) | (last.solves == len(WEIGHTS) - 1)
-            return _Filtering(total, found.step, last.solves + 1, done)
+        def attempt(number: Array) -> tuple[tuple[Array, Array], Array]:
+            level = xp.maximum(LEAST_SHIFT * flat, share**1.5)
+            shift = xp.where(number > 0, level, 0) * self.curvatures.own
 
-        start = _Filtering((gradient, targets), gradient, count(0), flag(False))
-        step, multipliers = flow.while_loop(lambda last: ~last.done, again, start).total
-        return step, multipliers
+            def once(gradient: Array, targets: Array) -> tuple[Array, Array]:
+                last, converged = self._iterate(
+                    gradient, targets, shift, share, lambda c: abs(c) > flat
+                )
+                return xp.where(converged, last.step, np.nan), last.multipliers
+
+            found = without_flat_directions(once, shift, number > 0, gradient, targets)
+            return found, all_finite(found) | (number > 0)
+
+        return flow.until(attempt)[0]
 
     def probe(self) -> tuple[Array, Array]:
-        """A tangent that is rich in the lowest eigenvectors, and whether all curvature is positive.
+        """A tangent that is rich in the lowest eigenvectors, and whether no direction is flat or has
+        negative curvature.
 
         While they meet only positive curvature, conjugate gradients leave all of the residual that
         lies along any other.
         """
-        gradient, nothing = _random(self.form.scale), xp.zeros_like(self.extra)
+        own, flat = self.curvatures.own, self.curvatures.share
+        gradient, nothing = xp.sqrt(own) * _random(own), xp.zeros_like(self.extra)
         share = UNLIKELY / len(gradient) ** 0.5
-        last, converged = self._iterate(gradient, nothing, self.shift, share, lambda c: c > 0)
+        last, converged = self._iterate(gradient, nothing, 0 * own, share, lambda c: c > flat)
         return last.step, converged
 
     def _iterate(
@@ -178,20 +187,27 @@ class ProjectedCG(NamedTuple):
     ) -> tuple[_Conjugate, Array]:
         """A direction whose curvature is not `allowed` ends it, and takes the step's place."""
         push, pull = (partial(f, self.jacobian) for f in (self.form.push_rows, self.form.pull_rows))
-        curve, nothing, held = operator_of(self.hessian), xp.zeros_like(targets), self.extra == 0
+        curve, nothing, own = operator_of(self.hessian), xp.zeros_like(targets), self.curvatures.own
 
         def product(step: Array) -> Array:
             return curve(step) + shift * step + pull(self.extra * push(step))
 
+        def lengths(step: Array) -> Array:
+            """Steep variables fill the first of these and soft ones the second, so both count."""
+            return xp.stack(
+                [xp.linalg.norm(own / self.curvatures.unit * step), xp.linalg.norm(step)]
+            )
+
         def projected(last: _Conjugate) -> _Conjugate:
             downhill, multipliers = self.system.solve(last.residual, nothing)
-            residual = last.residual - pull(held * multipliers)
+            residual = last.residual - pull(multipliers)
             size = -residual @ downhill
             return last._replace(
                 residual=residual,
-                multipliers=last.multipliers + held * multipliers,
+                multipliers=last.multipliers + multipliers,
                 direction=downhill + finite_or_zero(size / last.size) * last.direction,
                 size=size,
+                left=lengths(downhill),
                 products=last.products + 1,
             )
 
@@ -199,30 +215,25 @@ class ProjectedCG(NamedTuple):
             direction, curved = last.direction, product(last.direction)
             length = last.size / (direction @ curved)
             step, residual = last.step + length * direction, last.residual + length * curved
-            curvature = direction @ curved / (direction @ direction)
+            curvature = direction @ curved / (own * direction @ direction)
             step = xp.where(allowed(curvature), step, direction)
             return projected(last._replace(step=step, residual=residual, curvature=curvature))
 
-        step, unit = self.system.solve(0 * gradient, held * targets)[0], self.unit
+        step, one = self.system.solve(0 * gradient, targets)[0], self.form.number(1)
         residual = gradient + product(step)
+        whole = lengths(residual / own)
         first = projected(
-            _Conjugate(step, residual, nothing, 0 * step, unit, unit + np.inf, count(0))
+            _Conjugate(step, residual, nothing, 0 * step, one, whole, one + np.inf, count(0))
         )
-        enough = (
-            share**2 * first.size + (ROUNDINGS * epsilon(step)) ** 2 * residual @ residual / unit
-        )
-        last = flow.while_loop(
-            lambda c: (c.size > enough) & allowed(c.curvature) & (c.products < MAX_PRODUCTS),
-            advance,
-            first,
-        )
-        return last, (last.size <= enough) & allowed(last.curvature)
+        enough = share * first.left + ROUNDINGS * epsilon(step) * whole
 
+        def going(last: _Conjugate) -> Array:
+            unfinished = (last.left > enough).any() & (last.size > 0)
+            return unfinished & allowed(last.curvature) & (last.products < MAX_PRODUCTS)
 
-def to_tolerance(factor: Factor, tol: Array) -> Factor:
-    """Beyond the tolerance of a solve, an iteration would only chase the error of its point, along
-    directions that are all but flat."""
-    return factor._replace(tol=tol) if isinstance(factor, ProjectedCG) else factor
+        last = flow.while_loop(going, advance, first)
+        finished = (last.left <= enough).all() | (last.size <= 0)
+        return last, finished & allowed(last.curvature)
 
 
 class _Ritz(NamedTuple):

@@ -9,11 +9,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
-from jaxopt_sqp.algebra.qp import QP, Factor, Hessian, QPSolution, System
+from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.sparse.colouring import Colouring
-from jaxopt_sqp.algebra.sparse.held import are_independent, factorise_held, lowest_eigenpair
+from jaxopt_sqp.algebra.sparse.held import HeldFactor, are_independent, lowest_eigenpair
 from jaxopt_sqp.algebra.sparse.rows import SparseRows
 from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
 from jaxopt_sqp.backend import xp
@@ -183,16 +184,21 @@ class SparseForm(Form[SparseRows]):
         strict = found.factor.shift == 0
         return QPSolution(step, *found[1:6], strict)
 
+    def shifted(self, hessian: Hessian, shift: Array) -> Hessian:
+        return hessian + self.identity() * entries(shift, self.structure.hessian.rows)
+
     def factorise(
         self,
         hessian: Hessian,
         jacobian: SparseRows,
         held: Array,
-        least_shift: Array,
-        flat: Array,
-        extra: Array | None = None,
-    ) -> Factor:
-        return factorise_held(self._rows(jacobian), hessian, held, (least_shift, flat), extra)
+        curvatures: Curvatures,
+        shift: Array,
+        extra: Array | None,
+    ) -> System:
+        unit, hessian = curvatures.unit, self.shifted(hessian, shift)
+        softest = xp.minimum(curvatures.own, unit)
+        return HeldFactor.of(self._rows(jacobian), hessian, held, unit, extra, softest)
 
     def lowest_curvature(
         self, hessian: Hessian, jacobian: SparseRows, held: Array, above: Array

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
-from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
+from jaxopt_sqp.algebra.regularised import REACHED, regularisation_of
 from jaxopt_sqp.algebra.sparse.rows import SparseRows
 from jaxopt_sqp.algebra.sparse.system import SparseSystem
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import entries, epsilon, finite_or_zero, generic_vector, norm
+from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, norm
 
 # This many bisections bracket an eigenvalue of any size within 1%, and then inverse iteration
 # converges at once unless others are as near.
@@ -28,9 +27,26 @@ class HeldFactor:
     rows: SparseRows
     hessian: Array
     held: Array
-    shift: Array
 
-    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+    @staticmethod
+    def of(
+        rows: SparseRows,
+        hessian: Array,
+        held: Array,
+        unit: Array,
+        extra: Array | None = None,
+        softest: Array | None = None,
+    ) -> "HeldFactor":
+        """`unit` is a typical curvature, and `softest` a lower one for any variable that has one."""
+        regularisation = regularisation_of(held, extra, hessian.dtype)
+        system = rows.system(hessian, regularisation, unit, pivoting=True, softest=softest)
+        return HeldFactor(system, rows, hessian, held)
+
+    @property
+    def positive(self) -> Array:
+        return self.system.positive
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
         """The weights of held bounds hide their multipliers, so those come from the balance."""
         rows, m, targets = self.rows, len(self.rows.norms), xp.where(self.held, targets, 0)
         moved = targets[m:] if rows.bounded else xp.zeros_like(gradient)
@@ -42,33 +58,6 @@ class HeldFactor:
         return moved + rest, xp.where(self.held, multipliers, 0)
 
 
-def _system(
-    rows: SparseRows, hessian: Array, held: Array, unit: Array, extra: Array | None = None
-) -> SparseSystem:
-    extra = xp.zeros(len(held), hessian.dtype) if extra is None else extra
-    return rows.system(hessian, ~held / (extra + 1 / UNHELD), unit, pivoting=True)
-
-
-def factorise_held(
-    rows: SparseRows, hessian: Array, held: Array, shifts: tuple[Array, Array], extra: Array | None
-) -> HeldFactor:
-    """As `Form.factorise`."""
-    least_shift, flat = shifts
-
-    def attempt(last: Shifting[None]) -> Shifting[None]:
-        shift = last.next_shift
-        margin = entries(xp.maximum(flat, shift / SHIFT_GROWTH), rows.structure.hessian.rows)
-        lowered = hessian + (shift - margin) * rows.identity()
-        positive = _system(rows, lowered, held, least_shift, extra).positive
-        return Shifting(
-            None, shift, xp.maximum(SHIFT_GROWTH * shift, least_shift), positive, last.attempts + 1
-        )
-
-    shift = shift_until_positive(attempt, None, xp.zeros_like(least_shift))[1]
-    shifted = hessian + shift * rows.identity()
-    return HeldFactor(_system(rows, shifted, held, least_shift, extra), rows, shifted, held, shift)
-
-
 def lowest_eigenpair(
     rows: SparseRows, hessian: Array, held: Array, above: Array
 ) -> tuple[Array, Array]:
@@ -77,7 +66,8 @@ def lowest_eigenpair(
     top = xp.full_like(above, np.arcsinh(1 / epsilon(above)))
 
     def less(level: Array) -> SparseSystem:
-        return _system(rows, hessian - tiny * xp.sinh(level) * rows.identity(), held, above)
+        lowered = hessian - tiny * xp.sinh(level) * rows.identity()
+        return HeldFactor.of(rows, lowered, held, above).system
 
     def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
@@ -103,7 +93,7 @@ def are_independent(rows: SparseRows, held: Array) -> Array:
     norms = rows.magnitudes(ones)
     norms = xp.where(norms > 0, norms, 1)
     targets = held * norms * generic_vector(len(held), ones.dtype)
-    factor = HeldFactor(_system(rows, identity, held, ones[0]), rows, identity, held, 0 * ones[0])
+    factor = HeldFactor.of(rows, identity, held, ones[0])
     return (
         norm(held * (rows.times(factor.solve(0 * ones, targets)[0]) - targets) / norms) <= REACHED
     )

@@ -10,7 +10,7 @@ from jaxopt_sqp.algebra.sparse.structure import Structure
 from jaxopt_sqp.algebra.sparse.symmetric import Matrix
 from jaxopt_sqp.algebra.sparse.system import SparseSystem
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import entries
+from jaxopt_sqp.backend.arrays import entries, epsilon
 from jaxopt_sqp.traces.routines import blank
 
 # The diagonal is nudged by this share of its natural size, since QDLDL does not pivot. Less would
@@ -18,6 +18,9 @@ from jaxopt_sqp.traces.routines import blank
 NUDGE = 1e-11
 # A bound that is held has this many times the weight of its variable's curvature.
 HELD_WEIGHT = 1e18
+# The host solves in float64, and would take rows for independent that differ only by the rounding
+# of float32. A regularisation of the rounding unit to this power makes them dependent again.
+DEPENDENT = 1.4
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +61,14 @@ class SparseRows:
         return xp.ones(self.structure.hessian.matrix.shape[0], self.values.dtype)
 
     def system(
-        self, hessian: Array, regularisation: Array, unit: Array, pivoting: bool = False
+        self,
+        hessian: Array,
+        regularisation: Array,
+        unit: Array,
+        pivoting: bool = False,
+        softest: Array | None = None,
     ) -> SparseSystem:
+        """The nudge of each variable follows `unit`, or its `softest` curvature if that is given."""
         pattern, m = self.structure.hessian, len(self.norms)
         own, weights = self.curve(abs(hessian), self.ones()) + unit, regularisation[m:]
         if self.bounded:
@@ -69,9 +78,11 @@ class SparseRows:
         schur = schur_diagonal(
             self.structure.jacobian.times(abs(self.values), 1 / xp.sqrt(own)), unit
         )
+        dual = regularisation[:m] + (epsilon(schur) ** DEPENDENT * schur if pivoting else 0)
         matrix = Matrix(
-            xp.concatenate([hessian, self.values, -regularisation[:m]]),
-            NUDGE * xp.concatenate([xp.full_like(own, unit), -schur]),
+            xp.concatenate([hessian, self.values, -dual]),
+            NUDGE
+            * xp.concatenate([xp.full_like(own, unit) if softest is None else softest, -schur]),
             1 / xp.sqrt(xp.concatenate([own, schur + regularisation[:m]])),
         )
         return SparseSystem.of(matrix, weights, self.structure.solver, pivoting)

@@ -10,8 +10,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
-from jaxopt_sqp.algebra.qp import QP, Factor, Hessian, QPSolution, System
-from jaxopt_sqp.algebra.regularised import factorise_regularised, largest_weight, unit_weights
+from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.staged.evaluation import evaluator_of
 from jaxopt_sqp.algebra.staged.rows import StageRows, apply, diagonals
 from jaxopt_sqp.algebra.staged.system import FlatFactor, StageSystem
@@ -149,6 +148,12 @@ class StagedForm(Form[StageJacobian]):
     def identity(self) -> Hessian:
         return diagonals(xp.asarray(self.tables.owned, self.dtype))
 
+    def diagonal(self, hessian: Hessian) -> Array:
+        return self.tables.collect(hessian.diagonal(axis1=1, axis2=2))
+
+    def shifted(self, hessian: Hessian, shift: Array) -> Hessian:
+        return hessian + diagonals(self.tables.blocks(shift))
+
     def curve(self, hessian: Hessian, step: Array) -> Array:
         return self.tables.collect(apply(hessian, self.tables.spread(step)))
 
@@ -178,23 +183,6 @@ class StagedForm(Form[StageJacobian]):
             found.solved,
             elastic=found.elastic,
             strict=found.factor.shift == 0,
-        )
-
-    def factorise(
-        self,
-        hessian: Hessian,
-        jacobian: StageJacobian,
-        held: Array,
-        least_shift: Array,
-        flat: Array,
-        extra: Array | None = None,
-    ) -> Factor:
-        hessian = hessian if extra is None else self.augment(hessian, jacobian, extra)
-        held_weight = largest_weight(hessian) * unit_weights(jacobian.rows, hessian, least_shift)
-        weights = xp.where(self.tables.by_stage(held, False, True), held_weight, 0)
-        shifts = 0 * least_shift, least_shift, largest(flat)
-        return FlatFactor(
-            factorise_regularised(hessian, jacobian.rows, weights, shifts), self.limits.bounded
         )
 
     def kkt_system(

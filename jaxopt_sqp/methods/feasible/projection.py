@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from jax import Array
 
+from jaxopt_sqp.algebra.dense.basis import Rows, factorise_unshifted
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
@@ -112,12 +113,11 @@ def _distance(form: Form, point: Point, constraints: Array) -> Array:
 def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, Array, Array]:
     """Rosen's rule. Returns the sides that are left, their factor, the projected gradient and the
     multipliers."""
-    scales, zeros, tiny = row_scales(form, point), xp.zeros(form.rows, form.dtype), form.number(0)
+    scales, zeros = row_scales(form, point), xp.zeros(form.rows, form.dtype)
+    rows = Rows.of(point.jacobian, form.rows)
 
     def project(sides: Array) -> tuple[Array, Factor, Array, Array]:
-        factor = form.factorise(
-            form.identity(), point.jacobian, sides != 0, tiny, xp.zeros_like(point.x)
-        )
+        factor = factorise_unshifted(form.identity(), rows, sides != 0)[0]
         return sides, factor, *factor.solve(point.gradient, zeros)
 
     def wrongness(state: tuple[Array, Factor, Array, Array]) -> Array:

@@ -9,14 +9,14 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, norm, select, sizes
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, limits_of, slacks_at
 from jaxopt_sqp.methods.interior.newton import Newton, slack_ratios
 from jaxopt_sqp.methods.stalling import INNER_STEPS
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
-from jaxopt_sqp.optimality.regularity import factorise_at
+from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
+from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
 # The first guess of a slack is at most this share of a length.
@@ -39,17 +39,19 @@ class _Condensed(NamedTuple):
 
     form: Form
     point: Point
-    factor: Factor
+    factor: HeldSystem
     weights: Array
 
     @property
     def positive(self) -> Array:
-        return self.factor.shift == 0
+        return self.factor.positive
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
         form, jacobian, equality = self.form, self.point.jacobian, self.form.limits.equality_rows
         pulled = form.pull_rows(jacobian, self.weights * targets)
-        step, held = self.factor.solve(gradient - pulled, xp.where(equality, targets, 0))
+        step, held = solve_accurately(
+            form, self.factor, gradient - pulled, targets, form.number(0), shifted=True
+        )
         return step, xp.where(
             equality, held, self.weights * (targets - form.push_rows(jacobian, step))
         )
@@ -94,6 +96,8 @@ def _first_pairs(form: Form, x: Array, multipliers: Array, parameter: Array) -> 
 def _newton(form: Form, x: Array, barrier: BarrierProblem) -> Newton:
     point, weights = _point(form, x), barrier.weights
     hessian = form.hessian(x, barrier.pairs.multipliers[: form.m])
-    factor = factorise_at(form, point, hessian, barrier.held, weights)
+    terms = term_sizes(form, point, barrier.pairs.multipliers[: form.m])
+    curvatures = curvatures_at(form, point, hessian, terms, barrier.held)
+    factor = factorise_at(form, point, hessian, barrier.held, curvatures, weights)
     system = _Condensed(form, point, factor, weights)
     return Newton.of(form, point, system, factor.shift, barrier, slack_ratios(barrier))

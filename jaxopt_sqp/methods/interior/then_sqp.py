@@ -12,7 +12,6 @@ from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, count, length
 from jaxopt_sqp.methods.interior.branch_free import FRACTIONS, MARGIN, branch_free_steps
 from jaxopt_sqp.methods.iterate import Iterate, Request, add
-from jaxopt_sqp.methods.search import may_be_singular
 from jaxopt_sqp.methods.sequential.base import Memory
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.optimality.kkt import Means
@@ -53,7 +52,9 @@ class InteriorThenSQP(SQP):
         ), memory
 
 
-def _without_loops(form: Form, point: Point, hessian: Hessian, held: Array) -> tuple[System, Array]:
+def _without_loops(
+    form: Form, point: Point, hessian: Hessian, held: Array, terms: Array
+) -> tuple[System, Array]:
     """A factor for the KKT test that makes no member wait for another."""
     assert isinstance(form, DenseForm)
     regularisation, unit = ~held * form.number(UNHELD), slope_at(point) / length(point.x)
@@ -66,6 +67,6 @@ def _landed(form: Form, x: Array, near: Array) -> Array:
     if not form.limits.bounded:
         return x
     landed = form.limits.landed(x, near, near)
-    if not may_be_singular(form):
+    if not form.may_be_singular:
         return landed
     return xp.where(all_finite(form.point_at(landed)), landed, x)

@@ -1,0 +1,61 @@
+"""Flat directions: how much curvature counts as none, and how a solve leaves them out."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, largest, select, smallest
+
+# A shift that is to be filtered out is at least this many times the curvature that counts as none.
+LEAST_SHIFT = 16
+
+# From a gradient and the targets of the held rows, it gives the step and the multipliers.
+Solve = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Curvatures(NamedTuple):
+    """The sizes against which a Hessian's curvature is judged, variable by variable."""
+
+    own: Array  # a positive size for each variable, which a separate term does not change
+    unit: Array  # their geometric mean
+    linear: Array  # the variables whose row of the Hessian is zero
+    share: Array  # a direction v is flat if its curvature is below share · Σ own·v²
+
+    @staticmethod
+    def of(rows: Array, slopes: Array, differenced: bool) -> "Curvatures":
+        """From the size of each row of the Hessian, and of the gradient's terms per unit of x.
+
+        A Hessian that is `differenced` comes from differences of gradients, and has fewer digits.
+        """
+        own, eps = rows + slopes, epsilon(rows)
+        known = own > smallest(own)
+        logarithms = xp.log(xp.maximum(own, eps * largest(own) + smallest(own)))
+        known_share = known.astype(own.dtype) / xp.maximum(known.sum(), 1).astype(own.dtype)
+        unit = xp.exp(known_share @ logarithms)
+        # The share is about 3 roundings in float32, which has none to spare, and 500 in float64.
+        share = eps ** (2 / 3) if differenced else eps ** (3 / 4) / LEAST_SHIFT
+        own = xp.where(known & (own > ROUNDINGS * eps * unit), own, unit)
+        return Curvatures(own, unit, rows == 0, xp.full_like(unit, share))
+
+
+def without_flat_directions(
+    solve: Solve, shift: Array, wanted: Array, gradient: Array, targets: Array
+) -> tuple[Array, Array]:
+    """The solution of a system whose Hessian has a `shift`, with no part along flat directions.
+
+    Along a direction of curvature h, the three solves multiply the true solution by (h / (h + δ))³,
+    where δ is the shift. That is nearly one unless the direction is flat, and then nearly zero. If
+    this is not `wanted`, the result is the first solve's.
+    """
+
+    def again(last: tuple[tuple[Array, Array], Array]) -> tuple[tuple[Array, Array], Array]:
+        earlier, number = last
+        pushed, final = shift * earlier[0], number == 2
+        found = solve(xp.where(final, -pushed, gradient + pushed), xp.where(final, 0, targets))
+        return select(final, jax.tree.map(xp.subtract, earlier, found), found), number + 1
+
+    start = (xp.zeros_like(gradient), xp.zeros_like(targets)), count(0)
+    return flow.while_loop(lambda last: last[1] <= 2 * count(wanted), again, start)[0]

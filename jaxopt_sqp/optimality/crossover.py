@@ -1,0 +1,224 @@
+"""Find the active set at a solution from the problem itself, wherever a method has stopped.
+
+The active set is that of the quadratic model at the point. A guess is right if Newton's step on it
+violates no other row and leaves every multiplier with its sign. If the guess is wrong, the QP
+solver finds the set. Each row is judged in its own units: a multiplier is compared with a slack
+through the row's flexibility, which is how far one unit of multiplier moves that row.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.flat import Curvatures
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.compact import Compact
+from jaxopt_sqp.algebra.low_rank.krylov import Products
+from jaxopt_sqp.algebra.qp import QP, Hessian
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
+from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error
+from jaxopt_sqp.optimality.held import (
+    HeldSystem,
+    curvatures_at,
+    factorise_at,
+    row_extents,
+    solve_accurately,
+)
+from jaxopt_sqp.optimality.scales import term_sizes
+from jaxopt_sqp.problem.point import Point
+
+# At most this many active sets are tried: the guess, the QP's, and corrections of that.
+MAX_SETS = 4
+# Newton's step is taken to be uncertain by this share of √tol, as a fraction of itself.
+STEP_ERROR = 0.1
+# A slack or a multiplier is clearly not zero only if it is this many times its uncertainty.
+CLEARLY = 30
+# Neither is it clear if it amounts to a move of x below this share of `tol`.
+NEGLIGIBLE = 1e-2
+# A bound can be a barrier only if its multiplier is at most this many times slack over flexibility.
+MAX_BARRIER_FORCE = 1e3
+# It is one if the gradient changes this many times more on the way to it than the model predicts.
+STEEPENING = 3
+
+
+class ActiveSet(NamedTuple):
+    """Arrays have an entry for each row, but for the step."""
+
+    sides: Array  # +1 for a row that is held at its lower limit, -1 at its upper, and else 0
+    multipliers: Array  # at the end of the step
+    step: Array  # Newton's step from the point to the solution
+    system: HeldSystem
+    at_low: Array  # whether the step ends at the row's lower limit, as far as can be told
+    at_high: Array
+    weak: Array  # the inequalities at a limit whose multiplier cannot be told from zero
+    settled: Array  # whether the last set that was tried proved right
+
+
+class _Model(NamedTuple):
+    """The quadratic model at the point."""
+
+    form: Form
+    point: Point
+    hessian: Hessian  # a diagonal one stands in for one that exists only as products
+    curvatures: Curvatures
+    multipliers: Array
+    low: Array  # how far each row may fall, which is negative
+    high: Array  # and rise
+    flexibility: Array
+    blur: Array  # how far rounding leaves each variable uncertain
+    rounding: Array  # the same for each row
+    tol: Array
+
+    def limits_at(self, sides: Array) -> Array:
+        """The move that takes each held row to its limit, unless that is mere rounding."""
+        moves = xp.where(sides > 0, self.low, xp.where(sides < 0, self.high, 0))
+        return xp.where(abs(moves) > self.rounding, moves, 0)
+
+
+class _Search(NamedTuple):
+    found: ActiveSet
+    sides: Array  # to try next
+    sets: Array  # how many have been tried
+    done: Array
+
+
+def crossover(
+    form: Form,
+    point: Point,
+    hessian: Hessian,
+    multipliers: Array,
+    tol: Array,
+    given: tuple[Array, Array] | None = None,
+) -> ActiveSet:
+    """The active set near a point that has about these multipliers.
+
+    `given` is a flag and a set of sides. If the flag is true, that set is factorised unexamined.
+    """
+    model = _model_at(form, point, hessian, multipliers, tol)
+    equality, sides = form.limits.equality_rows, count(xp.sign(multipliers))
+    slacks = xp.where(sides > 0, -model.low, model.high)
+    sides = xp.where(abs(multipliers) * model.flexibility > slacks, sides, 0)
+    fixed = flag(False)
+    if given is not None:
+        fixed, sides = given[0], xp.where(*given, sides)
+    tried = flow.shared(lambda sides, first: _try(model, xp.where(equality, 1, sides), first))
+
+    products = hessian if isinstance(hessian, Products) else None
+
+    def again(last: _Search) -> _Search:
+        sides = last.sides
+        if products is None:  # a QP with the diagonal stand-in would know no better than `_try`
+            sides = flow.when(last.sets == 1, lambda: _sides_of_qp(model, last.sides), sides)
+        found, sides = tried(sides, last.sets == 0)
+        done = found.settled | fixed | (last.sets + 1 >= MAX_SETS)
+        return _Search(found, sides, last.sets + 1, done)
+
+    if form.limits.bounded or not all(form.layout.equalities):
+        blank = flow.unset(lambda: tried(sides, flag(True))[0])
+        start = _Search(blank, sides, count(0), flag(False))
+        found = flow.while_loop(lambda last: ~last.done, again, start).found
+    else:
+        found = tried(sides, flag(False))[0]
+    return found._replace(system=found.system._replace(products=products))
+
+
+def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, tol: Array) -> _Model:
+    terms = term_sizes(form, point, multipliers[: form.m])
+    curvatures = curvatures_at(form, point, hessian, terms, multipliers != 0)
+    own, eps = curvatures.own, epsilon(point.x)
+    blur = ROW_ROUNDINGS * eps * (abs(point.x) + terms / own)
+    blur = blur + gradient_error(point, multipliers[: form.m]) / own
+    errors = ROW_ROUNDINGS * eps * abs(point.constraints)
+    errors = errors if point.noise is None else errors + point.noise.constraints
+    model = _Model(
+        form,
+        point,
+        Compact.of(own) if isinstance(hessian, Products) else hessian,
+        curvatures,
+        multipliers,
+        *form.limits.step_limits(point),
+        row_extents(form, point.jacobian, 1 / xp.sqrt(own)) ** 2,
+        blur,
+        row_extents(form, point.jacobian, blur) + form.limits.stack(errors, form.number(0)),
+        tol,
+    )
+    return _without_barriers(model) if form.may_be_singular else model
+
+
+def _without_barriers(model: _Model) -> _Model:
+    """Drop the nearby bounds at which the gradient turns and pushes the variable away.
+
+    Under x·log(x), a variable at 1e-9 is held by its curvature and not by its bound. The quadratic
+    model cannot show that, so the gradient is evaluated once more, with such variables all but on
+    their bounds.
+    """
+    form, point, m, own = model.form, model.point, model.form.m, model.curvatures.own
+    lower = -model.low[m:] < model.high[m:]
+    move = xp.where(lower, model.low[m:], model.high[m:])
+    residual = point.gradient - form.pull(point.jacobian, model.multipliers[:m])
+    near = (move != 0) & (abs(move) <= xp.sqrt(model.tol) * sizes(point.x))
+    suspect = near & (abs(residual) <= MAX_BARRIER_FORCE * own * abs(move))
+
+    def barriers() -> Array:
+        bound = xp.where(lower, form.limits.lower, form.limits.upper)
+        there = xp.where(suspect, bound - epsilon(move) ** 2 * move, point.x)
+        gradient, jacobian = form.derivatives(there)
+        new = gradient - form.pull(jacobian, model.multipliers[:m])
+        turns = (new * xp.sign(move) > 0) & (abs(new - residual) > STEEPENING * own * abs(move))
+        return suspect & (turns | ~xp.isfinite(new))
+
+    barrier = flow.when(suspect.any(), barriers, suspect)
+    return model._replace(
+        low=xp.where(form.limits.stack(False, barrier & lower), -np.inf, model.low),
+        high=xp.where(form.limits.stack(False, barrier & ~lower), np.inf, model.high),
+    )
+
+
+def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array]:
+    """Newton's step with these rows held, and the sides that it suggests instead."""
+    form, point, held = model.form, model.point, sides != 0
+    system = factorise_at(form, point, model.hessian, held, model.curvatures, spares_idle=True)
+    # Solving for a change of the multipliers keeps the small ones from the rounding of the large.
+    multipliers = xp.where(held, model.multipliers, 0)
+    residual = point.gradient - form.pull_rows(point.jacobian, multipliers)
+    step = solve_accurately(form, system, residual, model.limits_at(sides), model.tol)[0]
+    # With targets of zero, dependent rows cannot conflict, which would blow their multipliers up.
+    residual = residual + form.curve(model.hessian, step)
+    change = system.solve(residual, xp.zeros_like(multipliers))[1]
+    usable = all_finite(step, change)
+    step, change = (xp.where(usable, a, 0) for a in (step, change))
+    multipliers, values = multipliers + change, form.push_rows(point.jacobian, step)
+
+    error = STEP_ERROR * xp.sqrt(model.tol) * abs(step)
+    band = model.rounding + row_extents(form, point.jacobian, error)
+    least = NEGLIGIBLE * model.tol * sizes(point.x)
+    wide = CLEARLY * band + row_extents(form, point.jacobian, least)
+    below, above = values - model.low, model.high - values
+    force = form.number(sides) * multipliers * model.flexibility
+    equality, slack = form.limits.equality_rows, xp.where(sides > 0, below, above)
+    # A held row is slack only if it depends on others that hold the step elsewhere.
+    kept = equality | ((force > band) & (slack <= wide))
+    following = xp.where(held, sides * count(kept), count(below < -band) - count(above < -band))
+    crossed = held & ~equality & (slack < -wide)
+
+    # A row that the guess has left out may be all that holds a flat direction.
+    left = abs(residual - form.pull_rows(point.jacobian, change)) / model.curvatures.own
+    unbalanced = (left > CLEARLY * (model.blur + error) + least).any() & ~system.positive
+    doubted = is_guess & unbalanced & ((model.multipliers != 0) & ~held).any()
+
+    at_low, at_high = (below <= wide) | (sides > 0), (above <= wide) | (sides < 0)
+    weak = (at_low | at_high) & ~equality & (force <= wide)
+    settled = ((following == sides) & ~crossed).all() & ~doubted
+    return ActiveSet(sides, multipliers, step, system, at_low, at_high, weak, settled), following
+
+
+def _sides_of_qp(model: _Model, sides: Array) -> Array:
+    """The QP's working set, starting from these sides. If it has no solution, they are kept."""
+    form, point = model.form, model.point
+    low, high = (xp.where(abs(a) > model.rounding, a, 0) for a in (model.low, model.high))
+    hard = xp.full(form.m, np.inf, form.dtype)
+    qp = QP(model.hessian, point.gradient, point.jacobian, low, high, hard, model.rounding)
+    found = form.solve_qp(qp, sides, epsilon(low) ** 0.5 * model.curvatures.unit)
+    return xp.where(found.solved, count(found.sides), sides)

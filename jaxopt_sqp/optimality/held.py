@@ -1,0 +1,179 @@
+"""The KKT system of the rows that are held at their limits, and its accurate solution."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.flat import Curvatures, without_flat_directions
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.low_rank.compact import Compact
+from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG
+from jaxopt_sqp.algebra.qp import Hessian, System
+from jaxopt_sqp.algebra.shifts import MAX_SHIFTS, SHIFT_GROWTH
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, flag, norm, sizes
+from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
+from jaxopt_sqp.problem.point import Point
+
+# A solution is refined at most this many times.
+MAX_REFINEMENTS = 12
+# Refinement ends when a correction is more than this share of the one before.
+STAGNANT = 0.9
+
+
+def curvatures_at(
+    form: Form, point: Point, hessian: Hessian, terms: Array, held: Array
+) -> Curvatures:
+    """`terms` are the sizes of the terms in the Lagrangian's gradient, and `held` marks rows."""
+    pressed = held[form.m :] if form.limits.bounded else xp.zeros(form.n, bool)
+    rows = form.row_sizes(hessian, pressed)
+    return Curvatures.of(rows, terms / sizes(point.x), form.functions.needs_differences)
+
+
+def row_extents(form: Form, jacobian: object, moves: Array) -> Array:
+    """The most by which each row can change if each variable moves by the given amount."""
+    return form.limits.stack(form.row_norms(jacobian, moves), moves)
+
+
+class HeldSystem(NamedTuple):
+    """A factorised `System`, with what is needed to refine its solutions."""
+
+    system: System
+    hessian: Hessian  # without the shift
+    jacobian: object
+    curvatures: Curvatures
+    held: Array  # which rows
+    extra: Array | None  # the weights with which the other rows are added to the Hessian
+    idle: Array  # the variables that are in neither the Hessian nor any of those rows
+    shift: Array  # as a multiple of each variable's own curvature, or zero if none was needed
+    # A Hessian that exists only as products. Then `hessian` is diagonal, and only preconditions.
+    products: Products | None = None
+
+    @property
+    def positive(self) -> Array:
+        """Whether every direction along the held rows has curvature."""
+        return (self.shift == 0) & ~self.idle.any()
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        """One solve with the factor as it is."""
+        gradient, targets = xp.where(self.idle, 0, gradient), xp.where(self.held, targets, 0)
+        step, multipliers = self.system.solve(gradient, targets, rough)
+        return step, xp.where(self.held, multipliers, 0)
+
+
+def factorise_at(
+    form: Form,
+    point: Point,
+    hessian: Hessian,
+    held: Array,
+    curvatures: Curvatures,
+    extra: Array | None = None,
+    spares_idle: bool = False,
+) -> HeldSystem:
+    """Factorise with the least shift that leaves no direction flat, which is usually none.
+
+    The first attempt subtracts the curvature that counts as none, so its inertia tells whether a
+    shift is needed. A shift is taken one growth beyond the first that is enough, so that the matrix
+    is not all but singular. If it `spares_idle` variables, they stay still and call for no shift.
+    """
+    products = hessian if isinstance(hessian, Products) else None
+    hessian = hessian if products is None else Compact.of(curvatures.own)
+    idle = xp.zeros(form.n, bool)
+    if spares_idle:
+        used = form.number(held if extra is None else held | (extra > 0))
+        pulled = form.pull_magnitudes(point.jacobian, used[: form.m])
+        idle = curvatures.linear & (pulled + (used[form.m :] if form.limits.bounded else 0) == 0)
+
+    def factorised(shift: Array) -> System:
+        diagonal = xp.where(idle, 1, shift) * curvatures.own
+        return form.factorise(hessian, point.jacobian, held, curvatures, diagonal, extra)
+
+    factorised_once = flow.shared(factorised)
+
+    def attempt(last: tuple[System, Array, Array, Array]) -> tuple[System, Array, Array, Array]:
+        _, shift, passes, attempts = last
+        shift = xp.where(attempts == 0, -shift, SHIFT_GROWTH * abs(shift))
+        system = factorised_once(shift)
+        return system, shift, xp.where(system.positive, passes + 1, 0), attempts + 1
+
+    blank = flow.unset(lambda: factorised_once(curvatures.share))
+    system, shift, *_ = flow.while_loop(
+        lambda last: (last[2] < 2) & (last[3] < MAX_SHIFTS),
+        attempt,
+        (blank, curvatures.share, count(1), count(0)),
+    )
+    shift = xp.maximum(shift, 0)
+    return HeldSystem(
+        system, hessian, point.jacobian, curvatures, held, extra, idle, shift, products
+    )
+
+
+def _iterated(form: Form, system: HeldSystem, tol: Array) -> ProjectedCG:
+    assert system.products is not None
+    extra = xp.zeros(form.rows, form.dtype) if system.extra is None else system.extra * ~system.held
+    return ProjectedCG(
+        form, system.products, system.jacobian, system, system.curvatures, extra, tol
+    )
+
+
+def is_definite(form: Form, system: HeldSystem) -> Array:
+    """`system.positive`, which for a Hessian of products takes a run of conjugate gradients."""
+    if system.products is None:
+        return system.positive
+    return system.positive & _iterated(form, system, form.number(0)).probe()[1]
+
+
+class _Refined(NamedTuple):
+    step: Array
+    multipliers: Array
+    curved: Array  # the Hessian times the step
+    missed: Array  # by how much each held row misses its target
+    error: Array  # the size of the last correction, as a share of the step
+    passes: Array
+    done: Array
+
+
+def solve_accurately(
+    form: Form,
+    system: HeldSystem,
+    gradient: Array,
+    targets: Array,
+    tol: Array,
+    shifted: Array | bool = False,
+) -> tuple[Array, Array]:
+    """The step and the multipliers for the Hessian itself, with no part along flat directions.
+
+    Iterative refinement removes what the shift and any regularisation have changed. If `shifted`
+    is true, the result is for the Hessian with its shift instead. `tol` is that of the solve, and
+    only conjugate gradients read it.
+    """
+    if system.products is not None:
+        return _iterated(form, system, tol).solve(gradient, targets)
+    jacobian, own, eps = system.jacobian, system.curvatures.own, epsilon(gradient)
+    shift, filters = system.shift * own, (system.shift > 0) & ~xp.asarray(shifted)
+    reach = row_extents(form, jacobian, 1 / xp.sqrt(own))
+
+    def refine(last: _Refined) -> _Refined:
+        imbalance = gradient + last.curved - form.pull_rows(jacobian, last.multipliers)
+        more, change = without_flat_directions(system.solve, shift, filters, imbalance, last.missed)
+        step = last.step + more
+        curved = form.curve(system.hessian, step) + xp.where(shifted, shift * step, 0)
+        values = form.push_rows(jacobian, step)
+        if system.extra is not None:
+            curved = curved + form.pull_rows(jacobian, system.extra * values)
+        # Dependent rows would answer a miss of mere rounding with huge multipliers.
+        rounding = ROW_ROUNDINGS * eps * row_extents(form, jacobian, abs(step))
+        missed = xp.where(system.held & (abs(targets - values) > rounding), targets - values, 0)
+        # Energy is the measure of a correction, since it ignores rounding along flat directions.
+        square = own * step @ step
+        energy = abs(more @ (curved - last.curved)) / (abs(step @ curved) + eps * square)
+        error = xp.sqrt(finite_or_zero(energy + norm(finite_or_zero(missed / reach)) ** 2 / square))
+        passes, multipliers = last.passes + 1, last.multipliers + change
+        done = (error <= eps ** (1 / 3)) | (error > STAGNANT * last.error)
+        return _Refined(step, multipliers, curved, missed, error, passes, done)
+
+    zeros, unknown = xp.zeros_like(gradient), form.number(np.inf)
+    start = _Refined(zeros, xp.zeros_like(targets), zeros, targets, unknown, count(0), flag(False))
+    end = flow.while_loop(lambda last: ~last.done & (last.passes < MAX_REFINEMENTS), refine, start)
+    return end.step, end.multipliers
