@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.choice import examining_view
-from jaxopt_sqp.algebra.execute import Audited, execute
+from jaxopt_sqp.algebra.execute import Apart, Audited, execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.algebra.qp import QP, Hessian
@@ -29,9 +29,9 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
-from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, slacks_of
+from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, modest_sizes, slacks_of
 from jaxopt_sqp.optimality.crossover import ActiveSet, crossover
-from jaxopt_sqp.optimality.doubts import Doubt, solve_doubt
+from jaxopt_sqp.optimality.doubts import Doubt, doubt_at
 from jaxopt_sqp.optimality.held import is_definite
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
@@ -48,9 +48,9 @@ from jaxopt_sqp.traces.kernel.primitive import fuse
 
 # A row can be active if it is within this many times `tol` of its limit.
 ACTIVE = 10
-# A curvature above `tol` times this share of the largest one is sure to have its sign.
+# A multiplier or an eigenvalue is unclear below `tol` times this share of the largest curvature.
 NEGLIGIBLE = 1e-2
-# So is no curvature below this many roundings of the largest one.
+# An eigenvalue is also unclear below this many roundings of the largest one.
 FLAT_ROUNDINGS = 3 * ROUNDINGS
 
 
@@ -65,7 +65,8 @@ def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certific
     x = read_point(problem, x.x if isinstance(x, Solution) else x, exact=True)
     dtype = jax.tree.leaves(x)[0].dtype
     tol = read_tolerance((1e-6 if dtype.itemsize == 8 else 1e-3) if tol is None else tol, dtype)
-    return execute(_certify, None, normalise(problem, x), x, x, tol)
+    apart = Apart(_certify, derivatives=None, blank=None)
+    return execute(_certify, None, normalise(problem, x), x, x, tol, apart=apart)
 
 
 def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Audited:
@@ -102,17 +103,17 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     form, point = _in_own_units(form, inside, origin, ACTIVE * tol)
     x, exact, equality = x / form.scale, form.functions.has_hessian, form.limits.equality_rows
 
-    # 1. Find multipliers with the right signs, and from them the active set, as a derivative does.
+    # 1. Find the multipliers that have the right signs.
     at_low, at_high = touching(form, point, ACTIVE * tol)
-    signed = _project(form, point, -point.gradient, at_low, at_high)[1]
+    signed = _multipliers(form, point, tol)
     hessian = form.hessian(point.x, signed[: form.m]) if exact else 0 * form.identity()
-    found = crossover(form, point, hessian if exact else _stiff(form, point, tol), signed, tol)
-    strong = (found.sides != 0) & ~found.weak
+    slope = xp.maximum(norm(point.gradient), NEGLIGIBLE * curvature_scale(form, point, hessian))
+    clear = (abs(signed) * row_scales(form, point) > tol * slope) | equality
 
     # 2. Test as a solve does. A row that is only near its limit needs a clear multiplier.
     criteria = Criteria.at(form, point, tol, origin, form.number(np.inf))
     slacks = slacks_of(signed[: form.m], point.constraints, form.limits.low, form.limits.high)
-    holds = strong[: form.m] | (slacks <= allowed_violation(form, point, criteria))
+    holds = clear[: form.m] | (slacks <= allowed_violation(form, point, criteria))
     means = Means(exact and not isinstance(form, LowRank))
     check, _ = check_kkt(
         form, point, holds * signed[: form.m], criteria, means, stuck=True, resolution=1.0
@@ -121,8 +122,11 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
         check.feasible & (xp.abs(x - point.x) <= tol * sizes(x)).all() & all_finite(point[:3])
     )
 
-    # 3. Examine the curvature. Away from a KKT point, the active set is not of this point.
-    near = _Rows(at_low, at_high, ((at_low | at_high) & (signed != 0)) | equality)
+    # 3. Find the active set as a derivative does, and the curvature along it. Away from a KKT
+    # point, that set belongs to some other point.
+    found = crossover(form, point, hessian if exact else _stiff(form, point, tol), signed, tol)
+    near = _Rows(at_low, at_high, (clear & (at_low | at_high)) | equality)
+    strong = (found.sides != 0) & ~found.weak
     rows = select(check.optimal, _Rows(found.at_low, found.at_high, strong), near)
     second = _second_order(form, point, hessian, found, rows, tol)
 
@@ -155,6 +159,19 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     ), claim
 
 
+def _multipliers(form: Form, point: Point, tol: Array) -> Array:
+    """The rows at their limits balance what they can of the gradient. The rest is then left to the
+    rows within √tol of a limit, on which an interior-point method leaves small multipliers."""
+
+    def widen(multipliers: Array, reach: Array) -> tuple[Array, Array]:
+        at_low, at_high = (at | (multipliers != 0) for at in touching(form, point, reach))
+        rest = point.gradient - form.pull_rows(point.jacobian, multipliers)
+        return (multipliers + _project(form, point, -rest, at_low, at_high)[1],) * 2
+
+    reaches = xp.stack([ACTIVE * tol, xp.sqrt(tol)])
+    return flow.scan(widen, xp.zeros(form.rows, form.dtype), reaches)[-1]
+
+
 def _stiff(form: Form, point: Point, tol: Array) -> Hessian:
     """A stand-in for a missing Hessian, with which Newton's step stays within √tol of a length."""
     return slope_at(point) / (xp.sqrt(tol) * length(point.x)) * form.identity()
@@ -184,13 +201,16 @@ def _second_order(
     descends = xp.minimum(on_all, flow.vmap(along)(form.number([1, -1])).min()) < -flat
     linear = all(function.linear for function in form.layout.constraints)
     # Multipliers that bend the Lagrangian so much come from a constraint's vanishing gradient.
-    degenerate = form.hessian_norm(hessian - own) * xp.sqrt(tol) > norm(point.gradient)
+    units = xp.minimum(modest_sizes(form, point.x), 1)
+    bend = form.hessian_norm(form.scale_hessian(hessian - own, units))
+    degenerate = bend * xp.sqrt(tol) > norm(units * point.gradient)
     minimum = curvature > flat
     if exact:
         # A steep variable hides the others from an eigenvalue, but not from the factor's pivots.
         comparable = ~minimum & (found.system.held == strong).all()
         minimum = flow.cond(comparable, lambda: is_definite(form, found.system), lambda: minimum)
-        minimum = minimum & (solve_doubt(form, point.x, found, tol) == Doubt.NONE.value)
+        # A weak row leaves a minimum what it is, and shows in `strictly_complementary`.
+        minimum = minimum & (doubt_at(form, point.x, found, tol) <= Doubt.WEAK_ROW.value)
     return _SecondOrder(
         _users_curvature(form, point, hessian, strong, curvature),
         independent,

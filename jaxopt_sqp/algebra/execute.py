@@ -39,7 +39,8 @@ class Apart(NamedTuple):
 
     numbers: Callable[..., PyTree]
     # It takes a `Stepwise` for its options, and the first half's result ahead of the args.
-    derivatives: Callable[..., PyTree]
+    # It is None if the result has no derivative.
+    derivatives: Callable[..., PyTree] | None
     blank: Callable[..., PyTree] | None  # has the first half's shapes, where they are known
 
 
@@ -116,6 +117,8 @@ def execute(
             if (under := beneath(given)) and under.differentiated and not under.batched:
                 with jax.core.eval_context():
                     found = _audited(job._replace(key=(apart.numbers, options)), runner, *under[0])
+                if apart.derivatives is None:
+                    return found
                 key, more = (apart.derivatives, handle), (found, *args)
                 return runner.compiled(_on_form, key, "unfused", numbers, *more, compiler=Eager)
         stepwise = execution in ("auto", "stepwise") and mode.is_direct()
@@ -134,7 +137,7 @@ def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: Numbers, *args:
     def run(*given: PyTree) -> PyTree:
         return _audited(_Job((apart.numbers, options)), handle._runner, *given)
 
-    assert apart.blank is not None
+    assert apart.blank is not None and apart.derivatives is not None
     like = jax.eval_shape(partial(_on_form, (apart.blank, options)), numbers, *args)
     pure = not any(function.may_be_watched for function in numbers.layout.functions)
     found = defer(remembering(run) if pure else run, like, *flow.frozen((numbers, *args)))

@@ -252,8 +252,8 @@ class Form(Generic[Jacobian]):
     def row_sizes(self, hessian: Hessian, pressed: Array) -> Array:
         """For each variable, the size of its row of the Hessian, whatever the others' units are.
 
-        These are the row sums of the magnitudes after two rounds of Ruiz's equilibration. A variable
-        that is `pressed` against a bound is left out of the others' rows, and gets its diagonal.
+        These are the row sums of the magnitudes after two rounds of Ruiz's equilibration. A
+        variable that is `pressed` against a bound gets its diagonal, and is in no other's row.
         """
         magnitudes, free = abs(hessian), self.number(~pressed)
         rows = self.curve(magnitudes, free)

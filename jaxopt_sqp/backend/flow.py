@@ -89,7 +89,7 @@ def until(attempt: Callable[[Array], tuple[Result, Array]]) -> tuple[Result, Arr
     return result, calls
 
 
-def shared(function: Callable[[], Result]) -> Callable[[], Result]:
+def shared(function: Callable[..., Result]) -> Callable[..., Result]:
     """A function that is traced only once, however often it is called."""
     return function if mode.is_stepwise() else jax.jit(function)
 

@@ -49,6 +49,11 @@ def own_sizes(form: Form, point: Point, criteria: Criteria) -> Array:
     return xp.maximum(abs(point.x), xp.minimum(criteria.origin.size / form.scale, 1))
 
 
+def modest_sizes(form: Form, x: Array) -> Array:
+    """Each variable's magnitude or, near zero, the smaller of its scale and the user's unit."""
+    return xp.maximum(abs(x), xp.minimum(1 / form.scale, 1))
+
+
 def rounding(form: Form, point: Point) -> Array:
     """The error to expect in each constraint's value."""
     if not form.m:
@@ -82,7 +87,7 @@ def own_rounding(form: Form, point: Point) -> Array:
 
 def allowed_violation(form: Form, point: Point, criteria: Criteria) -> Array:
     """`tol`, or less for a constraint in small units, or more if its rounding demands it."""
-    units = xp.maximum(abs(point.x), xp.minimum(1 / form.scale, 1))
+    units = modest_sizes(form, point.x)
     slopes = xp.maximum(form.row_norms(point.jacobian, units), LEAST_SLOPE * criteria.bends)
     share = xp.where(slopes > 0, xp.minimum(slopes, 1), 1)
     return xp.maximum(criteria.tol * share, ROW_ROUNDINGS * own_rounding(form, point))

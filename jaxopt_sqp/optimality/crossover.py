@@ -18,7 +18,7 @@ from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.algebra.qp import QP, Hessian
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
-from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error
+from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error, modest_sizes
 from jaxopt_sqp.optimality.held import (
     HeldSystem,
     curvatures_at,
@@ -53,7 +53,7 @@ class ActiveSet(NamedTuple):
     at_low: Array  # whether the step ends at the row's lower limit, as far as can be told
     at_high: Array
     weak: Array  # the inequalities at a limit whose multiplier cannot be told from zero
-    settled: Array  # whether the last set that was tried proved right
+    settled: Array  # whether no row is clearly on the wrong side of the set
 
 
 class _Model(NamedTuple):
@@ -81,6 +81,7 @@ class _Search(NamedTuple):
     found: ActiveSet
     sides: Array  # to try next
     sets: Array  # how many have been tried
+    lost: Array  # whether the guess has just proved clearly wrong
     done: Array
 
 
@@ -110,14 +111,15 @@ def crossover(
     def again(last: _Search) -> _Search:
         sides = last.sides
         if products is None:  # a QP with the diagonal stand-in would know no better than `_try`
-            sides = flow.when(last.sets == 1, lambda: _sides_of_qp(model, last.sides), sides)
-        found, sides = tried(sides, last.sets == 0)
-        done = found.settled | fixed | (last.sets + 1 >= MAX_SETS)
-        return _Search(found, sides, last.sets + 1, done)
+            sides = flow.when(last.lost, lambda: _sides_of_qp(model, last.sides), sides)
+        first = last.sets == 0
+        found, sides = tried(sides, first)
+        done = (found.settled & (sides == found.sides).all()) | fixed | (last.sets + 1 >= MAX_SETS)
+        return _Search(found, sides, last.sets + 1, first & ~found.settled & ~done, done)
 
     if form.limits.bounded or not all(form.layout.equalities):
         blank = flow.unset(lambda: tried(sides, flag(True))[0])
-        start = _Search(blank, sides, count(0), flag(False))
+        start = _Search(blank, sides, count(0), flag(False), flag(False))
         found = flow.while_loop(lambda last: ~last.done, again, start).found
     else:
         found = tried(sides, flag(False))[0]
@@ -193,7 +195,7 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
 
     error = STEP_ERROR * xp.sqrt(model.tol) * abs(step)
     band = model.rounding + row_extents(form, point.jacobian, error)
-    least = NEGLIGIBLE * model.tol * sizes(point.x)
+    least = NEGLIGIBLE * model.tol * modest_sizes(form, point.x)
     wide = CLEARLY * band + row_extents(form, point.jacobian, least)
     below, above = values - model.low, model.high - values
     force = form.number(sides) * multipliers * model.flexibility
@@ -201,7 +203,7 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
     # A held row is slack only if it depends on others that hold the step elsewhere.
     kept = equality | ((force > band) & (slack <= wide))
     following = xp.where(held, sides * count(kept), count(below < -band) - count(above < -band))
-    crossed = held & ~equality & (slack < -wide)
+    wrong = xp.where(held, (force < -wide) | (abs(slack) > wide), xp.minimum(below, above) < -wide)
 
     # A row that the guess has left out may be all that holds a flat direction.
     left = abs(residual - form.pull_rows(point.jacobian, change)) / model.curvatures.own
@@ -210,7 +212,7 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
 
     at_low, at_high = (below <= wide) | (sides > 0), (above <= wide) | (sides < 0)
     weak = (at_low | at_high) & ~equality & (force <= wide)
-    settled = ((following == sides) & ~crossed).all() & ~doubted
+    settled = ~(wrong & ~equality).any() & ~doubted
     return ActiveSet(sides, multipliers, step, system, at_low, at_high, weak, settled), following
 
 

@@ -1,13 +1,14 @@
-"""Judge whether the derivative of a solution can be trusted. `certify` and `solve` both ask this."""
+"""Judge whether the derivative of a solution can be trusted, for `solve` and for `certify`."""
 
 import enum
+from functools import partial
 
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, generic_vector
+from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, generic_vector, norm
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
 from jaxopt_sqp.optimality.crossover import ActiveSet
 from jaxopt_sqp.optimality.held import row_extents, solve_accurately
@@ -16,6 +17,9 @@ from jaxopt_sqp.optimality.held import row_extents, solve_accurately
 ACCURATE = 1e-2
 # The second Hessian is taken no further towards a bound than this share of the distance to it.
 TOWARDS_BOUND = 1e-3
+
+# A change of the Lagrangian's gradient, and of the room to each row's lower and upper limit.
+Change = tuple[Array, Array, Array]
 
 
 class Doubt(enum.IntEnum):
@@ -27,58 +31,66 @@ class Doubt(enum.IntEnum):
     INACCURATE = 3
 
 
+def targets_of(sides: Array, low: Array, high: Array) -> Array:
+    """For each active row, the entry that belongs to the limit at which it is held."""
+    return xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
+
+
 def doubt_at(
-    form: Form, x: Array, active: ActiveSet, tol: Array, probe: tuple[Array, Array] | None = None
+    form: Form, x: Array, active: ActiveSet, tol: Array, probe: Change | None = None
 ) -> Array:
     """The value of a `Doubt` about the derivative at the solution x.
 
-    The `probe` is a right-hand side of the KKT system: a gradient and the rows' targets. One that
-    comes from the problem's parameters leaves out the directions in which the solution is free.
-    Without one, every direction is judged.
+    The system is solved for the `probe`. If that comes from a change of the problem's parameters,
+    what they cannot move is not judged. Without a probe, every direction is.
     """
-    linear = solve_doubt(form, x, active, tol, probe)
-    return xp.where(_is_one_sided(form, active), count(Doubt.WEAK_ROW.value), linear)
-
-
-def _generic_gradient(form: Form, active: ActiveSet) -> tuple[Array, Array]:
-    gradient = xp.sqrt(active.system.curvatures.own) * generic_vector(form.n, form.dtype)
-    return gradient, xp.zeros(form.rows, form.dtype)
-
-
-def _is_one_sided(form: Form, active: ActiveSet) -> Array:
-    """Whether an arbitrarily small change of the data can alter the active set.
-
-    A weak row that only repeats the held ones does no harm, and no tangent direction moves it.
-    """
-    system = active.system
-    tangent = system.solve(*_generic_gradient(form, active))[0]
-    moves = abs(tangent) + 1 / xp.sqrt(system.curvatures.own)
-    rounding = epsilon(tangent) ** 0.5 * row_extents(form, system.jacobian, moves)
-    moved = abs(form.push_rows(system.jacobian, tangent)) > rounding
-    return (active.weak & (moved | system.held)).any() | ~active.settled
-
-
-def solve_doubt(
-    form: Form, x: Array, active: ActiveSet, tol: Array, probe: tuple[Array, Array] | None = None
-) -> Array:
-    """The part of `doubt_at` that concerns the Hessian and the linear solve.
-
-    The system is solved for the probe, and then for the residual that this leaves with a second
-    Hessian. The second solution estimates the error of the first.
-    """
-    system, (gradient, targets) = active.system, probe or _generic_gradient(form, active)
+    system, zeros = active.system, xp.zeros(form.rows, form.dtype)
+    generic = xp.sqrt(system.curvatures.own) * generic_vector(form.n, form.dtype)
+    gradient, low, high = probe or (generic, zeros, zeros)
+    targets = targets_of(active.sides, low, high)
     step, multipliers = solve_accurately(form, system, gradient, targets, tol)
+
+    # The residual with a second Hessian gives a correction, which estimates the error.
     curved = _second_product(form, x, active, step)
     residual = gradient + curved - form.pull_rows(system.jacobian, multipliers)
     if form.limits.bounded:  # where a variable is held, its own curvature may be infinite
         residual, curved = (xp.where(system.held[form.m :], 0, a) for a in (residual, curved))
     # With a Hessian of products this takes the diagonal model, and so no second iteration.
-    plain = system._replace(products=None)
-    error = solve_accurately(form, plain, residual, xp.zeros_like(targets), tol)[0]
+    error = solve_accurately(form, system._replace(products=None), residual, zeros, tol)[0]
     energy = abs(step @ curved) + epsilon(step) * (system.curvatures.own * step @ step)
     accurate = abs(error @ form.curve(system.hessian, error)) <= ACCURATE**2 * energy
-    doubt = xp.where(accurate, Doubt.NONE.value, Doubt.INACCURATE.value)
-    return count(xp.where(all_finite(step) & ~all_finite(curved), Doubt.NO_HESSIAN.value, doubt))
+
+    one_sided = _is_one_sided(form, active, generic, (step, multipliers), (low, high))
+    cases = [all_finite(step) & ~all_finite(curved), ~accurate, one_sided]
+    doubts = Doubt.NO_HESSIAN, Doubt.INACCURATE, Doubt.WEAK_ROW
+    return count(xp.select(cases, [doubt.value for doubt in doubts], Doubt.NONE.value))
+
+
+def _is_one_sided(
+    form: Form,
+    active: ActiveSet,
+    generic: Array,
+    response: tuple[Array, Array],
+    limits: tuple[Array, Array],
+) -> Array:
+    """Whether the `response` to a change of the data and the `limits` alters the active set.
+
+    A weak row does no harm if it only repeats the held rows, so that no tangent moves it, or if it
+    keeps both its slack and its multiplier at zero.
+    """
+    system, (step, multipliers) = active.system, response
+    extents, spread = partial(row_extents, form, system.jacobian), system.curvatures.own**-0.5
+    share = epsilon(step) ** 0.5
+    tangent = system.solve(generic, xp.zeros_like(multipliers))[0]
+    repeats = abs(form.push_rows(system.jacobian, tangent)) <= share * extents(
+        abs(tangent) + spread
+    )
+    slacks = form.push_rows(system.jacobian, step) - xp.where(active.at_low, *limits)
+    changes = xp.where(
+        system.held, multipliers * extents(spread) ** 2, xp.where(repeats, 0, slacks)
+    )
+    moved = abs(changes) > share * extents(xp.full_like(step, norm(step)))
+    return (active.weak & moved).any() | ~active.settled
 
 
 def _second_product(form: Form, x: Array, active: ActiveSet, step: Array) -> Array:

@@ -14,14 +14,11 @@ from jaxopt_sqp.backend.arrays import count
 from jaxopt_sqp.methods.interior.central_path import Relaxed
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.crossover import ActiveSet, crossover
-from jaxopt_sqp.optimality.doubts import Doubt, doubt_at
+from jaxopt_sqp.optimality.doubts import Change, Doubt, doubt_at
 from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.traces.kernel.primitive import fuse
-
-# A change of the Lagrangian's gradient, and of the room to each row's lower and upper limit.
-Change = tuple[Array, Array, Array]
 
 
 class Where(NamedTuple):
@@ -70,11 +67,6 @@ def system_at(
     return found, inverse
 
 
-def targets_of(sides: Array, low: Array, high: Array) -> Array:
-    """For each active row, the entry that belongs to the limit at which it is held."""
-    return xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
-
-
 def _findings(
     stated: Form, form: Form, where: Where, probe: Change | None
 ) -> tuple[Findings, HeldSystem]:
@@ -92,8 +84,7 @@ def _findings(
         return active, claim_at(form, point, where.tol, (hessian, where.rows[: form.m]))
 
     active, claim = fuse(examine)
-    right = probe and (probe[0], targets_of(active.sides, *probe[1:]))
-    doubt = fuse(partial(doubt_at, form, where.x, active, where.tol, right))
+    doubt = fuse(partial(doubt_at, form, where.x, active, where.tol, probe))
     multipliers = xp.where(where.solved, active.multipliers, where.rows)
     found = Findings(active.sides, multipliers, doubt * count(where.solved), agrees(stated, claim))
     return found, active.system

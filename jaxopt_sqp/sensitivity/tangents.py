@@ -22,9 +22,10 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import GOLDEN_RATIO, PyTree, finite_or_zero
 from jaxopt_sqp.methods.interior.central_path import Relaxed, relax
+from jaxopt_sqp.optimality.doubts import Change, targets_of
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out, warn_of, with_doubt
-from jaxopt_sqp.sensitivity.system import Change, Where, system_at, targets_of
+from jaxopt_sqp.sensitivity.system import Where, system_at
 from jaxopt_sqp.traces.deferred import defer
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
@@ -195,9 +196,13 @@ def _probe(form: Form, change: Form, ending: Ending, where: Where) -> Change | N
         magnitudes = finite_or_zero(abs(value))
         return jnp.where(magnitudes.any(), magnitudes, 1) * jnp.cos(angles).reshape(value.shape)
 
+    def together(name: str) -> Array | None:
+        """Equal limits get equal changes, since they usually come from one number."""
+        value, tangent = getattr(form.limits, name), getattr(change.limits, name)
+        return None if _is_zero(tangent) else 1 + finite_or_zero(abs(value))
+
     given = list(map(arbitrary, form.functions.given, change.functions.given))
-    names = "lower", "upper", "low", "high"
-    limits = {n: arbitrary(getattr(form.limits, n), getattr(change.limits, n)) for n in names}
+    limits: dict[str, PyTree] = {name: together(name) for name in ("lower", "upper", "low", "high")}
     change = replace(change.with_functions(given=given), limits=replace(change.limits, **limits))
     return _linearised(form.in_units(ending.units), change, where)[0]
 
@@ -206,7 +211,7 @@ def _is_zero(tangent: Array | SymbolicZero) -> bool:
     return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
-def _masked(success: Array, tangent: Array | SymbolicZero) -> Array | None:
+def _masked(success: Array, tangent: PyTree) -> Array | None:
     return None if _is_zero(tangent) else jnp.where(success, tangent, 0)
 
 

@@ -165,8 +165,8 @@ class ProjectedCG(NamedTuple):
         return flow.until(attempt)[0]
 
     def probe(self) -> tuple[Array, Array]:
-        """A tangent that is rich in the lowest eigenvectors, and whether no direction is flat or has
-        negative curvature.
+        """A tangent that is rich in the lowest eigenvectors, and whether all curvature is above
+        what counts as none.
 
         While they meet only positive curvature, conjugate gradients leave all of the residual that
         lies along any other.

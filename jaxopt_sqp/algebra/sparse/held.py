@@ -37,7 +37,7 @@ class HeldFactor:
         extra: Array | None = None,
         softest: Array | None = None,
     ) -> "HeldFactor":
-        """`unit` is a typical curvature, and `softest` a lower one for any variable that has one."""
+        """`unit` is a typical curvature. `softest` is as for `SparseRows.system`."""
         regularisation = regularisation_of(held, extra, hessian.dtype)
         system = rows.system(hessian, regularisation, unit, pivoting=True, softest=softest)
         return HeldFactor(system, rows, hessian, held)

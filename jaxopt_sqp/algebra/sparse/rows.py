@@ -68,7 +68,7 @@ class SparseRows:
         pivoting: bool = False,
         softest: Array | None = None,
     ) -> SparseSystem:
-        """The nudge of each variable follows `unit`, or its `softest` curvature if that is given."""
+        """A variable's nudge follows `unit`, or its own `softest` curvature if that is given."""
         pattern, m = self.structure.hessian, len(self.norms)
         own, weights = self.curve(abs(hessian), self.ones()) + unit, regularisation[m:]
         if self.bounded:
