@@ -24,7 +24,7 @@ from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, HessianModel, SR1Positiv
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.black_box import black_box
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
-from jaxopt_sqp.problem.constraints import between, eq, ge, le
+from jaxopt_sqp.problem.constraints import between, eq, ge, le, soft
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.solve import solve
@@ -65,6 +65,7 @@ __all__ = [
     "map_batch",
     "multistart",
     "parts",
+    "soft",
     "solve",
 ]
 

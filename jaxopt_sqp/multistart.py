@@ -15,6 +15,7 @@ from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.problem.carried import restored
+from jaxopt_sqp.problem.excess import without_excess
 from jaxopt_sqp.problem.inputs import is_number_list, ravel, read_start, unravel
 from jaxopt_sqp.problem.normalise import flat_bounds, read_point, stated
 from jaxopt_sqp.problem.problem import Statement
@@ -138,7 +139,7 @@ def _shape_of_bounds(problem: Statement) -> PyTree:
 def _latin_hypercube(problem: Statement, key: Array, count: int, centre: PyTree) -> PyTree:
     """Each variable's range is cut into `count` equal parts, and each part gets one point."""
     centre = _shape_of_bounds(problem) if centre is None else centre
-    centre = read_point(problem, centre)
+    centre = without_excess(read_point(problem, centre))
     dtype = jax.tree.leaves(centre)[0].dtype
     lower, upper = lax.stop_gradient(flat_bounds(stated(problem), centre))
     middle = jnp.clip(ravel(centre, dtype), lower, upper)

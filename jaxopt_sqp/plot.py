@@ -8,6 +8,7 @@ import numpy as np
 from jaxopt_sqp.algebra.numbers import flatten
 from jaxopt_sqp.backend.arrays import PyTree, Tree
 from jaxopt_sqp.multistart import MultiStart
+from jaxopt_sqp.problem.excess import hardened
 from jaxopt_sqp.problem.normalise import normalise, read_point
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.solution import History, Solution
@@ -123,6 +124,7 @@ def _draw_problem(
     ax: Axes | None,
     margin: float = _MARGIN,
 ) -> Axes:
+    problem = hardened(problem) if isinstance(problem, Problem) else problem
     like = read_point(problem, like)
     form = flatten(normalise(problem, like), like)
     lower, upper = np.asarray(form.limits.lower), np.asarray(form.limits.upper)

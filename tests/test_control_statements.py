@@ -285,7 +285,6 @@ def test_a_trajectory_is_a_pair_that_keeps_its_further_fields():
         (lambda: staged(constraints=soft((0, 1), 1)), "needs a constraint"),
         (lambda: staged(state_bounds=soft((0, 1), 0)), "must be positive"),
         (lambda: staged(state_bounds=soft((0, 1), [1, 2, 3])), r"price has shape \(3,\)"),
-        (lambda: Problem(None, soft(le(sum), 1)), "only a ControlProblem"),
     ],
 )
 def test_mistakes_are_named(make, message):

@@ -2,9 +2,9 @@
 
 from jaxopt_sqp.control.feedback import replan, shift
 from jaxopt_sqp.control.integration import discretise
-from jaxopt_sqp.control.limits import soft
 from jaxopt_sqp.control.problem import ControlProblem
 from jaxopt_sqp.control.stages import per_stage
 from jaxopt_sqp.control.trajectory import Trajectory
+from jaxopt_sqp.problem.constraints import soft
 
 __all__ = ["ControlProblem", "Trajectory", "discretise", "per_stage", "replan", "shift", "soft"]

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.control.limits import is_limit, itself
-from jaxopt_sqp.control.stages import PerStage, as_arrays
-from jaxopt_sqp.problem.constraints import Soft, check_constraints
-from jaxopt_sqp.problem.problem import Statement, read_args, read_bounds
+from jaxopt_sqp.control.stages import PerStage
+from jaxopt_sqp.problem.constraints import Soft, check_constraints, itself, read_bounds
+from jaxopt_sqp.problem.inputs import as_arrays
+from jaxopt_sqp.problem.problem import Statement, read_args
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Description(Statement):
             raise ValueError("`shared_bounds` needs `shared`, a guess of the shared unknowns.")
         for name, value in list(vars(self).items()):
             if name.endswith("constraints"):
-                check_constraints(jax.tree.map(_constraint_of, value, is_leaf=is_limit))
+                check_constraints(value)
             elif name.endswith("bounds"):
                 vars(self)[name] = _read_bounds(value, name)
             elif name in ("initial_state", "shared", "previous_input", "free_initial"):
@@ -68,14 +68,6 @@ class Description(Statement):
 COSTS = "stage_cost", "terminal_cost", "change_cost", "initial_cost"
 
 FUNCTIONS = "dynamics", *COSTS
-
-
-def _constraint_of(limit: object) -> object:
-    if not isinstance(limit, Soft):
-        return limit
-    if limit.constraint.function is itself:
-        raise TypeError("Among constraints, `soft` needs a constraint, as in soft(le(...), price).")
-    return limit.constraint
 
 
 def _read_bounds(bounds: object, name: str) -> tuple[PyTree, PyTree] | Soft | None:

@@ -10,9 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree
-from jaxopt_sqp.control.stages import as_arrays
-from jaxopt_sqp.problem.inputs import ravel, unravel
-from jaxopt_sqp.problem.layout import checked_result
+from jaxopt_sqp.problem.inputs import as_arrays, checked_result, ravel, unravel
 
 # Radau IIA with two stages. The second ends the step.
 RADAU = np.array([[5, -1], [9, 3]]) / 12

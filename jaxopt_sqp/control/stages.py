@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.control.trajectory import Excess, Trajectory
-from jaxopt_sqp.problem.inputs import is_number_list, ravel, spread
-from jaxopt_sqp.problem.layout import checked_result
+from jaxopt_sqp.problem.inputs import as_arrays, checked_result, ravel, spread
 
 # What a function takes: state and input; the input's change; the state at every stage, or at one;
 # the first state and the last.
@@ -31,12 +30,6 @@ def per_stage(data: PyTree) -> PerStage:
     fewer, they share the last stage's.
     """
     return PerStage(as_arrays(data))
-
-
-def as_arrays(tree: PyTree) -> PyTree:
-    return jax.tree.map(
-        lambda a: a if hasattr(a, "shape") else np.asarray(a), tree, is_leaf=is_number_list
-    )
 
 
 def varying(args: Sequence[object], stages: int | slice | Array) -> list[PyTree]:

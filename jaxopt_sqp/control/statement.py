@@ -11,11 +11,10 @@ import numpy as np
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.control.description import COSTS, Description
-from jaxopt_sqp.control.limits import is_limit, itself
 from jaxopt_sqp.control.objective import Objective
 from jaxopt_sqp.control.stages import Cost, Defects, Given, Price, Reads, Term, first_state
 from jaxopt_sqp.control.trajectory import Excess, Trajectory
-from jaxopt_sqp.problem.constraints import Constraint, Soft
+from jaxopt_sqp.problem.constraints import Constraint, Soft, is_limit, itself
 from jaxopt_sqp.problem.inputs import ravel, spread, unravel
 from jaxopt_sqp.problem.normalise import flat_bounds
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem, unchecked

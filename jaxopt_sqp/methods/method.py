@@ -22,7 +22,7 @@ from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.carried import holds_carried, restored
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
-from jaxopt_sqp.problem.normalise import normalise, read_point, uses_differences
+from jaxopt_sqp.problem.normalise import completed, normalise, read_point, uses_differences
 from jaxopt_sqp.problem.problem import Problem, Statement
 from jaxopt_sqp.problem.solution import Solution, Status
 from jaxopt_sqp.problem.units import Noise, Units
@@ -89,6 +89,7 @@ class Method(Generic[Memory]):
         if state._carry is None:
             raise ValueError("A callback's state cannot be stepped. Give it to `init` or `solve`.")
         x = read_start(state.x) if _has_other_leaves(state.x) else state.x
+        x = completed(problem, x)
         new, info = execute(_step, self, normalise(problem, x), x, *state._carry)
         return _as_given(new, state.x), info
 
@@ -215,7 +216,7 @@ def prepare(
         advice = f": write {method.__name__}()" if isinstance(method, type) else ""
         raise TypeError(f"`method` must be a method such as SQP(), but got {method!r}{advice}.")
     x0, multipliers = (x0.x, x0.multipliers) if isinstance(x0, Solution | State) else (x0, None)
-    x = read_point(statement, x0)
+    x = read_point(statement, x0, exact=multipliers is not None)
     problem, dtype = normalise(statement, x), jax.tree.leaves(x)[0].dtype
     if tol is None:
         tol = 1e-4 if dtype.itemsize < 8 else 1e-6 if uses_differences(problem) else 1e-8

@@ -10,6 +10,7 @@ from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, largest, round_to
+from jaxopt_sqp.problem.excess import is_soft
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise
 from jaxopt_sqp.problem.problem import Problem
@@ -29,6 +30,8 @@ def run(
     *more: PyTree,
 ) -> PyTree:
     """`task(dtypes, form, params, tol, updates, *more)`."""
+    if is_soft(problem):
+        raise TypeError("Constraints in Optax cannot be soft. Add the price to the loss instead.")
     leaves, structure = jax.tree.flatten(params)
     if any(map(callable, leaves)):
         raise TypeError(

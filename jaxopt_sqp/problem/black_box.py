@@ -17,9 +17,10 @@ from jaxopt_sqp.backend.host import call_host, on_host
 from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.mode import call_users
 from jaxopt_sqp.problem.carried import Carried, restored
+from jaxopt_sqp.problem.constraints import read_bounds
 from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
 from jaxopt_sqp.problem.inputs import is_array, ravel, shapes_of, spread, unravel
-from jaxopt_sqp.problem.problem import Arguments, read_bounds
+from jaxopt_sqp.problem.problem import Arguments
 from jaxopt_sqp.problem.sparse_boxes import (
     MIN_VARIABLES,
     PatternGrew,

@@ -1,4 +1,4 @@
-"""The four kinds of constraint."""
+"""The four kinds of constraint, their soft forms, and bounds."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from chex import ArrayTree
 
-from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.problem.inputs import check_limits, check_order
+from jaxopt_sqp.problem.inputs import as_arrays, check_limits, check_order
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,7 +37,7 @@ class Constraint:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Soft:
-    """A constraint that may be exceeded at a price. Made by `control.soft`."""
+    """A constraint that may be exceeded at a price. Made by `soft`."""
 
     constraint: Constraint
     price: PyTree
@@ -66,6 +66,55 @@ def between(fn: Callable[..., Any], low: ArrayTree | float, high: ArrayTree | fl
     return _checked("between", Constraint(fn, low, high))
 
 
+def soft(limit: Constraint | tuple[PyTree, PyTree], price: ArrayTree | float) -> Soft:
+    """Let a constraint be exceeded, at a price for each unit of excess.
+
+    The price times the excess is added to the objective, and in a `ControlProblem` at each stage.
+    While the price is above the multiplier that the hard limit would have, the solution is that of
+    the hard limit. A value that exceeds its limit has a multiplier as large as the price.
+
+    Args:
+        limit: a result of `eq`, `le`, `ge` or `between`. For the `state_bounds` or the
+            `change_bounds` of a `ControlProblem`, it is `(lower, upper)`.
+        price: a positive scalar, or a pytree prefix of the constraint's values at one stage.
+    """
+    price = as_arrays(price)
+    for leaf in filter(is_concrete, jax.tree.leaves(price)):
+        if not (np.isfinite(leaf) & (leaf > 0)).all():
+            raise ValueError(f"The price of `soft` must be positive and finite, but is {leaf}.")
+    if not isinstance(limit, Constraint):
+        bounds = read_bounds(limit, "limit of `soft`")
+        if bounds is None:
+            raise ValueError("`soft` needs a constraint, or bounds of which one is not None.")
+        limit = Constraint(itself, *bounds)
+    return Soft(limit, price)
+
+
+def itself(value: Tree) -> Tree:
+    return value
+
+
+def read_bounds(bounds: object, what: str) -> tuple[PyTree, PyTree] | None:
+    if bounds is None:
+        return None
+    if isinstance(bounds, Soft):
+        raise TypeError(
+            f"`{what}` cannot be soft. State a soft constraint instead, as in "
+            "soft(between(lambda x: x, lower, upper), price)."
+        )
+    pairs = isinstance(bounds, list) and any(isinstance(item, tuple) for item in bounds)
+    if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"`{what}` must be one tuple (lower, upper), not a pair for each variable. "
+            "From a list of pairs, make it with tuple(zip(*pairs))."
+        )
+    lower, upper = bounds
+    check_limits(lower, "lower bound", -np.inf)
+    check_limits(upper, "upper bound", np.inf)
+    check_order(lower, upper, "bound")
+    return None if lower is None and upper is None else (lower, upper)
+
+
 def _checked(kind: str, constraint: Constraint) -> Constraint:
     if not callable(constraint.function):
         raise TypeError(
@@ -85,6 +134,11 @@ def is_constraint(value: object) -> bool:
     return isinstance(value, Constraint)
 
 
+def is_limit(value: object) -> bool:
+    """Whether it is a constraint, hard or soft."""
+    return isinstance(value, Constraint | Soft)
+
+
 def named(constraints: PyTree) -> list[tuple[str, Constraint]]:
     """The constraints in flat order, each with the name that messages and reports use."""
     found = jax.tree_util.tree_leaves_with_path(constraints, is_leaf=is_constraint)
@@ -101,14 +155,16 @@ def path_name(root: str, path: jax.tree_util.KeyPath) -> str:
 def check_constraints(constraints: PyTree) -> None:
     def is_leaf(value: object) -> bool:
         scipys = isinstance(value, dict) and {"type", "fun"} <= set(value)
-        return scipys or isinstance(value, Constraint | Soft)
+        return scipys or is_limit(value)
 
     for path, value in jax.tree_util.tree_leaves_with_path(constraints, is_leaf=is_leaf):
-        if is_constraint(value):
+        if isinstance(value, Soft) and value.constraint.function is itself:
+            raise TypeError(
+                "Among constraints, `soft` needs a constraint, as in soft(le(...), price)."
+            )
+        if is_limit(value):
             continue
         name = path_name("constraints", path)
-        if isinstance(value, Soft):
-            raise TypeError(f"`{name}` is soft, which only a ControlProblem's constraints can be.")
         if callable(value):
             raise TypeError(
                 f"`{name}` is a bare function. Wrap it in `eq`, `le` or `ge` to say what it must "

@@ -11,6 +11,7 @@ from jax import Array
 from jaxopt_sqp.backend.arrays import Number, PyTree, epsilon, sizes
 from jaxopt_sqp.backend.mode import stand_in
 from jaxopt_sqp.backend.namespace import xp
+from jaxopt_sqp.problem.excess import without_excess
 from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.parameters import parameter_tangents
@@ -68,7 +69,8 @@ class Functions:
         return all(f.degree <= (2 if f is self.layout.objective else 1) for f in self)
 
     def variables(self, flat: Array) -> PyTree:
-        return unravel(flat, self.layout.variables)
+        """In the structure of the user's x."""
+        return without_excess(unravel(flat, self.layout.variables))
 
     def by_constraint(self, flat: Array) -> PyTree:
         return unravel(flat, self.layout.multipliers)

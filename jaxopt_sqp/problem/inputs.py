@@ -179,3 +179,29 @@ def _segment(flat: Array | np.ndarray, start: int, end: int) -> Array | np.ndarr
 
 def shapes_of(tree: PyTree, dtype: DTypeLike) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), tree)
+
+
+def as_arrays(tree: PyTree) -> PyTree:
+    return jax.tree.map(
+        lambda a: a if hasattr(a, "shape") else np.asarray(a), tree, is_leaf=is_number_list
+    )
+
+
+def checked_result(result: Any, name: str, scalar: bool) -> Any:
+    """What a user's function returned, as arrays."""
+    name = name[0].upper() + name[1:]
+    if result is None:
+        raise TypeError(f"{name} returned None. Does it lack a `return`?")
+    result = jax.tree.map(jnp.asarray, result)
+    if scalar and getattr(result, "shape", None) != ():
+        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+        raise ValueError(f"{name} must return a scalar, but returned {found}. Sum or index it.")
+    for leaf in jax.tree.leaves(result):
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"{name} returned a complex value. Return its real part or modulus.")
+        if leaf.dtype == bool:
+            raise TypeError(
+                f"{name} returned a comparison, which has no derivative. Return the quantity "
+                "itself, and state its limit with `eq`, `le` or `ge`."
+            )
+    return result

@@ -7,7 +7,6 @@ from itertools import compress
 from typing import Any, NamedTuple, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
@@ -19,7 +18,8 @@ from jaxopt_sqp.backend.runner import Runner
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import is_constraint, named
-from jaxopt_sqp.problem.inputs import ravel, shapes_of, unravel
+from jaxopt_sqp.problem.excess import OfExcess
+from jaxopt_sqp.problem.inputs import checked_result, ravel, shapes_of, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth, trace_function
 from jaxopt_sqp.problem.stages import Stages, Staging
@@ -242,7 +242,8 @@ def flat_function(
 
     def flat(data: list[Array], x: Array) -> Array:
         guides, arrays = data[:3], data[3 : 3 + arguments.count]
-        call = partial(function.within, guides) if isinstance(function, BlackBox) else function
+        guided = isinstance(function, BlackBox | OfExcess)
+        call = partial(function.within, guides) if guided else function
         result = checked_result(
             call(restored(unravel(x, variables)), *arguments.join(arrays)), name, scalar
         )
@@ -251,23 +252,3 @@ def flat_function(
         return values.reshape(()) if scalar else values
 
     return flat
-
-
-def checked_result(result: Any, name: str, scalar: bool) -> Any:
-    """What a user's function returned, as arrays."""
-    name = name[0].upper() + name[1:]
-    if result is None:
-        raise TypeError(f"{name} returned None. Does it lack a `return`?")
-    result = jax.tree.map(jnp.asarray, result)
-    if scalar and getattr(result, "shape", None) != ():
-        found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
-        raise ValueError(f"{name} must return a scalar, but returned {found}. Sum or index it.")
-    for leaf in jax.tree.leaves(result):
-        if jnp.iscomplexobj(leaf):
-            raise TypeError(f"{name} returned a complex value. Return its real part or modulus.")
-        if leaf.dtype == bool:
-            raise TypeError(
-                f"{name} returned a comparison, which has no derivative. Return the quantity "
-                "itself, and state its limit with `eq`, `le` or `ge`."
-            )
-    return result

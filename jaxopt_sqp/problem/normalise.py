@@ -10,6 +10,7 @@ from jax import Array
 from jaxopt_sqp.backend.arrays import PyTree, generic_vector, is_concrete
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.excess import OfExcess, WithExcess, hardened, is_soft, softened, with_excess
 from jaxopt_sqp.problem.inputs import check_order, read_start, spread, unravel
 from jaxopt_sqp.problem.problem import Problem, Statement, unchecked
 
@@ -32,7 +33,14 @@ def stated(problem: Statement) -> Problem:
 
 def read_point(problem: Statement, x: PyTree, exact: bool = False) -> PyTree:
     """`read_start`, with all of the problem's variables."""
-    return _checked(problem)._completed(read_start(x), exact)
+    return completed(problem, read_start(x), exact)
+
+
+def completed(problem: Statement, x: PyTree, exact: bool = False) -> PyTree:
+    """With any variables that the user may leave out. Unless `exact`, a guess of them will do."""
+    if isinstance(problem, Problem) and is_soft(problem):
+        return with_excess(problem, normalise(hardened(problem), x), x, exact)
+    return _checked(problem)._completed(x, exact)
 
 
 def flat_bounds(problem: Problem, x: PyTree) -> tuple[Array, Array]:
@@ -48,7 +56,8 @@ def _constraint_functions(problem: Problem) -> list[Callable[..., PyTree]]:
 
 
 def uses_differences(problem: Problem) -> bool:
-    functions = [problem.objective, *_constraint_functions(problem)]
+    given = [problem.objective, *_constraint_functions(problem)]
+    functions = [f.function if isinstance(f, OfExcess) else f for f in given]
     return any(isinstance(f, BlackBox) and f.gradient is None for f in functions)
 
 
@@ -56,6 +65,8 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
     """The problem with flat bounds and numbers of x's dtype, so that how they were written does
     not decide whether `jit` compiles again."""
     problem, dtype = stated(statement), jax.tree.leaves(x)[0].dtype
+    if isinstance(x, WithExcess):
+        return softened(problem, normalise(hardened(problem), x.x), x)
     bounds = flat_bounds(problem, x)
     boxes = [f for f in _constraint_functions(problem) if isinstance(f, BlackBox)]
     if boxes and is_concrete((x, bounds, problem.args)):

@@ -5,20 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import jax
-import numpy as np
 from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.backend.arrays import PyTree, Tree
 from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.problem.constraints import check_constraints
-from jaxopt_sqp.problem.inputs import check_limits, check_order, is_array
+from jaxopt_sqp.problem.constraints import check_constraints, read_bounds
+from jaxopt_sqp.problem.inputs import is_array
 
 
 class Statement:
     """What `solve` takes: a `Problem`, or something that can be restated as one."""
 
     def _completed(self, x: PyTree, exact: bool) -> PyTree:
-        """With any variables that the user may leave out. Unless `exact`, a guess will do."""
+        """As `normalise.completed`."""
         return x
 
     def _stated(self) -> "Problem":
@@ -36,6 +35,7 @@ class Problem(Statement):
     Args:
         objective: returns a scalar. None asks only for a point that satisfies the constraints.
         constraints: one result of `eq`, `le`, `ge` or `between`, or a list or dict of them.
+            One that is wrapped in `soft` may be exceeded at a price.
         bounds: `(lower, upper)`. Each is None, a scalar or a pytree prefix of x. They may be
             infinite or equal. The functions are never evaluated outside them.
         args: further arguments of the objective and of every constraint.
@@ -82,22 +82,6 @@ def unchecked(cls: type[Tree], **fields: object) -> Tree:
     instance = object.__new__(cls)
     instance.__dict__.update(fields)
     return instance
-
-
-def read_bounds(bounds: object, what: str) -> tuple[PyTree, PyTree] | None:
-    if bounds is None:
-        return None
-    pairs = isinstance(bounds, list) and any(isinstance(item, tuple) for item in bounds)
-    if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            f"`{what}` must be one tuple (lower, upper), not a pair for each variable. "
-            "From a list of pairs, make it with tuple(zip(*pairs))."
-        )
-    lower, upper = bounds
-    check_limits(lower, "lower bound", -np.inf)
-    check_limits(upper, "upper bound", np.inf)
-    check_order(lower, upper, "bound")
-    return None if lower is None and upper is None else (lower, upper)
 
 
 def read_args(args: object) -> tuple[PyTree, ...]:

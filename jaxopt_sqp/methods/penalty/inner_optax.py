@@ -11,7 +11,7 @@ from jaxopt_sqp.backend.arrays import PyTree, count, epsilon, finite_or_zero, le
 from jaxopt_sqp.methods.penalty.minimiser import LEAST_FRACTION, Merit, Optimiser, Step
 from jaxopt_sqp.methods.search import search
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
-from jaxopt_sqp.problem.inputs import ravel
+from jaxopt_sqp.problem.inputs import ravel, unravel
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 from jaxopt_sqp.traces.routines import call_routine
@@ -34,7 +34,9 @@ class Optax:
     optimiser: Optimiser
 
     def init(self, merit: Merit, point: Point, slope: Array) -> _OptaxMemory:
-        state = call_routine((self, "init"), self._init, merit.form.functions.variables(point.x))
+        state = call_routine(
+            (self, "init"), self._init, unravel(point.x, merit.form.layout.variables)
+        )
         return _OptaxMemory(state, slope, merit.total(point.value, point.constraints))
 
     def restart(self, memory: _OptaxMemory, merit: Merit, point: Point) -> _OptaxMemory:
@@ -91,11 +93,11 @@ class Optax:
             slope = finite_or_zero(xp.where(x == primals[0], merit.gradient(at), 0))
             return merit.total(at.value, at.constraints) / scale, (slope / scale) @ tangents[0]
 
-        scaled = form.functions.variables(gradient / scale)
+        scaled = unravel(gradient / scale, form.layout.variables)
         updates, state = optax.with_extra_args_support(self.optimiser).update(
             scaled,
             memory.state,
-            form.functions.variables(start),
+            unravel(start, form.layout.variables),
             value=value / scale,
             grad=scaled,
             value_fn=lambda variables: scaled_merit(ravel(variables, form.dtype)),
