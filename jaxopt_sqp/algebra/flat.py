@@ -25,10 +25,11 @@ class Curvatures(NamedTuple):
     share: Array  # a direction v is flat if its curvature is below share · Σ own·v²
 
     @staticmethod
-    def of(rows: Array, slopes: Array, differenced: bool) -> "Curvatures":
+    def of(rows: Array, slopes: Array, pressed: Array, differenced: bool) -> "Curvatures":
         """From the size of each row of the Hessian, and of the gradient's terms per unit of x.
 
-        A Hessian that is `differenced` comes from differences of gradients, and has fewer digits.
+        `pressed` marks the variables that a bound holds. A Hessian that is `differenced` comes from
+        differences of gradients, and has fewer digits.
         """
         own, eps = rows + slopes, epsilon(rows)
         known = own > smallest(own)
@@ -37,7 +38,9 @@ class Curvatures(NamedTuple):
         unit = xp.exp(known_share @ logarithms)
         # The share is about 3 roundings in float32, which has none to spare, and 500 in float64.
         share = eps ** (2 / 3) if differenced else eps ** (3 / 4) / LEAST_SHIFT
-        own = xp.where(known & (own > ROUNDINGS * eps * unit), own, unit)
+        # A free variable with no curvature may have terms that are only the others' rounding.
+        lost = (rows == 0) & ~pressed & (own <= ROUNDINGS * eps * unit)
+        own = xp.where(known & ~lost, own, unit)
         return Curvatures(own, unit, rows == 0, xp.full_like(unit, share))
 
 

@@ -28,7 +28,7 @@ def curvatures_at(
     """`terms` are the sizes of the terms in the Lagrangian's gradient, and `held` marks rows."""
     pressed = held[form.m :] if form.limits.bounded else xp.zeros(form.n, bool)
     rows = form.row_sizes(hessian, pressed)
-    return Curvatures.of(rows, terms / sizes(point.x), form.functions.needs_differences)
+    return Curvatures.of(rows, terms / sizes(point.x), pressed, form.functions.needs_differences)
 
 
 def row_extents(form: Form, jacobian: object, moves: Array) -> Array:
