@@ -31,11 +31,12 @@ def cond(condition: Array, then: Callable[[], Result], otherwise: Callable[[], R
     return lax.cond(condition, then, otherwise)
 
 
-def when(condition: Array, function: Callable[[], Result], otherwise: Result) -> Result:
-    """`cond` for a branch that is rare and costly. A batch skips it unless some member needs it,
-    whereas under `vmap` every member takes both branches of a `cond`."""
+def when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Carry:
+    """The value, changed if the condition holds. This suits a change that is rare and costly: a
+    batch skips it unless some member needs it, whereas under `vmap` all take both branches of a
+    `cond`. XLA may still run the part of it that does not depend on the value."""
     return while_loop(
-        lambda last: last[0], lambda _: (flag(False), function()), (condition, otherwise)
+        lambda last: last[0], lambda last: (flag(False), change(last[1])), (condition, value)
     )[1]
 
 

@@ -6,6 +6,7 @@ solver finds the set. Each row is judged in its own units: a multiplier is compa
 through the row's flexibility, which is how far one unit of multiplier moves that row.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +42,8 @@ NEGLIGIBLE = 1e-2
 MAX_BARRIER_FORCE = 1e3
 # It is one if the gradient changes this many times more on the way to it than the model predicts.
 STEEPENING = 3
+
+_SHARED = "hessian", "jacobian", "curvatures"
 
 
 class ActiveSet(NamedTuple):
@@ -111,7 +114,7 @@ def crossover(
     def again(last: _Search) -> _Search:
         sides = last.sides
         if products is None:  # a QP with the diagonal stand-in would know no better than `_try`
-            sides = flow.when(last.lost, lambda: _sides_of_qp(model, last.sides), sides)
+            sides = flow.when(last.lost, partial(_sides_of_qp, model), sides)
         first = last.sets == 0
         found, sides = tried(sides, first)
         done = (found.settled & (sides == found.sides).all()) | fixed | (last.sets + 1 >= MAX_SETS)
@@ -123,7 +126,8 @@ def crossover(
         found = flow.while_loop(lambda last: ~last.done, again, start).found
     else:
         found = tried(sides, flag(False))[0]
-    return found._replace(system=found.system._replace(products=products))
+    shared = dict(zip(_SHARED, (model.hessian, point.jacobian, model.curvatures), strict=True))
+    return found._replace(system=found.system._replace(**shared, products=products))
 
 
 def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, tol: Array) -> _Model:
@@ -163,7 +167,7 @@ def _without_barriers(model: _Model) -> _Model:
     near = (move != 0) & (abs(move) <= xp.sqrt(model.tol) * sizes(point.x))
     suspect = near & (abs(residual) <= MAX_BARRIER_FORCE * own * abs(move))
 
-    def barriers() -> Array:
+    def barriers(suspect: Array) -> Array:
         bound = xp.where(lower, form.limits.lower, form.limits.upper)
         there = xp.where(suspect, bound - epsilon(move) ** 2 * move, point.x)
         gradient, jacobian = form.derivatives(there)
@@ -185,10 +189,7 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
     # Solving for a change of the multipliers keeps the small ones from the rounding of the large.
     multipliers = xp.where(held, model.multipliers, 0)
     residual = point.gradient - form.pull_rows(point.jacobian, multipliers)
-    step = solve_accurately(form, system, residual, model.limits_at(sides), model.tol)[0]
-    # With targets of zero, dependent rows cannot conflict, which would blow their multipliers up.
-    residual = residual + form.curve(model.hessian, step)
-    change = system.solve(residual, xp.zeros_like(multipliers))[1]
+    step, change = _newton_step(model, system, residual, model.limits_at(sides))
     usable = all_finite(step, change)
     step, change = (xp.where(usable, a, 0) for a in (step, change))
     multipliers, values = multipliers + change, form.push_rows(point.jacobian, step)
@@ -206,14 +207,33 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
     wrong = xp.where(held, (force < -wide) | (abs(slack) > wide), xp.minimum(below, above) < -wide)
 
     # A row that the guess has left out may be all that holds a flat direction.
-    left = abs(residual - form.pull_rows(point.jacobian, change)) / model.curvatures.own
-    unbalanced = (left > CLEARLY * (model.blur + error) + least).any() & ~system.positive
-    doubted = is_guess & unbalanced & ((model.multipliers != 0) & ~held).any()
+    def is_unbalanced() -> Array:
+        left = residual + form.curve(model.hessian, step) - form.pull_rows(point.jacobian, change)
+        return (abs(left) / model.curvatures.own > CLEARLY * (model.blur + error) + least).any()
+
+    doubted = is_guess & ~system.positive & ((model.multipliers != 0) & ~held).any()
+    doubted = flow.cond(doubted, is_unbalanced, lambda: doubted)
 
     at_low, at_high = (below <= wide) | (sides > 0), (above <= wide) | (sides < 0)
     weak = (at_low | at_high) & ~equality & (force <= wide)
     settled = ~(wrong & ~equality).any() & ~doubted
+    # What all sets share is left out, or the loop would copy it.
+    system = system._replace(**dict.fromkeys(_SHARED))
     return ActiveSet(sides, multipliers, step, system, at_low, at_high, weak, settled), following
+
+
+def _newton_step(
+    model: _Model, system: HeldSystem, residual: Array, targets: Array
+) -> tuple[Array, Array]:
+    """Dependent rows whose targets conflict by a rounding can get huge multipliers. So those are
+    found again from the balance at the end of the step, where all targets are zero."""
+    form = model.form
+    step, change = solve_accurately(form, system, residual, targets, model.tol)
+
+    def balanced() -> Array:
+        return system.solve(residual + form.curve(model.hessian, step), xp.zeros_like(targets))[1]
+
+    return step, flow.cond(targets.any(), balanced, lambda: change)
 
 
 def _sides_of_qp(model: _Model, sides: Array) -> Array:

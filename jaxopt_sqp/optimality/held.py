@@ -129,7 +129,7 @@ class _Refined(NamedTuple):
     multipliers: Array
     curved: Array  # the Hessian times the step
     missed: Array  # by how much each held row misses its target
-    error: Array  # the size of the last correction, as a share of the step
+    error: Array  # an estimate, as a share of the step
     passes: Array
     done: Array
 
@@ -152,6 +152,7 @@ def solve_accurately(
         return _iterated(form, system, tol).solve(gradient, targets)
     jacobian, own, eps = system.jacobian, system.curvatures.own, epsilon(gradient)
     shift, filters = system.shift * own, (system.shift > 0) & ~xp.asarray(shifted)
+    offset = xp.maximum(SHIFT_GROWTH * system.shift, system.curvatures.share) * own
     reach = row_extents(form, jacobian, 1 / xp.sqrt(own))
 
     def refine(last: _Refined) -> _Refined:
@@ -165,9 +166,11 @@ def solve_accurately(
         # Dependent rows would answer a miss of mere rounding with huge multipliers.
         rounding = ROW_ROUNDINGS * eps * row_extents(form, jacobian, abs(step))
         missed = xp.where(system.held & (abs(targets - values) > rounding), targets - values, 0)
-        # Energy is the measure of a correction, since it ignores rounding along flat directions.
+        # Energy is the measure of an error, since it ignores rounding along flat directions. The
+        # next correction is smaller than this one, and than what the shift has left of the residual.
         square = own * step @ step
-        energy = abs(more @ (curved - last.curved)) / (abs(step @ curved) + eps * square)
+        left = xp.minimum(abs(more @ (curved - last.curved)), offset * more @ more)
+        energy = left / (abs(step @ curved) + eps * square)
         error = xp.sqrt(finite_or_zero(energy + norm(finite_or_zero(missed / reach)) ** 2 / square))
         passes, multipliers = last.passes + 1, last.multipliers + change
         done = (error <= eps ** (1 / 3)) | (error > STAGNANT * last.error)

@@ -179,7 +179,8 @@ class DenseForm(Form[Array]):
         return xp.eye(self.n, dtype=self.dtype)
 
     def diagonal(self, hessian: Array) -> Array:
-        return xp.diag(hessian)
+        """As a product, since a kernel cannot hold JAX's own `diag`."""
+        return (hessian * self.identity()) @ np.ones(self.n, self.dtype)
 
     def curve(self, hessian: Array, step: Array) -> Array:
         return hessian @ step
