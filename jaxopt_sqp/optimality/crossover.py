@@ -7,7 +7,7 @@ through the row's flexibility, which is how far one unit of multiplier moves tha
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -43,7 +43,8 @@ MAX_BARRIER_FORCE = 1e3
 # It is one if the gradient changes this many times more on the way to it than the model predicts.
 STEEPENING = 3
 
-_SHARED = "hessian", "jacobian", "curvatures"
+# The fields that the systems of all sets share. The loop leaves them out, or it would copy them.
+_SHARED: dict[str, Any] = dict.fromkeys(("hessian", "jacobian", "curvatures"))
 
 
 class ActiveSet(NamedTuple):
@@ -126,8 +127,13 @@ def crossover(
         found = flow.while_loop(lambda last: ~last.done, again, start).found
     else:
         found = tried(sides, flag(False))[0]
-    shared = dict(zip(_SHARED, (model.hessian, point.jacobian, model.curvatures), strict=True))
-    return found._replace(system=found.system._replace(**shared, products=products))
+    system = found.system._replace(
+        hessian=model.hessian,
+        jacobian=point.jacobian,
+        curvatures=model.curvatures,
+        products=products,
+    )
+    return found._replace(system=system)
 
 
 def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, tol: Array) -> _Model:
@@ -217,8 +223,7 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
     at_low, at_high = (below <= wide) | (sides > 0), (above <= wide) | (sides < 0)
     weak = (at_low | at_high) & ~equality & (force <= wide)
     settled = ~(wrong & ~equality).any() & ~doubted
-    # What all sets share is left out, or the loop would copy it.
-    system = system._replace(**dict.fromkeys(_SHARED))
+    system = system._replace(**_SHARED)
     return ActiveSet(sides, multipliers, step, system, at_low, at_high, weak, settled), following
 
 

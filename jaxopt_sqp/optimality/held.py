@@ -167,7 +167,7 @@ def solve_accurately(
         rounding = ROW_ROUNDINGS * eps * row_extents(form, jacobian, abs(step))
         missed = xp.where(system.held & (abs(targets - values) > rounding), targets - values, 0)
         # Energy is the measure of an error, since it ignores rounding along flat directions. The
-        # next correction is smaller than this one, and than what the shift has left of the residual.
+        # next correction is less than this one, and than what the shift has left of the residual.
         square = own * step @ step
         left = xp.minimum(abs(more @ (curved - last.curved)), offset * more @ more)
         energy = left / (abs(step @ curved) + eps * square)

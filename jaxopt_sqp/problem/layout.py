@@ -242,8 +242,9 @@ def flat_function(
 
     def flat(data: list[Array], x: Array) -> Array:
         guides, arrays = data[:3], data[3 : 3 + arguments.count]
-        guided = isinstance(function, BlackBox | OfExcess)
-        call = partial(function.within, guides) if guided else function
+        call = function
+        if isinstance(function, BlackBox | OfExcess):
+            call = partial(function.within, guides)
         result = checked_result(
             call(restored(unravel(x, variables)), *arguments.join(arrays)), name, scalar
         )
