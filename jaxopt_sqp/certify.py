@@ -29,7 +29,7 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
-from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, modest_sizes, slacks_of
+from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, slacks_of
 from jaxopt_sqp.optimality.crossover import ActiveSet, crossover
 from jaxopt_sqp.optimality.doubts import Doubt, doubt_at
 from jaxopt_sqp.optimality.held import is_definite
@@ -181,7 +181,6 @@ def _second_order(
     form: Form, point: Point, hessian: Hessian, found: ActiveSet, rows: _Rows, tol: Array
 ) -> _SecondOrder:
     exact, (at_low, at_high, strong) = form.functions.has_hessian, rows
-    own = form.hessian(point.x, xp.zeros(form.m, form.dtype)) if exact else hessian
     scale, lowest = (
         curvature_scale(form, point, hessian),
         partial(_lowest_curvature, form, point, hessian),
@@ -200,10 +199,6 @@ def _second_order(
 
     descends = xp.minimum(on_all, flow.vmap(along)(form.number([1, -1])).min()) < -flat
     linear = all(function.linear for function in form.layout.constraints)
-    # Multipliers that bend the Lagrangian so much come from a constraint's vanishing gradient.
-    units = xp.minimum(modest_sizes(form, point.x), 1)
-    bend = form.hessian_norm(form.scale_hessian(hessian - own, units))
-    degenerate = bend * xp.sqrt(tol) > norm(units * point.gradient)
     minimum = curvature > flat
     if exact:
         # A steep variable hides the others from an eigenvalue, but not from the factor's pivots.
@@ -214,7 +209,7 @@ def _second_order(
     return _SecondOrder(
         _users_curvature(form, point, hessian, strong, curvature),
         independent,
-        minimum & ~degenerate,
+        minimum,
         descends & (independent | linear),
     )
 

@@ -196,3 +196,26 @@ def test_curvature_that_vanishes_at_the_solution_warns():
     with pytest.warns(RuntimeWarning, match="may be wrong, since the Hessian .* singular"):
         found = gradient_of(lambda x: x, lambda a: Problem(lambda x: 1 + x**4 + a * x), 1.0, 0.0)
     assert not found[1]
+
+
+@both_families
+def test_a_vertex_of_strongly_curved_rows_is_differentiable(method):
+    """A beam of least weight is four times as deep as it is wide, so its depth is ∛(48·load/σ)."""
+
+    def problem(load):
+        rules = [le(lambda x: 12 * load / (x[0] * x[1] ** 2), 2.5e8), le(lambda x: x[1] / x[0], 4)]
+        return Problem(lambda x: 15700 * x[0] * x[1], rules, (1e-3, 1))
+
+    found, trusted = gradient_of(lambda x: x[1], problem, jnp.ones(2), 1e4, method)
+    close(found, (48e4 / 2.5e8) ** (1 / 3) / 3e4, 1e-4)
+    assert trusted
+
+
+def test_a_constraint_whose_gradient_vanishes_at_the_solution_warns():
+    """The least x with x² ≤ a moves infinitely fast as a leaves zero."""
+
+    def problem(a):
+        return Problem(lambda x: x, le(lambda x: x**2, a))
+
+    with pytest.warns(RuntimeWarning, match="may be wrong, since .* Jacobian .* singular"):
+        assert not gradient_of(lambda x: x, problem, -1.0, 0.0)[1]

@@ -15,7 +15,7 @@ from jaxopt_sqp.optimality.held import row_extents, solve_accurately
 
 # A derivative is accurate if its error is estimated to be below this share of it.
 ACCURATE = 1e-2
-# The second Hessian is taken no further towards a bound than this share of the distance to it.
+# The second matrices are taken no further towards a bound than this share of the distance to it.
 TOWARDS_BOUND = 1e-3
 
 # A change of the Lagrangian's gradient, and of the room to each row's lower and upper limit.
@@ -44,20 +44,23 @@ def doubt_at(
     The system is solved for the `probe`. If that comes from a change of the problem's parameters,
     what they cannot move is not judged. Without a probe, every direction is.
     """
-    system, zeros = active.system, xp.zeros(form.rows, form.dtype)
-    generic = xp.sqrt(system.curvatures.own) * generic_vector(form.n, form.dtype)
-    gradient, low, high = probe or (generic, zeros, zeros)
+    system, own = active.system, active.system.curvatures.own
+    generic = xp.sqrt(own) * generic_vector(form.n, form.dtype)
+    pressed = system.held[form.m :] if form.limits.bounded else False
+    moves = form.push_rows(system.jacobian, xp.where(pressed, 0, generic / own))
+    gradient, low, high = probe or (generic, moves, moves)
     targets = targets_of(active.sides, low, high)
     step, multipliers = solve_accurately(form, system, gradient, targets, tol)
 
-    # The residual with a second Hessian gives a correction, which estimates the error.
-    curved = _second_product(form, x, active, step)
-    residual = gradient + curved - form.pull_rows(system.jacobian, multipliers)
-    if form.limits.bounded:  # where a variable is held, its own curvature may be infinite
-        residual, curved = (xp.where(system.held[form.m :], 0, a) for a in (residual, curved))
+    # The residual with a second pair of matrices gives a correction, which estimates the error.
+    curved, jacobian = _second_opinion(form, x, active, step)
+    residual = gradient + curved - form.pull_rows(jacobian, multipliers)
+    # Where a bound holds a variable, its own curvature may be infinite.
+    residual, curved = (xp.where(pressed, 0, a) for a in (residual, curved))
+    missed = form.push_rows(system.jacobian, step) - form.push_rows(jacobian, step)
     # With a Hessian of products this takes the diagonal model, and so no second iteration.
-    error = solve_accurately(form, system._replace(products=None), residual, zeros, tol)[0]
-    energy = abs(step @ curved) + epsilon(step) * (system.curvatures.own * step @ step)
+    error = solve_accurately(form, system._replace(products=None), residual, missed, tol)[0]
+    energy = abs(step @ curved) + epsilon(step) * (own * step @ step)
     accurate = abs(error @ form.curve(system.hessian, error)) <= ACCURATE**2 * energy
 
     one_sided = _is_one_sided(form, active, generic, (step, multipliers), (low, high))
@@ -93,18 +96,22 @@ def _is_one_sided(
     return (active.weak & moved).any() | ~active.settled
 
 
-def _second_product(form: Form, x: Array, active: ActiveSet, step: Array) -> Array:
-    """The Hessian times the step, as JAX gives it at the end of Newton's step.
+def _second_opinion(form: Form, x: Array, active: ActiveSet, step: Array) -> tuple[Array, object]:
+    """The Hessian times the step, and the Jacobian, as JAX gives them at the end of Newton's step.
 
-    That shows how much the Hessian depends on rounding and on where the method stopped. It also
-    shows entries that do not exist, which the matrix has as zeros.
+    That shows how much they depend on rounding and on where the method stopped, which is much if
+    a curvature or a constraint's gradient vanishes at the solution. It also shows entries of the
+    Hessian that do not exist, which the matrix has as zeros.
     """
     system, functions, generic = active.system, form.functions, generic_vector(form.n, form.dtype)
     if system.products is None and (functions.is_quadratic or not functions.has_hessian):
         error = system.curvatures.share * system.curvatures.own * generic * step
-        return form.curve(system.hessian, step) + error * (not functions.has_hessian)
+        curved = form.curve(system.hessian, step) + error * (not functions.has_hessian)
+        return curved, system.jacobian
     move = active.step + ROW_ROUNDINGS * epsilon(x) * abs(x) * generic
     room = TOWARDS_BOUND * xp.minimum(x - form.limits.lower, form.limits.upper - x)
     there = form.limits.placed(x + xp.clip(move, -room, room))
     multipliers, one = active.multipliers[: form.m], form.number(1)
-    return functions.existing(Products(functions, there, multipliers, one, xp.ones_like(x)) @ step)
+    curved = Products(functions, there, multipliers, one, xp.ones_like(x)) @ step
+    linear = all(function.linear for function in form.layout.constraints)
+    return functions.existing(curved), system.jacobian if linear else form.point_at(there).jacobian

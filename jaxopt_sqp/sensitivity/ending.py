@@ -19,9 +19,9 @@ _DOUBTS = {
     "solution has a derivative on one side only. `certify` shows the slacks and the multipliers.",
     Doubt.NO_HESSIAN: "JAX's second derivative of the functions is not finite at the solution, as "
     "happens at a repeated eigenvalue or at the zero of a norm. Restate that term smoothly.",
-    Doubt.INACCURATE: "the Hessian at the solution is too close to singular for this precision and "
-    "tolerance, or JAX cannot compute it accurately, as at a repeated eigenvalue. Try float64, a "
-    "smaller `tol`, or a small quadratic penalty.",
+    Doubt.INACCURATE: "the Hessian or the active constraints' Jacobian is too close to singular for "
+    "this precision and tolerance, or JAX cannot compute it accurately, as at a repeated "
+    "eigenvalue. Try float64, a smaller `tol`, or a small quadratic penalty.",
 }
 
 

@@ -1,7 +1,7 @@
 """The exact Hessian as products, and Krylov methods on the tangent space of the held rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -72,11 +72,6 @@ class Products:
             slope = functions.stencil(self.x).slope(gradient, functions.scale * step)
             curved = curved + functions.scale * slope
         return self.factor * curved
-
-    def __sub__(self, other: "Products") -> "Products":
-        """For one at the same point."""
-        multipliers, weight = self.multipliers - other.multipliers, self.weight - other.weight
-        return replace(self, multipliers=multipliers, weight=weight)
 
     def __abs__(self) -> Compact:
         """Its largest eigenvalue stands for the size of the entries."""
