@@ -12,7 +12,7 @@ from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG
 from jaxopt_sqp.algebra.qp import Hessian, System
 from jaxopt_sqp.algebra.shifts import MAX_SHIFTS, SHIFT_GROWTH
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, flag, norm, sizes
+from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, finite_or_zero, flag, norm, sizes
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
 from jaxopt_sqp.problem.point import Point
 
@@ -173,7 +173,7 @@ def solve_accurately(
         energy = left / (abs(step @ curved) + eps * square)
         error = xp.sqrt(finite_or_zero(energy + norm(finite_or_zero(missed / reach)) ** 2 / square))
         passes, multipliers = last.passes + 1, last.multipliers + change
-        done = (error <= eps ** (1 / 3)) | (error > STAGNANT * last.error)
+        done = (error <= ROUNDINGS * eps**0.5) | (error > STAGNANT * last.error)
         return _Refined(step, multipliers, curved, missed, error, passes, done)
 
     zeros, unknown = xp.zeros_like(gradient), form.number(np.inf)
