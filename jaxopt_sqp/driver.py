@@ -8,10 +8,11 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode, xp
-from jaxopt_sqp.backend.arrays import PyTree, count, flag, select
-from jaxopt_sqp.methods.iterate import Request
+from jaxopt_sqp.backend.arrays import count, flag, select
+from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method
+from jaxopt_sqp.methods.nonsmooth.smoothing import as_smoothed
 from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
 from jaxopt_sqp.optimality.audit import agrees, upheld
 from jaxopt_sqp.optimality.conflict import is_linear
@@ -115,27 +116,35 @@ def _run_method(
         new = advance(partial(method._take, form), loop)
         return takeover.with_crossings(loop, new) if takeover else new
 
-    def finish(loop: Loop) -> tuple[End, Units, PyTree]:
+    def finish(loop: Loop) -> tuple[End, Ending]:
         def as_it_is() -> End:
             return End(loop.solution(), flag(True), method._claim(form, loop.iterate, loop.memory))
 
         end = takeover.finish(loop, advance, as_it_is) if takeover else as_it_is()
-        return end, loop.iterate.units, method._last_subproblem(loop.memory)
+        return end, _ending(stated, loop.iterate, end.smooth, method._last_subproblem(loop.memory))
 
     with showing_steps(not options.verbose) as show:
-        end, units, subproblem = fuse_loop(start, lambda loop: loop.running, repeat, finish)
-    solution, smooth, claim = end
+        end, ending = fuse_loop(start, lambda loop: loop.running, repeat, finish)
+    solution, _, claim = end
     invalid = solution.status == Status.INVALID_INPUT.value
     agreed = agrees(stated, claim, method._from_jax(form)) | invalid
-    ending = Ending(Units(units.scale) if units.step is None else units, smooth, subproblem)
     return Run(replace(solution, status=upheld(solution.status, agreed)), ending, agreed)
+
+
+def _ending(stated: Form, iterate: Iterate, smooth: Array, subproblem: PyTree) -> Ending:
+    """It has the same structure after every method, whether or not that smoothed any kinks."""
+    scale, noise, widths = iterate.units
+    widths = widths or stated.functions.widths
+    units = Units(scale, None if iterate.units.step is None else noise, widths)
+    return Ending(units, smooth, subproblem, widths and as_smoothed(iterate).x - iterate.x)
 
 
 def blank_result(form: Form) -> tuple[Solution, Ending]:
     """With the shapes of a result that has no history and no subproblem."""
     x, number, whole = form.scale, form.number(0), count(0)
+    widths = form.functions.widths
     counts, residuals = Evaluations(whole, whole, whole), (number, number, number)
     solution = Solution(
         x, number, form.limits.low, x, whole, whole, counts, *residuals, None, number
     )
-    return solution, Ending(Units(x), flag(True))
+    return solution, Ending(Units(x, None, widths), flag(True), None, widths and x)

@@ -290,7 +290,7 @@ def test_a_derivative_that_is_zero_warns_outside_jit_and_names_the_cause():
     with pytest.warns(RuntimeWarning, match="of a solve is zero, since it ended as MAX_STEPS"):
         assert jax.grad(limited)(1.0) == 0
     with pytest.warns(RuntimeWarning, match="of a solve is zero, since it ended on a kink"):
-        jax.grad(lambda a: solve(Problem(lambda x: abs(x - a) + x**2 / 9), 0.0).x)(1.0)
+        jax.grad(lambda a: solve(Problem(lambda x: jnp.where(x > a, x - a, a - x)), 0.0).x)(1.0)
     with pytest.warns(RuntimeWarning, match="ended as MAX_STEPS"):
         solve(Problem(lambda radius: limited(radius) + (radius - 1) ** 2), 2.0)
     with pytest.warns(RuntimeWarning, match="of 2 of 3 solves is zero"):

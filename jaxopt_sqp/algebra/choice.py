@@ -59,7 +59,15 @@ def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
     """The form that suits the problem, for a method whose Hessian is `exact` or else a model."""
     if by_stage(form):
         return form
-    return sparse_view(form, solves_qps) if exact else dense_view(form, "A quasi-Newton model")
+    if not exact:
+        return dense_view(form, "A quasi-Newton model")
+    try:
+        return sparse_view(form, solves_qps)
+    except TooLarge:
+        if form.layout.sharp is None:
+            raise
+        # Smoothing a kink such as |Σx| couples all of its variables, so that is done without.
+        return sparse_view(form.with_functions(layout=form.layout.sharp), solves_qps)
 
 
 def low_rank_view(form: Form) -> Form:

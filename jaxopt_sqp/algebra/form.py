@@ -66,7 +66,7 @@ class Form(Generic[Jacobian]):
 
     @property
     def units(self) -> Units:
-        return Units(self.scale, self.noise)
+        return Units(self.scale, self.noise, self.functions.widths)
 
     @property
     def may_be_singular(self) -> bool:
@@ -80,6 +80,7 @@ class Form(Generic[Jacobian]):
 
     def in_units(self, units: Units) -> Self:
         functions = replace(self.functions, scale=units.scale, step=units.step)
+        functions = functions.with_widths(units.widths)
         limits = self.limits.rescaled(self.scale / units.scale)
         return replace(self, functions=functions, limits=limits, noise=units.noise)
 

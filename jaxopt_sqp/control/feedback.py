@@ -74,5 +74,5 @@ class _RealTime(SQP):
         phase = memory.phase
         return xp.where(phase.restoring | phase.elastic, 0, memory.sides), memory.multipliers
 
-    def _may_leave_its_path(self) -> bool:
+    def _follows_kinks(self) -> bool:
         return False

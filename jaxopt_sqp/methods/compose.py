@@ -62,8 +62,11 @@ class Succession(Method[_Memory]):
     def _steps(self, recorded: bool = False) -> int:
         return 2 * max(self.first._steps(recorded), self.second._steps(recorded))
 
-    def _may_leave_its_path(self) -> bool:
-        return self.second._may_leave_its_path()
+    def _follows_kinks(self) -> bool:
+        return self.second._follows_kinks()
+
+    def _stays_feasible(self) -> bool:
+        return self.second._stays_feasible()
 
     def _needs_traces(self) -> bool:
         return self.first._needs_traces() or self.second._needs_traces()

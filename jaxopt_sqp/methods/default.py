@@ -57,6 +57,9 @@ class Default(Method[None]):
         if isinstance(view, StagedForm):
             reason = "the variables fall into stages"
             return Choice(SQP(), reason) if self.brief else self._either(not warm, reason)
+        if view.layout.kinks < form.layout.kinks:
+            reason = "the derivatives are sparse unless the kinks are smoothed"
+            return self._modelled(InteriorPoint(), reason, lambda: SQP(LBFGS()))
         if not isinstance(view, DenseForm):
             return self._either(True, "the derivatives are sparse")
         return self._dense(view, warm) if view.functions.has_objective else self._either(False, "")

@@ -23,6 +23,7 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
+from jaxopt_sqp.methods.nonsmooth.continuation import Continuation
 from jaxopt_sqp.optimality.conflict import conflict, is_linear
 from jaxopt_sqp.optimality.criteria import Criteria, is_degenerate
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
@@ -59,6 +60,7 @@ class Iterate(NamedTuple):
     criteria: Criteria
     max_steps: Array
     lead: Array  # a way down that the KKT test has found, in the user's units, or else zeros
+    continuation: Continuation | None = None  # if there are kinks to smooth
 
     @property
     def running(self) -> Array:
@@ -260,6 +262,10 @@ def _criteria_after(form: Form, criteria: Criteria, old: Point, point: Point) ->
     stride = norm(point.x - old.x) / length(point.x)
     secant = norm(point.gradient - old.gradient) / (stride + smallest(stride))
     bends = abs(form.row_norms(point.jacobian) - form.row_norms(old.jacobian)) / stride
+    if (widths := form.functions.widths) is not None:
+        # A smoothed kink bends sharply, but that is no sign that its row's gradient may vanish.
+        smoothed = form.layout.kinked_rows & (widths.share > 0)
+        bends = xp.where(smoothed, xp.minimum(bends, form.row_norms(point.jacobian)), bends)
     least_stride = epsilon(stride) ** 0.5 if form.units.step is None else form.units.step
     still = stride <= criteria.tol**2 + ROUNDINGS * epsilon(stride)
     return criteria._replace(

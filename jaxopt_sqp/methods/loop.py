@@ -48,7 +48,7 @@ class Loop(NamedTuple):
     memory: PyTree  # the method's
     best: _Best
     history: History | None
-    crossings: Array | None = None  # of kinks, if there is a way to follow them
+    crossings: Array | None = None  # of hidden kinks, if the bundle method can take over
 
     @staticmethod
     def at(iterate: Iterate, memory: PyTree = None, history_rows: int = 0) -> "Loop":
@@ -97,7 +97,7 @@ class Loop(NamedTuple):
 
 class End(NamedTuple):
     solution: Solution
-    smooth: Array  # not on a kink
+    smooth: Array  # false if the bundle method has ended on a kink
     claim: Claim | None
 
 

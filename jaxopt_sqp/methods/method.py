@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
@@ -14,6 +15,8 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow
 from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request
+from jaxopt_sqp.methods.nonsmooth.levels import next_level
+from jaxopt_sqp.methods.nonsmooth.smoothing import as_smoothed, follow_kinks, with_continuation
 from jaxopt_sqp.methods.units import is_due, remeasured, with_rounding
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at, upheld
 from jaxopt_sqp.optimality.noise import may_be_rough, measure_noise, no_rounding
@@ -121,14 +124,16 @@ class Method(Generic[Memory]):
             form = form.in_units(Units(form.scale, noise))
         elif may_be_rough(form):
             form = form.in_units(Units(form.scale, no_rounding(form)))
-        return self._start(form, request._replace(x=x, origin=origin))
+        iterate, memory = self._start(form, request._replace(x=x, origin=origin))
+        return (with_continuation(form, iterate) if self._follows_kinks() else iterate), memory
 
     def _first_noise(self, form: Form, x: Array) -> Noise:
         return measure_noise(form, x)
 
-    def _take(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
-        """`_advance`, in the units of the iterate, which may then change."""
-        form = self._posed(form, iterate.criteria.tol).in_units(iterate.units)
+    def _take(self, form: Form, shown: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+        """`_advance`, in the iterate's units and with its kinks' widths. Both may then change."""
+        form = self._posed(form, shown.criteria.tol).in_units(shown.units)
+        iterate = as_smoothed(shown)
         stepped, learnt, info = self._advance(form, iterate, memory)
 
         def adapt() -> tuple[Iterate, Memory]:
@@ -142,7 +147,15 @@ class Method(Generic[Memory]):
             )
 
         new, after = flow.cond(self._is_due(stepped, learnt), adapt, lambda: (stepped, learnt))
-        return new, after, info._replace(step_norm=norm(new.x - iterate.x))
+        if new.continuation is not None:
+            new, ended = follow_kinks(form, shown, new, self._stays_feasible())
+            new, after = flow.when(ended, partial(self._next_level, form), (new, after))
+        return new, after, info._replace(step_norm=norm(new.x - shown.x))
+
+    def _next_level(self, form: Form, last: tuple[Iterate, Memory]) -> tuple[Iterate, Memory]:
+        (new, changed), memory = next_level(form, last[0]), last[1]
+        resumed = partial(self._resumed, form.in_units(new.units), as_smoothed(new), memory)
+        return new, flow.pick(changed, [lambda: memory, resumed])
 
     def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
         """Whether to examine the units after this step."""
@@ -151,6 +164,10 @@ class Method(Generic[Memory]):
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         """The memory without what held only in the old units."""
         return memory
+
+    def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        """The memory with which to go on after the widths of the kinks, and x, have changed."""
+        return self._rescaled(form, iterate, memory)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
         """The first iterate, and what the method remembers between steps."""
@@ -163,7 +180,8 @@ class Method(Generic[Memory]):
 
     def _claim(self, form: Form, iterate: Iterate, memory: Memory) -> Claim | None:
         """The numbers that the iterate's status rests on."""
-        return claim_at(form.in_units(iterate.units), iterate.point, iterate.criteria.tol)
+        point = as_smoothed(iterate).point
+        return claim_at(form.in_units(iterate.units), point, iterate.criteria.tol)
 
     def _from_jax(self, form: Form) -> Sequence[bool]:
         """Which functions of a prepared form need no audit."""
@@ -174,13 +192,17 @@ class Method(Generic[Memory]):
         limited = isinstance(getattr(self, "hessian", None), LBFGS)
         return LIMITED_MEMORY_STEPS if limited and not recorded else self._default_steps
 
-    def _may_leave_its_path(self) -> bool:
-        """Whether it promises nothing of its iterates that a way off a kink would have to keep."""
+    def _follows_kinks(self) -> bool:
+        """Whether it may go on after it has stalled on a kink."""
         return True
+
+    def _stays_feasible(self) -> bool:
+        """Whether it promises that a feasible iterate is followed by one that is no worse."""
+        return False
 
     def _measures_rounding(self) -> bool:
         """Whether a stall may be due to rounding, which is measured by evaluating nearby."""
-        return self._may_leave_its_path()
+        return self._follows_kinks()
 
     def _returns_its_last(self) -> bool:
         """Whether a solve that has not succeeded gives the last iterate, in place of the best."""

@@ -6,6 +6,7 @@ favours, so that a wrong or missing entry shows.
 """
 
 from collections.abc import Sequence, Set
+from dataclasses import replace
 from functools import partial
 from itertools import accumulate, compress, pairwise
 from typing import NamedTuple
@@ -32,6 +33,7 @@ from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.traces.kernel.primitive import by_jax
 from jaxopt_sqp.traces.routines import call_routine
+from jaxopt_sqp.traces.smoothing import Widths
 from jaxopt_sqp.traces.work import work_of
 
 # Two numbers agree if moving x by this power of the rounding unit, or by `tol`, explains their
@@ -63,6 +65,7 @@ class Claim(NamedTuple):
     extents: Array  # the most that each could be
     interior: Array  # whether the objective exists only strictly inside the inequalities
     curve: Curve | None
+    widths: Widths | None  # over which the kinks were smoothed
 
 
 def _direction(x: Array) -> Array:
@@ -90,9 +93,8 @@ def claim_at(
         curve = Curve(multipliers, form.curve(hessian, direction), size)
     share = xp.maximum(tol, epsilon(point.x) ** DIGITS)
     values, slopes, extents = (xp.concatenate([own, xp.reshape(last, 1)]) for own, last in rows)
-    return Claim(
-        point.x * form.scale, form.scale, share, values, slopes, extents, flag(False), curve
-    )
+    x, widths = point.x * form.scale, form.functions.widths
+    return Claim(x, form.scale, share, values, slopes, extents, flag(False), curve, widths)
 
 
 def upheld(status: Array, agreed: Array) -> Array:
@@ -124,6 +126,7 @@ def agrees(form: Form, claim: Claim | None, from_jax: Sequence[bool] = ()) -> Ar
 
 def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
     """JAX evaluates at x and on either side of it, which shows what rounding could explain."""
+    form = replace(form, functions=form.functions.with_widths(claim.widths))
     x, share, (lower, upper) = claim.x, claim.share, form.functions.given[:2]
     direction = claim.scale * _direction(x / claim.scale)
     steps = np.array([[0], [1], [-1]], x.dtype) * (share * direction)[None]

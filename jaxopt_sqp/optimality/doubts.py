@@ -63,6 +63,10 @@ def doubt_at(
     energy = abs(step @ curved) + epsilon(step) * (own * step @ step)
     accurate = abs(error @ form.curve(system.hessian, error)) <= ACCURATE**2 * energy
 
+    if (widths := form.functions.widths) is not None:
+        # Beside the stiffness of smoothed kinks, true curvature may pass for none.
+        accurate = accurate & ~((widths.share > 0) & (system.shift > 0))
+
     one_sided = _is_one_sided(form, active, generic, (step, multipliers), (low, high))
     cases = [all_finite(step) & ~all_finite(curved), ~accurate, one_sided]
     doubts = Doubt.NO_HESSIAN, Doubt.INACCURATE, Doubt.WEAK_ROW

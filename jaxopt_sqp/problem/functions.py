@@ -18,6 +18,7 @@ from jaxopt_sqp.problem.parameters import parameter_tangents
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stencil import Stencil
 from jaxopt_sqp.traces.routines import call_routine
+from jaxopt_sqp.traces.smoothing import Widths
 
 Evaluation = TypeVar("Evaluation", bound=Callable[..., PyTree])
 
@@ -58,6 +59,24 @@ class Functions:
         if self.step is None:
             return self.given
         return [*self.given[:2], self.step * self.scale, *self.given[3:]]
+
+    @property
+    def widths(self) -> Widths | None:
+        """Over which the kinks are smoothed, if there are any."""
+        return Widths(*self.given[self.layout.widths]) if self.layout.kinks else None
+
+    def with_widths(self, widths: Widths | None) -> "Functions":
+        if widths is None or not self.layout.kinks:
+            return self
+        given = list(self.given)
+        given[self.layout.widths] = widths
+        return replace(self, given=given)
+
+    @evaluation
+    def distances(self, x: Array) -> Array:
+        """A row for each kink that says how far x is from it, as `smoothed` describes."""
+        own = (f.distances(self.data, self.scale * x) for f in self if f.distances is not None)
+        return xp.asarray(sum(own))
 
     @property
     def has_hessian(self) -> bool:

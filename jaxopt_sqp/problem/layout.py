@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import compress
+from itertools import accumulate, compress
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -26,8 +26,11 @@ from jaxopt_sqp.problem.stages import Stages, Staging
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
 from jaxopt_sqp.traces.deferred import defers
 from jaxopt_sqp.traces.facts import black_boxes
+from jaxopt_sqp.traces.kinks import Kinks, kinks_in
 from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
+from jaxopt_sqp.traces.smoothing import Widths, smoothed
+from jaxopt_sqp.traces.table import optional
 from jaxopt_sqp.traces.walk import Traced, pruned
 from jaxopt_sqp.traces.work import work_of
 
@@ -47,10 +50,18 @@ class Layout:
     closed_over: dict[int, int] = field(default_factory=dict)
     known: Known = field(default_factory=lambda: Known({}))
     shortcuts: bool = True
+    kinks: int = 0  # how many are smoothed, each with a span of its own
+    place: int = 0  # of their `Widths` in the data
+    sharp: "Layout | None" = None  # the same problem without that smoothing
 
     @property
     def functions(self) -> list[Smooth]:
         return [f for f in (self.objective, *self.constraints) if f is not None]
+
+    @property
+    def widths(self) -> slice:
+        """The part of the data that holds the kinks' `Widths`."""
+        return slice(self.place, self.place + len(Widths._fields))
 
     def with_functions(self, functions: list[Smooth]) -> "Layout":
         objective = functions[0] if self.objective else None
@@ -61,19 +72,6 @@ class Layout:
         """The same problem, of which all is left to JAX."""
         layout = self.with_functions([replace(f, shortcuts=False) for f in self.functions])
         return replace(layout, stages=None, shortcuts=False)
-
-    @cached_property
-    def smoothed(self) -> "Layout":
-        """The same problem, with its kinks rounded off."""
-        widths, stages = self.functions[0].arguments[1], self.stages
-        with mode.tracing(), jax.core.eval_context(), jax.disable_jit(False):
-            if stages is not None:
-                segments = (
-                    replace(a, function=a.function.smoothed(widths)) for a in stages.segments
-                )
-                stages = replace(stages, segments=tuple(segments))
-            layout = self.with_functions([f.smoothed(widths) for f in self.functions])
-        return replace(layout, stages=stages)
 
     @cached_property
     def calls_python(self) -> bool:
@@ -112,6 +110,12 @@ class Layout:
     def m(self) -> int:
         return sum(function.shape[0] for function in self.constraints)
 
+    @cached_property
+    def kinked_rows(self) -> np.ndarray:
+        """Which of the constraints' values may have kinks."""
+        marks = [np.full(f.shape, f.may_kink) for f in self.constraints]
+        return np.concatenate([np.zeros(0, bool), *marks])
+
     @property
     def dense_entries(self) -> int:
         """Of the Jacobian and the Hessian together."""
@@ -128,7 +132,7 @@ class Layout:
 class TracedProblem(NamedTuple):
     layout: Layout
     # All that the functions take besides x: two bounds, widths of differences, args, and then
-    # the numbers and tracers that they closed over.
+    # the numbers and tracers that they closed over. The widths of any kinks come last.
     data: list[Array]
     runner: Runner
 
@@ -156,7 +160,8 @@ def trace_problem(problem: Problem, x: PyTree, stepwise: bool = False) -> Traced
         lambda opened: (_finished(draft, opened, len(data)), Runner()),
         fixes_zeros=draft.stages is not None,
     )
-    return TracedProblem(layout, [*data, *operands], runner)
+    widths = _no_widths(layout.kinks, unlimited.dtype) if layout.kinks else ()
+    return TracedProblem(layout, [*data, *operands, *widths], runner)
 
 
 def _draft(
@@ -227,7 +232,53 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
         stages = replace(draft.stages, segments=tuple(segments))
     closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
     layout = replace(layout, first_state=stages.first_state if stages else None)
-    return replace(layout, stages=stages, closed_over=closed_over, known=opened.known)
+    layout = replace(layout, stages=stages, closed_over=closed_over, known=opened.known)
+    with optional("a search for kinks"):
+        return _with_kinks(layout, given + len(opened.traced))
+    return layout
+
+
+def _no_widths(kinks: int, dtype: np.dtype) -> Widths:
+    return Widths(*(cast(Array, np.zeros(shape, dtype)) for shape in (kinks, kinks, (), ())))
+
+
+def _with_kinks(layout: Layout, place: int) -> Layout:
+    """With the visible kinks smoothed, over widths that have this `place` in the data.
+
+    Each kink has its own width. The stages of a control problem are traced apart from its flat
+    functions, where the same kinks cannot be matched up, so there all share one.
+    """
+    found = [kinks_in(function.traced) for function in layout.functions]
+    total = 0 if layout.calls_python else sum(kinks.count for kinks in found)
+    each = zip(layout.functions, found, strict=True)
+    sharp = layout.with_functions(
+        [replace(f, hides_kinks=bool(f.calls_python or a.hidden or a.count)) for f, a in each]
+    )
+    if not total:
+        return sharp
+    stages, dtype = layout.stages, layout.functions[0].arguments[1].dtype
+    layout = replace(layout, kinks=1 if stages else total, place=place, sharp=sharp)
+    widths, uses = _no_widths(layout.kinks, dtype), range(place, layout.widths.stop)
+
+    def smooth(function: Smooth, kinks: Kinks, first: int = 0) -> Smooth:
+        function = replace(function, hides_kinks=kinks.hidden)
+        if not kinks.count:
+            return function
+        own, distances = (
+            replace(function, traced=traced, uses=(*uses, *function.uses))
+            for traced in smoothed(function.traced, kinks, widths, first)
+        )
+        return replace(own, distances=distances)
+
+    if stages is not None:
+        segments = (
+            replace(a, function=smooth(a.function, kinks_in(a.function.traced)))
+            for a in stages.segments
+        )
+        stages = replace(stages, segments=tuple(segments))
+    firsts = accumulate((kinks.count for kinks in found), initial=0)
+    layout = layout.with_functions(list(map(smooth, layout.functions, found, firsts)))
+    return replace(layout, stages=stages)
 
 
 def flat_function(

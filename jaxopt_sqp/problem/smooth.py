@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,7 +17,6 @@ from jaxopt_sqp.traces import facts
 from jaxopt_sqp.traces.degree import degree_of
 from jaxopt_sqp.traces.facts import can_trace
 from jaxopt_sqp.traces.kernel.rewrite import MAX_LOOPED_ENTRIES
-from jaxopt_sqp.traces.smoothing import can_smooth, smoothed
 from jaxopt_sqp.traces.table import as_whole
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
 from jaxopt_sqp.traces.work import BLOCKED, memory_of, work_of
@@ -76,6 +75,8 @@ class Smooth:
     declared_linear: bool
     shortcuts: bool = True  # whether to rely on its degree
     declared_pattern: Any = None  # of a black box's Jacobian, as a sparse matrix
+    hides_kinks: bool = False  # whether it may have any that smoothing does not reach
+    distances: "Smooth | None" = None  # from the kinks that it smooths, as `smoothed` gives them
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
         call = as_whole(self.traced) if execution() in self._whole_in else self.traced
@@ -116,20 +117,10 @@ class Smooth:
             return False
         return facts.may_iterate(trace(self.jacobian, *self.arguments)[0])
 
-    @cached_property
+    @property
     def may_kink(self) -> bool:
-        """Whether its trace has an operation whose derivative can jump."""
-        return self.calls_python or bool(facts.kinks_in(self.traced))
-
-    @cached_property
-    def can_be_smoothed(self) -> bool:
-        return self.may_kink and can_smooth(self.traced)
-
-    def smoothed(self, widths: ShapedArray) -> "Smooth":
-        """With its kinks rounded off over the first of the data's widths, which have that type."""
-        if not self.can_be_smoothed:
-            return self
-        return replace(self, traced=smoothed(self.traced, widths), uses=(2, *self.uses))
+        """Whether it has an operation whose derivative can jump."""
+        return self.hides_kinks or self.distances is not None
 
     @cached_property
     def work(self) -> float:

@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxopt_sqp.traces.smoothing import Widths
+
 
 class Noise(NamedTuple):
     """The measured deviation of the functions' values, and what follows for their gradients."""
@@ -22,6 +24,7 @@ class Noise(NamedTuple):
 class Units(NamedTuple):
     scale: Array  # of each variable
     noise: Noise | None = None
+    widths: Widths | None = None  # of the kinks, or None to leave those as they are
 
     @property
     def step(self) -> Array | None:

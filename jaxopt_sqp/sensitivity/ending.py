@@ -19,8 +19,8 @@ _DOUBTS = {
     "solution has a derivative on one side only. `certify` shows the slacks and the multipliers.",
     Doubt.NO_HESSIAN: "JAX's second derivative of the functions is not finite at the solution, as "
     "happens at a repeated eigenvalue or at the zero of a norm. Restate that term smoothly.",
-    Doubt.INACCURATE: "the Hessian or the active constraints' Jacobian is too close to singular for "
-    "this precision and tolerance, or JAX cannot compute it accurately, as at a repeated "
+    Doubt.INACCURATE: "the Hessian or the active constraints' Jacobian is too close to singular "
+    "for this precision and tolerance, or JAX cannot compute it accurately, as at a repeated "
     "eigenvalue. Try float64, a smaller `tol`, or a small quadratic penalty.",
 }
 
@@ -29,8 +29,9 @@ class Ending(NamedTuple):
     """What the derivative needs to know of how a solve ended."""
 
     units: Units
-    smooth: Array  # not on a kink
+    smooth: Array  # false if the bundle method has ended on a kink
     subproblem: tuple[Array, Array] | None = None  # as `Method._last_subproblem`
+    offset: Array | None = None  # from x to the solution of the problem whose kinks were smoothed
 
 
 def ran_out(solution: Solution, ending: Ending) -> Array:
@@ -72,6 +73,6 @@ def _effect(code: int) -> str:
     if code < _KINK:
         return f"may be wrong, since {_DOUBTS[Doubt(_KINK - code)]}"
     return (
-        "is zero, since it ended on a kink, where the optimality conditions have no derivative. "
-        "Restate it smoothly."
+        "is zero, since it ended on a kink that cannot be smoothed, such as that of an eigenvalue "
+        "or of `where`. Write the kink with `abs`, `maximum` or a norm, or restate it smoothly."
     )

@@ -123,7 +123,7 @@ def _where(form: Form, solution: Solution, settings: _Settings, stepwise: Stepwi
     sides, own = ending.subproblem or (jnp.zeros(form.rows, jnp.int32), None)
     if own is not None:
         multipliers += lax.stop_gradient(jnp.where(unsolved, own - multipliers, 0))
-    x = solution.x / form.scale
+    x = (solution.x if ending.offset is None else solution.x + ending.offset) / form.scale
     rows = form.limits.stack(multipliers, solution.bound_multipliers * form.scale)
     if smoothing is None:
         return Where(x, rows, tol, None, solved, sides)

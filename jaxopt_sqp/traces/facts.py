@@ -6,21 +6,8 @@ from typing import Any
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from jaxopt_sqp.backend.host import PYTHON_CALL
-from jaxopt_sqp.traces.table import FLOW, KINK, PLAIN, TABLE, has, is_jaxs
-from jaxopt_sqp.traces.walk import (
-    Traced,
-    body_of,
-    equations,
-    has_state,
-    inner_jaxprs,
-    interpret,
-    is_inexact,
-    opened,
-    trace,
-)
-
-# Functions of `jax.numpy` that have a kink at zero, where their square root has none to show.
-_KINKED_CALLS = "norm", "hypot"
+from jaxopt_sqp.traces.table import FLOW, PLAIN, TABLE, has, is_jaxs
+from jaxopt_sqp.traces.walk import Traced, equations, has_state, trace
 
 
 def length_of(traced: Traced) -> int:
@@ -76,34 +63,6 @@ def has_effects(traced: Traced) -> bool:
 
 def has_flow_or_state(traced: Traced) -> bool:
     return any(has(FLOW, equation) or has_state(equation) for equation in equations(traced.jaxpr))
-
-
-def kinks_in(traced: Traced) -> list[JaxprEqn]:
-    """The operations whose derivative can jump as the last argument changes."""
-    found: list[JaxprEqn] = []
-
-    def walk(jaxpr: Jaxpr, moving: list[bool]) -> list[bool]:
-        return interpret(jaxpr, [False] * len(jaxpr.constvars) + moving, apply, lambda _: False)
-
-    def apply(equation: JaxprEqn, moving: list[bool]) -> list[bool]:
-        moves = any(moving) or has_state(equation)
-        if moves and _is_kink(equation, moving):
-            found.append(equation)
-        if moves and equation.primitive.name == "jit":
-            return walk(opened(body_of(equation))[0], moving)
-        for inner in inner_jaxprs(equation) if moves else ():
-            walk(inner, [True] * len(inner.invars))
-        return [moves] * len(equation.outvars)
-
-    walk(traced.jaxpr, [False] * (len(traced.inputs) - 1) + [True])
-    return found
-
-
-def _is_kink(equation: JaxprEqn, moving: list[bool]) -> bool:
-    if equation.primitive.name == "select_n" and not moving[0]:
-        return False
-    listed = has(KINK, equation) or equation.params.get("name") in _KINKED_CALLS
-    return listed and any(is_inexact(variable.aval) for variable in equation.outvars[:1])
 
 
 def can_trace(function: Callable[..., Any], *args: Any) -> bool:

@@ -20,14 +20,15 @@ MAX_SHARED_SIZE = 2**22
 MIN_SHARE = 0.5
 
 
-def hoist(traced: Traced, shared: Sequence[bool]) -> tuple[Traced, Traced] | None:
+def hoist(traced: Traced, shared: Sequence[bool], varying: int = 0) -> tuple[Traced, Traced] | None:
     """For a function of data and then x: one of the data, and one that takes its results before x.
 
     What comes only from data that are `shared` by any batch is not copied, and may be larger.
+    The first so many of the data are `varying`, as x is.
     """
     jaxpr, (*data, x) = traced.jaxpr, traced.jaxpr.invars
     most = MAX_GROWTH * sum(type_of(variable).size for variable in data)
-    fixed, derived = {*jaxpr.constvars, *data}, set(data)
+    fixed, derived = {*jaxpr.constvars, *data[varying:]}, set(data)
     common = {*jaxpr.constvars, *compress(data, shared)}
     first, rest = [], []
     for equation in jaxpr.eqns:

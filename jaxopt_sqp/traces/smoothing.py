@@ -1,154 +1,256 @@
-"""Round off the kinks of a trace, over a width that becomes its first argument.
+"""Smooth the visible kinks of a trace, over widths that become its first arguments.
 
-Each is a multiple of |t|, which becomes √(t² + width²). That is what a logarithmic barrier makes of
-a variable above t and −t, but it leaves the problem's variables and stages as they are.
+Within its width of a kink, a function is replaced by the parabola that joins both sides, as in
+Huber's loss. Elsewhere its value and its slope stay exactly as they are, so that a width of zero
+changes nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxopt_sqp.traces.keys import open_bodies
+from jaxopt_sqp.traces.kinks import Kinks, power_of
 from jaxopt_sqp.traces.opening import with_functions
-from jaxopt_sqp.traces.table import CALL, KINK, has
-from jaxopt_sqp.traces.walk import (
-    Traced,
-    bind,
-    body_of,
-    equations,
-    equations_in,
-    interpret,
-    opened,
-    trace,
-    types_in,
-)
+from jaxopt_sqp.traces.walk import Traced, bind, body_of, interpret, opened, pruned, trace, type_of
+
+# A table is searched for corners to damp within each of these shares of its span.
+REACHES = 1 / np.array([1, 2, 4, 16, 64])
+# Its span is measured with steps of these lengths.
+STEPS = 2.0 ** np.arange(-30, 31)
+# Two lines meet in a table's only nearby corner if they miss its value by less than this share of
+# what that corner changes over the distance.
+MISS = 1e-2
 
 
-class _Width(NamedTuple):
-    width: Array
+class Widths(NamedTuple):
+    """How the kinks are smoothed. The width of each one is the share times its span."""
+
+    spans: Array  # for each kink, how far its operand typically is from it
+    # For each table, one if x can reach a flat piece of it, and otherwise zero. A table that ends
+    # where its variable is bounded has no corner there to smooth.
+    flats: Array
+    share: Array
+    # Newton's step cannot see a kink from outside its width, and so jumps over it. Damping adds
+    # curvature there. At one, the quadratic model of |t| lies above it, as in reweighted least
+    # squares. At zero, the Hessian is exact.
     damping: Array
 
-    def root(self, square: Array) -> Array:
-        """√(square + width²). Newton's step on it overshoots, so damping adds curvature without
-        changing its value or slope. At one, the quadratic model lies above the function."""
-        width, damping = (a.astype(square.dtype) for a in self)
-        root, change = jnp.sqrt(square + width**2), square - lax.stop_gradient(square)
-        fixed = lax.stop_gradient(root) + jnp.finfo(root.dtype).tiny
-        return root + damping / 8 * (change / fixed) ** 2 / fixed
+
+class _Kink(NamedTuple):
+    """The `Widths` of one kink, in its own dtype."""
+
+    span: Array
+    flat: Array
+    share: Array
+    damping: Array
+    width: Array
+    safe: Array  # the width, or one if that is zero
+
+    def within(self, distance: Array) -> tuple[Array, Array]:
+        """Where a distance from the kink is less than the width, and there its share of that."""
+        near = abs(distance) < self.width
+        return near, jnp.where(near, distance, 0) / self.safe
+
+    def damper(self, distance: Array, factor: float = 1) -> Array:
+        """A term with no value and no slope, whose curvature damps factor·|distance|."""
+        fixed = lax.stop_gradient(distance)
+        weight = self.damping * (factor / 2) / jnp.maximum(abs(fixed), self.safe)
+        return weight * lax.square(distance - fixed)
 
 
-def _near(t: Array, width: _Width) -> tuple[Array, Array, Array]:
-    """Where the rounding off shows, and there t and its smooth magnitude."""
-    near = abs(t) < width.width / jnp.finfo(t.dtype).eps ** 0.5
-    t = jnp.where(near, t, 1)
-    return near, t, width.root(t**2)
+# A rule returns the smoothed result, and how far each entry of its operand is from the kink. A
+# table adds a NaN for each entry that lies on a flat piece.
+_Smoothed = tuple[Array, Array]
 
 
-def _abs(equation: JaxprEqn, width: _Width, t: Array) -> Array:
-    near, _, magnitude = _near(t, width)
-    return jnp.where(near, magnitude, abs(t))
+def _abs(kink: _Kink, t: Array) -> _Smoothed:
+    if jnp.iscomplexobj(t):
+        return _length(kink, t.real**2 + t.imag**2, lambda _: abs(t))
+    near, share = kink.within(t)
+    return jnp.where(near, (share**2 + 1) * (kink.width / 2), abs(t) + kink.damper(t)), t
 
 
-def _larger(width: _Width, first: Array, second: Array | float) -> Array:
-    near, t, magnitude = _near(jnp.subtract(first, second), width)
-    return jnp.where(near, second + (t + magnitude) / 2, jnp.maximum(first, second))
+def _length(kink: _Kink, square: Array, root: Callable[[Array], Array]) -> _Smoothed:
+    """The root of a sum of squares. `root` need not be right where its argument is true."""
+    near = abs(square) < kink.width**2
+    parabola, exact = square * (0.5 / kink.safe) + kink.width / 2, root(near)
+    return jnp.where(near, parabola, exact + kink.damper(exact)), jnp.sqrt(square)
 
 
-def _clip(equation: JaxprEqn, width: _Width, x: Array, low: Array, high: Array) -> Array:
-    """Unlike a smooth minimum of a smooth maximum, this stays between the limits."""
-    return _larger(width, x, low) - _larger(width, x - high, 0)
+def _extreme(sign: int, kink: _Kink, first: Array, second: Array) -> _Smoothed:
+    """The larger of two for a sign of one, and the smaller for minus one."""
+    near, share = kink.within(t := first - second)
+    parabola = second + (share + sign) ** 2 * (kink.width * (sign / 4))
+    exact = (lax.max if sign > 0 else lax.min)(first, second)
+    return jnp.where(near, parabola, exact + kink.damper(_finite(t), sign / 2)), t
 
 
-def _norm(equation: JaxprEqn, width: _Width, x: Array) -> Array:
-    def apply(inner: JaxprEqn, values: list[Array]) -> list[Array]:
-        if inner.primitive.name == "sqrt":
-            return [width.root(values[0])]
-        return _apply(width, inner, values)
-
-    body, constants = opened(body_of(equation))
-    return interpret(body, [*constants, x], apply)[0]
+def _finite(distance: Array) -> Array:
+    """A limit of a maximum or a minimum may be infinite."""
+    return jnp.where(jnp.isfinite(distance), distance, 1)
 
 
-def _table(equation: JaxprEqn, width: _Width, x: Array, knots: Array, values: Array) -> Array:
-    """`jnp.interp`, whose slope jumps at each knot. At the last it has the slope from the left."""
-
-    def at(x: Array) -> Array:
-        return bind(equation, x, knots, values)[0]
-
-    steps, span = jnp.diff(knots), knots[-1] - knots[0]
-    left, right = (
-        at(jnp.full_like(x, end)).ravel()[:1] for end in (knots[0] - span, knots[-1] + span)
-    )
-    rises = jnp.concatenate([values[:1] - left, jnp.diff(values), right - values[-1:]])
-    runs = jnp.concatenate([span[None], steps, span[None]])
-    jumps = jnp.diff(jnp.where(runs > 0, rises / jnp.where(runs > 0, runs, 1), 0))
-    near, t, magnitude = _near(x[..., None] - knots.reshape(*[1] * x.ndim, -1), width)
-    beyond = (t > 0) | (
-        (t == 0) & (jnp.arange(len(knots)) < len(knots) - 1).reshape(*[1] * x.ndim, -1)
-    )
-    return at(x) + jnp.where(near, magnitude - jnp.where(beyond, t, -t), 0) @ jumps / 2
+def _clamp(kink: _Kink, low: Array, x: Array, high: Array) -> _Smoothed:
+    raised, above = _extreme(1, kink, x, low)
+    smooth, below = _extreme(-1, kink, raised, high)
+    distances = jnp.minimum(abs(above), abs(below))
+    return jnp.where(kink.width > 0, smooth, lax.clamp(low, x, high)), distances
 
 
-# By the name of a primitive or of a function of JAX's, and the number of its operands.
-_RULES: dict[tuple[str, int], Callable[..., Array]] = {
-    ("abs", 1): _abs,
-    ("max", 2): lambda _, width, a, b: _larger(width, a, b),
-    ("min", 2): lambda _, width, a, b: -_larger(width, -a, -b),
-    ("relu", 1): lambda _, width, a: _larger(width, a, 0),
-    ("clip", 3): _clip,
-    ("norm", 1): _norm,
-    ("_interp", 3): _table,
+def _reduction(equation: JaxprEqn, kink: _Kink, x: Array) -> _Smoothed:
+    """No parabola joins many entries, so this takes the logarithm of a sum of exponentials."""
+    axes, exact = equation.params["axes"], bind(equation, x)[0]
+    sign, top = 1 if equation.primitive.name == "reduce_max" else -1, lax.stop_gradient(exact)
+    gaps, smooths = x - lax.expand_dims(top, axes), (kink.width > 0) & jnp.isfinite(top)
+    shares = jnp.where(lax.expand_dims(smooths, axes), gaps, 0) * (sign / kink.safe)
+    smooth = top + sign * kink.width * jnp.log(jnp.exp(shares).sum(axes))
+    return jnp.where(smooths, smooth, exact), gaps
+
+
+def _table(call: Callable[[Array], Array], kink: _Kink, x: Array) -> _Smoothed:
+    """A function that is piecewise linear in each entry has a corner where its lines on either
+    side meet. Finding that takes several calls, so it is done only once smoothing has begun."""
+
+    def corner(reach: Array) -> tuple[Array, Array, Array]:
+        """The line from the left, the jump of the slope, and x less the place of the corner."""
+        sides = x + reach * np.array([-1, 1], x.dtype).reshape(2, *[1] * x.ndim)
+        (left, right), (before, after) = jax.jvp(jax.vmap(call), (sides,), (jnp.ones_like(sides),))
+        left, right, jump = left + reach * before, right - reach * after, after - before
+        t = (right - left) / jnp.where(jump == 0, 1, jump)
+        miss = abs(jnp.where(t < 0, left, right) - exact)
+        counts = (miss < MISS * abs(jump) * reach) & ((before * after != 0) | (kink.flat > 0))
+        return left, jump, jnp.where(counts, t, np.inf)
+
+    def smooth() -> Array:
+        reaches = jnp.append(kink.width, kink.span * REACHES.astype(x.dtype))
+        lefts, jumps, distances = jax.vmap(corner)(reaches)
+        near, share = kink.within(distances[0])
+        parabola = lefts[0] + jumps[0] * (share + 1) ** 2 * (kink.width / 4)
+        found = jnp.isfinite(distances) & (abs(distances) > kink.width)
+        weights = jumps * found / jnp.maximum(found.sum(axis=0, dtype=x.dtype), 1)
+        damper = (weights * kink.damper(jnp.where(found, distances, 1), 1 / 2)).sum(axis=0)
+        return jnp.where(near, parabola, exact + damper)
+
+    exact = call(x)
+    return lax.cond(kink.width > 0, smooth, lambda: exact), _to_corner(call, x)
+
+
+def _to_corner(call: Callable[[Array], Array], x: Array) -> Array:
+    """About how far it is to the farther end of each entry's piece, and NaN if that is flat."""
+
+    def slope(x: Array) -> Array:
+        return jax.jvp(call, (x,), (jnp.ones_like(x),))[1]
+
+    own, steps = slope(x), STEPS.astype(x.dtype).reshape(-1, *[1] * x.ndim)
+    sides = jax.vmap(jax.vmap(slope))(x + np.stack([steps, -steps]))
+    ends = jnp.where(sides != own, steps, np.inf).min(axis=1)
+    distances = jnp.where(ends < np.inf, ends, 0).max(axis=0)
+    return jnp.stack([distances, jnp.where(own == 0, np.nan, 0)])
+
+
+_RULES: dict[str, Callable[..., _Smoothed]] = {
+    "abs": _abs,
+    "max": partial(_extreme, 1),
+    "min": partial(_extreme, -1),
+    "clamp": _clamp,
 }
 
 
-def _rule_of(equation: JaxprEqn) -> Callable[..., Array] | None:
-    name = equation.primitive.name
-    if has(CALL, equation):
-        name = opened(body_of(equation))[0].debug_info.func_name
-        source = opened(body_of(equation))[0].debug_info.func_filename or ""
-        if "/jax/_src/" not in source.replace("\\", "/"):  # a user's function of the same name
-            return None
-    elif not has(KINK, equation):
-        return None
-    first, *_, result = types_in(equation)
-    floats = all(getattr(kind.dtype, "kind", "") == "f" for kind in (first, result))
-    return _RULES.get((name, len(equation.invars))) if floats else None
+def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array) -> _Smoothed:
+    """`moving` is the position of a table's operand."""
+
+    def changed(position: int, value: Array) -> Array:
+        return bind(equation, *values[:position], value, *values[position + 1 :])[0]
+
+    if moving is not None:
+        return _table(partial(changed, moving), kink, values[moving])
+    if power_of(equation) == 0.5:  # whose slope at zero must not reach the parabola's
+        return _length(kink, values[0], lambda near: changed(0, values[0] + near))
+    return _RULES.get(equation.primitive.name, partial(_reduction, equation))(kink, *values)
 
 
-def can_smooth(traced: Traced) -> bool:
-    return any(map(_rule_of, equations(traced.jaxpr)))
+def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Traced, Traced]:
+    """Two functions that take `Widths` of these types before the traced function's arguments.
+
+    One is the smoothed function. The other has a row for each span, with the sum of the logarithms
+    of the distances from that kink, their number, and the number of entries on flat pieces. The
+    kinks take the spans in order from the `first`, and any that are left over share the last.
+    """
+
+    def call(widths: Widths, *args: Array) -> list[Array]:
+        return _run(traced.jaxpr, kinks, widths, first, *traced.constants, *args)
+
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        both = trace(call, like, *traced.inputs)[0]
+
+    def only(part: slice, output: object) -> Traced:
+        jaxpr = both.jaxpr.replace(outvars=both.jaxpr.outvars[part])
+        return pruned(replace(both, jaxpr=jaxpr, output=output), kept=len(both.inputs))[0]
+
+    return only(slice(-1), traced.output), only(slice(-1, None), both.output[-1])
 
 
-def smoothed(traced: Traced, widths: ShapedArray) -> Traced:
-    """`widths` is the type of a vector with the width first, and the damping last."""
+def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) -> list[Array]:
+    """The smoothed results, and after them the rows of distances."""
+    positions, size = iter(range(len(jaxpr.eqns))), len(widths.spans)
+    rows = jnp.zeros((size, 3), widths.spans.dtype)
 
-    def call(widths: Array, *args: Array) -> list[Array]:
-        return _run(traced.jaxpr, _Width(widths[0], widths[-1]), *traced.constants, *args)
+    def apply(equation: JaxprEqn, values: list[Array]) -> Sequence[Array]:
+        nonlocal first, rows
+        position = next(positions)
+        if position in kinks.visible:
+            index, result = min(first, size - 1), type_of(equation.outvars[0])
+            kink = _kink_at(widths, index, result.dtype)
+            found = _smooth(equation, kinks.visible[position], kink, *map(jnp.asarray, values))
+            first, rows = first + 1, rows.at[index].add(_row_of(found[1]).astype(rows.dtype))
+            return [jnp.broadcast_to(found[0], result.shape).astype(result.dtype)]
+        if position not in kinks.inner:
+            return bind(equation, *values)
+        bodies = kinks.inner[position]
+        *firsts, first = accumulate((body.count for body in bodies), initial=first)
+        *results, inner = _inside(equation, bodies, widths, firsts, values)
+        rows = rows + inner.reshape(-1, size, 3).sum(axis=0)  # a loop has rows for each trip
+        return results
 
-    return replace(trace(call, widths, *traced.inputs)[0], output=traced.output)
+    results = interpret(jaxpr, given, apply)
+    return [*results, rows]
 
 
-def _run(jaxpr: Jaxpr, width: _Width, *given: Array) -> list[Array]:
-    return interpret(jaxpr, given, partial(_apply, width))
+def _kink_at(widths: Widths, index: int, dtype: np.dtype) -> _Kink:
+    own = widths.spans[index], widths.flats[index], widths.share, widths.damping
+    span, flat, share, damping = (a.astype(dtype) for a in own)
+    width = share * span
+    return _Kink(span, flat, share, damping, width, width + (width == 0))
 
 
-def _apply(width: _Width, equation: JaxprEqn, values: list[Array]) -> list[Array]:
-    if rule := _rule_of(equation):
-        result = types_in(equation)[-1]
-        found = rule(equation, width, *map(jnp.asarray, values))
-        return [jnp.broadcast_to(found.astype(result.dtype), result.shape)]
-    if any(map(_rule_of, equations_in(equation))):
-        if equation.primitive.name == "jit":
-            body, constants = opened(body_of(equation))
-            return _run(body, width, *constants, *values)
-        if bodies := open_bodies(equation):
-            return with_functions(
-                equation, values, [partial(_run, opened(a)[0], width) for a in bodies]
-            )
-    return bind(equation, *values)
+def _row_of(distances: Array) -> Array:
+    logarithms = jnp.log(abs(distances))
+    counted = jnp.isfinite(logarithms)
+    flat = jnp.isnan(distances)
+    return jnp.stack([jnp.where(counted, logarithms, 0).sum(), counted.sum(), flat.sum()])
+
+
+def _inside(
+    equation: JaxprEqn, bodies: list[Kinks], widths: Widths, firsts: list[int], values: list[Array]
+) -> list[Array]:
+    """`_run` for a loop, a branch or a call."""
+    if inner := open_bodies(equation):
+        each = zip(inner, bodies, firsts, strict=True)
+        runs: list[Callable[..., list[Array]]] = [
+            partial(_run, opened(body)[0], own, widths, first) for body, own, first in each
+        ]
+        return with_functions(equation, values, runs)
+    body, constants = opened(body_of(equation))
+    *results, rows = _run(body, bodies[0], widths, firsts[0], *constants, *values)
+    if equation.primitive.name != "jit":  # a custom derivative holds until smoothing begins
+        results = list(map(partial(jnp.where, widths.share > 0), results, bind(equation, *values)))
+    return [*results, rows]

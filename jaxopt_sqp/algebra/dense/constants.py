@@ -14,6 +14,7 @@ from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.traces.facts import has_effects
 from jaxopt_sqp.traces.hoisting import MAX_GROWTH, hoist
+from jaxopt_sqp.traces.smoothing import Widths
 from jaxopt_sqp.traces.table import optional
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
 
@@ -52,7 +53,9 @@ def constants_of(layout: Layout, given: int) -> Constants:
         for function in layout.functions:
             halves = None
             with optional("work ahead of the loop"):
-                halves = hoist(function.traced, [index in shared for index in function.uses])
+                flags = [index in shared for index in function.uses]
+                widths = 0 if function.distances is None else len(Widths._fields)
+                halves = hoist(function.traced, flags, varying=widths)
             if halves is not None:
                 hoisted.append((halves[0], function.uses))
                 added = range(given, given := given + len(halves[0].output))

@@ -91,19 +91,20 @@ class FeasiblePath(Method[Memory]):
         return ~seeker.check.feasible
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
-        iterate, seeker, seeking = (
-            first_iterate(form, request, self._means(form)),
-            None,
-            flag(False),
-        )
-        point = iterate.point
+        iterate = first_iterate(form, request, self._means(form))
+        return iterate, self._resumed(form, iterate, None)
+
+    def _stays_feasible(self) -> bool:
+        return True
+
+    def _resumed(self, form: Form, iterate: Iterate, memory: Memory | None) -> Memory:
+        point, seeker, seeking = iterate.point, None, flag(False)
         if form.m:
-            tight = Request(
-                iterate.x, None, TOLERANCE_SHARE * request.tol, count(np.iinfo(np.int32).max)
-            )
+            tol = TOLERANCE_SHARE * iterate.criteria.tol
+            tight = Request(iterate.x, None, tol, count(np.iinfo(np.int32).max))
             seeker = SQP(self.hessian)._begin(form.with_functions(has_objective=False), tight)
             seeking = self._needs_first_phase(form, seeker[0])
-        return iterate, Memory(
+        return Memory(
             seeking,
             seeker,
             multipliers=iterate.check.multipliers,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, flag, length, norm, select
 from jaxopt_sqp.methods.curvature import Curvature, check_model, view_for
 from jaxopt_sqp.methods.interior import phases
@@ -76,6 +76,16 @@ class InteriorPoint(Method[Memory]):
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         return phases.in_new_units(Curvature.of(form, self.hessian), iterate, memory)
+
+    def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        """A small barrier parameter is kept only if the active set is not expected to change."""
+        assert iterate.continuation is not None
+        curvature = Curvature.of(form, self.hessian)
+        return flow.cond(
+            iterate.continuation.near,
+            lambda: phases.in_new_units(curvature, iterate, memory),
+            lambda: phases.begin_warm(curvature, iterate),
+        )
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory

@@ -17,6 +17,7 @@ from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
+    added,
     all_finite,
     argmax,
     count,
@@ -43,7 +44,6 @@ from jaxopt_sqp.optimality.residuals import Check
 from jaxopt_sqp.optimality.scales import fresh_scale, nonzero_row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.problem.units import Units
 
 # The cuts of all kinked functions may have this many entries.
 MAX_ENTRIES = 2**21
@@ -76,8 +76,7 @@ class Memory(NamedTuple):
 
 
 def _kinked_rows(form: Form) -> np.ndarray:
-    marks = [np.full(f.shape, f.may_kink) for f in form.layout.constraints]
-    return np.flatnonzero(np.concatenate([np.zeros(0, bool), *marks]))
+    return np.flatnonzero(form.layout.kinked_rows)
 
 
 def _capacity(form: Form) -> int:
@@ -86,9 +85,11 @@ def _capacity(form: Form) -> int:
 
 
 def can_follow_kinks(form: Form) -> bool:
-    entries = _capacity(form) * (1 + len(_kinked_rows(form))) * form.n
-    fits = entries <= MAX_ENTRIES and form.algebra != "sparse"
-    return form.functions.has_objective and any(f.may_kink for f in form.functions) and fits
+    """Whether the problem may have hidden kinks, and is small enough for a bundle."""
+    if not (form.functions.has_objective and any(f.hides_kinks for f in form.functions)):
+        return False
+    cuts = _capacity(form) * (1 + len(_kinked_rows(form)))
+    return (cuts + form.m) * form.n <= MAX_ENTRIES and form.algebra != "sparse"
 
 
 def _blur(form: Form) -> Array:
@@ -126,7 +127,7 @@ class Bundle:
         scale = fresh_scale(form, point, multipliers, flat, origin, weight)
         if noise is not None and noise.step is not None:
             noise = with_step(noise, noise.step**STEP_POWER)
-        form = form.in_units(units := Units(scale, noise))
+        form = form.in_units(units := form.units._replace(scale=scale, noise=noise))
         point = _aside(form, iterate.x / scale, iterate.steps)
         points, values, gradients = (
             xp.repeat(own[None], capacity, axis=0) for own in _cut(form, point)
@@ -289,11 +290,11 @@ def _blend(form: Form, point: Point, memory: Memory, errors: Array, weights: Arr
     own = weights[errors.size : errors.size + form.m]
     total = -cuts[:, 0].sum()  # of the objective's, which is one but for rounding
     cuts, own = cuts / total, own / total
-    to_rows = np.eye(form.m, dtype=form.dtype)[_kinked_rows(form)]
-    multipliers = own + cuts[:, 1:].sum(axis=0) @ to_rows
+    rows = _kinked_rows(form)
+    multipliers = added(own, rows, cuts[:, 1:].sum(axis=0))
     gradients, flat = memory.gradients.reshape(-1, form.n), cuts.reshape(-1)
     # Weights of both signs for one row are no combination of its gradients.
-    opposed = abs(own) + abs(cuts[:, 1:]).sum(axis=0) @ to_rows - abs(multipliers)
+    opposed = added(abs(own), rows, abs(cuts[:, 1:]).sum(axis=0)) - abs(multipliers)
     return Blend(
         multipliers,
         residual=-flat @ gradients - own @ point.jacobian,

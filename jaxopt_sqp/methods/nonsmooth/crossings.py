@@ -1,4 +1,4 @@
-"""Notice that a method is zigzagging across a kink."""
+"""Notice that a method is zigzagging across a hidden kink, so that the bundle method is due."""
 
 from jax import Array
 
@@ -16,11 +16,8 @@ MISFIT, SHORT_STEP = 0.02, 1e-3
 CROSSINGS, SHORT_CROSSING, GROSS_MISFIT = 24, 4, 0.1
 
 
-def crossings_of(form: Form, old: Iterate, new: Iterate, eager: bool) -> Array:
-    """What a step adds to the evidence that the method is zigzagging across a kink.
-
-    An `eager` count takes in long steps that miss the objective.
-    """
+def crossings_of(form: Form, old: Iterate, new: Iterate) -> Array:
+    """What a step adds to the evidence that the method is zigzagging across a kink."""
     if new.point.jacobian is None:  # methods in sequence keep theirs to themselves
         return count(0)
     form, after = form.in_units(new.units), new.point
@@ -39,7 +36,7 @@ def crossings_of(form: Form, old: Iterate, new: Iterate, eager: bool) -> Array:
     # Beside a point as flat as x³ short steps misfit too, but there the curvature vanishes.
     objective = objective & (jump > new.criteria.slope * stride**2)
     crossed = (stride <= SHORT_STEP) & (objective | (misfits > MISFIT * jumps).any())
-    missed = (misfits > GROSS_MISFIT * jumps).any() | (objective & eager)
+    missed = (misfits > GROSS_MISFIT * jumps).any()
     return xp.where(crossed, SHORT_CROSSING, count(missed))
 
 

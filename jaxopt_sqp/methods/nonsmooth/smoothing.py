@@ -1,183 +1,172 @@
-"""Take over from a method that has stalled on the kinks of a staged, sparse or large problem.
+"""Follow the visible kinks of a problem by smoothing them, ever more narrowly.
 
-`InteriorPoint` solves it with the kinks rounded off, over a width that falls with its tolerance.
-The smooth gradient is then a combination of those on either side of each kink. The user's own
-functions give the value and the violation, and must agree with the smooth ones at the end.
+The widths of the kinks are zero until the method stalls or zigzags. The same method then solves a
+sequence of smoothed problems, called levels. Their solutions and their values lie nearly on a line,
+which is followed to a width of zero. For a convex problem the value found in that way is a lower
+bound, so a point is a solution if the user's own functions reach that value there.
 """
 
-from dataclasses import dataclass
-from typing import NamedTuple
-
-import jax
-import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import PyTree, count, epsilon, flag, largest, norm, sizes, smallest
-from jaxopt_sqp.methods.interior.interior_point import InteriorPoint
-from jaxopt_sqp.methods.iterate import Info, Iterate, Request, add, first_status
-from jaxopt_sqp.methods.nonsmooth.bundle import can_follow_kinks
-from jaxopt_sqp.methods.stalling import INNER_STEPS
+from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, largest, norm, select
+from jaxopt_sqp.methods.iterate import Iterate, add, first_status
+from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, Progress, Standing
+from jaxopt_sqp.methods.nonsmooth.levels import (
+    ASIDE,
+    MOST_DAMPING,
+    most_damping,
+    parts_of,
+    predicted,
+    standing_of,
+    with_standing,
+)
+from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
 from jaxopt_sqp.optimality.criteria import is_feasible
-from jaxopt_sqp.optimality.residuals import KINK_SHARE, Check
-from jaxopt_sqp.optimality.scales import nonzero_row_slopes
+from jaxopt_sqp.optimality.kkt import RESOLUTION
+from jaxopt_sqp.optimality.residuals import KINK_SHARE
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.traces.routines import blank
 
-# The first width changes some function by about this share of its change over a length.
-FIRST_CHANGE = 1e-2
-# Each width is this many times narrower than the last.
-NARROWING = 10
-# The damping rises after a step that is cut, or makes the stationarity worse by the first factor.
-WORSE, RISE, FALL = 1.1, 10.0, 2.0
-# No width is tried whose gradient is less accurate than this.
-LEAST_ACCURACY = 0.1
-
-
-class Memory(NamedTuple):
-    inner: tuple[Iterate, PyTree]  # on the smooth problem
-    width: Array
-    damping: Array
-    share: Array  # of the first width
-    fresh: Array  # whether this width has yet to begin
-    slopes: Array  # on each variable where the method stalled, in the user's units
+# A method is zigzagging after this many poor steps in which its stationarity has set no record.
+ZIGZAGS = 10
+# A step is poor if it makes the stationarity this many times worse.
+WORSE = 1.1
+# The damping rises by this factor after a poor step, and is halved after any other.
+RISE = 10
+# A level that passes the KKT test takes up to this many more steps, until one is within the widths.
+MAX_POLISHES = 8
+# A verdict needs a share of at most this power of the rounding unit. The error of the solution's
+# derivative is about the share, and rounding spoils it at a much smaller one.
+FINAL_POWER = 0.4
+# The value of a kink's operand is taken to be uncertain by this many roundings of its span.
+SPAN_ROUNDINGS = 30
 
 
-def can_smooth_kinks(form: Form) -> bool:
-    """A dense problem is left to the bundle method if that can hold it."""
-    if not (form.functions.has_objective and any(f.can_be_smoothed for f in form.functions)):
-        return False
-    return (
-        not (isinstance(form, DenseForm) and can_follow_kinks(form)) and form.functions.has_hessian
+def with_continuation(form: Form, iterate: Iterate) -> Iterate:
+    """The first iterate, ready for smoothing if there is anything to smooth."""
+    if iterate.units.widths is None or not form.functions.has_objective:
+        return iterate
+    first = Continuation.at(standing_of(iterate), iterate.criteria.origin.size)
+    return iterate._replace(continuation=first)
+
+
+def as_smoothed(iterate: Iterate) -> Iterate:
+    """The iterate as the method sees it."""
+    own = iterate.continuation
+    return iterate if own is None else with_standing(iterate, own.smoothed)
+
+
+def follow_kinks(form: Form, old: Iterate, new: Iterate, monotone: bool) -> tuple[Iterate, Array]:
+    """The iterate to report after a step of the method, and whether `next_level` is due.
+
+    `old` is the last that was reported. If the method is `monotone`, a feasible iterate is never
+    followed by one that is infeasible or worse.
+    """
+    form, tol = form.in_units(new.units), old.criteria.tol
+    new = _reviewed(as_smoothed(old), new, tol)
+    own, widths = parts_of(new)
+    begun = widths.share > 0
+    zigzags = new.running & (own.progress.poor_steps >= xp.where(begun, INNER_STEPS, ZIGZAGS))
+    stuck = (new.status == Status.STALLED.value) | zigzags
+    ended = xp.where(begun, (new.status != Status.MAX_STEPS.value) | zigzags, stuck & ~own.spent)
+    shown = _judged(form, new, tol)
+    shown = select(begun, _no_worse(form, old, shown), shown) if monotone else shown
+    return shown, ended & (shown.running | ~begun) & (new.steps < new.max_steps)
+
+
+def _reviewed(old: Iterate, new: Iterate, tol: Array) -> Iterate:
+    """With the method's progress brought up to date, and with the damping for its next step."""
+    (own, widths), residual, before = parts_of(new), new.check.stationarity, old.check.stationarity
+    move, begun = new.x - old.x, widths.share > 0
+    turned = norm(new.point.gradient - old.point.gradient) > norm(new.point.gradient) / 2
+    futile = (turned | ~move.any()) & (residual > RECORD * before)
+    cut_twice = new.evaluations.function - old.evaluations.function > 2
+    poor = futile | cut_twice | (residual > WORSE * before)
+
+    steepest = xp.fmax(own.steepest, residual)
+    most = most_damping(residual, steepest)
+    damping = xp.where(
+        poor, xp.maximum(RISE * widths.damping, most / MOST_DAMPING), widths.damping / 2
+    )
+    damping = xp.where(new.running & begun, xp.minimum(damping, most), 0)
+
+    # The KKT test leaves x too uncertain to tell which kinks hold it, and trusts a damped Hessian.
+    record, poor_steps, polishes = own.progress
+    short = (abs(move) <= ASIDE * widths.share * xp.maximum(abs(new.x), own.sizes)).all()
+    settled = (
+        (short & (widths.damping == 0)) | (polishes >= MAX_POLISHES) | (new.criteria.tol > tol)
+    )
+    goes_on = (new.status == Status.SOLVED.value) & begun & ~settled
+    better = residual < RECORD * record
+    progress = Progress(
+        xp.where(better, residual, record),
+        xp.where(better, 0, poor_steps + poor),
+        polishes + goes_on,
+    )
+    return new._replace(
+        status=xp.where(goes_on, Status.MAX_STEPS.value, new.status),
+        units=new.units._replace(widths=widths._replace(damping=damping)),
+        continuation=own._replace(smoothed=standing_of(new), progress=progress, steepest=steepest),
     )
 
 
-def smooth_view(form: Form) -> Form | None:
-    """None if the curvature of the kinks would make the problem too large."""
-    kind = StagedForm if form.layout.stages else DenseForm
-    stated = kind(form.functions, form.limits, form.noise, form.algebra)
-    try:
-        return InteriorPoint()._view(stated.with_functions(layout=form.layout.smoothed))
-    except ValueError:
-        return None
+def _judged(form: Form, iterate: Iterate, tol: Array) -> Iterate:
+    """The iterate on the user's own problem, with the verdict on that."""
+    (own, widths), point, check = parts_of(iterate), iterate.point, iterate.check
+    begun = widths.share > 0
+
+    # 1. Two solved levels predict the optimal value, and show how much the kinks weigh in it.
+    (ahead, least), eps = predicted(form, iterate, 0.0), epsilon(tol)
+    known = (iterate.status == Status.SOLVED.value) & (own.last.share > 0)
+    known = known & (iterate.criteria.tol <= tol)
+    allowed = (RESOLUTION * tol + SPAN_ROUNDINGS * eps) * abs(point.value - least) / widths.share
+    allowed = allowed + (tol + ROUNDINGS * eps) * abs(least)
+    least, allowed = select(known, (least, allowed), (own.least, own.allowed))
+
+    # 2. Evaluate at the predicted point. Along a flat direction the line can mislead, so at the end
+    # of a narrow level its own point is tried too.
+    narrow = begun & (widths.share <= xp.minimum(xp.sqrt(tol), eps**FINAL_POWER))
+    final = narrow & (iterate.status != Status.MAX_STEPS.value)
+    sharp = form.in_units(form.units._replace(widths=widths._replace(share=0 * tol)))
+
+    def attempt(last: tuple[Array, ...]) -> tuple[Array, ...]:
+        tries = last[-2]
+        x = xp.where(tries == 0, ahead, point.x)
+        there = Point(x, *sharp.values(x), *point[3:])
+        feasible = is_feasible(form, there, iterate.criteria._replace(tol=tol))
+        optimal = final & feasible & (abs(there.value - least) <= allowed)
+        return *there[:3], feasible, optimal, tries + 1, final & ~optimal & (tries == 0)
+
+    start = *point[:3], check.feasible, check.optimal, count(0), begun
+    x, value, constraints, feasible, optimal, tries, _ = flow.while_loop(
+        lambda last: last[-1], attempt, start
+    )
+    violation = largest(form.limits.violations(constraints))
+
+    # 3. A conflict counts only if most of it remains without the smoothing.
+    conflict = (iterate.status == Status.INFEASIBLE.value) & (violation > check.violation / 2)
+    status = first_status(
+        (optimal, Status.SOLVED),
+        (final & conflict & ~feasible, Status.INFEASIBLE),
+        (iterate.status == Status.UNBOUNDED.value, Status.UNBOUNDED),
+    )
+    accuracy = xp.maximum(check.accuracy, xp.where(final, KINK_SHARE * xp.sqrt(tol), 0))
+    check = check._replace(
+        violation=violation, feasible=feasible, optimal=optimal, accuracy=accuracy
+    )
+    return with_standing(iterate, Standing(x, value, constraints, check, tol))._replace(
+        status=xp.where(begun, status, iterate.status),
+        evaluations=add(iterate.evaluations, Evaluations(tries, count(0), count(0))),
+        continuation=own._replace(least=least, allowed=allowed, status=iterate.status),
+    )
 
 
-@dataclass(frozen=True)
-class Smoothing:
-    smooth: Form
-
-    def _at(self, width: Array, damping: Array) -> Form:
-        given = self.smooth.functions.given
-        widths = xp.where(np.arange(len(given[2])) == 0, width, damping)
-        return self.smooth.with_functions(given=[*given[:2], widths, *given[3:]])
-
-    def _begin(self, iterate: Iterate, width: Array, share: Array) -> tuple[Iterate, PyTree]:
-        tol = xp.maximum(FIRST_CHANGE * share / NARROWING, iterate.criteria.tol / 2)
-        multipliers = xp.where(share < 1, iterate.check.multipliers, 0)
-        request = Request(iterate.x, multipliers, tol, count(INNER_STEPS))
-        return InteriorPoint()._begin(self._at(width, width), request)
-
-    def start(self, form: Form, iterate: Iterate) -> tuple[Iterate, Memory]:
-        form, one = form.in_units(iterate.units), form.number(1)
-        point = form.linearise(*iterate.point[:3])
-        slopes, rows = abs(point.gradient), nonzero_row_slopes(form, point)
-        slopes = xp.maximum(slopes, slopes.mean())
-        slope, slopes = slopes @ sizes(point.x) + smallest(one), slopes / form.scale
-
-        def widen(number: Array) -> tuple[Array, Array]:
-            width = epsilon(one) ** 0.75 * NARROWING ** form.number(number)
-            value, constraints = self._at(width, one).in_units(iterate.units).values(point.x)
-            change = xp.maximum(
-                abs(value - point.value) / slope, norm((constraints - point.constraints) / rows)
-            )
-            return width, ~(change < FIRST_CHANGE / NARROWING**0.5) | (width > 1 / epsilon(one))
-
-        width, tries = flow.until(widen)
-        key = "smoothing", jax.tree.structure(self.smooth)
-        inner = blank(key, lambda: self._begin(iterate, width, one))
-        outer = iterate._replace(
-            point=point._replace(jacobian=None),
-            status=count(Status.MAX_STEPS.value),
-            evaluations=add(iterate.evaluations, Evaluations(tries, count(1), count(0))),
-        )
-        return outer, Memory(inner, width, one, one, flag(True), slopes)
-
-    def advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
-        (last, _), width, damping, share, fresh, slopes = memory
-
-        # 1. Begin with a new width, which counts as no step, or go on with the last.
-        inner, learnt = flow.cond(
-            fresh,
-            lambda: self._begin(iterate, width, share),
-            lambda: InteriorPoint()._take(self._at(width, damping), *memory.inner)[:2],
-        )
-        counts = zip(inner.evaluations, last.evaluations, strict=True)
-        spent = Evaluations(*(now - xp.where(fresh, 0, before) for now, before in counts))
-
-        # 2. Test the user's own functions there.
-        point, check = self._tested(form.in_units(inner.units), inner, memory, iterate.criteria.tol)
-        ended, narrow = ~inner.running, share <= xp.sqrt(iterate.criteria.tol)
-        hopeless = (check.accuracy > LEAST_ACCURACY) | (inner.status == Status.NON_FINITE.value)
-        status = first_status(
-            (check.optimal & narrow, Status.SOLVED),
-            (
-                (inner.status == Status.INFEASIBLE.value) & narrow & ~check.feasible,
-                Status.INFEASIBLE,
-            ),
-            (ended & hopeless, Status.STALLED),
-        )
-        new = iterate._replace(
-            point=point._replace(jacobian=None),
-            check=check,
-            status=status,
-            steps=iterate.steps + count(~fresh),
-            evaluations=add(iterate.evaluations, spent._replace(function=spent.function + 1)),
-            units=inner.units,
-        )
-
-        # 3. Adapt the damping, and narrow the kinks once the smooth problem has ended.
-        worse = (check.stationarity > WORSE * last.check.stationarity) | (spent.function > 2)
-        damping = xp.where(fresh, 1, xp.minimum(damping * xp.where(worse, RISE, 1 / FALL), 1))
-        factor = xp.where(ended, form.number(1 / NARROWING), 1)
-        after = Memory((inner, learnt), width * factor, damping, share * factor, ended, slopes)
-        return new, after, Info(norm(new.x - iterate.x), flag(False), {})
-
-    def _tested(
-        self, form: Form, inner: Iterate, memory: Memory, tol: Array
-    ) -> tuple[Point, Check]:
-        smooth, check = inner.point, inner.check
-        value, constraints = form.values(smooth.x)
-        point = smooth._replace(value=value, constraints=constraints)
-        feasible = is_feasible(
-            self.smooth.in_units(form.units), point, inner.criteria._replace(tol=tol)
-        )
-        error = abs(value - smooth.value) + abs(check.multipliers) @ abs(
-            constraints - smooth.constraints
-        )
-        slope = xp.maximum(abs(point.gradient), memory.slopes * form.scale) @ sizes(point.x)
-        solved = (inner.status == Status.SOLVED.value) & (
-            inner.criteria.tol <= KINK_SHARE * xp.sqrt(tol)
-        )
-        return point, check._replace(
-            violation=largest(form.limits.violations(constraints)),
-            feasible=feasible,
-            optimal=solved & feasible & (error <= tol * slope),
-            accuracy=xp.maximum(_accuracy(tol, memory.share), check.accuracy),
-        )
-
-    def is_off_kinks(self, form: Form, point: Point, iterate: Iterate, memory: Memory) -> Array:
-        """Whether the user's own gradients balance too, so that the solution has a derivative."""
-        smooth, check = memory.inner[0].point, iterate.check
-        own, other = (
-            at.gradient - form.pull(at.jacobian, check.multipliers) for at in (point, smooth)
-        )
-        return (abs(own - other) <= check.accuracy * memory.slopes * form.scale).all()
-
-
-def _accuracy(tol: Array, share: Array) -> Array:
-    """Of the gradient, which a rounding of x changes more the narrower the kinks are."""
-    return xp.maximum(KINK_SHARE * xp.sqrt(tol), epsilon(share) / (FIRST_CHANGE * share))
+def _no_worse(form: Form, old: Iterate, new: Iterate) -> Iterate:
+    """The new iterate, or the old point if that was feasible and better."""
+    margin = xp.where(new.check.optimal, parts_of(new)[0].allowed, 0)
+    better = new.check.feasible & (new.point.value <= old.point.value + margin)
+    kept = with_standing(new, standing_of(old)._replace(x=old.x / form.scale))
+    kept = kept._replace(status=xp.where(new.check.optimal, Status.MAX_STEPS.value, new.status))
+    return select(better | ~old.check.feasible, new, kept)

@@ -182,7 +182,7 @@ class UnconstrainedSequence(Method[Memory]):
         )
         return iterate, Memory(outer, iterate.check.multipliers, inner)
 
-    def _may_leave_its_path(self) -> bool:
+    def _follows_kinks(self) -> bool:
         return not self._interior
 
     def _measures_rounding(self) -> bool:

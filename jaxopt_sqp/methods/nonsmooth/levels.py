@@ -1,0 +1,199 @@
+"""Choose the widths of the next smoothed problem, and the point from which to solve it."""
+
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
+    all_finite,
+    count,
+    epsilon,
+    finite_or_zero,
+    flag,
+    generic_vector,
+    largest,
+    length,
+    norm,
+    select,
+)
+from jaxopt_sqp.methods.iterate import Iterate, add, first_status
+from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, Level, Progress, Standing
+from jaxopt_sqp.optimality.criteria import is_feasible
+from jaxopt_sqp.optimality.noise import no_rounding
+from jaxopt_sqp.optimality.regularity import row_scales
+from jaxopt_sqp.optimality.scales import BAND, term_sizes
+from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.solution import Evaluations, Status
+from jaxopt_sqp.traces.smoothing import Widths
+
+# The first widths are this share of the spans.
+FIRST_SHARE = 0.3
+# Each level is this many times narrower than the last.
+NARROWING = 10
+# Below this share, a level is expected to have the active set of the last one.
+NEAR_SHARE = 1e-2
+# The tolerance of a level is the square of its share, but no looser than this.
+LOOSEST_TOL = 1e-2
+# Spans are measured this share of each variable's size away from the point.
+ASIDE = 0.3
+# The damping is at most this many times the stationarity's share of its largest value, so that it
+# vanishes as a level converges.
+MOST_DAMPING = 300
+# To see past a kink that lies on a limit, x is moved inside by this many times the share.
+INSIDE = 3
+
+
+def parts_of(iterate: Iterate) -> tuple[Continuation, Widths]:
+    assert iterate.continuation is not None and iterate.units.widths is not None
+    return iterate.continuation, iterate.units.widths
+
+
+def standing_of(iterate: Iterate) -> Standing:
+    return Standing(*iterate.point[:3], iterate.check, iterate.criteria.tol)
+
+
+def with_standing(iterate: Iterate, standing: Standing) -> Iterate:
+    x, value, constraints, check, tol = standing
+    point = iterate.point._replace(x=x, value=value, constraints=constraints)
+    return iterate._replace(point=point, check=check, criteria=iterate.criteria._replace(tol=tol))
+
+
+def most_damping(stationarity: Array, steepest: Array) -> Array:
+    return xp.minimum(MOST_DAMPING * finite_or_zero(stationarity / steepest), 1)
+
+
+def predicted(form: Form, iterate: Iterate, share: Array | float) -> tuple[Array, Array]:
+    """The point and the value at another share, by the line from the last level's solution.
+
+    They are the present ones while this level is running, or if the last one was not solved.
+    """
+    (own, widths), point = parts_of(iterate), iterate.point
+    known = (own.last.share > 0) & (iterate.status != Status.MAX_STEPS.value)
+    reach = xp.where(known, (widths.share - share) / (own.last.share - widths.share), 0)
+    x = form.limits.move(point.x, reach * (point.x - own.last.x / form.scale))
+    return x, point.value + reach * (point.value - own.last.value)
+
+
+def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
+    """The iterate at the start of the next level, and whether the method must adjust to that.
+
+    After the narrowest level, the method returns to the user's problem. It also stays there if the
+    first level would change nothing at the point, since it was then not stuck on a visible kink.
+    """
+    form, (own, old), tol = form.in_units(shown.units), parts_of(shown), shown.criteria.tol
+    ended = with_standing(shown, own.smoothed)._replace(status=own.status)
+    point = ended.point
+
+    # 1. Narrow the widths. The spans are kept unless x has moved so far that they are wrong.
+    first = old.share == 0
+    sizes = xp.where(first, _natural_sizes(form, ended), own.sizes)
+    reach = xp.maximum(abs(ended.x), xp.minimum(sizes, length(ended.x))) / form.scale
+    spans, flats = _spans_around(form, point.x, reach)
+    stale = first | ((spans > BAND * old.spans) | (spans < old.spans / BAND)).any()
+    share = xp.where(first, FIRST_SHARE, old.share / NARROWING)
+    spent = share < ROUNDINGS * epsilon(tol)
+    widths = Widths(xp.where(stale, spans, old.spans), flats, xp.where(spent, 0, share), 0 * tol)
+
+    # 2. Evaluate at the predicted solution.
+    form = form.in_units(form.units._replace(widths=widths, noise=form.noise and no_rounding(form)))
+    x = xp.where(spent, shown.point.x, predicted(form, ended, share)[0])
+    new, residual, tries = _evaluated(form, ended, x, xp.where(first, 0, widths.share), reach)
+    idle = first & (new.value == point.value) & (new.constraints == point.constraints).all()
+    share = xp.where(idle | spent, 0, share)
+
+    # 3. Forget what held only for the old widths.
+    criteria = ended.criteria._replace(
+        tol=xp.maximum(xp.minimum(share**2, LOOSEST_TOL), tol),
+        bends=xp.zeros_like(new.constraints),
+        steepness=0 * tol,
+        awaited=form.number(np.inf),
+    )
+    check = ended.check._replace(
+        violation=largest(form.limits.violations(new.constraints)),
+        stationarity=residual,
+        feasible=is_feasible(form, new, criteria),
+        optimal=flag(False),
+    )
+    solved = (ended.status == Status.SOLVED.value) & ~stale
+    steepest = xp.where(first, xp.fmax(ended.check.stationarity, residual), own.steepest)
+    own = own._replace(
+        smoothed=Standing(*new[:3], check, criteria.tol),
+        progress=Progress.at(residual),
+        last=Level(ended.x, point.value, xp.where(solved & ~spent, old.share, 0)),
+        sizes=sizes,
+        steepest=steepest,
+        near=solved & (new.x == x).all() & (share < NEAR_SHARE),
+        spent=spent,
+    )
+    damping = xp.where(share > 0, most_damping(residual, steepest), 0)
+    begun = ended._replace(
+        point=new,
+        status=xp.where(idle, ended.status, first_status((~all_finite(new), Status.STALLED))),
+        evaluations=add(shown.evaluations, Evaluations(tries + 2, tries, count(0))),
+        units=form.units._replace(widths=widths._replace(share=share, damping=damping)),
+        criteria=criteria,
+        lead=xp.zeros_like(x),
+        continuation=own,
+    )
+    return with_standing(begun, select(spent, own.smoothed, standing_of(shown))), ~idle
+
+
+def _natural_sizes(form: Form, iterate: Iterate) -> Array:
+    """How far each variable must move to matter, judged by the slopes alone.
+
+    The solve's own scales are of no use here, since they have taken the kinks for curvature.
+    """
+    point = iterate.point
+    slopes = term_sizes(form, point, iterate.check.multipliers)
+    most = xp.maximum(norm(slopes * point.x), abs(point.value))
+    return xp.fmin(form.scale * most / slopes, iterate.criteria.origin.size)
+
+
+def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
+    """The spans and the flats of `Widths`, from a point on either side of x.
+
+    A span is the geometric mean of the distances, so that a few far entries do not set it.
+    """
+    step = ASIDE * sizes * generic_vector(form.n, form.dtype)
+
+    def on_side(side: Array) -> Array:
+        return form.functions.distances(form.limits.move(x, side * step))
+
+    logarithms, counts, flats = flow.map_rows(on_side, form.number([1, -1])).sum(axis=0).T
+    return xp.where(counts > 0, xp.exp(logarithms / counts), 0), xp.minimum(flats, 1)
+
+
+def _evaluated(
+    form: Form, ended: Iterate, x: Array, share: Array, sizes: Array
+) -> tuple[Point, Array, Array]:
+    """The point at which to start, its stationarity, and how many points were evaluated.
+
+    A kink may lie on a limit, as where a variable is clipped to its own bounds. Smoothing then
+    brings in the slope from beyond the limit, which can make a false minimum there. So the gradient
+    is first taken a little inside all active limits, and the start stays inside those whose
+    multipliers would change their sign.
+    """
+    point, check, limits = ended.point, ended.check, form.limits
+    multipliers = limits.stack(check.multipliers, check.bound_multipliers * form.scale)
+    extent = limits.upper - limits.lower
+    moves = INSIDE * share * xp.where(extent < np.inf, extent, length(sizes))
+    squares = row_scales(form, point) ** 2
+    room = limits.stack(form.row_norms(point.jacobian, moves), moves)
+    pushes = finite_or_zero(
+        xp.where(limits.equality_rows, 0, xp.sign(multipliers) * room / squares)
+    )
+
+    def attempt(
+        last: tuple[Point, Array, Array, Array, Array],
+    ) -> tuple[Point, Array, Array, Array, Array]:
+        _, _, tries, pushes, _ = last
+        new = form.point_at(limits.move(x, form.pull_rows(point.jacobian, pushes)))
+        left = new.gradient - form.pull_rows(new.jacobian, multipliers)
+        turned = (multipliers + form.push_rows(point.jacobian, left) / squares) * multipliers < 0
+        again = pushes.any() & (tries == 0)
+        return new, norm(left / form.scale), tries + 1, xp.where(turned, pushes, 0), again
+
+    start = point._replace(noise=form.noise), check.stationarity, count(0), pushes, flag(True)
+    return flow.while_loop(lambda last: last[4], attempt, start)[:3]
