@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode, xp
-from jaxopt_sqp.backend.arrays import count, flag, select
+from jaxopt_sqp.backend.arrays import PyTree, count, flag, select
 from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method

@@ -201,6 +201,7 @@ def test_a_small_step_limit_means_the_same_to_multistart():
     assert jsqp.multistart(STAGED, [zeros()], max_steps=8).best.success
 
 
+@pytest.mark.slow
 def test_an_infeasible_start_is_recognised_through_the_rounding_of_float32():
     problem = ControlProblem(
         lambda x, u: x + 0.08 * jnp.array([x[1], (1 - x[0] ** 2) * x[1] - x[0] + u[0]]),

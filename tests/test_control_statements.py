@@ -213,6 +213,7 @@ def test_the_least_time_on_any_even_horizon(horizon, dtype):
     )
 
 
+@pytest.mark.slow
 def test_a_soft_limit_is_exact_while_it_can_be_met_and_gives_way_after():
     limits = np.array([np.inf, 0.3])
     hard = staged(state_bounds=(-limits, limits))

@@ -35,6 +35,7 @@ def test_projection_onto_a_line(copies, mode):
     assert not by_start.any()
 
 
+@pytest.mark.slow
 def test_largest_box_to_second_order():
     """Each side is √(S/6), and the multiplier is the derivative of the value."""
 

@@ -154,8 +154,8 @@ class Method(Generic[Memory]):
 
     def _next_level(self, form: Form, last: tuple[Iterate, Memory]) -> tuple[Iterate, Memory]:
         (new, changed), memory = next_level(form, last[0]), last[1]
-        resumed = partial(self._resumed, form.in_units(new.units), as_smoothed(new), memory)
-        return new, flow.pick(changed, [lambda: memory, resumed])
+        form, own = form.in_units(new.units), as_smoothed(new)
+        return new, flow.pick(changed, [lambda: memory, lambda: self._resumed(form, own, memory)])
 
     def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
         """Whether to examine the units after this step."""

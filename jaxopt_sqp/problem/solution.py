@@ -51,9 +51,8 @@ _MESSAGES = {
     Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or pass this solution as the "
     "next start.",
     Status.STALLED: "No step makes progress, and the optimality conditions do not hold. If there "
-    "is a kink here, as of `abs`, `maximum` or a norm, replace |u| by a new variable t with "
-    "-t <= u <= t, max(a, b) by t >= a and t >= b, and a norm by its square. Otherwise use "
-    "float64, or loosen `tol`.",
+    "is a kink here, write it with `abs`, `maximum` or a norm and not with `where`, or replace |u| "
+    "by a new variable t with -t <= u <= t. Otherwise use float64, or loosen `tol`.",
     Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. If a "
     "value is, start elsewhere or add bounds that keep x where the functions are defined. If only "
     f"a derivative is, {_MASKED}",

@@ -47,7 +47,8 @@ class Kind(IntEnum):
     STEPS = 1  # it is piecewise constant, as a comparison or an index is
     LINEAR = 2  # or piecewise linear
     SQUARES = 3  # it is a sum of squares
-    CURVED = 4
+    POSITIVE = 4  # it is a sum of exponentials, as in `logsumexp`
+    CURVED = 5
 
 
 @dataclass
@@ -80,7 +81,7 @@ def _search(
     """Only what reaches the derivative of a `wanted` result counts. `in_rule` is true for the trace
     of a custom derivative, which may call its own function."""
     known = dict.fromkeys(jaxpr.constvars, Kind.FIXED) | dict(zip(jaxpr.invars, given, strict=True))
-    found, live = Kinks(), _differentiated(jaxpr, wanted)
+    found, live, matched = Kinks(), _differentiated(jaxpr, wanted), _matched(jaxpr)
 
     def read(atoms: Sequence[Var | Literal]) -> list[Kind]:
         return [Kind.FIXED if isinstance(atom, Literal) else known[atom] for atom in atoms]
@@ -97,6 +98,9 @@ def _search(
             results = [_kind_of(equation, kinds)] * len(needed)
             if any(needed):
                 _note(found, position, equation, kinds)
+        if position in found.visible and equation.outvars[0] in matched:
+            del found.visible[position]
+            found.hidden = True
         for variable, kind in zip(equation.outvars, results, strict=True):
             known[variable] = kind if is_inexact(variable.aval) else min(kind, Kind.STEPS)
     found.results = read(jaxpr.outvars)
@@ -113,6 +117,18 @@ def _differentiated(jaxpr: Jaxpr, wanted: Sequence[bool]) -> set[Var]:
     return live
 
 
+def _matched(jaxpr: Jaxpr) -> set[Var]:
+    """The variables that are tested for equality with others, as the derivative of a maximum tests
+    its result. Smoothing would make that test fail."""
+    found: set[Var] = set()
+    for equation in reversed(jaxpr.eqns):
+        name, operands = equation.primitive.name, set(variables_in(equation.invars))
+        compares = name in ("eq", "ne") and len(operands) == 2
+        if compares or (name in _RESHAPES and equation.outvars[0] in found):
+            found |= operands
+    return found
+
+
 def _kind_of(equation: JaxprEqn, kinds: list[Kind]) -> Kind:
     name, (first, *_, last) = equation.primitive.name, (*equation.invars[:1], *equation.invars)
     moving = [kind for kind in kinds if kind > Kind.STEPS]
@@ -122,6 +138,8 @@ def _kind_of(equation: JaxprEqn, kinds: list[Kind]) -> Kind:
         return Kind.STEPS
     if name in _PIECEWISE_LINEAR and max(kinds) == Kind.LINEAR:
         return Kind.LINEAR
+    if name == "exp" or Kind.POSITIVE in kinds:
+        return Kind.POSITIVE if name in ("exp", "reduce_sum", *_RESHAPES) else Kind.CURVED
     squared = name == "square" or power_of(equation) == 2 or (name == "mul" and first is last)
     if squared or (name == "dot_general" and len(moving) == 2):
         return Kind.SQUARES
@@ -156,7 +174,7 @@ def _note(found: Kinks, position: int, equation: JaxprEqn, kinds: list[Kind]) ->
         found.hidden |= kinds[0] > Kind.FIXED
     elif name in _PIECEWISE_LINEAR and has(KINK, equation) and real:
         single = name.startswith("reduce") and type_of(equation.invars[0]).size <= result.size
-        if moves and not single:
+        if moves and not single and not (name == "abs" and kinds[0] == Kind.POSITIVE):
             found.visible[position] = None
     elif power_of(equation) == 0.5 and kinds[0] == Kind.SQUARES and real:
         found.visible[position] = None

@@ -67,8 +67,7 @@ class _Kink(NamedTuple):
         return weight * lax.square(distance - fixed)
 
 
-# A rule returns the smoothed result, and how far each entry of its operand is from the kink. A
-# table adds a NaN for each entry that lies on a flat piece.
+# A rule returns the smoothed result, and how far each entry of its operand is from the kink.
 _Smoothed = tuple[Array, Array]
 
 
@@ -145,7 +144,7 @@ def _table(call: Callable[[Array], Array], kink: _Kink, x: Array) -> _Smoothed:
 
 
 def _to_corner(call: Callable[[Array], Array], x: Array) -> Array:
-    """About how far it is to the farther end of each entry's piece, and NaN if that is flat."""
+    """About how far it is to the farther end of each entry's piece, or NaN if that is flat."""
 
     def slope(x: Array) -> Array:
         return jax.jvp(call, (x,), (jnp.ones_like(x),))[1]
@@ -154,7 +153,7 @@ def _to_corner(call: Callable[[Array], Array], x: Array) -> Array:
     sides = jax.vmap(jax.vmap(slope))(x + np.stack([steps, -steps]))
     ends = jnp.where(sides != own, steps, np.inf).min(axis=1)
     distances = jnp.where(ends < np.inf, ends, 0).max(axis=0)
-    return jnp.stack([distances, jnp.where(own == 0, np.nan, 0)])
+    return jnp.where(own == 0, np.nan, distances)
 
 
 _RULES: dict[str, Callable[..., _Smoothed]] = {
@@ -181,9 +180,10 @@ def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array)
 def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Traced, Traced]:
     """Two functions that take `Widths` of these types before the traced function's arguments.
 
-    One is the smoothed function. The other has a row for each span, with the sum of the logarithms
-    of the distances from that kink, their number, and the number of entries on flat pieces. The
-    kinks take the spans in order from the `first`, and any that are left over share the last.
+    One is the smoothed function. The other has a row of five numbers for each span. They are the sum
+    of the logarithms of the distances from that kink and their number, the same two for the pieces
+    of a table, and the number of entries on flat pieces. The kinks take the spans in order from the
+    `first`, and any that are left over share the last.
     """
 
     def call(widths: Widths, *args: Array) -> list[Array]:
@@ -202,7 +202,7 @@ def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Tr
 def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) -> list[Array]:
     """The smoothed results, and after them the rows of distances."""
     positions, size = iter(range(len(jaxpr.eqns))), len(widths.spans)
-    rows = jnp.zeros((size, 3), widths.spans.dtype)
+    rows = jnp.zeros((size, 5), widths.spans.dtype)
 
     def apply(equation: JaxprEqn, values: list[Array]) -> Sequence[Array]:
         nonlocal first, rows
@@ -211,14 +211,15 @@ def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) 
             index, result = min(first, size - 1), type_of(equation.outvars[0])
             kink = _kink_at(widths, index, result.dtype)
             found = _smooth(equation, kinks.visible[position], kink, *map(jnp.asarray, values))
-            first, rows = first + 1, rows.at[index].add(_row_of(found[1]).astype(rows.dtype))
+            row = _row_of(found[1], kinks.visible[position] is not None)
+            first, rows = first + 1, rows.at[index].add(row.astype(rows.dtype))
             return [jnp.broadcast_to(found[0], result.shape).astype(result.dtype)]
         if position not in kinks.inner:
             return bind(equation, *values)
         bodies = kinks.inner[position]
         *firsts, first = accumulate((body.count for body in bodies), initial=first)
         *results, inner = _inside(equation, bodies, widths, firsts, values)
-        rows = rows + inner.reshape(-1, size, 3).sum(axis=0)  # a loop has rows for each trip
+        rows = rows + inner.reshape(-1, size, 5).sum(axis=0)  # a loop has rows for each trip
         return results
 
     results = interpret(jaxpr, given, apply)
@@ -232,11 +233,11 @@ def _kink_at(widths: Widths, index: int, dtype: np.dtype) -> _Kink:
     return _Kink(span, flat, share, damping, width, width + (width == 0))
 
 
-def _row_of(distances: Array) -> Array:
-    logarithms = jnp.log(abs(distances))
+def _row_of(distances: Array, is_table: bool) -> Array:
+    logarithms, flats = jnp.log(abs(distances)), jnp.isnan(distances).sum() * is_table
     counted = jnp.isfinite(logarithms)
-    flat = jnp.isnan(distances)
-    return jnp.stack([jnp.where(counted, logarithms, 0).sum(), counted.sum(), flat.sum()])
+    sums = [jnp.where(counted, logarithms, 0).sum(), counted.sum()]
+    return jnp.stack([0, 0, *sums, flats] if is_table else [*sums, 0, 0, flats])
 
 
 def _inside(
@@ -252,5 +253,6 @@ def _inside(
     body, constants = opened(body_of(equation))
     *results, rows = _run(body, bodies[0], widths, firsts[0], *constants, *values)
     if equation.primitive.name != "jit":  # a custom derivative holds until smoothing begins
-        results = list(map(partial(jnp.where, widths.share > 0), results, bind(equation, *values)))
+        both = zip(results, bind(equation, *values), strict=True)
+        results = [jnp.where(widths.share > 0, smooth, own) for smooth, own in both]
     return [*results, rows]

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP
-from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
     added,
@@ -85,8 +85,12 @@ def _capacity(form: Form) -> int:
 
 
 def can_follow_kinks(form: Form) -> bool:
-    """Whether the problem may have hidden kinks, and is small enough for a bundle."""
-    if not (form.functions.has_objective and any(f.hides_kinks for f in form.functions)):
+    """Whether the problem may need a bundle, and is small enough for one.
+
+    It is compiled only for hidden kinks. A stepwise run also tries it where smoothing has failed.
+    """
+    kinks = (f.may_kink if mode.is_stepwise() else f.hides_kinks for f in form.functions)
+    if not (form.functions.has_objective and any(kinks)):
         return False
     cuts = _capacity(form) * (1 + len(_kinked_rows(form)))
     return (cuts + form.m) * form.n <= MAX_ENTRIES and form.algebra != "sparse"
@@ -290,7 +294,7 @@ def _blend(form: Form, point: Point, memory: Memory, errors: Array, weights: Arr
     own = weights[errors.size : errors.size + form.m]
     total = -cuts[:, 0].sum()  # of the objective's, which is one but for rounding
     cuts, own = cuts / total, own / total
-    rows = _kinked_rows(form)
+    rows = xp.asarray(_kinked_rows(form), np.int32)
     multipliers = added(own, rows, cuts[:, 1:].sum(axis=0))
     gradients, flat = memory.gradients.reshape(-1, form.n), cuts.reshape(-1)
     # Weights of both signs for one row are no combination of its gradients.

@@ -1,5 +1,7 @@
 """Choose the widths of the next smoothed problem, and the point from which to solve it."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jax import Array
 
@@ -43,6 +45,16 @@ ASIDE = 0.3
 MOST_DAMPING = 300
 # To see past a kink that lies on a limit, x is moved inside by this many times the share.
 INSIDE = 3
+
+
+class _Start(NamedTuple):
+    """A point at which a level may start."""
+
+    point: Point
+    stationarity: Array
+    tries: Array  # how many points have been evaluated
+    pushes: Array  # for each row, how far the next is to be moved inside its limit
+    again: Array  # whether there is to be a next
 
 
 def parts_of(iterate: Iterate) -> tuple[Continuation, Widths]:
@@ -94,6 +106,8 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
     stale = first | ((spans > BAND * old.spans) | (spans < old.spans / BAND)).any()
     share = xp.where(first, FIRST_SHARE, old.share / NARROWING)
     spent = share < ROUNDINGS * epsilon(tol)
+    if any(function.hides_kinks for function in form.functions):  # which no narrowing can mend
+        spent = spent | (~first & (ended.status == Status.MAX_STEPS.value))
     widths = Widths(xp.where(stale, spans, old.spans), flats, xp.where(spent, 0, share), 0 * tol)
 
     # 2. Evaluate at the predicted solution.
@@ -131,7 +145,7 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
     begun = ended._replace(
         point=new,
         status=xp.where(idle, ended.status, first_status((~all_finite(new), Status.STALLED))),
-        evaluations=add(shown.evaluations, Evaluations(tries + 2, tries, count(0))),
+        evaluations=add(shown.evaluations, Evaluations(tries + 3, tries, count(0))),
         units=form.units._replace(widths=widths._replace(share=share, damping=damping)),
         criteria=criteria,
         lead=xp.zeros_like(x),
@@ -154,15 +168,18 @@ def _natural_sizes(form: Form, iterate: Iterate) -> Array:
 def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
     """The spans and the flats of `Widths`, from a point on either side of x.
 
-    A span is the geometric mean of the distances, so that a few far entries do not set it.
+    A span is the geometric mean of the distances, so that a few far entries do not set it. The
+    pieces of a table are measured at x too, since both other points may be beyond its ends.
     """
     step = ASIDE * sizes * generic_vector(form.n, form.dtype)
 
     def on_side(side: Array) -> Array:
         return form.functions.distances(form.limits.move(x, side * step))
 
-    logarithms, counts, flats = flow.map_rows(on_side, form.number([1, -1])).sum(axis=0).T
-    return xp.where(counts > 0, xp.exp(logarithms / counts), 0), xp.minimum(flats, 1)
+    ahead, behind, here = flow.map_rows(on_side, form.number([1, -1, 0]))
+    every = ahead + behind + here
+    logarithms, counts = ((ahead + behind)[:, :2] + every[:, 2:4]).T
+    return xp.where(counts > 0, xp.exp(logarithms / counts), 0), xp.minimum(every[:, 4], 1)
 
 
 def _evaluated(
@@ -185,15 +202,15 @@ def _evaluated(
         xp.where(limits.equality_rows, 0, xp.sign(multipliers) * room / squares)
     )
 
-    def attempt(
-        last: tuple[Point, Array, Array, Array, Array],
-    ) -> tuple[Point, Array, Array, Array, Array]:
-        _, _, tries, pushes, _ = last
-        new = form.point_at(limits.move(x, form.pull_rows(point.jacobian, pushes)))
+    def attempt(last: _Start) -> _Start:
+        new = form.point_at(limits.move(x, form.pull_rows(point.jacobian, last.pushes)))
         left = new.gradient - form.pull_rows(new.jacobian, multipliers)
         turned = (multipliers + form.push_rows(point.jacobian, left) / squares) * multipliers < 0
-        again = pushes.any() & (tries == 0)
-        return new, norm(left / form.scale), tries + 1, xp.where(turned, pushes, 0), again
+        again = last.pushes.any() & (last.tries == 0)
+        kept = xp.where(turned, last.pushes, 0)
+        return _Start(new, norm(left / form.scale), last.tries + 1, kept, again)
 
-    start = point._replace(noise=form.noise), check.stationarity, count(0), pushes, flag(True)
-    return flow.while_loop(lambda last: last[4], attempt, start)[:3]
+    first = _Start(
+        point._replace(noise=form.noise), check.stationarity, count(0), pushes, flag(True)
+    )
+    return flow.while_loop(lambda last: last.again, attempt, first)[:3]

@@ -6,6 +6,8 @@ which is followed to a width of zero. For a convex problem the value found in th
 bound, so a point is a solution if the user's own functions reach that value there.
 """
 
+from typing import NamedTuple
+
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
@@ -26,7 +28,6 @@ from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
 from jaxopt_sqp.optimality.criteria import is_feasible
 from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.residuals import KINK_SHARE
-from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # A method is zigzagging after this many poor steps in which its stationarity has set no record.
@@ -42,6 +43,18 @@ MAX_POLISHES = 8
 FINAL_POWER = 0.4
 # The value of a kink's operand is taken to be uncertain by this many roundings of its span.
 SPAN_ROUNDINGS = 30
+
+
+class _Trial(NamedTuple):
+    """A point at which the user's own functions have been evaluated."""
+
+    x: Array
+    value: Array
+    constraints: Array
+    feasible: Array
+    optimal: Array
+    number: Array  # how many points have been tried
+    again: Array  # whether to try another
 
 
 def with_continuation(form: Form, iterate: Iterate) -> Iterate:
@@ -113,7 +126,7 @@ def _reviewed(old: Iterate, new: Iterate, tol: Array) -> Iterate:
 
 
 def _judged(form: Form, iterate: Iterate, tol: Array) -> Iterate:
-    """The iterate on the user's own problem, with the verdict on that."""
+    """The iterate on the user's own problem, with the verdict on that, if smoothing has begun."""
     (own, widths), point, check = parts_of(iterate), iterate.point, iterate.check
     begun = widths.share > 0
 
@@ -131,18 +144,18 @@ def _judged(form: Form, iterate: Iterate, tol: Array) -> Iterate:
     final = narrow & (iterate.status != Status.MAX_STEPS.value)
     sharp = form.in_units(form.units._replace(widths=widths._replace(share=0 * tol)))
 
-    def attempt(last: tuple[Array, ...]) -> tuple[Array, ...]:
-        tries = last[-2]
-        x = xp.where(tries == 0, ahead, point.x)
-        there = Point(x, *sharp.values(x), *point[3:])
+    def attempt(last: _Trial) -> _Trial:
+        x = xp.where(last.number == 0, ahead, point.x)
+        value, constraints = sharp.values(x)
+        there = point._replace(x=x, value=value, constraints=constraints)
         feasible = is_feasible(form, there, iterate.criteria._replace(tol=tol))
-        optimal = final & feasible & (abs(there.value - least) <= allowed)
-        return *there[:3], feasible, optimal, tries + 1, final & ~optimal & (tries == 0)
+        optimal = final & feasible & (abs(value - least) <= allowed)
+        again = final & ~optimal & (last.number == 0)
+        return _Trial(x, value, constraints, feasible, optimal, last.number + 1, again)
 
-    start = *point[:3], check.feasible, check.optimal, count(0), begun
-    x, value, constraints, feasible, optimal, tries, _ = flow.while_loop(
-        lambda last: last[-1], attempt, start
-    )
+    start = _Trial(*point[:3], check.feasible, check.optimal, count(0), again=begun)
+    found = flow.while_loop(lambda last: last.again, attempt, start)
+    x, value, constraints, feasible, optimal, tries, _ = found
     violation = largest(form.limits.violations(constraints))
 
     # 3. A conflict counts only if most of it remains without the smoothing.

@@ -14,6 +14,7 @@ from jaxopt_sqp.methods.loop import End, Loop
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.nonsmooth.bundle import Bundle, can_follow_kinks
 from jaxopt_sqp.methods.nonsmooth.crossings import crossings_of
+from jaxopt_sqp.methods.nonsmooth.levels import parts_of
 from jaxopt_sqp.optimality.audit import claim_at
 from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.problem.solution import Status
@@ -34,11 +35,13 @@ class Takeover:
         return Takeover(form, not isinstance(getattr(method, "hessian", None), Exact | None))
 
     def with_crossings(self, old: Loop, new: Loop) -> Loop:
-        """Smoothing comes first, so crossings count only while that is not under way."""
+        """Smoothing comes first, so crossings count only where that cannot help."""
         assert old.crossings is not None
         crossings = old.crossings + crossings_of(self.form, old.iterate, new.iterate)
-        if (widths := new.iterate.units.widths) is not None:
-            crossings = xp.where(widths.share > 0, 0, crossings)
+        if new.iterate.continuation is not None:
+            own, widths = parts_of(new.iterate)
+            hidden = any(function.hides_kinks for function in self.form.functions)
+            crossings = xp.where((widths.share == 0) & (own.spent | hidden), crossings, 0)
         return new._replace(crossings=crossings)
 
     def finish(
