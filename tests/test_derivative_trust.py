@@ -12,6 +12,8 @@ from jaxopt_sqp import SQP, InteriorPoint, Problem, certify, eq, ge, le, solve
 from jaxopt_sqp.control import ControlProblem, per_stage
 
 both_families = pytest.mark.parametrize("method", [SQP(), InteriorPoint()], ids=["SQP", "interior"])
+# Logits whose least probability is about 1e-14.
+SPREAD = np.array([-7.4, -6.3, -7.7, -4.7, 12, 1.6, -1, -18.5, 11.8, -0.8])
 
 
 @pytest.fixture(autouse=True)
@@ -84,15 +86,16 @@ def test_a_steep_variable_hides_no_bound(method):
 
 
 @both_families
-def test_an_entropy_layer_that_is_confidently_wrong(method):
-    logits = np.array([9.0, 1, -2, -11])
+@pytest.mark.parametrize("logits", [np.array([9.0, 1, -2, -11]), SPREAD], ids=["four", "ten"])
+def test_an_entropy_layer_that_is_confidently_wrong(method, logits):
+    least, start = logits.argmin(), jnp.ones(len(logits)) / len(logits)
 
     def problem(z):
         return Problem(lambda p: p @ jnp.log(p) - z @ p, eq(jnp.sum, 1), (0, None))
 
-    found, trusted = gradient_of(lambda p: -jnp.log(p[3]), problem, jnp.ones(4) / 4, logits, method)
-    close(found, jax.nn.softmax(logits) - np.eye(4)[3])
-    assert trusted or isinstance(method, InteriorPoint)
+    found, trusted = gradient_of(lambda p: -jnp.log(p[least]), problem, start, logits, method)
+    close(found, jax.nn.softmax(logits) - np.eye(len(logits))[least])
+    assert trusted or isinstance(method, InteriorPoint) or logits is SPREAD
 
 
 @pytest.mark.slow

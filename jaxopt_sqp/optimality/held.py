@@ -128,6 +128,7 @@ class _Refined(NamedTuple):
     step: Array
     multipliers: Array
     curved: Array  # the Hessian times the step
+    imbalance: Array  # what the step and the multipliers leave of the gradient
     missed: Array  # by how much each held row misses its target
     error: Array  # an estimate, as a share of the step
     passes: Array
@@ -156,9 +157,9 @@ def solve_accurately(
     reach = row_extents(form, jacobian, 1 / xp.sqrt(own))
 
     def refine(last: _Refined) -> _Refined:
-        imbalance = gradient + last.curved - form.pull_rows(jacobian, last.multipliers)
-        more, change = without_flat_directions(system.solve, shift, filters, imbalance, last.missed)
-        step = last.step + more
+        residuals = last.imbalance, last.missed
+        more, change = without_flat_directions(system.solve, shift, filters, *residuals)
+        step, multipliers = last.step + more, last.multipliers + change
         curved = form.curve(system.hessian, step) + xp.where(shifted, shift * step, 0)
         values = form.push_rows(jacobian, step)
         if system.extra is not None:
@@ -172,11 +173,19 @@ def solve_accurately(
         left = xp.minimum(abs(more @ (curved - last.curved)), offset * more @ more)
         energy = left / (abs(step @ curved) + eps * square)
         error = xp.sqrt(finite_or_zero(energy + norm(finite_or_zero(missed / reach)) ** 2 / square))
-        passes, multipliers = last.passes + 1, last.multipliers + change
+        # One steep variable can hold all of the energy, so each entry of the residual is also
+        # compared with its own terms.
+        pulled = form.pull_rows(jacobian, multipliers)
+        imbalance = gradient + curved - pulled
+        terms = abs(gradient) + abs(pulled) + own * (abs(step) + eps**0.5 * norm(step))
+        error = xp.maximum(
+            error, xp.where(system.positive, norm(finite_or_zero(imbalance / terms)), 0)
+        )
         done = (error <= ROUNDINGS * eps**0.5) | (error > STAGNANT * last.error)
-        return _Refined(step, multipliers, curved, missed, error, passes, done)
+        return _Refined(step, multipliers, curved, imbalance, missed, error, last.passes + 1, done)
 
     zeros, unknown = xp.zeros_like(gradient), form.number(np.inf)
-    start = _Refined(zeros, xp.zeros_like(targets), zeros, targets, unknown, count(0), flag(False))
+    none = xp.zeros_like(targets)
+    start = _Refined(zeros, none, zeros, gradient, targets, unknown, count(0), flag(False))
     end = flow.while_loop(lambda last: ~last.done & (last.passes < MAX_REFINEMENTS), refine, start)
     return end.step, end.multipliers

@@ -30,6 +30,9 @@ from jaxopt_sqp.traces.walk import (
     type_of,
 )
 
+# A larger program, as a physics engine needs, would take minutes and gigabytes to compile.
+MAX_MACHINE_SIZE = 5000
+
 
 class _Dual(NamedTuple):
     value: Any
@@ -40,7 +43,7 @@ _Function = Callable[[list[_Dual]], list[_Dual]]
 
 
 def agree(long: Traced, short: Traced) -> bool:
-    """Whether values and derivatives agree.
+    """Whether values and derivatives agree. It is false if the comparison would cost too much.
 
     If the inputs lie outside the function's domain, a second try replaces each NaN as it arises.
     """
@@ -51,7 +54,10 @@ def agree(long: Traced, short: Traced) -> bool:
     ]
     for tame in (False, True):
         with jax.core.eval_context(), jax.disable_jit(False):
-            expected, found = _both(long, short, inputs, partial(_apply, tame))
+            both = _both(long, short, inputs, partial(_apply, tame))
+        if both is None:
+            return False
+        expected, found = both
         if all(np.isfinite(value).all() for value, _ in expected):
             return all(map(_is_close, expected, found))
     return False
@@ -107,8 +113,11 @@ def _pushed(function: Callable[..., list[Array]], moves: bool, duals: list[_Dual
     return [_Dual(a, b if is_inexact(jax.typeof(a)) else None) for a, b in pairs]
 
 
-def _both(long: Traced, short: Traced, inputs: list[_Dual], apply: Any) -> list[list[_Dual]]:
-    """The long trace is walked twice: for the kinds of operation in it, and then with numbers."""
+def _both(long: Traced, short: Traced, inputs: list[_Dual], apply: Any) -> list[list[_Dual]] | None:
+    """The long trace is walked twice: for the kinds of operation in it, and then with numbers.
+
+    The result is None if it has too many kinds.
+    """
     machine = _Machine()
 
     def walk(run: Callable[[Hashable, _Function, list[_Dual]], list[_Dual]]) -> list[list[_Dual]]:
@@ -129,7 +138,7 @@ def _both(long: Traced, short: Traced, inputs: list[_Dual], apply: Any) -> list[
         return [results, run(short, partial(_pushed, whole, True), inputs)]
 
     walk(machine.learn)
-    return walk(machine.compiled())
+    return walk(machine.compiled()) if machine.size <= MAX_MACHINE_SIZE else None
 
 
 def _moved(equation: JaxprEqn, duals: list[_Dual]) -> list[_Dual]:
@@ -149,6 +158,11 @@ class _Machine:
         self._kinds: dict[Hashable, tuple[int, Traced, list[Hashable], Any, list[Hashable]]] = {}
         self._inputs: dict[Hashable, Array | np.ndarray] = {}
         self._outputs: dict[Hashable, Array | np.ndarray] = {}
+
+    @property
+    def size(self) -> int:
+        """Every branch returns every slot, so the program grows with their product."""
+        return len(self._kinds) * len(self._outputs)
 
     def learn(self, kind: Hashable, function: _Function, duals: list[_Dual]) -> list[_Dual]:
         if kind not in self._kinds:
