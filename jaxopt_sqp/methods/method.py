@@ -133,7 +133,7 @@ class Method(Generic[Memory]):
     def _take(self, form: Form, shown: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
         """`_advance`, in the iterate's units and with its kinks' widths. Both may then change."""
         form = self._posed(form, shown.criteria.tol).in_units(shown.units)
-        iterate = as_smoothed(shown)
+        iterate = as_smoothed(shown)._replace(continuation=None)
         stepped, learnt, info = self._advance(form, iterate, memory)
 
         def adapt() -> tuple[Iterate, Memory]:
@@ -147,7 +147,7 @@ class Method(Generic[Memory]):
             )
 
         new, after = flow.cond(self._is_due(stepped, learnt), adapt, lambda: (stepped, learnt))
-        if new.continuation is not None:
+        if shown.continuation is not None:
             new, ended = follow_kinks(form, shown, new, self._stays_feasible())
             new, after = flow.when(ended, partial(self._next_level, form), (new, after))
         return new, after, info._replace(step_norm=norm(new.x - shown.x))

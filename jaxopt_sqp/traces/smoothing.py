@@ -180,10 +180,10 @@ def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array)
 def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Traced, Traced]:
     """Two functions that take `Widths` of these types before the traced function's arguments.
 
-    One is the smoothed function. The other has a row of five numbers for each span. They are the sum
-    of the logarithms of the distances from that kink and their number, the same two for the pieces
-    of a table, and the number of entries on flat pieces. The kinks take the spans in order from the
-    `first`, and any that are left over share the last.
+    One is the smoothed function. The other has a row of five numbers for each span. They are the
+    sum of the logarithms of the distances from that kink and their number, the same two for the
+    pieces of a table, and the number of entries on flat pieces. The kinks take the spans in order
+    from the `first`, and any that are left over share the last.
     """
 
     def call(widths: Widths, *args: Array) -> list[Array]:

@@ -18,7 +18,6 @@ from jaxopt_sqp.backend.arrays import (
     largest,
     length,
     norm,
-    select,
 )
 from jaxopt_sqp.methods.iterate import Iterate, add, first_status
 from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, Level, Progress, Standing
@@ -151,7 +150,7 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
         lead=xp.zeros_like(x),
         continuation=own,
     )
-    return with_standing(begun, select(spent, own.smoothed, standing_of(shown))), ~idle
+    return with_standing(begun, standing_of(shown)), ~idle
 
 
 def _natural_sizes(form: Form, iterate: Iterate) -> Array:

@@ -78,7 +78,7 @@ def follow_kinks(form: Form, old: Iterate, new: Iterate, monotone: bool) -> tupl
     followed by one that is infeasible or worse.
     """
     form, tol = form.in_units(new.units), old.criteria.tol
-    new = _reviewed(as_smoothed(old), new, tol)
+    new = _reviewed(as_smoothed(old), new._replace(continuation=old.continuation), tol)
     own, widths = parts_of(new)
     begun = widths.share > 0
     zigzags = new.running & (own.progress.poor_steps >= xp.where(begun, INNER_STEPS, ZIGZAGS))
