@@ -41,6 +41,7 @@ HIDDEN = {
 }
 SMOOTH = {
     "a mask": lambda x: jnp.tril(jnp.outer(x, x)).sum() + jnp.abs(jnp.arange(2.0)).sum(),
+    "a diagonal": lambda x: jnp.diag(jnp.outer(x, x)),
     "logsumexp": jax.nn.logsumexp,
     "softmax": jax.nn.softmax,
     "softplus": jax.nn.softplus,

@@ -178,8 +178,15 @@ def _note(found: Kinks, position: int, equation: JaxprEqn, kinds: list[Kind]) ->
             found.visible[position] = None
     elif power_of(equation) == 0.5 and kinds[0] == Kind.SQUARES and real:
         found.visible[position] = None
-    else:
-        found.hidden |= moves and any(has(KINK, inner) for inner in equations_in(equation))
+    elif moves:  # no rule opens the bodies that it may have
+        for body in inner_jaxprs(equation):
+            inner = _search(body, _all_moving(body), [True] * len(body.outvars))
+            found.hidden |= inner.hidden or inner.count > 0
+        found.hidden |= has(KINK, equation)
+
+
+def _all_moving(body: Jaxpr) -> list[Kind]:
+    return [Kind.CURVED if is_inexact(v.aval) else Kind.STEPS for v in body.invars]
 
 
 def _is_real(variable: Var) -> bool:
@@ -226,7 +233,7 @@ def _kinds_inside(equation: JaxprEqn, body: Jaxpr, kinds: list[Kind]) -> list[Ki
     """The kinds of a body's arguments. Whatever a loop carries may come to depend on x."""
     if equation.primitive.name == "cond":
         return kinds[1:]
-    carried = [Kind.CURVED if is_inexact(v.aval) else Kind.STEPS for v in body.invars]
+    carried = _all_moving(body)
     if equation.primitive.name != "scan":
         return carried
     fixed, size = scan_sizes(equation)
