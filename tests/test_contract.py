@@ -60,7 +60,9 @@ def is_right(solution, example, tolerance, scales=(1, 1)):
 
 
 @every_method
-@pytest.mark.parametrize("scales", [(1.0, 1.0), (1e-6, 1e6), (1e6, 1e-6)])
+@pytest.mark.parametrize(
+    "scales", [(1.0, 1.0), (1e-6, 1e6), pytest.param((1e6, 1e-6), marks=pytest.mark.slow)]
+)
 def test_reaches_known_optima_in_any_units(method, scales):
     solutions = {name: solve(*FAMILY(name, scales), method) for name in applicable(method)}
     assert {

@@ -109,6 +109,7 @@ def test_other_methods(method):
     assert solution.success and jsqp.certify(STAGED, solution).verdict == jsqp.Verdict.MINIMUM
 
 
+@pytest.mark.slow
 def test_an_infeasible_initial_state():
     """One is outside the bounds, and from the other no input can keep the state inside."""
     for state in ([0.0, 0.9], [4.0, 0.0]):

@@ -18,6 +18,8 @@ PAGES = [
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
     if "```python" in page.read_text()
 ]
+# The pages whose code spends most of its time compiling.
+COMPILING = "batches.md", "control.md", "derivatives.md"
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +36,13 @@ def run(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in COMPILING))
+        for page in PAGES
+    ],
+)
 def test_code_in_the_docs(page):
     """A page is one program, and its `assert` lines are its checks."""
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
