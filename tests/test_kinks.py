@@ -150,6 +150,14 @@ def test_steps_of_the_users_own_loop_report_the_users_function():
     assert state.status == Status.SOLVED and np.allclose(state.x, MODELS["lasso"][2](1.0))
 
 
+@pytest.mark.parametrize("size", [jnp.linalg.norm, lambda t: jnp.abs(t).max()], ids=["2", "max"])
+@pytest.mark.slow
+def test_a_constraint_that_holds_only_on_its_kink_under_jit(size):
+    problem = Problem(lambda x: squares(x - 1), le(lambda x: size(x[:2]), 0))
+    solution = jax.jit(lambda start: solve(problem, start))(np.array([1.0, 2, 3]))
+    assert solution.success and np.allclose(solution.x, [0, 0, 1], atol=1e-6)
+
+
 def test_a_kink_that_is_not_reached_changes_no_step():
     def cost(x):
         return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2

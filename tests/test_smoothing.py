@@ -55,11 +55,11 @@ def test_a_smoothed_kink_is_near_the_function_and_has_its_own_slope(name):
     kinks = kinks_in(traced := trace(function, X)[0])
     assert kinks.count and not kinks.hidden
     ones = np.ones(kinks.count)
-    smooth = smoothed(traced, kinks, Widths(ones, ones, 0.0, 0.0), 0)[0]
+    smooth = smoothed(traced, kinks, Widths(ones, ones, 0.0, 0.0, 0.0), 0)[0]
 
     @jax.jit
     def at(x, share):
-        return jax.jvp(lambda x: smooth((), Widths(ones, ones, share, 0.5), x), (x,), (along,))
+        return jax.jvp(lambda x: smooth((), Widths(ones, ones, share, 0.5, 0.0), x), (x,), (along,))
 
     np.testing.assert_array_equal(at(X, 0.0), jax.jvp(function, (X,), (along,)))
     for x in X, X + 4e-4, X + 0.3:

@@ -239,7 +239,7 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
 
 
 def _no_widths(kinks: int, dtype: np.dtype) -> Widths:
-    return Widths(*(cast(Array, np.zeros(shape, dtype)) for shape in (kinks, kinks, (), ())))
+    return Widths(*(cast(Array, np.zeros(shape, dtype)) for shape in (kinks, kinks, (), (), ())))
 
 
 def _with_kinks(layout: Layout, place: int) -> Layout:

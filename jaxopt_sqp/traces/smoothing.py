@@ -5,6 +5,7 @@ Huber's loss. Elsewhere its value and its slope stay exactly as they are, so tha
 changes nothing.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -43,6 +44,9 @@ class Widths(NamedTuple):
     # curvature there. At one, the quadratic model of |t| lies above it, as in reweighted least
     # squares. At zero, the Hessian is exact.
     damping: Array
+    # A smoothed kink lies above the true one, so a constraint such as |t| ≤ 0 cannot be met. Each
+    # is lowered by this multiple of the most by which it does.
+    lowering: Array
 
 
 class _Kink(NamedTuple):
@@ -213,7 +217,8 @@ def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) 
             found = _smooth(equation, kinks.visible[position], kink, *map(jnp.asarray, values))
             row = _row_of(found[1], kinks.visible[position] is not None)
             first, rows = first + 1, rows.at[index].add(row.astype(rows.dtype))
-            return [jnp.broadcast_to(found[0], result.shape).astype(result.dtype)]
+            lowered = found[0] - _excess(equation) * widths.lowering * kink.width
+            return [jnp.broadcast_to(lowered, result.shape).astype(result.dtype)]
         if position not in kinks.inner:
             return bind(equation, *values)
         bodies = kinks.inner[position]
@@ -224,6 +229,15 @@ def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) 
 
     results = interpret(jaxpr, given, apply)
     return [*results, rows]
+
+
+def _excess(equation: JaxprEqn) -> float:
+    """The most by which smoothing raises the result, in widths. It is zero for a clamp or a table,
+    whose corners turn both ways."""
+    name, sign = equation.primitive.name, -1 if equation.primitive.name.endswith("min") else 1
+    if name.startswith("reduce"):
+        return sign * math.log(type_of(equation.invars[0]).size / type_of(equation.outvars[0]).size)
+    return sign / 4 if name in ("max", "min") else 0 if name in ("clamp", "jit") else 1 / 2
 
 
 def _kink_at(widths: Widths, index: int, dtype: np.dtype) -> _Kink:

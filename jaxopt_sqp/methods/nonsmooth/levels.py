@@ -42,6 +42,8 @@ ASIDE = 0.3
 # The damping is at most this many times the stationarity's share of its largest value, so that it
 # vanishes as a level converges.
 MOST_DAMPING = 300
+# After a level that has ended infeasible, the kinks are lowered by this multiple of their excess.
+LOWERING = 1.5
 # To see past a kink that lies on a limit, x is moved inside by this many times the share.
 INSIDE = 3
 
@@ -107,7 +109,9 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
     spent = share < ROUNDINGS * epsilon(tol)
     if any(function.hides_kinks for function in form.functions):  # which no narrowing can mend
         spent = spent | (~first & (ended.status == Status.MAX_STEPS.value))
-    widths = Widths(xp.where(stale, spans, old.spans), flats, xp.where(spent, 0, share), 0 * tol)
+    lowering = xp.where(first | ended.check.feasible, old.lowering, LOWERING)
+    spans, share = xp.where(stale, spans, old.spans), xp.where(spent, 0, share)
+    widths = Widths(spans, flats, share, 0 * tol, lowering)
 
     # 2. Evaluate at the predicted solution.
     form = form.in_units(form.units._replace(widths=widths, noise=form.noise and no_rounding(form)))
@@ -129,7 +133,7 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
         feasible=is_feasible(form, new, criteria),
         optimal=flag(False),
     )
-    solved = (ended.status == Status.SOLVED.value) & ~stale
+    solved = (ended.status == Status.SOLVED.value) & ~stale & (lowering == old.lowering)
     steepest = xp.where(first, xp.fmax(ended.check.stationarity, residual), own.steepest)
     own = own._replace(
         smoothed=Standing(*new[:3], check, criteria.tol),
