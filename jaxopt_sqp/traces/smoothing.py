@@ -36,17 +36,28 @@ class Widths(NamedTuple):
     """How the kinks are smoothed. The width of each one is the share times its span."""
 
     spans: Array  # for each kink, how far its operand typically is from it
-    # For each table, one if x can reach a flat piece of it, and otherwise zero. A table that ends
-    # where its variable is bounded has no corner there to smooth.
+    # For each kink that is a table, one if x can reach a flat piece of it, and otherwise zero.
+    # A table is flat beyond its ends, but if the bounds keep x from going there, the ends are not
+    # corners and must not be smoothed.
     flats: Array
     share: Array
     # Newton's step cannot see a kink from outside its width, and so jumps over it. Damping adds
     # curvature there. At one, the quadratic model of |t| lies above it, as in reweighted least
     # squares. At zero, the Hessian is exact.
     damping: Array
-    # A smoothed kink lies above the true one, so a constraint such as |t| ≤ 0 cannot be met. Each
-    # is lowered by this multiple of the most by which it does.
+    # Smoothing raises |t| to half the width at t = 0, so a constraint such as |t| ≤ 0 could not be
+    # met. The smoothed function is then lowered by this multiple of that rise. It starts at zero.
     lowering: Array
+
+
+class Distances(NamedTuple):
+    """Sums over the entries of each kink's operand, from which its span is estimated."""
+
+    logarithms: Array  # of the entries' distances from the kink
+    counted: Array  # the number of entries in that sum
+    table_logarithms: Array  # the same two for a table, whose distances are lengths of its pieces
+    table_counted: Array
+    flat: Array  # the number of entries that lie on a flat piece of a table
 
 
 class _Kink(NamedTuple):
@@ -57,7 +68,7 @@ class _Kink(NamedTuple):
     share: Array
     damping: Array
     width: Array
-    safe: Array  # the width, or one if that is zero
+    safe: Array  # the width, but never so small that it cannot divide
 
     def within(self, distance: Array) -> tuple[Array, Array]:
         """Where a distance from the kink is less than the width, and there its share of that."""
@@ -184,10 +195,9 @@ def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array)
 def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Traced, Traced]:
     """Two functions that take `Widths` of these types before the traced function's arguments.
 
-    One is the smoothed function. The other has a row of five numbers for each span. They are the
-    sum of the logarithms of the distances from that kink and their number, the same two for the
-    pieces of a table, and the number of entries on flat pieces. The kinks take the spans in order
-    from the `first`, and any that are left over share the last.
+    One is the smoothed function. The other returns a row for each span, whose columns are the
+    fields of `Distances`. The kinks take the spans in order from the `first`, and any that are left
+    over share the last.
     """
 
     def call(widths: Widths, *args: Array) -> list[Array]:
@@ -206,7 +216,7 @@ def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Tr
 def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) -> list[Array]:
     """The smoothed results, and after them the rows of distances."""
     positions, size = iter(range(len(jaxpr.eqns))), len(widths.spans)
-    rows = jnp.zeros((size, 5), widths.spans.dtype)
+    rows = jnp.zeros((size, len(Distances._fields)), widths.spans.dtype)
 
     def apply(equation: JaxprEqn, values: list[Array]) -> Sequence[Array]:
         nonlocal first, rows
@@ -224,7 +234,7 @@ def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) 
         bodies = kinks.inner[position]
         *firsts, first = accumulate((body.count for body in bodies), initial=first)
         *results, inner = _inside(equation, bodies, widths, firsts, values)
-        rows = rows + inner.reshape(-1, size, 5).sum(axis=0)  # a loop has rows for each trip
+        rows = rows + inner.reshape(-1, *rows.shape).sum(axis=0)  # a loop has rows for each trip
         return results
 
     results = interpret(jaxpr, given, apply)
@@ -244,14 +254,14 @@ def _kink_at(widths: Widths, index: int, dtype: np.dtype) -> _Kink:
     own = widths.spans[index], widths.flats[index], widths.share, widths.damping
     span, flat, share, damping = (a.astype(dtype) for a in own)
     width = share * span
-    return _Kink(span, flat, share, damping, width, width + (width == 0))
+    return _Kink(span, flat, share, damping, width, jnp.maximum(width, jnp.finfo(dtype).tiny))
 
 
 def _row_of(distances: Array, is_table: bool) -> Array:
-    logarithms, flats = jnp.log(abs(distances)), jnp.isnan(distances).sum() * is_table
+    logarithms, flats = jnp.log(abs(distances)), jnp.isnan(distances).sum()
     counted = jnp.isfinite(logarithms)
     sums = [jnp.where(counted, logarithms, 0).sum(), counted.sum()]
-    return jnp.stack([0, 0, *sums, flats] if is_table else [*sums, 0, 0, flats])
+    return jnp.stack([0, 0, *sums, flats] if is_table else [*sums, 0, 0, 0])
 
 
 def _inside(

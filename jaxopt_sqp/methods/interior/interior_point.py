@@ -80,11 +80,10 @@ class InteriorPoint(Method[Memory]):
     def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
         """A small barrier parameter is kept only if the active set is not expected to change."""
         assert iterate.continuation is not None
-        curvature = Curvature.of(form, self.hessian)
         return flow.cond(
             iterate.continuation.near,
-            lambda: phases.in_new_units(curvature, iterate, memory),
-            lambda: phases.begin_warm(curvature, iterate),
+            lambda: self._rescaled(form, iterate, memory),
+            lambda: phases.begin_warm(Curvature.of(form, self.hessian), iterate),
         )
 
     def _advance(

@@ -168,12 +168,8 @@ class Bundle:
         penalties = xp.maximum(own, (memory.penalties + own) / 2)
         violation = penalties @ form.limits.violations(point.constraints)
         predicted = violation - slope_at(point) * solution.step[-1]
-        gain = (
-            point.value
-            + violation
-            - trial.value
-            - penalties @ form.limits.violations(trial.constraints)
-        )
+        remaining = penalties @ form.limits.violations(trial.constraints)
+        gain = point.value + violation - trial.value - remaining
         noise = ROUNDINGS * (objective_rounding(point) + penalties @ rounding(form, point))
         finite = all_finite(trial)
         serious = finite & ~check.optimal & (gain + noise >= SERIOUS * abs(predicted))
@@ -197,18 +193,14 @@ class Bundle:
             + penalties @ qp.tolerance[errors.size : errors.size + form.m]
         )
         factor = xp.where(finite & (abs(predicted) <= ROUNDINGS * blurred), 1 / RELAXING, factor)
-        least = epsilon(x) ** 0.5 * slope_at(point)
+        least, most = epsilon(x) ** 0.5, 1 / xp.sqrt(iterate.criteria.tol)
+        proximity = form.number(factor) * memory.proximity
         after = after._replace(
-            proximity=xp.clip(
-                form.number(factor) * memory.proximity,
-                least,
-                slope_at(point) / xp.sqrt(iterate.criteria.tol),
-            ),
+            proximity=xp.clip(proximity, least * slope_at(point), most * slope_at(point)),
             penalties=penalties,
             stalls=xp.where(serious & (gain > noise), 0, memory.stalls + 1),
         )
-        stuck = after.stalls > 2 * _capacity(form)
-        stuck = stuck | check.optimal
+        stuck = (after.stalls > 2 * _capacity(form)) | check.optimal
         check = flow.cond(stuck, lambda: _reviewed(form, iterate, check, penalties), lambda: check)
         spent = Evaluations(count(1), count(1), count(self.exact))
         new = iterate._replace(

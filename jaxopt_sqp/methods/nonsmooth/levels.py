@@ -27,7 +27,7 @@ from jaxopt_sqp.optimality.regularity import row_scales
 from jaxopt_sqp.optimality.scales import BAND, term_sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.traces.smoothing import Widths
+from jaxopt_sqp.traces.smoothing import Distances, Widths
 
 # The first widths are this share of the spans.
 FIRST_SHARE = 0.3
@@ -99,26 +99,19 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
     ended = with_standing(shown, own.smoothed)._replace(status=own.status)
     point = ended.point
 
-    # 1. Narrow the widths. The spans are kept unless x has moved so far that they are wrong.
+    # 1. Narrow the widths.
     first = old.share == 0
     sizes = xp.where(first, _natural_sizes(form, ended), own.sizes)
     reach = xp.maximum(abs(ended.x), xp.minimum(sizes, length(ended.x))) / form.scale
-    spans, flats = _spans_around(form, point.x, reach)
-    stale = first | ((spans > BAND * old.spans) | (spans < old.spans / BAND)).any()
-    share = xp.where(first, FIRST_SHARE, old.share / NARROWING)
-    spent = share < ROUNDINGS * epsilon(tol)
-    if any(function.hides_kinks for function in form.functions):  # which no narrowing can mend
-        spent = spent | (~first & (ended.status == Status.MAX_STEPS.value))
-    lowering = xp.where(first | ended.check.feasible, old.lowering, LOWERING)
-    spans, share = xp.where(stale, spans, old.spans), xp.where(spent, 0, share)
-    widths = Widths(spans, flats, share, 0 * tol, lowering)
+    widths, comparable = _narrowed(form, ended, reach)
+    share, spent = widths.share, widths.share == 0
 
     # 2. Evaluate at the predicted solution.
     form = form.in_units(form.units._replace(widths=widths, noise=form.noise and no_rounding(form)))
     x = xp.where(spent, shown.point.x, predicted(form, ended, share)[0])
     new, residual, tries = _evaluated(form, ended, x, xp.where(first, 0, widths.share), reach)
     idle = first & (new.value == point.value) & (new.constraints == point.constraints).all()
-    share = xp.where(idle | spent, 0, share)
+    share = xp.where(idle, 0, share)
 
     # 3. Forget what held only for the old widths.
     criteria = ended.criteria._replace(
@@ -133,7 +126,7 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
         feasible=is_feasible(form, new, criteria),
         optimal=flag(False),
     )
-    solved = (ended.status == Status.SOLVED.value) & ~stale & (lowering == old.lowering)
+    solved = (ended.status == Status.SOLVED.value) & comparable
     steepest = xp.where(first, xp.fmax(ended.check.stationarity, residual), own.steepest)
     own = own._replace(
         smoothed=Standing(*new[:3], check, criteria.tol),
@@ -155,6 +148,24 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
         continuation=own,
     )
     return with_standing(begun, standing_of(shown)), ~idle
+
+
+def _narrowed(form: Form, ended: Iterate, reach: Array) -> tuple[Widths, Array]:
+    """The next widths, and whether they differ from the last in their share alone.
+
+    The spans are kept unless x has moved so far that they are wrong. The share is zero once there
+    is no use in going on.
+    """
+    old = parts_of(ended)[1]
+    first, (spans, flats) = old.share == 0, _spans_around(form, ended.point.x, reach)
+    stale = first | ((spans > BAND * old.spans) | (spans < old.spans / BAND)).any()
+    share = xp.where(first, FIRST_SHARE, old.share / NARROWING)
+    spent = share < ROUNDINGS * epsilon(share)
+    if any(function.hides_kinks for function in form.functions):  # which no narrowing can mend
+        spent = spent | (~first & (ended.status == Status.MAX_STEPS.value))
+    lowering = xp.where(first | ended.check.feasible, old.lowering, LOWERING)
+    spans, share = xp.where(stale, spans, old.spans), xp.where(spent, 0, share)
+    return Widths(spans, flats, share, 0 * share, lowering), ~stale & (lowering == old.lowering)
 
 
 def _natural_sizes(form: Form, iterate: Iterate) -> Array:
@@ -180,9 +191,10 @@ def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
         return form.functions.distances(form.limits.move(x, side * step))
 
     ahead, behind, here = flow.map_rows(on_side, form.number([1, -1, 0]))
-    every = ahead + behind + here
-    logarithms, counts = ((ahead + behind)[:, :2] + every[:, 2:4]).T
-    return xp.where(counts > 0, xp.exp(logarithms / counts), 0), xp.minimum(every[:, 4], 1)
+    aside, every = Distances(*(ahead + behind).T), Distances(*(ahead + behind + here).T)
+    logarithms = aside.logarithms + every.table_logarithms
+    counted = aside.counted + every.table_counted
+    return xp.where(counted > 0, xp.exp(logarithms / counted), 0), xp.minimum(every.flat, 1)
 
 
 def _evaluated(

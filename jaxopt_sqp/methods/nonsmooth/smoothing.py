@@ -93,7 +93,8 @@ def _reviewed(old: Iterate, new: Iterate, tol: Array) -> Iterate:
     """With the method's progress brought up to date, and with the damping for its next step."""
     (own, widths), residual, before = parts_of(new), new.check.stationarity, old.check.stationarity
     move, begun = new.x - old.x, widths.share > 0
-    turned = norm(new.point.gradient - old.point.gradient) > norm(new.point.gradient) / 2
+    earlier = old.point.gradient * (new.units.scale / old.units.scale)
+    turned = norm(new.point.gradient - earlier) > norm(new.point.gradient) / 2
     futile = (turned | ~move.any()) & (residual > RECORD * before)
     cut_twice = new.evaluations.function - old.evaluations.function > 2
     poor = futile | cut_twice | (residual > WORSE * before)
