@@ -291,3 +291,82 @@ def test_the_nearest_matrix_within_a_limit_on_its_spectrum(singular):
     solution = solve(problem, np.arange(6) / 20)
     assert solution.success
     np.testing.assert_allclose(solution.value, 2**2 + 1**2, 1e-6)
+
+
+# Each has a problem, a start and the least value. The method lands exactly on a kink, where the
+# slope that JAX gives would pass the KKT test or prove a conflict.
+TIES = {
+    "a clip to the bounds": (Problem(lambda x: 0.7 * x - x.clip(0, 1), bounds=(0, 1)), 0.0, -0.3),
+    "a step onto the bound": (
+        Problem(lambda x: (x.clip(0, 1) - 0.9) ** 2 + 1.2 * x, bounds=(0, 1)),
+        1.0,
+        0.72,
+    ),
+    "a dead relu": (Problem(lambda x: (jax.nn.relu(x) - 1) ** 2, bounds=(0, 5)), 0.0, 0.0),
+    "one side falls": (Problem(lambda x: x**2 + x - abs(x)), 0.0, -1.0),
+    "a ridge": (Problem(lambda x: jnp.minimum((x - 1) ** 2, (x + 1) ** 2)), 0.0, 0.0),
+    "a false conflict": (
+        Problem(lambda x: x**2, ge(lambda x: jnp.maximum(x, 0) - 0.7 * x, 1.0), (0, 9)),
+        0.0,
+        100 / 9,
+    ),
+}
+
+
+@pytest.mark.parametrize("method", [None, jsqp.TrustRegionSQP(), jsqp.GRG()], ids=repr)
+@pytest.mark.parametrize("name", TIES)
+def test_the_slope_exactly_on_a_kink_gives_no_verdict(name, method):
+    problem, start, least = TIES[name]
+    solution = solve(problem, start, method, execution="stepwise")
+    assert solution.success
+    np.testing.assert_allclose(solution.value, least, atol=1e-6)
+
+
+def test_certify_calls_no_ridge_a_minimum():
+    assert jsqp.certify(*TIES["a ridge"][:2]).verdict == jsqp.Verdict.NOT_STATIONARY
+
+
+def test_a_kink_on_a_bound_that_changes_nothing_is_not_smoothed():
+    problem = Problem(lambda x: squares(x - TARGET) / 2 + jnp.abs(x).sum(), bounds=(0, 9))
+    solution = solve(problem, np.ones(6))
+    assert solution.success and solution.steps <= 3
+    np.testing.assert_allclose(solution.x, np.maximum(TARGET - 1, 0), atol=1e-12)
+
+
+def test_a_solution_that_lands_exactly_on_a_kink_moves_along_it():
+    def best(shift):
+        problem = Problem(lambda x: jnp.maximum(x[0], x[1] - shift) + x @ x / 2)
+        return solve(problem, np.array([1.0, 2.0])).x
+
+    np.testing.assert_allclose(jax.jacrev(best)(0.0), [-0.5, 0.5], atol=1e-5)
+
+
+def test_small_entries_beside_huge_ones_are_resolved_in_float32():
+    target = np.float32([3e6, 2e6, 1e6, 0.4, 1.1])
+    problem = Problem(lambda x: squares(x - target) / 2 + jnp.abs(x).sum())
+    solution = solve(problem, np.ones(5, np.float32))
+    assert solution.success
+    np.testing.assert_allclose(solution.x[3:], [0, 0.1], atol=1e-2)
+
+
+def test_a_steep_kink_does_not_hide_the_slope_along_it():
+    problem = Problem(lambda x: 1e6 * abs(x[0] - x[1]) + squares(x - np.float32([1, 3])))
+    solution = solve(problem, np.zeros(2, np.float32), jsqp.TrustRegionSQP())
+    assert not solution.success or solution.value < 2.5
+
+
+@pytest.mark.parametrize(
+    "magnitudes",
+    [
+        jax.checkpoint(jnp.abs),
+        lambda x: jnp.sign(x) * x,
+        lambda x: jax.lax.cummax(jnp.stack([x, -x]))[1],
+        lambda x: x.at[:].max(-x),
+    ],
+    ids=["checkpoint", "sign", "cummax", "scatter"],
+)
+def test_other_ways_to_write_a_magnitude(magnitudes):
+    problem = Problem(lambda x: squares(x - TARGET[:2]) / 2 + magnitudes(x).sum())
+    solution = solve(problem, np.ones(2), execution="stepwise")
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [2, 0], atol=1e-5)

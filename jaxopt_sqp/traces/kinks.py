@@ -37,6 +37,8 @@ GUARD = 1e-6
 
 _PIECEWISE_LINEAR = "abs", "max", "min", "clamp", "reduce_max", "reduce_min"
 _PIECEWISE_CONSTANT = "sign", "floor", "ceil", "round"
+# A step in one of their operands changes their slope, as in sign(x)·x or x[argmax(x)].
+_PIECE_BY_PIECE = "mul", "div", "dot_general", "gather", "dynamic_slice"
 _RESHAPES = "broadcast_in_dim", "reshape", "squeeze"
 
 
@@ -172,6 +174,8 @@ def _note(found: Kinks, position: int, equation: JaxprEqn, kinds: list[Kind]) ->
     found.looks_up |= name in ("gather", "dynamic_slice") and any(kinds[1:])
     if name == "select_n":
         found.hidden |= kinds[0] > Kind.FIXED
+    elif moves and Kind.STEPS in kinds and name in _PIECE_BY_PIECE:
+        found.hidden = True
     elif name in _PIECEWISE_LINEAR and has(KINK, equation) and real:
         single = name.startswith("reduce") and type_of(equation.invars[0]).size <= result.size
         if moves and not single and not (name == "abs" and kinds[0] == Kind.POSITIVE):
@@ -212,7 +216,7 @@ def _enter(
             return results
         # A custom derivative may be what makes a function smooth, as it does for `softplus`.
         linear = name == "custom_jvp_call" and max(results) <= Kind.LINEAR
-        opens = name == "jit" or linear
+        opens = name in ("jit", "remat2") or linear
     else:
         bodies = [
             search(body, _kinds_inside(equation, body, kinds), [any(needed)] * len(body.outvars))

@@ -94,7 +94,11 @@ def _abs(kink: _Kink, t: Array) -> _Smoothed:
 
 
 def _length(kink: _Kink, square: Array, root: Callable[[Array], Array]) -> _Smoothed:
-    """The root of a sum of squares. `root` need not be right where its argument is true."""
+    """The root of a sum of squares.
+
+    `root(near)` gives the exact root. Where `near` is true its result is not used, so there it
+    should avoid the infinite slope at zero, which would spoil the derivative of the parabola.
+    """
     near = abs(square) < kink.width**2
     parabola, exact = square * (0.5 / kink.safe) + kink.width / 2, root(near)
     return jnp.where(near, parabola, exact + kink.damper(exact)), jnp.sqrt(square)
@@ -187,7 +191,7 @@ def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array)
 
     if moving is not None:
         return _table(partial(changed, moving), kink, values[moving])
-    if power_of(equation) == 0.5:  # whose slope at zero must not reach the parabola's
+    if power_of(equation) == 0.5:
         return _length(kink, values[0], lambda near: changed(0, values[0] + near))
     return _RULES.get(equation.primitive.name, partial(_reduction, equation))(kink, *values)
 
@@ -275,7 +279,11 @@ def _inside(
         ]
         return with_functions(equation, values, runs)
     body, constants = opened(body_of(equation))
-    *results, rows = _run(body, bodies[0], widths, firsts[0], *constants, *values)
+    run = partial(_run, body, bodies[0], widths, firsts[0], *constants)
+    if equation.primitive.name == "remat2":
+        settings = {name: equation.params[name] for name in ("prevent_cse", "policy")}
+        return jax.checkpoint(run, **settings)(*values)
+    *results, rows = run(*values)
     if equation.primitive.name != "jit":  # a custom derivative holds until smoothing begins
         both = zip(results, bind(equation, *values), strict=True)
         results = [jnp.where(widths.share > 0, smooth, own) for smooth, own in both]

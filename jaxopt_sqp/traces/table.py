@@ -198,6 +198,7 @@ _ROWS = {
     "triangular_solve": Row(ROLLING | PATTERN, "*"),
     "custom_linear_solve": Row(PATTERN, "const_lengths jaxprs"),
     "eig eigh svd": Row(KINK, "*"),  # where two values meet
+    """cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min""": Row(KINK, "*"),
     "sort top_k": Row(ROLLING | KINK, "*"),
     # What holds other equations. A call means what its body does, whatever its settings.
     "jit": Row(_CALL | DEGREE | TAPE | PLAIN, "*", {KERNEL | LANES: _is_open}),

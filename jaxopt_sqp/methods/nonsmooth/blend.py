@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, largest
+from jaxopt_sqp.backend.arrays import ROUNDINGS, epsilon, largest
 from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, objective_rounding
 from jaxopt_sqp.optimality.residuals import KINK_SHARE, Check, balance_at
 from jaxopt_sqp.problem.point import Point
@@ -38,4 +38,8 @@ def check_blend(form: Form, point: Point, blend: Blend, criteria: Criteria) -> C
     uncertain = blend.blur * blend.terms.sum() + ROUNDINGS * objective_rounding(point)
     near = blend.error <= accuracy**2 * blend.slope + uncertain
     near = near & (balance.complementarity <= tol * blend.slope + uncertain)
-    return balance.check(form, balance.feasible & balanced & each & near, accuracy)
+    # Beside a very steep kink all else looks balanced, so what is left is also held to the value.
+    value, lengths = abs(point.value), xp.maximum(abs(point.x), criteria.origin.size / form.scale)
+    vanishes = value <= ROUNDINGS * epsilon(tol) * (blend.terms @ lengths)
+    slight = vanishes | (xp.maximum(unbalanced - error, 0) @ lengths <= xp.sqrt(tol) * value)
+    return balance.check(form, balance.feasible & balanced & each & near & slight, accuracy)

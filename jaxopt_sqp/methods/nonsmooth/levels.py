@@ -39,12 +39,14 @@ NEAR_SHARE = 1e-2
 LOOSEST_TOL = 1e-2
 # Spans are measured this share of each variable's size away from the point.
 ASIDE = 0.3
+# The second level starts about this many widths away from the solution of the first.
+NUDGE = 0.03
 # The damping is at most this many times the stationarity's share of its largest value, so that it
 # vanishes as a level converges.
 MOST_DAMPING = 300
 # After a level that has ended infeasible, the kinks are lowered by this multiple of their excess.
 LOWERING = 1.5
-# To see past a kink that lies on a limit, x is moved inside by this many times the share.
+# To see past a kink that lies on a limit, x is moved inside by about this many widths.
 INSIDE = 3
 
 
@@ -108,7 +110,12 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
 
     # 2. Evaluate at the predicted solution.
     form = form.in_units(form.units._replace(widths=widths, noise=form.noise and no_rounding(form)))
-    x = xp.where(spent, shown.point.x, predicted(form, ended, share)[0])
+    # Smoothing turns a ridge into a stationary point, so the second level starts a little off it.
+    nudge = xp.where(old.share == FIRST_SHARE, NUDGE * share, 0) * generic_vector(
+        form.n, form.dtype
+    )
+    x = form.limits.move(predicted(form, ended, share)[0], nudge * reach)
+    x = xp.where(spent, shown.point.x, x)
     new, residual, tries = _evaluated(form, ended, x, xp.where(first, 0, widths.share), reach)
     idle = first & (new.value == point.value) & (new.constraints == point.constraints).all()
     share = xp.where(idle, 0, share)
@@ -176,7 +183,9 @@ def _natural_sizes(form: Form, iterate: Iterate) -> Array:
     point = iterate.point
     slopes = term_sizes(form, point, iterate.check.multipliers)
     most = xp.maximum(norm(slopes * point.x), abs(point.value))
-    return xp.fmin(form.scale * most / slopes, iterate.criteria.origin.size)
+    return xp.fmin(
+        form.scale * xp.where(most > 0, most, np.inf) / slopes, iterate.criteria.origin.size
+    )
 
 
 def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
@@ -209,17 +218,19 @@ def _evaluated(
     """
     point, check, limits = ended.point, ended.check, form.limits
     multipliers = limits.stack(check.multipliers, check.bound_multipliers * form.scale)
+    # In a conflict the objective plays no part, and only the bounds have an inside to move to.
+    weight = form.number(ended.status != Status.INFEASIBLE.value)
     extent = limits.upper - limits.lower
     moves = INSIDE * share * xp.where(extent < np.inf, extent, length(sizes))
     squares = row_scales(form, point) ** 2
-    room = limits.stack(form.row_norms(point.jacobian, moves), moves)
+    room = limits.stack(weight * form.row_norms(point.jacobian, moves), moves)
     pushes = finite_or_zero(
         xp.where(limits.equality_rows, 0, xp.sign(multipliers) * room / squares)
     )
 
     def attempt(last: _Start) -> _Start:
         new = form.point_at(limits.move(x, form.pull_rows(point.jacobian, last.pushes)))
-        left = new.gradient - form.pull_rows(new.jacobian, multipliers)
+        left = weight * new.gradient - form.pull_rows(new.jacobian, multipliers)
         turned = (multipliers + form.push_rows(point.jacobian, left) / squares) * multipliers < 0
         again = last.pushes.any() & (last.tries == 0)
         kept = xp.where(turned, last.pushes, 0)

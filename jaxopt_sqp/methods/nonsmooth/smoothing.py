@@ -1,9 +1,9 @@
 """Follow the visible kinks of a problem by smoothing them, ever more narrowly.
 
-The widths of the kinks are zero until the method stalls or zigzags. The same method then solves a
-sequence of smoothed problems, called levels. Their solutions and their values lie nearly on a line,
-which is followed to a width of zero. For a convex problem the value found in that way is a lower
-bound, so a point is a solution if the user's own functions reach that value there.
+The widths of the kinks are zero until the method stalls, zigzags or ends exactly on one. The same
+method then solves a sequence of smoothed problems, called levels. Their solutions and their values
+lie nearly on a line, which is followed to a width of zero. For a convex problem the value found in
+that way is a lower bound, so a point is a solution if the user's own functions reach that value.
 """
 
 from typing import NamedTuple
@@ -28,6 +28,7 @@ from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
 from jaxopt_sqp.optimality.criteria import is_feasible
 from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.residuals import KINK_SHARE
+from jaxopt_sqp.optimality.ties import is_on_tie
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # A method is zigzagging after this many poor steps in which its stationarity has set no record.
@@ -41,6 +42,8 @@ MAX_POLISHES = 8
 # A verdict needs a share of at most this power of the rounding unit. The error of the solution's
 # derivative is about the share, and rounding spoils it at a much smaller one.
 FINAL_POWER = 0.4
+# Between the last two levels, a variable may move by this many times that share of its size.
+LAST_MOVE = 30
 # The value of a kink's operand is taken to be uncertain by this many roundings of its span.
 SPAN_ROUNDINGS = 30
 
@@ -62,7 +65,9 @@ def with_continuation(form: Form, iterate: Iterate) -> Iterate:
     if iterate.units.widths is None or not form.functions.has_objective:
         return iterate
     first = Continuation.at(standing_of(iterate), iterate.criteria.origin.size)
-    return iterate._replace(continuation=first)
+    # A start that passes the KKT test may lie on a kink, which is examined after a step.
+    status = xp.where(iterate.status == Status.SOLVED.value, Status.MAX_STEPS.value, iterate.status)
+    return iterate._replace(continuation=first, status=status)
 
 
 def as_smoothed(iterate: Iterate) -> Iterate:
@@ -83,10 +88,29 @@ def follow_kinks(form: Form, old: Iterate, new: Iterate, monotone: bool) -> tupl
     begun = widths.share > 0
     zigzags = new.running & (own.progress.poor_steps >= xp.where(begun, INNER_STEPS, ZIGZAGS))
     stuck = (new.status == Status.STALLED.value) | zigzags
-    ended = xp.where(begun, (new.status != Status.MAX_STEPS.value) | zigzags, stuck & ~own.spent)
+    new, tied = _doubted(form, new)
+    due = (stuck | tied) & ~own.spent
+    ended = xp.where(begun, (new.status != Status.MAX_STEPS.value) | zigzags, due)
     shown = _judged(form, new, tol)
     shown = select(begun, _no_worse(form, old, shown), shown) if monotone else shown
     return shown, ended & (shown.running | ~begun) & (new.steps < new.max_steps)
+
+
+def _doubted(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
+    """Whether the method has given a verdict exactly on a kink, before any smoothing.
+
+    Smoothing then decides. If it has already failed or has no steps left, the verdict is withdrawn.
+    """
+    (own, widths), solved = parts_of(iterate), iterate.status == Status.SOLVED.value
+    due = (solved | (iterate.status == Status.INFEASIBLE.value)) & (widths.share == 0)
+    given = iterate.point, iterate.check.multipliers, iterate.criteria, form.number(solved)
+    tied = flow.cond(due, lambda: is_on_tie(form, *given), lambda: due)
+    status = first_status((own.spent, Status.STALLED))
+    withdrawn = tied & (own.spent | (iterate.steps >= iterate.max_steps))
+    return iterate._replace(
+        status=xp.where(withdrawn, status, iterate.status),
+        evaluations=add(iterate.evaluations, Evaluations(count(0), due * count(2), count(0))),
+    ), tied
 
 
 def _reviewed(old: Iterate, new: Iterate, tol: Array) -> Iterate:
@@ -131,7 +155,9 @@ def _judged(form: Form, iterate: Iterate, tol: Array) -> Iterate:
     (own, widths), point, check = parts_of(iterate), iterate.point, iterate.check
     begun = widths.share > 0
 
-    # 1. Two solved levels predict the optimal value, and show how much the kinks weigh in it.
+    # 1. Two solved levels predict the optimal value. Their difference, divided by the share, is
+    # what the kinks would add to it at the full spans. The user's value may miss the prediction by
+    # the part of that which rounding or a negligible move causes, and by its own tolerance.
     (ahead, least), eps = predicted(form, iterate, 0.0), epsilon(tol)
     known = (iterate.status == Status.SOLVED.value) & (own.last.share > 0)
     known = known & (iterate.criteria.tol <= tol)
@@ -141,8 +167,11 @@ def _judged(form: Form, iterate: Iterate, tol: Array) -> Iterate:
 
     # 2. Evaluate at the predicted point. Along a flat direction the line can mislead, so at the end
     # of a narrow level its own point is tried too.
-    narrow = begun & (widths.share <= xp.minimum(xp.sqrt(tol), eps**FINAL_POWER))
-    final = narrow & (iterate.status != Status.MAX_STEPS.value)
+    widest = xp.minimum(xp.sqrt(tol), eps**FINAL_POWER)
+    final = begun & (widths.share <= widest) & (iterate.status != Status.MAX_STEPS.value)
+    # The entries of an array share one width, so it may still be wide for the smallest of them.
+    lengths = xp.maximum(abs(iterate.x), iterate.criteria.origin.size)
+    near = largest(abs(iterate.x - own.last.x) / lengths) <= LAST_MOVE * widest
     sharp = form.in_units(form.units._replace(widths=widths._replace(share=0 * tol)))
 
     def attempt(last: _Trial) -> _Trial:
@@ -150,7 +179,7 @@ def _judged(form: Form, iterate: Iterate, tol: Array) -> Iterate:
         value, constraints = sharp.values(x)
         there = point._replace(x=x, value=value, constraints=constraints)
         feasible = is_feasible(form, there, iterate.criteria._replace(tol=tol))
-        optimal = final & feasible & (abs(value - least) <= allowed)
+        optimal = final & near & feasible & (abs(value - least) <= allowed)
         again = final & ~optimal & (last.number == 0)
         return _Trial(x, value, constraints, feasible, optimal, last.number + 1, again)
 

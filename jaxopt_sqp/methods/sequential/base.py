@@ -188,6 +188,11 @@ class SequentialQP(Method[Memory]):
             phase=phase,
         )
 
+    def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+        """The recoveries that the kinks have used up are given back."""
+        phase = memory.phase._replace(recoveries=count(0))
+        return self._rescaled(form, iterate, memory._replace(phase=phase))
+
     def _plan(
         self,
         form: Form,
