@@ -28,6 +28,7 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
     smallest,
 )
+from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.optimality.audit import Claim, agrees, claim_at
 from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, slacks_of
 from jaxopt_sqp.optimality.crossover import ActiveSet, crossover
@@ -55,6 +56,7 @@ NEGLIGIBLE = 1e-2
 FLAT_ROUNDINGS = 3 * ROUNDINGS
 
 
+@on_device_of_arguments
 def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certificate:
     """Check whether x is a local minimum. It works under `jit` and `vmap`.
 

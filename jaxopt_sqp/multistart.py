@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete, sizes
+from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.method import Method, prepare
@@ -59,6 +60,7 @@ class MultiStart:
         return "\n".join([*lines, f"Best {self.best!r}"])
 
 
+@on_device_of_arguments
 def multistart(
     problem: Statement,
     starts: PyTree = None,

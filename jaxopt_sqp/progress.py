@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -36,7 +36,7 @@ Callback = Callable[[State], object]
 
 def progress_bar(*args: object, unit: str) -> Any:
     """One of tqdm's, which appears after a while. None if there is no terminal or no tqdm."""
-    if sys.stderr is None or not sys.stderr.isatty() or jax.process_index():
+    if not getattr(sys.stderr, "isatty", bool)() or jax.process_index():
         return None
     try:
         from tqdm import tqdm
@@ -66,9 +66,21 @@ def showing_steps(wanted: bool) -> Iterator[Callable[[Iterate], None]]:
 _BRIEF = "value {:.8g}, violation {:.1e}, stationarity {:.1e}"
 
 
+@dataclass(frozen=True)
+class Detailed:
+    """A callback of our own, which also gets the iterate."""
+
+    call: Callable[[State, Iterate], bool]
+
+    def __call__(self, state: State) -> bool:
+        assert state._carry is not None
+        return self.call(state, state._carry[0])
+
+
 def stops(callback: Callback, form: Form, iterate: Iterate) -> bool:
     """Call back. Only a flag counts as an answer, since a plot or a log may return anything."""
     state = jax.device_put(replace(state_of(form, iterate, None), _carry=None))
+    state = replace(state, _carry=(iterate, None)) if isinstance(callback, Detailed) else state
 
     def ask() -> bool:
         try:

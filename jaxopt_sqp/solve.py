@@ -9,6 +9,7 @@ from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.backend import flow, mode
 from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
 from jaxopt_sqp.backend.mode import Execution
+from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.driver import Options, blank_result, drive
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.iterate import Request
@@ -22,6 +23,7 @@ from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of, with_dou
 from jaxopt_sqp.sensitivity.tangents import with_derivatives
 
 
+@on_device_of_arguments
 def solve(
     problem: Statement,
     x0: PyTree,

@@ -11,13 +11,11 @@ from jaxopt_sqp import Problem, Status, le, solve
 from jaxopt_sqp.algebra.sparse import structure
 from jaxopt_sqp.control import ControlProblem
 from jaxopt_sqp.problem import layout, smooth
-from jaxopt_sqp.traces import rolling
 from jaxopt_sqp.traces.cache import TraceCache
 from jaxopt_sqp.traces.kernel import rewrite
 from jaxopt_sqp.traces.lanes import rules
 from jaxopt_sqp.traces.table import ShortcutWarning
 from jaxopt_sqp.traces.tape.graph import Graph
-from jaxopt_sqp.traces.walk import trace
 
 
 @pytest.fixture(autouse=True)
@@ -128,16 +126,12 @@ def test_a_wrong_rule_for_lanes(monkeypatch):
     assert run(np.zeros((2, 2))).tolist() == [Status.STALLED] * 2
 
 
-@pytest.mark.parametrize("term", [jnp.sin, lambda a: jnp.log(a - 5)])
-def test_a_loop_that_is_rolled_up_wrongly_stays_as_it_is(term, monkeypatch):
-    """The second term is NaN at the numbers that the check makes up."""
-    long = trace(
-        lambda x: jnp.stack([i * term(x[i % 7]) + x[i % 5] for i in range(60)]), np.ones(7)
-    )
-    assert rolling.rolled(long[0]) is not long[0]
-    rows = rolling._rows
-    monkeypatch.setattr(rolling, "_rows", lambda stack, which: rows(stack, np.sort(which)))
-    assert rolling.rolled(long[0]) is long[0]
+def test_a_wrong_constant_on_the_tape_of_a_long_function(monkeypatch):
+    constant = Graph.constant
+    monkeypatch.setattr(Graph, "constant", lambda graph, a: constant(graph, 8 if a == 7 else a))
+    with recovered():
+        solution = solve(Problem(lambda x: sum((x - i) ** 2 for i in range(25))), 0.0)
+    assert solution.success and np.isclose(solution.x, 12)
 
 
 def test_a_shortcut_that_raises_is_left_out(monkeypatch):

@@ -187,3 +187,93 @@ def test_the_cache_keeps_within_its_bytes(monkeypatch):
     for size in range(1000, 1004):
         layout.trace_problem(Problem(lambda x, size=size: (x * np.ones(size)).sum()), np.ones(()))
     assert [entry.size for entry in layout._cache._entries] == [8 * 1002, 8 * 1003]
+
+
+def test_an_entry_keeps_no_array_of_its_first_caller():
+    def problem(target):
+        return Problem(jax.jit(lambda x: squares(x - target)))
+
+    first = np.array([1.0, 2.0])
+    solve(problem(first), np.zeros(2))
+    first[:] = 7
+    # Sparse algebra traces the derivatives again, from what the entry holds.
+    found = solve(problem(np.array([1.0, 2.0])), np.zeros(2), algebra="sparse")
+    np.testing.assert_allclose(found.x, [1, 2])
+
+
+def test_an_entry_outlives_an_array_that_is_deleted():
+    first, second = jnp.array([3.0, 5.0]), jnp.array([3.0, 5.0])
+    solve(Problem(jax.jit(lambda x: squares(2 * x - first))), np.zeros(2))
+    first.delete()
+    found = jsqp.certify(Problem(jax.jit(lambda x: squares(2 * x - second))), second / 2)
+    assert found.verdict == jsqp.Verdict.MINIMUM
+
+
+@pytest.mark.compiled
+@pytest.mark.parametrize("reverse", [False, True])
+def test_an_entry_keeps_no_rule_of_its_first_caller(reverse):
+    def problem(model, p):
+        pull = (jax.custom_vjp if reverse else jax.custom_jvp)(lambda x, p: model.gain * p * x)
+        if reverse:
+            pull.defvjp(
+                lambda x, p: (pull(x, p), (x, p)),
+                lambda saved, g: (model.gain * saved[1] * g, model.gain * saved[0] * g),
+            )
+        else:
+            pull.defjvps(
+                lambda t, _, x, p: model.gain * p * t, lambda t, _, x, p: model.gain * x * t
+            )
+        return Problem(lambda x, p: x**2 / 2 - pull(x, p), args=(p,))
+
+    first, second = (types.SimpleNamespace(gain=np.ones(())) for _ in range(2))
+    solve(problem(first, 2.0), 0.0)
+    first.gain += 4
+    found = jax.value_and_grad(lambda p: solve(problem(second, p), 0.0).x)(2.0)
+    np.testing.assert_allclose(found, [2, 1], 1e-6)
+
+
+def test_a_key_leaves_a_rule_with_symbolic_zeros_alone():
+    def forward(x, p):
+        slope = 2 * (x.value - p.value)
+        saved = slope if x.perturbed else None, -slope if p.perturbed else None
+        return squares(x.value - p.value), saved
+
+    distance = jax.custom_vjp(lambda x, p: squares(x - p))
+    distance.defvjp(
+        forward,
+        lambda saved, g: tuple(a if a is None else a * g for a in saved),
+        symbolic_zeros=True,
+    )
+    loss, target = jax.jit(lambda x, p: distance(x, p)), jnp.array([1.0, 2.0])
+    np.testing.assert_allclose(solve(Problem(loss, args=(target,)), jnp.zeros(2)).x, target)
+    np.testing.assert_allclose(
+        jax.grad(loss, (0, 1))(jnp.zeros(2), target), [-2 * target, 2 * target]
+    )
+
+
+def test_a_number_in_a_batched_loop_may_change():
+    for a in 2.0, 3.0:
+
+        def root(v, a=a):
+            return lax.while_loop(
+                lambda c: abs(c * c - v - a) > 1e-12, lambda c: (c + (v + a) / c) / 2, v + 1
+            )
+
+        found = solve(
+            Problem(lambda x, f=root: squares(jax.vmap(f)(x) - 2), bounds=(0, 9)), np.ones(2)
+        )
+        np.testing.assert_allclose(found.x, 4 - a, 1e-6)
+
+
+def test_a_hessian_model_that_has_changed_is_compiled_again():
+    class Fixed(jsqp.HessianModel):
+        size = 2.0
+
+        def update(self, matrix, step, change):
+            return self.size * jnp.eye(2)
+
+    problem, model, fresh = Problem(lambda x: squares(x - 3) + x[0] ** 4), Fixed(), Fixed()
+    first = solve(problem, np.ones(2), jsqp.SQP(model), max_steps=3).x
+    model.size = fresh.size = 500.0
+    old, new = (solve(problem, np.ones(2), jsqp.SQP(m), max_steps=3).x for m in (model, fresh))
+    assert np.allclose(old, new) and not np.allclose(old, first)

@@ -115,7 +115,7 @@ def test_an_exact_hessian_keeps_to_its_budget_of_memory(monkeypatch):
         return jnp.cosh(mixing @ jnp.sin(jnp.outer(x, x))).sum()
 
     traced = trace(function, [], x)[0]
-    own = smooth.Smooth("it", traced, (), traced.output, declared_linear=False)
+    own = smooth.Smooth("it", traced, (), declared_linear=False)
     compiled = jax.jit(lambda x: own.hessian([], x, 1.0)).lower(x).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 8 * 2**22
     product = jax.jvp(jax.grad(lambda x: function([], x)), (x,), (x,))[1]

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 from jaxopt_sqp import between, eq, ge, le
-from jaxopt_sqp.optax import constrained
+from jaxopt_sqp.optax import constrained, keep_feasible
 
 RNG = np.random.default_rng(0)
 WEIGHTS, TARGET = np.logspace(-1, 0.5, 12), 2 * RNG.normal(size=12)
@@ -148,3 +148,25 @@ def test_misuse():
     np.testing.assert_allclose(
         optimiser.update(jnp.array([1.0, -1]), state, x)[0], [-0.1, 0.05], 1e-5
     )
+
+
+@pytest.mark.parametrize("constraints", [(), {"sphere": eq(lambda x: x @ x, 1)}])
+def test_the_state_can_be_mapped_over_and_saved(constraints):
+    """Optax users shard a state with `tree_map_params`, and Orbax refuses empty arrays."""
+    adam, params = optax.adam(0.1), jnp.ones(3)
+    for optimiser in (
+        constrained(adam, constraints, (0, 2)),
+        optax.chain(adam, keep_feasible(constraints, (0, 2))),
+    ):
+        state = optimiser.init(params)
+        marked = optax.tree_map_params(optimiser, lambda _: "parameter", state)
+        assert sum(isinstance(leaf, str) for leaf in jax.tree.leaves(marked)) == 2
+        assert all(leaf.size for leaf in jax.tree.leaves(state))
+
+
+def test_minibatches_with_bounds_alone_keep_the_structure_of_the_state():
+    optimiser, params = constrained(optax.sgd(1.0), (), (0, 2), args=(1.0,)), jnp.ones(3)
+    state = optimiser.init(params)
+    updates, after = optimiser.update(jnp.array([3.0, 0, -3]), state, params, args=(2.0,))
+    np.testing.assert_allclose(updates, [-1, 0, 1])
+    assert jax.tree.structure(after) == jax.tree.structure(state)

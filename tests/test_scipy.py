@@ -197,3 +197,22 @@ def test_as_scipys_custom_method_and_with_its_other_names():
     assert minimize(scipy.optimize.rosen, [0, 0], method="Nelder-Mead").success
     stop = lambda x, state=None: True  # noqa: E731
     assert minimize(scipy.optimize.rosen, [0, 0], method="trust-constr", callback=stop).nit == 1
+
+
+def test_the_state_of_trust_constr_has_its_counts_and_its_optimality():
+    seen = []
+    result = minimize(
+        scipy.optimize.rosen,
+        np.zeros(2),
+        method="trust-constr",
+        callback=lambda _, s: seen.append(s),
+    )
+    assert 0 < seen[0].nfev < seen[-1].nfev and seen[-1].niter == result.nit
+    assert seen[-1].optimality == result.optimality < seen[0].optimality
+
+
+@pytest.mark.parametrize("most", [10**10, np.inf])
+def test_no_limit_on_the_steps_and_bounds_that_are_nan(most):
+    bounds = [(np.nan, 0.5), (0, np.nan)]
+    result = minimize(scipy.optimize.rosen, np.zeros(2), bounds=bounds, options={"maxiter": most})
+    np.testing.assert_allclose(result.x, [0.5, 0.25], atol=1e-5)

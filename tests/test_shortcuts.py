@@ -12,8 +12,8 @@ from idioms import IDIOMS
 from problems import quickly
 
 from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.unstable import JAX_PRIMITIVES
 from jaxopt_sqp.problem.smooth import Smooth
-from jaxopt_sqp.traces import hoisting, table
 from jaxopt_sqp.traces.degree import degree_of
 from jaxopt_sqp.traces.facts import has_effects
 from jaxopt_sqp.traces.kernel.primitive import fuse
@@ -24,12 +24,12 @@ from jaxopt_sqp.traces.on_numpy import evaluate
 from jaxopt_sqp.traces.opening import numbers_of, with_operands
 from jaxopt_sqp.traces.patterns.dependence import pattern_of
 from jaxopt_sqp.traces.patterns.sets import TooDense
-from jaxopt_sqp.traces.rolling import MIN_GROUP, roll
 from jaxopt_sqp.traces.table import TABLE, Shortcut, understands
-from jaxopt_sqp.traces.tape.tape import tape_of
+from jaxopt_sqp.traces.tape.shortening import on_tapes
+from jaxopt_sqp.traces.tape.stage import tape_of
 from jaxopt_sqp.traces.walk import equations, interpret, is_numeric, trace
 
-XS, PS = np.random.default_rng(0).uniform(0.5, 1.5, (2, MIN_GROUP, 6))
+XS, PS = np.random.default_rng(0).uniform(0.5, 1.5, (2, 4, 6))
 # Their second derivatives take long to compile.
 FIRST_ORDER = "odeint", "diffrax"
 
@@ -53,7 +53,7 @@ def case_of(name):
     def function(p, x):
         return jnp.concatenate([jnp.ravel(a) for a in jax.tree.leaves(IDIOMS[name](x, p))])
 
-    smooth = Smooth(name, trace(function, PS[0], XS[0])[0], (0,), None, False)
+    smooth = Smooth(name, trace(function, PS[0], XS[0])[0], (0,), False)
     modes = [jax.jacfwd] if smooth.forward else [jax.jacrev] * smooth.reverse
     if modes and name not in FIRST_ORDER and smooth.second_modes:
         modes.append(smooth.second_modes)
@@ -87,33 +87,22 @@ def through_lanes(case, truth):
     )
 
 
-def through_rolling(case, truth):
-    def loop(ps, xs):
-        return jnp.stack([case.smooth([ps[i]], xs[i]) for i in range(MIN_GROUP)])
-
-    long = trace(loop, PS, XS)[0]
-    if has_effects(long) or case.smooth.name in FIRST_ORDER:
-        return  # the first is never rolled, and the second is one call
-    short = roll(long)
-
-    def shifted(_, change):
-        return short((), PS, XS + change[None])
-
-    def total(change):
-        return (shifted(None, change) @ case.weights) @ shares
-
-    shares = np.arange(1.0, MIN_GROUP + 1)
-    found = quickly(
-        lambda zero: [
-            shifted(None, zero),
-            *(first(shifted, 1)(None, zero) for first in case.modes[:1]),
-            *(outer(inner(total))(zero) for inner, outer in case.modes[1:]),
-        ]
-    )(np.zeros(6))
-    close(found, truth[:2] + [np.tensordot(shares, a, 1) for a in truth[2:]])
+def on_its_own_tapes(case):
+    """With a tape for whatever one can hold, however short."""
+    traced = case.smooth.traced
+    return traced if has_effects(traced) else on_tapes(traced, least=0)
 
 
-def through_a_tape(case, truth):
+def through_tapes(case, truth):
+    if case.smooth.name in FIRST_ORDER:
+        return
+    short = on_its_own_tapes(case)
+    close(at_each_point(quickly(partial(case.derivatives, partial(short, ())))), truth)
+    taped = case._replace(smooth=Smooth(case.smooth.name, short, (0,), False, may_tape=False))
+    through_patterns(taped, truth)
+
+
+def through_the_tape_of_a_stage(case, truth):
     if (tape := tape_of(case.smooth.traced)) is None:
         return
 
@@ -122,7 +111,9 @@ def through_a_tape(case, truth):
         weighted = jnp.concatenate([given, jnp.tile(case.weights, (len(xs), 1))], axis=1)
         return [tape.program(k)(weighted if k == 2 else given) for k in range(len(truth))]
 
-    close(quickly(run)(PS, XS), truth)
+    # It computes one triangle of the Hessian, and a custom rule need not give a symmetric one.
+    found = quickly(run)(PS, XS)
+    close([*found[:2], *map(np.tril, found[2:])], [*truth[:2], *map(np.tril, truth[2:])])
 
 
 def linear_maps(case):
@@ -165,11 +156,6 @@ def through_degrees(case, truth):
         np.testing.assert_allclose(sum(terms), 0, atol=1e-5)
 
 
-def through_hoisting(case, truth):
-    if (parts := hoisting.hoist(case.smooth.traced, [True])) is not None:
-        close(at_each_point(quickly(lambda p, x: [parts[1]((), p, parts[0]((), p), x)])), truth[:1])
-
-
 def through_the_cache(case, truth):
     """With every number as an operand."""
     traced = case.smooth.traced
@@ -196,8 +182,7 @@ ON_THE_NEWEST_JAX = "moves scatters gathers scans long_scans branches custom_jvp
     [pytest.param(n, marks=[pytest.mark.compiled] * (n in ON_THE_NEWEST_JAX)) for n in IDIOMS],
 )
 @pytest.mark.slow
-def test_no_shortcut_changes_a_meaning(name, monkeypatch):
-    monkeypatch.setattr(hoisting, "MIN_SHARE", 0)
+def test_no_shortcut_changes_a_meaning(name):
     case = case_of(name)
     truth = at_each_point(quickly(partial(case.derivatives, case.function)))
     for way in WAYS:
@@ -225,7 +210,10 @@ def reached(name):
         (shortcut, whole[0]) for shortcut in (Shortcut.KERNEL, Shortcut.LOOP, Shortcut.LANES)
     )
     yield from ((Shortcut.PATTERN, linear) for *_, linear in linear_maps(case))
-    yield from [(Shortcut.ROLLING, traced)] * (not has_effects(traced) and name not in FIRST_ORDER)
+    yield from (
+        (shortcut, on_its_own_tapes(case)) for shortcut in (Shortcut.PATTERN, Shortcut.LOOP)
+    )
+    yield from [(Shortcut.TAPE, traced)] * (on_its_own_tapes(case) is not traced)
     yield from [(Shortcut.NUMPY, traced)] * (case.smooth.is_plain or not case.smooth.may_be_watched)
     yield from [(Shortcut.DEGREE, traced)] * (degree_of(traced) < np.inf)
     yield from [(Shortcut.TAPE, traced)] * (tape_of(traced) is not None)
@@ -241,6 +229,6 @@ def test_the_idioms_reach_all_of_the_table():
         if understands(shortcut, equation)
     }
     listed = {(name, a.name) for name, row in TABLE.items() for a in Shortcut if a & row.flags}
-    newer = {"log2", "one_minus_square"} - set(table._JAX_PRIMITIVES)  # than this JAX
+    newer = {"log2", "one_minus_square"} - set(JAX_PRIMITIVES)  # than this JAX
     missed = sorted(pair for pair in listed - found if pair[0] not in newer)
     assert not missed, " ".join(map(str, missed))

@@ -10,13 +10,14 @@ from jaxopt_sqp.algebra.staged.evaluation import Evaluator
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Segment
 from jaxopt_sqp.traces.kernel.primitive import fuse
-from jaxopt_sqp.traces.tape.tape import tape_of
+from jaxopt_sqp.traces.tape.stage import tape_of
 from jaxopt_sqp.traces.walk import trace
 
 pytestmark = pytest.mark.compiled  # it reads the parameters of JAX's primitives
 
 MATRIX = np.array([[1.0, 0, 2], [0, -1, 0.5], [3, 0, 0]])
 TAPED = {
+    "own rule": lambda x, p: jax.nn.softplus(x * p),
     "arithmetic": lambda x, p: jnp.array([x[0] * x[1] / x[2], -(x[0] ** 3), x[1] ** -2, 2.0, x[2]]),
     "functions": lambda x, p: jnp.concatenate(
         [jnp.tanh(x) * jnp.exp(p), x**1.5, jnp.arctan2(x, x[::-1])]
@@ -35,7 +36,6 @@ TAPED = {
     "constant": lambda x, p: p**2,
 }
 PLAIN = {
-    "own rule": lambda x, p: jax.nn.softplus(x * p),
     "library": lambda x, p: jnp.linalg.solve(MATRIX + jnp.diag(x), p),
     "counting": lambda x, p: x * jnp.zeros(3, int).at[np.array([0, 0, 1])].add(jnp.int64(x > 1)),
     "moving index": lambda x, p: p[x.astype(int)] * x**2,
@@ -48,7 +48,7 @@ def test_values_jacobians_and_hessians(name):
     function, rng = (TAPED | PLAIN)[name], np.random.default_rng(0)
     points, data = jnp.asarray(rng.uniform(0.5, 1.5, (2, 70, 3)))
     traced = trace(lambda data, stage, x: function(x, data[stage]), data, np.int32(0), points[0])[0]
-    smooth = Smooth(name, traced, (0, -1), None, False)
+    smooth = Smooth(name, traced, (0, -1), False)
     evaluator = Evaluator(Segment(smooth, 0, 70, None))
     weights = rng.normal(size=(70, *traced.output.shape))
 
@@ -74,7 +74,7 @@ def test_values_jacobians_and_hessians(name):
 
 def test_a_nan_that_is_not_chosen_stays_out_of_the_jacobian():
     traced = trace(lambda x: jnp.where(x > 0, jnp.sqrt(x), x), np.ones(1))[0]
-    evaluator = Evaluator(Segment(Smooth("root", traced, (), None, False), 0, 2, None))
+    evaluator = Evaluator(Segment(Smooth("root", traced, (), False), 0, 2, None))
     found = fuse(lambda: evaluator(1, [], np.array([[-1.0], [4.0]]), np.zeros((2, 0))))
     np.testing.assert_allclose(found.ravel(), [1, 0.25])
 

@@ -17,11 +17,13 @@ from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
 from jaxopt_sqp.backend.mode import Execution, config
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, Runner, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
+from jaxopt_sqp.backend.unstable import eval_context
 from jaxopt_sqp.problem.layout import Layout, trace_problem
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.stand_ins import stand_ins
 from jaxopt_sqp.traces.deferred import defer, remembering
 from jaxopt_sqp.traces.eager import Eager
+from jaxopt_sqp.traces.facts import has_effects
 from jaxopt_sqp.traces.routines import to_numpy
 from jaxopt_sqp.traces.table import warn
 
@@ -114,8 +116,10 @@ def execute(
             handle = Stepwise(weakref.ref(runner), nested)
             if nested and apart.blank is not None:
                 return runner.compiled(_nested, (apart, options, handle), "unfused", *given)
-            if (under := beneath(given)) and under.differentiated and not under.batched:
-                with jax.core.eval_context():
+            # `Eager` calls the functions again for the derivative, which an effect would show.
+            pure = not any(has_effects(function.traced) for function in traced.layout.functions)
+            if pure and (under := beneath(given)) and under.differentiated and not under.batched:
+                with eval_context():
                     found = _audited(job._replace(key=(apart.numbers, options)), runner, *under[0])
                 if apart.derivatives is None:
                     return found

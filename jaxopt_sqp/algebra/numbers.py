@@ -47,14 +47,10 @@ class Numbers:
     def form(self) -> Form:
         layout, (lower, upper) = self.layout, map(xp.asarray, self.data[:2])
         lows, highs = [np.zeros(0, lower.dtype)], [np.zeros(0, lower.dtype)]
-        for function, equality, (low, high) in zip(
-            layout.constraints, layout.equalities, self.limits, strict=True
-        ):
-            spreading = lower.dtype, f"right-hand side of {function.name}"
-            lows.append(spread(low, function.results, -np.inf, *spreading))
-            highs.append(
-                lows[-1] if equality else spread(high, function.results, np.inf, *spreading)
-            )
+        for (name, results, equality), (low, high) in zip(layout.stated, self.limits, strict=True):
+            spreading = lower.dtype, f"right-hand side of {name}"
+            lows.append(spread(low, results, -np.inf, *spreading))
+            highs.append(lows[-1] if equality else spread(high, results, np.inf, *spreading))
         kind = StagedForm if layout.stages else DenseForm
         functions = Functions(layout, layout.objective is not None, self.data, xp.ones_like(lower))
         limits = Limits(lower, upper, xp.concatenate(lows), xp.concatenate(highs), self.bounded)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.mode import is_stepwise
+from jaxopt_sqp.backend.unstable import Tracer, unwrapped
 
 Tree = TypeVar("Tree")
 PyTree: TypeAlias = Any  # of a structure that the user chooses
@@ -62,7 +63,7 @@ def sizes(x: Array) -> Array:
 
 
 def is_concrete(tree: PyTree) -> bool:
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 class Beneath(NamedTuple):
@@ -74,16 +75,16 @@ class Beneath(NamedTuple):
 
 
 def beneath(tree: PyTree) -> Beneath | None:
-    """None if some value is not known yet. The classes of these tracers are not public."""
-    (leaves, structure), values, kinds = jax.tree.flatten(tree), [], set()
+    """None if some value is not known yet."""
+    (leaves, structure), values, batched = jax.tree.flatten(tree), [], set()
     for leaf in leaves:
-        while isinstance(leaf, jax.core.Tracer):
-            if not hasattr(leaf, kind := "val" if hasattr(leaf, "batch_dim") else "primal"):
+        while isinstance(leaf, Tracer):
+            if (found := unwrapped(leaf)) is None:
                 return None
-            leaf = getattr(leaf, kind)
-            kinds.add(kind)
+            leaf = found[0]
+            batched.add(found[1])
         values.append(leaf)
-    return Beneath(jax.tree.unflatten(structure, values), "primal" in kinds, "val" in kinds)
+    return Beneath(jax.tree.unflatten(structure, values), False in batched, True in batched)
 
 
 def all_finite(*trees: PyTree) -> Array:

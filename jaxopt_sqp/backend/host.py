@@ -12,11 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxopt_sqp.backend.mode import config
+from jaxopt_sqp.backend.unstable import (
+    Jaxpr,
+    Primitive,
+    ShapedArray,
+    Zero,
+    lower_fun,
+    new_primitive,
+)
 
 
 class HostFunction(Protocol):
@@ -32,8 +37,6 @@ class HostFunction(Protocol):
 GUIDES = range(1, 4)
 # The primitive by which a black box appears in a trace.
 PYTHON_CALL = "jaxopt_sqp_black_box"
-
-_call = Primitive(PYTHON_CALL)
 
 
 def call_host(function: HostFunction, x: Array, *operands: Array) -> Array:
@@ -81,7 +84,7 @@ def _differentiate(operands: Any, tangents: Any, *, by: tuple[int, ...], **param
     value = _call.bind(*operands, by=by, **params)
     change = jnp.zeros_like(value)
     for index, tangent in enumerate(tangents):
-        if not (isinstance(tangent, ad.Zero) or index in GUIDES):
+        if not (isinstance(tangent, Zero) or index in GUIDES):
             matrix = _call.bind(*operands, by=(*by, index), **params)
             change = change + matrix @ jnp.ravel(tangent).astype(value.dtype)
     return value, change
@@ -131,8 +134,13 @@ def _packed(array: Array) -> tuple[Array, Callable[[np.ndarray], Array | np.ndar
     return array, lambda words: words.reshape(-1).view(dtype).reshape(shape)
 
 
-_call.def_impl(_call_now)
-_call.def_abstract_eval(_shape)
-ad.primitive_jvps[_call] = _differentiate
-batching.primitive_batchers[_call] = partial(one_by_one, _call)
-mlir.register_lowering(_call, mlir.lower_fun(_call_back, multiple_results=False), cacheable=False)
+_call: Primitive = new_primitive(
+    PYTHON_CALL,
+    _shape,
+    lower_fun(_call_back, multiple_results=False),
+    single=True,
+    run=_call_now,
+    batch=lambda *given, **params: one_by_one(_call, *given, **params),
+    differentiate=_differentiate,
+    cacheable=False,
+)

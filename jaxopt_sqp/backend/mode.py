@@ -11,7 +11,8 @@ from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+
+from jaxopt_sqp.backend.unstable import eval_context, get_opaque_trace_state
 
 Execution = Literal["auto", "stepwise", "compiled", "unfused", "vectorised"]
 
@@ -40,6 +41,7 @@ class Mode:
     trips: int = 0  # through stepwise loops, which is the measure of work
     most_trips: float = np.inf
     warnings: dict[str, Any] = field(default_factory=dict)  # the caller's `np.geterr()`
+    serves_stepwise: bool = False  # whether it traces a routine of a stepwise run
 
 
 class OutOfTrips(Exception):
@@ -59,6 +61,11 @@ def is_stepwise() -> bool:
     return mode is not None and mode.execution == "stepwise"
 
 
+def serves_stepwise() -> bool:
+    mode = _mode.get()
+    return mode is not None and mode.serves_stepwise
+
+
 def execution() -> Execution:
     mode = _mode.get()
     return "compiled" if mode is None else mode.execution
@@ -74,7 +81,7 @@ def stand_in(function: Function) -> Function:
 
 def is_direct() -> bool:
     """Whether the caller is outside `jit`, `vmap`, `grad` and every other transformation."""
-    with jax.core.eval_context():
+    with eval_context():
         outermost = get_opaque_trace_state()
     return get_opaque_trace_state() == outermost
 
@@ -112,8 +119,9 @@ def tracing(execution: Execution = "compiled", stand_ins: StandIns | None = None
 
     An accelerator's default precision for float32 products is too low for a factorisation.
     """
+    serves = is_stepwise() or serves_stepwise()
     with (
-        _entered(Mode(execution, stand_ins=stand_ins or StandIns())),
+        _entered(Mode(execution, stand_ins=stand_ins or StandIns(), serves_stepwise=serves)),
         jax.default_matmul_precision("highest"),
         jax.numpy_dtype_promotion("standard"),
     ):
@@ -124,7 +132,7 @@ def run_stepwise(mode: Mode, function: Callable[[], Result]) -> Result:
     """The solver's source acts on NumPy arrays. NaNs at trial points are its own business."""
     mode.warnings = dict(np.geterr())
     try:
-        with _entered(mode), np.errstate(all="ignore"), jax.core.eval_context():
+        with _entered(mode), np.errstate(all="ignore"), eval_context():
             return function()
     except _Stopped as stopped:
         raise stopped.args[0] from None

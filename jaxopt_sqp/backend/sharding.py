@@ -1,14 +1,19 @@
 """Arrays whose types say how they are spread over devices, as on a mesh with explicit axes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.mode import is_direct
+from jaxopt_sqp.backend.unstable import Tracer
+
+Given = ParamSpec("Given")
+Result = TypeVar("Result")
 
 
 def mesh_of(types: Iterable[object]) -> AbstractMesh:
@@ -33,13 +38,32 @@ def within_mesh_of(tree: PyTree) -> AbstractContextManager[object]:
     return jax.sharding.use_abstract_mesh(jax.typeof(arrays[0]).sharding.mesh)
 
 
+def on_device_of_arguments(function: Callable[Given, Result]) -> Callable[Given, Result]:
+    """Make a function follow JAX's rule that it runs on the device to which its arguments are
+    committed, and leaves its results there. Reading them with NumPy would lose that."""
+
+    @wraps(function)
+    def placed(*args: Given.args, **keywords: Given.kwargs) -> Result:
+        arrays = (a for a in jax.tree.leaves((args, keywords)) if not isinstance(a, Tracer))
+        devices = {d for a in arrays if getattr(a, "committed", False) for d in a.devices()}
+        if len(devices) != 1 or devices == {jax.local_devices()[0]} or not is_direct():
+            return function(*args, **keywords)
+        with jax.default_device(device := devices.pop()):
+            result = function(*args, **keywords)
+        return jax.tree.map(
+            lambda a: jax.device_put(a, device) if isinstance(a, jax.Array) else a, result
+        )
+
+    return placed
+
+
 def replicated(tree: Tree) -> Tree:
     """With every array whole on each of its devices."""
 
     def whole(leaf: Any) -> Any:
         if not _on_mesh(leaf) or not any(jax.typeof(leaf).sharding.spec):
             return leaf
-        mesh = (jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf).sharding.mesh
+        mesh = (jax.typeof(leaf) if isinstance(leaf, Tracer) else leaf).sharding.mesh
         return jax.sharding.reshard(leaf, NamedSharding(mesh, PartitionSpec()))
 
     return jax.tree.map(whole, tree)
@@ -47,7 +71,7 @@ def replicated(tree: Tree) -> Tree:
 
 def refuse_varying(tree: PyTree) -> None:
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, jax.core.Tracer) and jax.typeof(leaf).manual_axis_type.varying:
+        if isinstance(leaf, Tracer) and jax.typeof(leaf).manual_axis_type.varying:
             raise ValueError(
                 "Inside your own `jax.shard_map`, pass it check_vma=False. Or let "
                 "`map_batch(..., mesh=mesh)` share the batch among the devices."

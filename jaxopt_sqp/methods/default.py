@@ -120,8 +120,7 @@ class Default(Method[None]):
         if lockstep and not warm:
             small = SQP() if self.watched else InteriorThenSQP()
             return Choice(InteriorPoint() if form.n > MAX_UPDATED_SIZE else small, reason)
-        inequalities = zip(form.layout.constraints, form.layout.equalities, strict=True)
-        limits = form.rows - sum(f.shape[0] for f, equality in inequalities if equality)
+        limits = form.rows - form.layout.stated_equal.sum()
         if warm or min(form.n, limits) <= MAX_ACTIVE_SET_VARIABLES:
             return self._either(False, reason)
         steps = self._default_steps if self.unlimited else None

@@ -14,6 +14,7 @@ from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow
 from jaxopt_sqp.backend.arrays import PyTree, count, finite_or_zero, is_concrete, norm
+from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request
 from jaxopt_sqp.methods.nonsmooth.levels import next_level
 from jaxopt_sqp.methods.nonsmooth.smoothing import as_smoothed, follow_kinks, with_continuation
@@ -80,6 +81,7 @@ class Method(Generic[Memory]):
         super().__init_subclass__()
         jax.tree_util.register_static(cls)
 
+    @on_device_of_arguments
     def init(
         self, problem: Statement, x0: PyTree, tol: float | None = None, max_steps: int | None = None
     ) -> State:
@@ -87,6 +89,7 @@ class Method(Generic[Memory]):
         stated, request = prepare(problem, x0, self, tol, max_steps)
         return _as_given(execute(_init, self, stated, request.x, request), x0)
 
+    @on_device_of_arguments
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         """Take one step on the problem that `init` was given."""
         if state._carry is None:

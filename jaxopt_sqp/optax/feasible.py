@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -42,6 +44,8 @@ def keep_feasible(
     problem = Problem(None, constraints, bounds, args)
 
     def init(params: PyTree) -> FeasibleState:
+        if not jax.tree.leaves(params):  # as `optax.tree_map_params` calls it
+            return FeasibleState(jnp.zeros(()), jnp.array(True))
         return run(_examine, problem, tol, params, ())
 
     def update(

@@ -85,7 +85,10 @@ def constrained(
     )
 
     def init(params: PyTree) -> ConstrainedState:
-        multipliers, violation, estimates = run(_start, problem, tol, params, ())
+        if not jax.tree.leaves(params):
+            multipliers, violation, estimates = _outline(problem)
+        else:
+            multipliers, violation, estimates = run(_start, problem, tol, params, ())
         return ConstrainedState(multipliers, violation, inner.init(params), estimates)
 
     def update(
@@ -121,7 +124,17 @@ def constrained(
 def _start(_: Dtypes, form: Form, params: PyTree, *__: PyTree) -> tuple[PyTree, Array, PyTree]:
     x, zeros = ravel(params, form.dtype), xp.zeros(form.m, form.dtype)
     estimates = Running.none(form, form.limits.clip(x))._asdict() | {"pressure": zeros}
+    # Orbax cannot save an empty array, so without constraints those are left out.
+    estimates = {name: array for name, array in estimates.items() if array.size}
     return form.functions.by_constraint(zeros), violation_at(form, x), estimates
+
+
+def _outline(problem: Problem) -> tuple[PyTree, PyTree, PyTree]:
+    """As `_start` but for the shapes. `optax.tree_map_params` asks for this with no parameters."""
+    zero = np.zeros(())
+    multipliers = jax.tree.map(lambda _: zero, problem.constraints, is_leaf=is_constraint)
+    names = (*Running._fields, "pressure") if jax.tree.leaves(multipliers) else ("x", "batches")
+    return multipliers, zero, dict.fromkeys(names, zero)
 
 
 def _rounding(dtypes: Dtypes, x: Array) -> Array:
@@ -209,18 +222,23 @@ def _learn(
     Fitting them to the batch's own Jacobian, whose noise is in the residual too, would bias them.
     """
     x, old = form.limits.clip(ravel(params, form.dtype)), ravel(multipliers, form.dtype)
-    before, pressure = _running(estimates), estimates["pressure"]
+    before, pressure = _running(form, estimates), estimates.get("pressure", old)
     running, jacobian = before.after(form, x)
     gradient = ravel(grads, form.dtype) - old @ jacobian
     stuck = xp.logical_or(*_on_bounds(form, x, _rounding(dtypes, x)))
     wanted = old @ running.jacobian + before.rate() * gradient
     new = _unbalanced(form, wanted, running.jacobian, pressure > 0, pressure < 0, stuck, stuck)[1]
     new = form.functions.by_constraint(xp.where(xp.isfinite(new), new, old))
-    return _as(grads, dtypes, form, gradient), new, estimates | running._asdict()
+    return _as(grads, dtypes, form, gradient), new, _updated(estimates, running._asdict())
 
 
-def _running(estimates: dict[str, Array]) -> Running:
-    return Running(*(estimates[name] for name in Running._fields))
+def _running(form: Form, estimates: dict[str, Array]) -> Running:
+    return Running(**_updated(Running.none(form, estimates["x"])._asdict(), estimates))
+
+
+def _updated(old: dict[str, Array], new: dict[str, Array]) -> dict[str, Array]:
+    """With the same names as before."""
+    return {name: new.get(name, array) for name, array in old.items()}
 
 
 def _correct(
@@ -234,7 +252,7 @@ def _correct(
 ) -> tuple[PyTree, Array, dict[str, Array]]:
     """Project onto the estimate's linearisation, which is trusted only so far from the update."""
     x, proposed = ravel(params, form.dtype), ravel(updates, form.dtype)
-    (at, values, jacobian, *_), own = _running(estimates), ravel(multipliers, form.dtype)
+    (at, values, jacobian, *_), own = _running(form, estimates), ravel(multipliers, form.dtype)
     allowed = row_tolerances(form, at, values, jacobian, tol) + smallest(x)
     held, plain = _holding(form.limits, own), form.limits.clip(x + proposed)
     target, pushed = project_linear(held, at, x + proposed, jacobian, values, allowed)
@@ -243,7 +261,7 @@ def _correct(
     target = xp.where(share < 1, form.limits.clip(plain + share * (target - plain)), target)
     updates, reached = updates_to(dtypes, form, x, updates, target)
     violation = largest(form.limits.violations(values + jacobian @ (reached - at)))
-    return updates, violation, estimates | {"pressure": xp.where(own != 0, own, pushed)}
+    return updates, violation, _updated(estimates, {"pressure": xp.where(own != 0, own, pushed)})
 
 
 def _lagrangian(

@@ -10,6 +10,7 @@ from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, largest, round_to
+from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.problem.excess import is_soft
 from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise
@@ -21,6 +22,7 @@ MAX_NUDGES = 2
 Dtypes = tuple[tuple[np.dtype, ...], ...]  # of the parameters, and of the updates
 
 
+@on_device_of_arguments
 def run(
     task: Callable[..., PyTree],
     problem: Problem,

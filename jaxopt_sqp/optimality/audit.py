@@ -32,6 +32,7 @@ from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.traces.kernel.primitive import by_jax
+from jaxopt_sqp.traces.on_numpy import values_of
 from jaxopt_sqp.traces.routines import call_routine
 from jaxopt_sqp.traces.smoothing import Widths
 from jaxopt_sqp.traces.work import work_of
@@ -78,6 +79,7 @@ def claim_at(
     """None if the form has taken no shortcut. `curvature` is a Hessian and its multipliers."""
     curvature = curvature if curvature and form.functions.has_hessian else None
     exact = mode.is_stepwise() and all(form.from_jax) and curvature is None
+    exact = exact and not any(function.is_taped for function in form.functions)
     if exact or not form.layout.shortcuts:
         return None
     jacobian, gradient, direction = point.jacobian, point.gradient, _direction(point.x)
@@ -114,6 +116,8 @@ def agrees(form: Form, claim: Claim | None, from_jax: Sequence[bool] = ()) -> Ar
         *compress(functions, from_jax),
         *(f for f in functions if f.calls_python),
     }
+    if claim is not None and mode.is_stepwise() and not _tapes_agree(form, claim):
+        return flag(False)
     if claim is None or not (asked or claim.curve):
         return flag(True)
     if mode.is_stepwise():
@@ -124,16 +128,42 @@ def agrees(form: Form, claim: Claim | None, from_jax: Sequence[bool] = ()) -> Ar
     return by_jax(partial(_agrees, asked, form, claim), together)
 
 
+def _tapes_agree(form: Form, claim: Claim) -> bool:
+    """Whether the values from tapes are those of the traces, run one equation at a time.
+
+    Compiling those traces is what the tapes are there to avoid, so only a stepwise run can ask.
+    """
+    data, points = form.functions.with_widths(claim.widths).given, _points(form, claim)[0]
+    ends = accumulate(map(_size, _by_row(form)), initial=0)
+    for function, span in zip(_by_row(form), pairwise(ends), strict=True):
+        if function is None or not function.is_taped or function.may_be_watched:
+            continue
+        claimed, extents = claim.values[slice(*span)], finite_or_zero(claim.extents[slice(*span)])
+        at = partial(values_of, function.traced, *(data[index] for index in function.uses))
+        errors = abs((found := at(points[0])) - claimed)
+        errors = errors - claim.share * (abs(claimed) + extents) - smallest(claimed)
+        wrong = ~(errors <= 0) & xp.isfinite(claimed)
+        if wrong.any() and (wrong & ~(errors <= _change([found, *map(at, points[1:])]))).any():
+            return False
+    return True
+
+
+def _points(form: Form, claim: Claim) -> tuple[Array, Array]:
+    """The point and one on either side of it, which show what rounding could explain, and the
+    direction between them."""
+    x, (lower, upper) = claim.x, form.functions.given[:2]
+    direction = claim.scale * _direction(x / claim.scale)
+    steps = np.array([[0], [1], [-1]], x.dtype) * (claim.share * direction)[None]
+    # Stop half way to a bound, where a derivative may be singular.
+    points = x[None] + xp.clip(steps, (lower - x)[None] / 2, (upper - x)[None] / 2)
+    return xp.where(xp.isfinite(points), points, x[None]), direction
+
+
 def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
-    """JAX evaluates at x and on either side of it, which shows what rounding could explain."""
     form = replace(form, functions=form.functions.with_widths(claim.widths))
     x, share, (lower, upper) = claim.x, claim.share, form.functions.given[:2]
-    direction = claim.scale * _direction(x / claim.scale)
-    steps = np.array([[0], [1], [-1]], x.dtype) * (share * direction)[None]
-    # Stop half way to a bound, where a derivative may be singular.
-    points = x[None] + jnp.clip(steps, (lower - x)[None] / 2, (upper - x)[None] / 2)
+    points, direction = _points(form, claim)
     measure = partial(_measure, asked, form, claim, direction)
-    points = jnp.where(jnp.isfinite(points), points, x[None])
     if form.layout.defers:  # in a loop, the inner solve would have to be compiled
         values, slopes, products = jax.tree.map(lambda *a: jnp.stack(a), *map(measure, points))
     else:
@@ -159,8 +189,8 @@ def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
     return agreed & (norm(errors) <= (loose if iterated.any() else 1) * allowed)
 
 
-def _change(found: Array) -> Array:
-    return jnp.maximum(*(finite_or_zero(abs(found[side] - found[0])) for side in (1, 2)))
+def _change(found: Array | list[Array]) -> Array:
+    return xp.maximum(*(finite_or_zero(abs(found[side] - found[0])) for side in (1, 2)))
 
 
 def _by_row(form: Form) -> list[Smooth | None]:

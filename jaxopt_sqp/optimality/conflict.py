@@ -51,7 +51,7 @@ def conflict(
     )
     way = xp.where(bounded, xp.minimum(room, reach), xp.where(at_bound | linear, room, np.inf))
     proven, at_bounds = shortfall > abs(descent) @ way, xp.where(at_bound, descent, 0) / form.scale
-    if _linear_rows(form).all():
+    if form.layout.linear_rows.all():
         return Conflict(proven, at_bounds, count(0))
     probed = proven & ~linear
     refuted = flow.cond(probed, lambda: _is_refuted(form, point, weights, criteria), lambda: probed)
@@ -60,14 +60,7 @@ def conflict(
 
 def is_linear(form: Form, weights: Array) -> Array:
     """Whether every constraint that has a weight is linear."""
-    return ((weights == 0) | _linear_rows(form)).all()
-
-
-def _linear_rows(form: Form) -> np.ndarray:
-    functions = form.layout.constraints
-    return np.array([f.degree <= 1 for f in functions], bool).repeat(
-        [f.shape[0] for f in functions]
-    )
+    return ((weights == 0) | form.layout.linear_rows).all()
 
 
 def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) -> Array:
@@ -78,7 +71,9 @@ def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) ->
     """
     limits, x = form.limits, point.x
     size = xp.maximum(abs(x), xp.minimum(criteria.origin.size, 1) / form.scale)
-    violated = (weights != 0) & (limits.violations(point.constraints) > 0) & ~_linear_rows(form)
+    violated = (
+        (weights != 0) & (limits.violations(point.constraints) > 0) & ~form.layout.linear_rows
+    )
 
     def on_side(side: Array) -> Array:
         step = side * size * generic_vector(form.n, form.dtype)

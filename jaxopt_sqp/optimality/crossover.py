@@ -121,7 +121,7 @@ def crossover(
         done = (found.settled & (sides == found.sides).all()) | fixed | (last.sets + 1 >= MAX_SETS)
         return _Search(found, sides, last.sets + 1, first & ~found.settled & ~done, done)
 
-    if form.limits.bounded or not all(form.layout.equalities):
+    if form.limits.bounded or not form.layout.stated_equal.all():
         blank = flow.unset(lambda: tried(sides, flag(True))[0])
         start = _Search(blank, sides, count(0), flag(False), flag(False))
         found = flow.while_loop(lambda last: ~last.done, again, start).found

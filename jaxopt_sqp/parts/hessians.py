@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, norm
+from jaxopt_sqp.traces.keys import settings_of
 
 # Powell (1978) damps an update until it keeps this share of the model's curvature along the step.
 DAMPING = 0.2
@@ -19,6 +20,13 @@ class HessianModel:
     A model describes one square block of the Hessian: all of it for a `Problem`, and one stage
     for a `ControlProblem`. Its matrix may be indefinite.
     """
+
+    def __eq__(self, other: object) -> bool:
+        """By its attributes as they are now, so that a changed model is compiled again."""
+        return isinstance(other, HessianModel) and settings_of(self) == settings_of(other)
+
+    def __hash__(self) -> int:
+        return hash(settings_of(self))
 
     def init(self, matrix: Array) -> PyTree:
         """The state, a pytree of arrays, for a first guess of the Hessian."""

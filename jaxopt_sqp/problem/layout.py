@@ -1,37 +1,34 @@
 """Trace a problem's functions, and find what was built for equal traces before."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import accumulate, compress
 from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.runner import Runner
-from jaxopt_sqp.problem.black_box import BlackBox
-from jaxopt_sqp.problem.carried import restored
-from jaxopt_sqp.problem.constraints import is_constraint, named
-from jaxopt_sqp.problem.excess import OfExcess
-from jaxopt_sqp.problem.inputs import checked_result, ravel, shapes_of, unravel
+from jaxopt_sqp.backend.unstable import Tracer
+from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.inputs import shapes_of
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
-from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth, trace_function
+from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth
 from jaxopt_sqp.problem.stages import Stages, Staging
+from jaxopt_sqp.problem.tracing import Stated, explained, trace_functions
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
 from jaxopt_sqp.traces.deferred import defers
 from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.kinks import Kinks, kinks_in
-from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
 from jaxopt_sqp.traces.smoothing import Widths, smoothed
 from jaxopt_sqp.traces.table import optional
-from jaxopt_sqp.traces.walk import Traced, pruned
+from jaxopt_sqp.traces.walk import Traced, pruned, trace
 from jaxopt_sqp.traces.work import work_of
 
 
@@ -40,8 +37,8 @@ class Layout:
     """All that is known of a problem before its numbers are."""
 
     objective: Smooth | None
-    constraints: tuple[Smooth, ...]
-    equalities: tuple[bool, ...]
+    constraints: tuple[Smooth, ...]  # each of which may compute several that the user has stated
+    stated: tuple[Stated, ...]
     variables: PyTree  # shapes, in the structure of the user's x
     multipliers: PyTree  # shapes, in the structure of the user's constraints
     stages: Stages | None  # of a control problem
@@ -87,7 +84,7 @@ class Layout:
         """Of the first, roughly. It is infinite if a function may show how it was called."""
         if any(function.may_be_watched for function in self.functions):
             return np.inf
-        return sum(work_of(f.traced) * f.arguments[1].size for f in self.functions)
+        return sum(work_of(f.program) * f.arguments[1].size for f in self.functions)
 
     @cached_property
     def is_costly(self) -> bool:
@@ -109,6 +106,17 @@ class Layout:
     @cached_property
     def m(self) -> int:
         return sum(function.shape[0] for function in self.constraints)
+
+    @cached_property
+    def stated_equal(self) -> np.ndarray:
+        """Which of the constraints' values were stated as equalities."""
+        marks = np.array([constraint.equality for constraint in self.stated], bool)
+        return marks.repeat([constraint.size for constraint in self.stated])
+
+    @cached_property
+    def linear_rows(self) -> np.ndarray:
+        """Which of the constraints' values are plainly linear in x."""
+        return np.concatenate([np.zeros(0, bool), *(f.linear_rows for f in self.constraints)])
 
     @cached_property
     def kinked_rows(self) -> np.ndarray:
@@ -140,14 +148,17 @@ class TracedProblem(NamedTuple):
 _cache: TraceCache[tuple[Layout, Runner]] = TraceCache()
 
 
-def users_functions(problem: Problem) -> list[Callable[..., Any]]:
-    """In the order of `Layout.functions`."""
-    functions = [problem.objective, *(c.function for _, c in named(problem.constraints))]
-    return [function for function in functions if function is not None]
-
-
 def trace_problem(problem: Problem, x: PyTree, stepwise: bool = False) -> TracedProblem:
-    """For a problem with flat bounds. For a `stepwise` run, inner solves are deferred."""
+    """For a problem with flat bounds. For a `stepwise` run, inner solves are deferred.
+
+    By default an accelerator rounds the factors of a float32 product to about three digits, with
+    which no solve can converge. So products get full precision, unless the user has chosen another.
+    """
+    with jax.default_matmul_precision(mode.config.jax_default_matmul_precision or "highest"):
+        return _trace_problem(problem, x, stepwise)
+
+
+def _trace_problem(problem: Problem, x: PyTree, stepwise: bool) -> TracedProblem:
     (arrays, arguments), leaves = Arguments.split(problem.args), jax.tree.leaves(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
     bounds = problem.bounds or (-unlimited, unlimited)
@@ -168,41 +179,26 @@ def _draft(
     problem: Problem, variables: PyTree, arguments: Arguments, data: list[Array], stepwise: bool
 ) -> tuple[Layout, list[tuple[Traced, list[Tracer]]]]:
     """A layout whose functions cannot be called yet, and their traces with what they captured."""
-    given, traces = list(map(jax.typeof, data)), []
-    x = jax.ShapeDtypeStruct(given[0].shape, given[0].dtype)
-
-    def smooth(function: Any, name: str, scalar: bool) -> Smooth:
-        shapes: list[PyTree] = []
-        flat = flat_function(function, name, scalar, variables, arguments, shapes.append)
-        flat = mode.in_stepwise_function()(flat) if stepwise else flat
-        traces.append(trace_function(flat, name[0].upper() + name[1:], given, x))
-        if not isinstance(function, BlackBox):
-            return Smooth(name, traces[-1][0], (), shapes[0], declared_linear=False)
-        # Only a stepwise run would notice an entry outside the pattern.
-        pattern = function.pattern(variables, problem.args) if mode.is_direct() else None
-        return Smooth(name, traces[-1][0], (), shapes[0], function.linear, declared_pattern=pattern)
+    given = list(map(jax.typeof, data))
+    functions, traces, stated = trace_functions(problem, variables, arguments, given, stepwise)
+    objective = functions.pop(0) if problem.objective is not None else None
 
     def of_stage(function: Any, width: int) -> Smooth:
         def flat(data: list[Array], x: Array) -> Array:
-            return function(x, data[-1], *arguments.join(data[3:-1]))
+            with explained("A stage"):
+                return function(x, data[-1], *arguments.join(data[3:-1]))
 
-        own, number = jax.ShapeDtypeStruct((width,), x.dtype), jax.ShapeDtypeStruct((), np.int32)
-        traces.append(trace_function(flat, "A stage", [*given, number], own))
-        return Smooth("a stage", traces[-1][0], (), traces[-1][0].output, declared_linear=False)
+        own, number = jax.ShapeDtypeStruct((width,), given[0].dtype), jax.typeof(np.int32(0))
+        traces.append(trace(flat, [*given, number], own))
+        return Smooth("a stage", traces[-1][0], (), declared_linear=False, may_tape=False)
 
-    objective = None
-    if problem.objective is not None:
-        objective = smooth(problem.objective, "the objective", scalar=True)
-    constraints = named(problem.constraints)
-    found = [smooth(c.function, f"constraint `{name}`", scalar=False) for name, c in constraints]
     structure = jax.tree.structure(problem.constraints, is_leaf=is_constraint)
-    multipliers = jax.tree.unflatten(structure, [function.results for function in found])
+    multipliers = jax.tree.unflatten(structure, [constraint.results for constraint in stated])
     stages = None
     if isinstance(problem, StagedProblem):
         staging = cast(Staging, problem.objective)
         stages = staging.stages(problem.constraints, variables, multipliers, of_stage)
-    equalities = tuple(constraint.equality for _, constraint in constraints)
-    return Layout(objective, tuple(found), equalities, variables, multipliers, stages), traces
+    return Layout(objective, tuple(functions), stated, variables, multipliers, stages), traces
 
 
 def _outline(layout: Layout) -> Hashable:
@@ -212,23 +208,22 @@ def _outline(layout: Layout) -> Hashable:
         (f.name, f.declared_linear, ByIdentity(f.declared_pattern)) for f in layout.functions
     )
     stages = layout.stages and layout.stages.outline
-    return structure, *shapes, *functions, layout.equalities, stages
+    stated = ((constraint.name, constraint.equality) for constraint in layout.stated)
+    return structure, *shapes, *functions, *stated, stages
 
 
 def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
     """The operands follow the `given` data."""
     operands, traces = range(given, given + len(opened.traced)), iter(opened.traces)
 
-    def finished(function: Smooth, rolls: bool) -> Smooth:
+    def finished(function: Smooth) -> Smooth:
         traced, used = pruned(next(traces), kept=1)
         uses = compress([*operands, *range(given), -1], used[:-1])
-        return replace(function, traced=rolled(traced) if rolls else traced, uses=tuple(uses))
+        return replace(function, traced=traced, uses=tuple(uses))
 
-    # A control problem's flat functions are seldom differentiated twice.
-    functions = [finished(f, draft.stages is None or f.is_long) for f in draft.functions]
-    layout, stages = draft.with_functions(functions), None
+    layout, stages = draft.with_functions(list(map(finished, draft.functions))), None
     if draft.stages is not None:
-        segments = (replace(a, function=finished(a.function, False)) for a in draft.stages.segments)
+        segments = (replace(a, function=finished(a.function)) for a in draft.stages.segments)
         stages = replace(draft.stages, segments=tuple(segments))
     closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
     layout = replace(layout, first_state=stages.first_state if stages else None)
@@ -279,28 +274,3 @@ def _with_kinks(layout: Layout, place: int) -> Layout:
     firsts = accumulate((kinks.count for kinks in found), initial=0)
     layout = layout.with_functions(list(map(smooth, layout.functions, found, firsts)))
     return replace(layout, stages=stages)
-
-
-def flat_function(
-    function: Callable[..., Any],
-    name: str,
-    scalar: bool,
-    variables: PyTree,
-    arguments: Arguments,
-    note_shapes: Callable[[PyTree], None] = lambda _: None,
-) -> Callable[[list[Array], Array], Array]:
-    """The user's function as one of `data` and a flat x, with a flat result."""
-
-    def flat(data: list[Array], x: Array) -> Array:
-        guides, arrays = data[:3], data[3 : 3 + arguments.count]
-        call = function
-        if isinstance(function, BlackBox | OfExcess):
-            call = partial(function.within, guides)
-        result = checked_result(
-            call(restored(unravel(x, variables)), *arguments.join(arrays)), name, scalar
-        )
-        note_shapes(shapes_of(result, x.dtype))
-        values = ravel(result, x.dtype)
-        return values.reshape(()) if scalar else values
-
-    return flat

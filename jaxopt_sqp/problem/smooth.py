@@ -7,17 +7,19 @@ from functools import cached_property, partial
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
-from jax.core import ShapedArray, Tracer
 
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.backend.mode import Execution, execution, is_stepwise
+from jaxopt_sqp.backend.mode import Execution, execution, is_stepwise, serves_stepwise
+from jaxopt_sqp.backend.unstable import ShapedArray
 from jaxopt_sqp.problem.batches import jacobian_in_batches
 from jaxopt_sqp.traces import facts
-from jaxopt_sqp.traces.degree import degree_of
+from jaxopt_sqp.traces.degree import degree_of, degrees_by_row
 from jaxopt_sqp.traces.facts import can_trace
 from jaxopt_sqp.traces.kernel.rewrite import MAX_LOOPED_ENTRIES
 from jaxopt_sqp.traces.table import as_whole
+from jaxopt_sqp.traces.tape.shortening import MIN_COMPILED_EQUATIONS, shortened
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
 from jaxopt_sqp.traces.work import BLOCKED, memory_of, work_of
 
@@ -37,30 +39,6 @@ USUAL_TRIPS = 100
 _Mode = Callable[..., Callable[..., PyTree]]
 
 
-def trace_function(
-    function: Callable[..., PyTree], name: str, *args: PyTree
-) -> tuple[Traced, list[Tracer]]:
-    """Trace a user's function, and explain the failures that come from not being written in JAX."""
-    try:
-        traced, captured = trace(function, *args)
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{name} branches on the value of an array, which JAX cannot trace. Use `jnp.where` "
-            "or `lax.cond`, or wrap the function in `jaxopt_sqp.black_box`."
-        ) from error
-    except (TypeError, ValueError) as error:
-        converted = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
-        if not isinstance(error, converted) and not isinstance(error.__cause__, converted):
-            error.add_note(f"Raised while tracing {name}.")
-            raise
-        raise TypeError(
-            f"{name} uses NumPy, `math` or `float` on its argument, so JAX cannot differentiate "
-            "it. Write it with `jax.numpy`, or wrap it in `jaxopt_sqp.black_box`. The problem's "
-            "`args` follow x and are traced too, so they cannot give a shape or an axis."
-        ) from error
-    return traced, captured
-
-
 _jacrev_in_turn = partial(jacobian_in_batches, False, None)  # as a callback's pullback needs
 
 
@@ -71,24 +49,40 @@ class Smooth:
     name: str
     traced: Traced
     uses: tuple[int, ...]  # which of the data
-    results: PyTree  # the shapes of what the user's function returns
     declared_linear: bool
-    shortcuts: bool = True  # whether to rely on its degree
+    shortcuts: bool = True  # whether to rely on its degree, and to run it from a tape
     declared_pattern: Any = None  # of a black box's Jacobian, as a sparse matrix
+    may_tape: bool = True
     hides_kinks: bool = False  # whether it may have any that smoothing does not reach
     distances: "Smooth | None" = None  # from the kinks that it smooths, as `smoothed` gives them
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
-        call = as_whole(self.traced) if execution() in self._whole_in else self.traced
+        program = self.stepwise_program if serves_stepwise() else self.program
+        call = as_whole(program) if execution() in self._whole_in else program
         return call((), [data[index] for index in self.uses], x)
+
+    @cached_property
+    def stepwise_program(self) -> Traced:
+        """What a stepwise solve runs for it: its trace, with any long scalar parts on tapes."""
+        return shortened(self.traced) if self.shortcuts and self.may_tape else self.traced
+
+    @cached_property
+    def program(self) -> Traced:
+        """The same for a compiled solve, which uses the tapes only if they save much."""
+        saved = facts.length_of(self.traced) - facts.length_of(self.stepwise_program)
+        return self.stepwise_program if saved >= MIN_COMPILED_EQUATIONS else self.traced
+
+    @property
+    def is_taped(self) -> bool:
+        return self.stepwise_program is not self.traced
 
     @cached_property
     def _whole_in(self) -> tuple[Execution, ...]:
         """Libraries such as Equinox write branches and loops that rely on what exactly `vmap` does,
         and a ref cannot be put in lanes. Neither they nor large arrays gain by a kernel."""
-        if facts.has_flow_or_state(self.traced):
+        if facts.has_flow_or_state(self.program):
             return ("vectorised", "compiled") if self.may_be_watched else ("vectorised",)
-        return ("compiled",) if facts.has_array_above(MAX_LOOPED_ENTRIES, self.traced) else ()
+        return ("compiled",) if facts.has_array_above(MAX_LOOPED_ENTRIES, self.program) else ()
 
     @property
     def is_left_to_jax(self) -> bool:
@@ -125,12 +119,12 @@ class Smooth:
     @cached_property
     def work(self) -> float:
         """Of its value, roughly."""
-        return work_of(self.traced, USUAL_TRIPS)
+        return work_of(self.program, USUAL_TRIPS)
 
     @cached_property
     def work_among_many(self) -> float:
         """Of one of many evaluations together, whose products with vectors join into one."""
-        return work_of(self.traced, USUAL_TRIPS, BLOCKED)
+        return work_of(self.program, USUAL_TRIPS, BLOCKED)
 
     @property
     def passes(self) -> int:
@@ -140,19 +134,19 @@ class Smooth:
     @cached_property
     def is_long(self) -> bool:
         """Whether its Hessian would take longer to compile than it is likely to save."""
-        return facts.length_of(self.traced) > MAX_HESSIAN_EQUATIONS
+        return facts.length_of(self.program) > MAX_HESSIAN_EQUATIONS
 
     @cached_property
     def has_long_loop(self) -> bool:
         """Reverse mode through a loop of unknown length, such as an adaptive integrator's, needs
         rules with loops of their own. Even to find that they have no derivative takes seconds."""
-        long = facts.length_of(self.traced) > MAX_HESSIAN_EQUATIONS / 4
+        long = facts.length_of(self.program) > MAX_HESSIAN_EQUATIONS / 4
         return long and facts.has_open_loop(self.traced)
 
     @cached_property
     def directions(self) -> int:
         """How many of a derivative's products fit in memory together."""
-        each = memory_of(self.traced, USUAL_TRIPS) + self.arguments[1].size
+        each = memory_of(self.program, USUAL_TRIPS) + self.arguments[1].size
         unknown = each == math.inf  # as in an export
         return MAX_DERIVATIVE_ENTRIES if unknown else int(max(MAX_DERIVATIVE_ENTRIES // each, 1))
 
@@ -209,7 +203,7 @@ class Smooth:
         """The inner and outer mode of the Hessian, or None if there is no second derivative."""
         forward, reverse = jax.jacfwd, jax.jacrev
         choices = [(reverse, forward), (forward, forward), (reverse, reverse)]
-        small = self.arguments[1].size <= MAX_FORWARD_SIZE
+        small = self.arguments[1].size <= MAX_FORWARD_SIZE and self.program is self.traced
         if small and not facts.has_array_above(MAX_FORWARD_SIZE, self.traced):
             choices.insert(0, choices.pop(1))
         return next((modes for modes in choices if self._works(*modes)), None)
@@ -222,6 +216,13 @@ class Smooth:
     def degree(self) -> float:
         """As a polynomial in x, or infinite."""
         return degree_of(self.traced) if self.shortcuts else math.inf
+
+    @cached_property
+    def linear_rows(self) -> np.ndarray:
+        """Which of its values are plainly linear in x."""
+        if self.shortcuts and self.degree > 1:
+            return degrees_by_row(self.traced) <= 1
+        return np.full(self.traced.output.size, self.degree <= 1)
 
     @cached_property
     def linear(self) -> bool:

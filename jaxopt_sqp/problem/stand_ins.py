@@ -12,17 +12,25 @@ from jax import Array
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.host import on_host
 from jaxopt_sqp.problem.black_box import BlackBox, Simulator
-from jaxopt_sqp.problem.layout import Layout, flat_function, users_functions
+from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.problem import Arguments, Problem
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
+from jaxopt_sqp.problem.tracing import flat_results, users_functions
 from jaxopt_sqp.traces.routines import call_routine
 
 
 def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) -> mode.StandIns:
     """For the functions that call Python, or for `every` one, as under `jax.disable_jit`."""
     found, arguments = mode.StandIns(), Arguments.split(problem.args)[1]
-    for function, smooth in zip(users_functions(problem), layout.functions, strict=True):
+    functions = users_functions(problem)
+
+    def flat(name: str, data: list[Array], x: Array) -> Array:
+        (result,) = flat_results({name: functions[name]}, layout.variables, arguments, data, x)
+        return result[0]
+
+    for smooth in layout.functions:
+        function = functions.get(smooth.name)  # which is None for constraints that were joined
         if isinstance(function, BlackBox):
             simulator, operands = function.simulator(layout.variables, problem.args, data[:3])
             check = partial(function.check_pattern, layout.variables, problem.args)
@@ -30,11 +38,9 @@ def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) 
         else:
             found.stepwise[smooth] = _Compiled(smooth)
         if every or smooth.calls_python:
-            flat = flat_function(
-                function, smooth.name, not smooth.shape, layout.variables, arguments
-            )
             found.eager[smooth] = _Untraced(
-                **{a.name: getattr(smooth, a.name) for a in fields(smooth)}, function=flat
+                **{a.name: getattr(smooth, a.name) for a in fields(smooth)},
+                function=partial(flat, smooth.name),
             )
     return found
 

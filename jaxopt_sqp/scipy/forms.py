@@ -18,7 +18,7 @@ from jaxopt_sqp.scipy.functions import Function, OfX
 
 
 def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """From a `Bounds`, or from a pair for each variable in which None is no limit."""
+    """From a `Bounds`, or from a pair for each variable in which None or NaN is no limit."""
     if hasattr(bounds, "lb"):
         sides = [bounds.lb, bounds.ub]
     else:
@@ -35,6 +35,7 @@ def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             "The number of bounds is not compatible with the length of `x0`."
         ) from error
+    lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
     check_order(lower, upper, "bound")
     return lower, upper
 

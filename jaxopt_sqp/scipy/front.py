@@ -14,15 +14,18 @@ from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.backend.unstable import eval_context
 from jaxopt_sqp.methods.default import MAX_ACTIVE_SET_VARIABLES
+from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.methods.method import Method, State
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.differences import RELATIVE_STEP
 from jaxopt_sqp.problem.normalise import normalise, uses_differences
 from jaxopt_sqp.problem.problem import Problem
-from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
 from jaxopt_sqp.problem.sparse_boxes import PatternGrew
+from jaxopt_sqp.progress import Detailed
 from jaxopt_sqp.scipy.forms import (
     Objective,
     Rule,
@@ -98,7 +101,7 @@ def minimize(
     x0 = np.clip(x0.astype(np.float64), *limits)
     step = float(np.max(options.get("finite_diff_rel_step", RELATIVE_STEP)))
     # The eval context lets this call finish even inside a function that an outer call is tracing.
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with eval_context(), jax.enable_x64(True):
         counted = Objective(fun, jac, args if isinstance(args, tuple) else (args,))
         objective, rules = counted.function(x0), read_scipy_constraints(constraints, x0)
         functions = functions_of(objective, rules)
@@ -145,23 +148,24 @@ def _solve(
     method: Method | None,
     tol: float | None,
     options: dict[str, Any],
-    stops: Callable[[State], bool] | None,
+    stops: Callable[[State, Iterate], bool] | None,
 ) -> tuple[Solution, bool]:
     """The solution, and whether the callback stopped the solve."""
     tol, max_steps = options.get("ftol", options.get("gtol", tol)), options.get("maxiter")
+    max_steps = max_steps and min(max_steps, np.iinfo(np.int32).max)
     if tol is not None:
         tol = min(max(tol, _TIGHTEST["differences" if uses_differences(problem) else "exact"]), 0.1)
     detailed = options.get("iprint", 1) * bool(options.get("disp")) > 1
     verbose = detailed or options.get("verbose", 0) > 1
     seen: list[State] = []
 
-    def callback(state: State) -> bool:
-        seen[:] = [state] if stops and stops(state) else []
+    def callback(state: State, iterate: Iterate) -> bool:
+        seen[:] = [state] if stops and stops(state, iterate) else []
         return bool(seen)
 
     while True:
         with suppress(PatternGrew):
-            watched = callback if stops else None
+            watched = Detailed(callback) if stops else None
             solution = solve(problem, x0, method, tol, max_steps, verbose=verbose, callback=watched)
             break
     if not seen:
@@ -174,7 +178,7 @@ def _gradient(_: None, form: Form, x: Array) -> Array:
     return form.functions.gradient(x)
 
 
-def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State], bool]:
+def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State, Iterate], bool]:
     """Calls back in whichever of SciPy's three conventions fits, and says whether to stop."""
     try:
         signature = inspect.signature(callback)
@@ -188,9 +192,11 @@ def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State], 
             return False
         return True
 
-    def stops(state: State) -> bool:
-        x, numbers = np.array(state.x), {"fun": float(state.value), "nit": int(state.steps)}
-        result = OptimizeResult(x=x, constr_violation=float(state.violation), **numbers)
+    def stops(state: State, iterate: Iterate) -> bool:
+        x, result = (
+            np.array(state.x),
+            _progress(state, iterate.evaluations, iterate.check.stationarity),
+        )
         try:
             if set(signature.parameters) == {"intermediate_result"}:
                 return bool(callback(intermediate_result=result)) and trust
@@ -204,26 +210,37 @@ def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State], 
     return stops
 
 
+def _progress(
+    at: State | Solution, evaluations: Evaluations, stationarity: Array
+) -> OptimizeResult:
+    """What both a callback and the final result get to know."""
+    return OptimizeResult(
+        x=np.array(at.x),
+        fun=float(at.value),
+        nit=int(at.steps),
+        niter=int(at.steps),
+        nfev=int(evaluations.function),
+        njev=int(evaluations.gradient),
+        nhev=int(evaluations.hessian),
+        constr_violation=float(at.violation),
+        optimality=float(stationarity),
+    )
+
+
 def _result(
     solution: Solution, stopped: bool, codes: dict[Status, int], rules: list[Rule]
 ) -> OptimizeResult:
-    status, x = Status(int(solution.status)), np.array(solution.x)
+    status = Status(int(solution.status))
     by_rule = [np.atleast_1d(np.array(multipliers)) for multipliers in solution.multipliers]
     # SLSQP lists the multipliers of equalities first.
     flat = np.concatenate([[], *by_rule])
     equality = np.concatenate([[], *(rule.equalities for rule in rules)]) > 0
     message = "Optimization terminated successfully" if status == Status.SOLVED else status.message
     return OptimizeResult(
-        x=x,
-        fun=float(solution.value),
+        _progress(solution, solution.evaluations, solution.stationarity),
         success=status == Status.SOLVED and not stopped,
         status=_STOPPED if stopped else codes.get(status, _OTHER_CODES + status.value),
         message="`callback` raised `StopIteration`." if stopped else message,
-        nit=int(solution.steps),
-        njev=int(solution.evaluations.gradient),
-        nhev=int(solution.evaluations.hessian),
         multipliers=np.concatenate([flat[equality], flat[~equality]]),
         v=[-multipliers for multipliers in by_rule],
-        constr_violation=float(solution.violation),
-        optimality=float(solution.stationarity),
     )

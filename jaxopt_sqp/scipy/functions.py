@@ -19,8 +19,8 @@ import numpy as np
 from jaxopt_sqp.backend.arrays import generic_vector
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
 from jaxopt_sqp.traces.compiled import compiled_for
-from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import compile_quickly
+from jaxopt_sqp.traces.tape.shortening import shortened
 from jaxopt_sqp.traces.walk import Traced, trace
 
 # A trace agrees with its function to this share of their values, which allows for float32 inside.
@@ -105,17 +105,17 @@ def trace_jax_functions(
 
 
 def _value_of(traced: Traced) -> Callable[..., jax.Array]:
-    return compile_quickly(partial(rolled(traced), ()), *traced.inputs)
+    return compile_quickly(partial(shortened(traced), ()), *traced.inputs)
 
 
 def _slope_of(traced: Traced) -> Callable[..., jax.Array]:
-    slope = jax.jacrev(partial(rolled(traced), ()), len(traced.inputs) - 1)
+    slope = jax.jacrev(partial(shortened(traced), ()), len(traced.inputs) - 1)
     return compile_quickly(slope, *traced.inputs)
 
 
 def _product_of(traced: Traced) -> Callable[..., jax.Array]:
     """With a generic vector, in place of a Jacobian that may be too large to hold."""
-    function = partial(rolled(traced), ())
+    function = partial(shortened(traced), ())
 
     def product(*args: jax.Array) -> jax.Array:
         *data, x = args

@@ -83,7 +83,9 @@ def _view(form: Form, stepwise: bool) -> Form:
     if by_stage(form) and form.functions.needs_differences:
         return best_view(replace(form, algebra="sparse"))
     form = form if by_stage(form) else examining_view(form)
-    formulas = all(function.is_plain for function in form.functions) and not form.layout.is_costly
+    formulas = (
+        all(f.is_plain and not f.is_taped for f in form.functions) and not form.layout.is_costly
+    )
     if stepwise and formulas and type(form) is DenseForm:
         # For one Hessian, shortcuts would save less than their audit takes to compile.
         return form.with_functions(layout=form.layout.plain)

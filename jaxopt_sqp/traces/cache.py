@@ -17,9 +17,11 @@ import jax
 import numpy as np
 
 from jaxopt_sqp.backend.mode import config
+from jaxopt_sqp.backend.unstable import Tracer
 from jaxopt_sqp.traces.facts import black_boxes
-from jaxopt_sqp.traces.keys import Key, NoKey, is_at_hand, key_of
+from jaxopt_sqp.traces.keys import Key, key_of
 from jaxopt_sqp.traces.opening import Place, numbers_of, with_operands
+from jaxopt_sqp.traces.snapshot import CapturedError, can_be_passed, is_at_hand, snapshot
 from jaxopt_sqp.traces.walk import Traced
 
 Built = TypeVar("Built")
@@ -90,19 +92,18 @@ class TraceCache(Generic[Built]):
         `rest` stands for all else that it reads. With `fixes_zeros`, an array that holds a zero
         starts as fixed.
         """
-        functions, counts, numbers = [traced for traced, _ in traces], [], []
+        functions, numbers = [traced for traced, _ in traces], []
         for traced, captured in traces:
-            supply, own = iter(captured), numbers_of(traced)
-            numbers += [next(supply) if number is None else number for number in own]
-            counts.append(len(own))
+            supply = iter(captured)
+            numbers += [next(supply) if number is None else number for number in numbers_of(traced)]
         try:
             key = Key(rest, _settings(), *map(key_of, functions))
-        except NoKey:
+        except CapturedError:
             key = None
         moving: set[int] = set()
         for entry in [entry for entry in list(self._entries) if entry.key == key][::-1]:
             changed = {i for i, old in entry.fixed.items() if not _same(old, numbers[i])}
-            moving |= {i for i in changed if is_at_hand(numbers[i])}.union(*entry.groups)
+            moving |= {i for i in changed if can_be_passed(numbers[i])}.union(*entry.groups)
             if not changed:
                 operands = [_operand(numbers, group) for group in entry.groups]
                 if entry.known.admits(_on_host(operands)):
@@ -113,11 +114,9 @@ class TraceCache(Generic[Built]):
         groups = _groups(numbers, sorted(moving))
         operands = [_operand(numbers, group) for group in groups]
         fixed = {i: _copied(number) for i, number in enumerate(numbers) if i not in moving}
-        # A literal keeps its weak type.
-        kept = [fixed.get(i) if np.ndim(number) else number for i, number in enumerate(numbers)]
-        tracers = [isinstance(operand, jax.core.Tracer) for operand in operands]
+        tracers = [isinstance(operand, Tracer) for operand in operands]
         known = Known(_on_host(operands))
-        built = build(Opened(_opened(functions, counts, kept, groups, operands), tracers, known))
+        built = build(Opened(_opened(functions, groups, operands), tracers, known))
         if key is not None:
             size = sum(getattr(a, "nbytes", 0) for a in (*fixed.values(), *known.values.values()))
             self._add(_Entry(key, built, groups, fixed, known, size), functions)
@@ -153,7 +152,7 @@ def _starts_moving(number: Any, fixes_zeros: bool) -> bool:
     if not is_at_hand(number):
         return isinstance(number, jax.Array)  # a tracer, a key, or an array on several devices
     floats = np.ndim(number) > 0 and jax.dtypes.issubdtype(number.dtype, np.inexact)
-    return floats and not (fixes_zeros and not np.asarray(number).all())
+    return floats and can_be_passed(number) and not (fixes_zeros and not np.asarray(number).all())
 
 
 def _copied(number: object) -> object:
@@ -188,20 +187,18 @@ def _operand(numbers: list[Any], group: list[int]) -> Any:
 
 
 def _opened(
-    functions: list[Traced],
-    counts: list[int],
-    numbers: list[object],
-    groups: list[list[int]],
-    operands: list[object],
+    functions: list[Traced], groups: list[list[int]], operands: list[object]
 ) -> list[Traced]:
+    """Snapshots of the functions, which take the operands in place of the numbers in the groups."""
     places: dict[int, Place] = {
         number: (index, row if group[1:] else None)
         for index, group in enumerate(groups)
         for row, number in enumerate(group)
     }
     types, found, start = list(map(jax.typeof, operands)), [], 0
-    for traced, count in zip(functions, counts, strict=True):
-        own = {i: places[start + i] for i in range(count) if start + i in places}
-        found.append(with_operands(traced, numbers[start : start + count], own, types))
-        start += count
+    for traced in map(snapshot, functions):
+        numbers = numbers_of(traced)
+        own = {i: places[start + i] for i in range(len(numbers)) if start + i in places}
+        found.append(with_operands(traced, numbers, own, types))
+        start += len(numbers)
     return found

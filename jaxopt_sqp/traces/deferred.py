@@ -14,12 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
-from jax.interpreters import batching, mlir
 
 from jaxopt_sqp.backend.arrays import PyTree
-from jaxopt_sqp.traces.keys import is_at_hand
+from jaxopt_sqp.backend.unstable import (
+    Jaxpr,
+    JaxprEqn,
+    ShapedArray,
+    eval_jaxpr,
+    lower_fun,
+    new_primitive,
+)
+from jaxopt_sqp.traces.snapshot import is_at_hand
 from jaxopt_sqp.traces.table import CALL, DEFERRED, has
 from jaxopt_sqp.traces.walk import (
     Traced,
@@ -36,9 +41,6 @@ from jaxopt_sqp.traces.walk import (
 )
 
 Compiler = Callable[..., Callable[..., PyTree]]  # of a function, for these arguments
-
-_deferred = Primitive(DEFERRED)
-_deferred.multiple_results = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,10 +98,9 @@ def _run(*operands: Array, call: _Call) -> list[Array]:
     return call(*operands)
 
 
-_deferred.def_impl(_run)
-_deferred.def_abstract_eval(lambda *_, call: call.results)
-batching.primitive_batchers[_deferred] = _batch
-mlir.register_lowering(_deferred, mlir.lower_fun(_run, multiple_results=True))
+_deferred = new_primitive(
+    DEFERRED, lambda *_, call: call.results, lower_fun(_run), run=_run, batch=_batch
+)
 
 
 def _is_deferred(equation: JaxprEqn) -> bool:
@@ -149,5 +150,5 @@ def _inlined(jaxpr: Jaxpr, *given: Array) -> list[Array]:
 
 def _compiled(piece: JaxprEqn, compiler: Compiler) -> JaxprEqn:
     body = Traced(piece.params["body"], (), None)
-    call = compiler(partial(jax.core.eval_jaxpr, body.jaxpr, ()), *body.inputs)
+    call = compiler(partial(eval_jaxpr, body.jaxpr, ()), *body.inputs)
     return piece.replace(params={"call": call})

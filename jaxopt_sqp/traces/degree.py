@@ -3,17 +3,32 @@
 import math
 from collections.abc import Sequence
 
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+import numpy as np
 
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Literal
 from jaxopt_sqp.traces.table import CALL, DEGREE, has, understands
 from jaxopt_sqp.traces.walk import Traced, body_of, equations, has_state, interpret, opened, type_of
 
 
 def degree_of(traced: Traced) -> float:
     """At least the degree, and infinite for anything that is not plainly a polynomial."""
-    if any(map(has_state, equations(traced.jaxpr))):
-        return math.inf
-    return max(_degrees(traced.jaxpr, [0] * (len(traced.inputs) - 1) + [1]))
+    return max(_of_outputs(traced.jaxpr))
+
+
+def degrees_by_row(traced: Traced) -> np.ndarray:
+    """The same for each entry of a vector, which differ if it is a concatenation."""
+    jaxpr, (result,) = traced.jaxpr, traced.jaxpr.outvars
+    last = jaxpr.eqns[-1] if jaxpr.eqns else None
+    joined = last and last.primitive.name == "concatenate" and last.outvars[0] is result
+    parts = last.invars if last and joined else [result]
+    degrees = _of_outputs(jaxpr.replace(outvars=parts))
+    return np.repeat(degrees, [type_of(part).size for part in parts])
+
+
+def _of_outputs(jaxpr: Jaxpr) -> list[float]:
+    if any(map(has_state, equations(jaxpr))):
+        return [math.inf] * len(jaxpr.outvars)
+    return _degrees(jaxpr, [0] * (len(jaxpr.invars) - 1) + [1])
 
 
 def _degrees(jaxpr: Jaxpr, given: Sequence[float]) -> list[float]:

@@ -10,18 +10,20 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.unstable import (
+    Zero,
+    is_undefined_primal,
+    lower_fun,
+    new_primitive,
+    zeros_like_aval,
+)
 from jaxopt_sqp.traces.deferred import in_pieces
 from jaxopt_sqp.traces.routines import compile_quickly, traced_by_jit
 from jaxopt_sqp.traces.walk import is_inexact, type_of
 
 Flags = tuple[bool, ...]
-
-_call = Primitive("jaxopt_sqp_eager")
-_call.multiple_results = True
 
 
 class Eager:
@@ -78,7 +80,7 @@ def _pushed(function: Any, moving: Flags, kept: Flags, *given: Array) -> list[Ar
 
 def _pulled(function: Any, linear: Flags, kept: Flags, types: Any, *given: Array) -> list[Array]:
     fixed, cotangents = given[: linear.count(False)], given[linear.count(False) :]
-    zeros = map(ad.zeros_like_aval, types)
+    zeros = map(zeros_like_aval, types)
     return jax.vjp(partial(_of_some, function, linear, kept, fixed), *zeros)[1](list(cotangents))
 
 
@@ -88,17 +90,17 @@ def _mapped(function: Any, axes: tuple[int | None, ...], *operands: Array) -> li
 
 def _differentiate(operands: Any, tangents: Any, function: Eager) -> tuple[Any, list[Any]]:
     results = _call.bind(*operands, function=function)
-    moving = tuple(not isinstance(tangent, ad.Zero) for tangent in tangents)
+    moving = tuple(not isinstance(tangent, Zero) for tangent in tangents)
     kept = tuple(is_inexact(jax.typeof(result)) for result in results)
     pushed = function.derived(_pushed, moving, kept)
     found = _call.bind(*operands, *compress(tangents, moving), function=pushed)
-    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in _rest(results, kept)]
+    zeros = [Zero(jax.typeof(result).to_tangent_aval()) for result in _rest(results, kept)]
     return results, _filled(kept, found, zeros)
 
 
 def _transpose(cotangents: Any, *operands: Any, function: Eager) -> list[Array | None]:
-    linear = tuple(map(ad.is_undefined_primal, operands))
-    kept = tuple(not isinstance(cotangent, ad.Zero) for cotangent in cotangents)
+    linear = tuple(map(is_undefined_primal, operands))
+    kept = tuple(not isinstance(cotangent, Zero) for cotangent in cotangents)
     types = tuple(operand.aval for operand in compress(operands, linear))
     pulled = function.derived(_pulled, linear, kept, types)
     found = _call.bind(*_rest(operands, linear), *compress(cotangents, kept), function=pulled)
@@ -110,11 +112,12 @@ def _batch(operands: Any, axes: Any, function: Eager) -> tuple[list[Array], list
     return results, [0] * len(results)
 
 
-_call.def_impl(lambda *operands, function: function.run(*operands))
-_call.def_abstract_eval(lambda *types, function: function.shapes(*types))
-ad.primitive_jvps[_call] = _differentiate
-ad.primitive_transposes[_call] = _transpose
-batching.primitive_batchers[_call] = _batch
-mlir.register_lowering(
-    _call, mlir.lower_fun(lambda *operands, function: function.flat(*operands), True)
+_call = new_primitive(
+    "jaxopt_sqp_eager",
+    lambda *types, function: function.shapes(*types),
+    lower_fun(lambda *operands, function: function.flat(*operands)),
+    run=lambda *operands, function: function.run(*operands),
+    batch=_batch,
+    differentiate=_differentiate,
+    transpose=_transpose,
 )

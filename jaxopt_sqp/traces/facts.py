@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
-
 from jaxopt_sqp.backend.host import PYTHON_CALL
-from jaxopt_sqp.traces.table import FLOW, PLAIN, TABLE, has, is_jaxs
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, jaxprs_in_params
+from jaxopt_sqp.traces.table import FLOW, PLAIN, TABLE, TAPED, has, is_jaxs
 from jaxopt_sqp.traces.walk import Traced, equations, has_state, trace
 
 
@@ -38,8 +37,13 @@ def is_plain(traced: Traced) -> bool:
 def is_sealed(equation: JaxprEqn) -> bool:
     """Whether it does nothing but compute its results from its operands, on the device."""
     name = equation.primitive.name
-    known = is_jaxs(equation) or (name in TABLE and not name.startswith("jaxopt_sqp"))
+    known = is_jaxs(equation) or name == TAPED or (name in TABLE and not name.startswith("jaxopt_"))
     return known and not equation.effects and not has_state(equation)
+
+
+def is_own_call(jit: JaxprEqn) -> bool:
+    """Whether a `jit` is one of ours, which holds a solve inside the user's function."""
+    return jit.params["name"].startswith("jaxopt_sqp")
 
 
 def may_be_watched(traced: Traced) -> bool:

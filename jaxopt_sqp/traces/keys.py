@@ -8,32 +8,34 @@ import dataclasses
 import hashlib
 import types
 from collections.abc import Hashable
-from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.runner import PROGRAM
+from jaxopt_sqp.backend.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
+from jaxopt_sqp.traces.snapshot import (
+    CapturedError,
+    has_fixed_rule,
+    is_at_hand,
+    rule_of,
+    snapshot_of_jitted,
+)
 from jaxopt_sqp.traces.table import FLOW, has
-from jaxopt_sqp.traces.walk import Traced, bind, is_inexact, opened, trace, type_of
+from jaxopt_sqp.traces.walk import Traced, opened, type_of
 
 # The rules of custom derivatives are traced too, and theirs in turn, as far as a Hessian uses them.
 ORDERS = 2
 
 # By primitive: the parameters that hold such a rule as Python code.
 _RULES = {
-    "custom_jvp_call": {"jvp_jaxpr_fun"},
-    "custom_vjp_call": {"fwd_jaxpr_thunk", "bwd", "out_trees"},
+    "custom_jvp_call": ("jvp_jaxpr_fun",),
+    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
 _SIMPLE = frozenset({int, bool, str, type(None)})
-
-
-class NoKey(Exception):
-    """A custom derivative closes over a tracer, so the trace is good for this call alone."""
 
 
 class Key:
@@ -55,14 +57,16 @@ def key_of(traced: Traced) -> Key:
     return Key(_program(traced.jaxpr, ORDERS, sealed=False), captured, structure, *shapes)
 
 
-def operation_of(equation: JaxprEqn) -> Hashable:
-    """Equal for equations that do the same to operands of the same types."""
-    params = (
-        (name, ByIdentity(value) if isinstance(value, Jaxpr | ClosedJaxpr) else _value(value, 0))
-        for name, value in equation.params.items()
-    )
-    types = ((kind.shape, kind.dtype) for kind in map(type_of, equation.invars))
-    return equation.primitive, equation.ctx, *types, *params
+def settings_of(part: object) -> Hashable:
+    """The attributes of an object and of its class, which may have changed since the last call."""
+    found = {
+        name: value for kind in type(part).__mro__[-2::-1] for name, value in vars(kind).items()
+    }
+    found |= getattr(part, "__dict__", {})
+    try:
+        return type(part), *((name, _value(a, 0)) for name, a in found.items() if name[:2] != "__")
+    except CapturedError:
+        return ByIdentity(part)
 
 
 def open_bodies(equation: JaxprEqn) -> list[ClosedJaxpr]:
@@ -72,7 +76,9 @@ def open_bodies(equation: JaxprEqn) -> list[ClosedJaxpr]:
     params = equation.params
     named = (params[name] for name in ("jaxpr", "cond_jaxpr", "body_jaxpr") if name in params)
     bodies = [*named, *params.get("branches", ())]
-    return [] if any(opened(body)[1] for body in bodies) else bodies
+    # Under `vmap` a loop's condition can be a vector, and `lax.while_loop` cannot make that again.
+    batched = "cond_jaxpr" in params and type_of(opened(params["cond_jaxpr"])[0].outvars[0]).shape
+    return [] if batched or any(opened(body)[1] for body in bodies) else bodies
 
 
 def literals_of(jaxpr: Jaxpr) -> list[Any]:
@@ -104,26 +110,17 @@ def _program(jaxpr: Jaxpr, orders: int, sealed: bool) -> Key:
 
 def _parameters(equation: JaxprEqn, orders: int, sealed: bool) -> Hashable:
     name, params = equation.primitive.name, equation.params
-    if name == "custom_vjp_call" and params["symbolic_zeros"] and _has_been_traced(params):
-        # Tracing it for other tangents would spoil the one record that JAX keeps of its results.
-        return ByIdentity(params["fwd_jaxpr_thunk"])
     if name in _RULES:  # its body is never differentiated
         others = tuple(item for item in params.items() if item[0] not in _RULES[name])
         return _value(others, 0), orders and _rule(equation, orders - 1)
     if name == "jit" and params["name"] == PROGRAM:  # an inner solve, which has its own cache
         return ByIdentity(params["jaxpr"])
+    if name == "jit" and orders == ORDERS:
+        params = params | {"jaxpr": snapshot_of_jitted(params["jaxpr"])}
     if not sealed and (bodies := open_bodies(equation)):
         others = tuple(item for item in params.items() if not _holds_body(item[1]))
         return _value(others, 0), *(_program(opened(b)[0], orders, False) for b in bodies)
     return _value(tuple(params.items()), orders)
-
-
-def _has_been_traced(params: dict[str, Any]) -> bool:
-    try:
-        params["out_trees"]()
-    except Exception:  # of a class that is not public
-        return False
-    return True
 
 
 def _holds_body(value: object) -> bool:
@@ -131,28 +128,20 @@ def _holds_body(value: object) -> bool:
 
 
 def _rule(call: JaxprEqn, orders: int) -> Hashable:
-    """The trace of a custom derivative, which may read what the function itself does not."""
-    fixed = call.params["num_consts"]
-    places = [i for i, atom in enumerate(call.invars) if i >= fixed and is_inexact(atom.aval)]
+    """The traces of a custom derivative, which may read what the function itself does not.
 
-    def moved(operands: list[Any], own: dict[int, Any]) -> list[Any]:
-        results = bind(call, *(own.get(i, operand) for i, operand in enumerate(operands)))
-        return [result for result in results if is_inexact(jax.typeof(result))]
-
-    def derivative(operands: list[Any]) -> Any:
-        function, own = partial(moved, operands), {i: operands[i] for i in places}
-        if call.primitive.name == "custom_jvp_call":
-            return jax.jvp(function, (own,), (own,))
-        results, pull = jax.vjp(function, own)
-        return results, pull(results)
-
+    A rule that cannot be traced here is the same only if it is the very same object, as it is in
+    each call of one jitted function.
+    """
     try:
-        traced, captured = trace(derivative, list(map(type_of, call.invars)))
-    except Exception as error:  # it will come again if the derivative is needed
-        return type(error).__name__
-    if captured:
-        raise NoKey
-    return _program(traced.jaxpr, orders, sealed=True), _value(traced.constants, 0)
+        traces = rule_of(call) if has_fixed_rule(call) else []
+    except CapturedError:
+        raise
+    except Exception:  # it will come again if the derivative is needed
+        traces = []
+    if not traces:
+        return tuple(ByIdentity(call.params[name]) for name in _RULES[call.primitive.name])
+    return tuple((_program(a.jaxpr, orders, sealed=True), _value(a.constants, 0)) for a in traces)
 
 
 # JAX keeps the trace of a jitted function, and then this keeps its keys, by order.
@@ -170,20 +159,11 @@ def _value(value: Any, orders: int) -> Any:
         if orders not in known:
             known[orders] = _program(jaxpr, orders, sealed=True), _value(constants, 0)
         return known[orders]
-    if isinstance(value, jax.core.Tracer):
-        raise NoKey
+    if isinstance(value, Tracer):
+        raise CapturedError
     if is_at_hand(value):
         return type(value), np.shape(value), np.asarray(value).dtype, _digest(value)
     return _object(value)
-
-
-def is_at_hand(value: Any) -> bool:
-    """Whether it is numbers that NumPy can read from one place."""
-    if isinstance(value, jax.core.Tracer):
-        return False
-    if isinstance(value, jax.Array):
-        return isinstance(value.dtype, np.dtype) and len(value.sharding.device_set) == 1
-    return isinstance(value, int | float | complex | np.generic | np.ndarray)
 
 
 def _digest(value: Any) -> bytes:

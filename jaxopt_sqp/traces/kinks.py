@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
 
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Literal, Var, scan_sizes
 from jaxopt_sqp.traces.keys import open_bodies
 from jaxopt_sqp.traces.table import CALL, DEGREE, ENTRYWISE, FLOW, KINK, PATTERN, has
 from jaxopt_sqp.traces.walk import (
@@ -26,7 +26,6 @@ from jaxopt_sqp.traces.walk import (
     inner_jaxprs,
     is_inexact,
     opened,
-    scan_sizes,
     trace,
     type_of,
     variables_in,

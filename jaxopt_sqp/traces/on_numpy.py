@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax.core import Tracer
-from jax.extend.core import JaxprEqn
 
+from jaxopt_sqp.backend.unstable import JaxprEqn, Tracer
 from jaxopt_sqp.traces.table import NUMPY, understands
-from jaxopt_sqp.traces.walk import bind, type_of
+from jaxopt_sqp.traces.walk import Traced, bind, interpret, type_of
 
 Operation = Callable[..., Any]
 
@@ -101,3 +100,9 @@ def evaluate(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     found = _ON_NUMPY[primitive.name](*map(np.asarray, inputs), **equation.params)
     results = zip(found if primitive.multiple_results else [found], equation.outvars, strict=True)
     return [np.asarray(result, type_of(variable).dtype) for result, variable in results]
+
+
+def values_of(traced: Traced, *args: Any) -> Any:
+    """The flat result of a traced function, from one equation at a time."""
+    (result,) = interpret(traced.jaxpr, [*traced.constants, *args], evaluate)
+    return np.ravel(result)

@@ -1,5 +1,6 @@
 """Make some of a trace's numbers its arguments. `keys.py` says what those numbers are."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -7,10 +8,10 @@ from itertools import islice
 from typing import Any
 
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Var, scan_sizes, with_constvars
 from jaxopt_sqp.traces.keys import literals_of, open_bodies
-from jaxopt_sqp.traces.walk import Traced, bind, interpret, opened, scan_sizes, trace
+from jaxopt_sqp.traces.walk import Traced, bind, interpret, opened, trace
 
 # An operand's position, and a row of it if it stacks several numbers.
 Place = tuple[int, int | None]
@@ -36,14 +37,19 @@ def with_operands(
             operands[index] = jaxpr.constvars[number]
         fixed = [number for number in range(constants) if number not in places]
         variables, values = [jaxpr.constvars[i] for i in fixed], tuple(numbers[i] for i in fixed)
-        jaxpr = jaxpr.replace(constvars=variables, invars=[*operands, *jaxpr.invars])
-        return Traced(ClosedJaxpr(jaxpr, values).jaxpr, values, traced.output)
+        jaxpr = with_constvars(jaxpr, variables, invars=[*operands, *jaxpr.invars])
+        return Traced(jaxpr, values, traced.output)
 
     def call(operands: list[Array], *args: Array) -> list[Array]:
-        stacks = dict.fromkeys(index for index, row in places.values() if row is not None)
-        rows, values = {index: lax.unstack(operands[index]) for index in stacks}, list(numbers)
+        values, stacks = list(numbers), defaultdict[int, dict[int, int]](dict)
         for number, (index, row) in places.items():
-            values[number] = operands[index] if row is None else rows[index][row]
+            values[number] = operands[index]
+            stacks[index] |= {} if row is None else {row: number}
+        # A stack has the numbers of all functions, and those of each are next to one another.
+        for index, own in stacks.items():
+            rows = own and lax.unstack(operands[index][min(own) : max(own) + 1])
+            for number, value in zip(own.values(), rows, strict=True):
+                values[number] = value
         moving = [(value, i in places) for i, value in enumerate(values)][constants:]
         return _run(jaxpr, moving, *values[:constants], *args)
 

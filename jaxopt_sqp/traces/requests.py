@@ -15,12 +15,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
-from jax.interpreters.ad import zeros_like_aval
 
 from jaxopt_sqp.backend import flow
 from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.unstable import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    ShapedArray,
+    jaxpr_as_fun,
+    scan_sizes,
+    zeros_like_aval,
+)
 from jaxopt_sqp.traces.kernel.reuse import tied
 from jaxopt_sqp.traces.kernel.sizes import fits
 from jaxopt_sqp.traces.table import FLOW, has
@@ -31,7 +37,6 @@ from jaxopt_sqp.traces.walk import (
     equations,
     inner_jaxprs,
     interpret,
-    scan_sizes,
     type_of,
 )
 from jaxopt_sqp.traces.work import work_of

@@ -16,8 +16,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn
 from jaxopt_sqp.traces.keys import open_bodies
 from jaxopt_sqp.traces.kinks import Kinks, power_of
 from jaxopt_sqp.traces.opening import with_functions

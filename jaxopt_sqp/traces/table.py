@@ -12,14 +12,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive, primitives
 
+from jaxopt_sqp.backend.unstable import JAX_PRIMITIVES, Jaxpr, JaxprEqn
 from jaxopt_sqp.traces.walk import is_numeric, type_of, types_in, with_inner
 
 
 class Shortcut(IntFlag):
-    ROLLING = 1  # it may be stacked with its like under `vmap`
     DEGREE = 2  # it keeps a polynomial one
     PATTERN = 4  # a rule says what each entry of its result depends on
     NUMPY = 8  # NumPy can compute it
@@ -41,11 +39,11 @@ class Trait(IntFlag):
     PLAIN = 65536  # it has every derivative in both modes
 
 
-ROLLING, DEGREE, PATTERN, NUMPY, TAPE, KERNEL, LOOP, LANES = map(int, Shortcut)
+DEGREE, PATTERN, NUMPY, TAPE, KERNEL, LOOP, LANES = map(int, Shortcut)
 ENTRYWISE, MOVE, VIEW, REDUCTION, CALL, FLOW, CHEAP, KINK, PLAIN = map(int, Trait)
 
 
-_WHOLE, DEFERRED = "jaxopt_sqp_whole", "jaxopt_sqp_deferred"
+_WHOLE, DEFERRED, TAPED = "jaxopt_sqp_whole", "jaxopt_sqp_deferred", "jaxopt_sqp_tape"
 
 
 class Row(NamedTuple):
@@ -104,13 +102,13 @@ def _keeps_floats(conversion: JaxprEqn) -> bool:
 
 
 _FLOATS, _FLAGS = _of_kinds("f"), _of_kinds("b")
-_FUNCTION = ROLLING | TAPE | KERNEL | LANES | ENTRYWISE | PLAIN
+_FUNCTION = TAPE | KERNEL | LANES | ENTRYWISE | PLAIN
 _OPERATOR = _FUNCTION | NUMPY | CHEAP
 _LINEAR = DEGREE | PATTERN
-_MOVE = ROLLING | _LINEAR | NUMPY | TAPE | KERNEL | LANES | MOVE | PLAIN
-_REDUCTION = ROLLING | KERNEL | LANES | REDUCTION | PLAIN
-_INDEXING = ROLLING | _LINEAR | TAPE | LANES | PLAIN
-_CALL = ROLLING | PATTERN | KERNEL | LANES | CALL
+_MOVE = _LINEAR | NUMPY | TAPE | KERNEL | LANES | MOVE | PLAIN
+_REDUCTION = KERNEL | LANES | REDUCTION | PLAIN
+_INDEXING = _LINEAR | TAPE | LANES | PLAIN
+_CALL = PATTERN | KERNEL | LANES | CALL
 _COUNTS = {TAPE: _from_floats}
 _SCATTER = "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
 
@@ -139,7 +137,7 @@ _ROWS = {
         _OPERATOR | _LINEAR, "new_dtype sharding weak_type", {NUMPY: _keeps_floats}
     ),
     "bitcast_convert_type": Row(KERNEL | PLAIN, "new_dtype"),
-    "complex conj imag real": Row(ROLLING | PATTERN | ENTRYWISE, "input_dtype"),
+    "complex conj imag real": Row(PATTERN | ENTRYWISE, "input_dtype"),
     "name reduce_precision reshard sharding_constraint": Row(PATTERN | ENTRYWISE, "*"),
     "device_put": Row(PATTERN, "*"),
     "optimization_barrier": Row(PATTERN | KERNEL | LOOP | LANES | PLAIN),
@@ -160,7 +158,7 @@ _ROWS = {
     "split": Row(_MOVE, "axis sizes"),
     "unstack": Row(_MOVE, "axis"),
     "tile": Row(_MOVE & ~LANES, "reps"),
-    "iota": Row(ROLLING | NUMPY | KERNEL | PLAIN, "dimension dtype shape sharding"),
+    "iota": Row(NUMPY | KERNEL | PLAIN, "dimension dtype shape sharding"),
     # Indexing.
     "dynamic_slice": Row(_INDEXING | KERNEL | CHEAP, "slice_sizes"),
     "dynamic_update_slice": Row(_INDEXING | KERNEL),
@@ -175,7 +173,7 @@ _ROWS = {
         {_LINEAR | TAPE | LOOP: _sets, LOOP: _has_plain_windows},
     ),
     "scatter-add": Row(_INDEXING | LOOP, _SCATTER, {LOOP: _has_plain_windows}),
-    "scatter-sub": Row(ROLLING | PATTERN, _SCATTER),
+    "scatter-sub": Row(PATTERN, _SCATTER),
     # Reductions and products.
     "reduce_sum": Row(_REDUCTION | _LINEAR | TAPE, "axes out_sharding", {TAPE: _FLOATS}),
     "reduce_prod": Row(_REDUCTION, "axes"),
@@ -184,36 +182,38 @@ _ROWS = {
     "argmax argmin": Row(_REDUCTION, "axes index_dtype"),
     # No library takes a reduction with two results.
     "reduce": Row(KERNEL, "*", {KERNEL: lambda reduction: len(reduction.outvars) > 1}),
-    "cumsum": Row(ROLLING | _LINEAR | LOOP | LANES | PLAIN, "axis reverse"),
+    "cumsum": Row(_LINEAR | LOOP | LANES | PLAIN, "axis reverse"),
     "dot_general": Row(
-        ROLLING | _LINEAR | TAPE | KERNEL | LOOP | LANES | PLAIN,
+        _LINEAR | TAPE | KERNEL | LOOP | LANES | PLAIN,
         "dimension_numbers out_sharding precision preferred_element_type",
         {TAPE | LOOP: _FLOATS, LANES: _of_kinds("fci")},
     ),
     "bcoo_dot_general bcsr_dot_general": Row(
         _LINEAR, "dimension_numbers lhs_spinfo preferred_element_type"
     ),
-    "conv_general_dilated": Row(ROLLING | PATTERN, "*"),
-    "fft": Row(ROLLING | PATTERN | PLAIN, "fft_lengths fft_type"),
-    "triangular_solve": Row(ROLLING | PATTERN, "*"),
+    "conv_general_dilated": Row(PATTERN, "*"),
+    "fft": Row(PATTERN | PLAIN, "fft_lengths fft_type"),
+    "triangular_solve": Row(PATTERN, "*"),
     "custom_linear_solve": Row(PATTERN, "const_lengths jaxprs"),
     "eig eigh svd": Row(KINK, "*"),  # where two values meet
     """cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min""": Row(KINK, "*"),
-    "sort top_k": Row(ROLLING | KINK, "*"),
+    "sort top_k": Row(KINK, "*"),
     # What holds other equations. A call means what its body does, whatever its settings.
     "jit": Row(_CALL | DEGREE | TAPE | PLAIN, "*", {KERNEL | LANES: _is_open}),
-    "custom_jvp_call custom_vjp_call": Row(_CALL, "*"),
+    "custom_jvp_call": Row(_CALL | TAPE, "*"),
+    "custom_vjp_call": Row(_CALL, "*"),
     "remat2": Row(PATTERN | CALL, "*"),
     "cond": Row(PATTERN | KERNEL | LOOP | LANES | FLOW | PLAIN, "branches"),
     "while": Row(
         PATTERN | KERNEL | LANES | FLOW, "body_jaxpr body_nconsts cond_jaxpr cond_nconsts"
     ),
     "scan": Row(
-        ROLLING | PATTERN | TAPE | KERNEL | LANES | FLOW | PLAIN,
+        PATTERN | TAPE | KERNEL | LANES | FLOW | PLAIN,
         "ft_in ft_out jaxpr length num_carry num_consts reverse unroll",
     ),
     # Our own.
     "jaxopt_sqp_kernel": Row(KERNEL, "*"),
+    TAPED: Row(PATTERN | LOOP | PLAIN, "*"),
     DEFERRED: Row(KINK, "*"),  # a solve, whose active set may change
     "jaxopt_sqp_sparse_solve jaxopt_sqp_either": Row(
         LOOP, "*", {LOOP: lambda own: own.params["in_kernel"] is not None}
@@ -228,18 +228,10 @@ _PARTICULAR = NUMPY | TAPE | KERNEL | LOOP
 # What holds other equations may pass these shortcuts a random key or the like.
 _HANDED_ON = PATTERN | LANES
 
-# A user's own primitive may have the name of one of JAX's.
-_JAX_PRIMITIVES = {
-    value.name: value
-    for module in (lax, lax.linalg, primitives)
-    for value in vars(module).values()
-    if isinstance(value, Primitive)
-}
-
 
 def is_jaxs(equation: JaxprEqn) -> bool:
     """Whether its primitive is a public one of JAX's, which rules out a callback."""
-    return _JAX_PRIMITIVES.get(equation.primitive.name) is equation.primitive
+    return JAX_PRIMITIVES.get(equation.primitive.name) is equation.primitive
 
 
 def has(trait: int, equation: JaxprEqn) -> bool:
@@ -249,7 +241,7 @@ def has(trait: int, equation: JaxprEqn) -> bool:
         return False
     known, given = _PARAMETERS[name], equation.params
     usual = "*" in known or all(given[other] is None for other in given.keys() - known)
-    return usual and (is_jaxs(equation) or name not in _JAX_PRIMITIVES)
+    return usual and (is_jaxs(equation) or name not in JAX_PRIMITIVES)
 
 
 def understands(shortcut: int, equation: JaxprEqn) -> bool:

@@ -7,11 +7,21 @@ from typing import Any, TypeGuard, TypeVar
 
 import jax
 import numpy as np
-from jax.core import ShapedArray, Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.unstable import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    ShapedArray,
+    Tracer,
+    Var,
+    dce_jaxpr,
+    eval_jaxpr,
+    jaxprs_in_params,
+    with_constvars,
+)
 
 Value = TypeVar("Value")
 
@@ -31,7 +41,7 @@ class Traced:
     def __call__(self, captured: Sequence[object], *args: PyTree) -> PyTree:
         supply = iter(captured)
         constants = [next(supply) if value is None else value for value in self.constants]
-        results = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(args))
+        results = eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(self.output), results)
 
     @property
@@ -45,7 +55,7 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[
     closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
     constants = tuple(None if isinstance(c, Tracer) else c for c in closed.consts)
     captured = [c for c in closed.consts if isinstance(c, Tracer)]
-    return Traced(closed.jaxpr, constants, output), captured
+    return Traced(with_constvars(closed.jaxpr, closed.jaxpr.constvars), constants, output), captured
 
 
 def pruned(traced: Traced, kept: int = 0) -> tuple[Traced, list[bool]]:
@@ -133,12 +143,13 @@ def interpret(
     return read(jaxpr.outvars)
 
 
-def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many are its carry."""
-    if "num_consts" in equation.params:
-        return equation.params["num_consts"], equation.params["num_carry"]
-    constants, carry, _ = equation.params["ft_in"].unpack()  # as JAX 0.12 says it
-    return len(constants), len(carry)
+def pushed(equation: JaxprEqn, operands: list[Any], tangents: dict[int, Any]) -> list[jax.Array]:
+    """The tangents of an equation's results, given those of the operands at some positions."""
+
+    def moved(own: dict[int, Any]) -> list[jax.Array]:
+        return bind(equation, *(own.get(i, operand) for i, operand in enumerate(operands)))
+
+    return jax.jvp(moved, ({i: operands[i] for i in tangents},), (tangents,))[1]
 
 
 def as_matrices(left: Any, right: Any, axes: Any) -> tuple[Any, Any, list[int]]:

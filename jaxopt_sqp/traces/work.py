@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from functools import partial
 
-from jax.extend.core import Jaxpr, JaxprEqn
-
+from jaxopt_sqp.backend.unstable import JaxprEqn
+from jaxopt_sqp.traces.table import TAPED
 from jaxopt_sqp.traces.walk import Traced, inner_jaxprs, types_in
 
-# A library multiplies and factorises matrices this many times faster than it does other work.
+# Products and factorisations of matrices, and the lanes of a tape, are this many times faster than
+# other work.
 BLOCKED = 16
 # Their work is cubic in the side of their matrix.
 _FACTORISATIONS = "cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "schur"
@@ -22,29 +23,40 @@ def work_of(traced: Traced, trips: float = math.inf, blocked: float = 1) -> floa
     Matrix products and factorisations count `blocked` times less. The count is infinite if a size
     is not known.
     """
-    return _total(traced.jaxpr, trips, partial(_operations, blocked))
+    return _total(traced.jaxpr.eqns, trips, partial(_operations, blocked))
+
+
+def work_in(equation: JaxprEqn) -> float:
+    """`work_of` for one equation."""
+    return _total([equation], math.inf, partial(_operations, 1))
 
 
 def memory_of(traced: Traced, trips: float) -> float:
     """The entries of all its intermediate results, which a derivative may have to keep."""
-    return _total(traced.jaxpr, trips, lambda equation, sizes: sum(sizes[len(equation.invars) :]))
+    return _total(traced.jaxpr.eqns, trips, lambda own, sizes: sum(sizes[len(own.invars) :]))
 
 
-def _total(jaxpr: Jaxpr, trips: float, count: Callable[[JaxprEqn, list[int]], float]) -> float:
+def _total(
+    equations: list[JaxprEqn], trips: float, count: Callable[[JaxprEqn, list[int]], float]
+) -> float:
     total = 0.0
-    for equation in jaxpr.eqns:
+    for equation in equations:
         sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
         name = equation.primitive.name
         times = trips if name == "while" else equation.params.get("length", 1)
         if not all(isinstance(size, int | float) for size in (*sizes, times)):
             return math.inf
-        inner = [_total(body, trips, count) for body in inner_jaxprs(equation)]
+        inner = [_total(body.eqns, trips, count) for body in inner_jaxprs(equation)]
         total += times * sum(inner) if any(inner) else count(equation, sizes)
     return total
 
 
 def _operations(blocked: float, equation: JaxprEqn, sizes: list[int]) -> float:
     name, most = equation.primitive.name, max(sizes, default=0)
+    if name == TAPED:
+        return len(equation.params["tape"].order) * max(
+            math.prod(equation.params["batch"]) / BLOCKED, 1
+        )
     if name == "dot_general":
         return math.isqrt(math.prod(sizes)) / blocked
     if name in _FACTORISATIONS:

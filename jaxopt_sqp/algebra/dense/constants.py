@@ -1,8 +1,7 @@
-"""What a dense solve works out before its first step, because no step can change it."""
+"""The derivatives that a dense solve works out before its first step, since they are constant."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 from weakref import WeakKeyDictionary
@@ -13,59 +12,33 @@ from jax import Array
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.traces.facts import has_effects
-from jaxopt_sqp.traces.hoisting import MAX_GROWTH, hoist
-from jaxopt_sqp.traces.smoothing import Widths
-from jaxopt_sqp.traces.table import optional
-from jaxopt_sqp.traces.walk import Traced, pruned, trace
+from jaxopt_sqp.traces.walk import pruned, trace
 
+# A derivative that each member of a batch has to keep may be this many times as large as its data.
+MAX_GROWTH = 4
 # For each function, its Jacobian and its Hessian. One that is not constant is None.
 Derivatives = list[tuple[Array | None, Array | None]]
 
 
-@dataclass(frozen=True)
-class Constants:
-    hoisted: list[tuple[Traced, tuple[int, ...]]]  # functions of data, and which they use
-    layout: Layout | None  # with what is left of the functions, if anything was hoisted
-    orders: list[int]  # of each function's constant derivative, or zero
-
-    @property
-    def any(self) -> bool:
-        return bool(self.hoisted) or any(self.orders)
-
-    def compute(self, layout: Layout, data: Sequence[Array]) -> tuple[list[Array], Derivatives]:
-        """The further data for the new layout, and the derivatives."""
-        more = [a for traced, uses in self.hoisted for a in traced((), [data[i] for i in uses])]
-        found: Derivatives = []
-        for function, order in zip((self.layout or layout).functions, self.orders, strict=True):
-            derivative = _derivative(function, order, [*data, *more]) if order else None
-            found.append((derivative, None) if order == 1 else (None, derivative))
-        return more, found
+_known: WeakKeyDictionary[Layout, list[int]] = WeakKeyDictionary()
 
 
-_known: WeakKeyDictionary[Layout, Constants] = WeakKeyDictionary()
-
-
-def constants_of(layout: Layout, given: int) -> Constants:
-    """`given` is the length of the data, which is the same for every form with this layout."""
+def constant_orders(layout: Layout) -> list[int]:
+    """For each function, the order of its constant derivative, or zero if it has none to keep."""
     if layout not in _known:
-        hoisted: list[tuple[Traced, tuple[int, ...]]] = []
-        rest, shared = [], set(layout.closed_over)
-        for function in layout.functions:
-            halves = None
-            with optional("work ahead of the loop"):
-                flags = [index in shared for index in function.uses]
-                widths = 0 if function.distances is None else len(Widths._fields)
-                halves = hoist(function.traced, flags, varying=widths)
-            if halves is not None:
-                hoisted.append((halves[0], function.uses))
-                added = range(given, given := given + len(halves[0].output))
-                shared.update(added if shared.issuperset(function.uses) else ())
-                function = replace(function, traced=halves[1], uses=(*function.uses, *added))
-            rest.append(function)
-        new = layout.with_functions(rest)
-        orders = [_constant_order(f, f is new.objective, shared) for f in rest]
-        _known[layout] = Constants(hoisted, new if hoisted else None, orders)
+        shared = set(layout.closed_over)
+        _known[layout] = [
+            _constant_order(f, f is layout.objective, shared) for f in layout.functions
+        ]
     return _known[layout]
+
+
+def constants_of(layout: Layout, data: Sequence[Array]) -> Derivatives:
+    found: Derivatives = []
+    for function, order in zip(layout.functions, constant_orders(layout), strict=True):
+        derivative = _derivative(function, order, data) if order else None
+        found.append((derivative, None) if order == 1 else (None, derivative))
+    return found
 
 
 def _constant_order(function: Smooth, is_objective: bool, shared: set[int]) -> int:

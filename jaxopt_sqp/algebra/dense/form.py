@@ -1,7 +1,7 @@
 """The form whose Jacobian and Hessian are plain matrices."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense.active_set import solve_dense
 from jaxopt_sqp.algebra.dense.basis import Rows, factorise_unshifted, span
-from jaxopt_sqp.algebra.dense.constants import Derivatives, constants_of
+from jaxopt_sqp.algebra.dense.constants import Derivatives, constant_orders, constants_of
 from jaxopt_sqp.algebra.dense.modified_cholesky import ModifiedCholesky
 from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
@@ -29,14 +29,10 @@ from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
 @dataclass(frozen=True)
 class DenseForm(Form[Array]):
     constants: Derivatives | None = None  # in the user's units
-    hoisted: bool = field(default=False, metadata={"static": True})
 
     @property
     def from_jax(self) -> Sequence[bool]:
-        functions = self.layout.functions
-        return [
-            f.is_left_to_jax and not self.hoisted and self._known(f, 1) is None for f in functions
-        ]
+        return [f.is_left_to_jax and self._known(f, 1) is None for f in self.layout.functions]
 
     def with_constants(self) -> Self:
         if not self.layout.shortcuts:
@@ -45,21 +41,13 @@ class DenseForm(Form[Array]):
             return self
         if not all(isinstance(a.size, int) for a in self.functions.given):  # symbolic, in an export
             return self
-        if not (known := constants_of(self.layout, len(self.functions.given))).any:
+        if not any(constant_orders(self.layout)):
             return self
-        more, derivatives = self._constants()
-        layout, given = known.layout or self.layout, [*self.functions.given, *more]
-        return replace(
-            self.with_functions(layout=layout, given=given),
-            constants=derivatives,
-            hoisted=bool(more),
-        )
+        return replace(self, constants=self._constants())
 
     @evaluation
-    def _constants(self) -> tuple[list[Array], Derivatives]:
-        return constants_of(self.layout, len(self.functions.given)).compute(
-            self.layout, self.functions.given
-        )
+    def _constants(self) -> Derivatives:
+        return constants_of(self.layout, self.functions.given)
 
     def _known(self, function: Smooth, order: int) -> Array | None:
         if self.constants is None:

@@ -16,6 +16,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 from jaxopt_sqp.algebra.sparse.colouring import Colouring, colour, colour_symmetric
 from jaxopt_sqp.algebra.sparse.pattern import Pattern
 from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.unstable import eval_context
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.traces.cache import Values
@@ -99,7 +100,7 @@ class _Detector:
 
     def __call__(self, values: Values) -> Structure | None:
         known = {index: values[i] for index, i in self._closed_over.items() if i in values}
-        with mode.tracing(), jax.core.eval_context(), jax.disable_jit(False), optional("patterns"):
+        with mode.tracing(), eval_context(), jax.disable_jit(False), optional("patterns"):
             try:
                 return self._detect(known)
             except TooDense:

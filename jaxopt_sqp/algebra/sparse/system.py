@@ -12,21 +12,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
 from jaxopt_sqp.algebra.sparse.pattern import Pattern
 from jaxopt_sqp.algebra.sparse.symmetric import ACCURATE, Matrix, SymmetricSolver
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import entries
 from jaxopt_sqp.backend.host import call_back, lifetime, one_by_one
+from jaxopt_sqp.backend.unstable import (
+    Primitive,
+    ShapedArray,
+    is_exporting,
+    lower_fun,
+    new_primitive,
+)
 
 # An exported program cannot call the host, so it solves densely up to this order.
 MAX_EXPORTED_ORDER = 2**14
 # A kernel refines a solution so often before it asks the host.
 MAX_REFINEMENTS = 4
-
-_solve = Primitive("jaxopt_sqp_sparse_solve")
 
 
 @jax.tree_util.register_dataclass
@@ -125,8 +128,8 @@ def _densely(*arrays: Array, solver: SymmetricSolver, size: int, **_: object) ->
     return scales * (first + solve(scales * right - matrix @ first))
 
 
-def _shape(*arrays: Array | jax.core.ShapedArray, size: int, **_: object) -> jax.core.ShapedArray:
-    return jax.core.ShapedArray((size,), arrays[-1].dtype)
+def _shape(*arrays: Array | ShapedArray, size: int, **_: object) -> ShapedArray:
+    return ShapedArray((size,), arrays[-1].dtype)
 
 
 def _by_callback(*arrays: Array, **params: Any) -> Array:
@@ -134,14 +137,18 @@ def _by_callback(*arrays: Array, **params: Any) -> Array:
     return call_back(partial(_on_host, **params), _shape(*arrays, **params), *needed)
 
 
-def _lower(context: mlir.LoweringRuleContext, *arrays: Any, **params: Any) -> Any:
-    exported = context.module_context.lowering_parameters.for_export
-    dense = exported and params["solver"].whole.shape[0] <= MAX_EXPORTED_ORDER
+def _lower(context: Any, *arrays: Any, **params: Any) -> Any:
+    dense = is_exporting(context) and params["solver"].whole.shape[0] <= MAX_EXPORTED_ORDER
     answer = _densely if dense else _by_callback
-    return mlir.lower_fun(answer, multiple_results=False)(context, *arrays, **params)
+    return lower_fun(answer, multiple_results=False)(context, *arrays, **params)
 
 
-_solve.def_impl(lambda *arrays, **params: jnp.asarray(_on_host(*map(np.array, arrays), **params)))
-_solve.def_abstract_eval(_shape)
-batching.primitive_batchers[_solve] = partial(one_by_one, _solve)
-mlir.register_lowering(_solve, _lower, cacheable=False)
+_solve: Primitive = new_primitive(
+    "jaxopt_sqp_sparse_solve",
+    _shape,
+    _lower,
+    single=True,
+    run=lambda *arrays, **params: jnp.asarray(_on_host(*map(np.array, arrays), **params)),
+    batch=lambda *given, **params: one_by_one(_solve, *given, **params),
+    cacheable=False,
+)

@@ -5,8 +5,7 @@ Elsewhere, and for a function that a tape cannot hold, they come from JAX's own 
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -15,21 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Segment
 from jaxopt_sqp.traces.kernel.alternative import call_either
-from jaxopt_sqp.traces.rolling import rolled
-from jaxopt_sqp.traces.tape.tape import Tape, tape_of
+from jaxopt_sqp.traces.tape.stage import StageTape, tape_of
 
 
 class Evaluator:
     def __init__(self, segment: Segment) -> None:
         self._function = segment.function
         self._stages = np.arange(segment.start, segment.stop, dtype=np.int32)
-
-    @cached_property
-    def _rolled(self) -> Smooth:
-        return replace(self._function, traced=rolled(self._function.traced))
 
     def __call__(
         self, order: int, data: Sequence[Array], variables: Array, weights: Array
@@ -48,7 +41,7 @@ class Evaluator:
         return dict(zip(self._function.uses, (*used, stage), strict=False))
 
     def _plain(self, order: int, variables: Array, weights: Array, *used: Array) -> Array:
-        function, units = self._rolled, jnp.eye(variables.shape[1], dtype=variables.dtype)
+        function, units = self._function, jnp.eye(variables.shape[1], dtype=variables.dtype)
 
         def at(stage: Array, x: Array, weights: Array) -> Array:
             data = self._data(used, stage)
@@ -64,7 +57,7 @@ class Evaluator:
         return jax.vmap(at)(jnp.asarray(self._stages), variables, weights)
 
     def _taped(
-        self, tape: Tape, order: int, variables: Array, weights: Array, *used: Array
+        self, tape: StageTape, order: int, variables: Array, weights: Array, *used: Array
     ) -> Array:
         if (program := tape.program(order)) is None:
             return self._plain(order, variables, weights, *used)

@@ -21,7 +21,7 @@ from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.stages import Segment
 from jaxopt_sqp.traces.routines import kernel_routine
-from jaxopt_sqp.traces.tape.tape import tape_of
+from jaxopt_sqp.traces.tape.stage import tape_of
 
 
 class StageJacobian(NamedTuple):

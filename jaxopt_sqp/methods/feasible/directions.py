@@ -55,12 +55,13 @@ class FeasibleDirections(FeasiblePath):
 
     def _view(self, form: Form) -> Form:
         form = super()._view(form)
-        for function, equality in zip(form.layout.constraints, form.layout.equalities, strict=True):
-            if equality and not function.linear:
-                raise ValueError(
-                    f"FeasibleDirections cannot follow a nonlinear equality, and {function.name} "
-                    "is not plainly linear. Use GRG(), which keeps its iterates feasible too."
-                )
+        stated = form.layout.stated
+        names = np.repeat([c.name for c in stated], [c.size for c in stated])
+        for name in names[form.layout.stated_equal & _curved_rows(form)]:
+            raise ValueError(
+                f"FeasibleDirections cannot follow a nonlinear equality, and {name} is not plainly "
+                "linear. Use GRG(), which keeps its iterates feasible too."
+            )
         return form
 
     def _idle_details(self, form: Form) -> dict[str, PyTree]:
@@ -89,17 +90,17 @@ class FeasibleDirections(FeasiblePath):
         return learn(curvature, iterate, memory, move, arrival, norm(step), {})
 
 
+def _curved_rows(form: Form) -> np.ndarray:
+    linear = (f.linear_rows | f.linear for f in form.layout.constraints)
+    return ~np.concatenate([np.zeros(0, bool), *linear])
+
+
 def _find_direction(
     form: Form, iterate: Iterate, memory: Memory, hessian: Hessian, push_off: float
 ) -> tuple[Array, Array]:
     """Solve the direction-finding problem in (d, β). Returns d and the multipliers it implies."""
     point, m, dtype = iterate.point, form.m, form.dtype
-    curved = [np.full(f.traced.output.size, not f.linear, dtype) for f in form.layout.constraints]
-    push = (
-        push_off
-        * np.concatenate([np.zeros(0, dtype), *curved])
-        * xp.linalg.norm(point.jacobian, axis=1)
-    )
+    push = push_off * _curved_rows(form).astype(dtype) * xp.linalg.norm(point.jacobian, axis=1)
     push = xp.where(form.limits.low == form.limits.high, 0, push)
     steepness = xp.linalg.norm(point.gradient / slope_at(point)) * slope_at(point)
     steepness = xp.where(steepness > smallest(steepness), steepness, 1)

@@ -9,13 +9,10 @@ from typing import Any
 
 import jax
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.host import lifetime
-
-_either = Primitive("jaxopt_sqp_either")
+from jaxopt_sqp.backend.unstable import ShapedArray, Zero, lower_fun, new_primitive
 
 
 def call_either(
@@ -40,7 +37,7 @@ def _plain(*arrays: Array, plain: Callable[..., Array], **_: Any) -> Array:
 
 def _shape(first: Any, *_: Any, shape: tuple[int, ...], **__: Any) -> Any:
     whole = jax.NamedSharding(first.sharding.mesh, jax.P())
-    return jax.core.ShapedArray(shape, first.dtype, sharding=whole)
+    return ShapedArray(shape, first.dtype, sharding=whole)
 
 
 def _batch(arrays: Any, axes: Any, **params: Any) -> tuple[Array, int]:
@@ -48,7 +45,7 @@ def _batch(arrays: Any, axes: Any, **params: Any) -> tuple[Array, int]:
 
 
 def _derivative(arrays: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
-    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)}
+    moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, Zero)}
 
     def of_moving(own: dict[int, Array]) -> Array:
         return _plain(*(own.get(i, array) for i, array in enumerate(arrays)), **params)
@@ -56,8 +53,13 @@ def _derivative(arrays: Any, tangents: Any, **params: Any) -> tuple[Array, Array
     return jax.jvp(of_moving, ({i: arrays[i] for i in moving},), (moving,))
 
 
-_either.def_impl(_plain)
-_either.def_abstract_eval(_shape)
-batching.primitive_batchers[_either] = _batch
-ad.primitive_jvps[_either] = _derivative
-mlir.register_lowering(_either, mlir.lower_fun(_plain, multiple_results=False), cacheable=False)
+_either = new_primitive(
+    "jaxopt_sqp_either",
+    _shape,
+    lower_fun(_plain, multiple_results=False),
+    single=True,
+    run=_plain,
+    batch=_batch,
+    differentiate=_derivative,
+    cacheable=False,
+)

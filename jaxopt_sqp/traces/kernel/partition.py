@@ -11,10 +11,16 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, Primitive
-from jax.interpreters import mlir
 
+from jaxopt_sqp.backend.unstable import (
+    Jaxpr,
+    JaxprEqn,
+    can_tag,
+    eval_jaxpr,
+    lower_fun,
+    new_primitive,
+    tagged,
+)
 from jaxopt_sqp.traces.kernel.rewrite import for_kernel
 from jaxopt_sqp.traces.kernel.sizes import fits
 from jaxopt_sqp.traces.table import CALL, KERNEL, VIEW, has, with_bodies
@@ -29,13 +35,12 @@ MAX_UNROLLED_TOTAL = 210_000
 # The most equations in one function otherwise, and the fewest that are worth one.
 MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
 
-_native = Primitive("jaxopt_sqp_native")
-_native.multiple_results = True
-
 
 def partitioned(jaxpr: Jaxpr, costly: bool = False) -> Jaxpr:
     """Long functions gain little beside a `costly` model that has to run between them."""
     jaxpr = for_kernel(jaxpr)
+    if not can_tag():
+        return jaxpr
     found = list(equations(jaxpr))
     whole = _is_tiny(found) and (not costly or all(map(fits, found)))
     return _cut(jaxpr, float("inf") if whole else MAX_EQUATIONS)
@@ -100,13 +105,12 @@ def _tagged(*operands: Array, body: Jaxpr) -> list[Array]:
     def call(passed: list[Array]) -> tuple[list[Array], list[Array]]:
         supply = iter(passed)
         given = (next(supply) if a.size else jnp.zeros(a.shape, a.dtype) for a in operands)
-        return jax.core.eval_jaxpr(body, (), *given), [a.reshape(-1)[:1] for a in passed]
+        return eval_jaxpr(body, (), *given), [a.reshape(-1)[:1] for a in passed]
 
     outputs = jax.jit(call)(lax.optimization_barrier([a for a in operands if a.size]))
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[0]
+    return tagged(outputs)[0]
 
 
-# JAX 0.12 would take a body for abstract if the program that it was cut from is, and refuse it.
-vars(_native)["is_high"] = lambda *_, **__: False
-_native.def_abstract_eval(lambda *_, body: [variable.aval for variable in body.outvars])
-mlir.register_lowering(_native, mlir.lower_fun(_tagged, multiple_results=True))
+_native = new_primitive(
+    "jaxopt_sqp_native", lambda *_, body: list(map(type_of, body.outvars)), lower_fun(_tagged)
+)

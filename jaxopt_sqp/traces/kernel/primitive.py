@@ -18,9 +18,6 @@ from typing import Any, NoReturn, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.core import ShapedArray, Tracer
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
-from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 
 from jaxopt_sqp.backend import flow, mode
@@ -28,6 +25,17 @@ from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.host import lifetime
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.sharding import mesh_of
+from jaxopt_sqp.backend.unstable import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    ShapedArray,
+    Tracer,
+    effect_names,
+    eval_jaxpr,
+    lower_fun,
+    new_primitive,
+)
 from jaxopt_sqp.traces.kernel.partition import partitioned
 from jaxopt_sqp.traces.kernel.reuse import computed_once
 from jaxopt_sqp.traces.lanes import refill
@@ -37,8 +45,6 @@ from jaxopt_sqp.traces.walk import Traced, trace, type_of
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
 
-_kernel = Primitive("jaxopt_sqp_kernel")
-_kernel.multiple_results = True
 _inside_kernel = contextvars.ContextVar("inside_kernel", default=False)
 
 
@@ -108,10 +114,9 @@ def _bind(traces: list[tuple[Traced, list[Tracer]]], vmapped: bool = False) -> P
     plain = mode.execution() == "unfused"
     served = costly_routines([] if plain else [traced.jaxpr for traced, _ in traces])
     sections = tuple(_Section(f, tuple(position[id(v)] for v in own), served) for f, own in traces)
-    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one. The class
-    # of an unordered one is not public.
+    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one.
     held = {"DebugEffect"} if mode.execution() == "vectorised" else set()
-    if any(type(effect).__name__ not in held for effect in _effects(sections)):
+    if any(effect_names(section.jaxpr) - held for section in sections):
         results = _run_one(sections, *operands)
     else:
         mapped = (False,) * len(operands)
@@ -192,7 +197,7 @@ def _emit(
         whole = [_typed(a.shape, a, mesh, a.sharding.spec) for a in context.avals_in]
         context = context.replace(avals_in=whole)
     with jax.sharding.use_abstract_mesh(mesh):
-        return mlir.lower_fun(run, multiple_results=True)(context, *operands)
+        return lower_fun(run, multiple_results=True)(context, *operands)
 
 
 def _typed(
@@ -203,7 +208,7 @@ def _typed(
 
 
 def _lower(
-    context: mlir.LoweringRuleContext,
+    context: Any,
     *operands: Array,
     sections: Sequence[_Section],
     mapped: Sequence[bool],
@@ -215,7 +220,7 @@ def _lower(
 
 
 def _lower_cpu(
-    context: mlir.LoweringRuleContext,
+    context: Any,
     *operands: Array,
     sections: Sequence[_Section],
     mapped: Sequence[bool],
@@ -234,7 +239,7 @@ def _lower_cpu(
             tuned = partitioned(closed.jaxpr, costly=bool(sections[0].served))
         else:
             tuned = computed_once(closed.jaxpr)
-        return jax.core.eval_jaxpr(tuned, closed.consts, *operands)
+        return eval_jaxpr(tuned, closed.consts, *operands)
 
     token = _inside_kernel.set(True)
     try:
@@ -313,15 +318,13 @@ def _refuse_derivative(*_: object, **__: object) -> NoReturn:
     )
 
 
-def _run_now(*operands: Array, **params: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(partial(_kernel.bind, **params))(*operands)
-
-
-_kernel.def_impl(_run_now)
-_kernel.def_effectful_abstract_eval(lambda *a, **p: (_shapes(*a, **p), _effects(p["sections"])))
-batching.primitive_batchers[_kernel] = _batch
-partial_eval.dce_rules[_kernel] = _drop_unused
-ad.primitive_jvps[_kernel] = _refuse_derivative
-mlir.register_lowering(_kernel, _lower)
-mlir.register_lowering(_kernel, _lower_cpu, platform="cpu")
+_kernel = new_primitive(
+    "jaxopt_sqp_kernel",
+    _shapes,
+    _lower,
+    lower_cpu=_lower_cpu,
+    batch=_batch,
+    differentiate=_refuse_derivative,
+    effects=lambda *_, sections, **__: _effects(sections),
+    drop_unused=_drop_unused,
+)

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
+from jaxopt_sqp.backend.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jaxopt_sqp.traces.kernel.sizes import MAX_VECTOR_SIDE, fits
 from jaxopt_sqp.traces.table import CHEAP, KERNEL, VIEW, has, with_bodies
 from jaxopt_sqp.traces.walk import is_inexact, type_of, variables_in

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn
 
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, ShapedArray
 from jaxopt_sqp.traces.kernel.reuse import at_most_once, computed_vectors, idle_branch, is_tie
 from jaxopt_sqp.traces.kernel.sizes import MAX_REDUCTION, fits, is_whole
 from jaxopt_sqp.traces.table import KERNEL, LOOP, optional, understands, with_bodies
@@ -119,7 +119,7 @@ def _product(summed: tuple[tuple[int, ...], tuple[int, ...]], left: Array, right
     return rows.reshape(left.shape[: -len(summed[0])] + right.shape[len(summed[1]) :])
 
 
-def _is_summed(arrays: list[jax.core.ShapedArray]) -> bool:
+def _is_summed(arrays: list[ShapedArray]) -> bool:
     small = all(a.size <= MAX_SUMMED_FACTOR for a in arrays)
     return small and arrays[0].ndim + arrays[1].ndim > 2
 

@@ -7,8 +7,7 @@ lists is tagged, within these limits. tests/test_kernel.py compiles it at each o
 
 import math
 
-from jax.extend.core import JaxprEqn
-
+from jaxopt_sqp.backend.unstable import JaxprEqn
 from jaxopt_sqp.traces.table import KERNEL, REDUCTION, has, understands
 from jaxopt_sqp.traces.walk import types_in
 

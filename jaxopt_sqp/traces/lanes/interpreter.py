@@ -12,13 +12,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
-from jax.interpreters.partial_eval import dce_jaxpr
 from jax.lax import cond, while_loop
 
+from jaxopt_sqp.backend.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, dce_jaxpr, scan_sizes
 from jaxopt_sqp.traces.lanes.rules import Lanes, Value, apply, choose, in_lanes
 from jaxopt_sqp.traces.table import CALL, LANES, has, understands
-from jaxopt_sqp.traces.walk import bind, body_of, equations, interpret, scan_sizes
+from jaxopt_sqp.traces.walk import bind, body_of, equations, interpret
 
 # Asking whether any member takes a branch makes an accelerator wait for the host, which takes as
 # long as running about this many equations.

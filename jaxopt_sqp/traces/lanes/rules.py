@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import JaxprEqn
 
+from jaxopt_sqp.backend.unstable import JaxprEqn
 from jaxopt_sqp.traces.facts import can_trace
 from jaxopt_sqp.traces.table import CALL, ENTRYWISE, FLOW, LANES, PLAIN, has, optional, understands
 from jaxopt_sqp.traces.walk import bind, type_of

@@ -15,15 +15,24 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
-from jax.interpreters.partial_eval import dce_jaxpr
 from scipy.sparse import csr_array
 
+from jaxopt_sqp.backend.unstable import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    ShapedArray,
+    dce_jaxpr,
+    eval_jaxpr,
+    scan_sizes,
+)
 from jaxopt_sqp.traces.facts import can_trace, is_sealed
 from jaxopt_sqp.traces.on_numpy import evaluate
 from jaxopt_sqp.traces.patterns.rules import Operand, rule_for
 from jaxopt_sqp.traces.patterns.sets import CONSTANT, ZERO, Sets, TooDense
-from jaxopt_sqp.traces.table import CALL, PATTERN, has, understands
+from jaxopt_sqp.traces.patterns.tapes import follow_tape
+from jaxopt_sqp.traces.table import CALL, PATTERN, TAPED, has, understands
 from jaxopt_sqp.traces.walk import (
     Traced,
     body_of,
@@ -33,7 +42,6 @@ from jaxopt_sqp.traces.walk import (
     interpret,
     is_numeric,
     opened,
-    scan_sizes,
     type_of,
 )
 
@@ -62,7 +70,7 @@ def pattern_of(linear: Traced, known: Sequence[np.ndarray | None], limit: int) -
     return sets.matrix(result.sets.ravel())
 
 
-def _operand(value: object, like: jax.core.ShapedArray) -> Operand:
+def _operand(value: object, like: ShapedArray) -> Operand:
     if value is None or not is_numeric(like):
         return Operand(np.broadcast_to(np.int32(CONSTANT), getattr(like, "shape", ())))
     value = np.asarray(value, like.dtype)
@@ -163,7 +171,7 @@ def _at(operand: Operand, index: int | slice) -> Operand:
 
 
 def _run(body: ClosedJaxpr, *args: Array) -> list[Array]:
-    return jax.core.eval_jaxpr(*opened(body), *args)
+    return eval_jaxpr(*opened(body), *args)
 
 
 def _all_steps(
@@ -231,7 +239,7 @@ def _counters(
 
     def advance(carry: dict[int, Any], row: list[Any]) -> Any:
         given = [a.known for a in constants] + [carry.get(i) for i in range(len(first))] + row
-        after = jax.core.eval_jaxpr(part, consts, *compress(given, used))
+        after = eval_jaxpr(part, consts, *compress(given, used))
         return (dict(zip(positions, after, strict=True)),) * 2
 
     start, rows = {i: np.asarray(first[i].known) for i in positions}, [a.known for a in inputs]
@@ -247,4 +255,5 @@ _HOLDERS: dict[str, Callable[[Sets, JaxprEqn, list[Operand]], list[Operand]]] = 
     "while": _while,
     "scan": _scan,
     "custom_linear_solve": _linear_solve,
+    TAPED: follow_tape,
 }

@@ -1,18 +1,35 @@
-"""Differentiate a graph into more of its own nodes. JAX supplies the rule for each operation."""
+"""Differentiate a graph into more of its own nodes. JAX supplies the rule for each operation.
 
-from collections.abc import Sequence
-from functools import cache
+As in JAX, there is only a forward mode. Reverse mode is the transpose of its result.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
-from jaxopt_sqp.traces.tape.graph import ONE, PRODUCT, ZERO, Graph, Operation
+from jaxopt_sqp.backend.unstable import JaxprEqn, eval_context
+from jaxopt_sqp.traces.tape.graph import (
+    CONSTANT,
+    INPUT,
+    ONE,
+    PRODUCT,
+    ZERO,
+    Custom,
+    Graph,
+    Operation,
+)
 from jaxopt_sqp.traces.tape.reading import Nodes, Reader
+from jaxopt_sqp.traces.walk import Traced, pruned, pushed, trace, type_of
+
+# The derivative of a solution needs two orders, and its own derivative needs a third.
+REHEARSED_ORDERS = 3
 
 
 @cache
-def _rule(operation: Operation, position: int, dtype: np.dtype) -> ClosedJaxpr:
+def _rule(operation: Operation, position: int, dtype: np.dtype) -> Traced:
     """The trace of the derivative by one input, which takes the inputs and then a one."""
 
     def slope(*values: jax.Array) -> jax.Array:
@@ -21,65 +38,121 @@ def _rule(operation: Operation, position: int, dtype: np.dtype) -> ClosedJaxpr:
 
         return jax.jvp(moved, values[position : position + 1], values[-1:])[1]
 
-    return jax.make_jaxpr(slope)(*[jax.ShapeDtypeStruct((), dtype)] * (len(operation.dtypes) + 1))
+    types = [jax.ShapeDtypeStruct((), dtype)] * (len(operation.dtypes) + 1)
+    return pruned(trace(slope, *types)[0], kept=len(types))[0]
 
 
 class Derivatives:
-    def __init__(self, graph: Graph, variables: Sequence[int]) -> None:
-        self._graph, self._variables = graph, variables
+    """Each method raises `UnreadableError` if a graph cannot hold one of the rules."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
         self._slopes: dict[tuple[int, int], int] = {}
+        self._custom_rules: dict[Hashable, Traced] = {}
 
-    def jacobian(self, roots: Sequence[int]) -> np.ndarray:
-        """Column by column, so that a program made from it needs few values at a time."""
-        graph = self._graph
-        order, columns = graph.ancestors(roots), []
-        for variable in self._variables:
-            changes = {variable: ONE}
-            for number in order:
-                total = ZERO
-                for position, source in enumerate(graph.nodes[number].inputs):
-                    if source in changes:
-                        total = self._passed(number, position, changes[source], total)
-                if total != ZERO:
-                    changes[number] = total
-            columns.append([changes.get(root, ZERO) for root in roots])
-        return np.array(columns).T
+    def push(self, order: Iterable[int], tangents: Mapping[int, int]) -> dict[int, int]:
+        """The tangents of the nodes in `order`, from those of some inputs. Zeros are left out."""
+        nodes, tangents, calls = self._graph.nodes, dict(tangents), dict[Custom, list[int]]()
+        for number in order:
+            kind, inputs, index = nodes[number]
+            if tangents.keys().isdisjoint(inputs):
+                continue
+            total = ZERO
+            if isinstance(kind, Custom):
+                if kind not in calls:
+                    calls[kind] = self._pushed_by_rule(kind, tangents)
+                total = calls[kind][int(index)]
+            else:
+                for position, source in enumerate(inputs):
+                    if source in tangents:
+                        total = self._passed(number, position, tangents[source], total)
+            if total != ZERO:
+                tangents[number] = total
+        return tangents
 
-    def hessian(self, roots: Sequence[int], weights: Sequence[int]) -> np.ndarray:
-        """Of the weighted sum. Using one triangle twice leaves the other uncomputed."""
-        found = np.tril(self.jacobian(self._gradient(roots, weights)))
-        return found + np.tril(found, -1).T
-
-    def _gradient(self, roots: Sequence[int], weights: Sequence[int]) -> list[int]:
-        graph, moving, pulls = self._graph, set(self._variables), dict.fromkeys(roots, ZERO)
+    def transpose(
+        self, roots: Sequence[int], weights: Sequence[int], inputs: Sequence[int]
+    ) -> list[int]:
+        """The gradient of a weighted sum of roots that are linear in these inputs."""
+        graph, linear, pulls = self._graph, set(inputs), dict.fromkeys(roots, ZERO)
         order = graph.ancestors(roots)
         for number in order:
-            if not moving.isdisjoint(graph.nodes[number].inputs):
-                moving.add(number)
+            if not linear.isdisjoint(graph.nodes[number].inputs):
+                linear.add(number)
         for root, weight in zip(roots, weights, strict=True):
             pulls[root] = graph.product(ONE, weight, pulls[root])
         for number in reversed(order):
-            for position, source in enumerate(graph.nodes[number].inputs):
-                if source in moving and pulls.get(number, ZERO) != ZERO:
-                    pulls[source] = self._passed(
-                        number, position, pulls[number], pulls.get(source, ZERO)
-                    )
-        return [pulls.get(variable, ZERO) for variable in self._variables]
+            if (pull := pulls.get(number, ZERO)) != ZERO:
+                for position, source in enumerate(graph.nodes[number].inputs[:3]):
+                    if source in linear:
+                        total = pulls.get(source, ZERO)
+                        pulls[source] = self._passed(number, position, pull, total)
+        return [pulls.get(number, ZERO) for number in inputs]
+
+    def rehearse(self, order: Iterable[int]) -> None:
+        """Read the rules that the derivatives of these nodes will need, so as to fail early."""
+        nodes, seen = self._graph.nodes, set[Hashable]([CONSTANT, INPUT, PRODUCT])
+        for _ in range(REHEARSED_ORDERS):
+            known = len(nodes)
+            for number in order:
+                kind, inputs, _ = nodes[number]
+                if (name := id(kind.equation) if isinstance(kind, Custom) else kind) not in seen:
+                    seen.add(name)
+                    self.push([number], dict.fromkeys(inputs, ONE))
+            order = range(known, len(nodes))
+
+    def jacobian(self, roots: Sequence[int], variables: Sequence[int]) -> np.ndarray:
+        """Column by column, so that a program made from it needs few values at a time."""
+        order = self._graph.ancestors(roots)
+        columns = (self.push(order, {variable: ONE}) for variable in variables)
+        return np.array([[column.get(root, ZERO) for root in roots] for column in columns]).T
+
+    def hessian(
+        self, roots: Sequence[int], weights: Sequence[int], variables: Sequence[int]
+    ) -> np.ndarray:
+        """Of the weighted sum. Using one triangle twice leaves the other uncomputed."""
+        direction = self._graph.new_inputs(len(variables)).tolist()
+        seeds = dict(zip(variables, direction, strict=True))
+        tangents = self.push(self._graph.ancestors(roots), seeds)
+        gradient = self.transpose([tangents.get(root, ZERO) for root in roots], weights, direction)
+        found = np.tril(self.jacobian(gradient, variables))
+        return found + np.tril(found, -1).T
 
     def _passed(self, number: int, position: int, change: int, total: int) -> int:
         """The total, plus a change times the node's derivative by one of its inputs."""
         graph = self._graph
         kind, inputs, _ = graph.nodes[number]
-        if kind is PRODUCT:
+        if not isinstance(kind, Operation):
             return graph.product(ONE if position == 2 else inputs[1 - position], change, total)
-        assert isinstance(kind, Operation)
         if kind.primitive.name == "select_n" and position:  # a NaN that is not chosen stays out
             cases = (change if case == position else ZERO for case in range(1, len(inputs)))
             return graph.product(ONE, graph.apply(kind, inputs[0], *cases), total)
         if (number, position) not in self._slopes:
-            rule, reader = _rule(kind, position, graph.dtype), Reader(graph)
-            given = (Nodes(np.array(source)) for source in (*inputs, ONE))
-            with jax.core.eval_context():
-                slope = reader.read(rule.jaxpr, *rule.consts, *given)[0]
-            self._slopes[number, position] = int(reader.numbers(slope))
+            given = [Nodes(np.array(source)) for source in (*inputs, ONE)]
+            slope = self._read(_rule(kind, position, graph.dtype), given)[0]
+            self._slopes[number, position] = int(slope)
         return graph.product(self._slopes[number, position], change, total)
+
+    def _pushed_by_rule(self, call: Custom, tangents: Mapping[int, int]) -> list[int]:
+        """The tangents of all the entries that a call with a custom derivative returns."""
+        look_up = np.vectorize(lambda number: tangents.get(number, ZERO), [int])
+        found = (
+            look_up(a.numbers) if isinstance(a, Nodes) else np.array(ZERO) for a in call.operands
+        )
+        moving = {position: Nodes(own) for position, own in enumerate(found) if np.any(own)}
+        rule = self._custom_rule(call.equation, tuple(moving))
+        results = self._read(rule, [*call.operands, *moving.values()])
+        return [number for result in results for number in result.ravel().tolist()]
+
+    def _custom_rule(self, equation: JaxprEqn, moving: tuple[int, ...]) -> Traced:
+        key = id(equation), moving  # the graph keeps the equation alive
+        if key not in self._custom_rules:
+            types = list(map(type_of, equation.invars))
+            rule = trace(partial(pushed, equation), types, {i: types[i] for i in moving})[0]
+            self._custom_rules[key] = pruned(rule, kept=len(rule.inputs))[0]
+        return self._custom_rules[key]
+
+    def _read(self, rule: Traced, given: list[Any]) -> list[np.ndarray]:
+        reader = Reader(self._graph)
+        with eval_context():
+            return list(map(reader.numbers, reader.read(rule.jaxpr, *rule.constants, *given)))

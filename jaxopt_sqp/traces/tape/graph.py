@@ -2,20 +2,19 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
 
-# Python makes this many nodes in about two seconds.
-MAX_NODES = 2**19
+from jaxopt_sqp.backend.unstable import JaxprEqn, Primitive
 
-# The kinds of node, besides an `Operation`. A product is a·b + c.
+# The kinds of node, besides an `Operation` and a `Custom`. A product is a·b + c.
 CONSTANT, INPUT, PRODUCT = "constant", "input", "product"
-# The first nodes. The last is −0, which a product can add without losing the sign of a zero.
-ZERO, ONE, MINUS_ONE, NOTHING = range(4)
+# The first nodes. A product with `ZERO` is left out, whereas one with `NOUGHT` is computed, and so
+# may be NaN. `NOTHING` is −0, which a product can add without losing the sign of a zero.
+ZERO, ONE, MINUS_ONE, NOTHING, NOUGHT = range(5)
 
 
 class UnreadableError(Exception):
@@ -35,42 +34,61 @@ class Operation:
         return jnp.asarray(self.primitive.bind(*typed, **dict(self.params)), values[0].dtype)
 
 
+@dataclass(frozen=True, eq=False)
+class Custom:
+    """A call of a function that has a rule of its own for its derivative.
+
+    Each entry of its results is a node of this kind. The first three inputs of that node give its
+    value, as those of a product do, and the others are the entries of the call's operands.
+    """
+
+    equation: JaxprEqn
+    operands: list[Any]
+
+
 class Node(NamedTuple):
-    kind: str | Operation
+    kind: str | Operation | Custom
     inputs: tuple[int, ...] = ()
-    label: float = 0  # a constant's value, or an input's number
+    label: float = 0  # a constant's value, or the place among the results of a `Custom`
 
 
 class Graph:
     """Nodes are numbered in the order in which they were made, so each follows its inputs."""
 
-    def __init__(self, dtype: np.dtype) -> None:
-        self.dtype = dtype
+    def __init__(self, dtype: np.dtype, limit: float) -> None:
+        """Any computed node beyond the `limit` raises `UnreadableError`."""
+        self.dtype, self.limit = dtype, limit
         self.nodes: list[Node] = []
-        self.inputs: list[int] = []
         self._numbers: dict[Node, int] = {}
         self._values: dict[int, float] = {}
         for value in 0, 1, -1:
             self.constant(value)
-        self.nodes.append(Node(CONSTANT, (), -0.0))
+        self.nodes += Node(CONSTANT, (), -0.0), Node(CONSTANT, (), 0.0)
 
     def _add(self, node: Node) -> int:
+        if len(self._numbers) >= self.limit:
+            raise UnreadableError
         number = self._numbers.setdefault(node, len(self.nodes))
         if number == len(self.nodes):
-            if number == MAX_NODES:
-                raise UnreadableError
             self.nodes.append(node)
         return number
+
+    def holds(self, dtype: np.dtype) -> bool:
+        """Whether its own floats can stand for every number of this type."""
+        if not isinstance(dtype, np.dtype):  # such as that of a random key
+            return False
+        return dtype == self.dtype or (
+            dtype.kind in "biuf" and dtype.itemsize < self.dtype.itemsize
+        )
 
     def constant(self, value: float) -> int:
         number = self._add(Node(CONSTANT, (), float(value)))
         self._values[number] = float(value)
         return number
 
-    def new_inputs(self, size: int) -> list[int]:
-        first = len(self.inputs)
-        self.inputs.extend(self._add(Node(INPUT, (), first + i)) for i in range(size))
-        return self.inputs[first:]
+    def new_inputs(self, size: int) -> np.ndarray:
+        self.nodes.extend([Node(INPUT)] * size)
+        return np.arange(len(self.nodes) - size, len(self.nodes))
 
     def product(self, a: int, b: int, c: int = ZERO) -> int:
         """a·b + c. Leaving out what a zero makes needless is what keeps derivatives sparse."""
@@ -87,10 +105,14 @@ class Graph:
     def apply(self, operation: Operation, *inputs: int) -> int:
         return self._add(Node(operation, inputs))
 
+    def result_of(self, call: Custom, index: int, value: int, operands: list[int]) -> int:
+        return self._add(Node(call, (ONE, value, NOTHING, *operands), index))
+
     def ancestors(self, roots: Iterable[int]) -> list[int]:
         """The roots and all that they are computed from, in order."""
-        needed = set(roots)
-        for number in range(max(needed, default=0), 0, -1):
-            if number in needed:
-                needed.update(self.nodes[number].inputs)
+        needed, latest = set[int](), set(roots)
+        while latest:
+            needed |= latest
+            latest = {source for number in latest for source in self.nodes[number].inputs}
+            latest = {number for number in latest if number not in needed}
         return sorted(needed)

@@ -3,6 +3,7 @@
 XLA compiles only the loop that walks down the list, which is the same for any function.
 """
 
+import math
 from dataclasses import dataclass
 
 import jax.numpy as jnp
@@ -38,12 +39,12 @@ class Program:
     outputs: np.ndarray
 
     @staticmethod
-    def of(graph: Graph, roots: np.ndarray, inputs: int) -> "Program":
-        """For the graph's first so many inputs."""
+    def of(graph: Graph, roots: np.ndarray, inputs: list[int]) -> "Program":
+        """The program that takes these inputs of the graph, and returns the roots."""
         nodes, order = graph.nodes, graph.ancestors(roots.ravel().tolist())
         constants = [number for number in order if nodes[number].kind is CONSTANT]
         computed = [number for number in order if nodes[number].inputs]
-        registers = _allocate(graph, graph.inputs[:inputs] + constants, computed, roots)
+        registers = _allocate(graph, inputs + constants, computed, roots)
         before = unused = max(registers.values()) + 1
         products: list[list[int]] = []
         runs: list[list[int]] = []
@@ -62,7 +63,7 @@ class Program:
         runs.append([len(products), 0, unused, 0, 0, 0])
         return Program(
             np.array([nodes[number].label for number in constants], graph.dtype),
-            unused + 1 - inputs - len(constants),
+            unused + 1 - len(inputs) - len(constants),
             np.array(products, np.int32),
             np.column_stack([[0, *(run[0] for run in runs[:-1])], runs]).astype(np.int32),
             tuple(operations),
@@ -73,13 +74,13 @@ class Program:
     def length(self) -> int:
         return len(self.products) + len(self.runs)
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Array, most_lanes: float = MAX_LANES) -> Array:
         """The outputs for each row of inputs. The last row fills up the last group."""
         count = len(inputs)
-        groups = -(-count // MAX_LANES)
+        groups = max(math.ceil(count / most_lanes), 1)
         lanes = -(-count // (groups * VECTOR)) * VECTOR if count > 1 else 1
         filling = jnp.broadcast_to(inputs[-1:], (groups * lanes - count, inputs.shape[1]))
-        grouped = jnp.concatenate([inputs, filling]).reshape(groups, lanes, -1)
+        grouped = jnp.concatenate([inputs, filling]).reshape(groups, lanes, inputs.shape[1])
         outputs = self._run(grouped[0]) if groups == 1 else lax.map(self._run, grouped)
         return outputs.reshape(groups * lanes, *self.outputs.shape)[:count]
 

@@ -1,24 +1,32 @@
-"""Read a trace into a graph, entry by entry.
-
-What does not depend on the variables stays ordinary JAX code, and its results are further inputs.
-"""
+"""Read a trace into a graph, entry by entry."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from itertools import count
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxopt_sqp.backend.arrays import is_concrete
+from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Tracer, eval_context, scan_sizes
 from jaxopt_sqp.traces.on_numpy import MOVES, evaluate
 from jaxopt_sqp.traces.table import CALL, ENTRYWISE, MOVE, TAPE, has, understands
-from jaxopt_sqp.traces.tape.graph import MINUS_ONE, ONE, ZERO, Graph, Operation, UnreadableError
-from jaxopt_sqp.traces.walk import as_matrices, body_of, interpret, opened, scan_sizes, type_of
+from jaxopt_sqp.traces.tape.graph import (
+    MINUS_ONE,
+    NOTHING,
+    NOUGHT,
+    ONE,
+    ZERO,
+    Custom,
+    Graph,
+    Operation,
+    UnreadableError,
+)
+from jaxopt_sqp.traces.walk import as_matrices, body_of, interpret, opened, type_of
 
 # A product of matrices with more multiplications than this is better left to a library.
 MAX_PRODUCT = 2048
@@ -35,47 +43,74 @@ class Nodes:
 
 
 class Reader:
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        self.parameters: list[Array] = []  # the further inputs
-        self._known: dict[int, np.ndarray] = {}
+    """A value is `Nodes`, or a constant, or an array of a trace that is being made.
+
+    Equations without `Nodes` are evaluated at once, or are added to that trace. Unless `exact`, a
+    product with a constant zero is left out, although it would be NaN if the other factor is.
+    """
+
+    def __init__(self, graph: Graph, exact: bool = False) -> None:
+        self.graph, self._exact = graph, exact
+        # The arrays of that trace which have become inputs of the graph, with their nodes.
+        self.inputs: dict[int, tuple[Array, np.ndarray]] = {}
 
     def read(self, jaxpr: Jaxpr, *given: Any) -> list[Any]:
         """The results, from the trace's constants and then its arguments."""
-        return interpret(
-            jaxpr, given, self._equation, lambda a: np.asarray(a.val, type_of(a).dtype)
-        )
+        return interpret(jaxpr, given, self.apply, lambda a: np.asarray(a.val, type_of(a).dtype))
 
     def numbers(self, value: Any) -> np.ndarray:
         if isinstance(value, Nodes):
             return value.numbers
         if value.dtype.kind == "f" and value.dtype.itemsize > self.graph.dtype.itemsize:
             raise UnreadableError
-        if is_concrete(value):
-            return _each(self.graph.constant, np.asarray(value))
-        if id(value) not in self._known:
-            self.parameters.append(value)
-            found = np.array(self.graph.new_inputs(value.size), int)
-            self._known[id(value)] = found.reshape(value.shape)
-        return self._known[id(value)]
+        if not isinstance(value, Tracer):
+            found = _each(self.graph.constant, np.asarray(value))
+            if self._exact and not found.all():
+                return np.where(found == ZERO, np.where(np.signbit(value), NOTHING, NOUGHT), found)
+            return found
+        if id(value) not in self.inputs:
+            self.inputs[id(value)] = value, self.graph.new_inputs(value.size).reshape(value.shape)
+        return self.inputs[id(value)][1]
 
-    def _equation(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+    def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        """The results of one equation."""
+        name, varies = equation.primitive.name, any(isinstance(value, Nodes) for value in inputs)
         if has(CALL, equation) and understands(TAPE, equation):
             body, constants = opened(body_of(equation))
-            return self.read(body, *constants, *inputs)
-        if not any(isinstance(value, Nodes) for value in inputs):
+            results = self.read(body, *constants, *inputs)
+            return (
+                self._with_rule(equation, inputs, results) if varies and name != "jit" else results
+            )
+        if not varies:
             return evaluate(equation, inputs)
         if not understands(TAPE, equation):
             raise UnreadableError
-        if equation.primitive.name == "scan":
+        if name == "scan":
             return self._unrolled(equation, inputs)
-        if not all(self._fits(type_of(variable).dtype) for variable in equation.outvars):
+        moves = has(MOVE, equation)
+        if not all(self._fits(type_of(variable).dtype, moves) for variable in equation.outvars):
             raise UnreadableError
         return [Nodes(np.asarray(a)) for a in _listed(self._nodes(equation, inputs))]
 
-    def _fits(self, dtype: np.dtype) -> bool:
-        """Whether the graph's own floats hold such numbers, and round them as they would."""
-        return dtype == self.graph.dtype or dtype.kind in "bi"
+    def _fits(self, dtype: np.dtype, moves: bool) -> bool:
+        """Whether the graph's own floats hold such results, and round them as they would."""
+        return (
+            dtype == self.graph.dtype or dtype.kind in "bi" or (moves and self.graph.holds(dtype))
+        )
+
+    def _with_rule(self, equation: JaxprEqn, inputs: list[Any], results: list[Any]) -> list[Any]:
+        """The results of a call with a custom derivative, as nodes that know of that."""
+        floats = all(type_of(variable).dtype == self.graph.dtype for variable in equation.outvars)
+        if not floats or equation.params["num_consts"]:
+            raise UnreadableError
+        operands = [Nodes(self.numbers(a)) if isinstance(a, Tracer) else a for a in inputs]
+        sources = [n for a in operands if isinstance(a, Nodes) for n in a.numbers.ravel().tolist()]
+        call, places = Custom(equation, operands), count()
+
+        def result(value: int) -> int:
+            return self.graph.result_of(call, next(places), value, sources)
+
+        return [Nodes(_each(result, self.numbers(value).copy())) for value in results]
 
     def _nodes(self, equation: JaxprEqn, inputs: list[Any]) -> np.ndarray | list[np.ndarray]:
         name, params, product = equation.primitive.name, equation.params, self.graph.product
@@ -84,19 +119,16 @@ class Reader:
         arrays = [self.numbers(value) for value in inputs]
         if has(MOVE, equation):
             return MOVES[name](*arrays, **params)
-        if (
-            type_of(equation.invars[0]).dtype
-            == type_of(equation.outvars[0]).dtype
-            == self.graph.dtype
-        ):
+        before, after = (type_of(own[0]).dtype for own in (equation.invars, equation.outvars))
+        if name in ("copy", "convert_element_type") and before.kind == after.kind == "f":
+            return arrays[0]  # the result has the graph's type, which is at least as wide
+        if before == after == self.graph.dtype:
             a, b = arrays[0], arrays[-1]
             linear = {"add": (ONE, a), "add_any": (ONE, a), "sub": (MINUS_ONE, a)}
             if name == "neg":
                 return _each(product, a, MINUS_ONE)
             if name in linear:
                 return _each(product, b, *linear[name])
-            if name in ("copy", "convert_element_type"):
-                return a
             if name in ("mul", "square"):
                 return _each(product, a, b)
             if name == "integer_pow" and params["y"] > 0:
@@ -127,7 +159,9 @@ class Reader:
         held = range(_INDEXED[primitive.name]) if primitive.name in _INDEXED else (0, 2)
         indices = [value for i, value in enumerate(inputs) if i not in held]
         known = is_concrete(indices) and not any(isinstance(value, Nodes) for value in indices)
-        if not known or type_of(equation.outvars[0]).dtype != self.graph.dtype:
+        if not known or len(self.graph.nodes) > 1 / np.finfo(self.graph.dtype).eps:
+            raise UnreadableError
+        if type_of(equation.outvars[0]).dtype != self.graph.dtype:
             raise UnreadableError
         arrays = [
             self.numbers(a).astype(self.graph.dtype) if i in held else a
@@ -136,7 +170,7 @@ class Reader:
         if "scatter" in primitive.name and params["mode"] != lax.GatherScatterMode.CLIP:
             params = params | {"mode": lax.GatherScatterMode.FILL_OR_DROP}  # as XLA does anyway
         move = partial(primitive.bind, **params)
-        with jax.core.eval_context():
+        with eval_context():
             if primitive.name != "scatter-add":
                 found = np.asarray(move(*arrays))
                 return np.where(np.isnan(found), self.graph.constant(np.nan), found).astype(int)

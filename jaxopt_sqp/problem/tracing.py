@@ -1,0 +1,157 @@
+"""Trace the user's functions as functions of the data and one flat x.
+
+All are traced together, so that x is taken apart into its leaves only once. The trace is then cut
+into one for each function. Many small constraints stay joined, since each function has a cost of
+its own in every derivative.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from functools import partial
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.unstable import Tracer
+from jaxopt_sqp.problem.black_box import BlackBox
+from jaxopt_sqp.problem.carried import restored
+from jaxopt_sqp.problem.constraints import named
+from jaxopt_sqp.problem.excess import OfExcess
+from jaxopt_sqp.problem.inputs import checked_result, ravel, shapes_of, unravel
+from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
+from jaxopt_sqp.problem.smooth import MAX_HESSIAN_EQUATIONS, Smooth
+from jaxopt_sqp.traces.cutting import Cutter
+from jaxopt_sqp.traces.facts import length_of
+from jaxopt_sqp.traces.snapshot import with_refs_read
+from jaxopt_sqp.traces.tape.shortening import MIN_STEPWISE_EQUATIONS, is_scalar_work
+from jaxopt_sqp.traces.walk import Traced, trace
+
+OBJECTIVE = "the objective"
+
+
+class Stated(NamedTuple):
+    """A constraint as the user has stated it."""
+
+    name: str
+    results: PyTree  # the shapes of what its function returns
+    equality: bool
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.results))
+
+
+def users_functions(problem: Problem) -> dict[str, Callable[..., Any]]:
+    """Any objective and then the constraints, by the names that messages use."""
+    constraints = {f"constraint `{name}`": c.function for name, c in named(problem.constraints)}
+    return (
+        constraints if problem.objective is None else {OBJECTIVE: problem.objective} | constraints
+    )
+
+
+@contextmanager
+def explained(name: str) -> Iterator[None]:
+    """Explain the failures of tracing that come from a function's not being written in JAX."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"{name} branches on the value of an array, which JAX cannot trace. Use `jnp.where` "
+            "or `lax.cond`, or wrap the function in `jaxopt_sqp.black_box`."
+        ) from error
+    except (TypeError, ValueError) as error:
+        converted = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
+        if not isinstance(error, converted) and not isinstance(error.__cause__, converted):
+            error.add_note(f"Raised while tracing {name}.")
+            raise
+        raise TypeError(
+            f"{name} uses NumPy, `math` or `float` on its argument, so JAX cannot differentiate "
+            "it. Write it with `jax.numpy`, or wrap it in `jaxopt_sqp.black_box`. The problem's "
+            "`args` follow x and are traced too, so they cannot give a shape or an axis."
+        ) from error
+
+
+def flat_results(
+    functions: dict[str, Callable[..., Any]],
+    variables: PyTree,
+    arguments: Arguments,
+    data: list[Array],
+    x: Array,
+) -> Iterator[tuple[Array, PyTree]]:
+    """For each function in turn, its flat result and the shapes of what it has returned."""
+    leaves, structure = jax.tree.flatten(restored(unravel(x, variables)))
+    arrays = data[3 : 3 + arguments.count]
+    for name, function in functions.items():
+        if isinstance(function, BlackBox | OfExcess):
+            function = partial(function.within, data[:3])
+        # Each function gets containers of its own, in case it changes them.
+        given = jax.tree.unflatten(structure, leaves), *arguments.join(arrays)
+        result = checked_result(function(*given), name, scalar=name == OBJECTIVE)
+        values = ravel(result, x.dtype)
+        yield values.reshape(()) if name == OBJECTIVE else values, shapes_of(result, x.dtype)
+
+
+def trace_functions(
+    problem: Problem, variables: PyTree, arguments: Arguments, given: list[Any], stepwise: bool
+) -> tuple[list[Smooth], list[tuple[Traced, list[Tracer]]], tuple[Stated, ...]]:
+    """The functions, which cannot be called yet, their traces, and the stated constraints.
+
+    `given` has the types of the data.
+    """
+    functions, shapes = users_functions(problem), list[PyTree]()
+
+    def together(data: list[Array], x: Array) -> list[Array]:
+        results, found = flat_results(functions, variables, arguments, data, x), []
+        with mode.in_stepwise_function() if stepwise else nullcontext():
+            for name in functions:
+                with explained(name[0].upper() + name[1:]):
+                    values, own = next(results)
+                found.append(Cutter.marked(values))
+                shapes.append(own)
+        return found
+
+    names = list(functions)
+    cutter = Cutter(*trace(together, given, jax.ShapeDtypeStruct(given[0].shape, given[0].dtype)))
+    groups = list(_groups(problem, cutter, len(names)))
+    traces = [with_refs_read(*cutter.part(group)) for group in groups]
+    smooths = [
+        _smooth(problem, variables, {names[i]: functions[names[i]] for i in group}, traced)
+        for group, (traced, _) in zip(groups, traces, strict=True)
+    ]
+    first, constraints = problem.objective is not None, (c for _, c in named(problem.constraints))
+    each = zip(names[first:], shapes[first:], constraints, strict=True)
+    return smooths, traces, tuple(Stated(name, own, c.equality) for name, own, c in each)
+
+
+def _groups(problem: Problem, cutter: Cutter, count: int) -> Iterator[Sequence[int]]:
+    """The positions of the functions that stay joined, which are runs of small constraints."""
+    first = int(problem.objective is not None)
+    yield from [[0]] * first
+    joins = not (isinstance(problem, StagedProblem) or mode.config.jax_disable_jit)
+    joins = joins and cutter.length(range(first, count)) >= MIN_STEPWISE_EQUATIONS
+    for small, found in groupby(
+        range(first, count), lambda i: joins and is_scalar_work(cutter.own(i))
+    ):
+        run = list(found)
+        if small and cutter.length(run) >= MIN_STEPWISE_EQUATIONS:
+            yield run
+        else:
+            yield from ([index] for index in run)
+
+
+def _smooth(
+    problem: Problem, variables: PyTree, functions: dict[str, Callable[..., Any]], traced: Traced
+) -> Smooth:
+    (name, function), *others = functions.items()
+    name = f"the constraints from {name} to {others[-1][0]}" if others else name
+    if isinstance(function, BlackBox):
+        # Only a stepwise run would notice an entry outside the pattern.
+        pattern = function.pattern(variables, problem.args) if mode.is_direct() else None
+        return Smooth(name, traced, (), function.linear, declared_pattern=pattern)
+    # A control problem's flat functions are there to check the tapes of its stages.
+    checks = isinstance(problem, StagedProblem) and length_of(traced) <= MAX_HESSIAN_EQUATIONS
+    return Smooth(name, traced, (), declared_linear=False, may_tape=not checks)

@@ -1,0 +1,74 @@
+"""Cut the trace of several functions, which were called in turn, into a trace for each."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxopt_sqp.backend.unstable import JaxprEqn, Tracer, Var, with_constvars
+from jaxopt_sqp.traces.walk import Traced, equations_in, type_of, variables_in
+
+
+class Cutter:
+    """Each result of the trace must have been `marked` before the next function was called."""
+
+    def __init__(self, traced: Traced, captured: Sequence[Tracer]) -> None:
+        jaxpr, supply = traced.jaxpr, iter(captured)
+        values = (next(supply) if value is None else value for value in traced.constants)
+        self._jaxpr, self._constants = jaxpr, dict(zip(jaxpr.constvars, values, strict=True))
+        self._makers = {v: i for i, equation in enumerate(jaxpr.eqns) for v in equation.outvars}
+        marks = [self._makers[result] for result in variables_in(jaxpr.outvars)]
+        self._results = [jaxpr.eqns[mark].invars[0] for mark in marks]
+        self._spans = [range(start + 1, end) for start, end in pairwise([-1, *marks])]
+
+    @staticmethod
+    def marked(result: Array) -> Array:
+        """The result, after an equation that shows where its function ends."""
+        return lax.copy_p.bind(result)
+
+    def own(self, index: int) -> list[JaxprEqn]:
+        """The equations that were traced during the call of one function."""
+        return [self._jaxpr.eqns[position] for position in self._spans[index]]
+
+    def length(self, indices: Sequence[int]) -> int:
+        """How many equations these functions have, with those inside calls and loops."""
+        return sum(1 for i in indices for equation in self.own(i) for _ in equations_in(equation))
+
+    def part(self, indices: Sequence[int]) -> tuple[Traced, list[Tracer]]:
+        """The trace of these functions with their results joined, and its captured tracers."""
+        everything, results = self._jaxpr.eqns, [self._results[index] for index in indices]
+        kept = {i for index in indices for i in self._spans[index] if everything[i].effects}
+        pending = [*results, *(atom for position in kept for atom in everything[position].invars)]
+        constants: dict[Var, Any] = {}
+        while pending:
+            for variable in variables_in([pending.pop()]):
+                if variable in self._constants:
+                    constants[variable] = self._constants[variable]
+                elif (maker := self._makers.get(variable)) is not None and maker not in kept:
+                    kept.add(maker)
+                    pending += everything[maker].invars
+        own = [everything[position] for position in sorted(kept)]
+        if len(results) > 1:
+            own.append(_concatenation(results))
+            results = list(own[-1].outvars)
+        return self._traced(own, constants, results[0])
+
+    def _traced(
+        self, own: list[JaxprEqn], constants: dict[Var, Any], result: Any
+    ) -> tuple[Traced, list[Tracer]]:
+        effects = set().union(*(equation.effects for equation in own))
+        jaxpr = with_constvars(
+            self._jaxpr, list(constants), outvars=[result], eqns=own, effects=effects
+        )
+        values = tuple(None if isinstance(a, Tracer) else a for a in constants.values())
+        output = jax.ShapeDtypeStruct(type_of(result).shape, type_of(result).dtype)
+        return Traced(jaxpr, values, output), [
+            a for a in constants.values() if isinstance(a, Tracer)
+        ]
+
+
+def _concatenation(vectors: list[Any]) -> JaxprEqn:
+    traced = jax.make_jaxpr(lambda *arrays: lax.concatenate(arrays, 0))(*map(type_of, vectors))
+    return traced.eqns[-1].replace(invars=vectors)

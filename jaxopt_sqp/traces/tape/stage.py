@@ -1,0 +1,81 @@
+"""The tape of one stage of a control problem, with programs for its whole Jacobian and Hessian.
+
+A stage has few variables and is evaluated at many points. So each entry of a derivative gets its
+own instructions, which leave out the zeros, and the points fill the lanes.
+"""
+
+from contextlib import suppress
+from threading import Lock
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_sqp.traces.facts import black_boxes, has_effects
+from jaxopt_sqp.traces.table import optional
+from jaxopt_sqp.traces.tape.derivatives import Derivatives
+from jaxopt_sqp.traces.tape.graph import Graph, UnreadableError
+from jaxopt_sqp.traces.tape.program import Program
+from jaxopt_sqp.traces.tape.reading import Nodes, Reader
+from jaxopt_sqp.traces.walk import Traced, trace
+
+# Python makes this many nodes in about two seconds.
+MAX_NODES = 2**19
+
+
+class StageTape:
+    """Its programs take the variables, then the parameters, and then the Hessian's weights.
+
+    What does not depend on the variables stays ordinary JAX code, which `parameters` holds.
+    """
+
+    def __init__(self, traced: Traced) -> None:
+        *data, x = traced.inputs
+        self._graph = graph = Graph(x.dtype, MAX_NODES)
+        variables, reader = graph.new_inputs(x.size), Reader(graph)
+
+        def read(data: list[Array]) -> Array:
+            results = reader.read(traced.jaxpr, *traced.constants, *data, Nodes(variables))
+            self._roots = reader.numbers(results[0]).ravel().tolist()
+            arrays = (array.astype(x.dtype).ravel() for array, _ in reader.inputs.values())
+            return jnp.concatenate([np.zeros(0, x.dtype), *arrays])
+
+        self.parameters = trace(read, data)[0]
+        parameters = (numbers for _, numbers in reader.inputs.values())
+        self._variables = variables.tolist()
+        self._given = np.concatenate([variables, *parameters], axis=None).tolist()
+        self._derivatives = Derivatives(graph)
+        self._programs: dict[int, Program | None] = {}
+        self._lock = Lock()
+
+    def program(self, order: int) -> Program | None:
+        with self._lock:  # all programs add to one graph
+            if order not in self._programs:
+                self._programs[order] = None
+                with optional("a tape"), suppress(UnreadableError):
+                    self._programs[order] = self._build(order)
+            return self._programs[order]
+
+    def _build(self, order: int) -> Program:
+        graph, roots = self._graph, self._roots
+        if order < 2:
+            found = self._derivatives.jacobian(roots, self._variables) if order else np.array(roots)
+            return Program.of(graph, found, self._given)
+        weights = graph.new_inputs(len(roots)).tolist()
+        found = self._derivatives.hessian(roots, weights, self._variables)
+        return Program.of(graph, found, self._given + weights)
+
+
+_tapes: WeakKeyDictionary[Traced, StageTape | None] = WeakKeyDictionary()
+
+
+def tape_of(traced: Traced) -> StageTape | None:
+    """For a function of data and then x. None if it does something that a tape cannot hold."""
+    if traced not in _tapes:
+        tape = None
+        with optional("a tape"), suppress(UnreadableError), jax.disable_jit(False):
+            tape = None if black_boxes(traced) or has_effects(traced) else StageTape(traced)
+        _tapes[traced] = tape
+    return _tapes[traced]
