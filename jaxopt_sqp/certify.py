@@ -38,7 +38,6 @@ from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.regularity import curvature_scale, row_scales, touching
 from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale, slope_at
-from jaxopt_sqp.optimality.ties import is_on_tie
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point
@@ -118,13 +117,9 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     slacks = slacks_of(signed[: form.m], point.constraints, form.limits.low, form.limits.high)
     holds = clear[: form.m] | (slacks <= allowed_violation(form, point, criteria))
     means = Means(exact and not isinstance(form, LowRank))
-    check, finding = check_kkt(
+    check, _ = check_kkt(
         form, point, holds * signed[: form.m], criteria, means, stuck=True, resolution=1.0
     )
-    if form.layout.kinks:
-        criteria = criteria._replace(steepness=finding.steepness)
-        tied = is_on_tie(form, point, check.multipliers, criteria, form.number(1))
-        check = check._replace(optimal=check.optimal & ~tied)
     feasible = (
         check.feasible & (xp.abs(x - point.x) <= tol * sizes(x)).all() & all_finite(point[:3])
     )

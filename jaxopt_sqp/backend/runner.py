@@ -15,7 +15,7 @@ from jaxopt_sqp.backend.mode import Execution, config
 Result = TypeVar("Result")
 
 # A trip through a stepwise loop takes about 0.1 ms, so this many take about as long as compiling.
-TRIPS_WORTH_COMPILING = 20_000
+TRIPS_WORTH_COMPILING = 60_000
 # What a call costs apart from its loops, in trips.
 TRIPS_PER_CALL = 20
 # Methods that hold functions, such as an Optax optimiser, may be new in every call.

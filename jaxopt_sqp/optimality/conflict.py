@@ -90,6 +90,10 @@ def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) ->
         # The sum may still be falling as its slope says, or lie on a plateau, as far out on tanh.
         falling = abs(weights @ (change - expected)) + abs(weights) @ error < weights @ expected / 2
         level = violated.any() & ((abs(change) <= error) | ~violated).all()
-        return collapsed | falling | level
+        refuted = collapsed | falling | level
+        if (widths := form.functions.widths) is None:
+            return refuted
+        # Exactly on a kink, the slope that JAX gives may be that of neither side.
+        return refuted | ((weights @ change > abs(weights) @ error) & (widths.share == 0))
 
     return flow.map_rows(on_side, form.number(SIDES)).any()

@@ -19,7 +19,6 @@ from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
     flag,
-    generic_vector,
     largest,
     norm,
     sizes,
@@ -27,6 +26,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, slacks_of
 from jaxopt_sqp.optimality.gain import Admissible, Gain, Landscape, Yardstick, remaining_gain
 from jaxopt_sqp.optimality.held import curvatures_at, factorise_at
+from jaxopt_sqp.optimality.nearby import look_nearby
 from jaxopt_sqp.optimality.regularity import row_scales
 from jaxopt_sqp.optimality.residuals import Balance, Check, balance_at
 from jaxopt_sqp.optimality.scales import term_sizes
@@ -91,7 +91,7 @@ class _Candidate(NamedTuple):
     balance: Balance
     criteria: Criteria
     allowed: Array  # the residual that counts as none beside the objective's gradient
-    changes: Array  # from `_gradient_changes`, or zeros if they were not needed
+    changes: Array  # from `look_nearby`, or zeros if they were not needed
     resolution: Array  # the move that is too small to matter, as a share of a variable's unit
     due: Array  # false only in a batch in lockstep, where every member takes every branch
 
@@ -129,15 +129,11 @@ def check_kkt(
         room = slacks_of(balance.residual, point.x, form.limits.lower, form.limits.upper)
         fixed, measured = room <= tol * sizes(point.x), ~balanced | stuck
         landscape = Landscape(form, point, balance.multipliers, fixed, means.admissible)
-        changes = flow.cond(
-            measured,
-            lambda: _gradient_changes(landscape, criteria, share / RESOLUTION),
-            lambda: zeros,
-        )
+        changes, jumps, spent = look_nearby(landscape, criteria, share / RESOLUTION, measured)
         small = balanced | (residual <= allowed + share * largest(changes))
 
         # 3. Estimate the gain that is left.
-        near = due & (small | stuck)
+        near = due & (small | stuck) & ~jumps
         candidate = _Candidate(
             landscape, balance, criteria, allowed, changes, resolution * tol, near
         )
@@ -145,7 +141,7 @@ def check_kkt(
             near, lambda: _second_order(candidate, means, small, stuck), lambda: nothing
         )
         return found._replace(
-            gradients=found.gradients + count(measured),
+            gradients=found.gradients + spent,
             steepness=xp.where(measured, largest(changes), criteria.steepness),
             awaited=xp.where(found.gradients > 0, residual / 2, np.inf),
         )
@@ -154,22 +150,6 @@ def check_kkt(
     due = valid & (stuck | (hopeful & (residual <= criteria.awaited)))
     found = flow.cond(due, examine, lambda: nothing)
     return balance.check(form, found.optimal, found.accuracy), found
-
-
-def _gradient_changes(landscape: Landscape, criteria: Criteria, distance: Array) -> Array:
-    """How much each entry of the objective's gradient changes as the variables move by their sizes.
-
-    It is measured over the share `distance` of that move. The Hessian would mislead: beside a
-    singularity, as in x·log(x), it is huge although the gradient hardly changes.
-    """
-    form, point = landscape.form, landscape.point
-    step = distance * own_sizes(form, point, criteria) * generic_vector(form.n, form.dtype)
-    if form.limits.bounded:
-        ahead = slacks_of(-step, point.x, form.limits.lower, form.limits.upper)
-        step = xp.where(2 * abs(step) > ahead, -step, step)
-    change = abs(form.derivatives(landscape.end_of(step))[0] - point.gradient)
-    error = 2 * gradient_error(point, landscape.multipliers)
-    return finite_or_zero(xp.maximum(change - error, 0)) / distance
 
 
 def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Array) -> Finding:

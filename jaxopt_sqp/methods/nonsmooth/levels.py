@@ -218,7 +218,7 @@ def _evaluated(
     """
     point, check, limits = ended.point, ended.check, form.limits
     multipliers = limits.stack(check.multipliers, check.bound_multipliers * form.scale)
-    # In a conflict the objective plays no part, and only the bounds have an inside to move to.
+    # In a conflict the objective plays no part, and only the bounds have an inside.
     weight = form.number(ended.status != Status.INFEASIBLE.value)
     extent = limits.upper - limits.lower
     moves = INSIDE * share * xp.where(extent < np.inf, extent, length(sizes))

@@ -1,9 +1,9 @@
 """Follow the visible kinks of a problem by smoothing them, ever more narrowly.
 
-The widths of the kinks are zero until the method stalls, zigzags or ends exactly on one. The same
-method then solves a sequence of smoothed problems, called levels. Their solutions and their values
-lie nearly on a line, which is followed to a width of zero. For a convex problem the value found in
-that way is a lower bound, so a point is a solution if the user's own functions reach that value.
+The widths of the kinks are zero until the method stalls or zigzags. The same method then solves a
+sequence of smoothed problems, called levels. Their solutions and their values lie nearly on a line,
+which is followed to a width of zero. For a convex problem the value found in that way is a lower
+bound, so a point is a solution if the user's own functions reach that value there.
 """
 
 from typing import NamedTuple
@@ -28,7 +28,6 @@ from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
 from jaxopt_sqp.optimality.criteria import is_feasible
 from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.residuals import KINK_SHARE
-from jaxopt_sqp.optimality.ties import is_on_tie
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # A method is zigzagging after this many poor steps in which its stationarity has set no record.
@@ -65,9 +64,7 @@ def with_continuation(form: Form, iterate: Iterate) -> Iterate:
     if iterate.units.widths is None or not form.functions.has_objective:
         return iterate
     first = Continuation.at(standing_of(iterate), iterate.criteria.origin.size)
-    # A start that passes the KKT test may lie on a kink, which is examined after a step.
-    status = xp.where(iterate.status == Status.SOLVED.value, Status.MAX_STEPS.value, iterate.status)
-    return iterate._replace(continuation=first, status=status)
+    return iterate._replace(continuation=first)
 
 
 def as_smoothed(iterate: Iterate) -> Iterate:
@@ -88,29 +85,10 @@ def follow_kinks(form: Form, old: Iterate, new: Iterate, monotone: bool) -> tupl
     begun = widths.share > 0
     zigzags = new.running & (own.progress.poor_steps >= xp.where(begun, INNER_STEPS, ZIGZAGS))
     stuck = (new.status == Status.STALLED.value) | zigzags
-    new, tied = _doubted(form, new)
-    due = (stuck | tied) & ~own.spent
-    ended = xp.where(begun, (new.status != Status.MAX_STEPS.value) | zigzags, due)
+    ended = xp.where(begun, (new.status != Status.MAX_STEPS.value) | zigzags, stuck & ~own.spent)
     shown = _judged(form, new, tol)
     shown = select(begun, _no_worse(form, old, shown), shown) if monotone else shown
     return shown, ended & (shown.running | ~begun) & (new.steps < new.max_steps)
-
-
-def _doubted(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
-    """Whether the method has given a verdict exactly on a kink, before any smoothing.
-
-    Smoothing then decides. If it has already failed or has no steps left, the verdict is withdrawn.
-    """
-    (own, widths), solved = parts_of(iterate), iterate.status == Status.SOLVED.value
-    due = (solved | (iterate.status == Status.INFEASIBLE.value)) & (widths.share == 0)
-    given = iterate.point, iterate.check.multipliers, iterate.criteria, form.number(solved)
-    tied = flow.cond(due, lambda: is_on_tie(form, *given), lambda: due)
-    status = first_status((own.spent, Status.STALLED))
-    withdrawn = tied & (own.spent | (iterate.steps >= iterate.max_steps))
-    return iterate._replace(
-        status=xp.where(withdrawn, status, iterate.status),
-        evaluations=add(iterate.evaluations, Evaluations(count(0), due * count(2), count(0))),
-    ), tied
 
 
 def _reviewed(old: Iterate, new: Iterate, tol: Array) -> Iterate:

@@ -39,6 +39,8 @@ from jaxopt_sqp.problem.point import Point
 LEAST_ESCAPE = 1e-6
 # Restoration tries this many ways out. The first two tilt the scaled violation by this slope.
 ESCAPES, TILT = 3, 1e-3
+# One that removes less than this share of the violation counts as so many recoveries.
+FUTILE, FUTILE_COST = 1e-4, 5
 # Curvature measured within this share of a length, and of the multipliers, still holds.
 CURVATURE_RANGE = 0.05
 
@@ -108,7 +110,9 @@ def review_look(phase: Phase, progress: Progress) -> Review:
 
 
 def review_stall(phase: Phase, progress: Progress, has_objective: bool) -> Review:
-    phase = phase._replace(recoveries=phase.recoveries + progress.accepted)
+    """A way out that leads nowhere uses up more of the recoveries, since it would come again."""
+    cost = xp.where(progress.after < (1 - FUTILE) * progress.before, 1, FUTILE_COST)
+    phase = phase._replace(recoveries=phase.recoveries + count(cost * progress.accepted))
     return restoration.review(phase, progress._replace(failed=~progress.accepted), has_objective)
 
 

@@ -1,0 +1,92 @@
+"""What the gradient does close to a point: how fast it changes, and whether it jumps.
+
+It jumps if the point lies exactly on a kink. At a tie in `maximum`, JAX averages the two slopes,
+and for `abs` and `relu` it takes one of them. That slope may balance the others by chance, although
+the objective falls to one side.
+"""
+
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
+    count,
+    epsilon,
+    finite_or_zero,
+    flag,
+    generic_vector,
+    largest,
+    sizes,
+)
+from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, slacks_of
+from jaxopt_sqp.optimality.gain import Landscape
+from jaxopt_sqp.optimality.scales import term_sizes
+
+# A change of the gradient is a jump if it is this many times what curvature would explain.
+ABRUPT = 10
+
+
+class Nearby(NamedTuple):
+    changes: (
+        Array  # in each entry of the objective's gradient, as the variables move by their sizes
+    )
+    jumps: Array  # whether the Lagrangian's gradient does, within a few roundings of the point
+    gradients: Array  # how many were evaluated
+
+
+def look_nearby(landscape: Landscape, criteria: Criteria, distance: Array, wanted: Array) -> Nearby:
+    """The changes are zero unless they are `wanted`. They are measured over the share `distance` of
+    each variable's size.
+
+    The Hessian would mislead: beside a singularity, as in x·log(x), it is huge although the
+    gradient hardly changes.
+    """
+    form, point, multipliers = landscape[:3]
+    direction = own_sizes(form, point, criteria) * generic_vector(form.n, form.dtype)
+    nothing = Nearby(xp.zeros_like(point.x), flag(False), count(0))
+
+    def probe() -> Array:
+        step = distance * direction
+        if form.limits.bounded:
+            ahead = slacks_of(-step, point.x, form.limits.lower, form.limits.upper)
+            step = xp.where(2 * abs(step) > ahead, -step, step)
+        return landscape.end_of(step)
+
+    def changes_to(gradient: Array) -> Array:
+        change = abs(gradient - point.gradient) - 2 * gradient_error(point, multipliers)
+        return finite_or_zero(xp.maximum(change, 0)) / distance
+
+    def smooth() -> Nearby:
+        return Nearby(changes_to(form.derivatives(probe())[0]), flag(False), count(1))
+
+    widths = form.functions.widths
+    if widths is None or landscape.admissible is not None:
+        return flow.cond(wanted, smooth, lambda: nothing)
+
+    def gradients_at(x: Array) -> tuple[Array, Array]:
+        gradient, jacobian = form.derivatives(x)
+        return gradient, gradient - form.pull(jacobian, multipliers)
+
+    step = ROUNDINGS * epsilon(direction) * direction
+    points = xp.stack([probe(), *(form.limits.move(point.x, side) for side in (step, -step))])
+    gradients, residuals = flow.map_rows(gradients_at, points)
+    changes = changes_to(gradients[0])
+    jumps = _jumps(landscape, criteria, residuals[1:], largest(changes)) & (widths.share == 0)
+    return Nearby(xp.where(wanted, changes, 0), jumps, count(len(points)))
+
+
+def _jumps(landscape: Landscape, criteria: Criteria, beside: Array, steepness: Array) -> Array:
+    """Whether the Lagrangian's gradient is another in any row of `beside` than it is at the point.
+
+    That does not count in a variable which the new gradient still presses against a bound.
+    """
+    (form, point, multipliers, *_), tol = landscape, criteria.tol
+    here, x = point.gradient - form.pull(point.jacobian, multipliers), point.x
+    # The second term is the slope that would make a gain as large as the value itself.
+    terms = term_sizes(form, point, multipliers) + xp.sqrt(abs(point.value) * steepness / sizes(x))
+    explained = ABRUPT * ROUNDINGS * epsilon(x) * steepness + 2 * gradient_error(point, multipliers)
+    room = slacks_of(beside, x[None], form.limits.lower[None], form.limits.upper[None])
+    free, allowed = room > tol * sizes(x)[None], xp.sqrt(tol) * terms + explained
+    return (free & (abs(beside - here[None]) > allowed[None])).any()
