@@ -15,12 +15,10 @@ from jax.experimental.ode import odeint
 
 import jaxopt_sqp as jsqp
 from benchmarks.control_problems import TASKS
-from benchmarks.large_problems import PROBLEMS
 from benchmarks.layers import LAYERS
 from benchmarks.timing import first_call, in_turn
 from benchmarks.workloads import WORKLOADS, packing
 from jaxopt_sqp.algebra import choice
-from jaxopt_sqp.algebra.dense import constants
 from jaxopt_sqp.problem import layout, smooth
 from jaxopt_sqp.traces import table
 from jaxopt_sqp.traces.cache import TraceCache
@@ -77,18 +75,6 @@ def stock():
     return batch(jsqp.Problem(lambda x: x @ x, covered, (0, 9)), rng.uniform(1, 2, (256, 12)))
 
 
-def features():
-    """A bounded robust fit, on features that the objective works out from fixed inputs."""
-    rng = np.random.default_rng(0)
-    inputs, centres, readings = rng.normal(size=(3, 200))
-
-    def misfit(x):
-        basis = jnp.exp(-((jnp.asarray(inputs)[:, None] - centres[None, :8]) ** 2))
-        return jnp.sqrt(1 + (basis @ x - readings) ** 2).sum()
-
-    return batch(jsqp.Problem(misfit, bounds=(-1, 1)), rng.uniform(-1, 1, (64, 8)))
-
-
 def simulation():
     """Two rates of a chain of pendulums, fitted through an adaptive integrator."""
 
@@ -115,40 +101,28 @@ def layer(name):
     return compiled(jax.vmap(lambda cost: jsqp.solve(problem(cost), start).success), costs)
 
 
-def grid(name):
-    large = PROBLEMS[name]()
-    return direct(large.problem(), large.start)
-
-
 MAKERS = {
     **{name: partial(workload, name) for name in ("hs71", "control", "dense200")},
-    **{name: partial(control, name) for name in ("cart_pole", "quadrotor")},
+    "quadrotor": partial(control, "quadrotor"),
     "hs71 in lockstep": partial(workload, "hs71", execution="vectorised"),
     **{name: partial(layer, name) for name in ("qp10", "qp50")},
     "packing5": lambda: batch(packing(5).model("packing5").problem, packing(5).starts(256)),
-    "case300_ieee": partial(grid, "case300_ieee"),
     "Python loop": python_loop,
     "stock": stock,
-    "features": features,
     "simulation": simulation,
 }
 patch = mock.patch.object
 # How to switch each off, and the workloads that use it.
 SHORTCUTS = {
-    "rolling": (patch(layout, "rolled", lambda traced: traced), "Python loop"),
+    "tapes of long traces": (patch(smooth, "shortened", lambda traced: traced), "Python loop"),
     "degrees": (patch(smooth, "degree_of", lambda _: np.inf), "qp50"),
-    "hoisting": (patch(constants, "hoist", lambda *_: None), "features"),
     "patterns": (patch(choice, "MIN_SPARSE_VARIABLES", 10**6), "dense200"),
-    "constants in NumPy": (without(table.NUMPY), "case300_ieee"),
-    "tape": (without(table.TAPE), "quadrotor"),
+    "constants in NumPy": (without(table.NUMPY), "Python loop"),
+    "tapes of stages": (without(table.TAPE), "quadrotor"),
     "kernel": (without(table.KERNEL), "hs71"),
     "scatters as loops": (without(table.LOOP, "scatter scatter-add"), "packing5"),
     "running sums as loops": (without(table.LOOP, "cumsum"), "stock"),
     "products as loops": (without(table.LOOP, "dot_general"), "qp10"),
-    "reductions as loops": (
-        without(table.LOOP, "reduce_and reduce_max reduce_min reduce_or"),
-        "cart_pole",
-    ),
     "updates in place": (without(table.LOOP, "cond optimization_barrier"), "control"),
     "requests": (patch(primitive, "costly_routines", lambda _: frozenset()), "simulation"),
     "lanes": (without(table.LANES), "hs71 in lockstep"),

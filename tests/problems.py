@@ -9,14 +9,14 @@ from jax import lax
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, between, eq, ge, le
-from jaxopt_sqp.traces.routines import _quick_options
+from jaxopt_sqp.traces.routines import _older_emitters
 
 ROOT3 = 3**0.5
 
 
 def quickly(function):
     """`jit` in half the time. Only for programs without a kernel, which needs XLA's defaults."""
-    return jax.jit(function, compiler_options=_quick_options())
+    return jax.jit(function, compiler_options=_older_emitters())
 
 
 METHODS = {

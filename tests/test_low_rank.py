@@ -16,7 +16,6 @@ from jaxopt_sqp.algebra import choice
 from jaxopt_sqp.algebra.execute import execute
 from jaxopt_sqp.algebra.low_rank import krylov
 from jaxopt_sqp.algebra.qp import QP
-from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.optimality.gain import MAX_DIRECTIONS
 from jaxopt_sqp.problem.normalise import normalise
 
@@ -275,27 +274,6 @@ def test_other_methods_take_the_model_too():
         found = solve(fit("bounds alone"), np.zeros(N), method, history=True)
         assert found.success and len(found.history.value) <= 2001
         np.testing.assert_allclose(found.value, expected, rtol=1e-9)
-
-
-@pytest.mark.slow
-def test_a_stepwise_model_that_leaves_out_held_variables_is_the_compiled_one():
-    """The variables that move come and go, and are at times more than half."""
-    rng, model, size = np.random.default_rng(0), LBFGS(3), 100
-    root = rng.normal(size=(size, size))
-    hessian = root @ root.T / size + np.eye(size)
-    shares = [1, *[0.06] * 5, 0.9, *[0.06] * 5]
-    steps = [rng.normal(size=size) * (rng.random(size) < share) for share in shares]
-
-    def run():
-        state, found = model.init(xp.eye(size)), []
-        for step in steps:
-            state = model.update(state, step, hessian @ step)
-            found.append((state.matrix.vectors.values.shape[1], state.matrix.dense()))
-        return zip(*found, strict=True)
-
-    widths, matrices = mode.run_stepwise(mode.Mode("stepwise", np.dtype(float)), run)
-    assert widths[5] < size / 2 and widths[6] == size and widths[-1] < size / 2
-    np.testing.assert_allclose(matrices, tuple(run())[1], atol=1e-10)
 
 
 def test_float32_keeps_a_long_sum_at_its_limit():

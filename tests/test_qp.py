@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from jaxopt_sqp.algebra.dense.active_set import solve_dense
+from jaxopt_sqp.algebra.dense.basis import Rows, span
 from jaxopt_sqp.algebra.qp import QP
+from jaxopt_sqp.backend import mode
 
 solve = jax.jit(solve_dense)
 
@@ -133,3 +135,11 @@ def test_float32_keeps_its_accuracy_on_nearly_parallel_rows():
     )
     solution = solve(jax.tree.map(jnp.float32, qp), np.zeros(2, np.int32), jnp.float32(1))
     np.testing.assert_allclose(solution.step, [1, 2, 1], atol=1e-3)
+
+
+def test_a_start_that_violates_thousands_of_rows_looks_at_few_of_them():
+    """The rows leave the last variable out, so they never fill the basis."""
+    rows = np.pad(np.random.default_rng(0).normal(size=(5000, 3)), ((0, 0), (0, 1)))
+    running = mode.Mode("stepwise", np.dtype(float))
+    basis = mode.run_stepwise(running, lambda: span(Rows.of(rows, 5000), np.ones(5000, bool), 1e-8))
+    assert sorted(basis.row_in_slot) == [-1, 0, 1, 2] and running.trips <= 4

@@ -1,5 +1,7 @@
 """Choose how a problem's matrices are stored. docs/defaults.md has the measurements."""
 
+import math
+
 from jaxopt_sqp.algebra import costs
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
@@ -32,6 +34,12 @@ class TooLarge(ValueError):
 
 def fits_densely(form: Form) -> bool:
     return form.layout.dense_entries <= MAX_DENSE_ENTRIES
+
+
+def most_entries(form: Form) -> float:
+    """With more than these in its Jacobian and its Hessian, a problem is solved densely."""
+    optional = fits_densely(form) and form.algebra != "sparse"
+    return MAX_DENSITY * form.layout.dense_entries if optional else math.inf
 
 
 def by_stage(form: Form) -> bool:
@@ -144,14 +152,14 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
     # These import SciPy's sparse matrices and both factorisations, which small problems never need.
     from jaxopt_sqp.algebra.sparse.structure import entry_limit, structure_of
 
-    structure, optional = structure_of(form.layout), fits and not asked
+    structure, optional = structure_of(form.layout, most=most_entries(form)), fits and not asked
     if structure is None:
         if optional:
             return dense_view(form)
         most = entry_limit(form.n + form.m)
         raise _too_large(form, f"its Jacobian or Hessian has more than {most:,} entries")
     entries = structure.jacobian.matrix.nnz + structure.hessian.matrix.nnz
-    if optional and entries > MAX_DENSITY * form.layout.dense_entries:
+    if optional and entries > most_entries(form):
         return dense_view(form)
     if (fill := int(structure.solver.column_counts.sum())) > MAX_FACTOR_ENTRIES:
         raise _too_large(

@@ -1,12 +1,11 @@
 """The limited-memory BFGS model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxopt_sqp.algebra.low_rank.compact import Compact
-from jaxopt_sqp.algebra.low_rank.vectors import Vectors
+from jaxopt_sqp.algebra.low_rank.compact import Compact, gram
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, epsilon, inverse_of
 from jaxopt_sqp.parts.hessians import DAMPING, HessianModel, damped
@@ -47,7 +46,7 @@ class LBFGS(HessianModel):
         base, rank = matrix.diagonal(), 2 * self.memory
         vectors, middle = xp.zeros((rank, len(base)), base.dtype), xp.zeros((rank,) * 2, base.dtype)
         products = middle[: self.memory, : self.memory]
-        return _State(base, products, Compact(base, Vectors(vectors), middle))
+        return _State(base, products, Compact(base, vectors, middle))
 
     def matrix(self, state: _State) -> Array:
         return state.matrix.dense()
@@ -68,10 +67,10 @@ class LBFGS(HessianModel):
         diagonal = _next_diagonal(diagonal, step, change)
         base = _evened(diagonal)
         base = base * (change @ (change / base))
-        old = matrix.vectors.with_room_for(step)
-        curved = old.values[1 : self.memory] * old.on_support(base / matrix.base)[None]
-        pair = old.on_support(base * step)[None], old.on_support(change)[None]
-        vectors = old.with_rows(curved, pair[0], old.values[latest], pair[1])
+        curved = matrix.vectors[1 : self.memory] * (base / matrix.base)[None]
+        vectors = xp.concatenate(
+            [curved, (base * step)[None], matrix.vectors[latest], change[None]]
+        )
         products = xp.concatenate([products, xp.zeros((self.memory, 1), step.dtype)], 1)
         return _built(diagonal, base, vectors, products)
 
@@ -88,9 +87,9 @@ class LBFGS(HessianModel):
         near = xp.clip(diagonal, usual / MAX_SPREAD, usual * MAX_SPREAD)
         diagonal = xp.where(factor == 1, diagonal, near)
         base, old = _evened(diagonal), state.matrix.vectors
-        curved = old.values[: self.memory] * old.on_support(base / state.matrix.base / factor)[None]
-        changes = old.values[self.memory :] * old.on_support(factor)[None]
-        return _built(diagonal, base, old.with_rows(curved, changes), state.products)
+        curved = old[: self.memory] * (base / state.matrix.base / factor)[None]
+        changes = old[self.memory :] * factor[None]
+        return _built(diagonal, base, xp.concatenate([curved, changes]), state.products)
 
 
 def _evened(diagonal: Array) -> Array:
@@ -106,9 +105,9 @@ def _next_diagonal(base: Array, step: Array, change: Array) -> Array:
     return xp.maximum(base + change**2 - curved**2 / (curved @ step), epsilon(base) ** 0.5 * base)
 
 
-def _built(diagonal: Array, base: Array, vectors: Vectors, products: Array) -> _State:
+def _built(diagonal: Array, base: Array, vectors: Array, products: Array) -> _State:
     """The compact form of the updates from `base`."""
-    own = replace(vectors, values=vectors.values[: len(products)]).gram(1 / base)
+    own = gram(vectors[: len(products)], 1 / base)
     identity = xp.eye(len(products), dtype=base.dtype)
     own = xp.where((own == 0) & (identity > 0), 1, own)  # where there is no step yet
     core = xp.concatenate(

@@ -31,6 +31,8 @@ from jaxopt_sqp.traces.tape.shortening import MIN_STEPWISE_EQUATIONS, is_scalar_
 from jaxopt_sqp.traces.walk import Traced, trace
 
 OBJECTIVE = "the objective"
+# With fewer functions than this, none are joined.
+MIN_JOINED = 8
 
 
 class Stated(NamedTuple):
@@ -132,7 +134,7 @@ def _groups(problem: Problem, cutter: Cutter, count: int) -> Iterator[Sequence[i
     first = int(problem.objective is not None)
     yield from [[0]] * first
     joins = not (isinstance(problem, StagedProblem) or mode.config.jax_disable_jit)
-    joins = joins and cutter.length(range(first, count)) >= MIN_STEPWISE_EQUATIONS
+    joins = joins and count >= MIN_JOINED
     for small, found in groupby(
         range(first, count), lambda i: joins and is_scalar_work(cutter.own(i))
     ):

@@ -107,7 +107,7 @@ def compile_quickly(
 ) -> Callable[..., Result]:
     """`jax.jit`, without the optimiser if calls are `rare` or do little work on these arguments."""
     quick = rare or work_of(traced_by_jit(function, args)) <= MAX_UNOPTIMISED_WORK
-    options = _quick_options() if quick else None
+    options = _older_emitters() | ({"xla_backend_optimization_level": 0} if quick else {})
     jitted = jax.jit(function, compiler_options=options)
 
     def compiled(*args: PyTree) -> Result:
@@ -138,12 +138,11 @@ def _compile(
 
 
 @cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older emitters take half the time, in the versions that still have them."""
-    options: dict[str, Any] = {"xla_backend_optimization_level": 0}
-    older = options | {"xla_cpu_use_fusion_emitters": False}
+def _older_emitters() -> dict[str, Any]:
+    """XLA's older emitters compile in half the time, in the versions that still have them."""
+    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
-        jax.jit(lambda: None).lower().compile(older)
+        jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return options
-    return older
+        return {}
+    return options

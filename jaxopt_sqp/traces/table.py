@@ -101,7 +101,7 @@ def _keeps_floats(conversion: JaxprEqn) -> bool:
     return before != "f" or after in "fb"
 
 
-_FLOATS, _FLAGS = _of_kinds("f"), _of_kinds("b")
+_FLOATS = _of_kinds("f")
 _FUNCTION = TAPE | KERNEL | LANES | ENTRYWISE | PLAIN
 _OPERATOR = _FUNCTION | NUMPY | CHEAP
 _LINEAR = DEGREE | PATTERN
@@ -137,7 +137,7 @@ _ROWS = {
         _OPERATOR | _LINEAR, "new_dtype sharding weak_type", {NUMPY: _keeps_floats}
     ),
     "bitcast_convert_type": Row(KERNEL | PLAIN, "new_dtype"),
-    "complex conj imag real": Row(PATTERN | ENTRYWISE, "input_dtype"),
+    "complex conj imag real": Row(PATTERN | ENTRYWISE | PLAIN, "input_dtype"),
     "name reduce_precision reshard sharding_constraint": Row(PATTERN | ENTRYWISE, "*"),
     "device_put": Row(PATTERN, "*"),
     "optimization_barrier": Row(PATTERN | KERNEL | LOOP | LANES | PLAIN),
@@ -177,8 +177,8 @@ _ROWS = {
     # Reductions and products.
     "reduce_sum": Row(_REDUCTION | _LINEAR | TAPE, "axes out_sharding", {TAPE: _FLOATS}),
     "reduce_prod": Row(_REDUCTION, "axes"),
-    "reduce_max reduce_min": Row(_REDUCTION | LOOP | KINK, "axes out_sharding", {LOOP: _FLOATS}),
-    "reduce_and reduce_or": Row(_REDUCTION | LOOP, "axes", {LOOP: _FLAGS}),
+    "reduce_max reduce_min": Row(_REDUCTION | KINK, "axes out_sharding"),
+    "reduce_and reduce_or": Row(_REDUCTION, "axes"),
     "argmax argmin": Row(_REDUCTION, "axes index_dtype"),
     # No library takes a reduction with two results.
     "reduce": Row(KERNEL, "*", {KERNEL: lambda reduction: len(reduction.outvars) > 1}),

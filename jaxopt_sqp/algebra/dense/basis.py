@@ -36,6 +36,8 @@ from jaxopt_sqp.backend.arrays import (
 FREE = -1
 # Above this many variables LAPACK's blocked factorisations beat one update at a time.
 MAX_UPDATED_SIZE = 100
+# Among more rows than this, one that depends on the held rows has all such dropped together.
+MAX_ROWS_IN_TURN = 200
 # A pivot is flat if it is below this many roundings of the diagonal entries that it came from.
 FLAT_ROUNDINGS = 4
 
@@ -171,21 +173,26 @@ def _span_by_updates(rows: Rows, wanted: Array, threshold: float) -> Basis:
     left = xp.square(rows.matrix) @ (~start.held).astype(rows.matrix.dtype)
     least = threshold**2 * xp.maximum(left, threshold)
 
-    def after(index: Array) -> Array:
-        return xp.where(wanted[:general] & (order > index), order, general).min()
+    def after(index: Array, rest: Array) -> Array:
+        return xp.where(rest & (order > index), order, general).min()
 
-    def add(state: tuple[Basis, Array]) -> tuple[Basis, Array]:
-        basis, index = state
+    def independent(basis: Basis) -> Array:
+        return xp.square(rows.matrix @ basis.vectors.T) @ (~basis.held).astype(left.dtype) > least
+
+    def add(state: tuple[Basis, Array, Array]) -> tuple[Basis, Array, Array]:
+        basis, index, rest = state
         coordinates = basis.vectors @ entry(rows.matrix, index)
         free_part = xp.where(basis.held, 0, coordinates)
-        basis = flow.cond(
-            free_part @ free_part > entry(least, index),
-            lambda: hold(basis, index, coordinates, free_part @ basis.vectors),
-            lambda: basis,
+        taken = free_part @ free_part > entry(least, index)
+        new = flow.cond(
+            taken, lambda: hold(basis, index, coordinates, free_part @ basis.vectors), lambda: basis
         )
-        return basis, after(index)
+        if general > MAX_ROWS_IN_TURN:
+            rest = flow.cond(taken, lambda: state[2], lambda: state[2] & independent(new))
+        return new, after(index, rest), rest
 
-    return flow.while_loop(lambda s: s[1] < general, add, (start, after(count(-1))))[0]
+    first = start, after(count(-1), wanted[:general]), wanted[:general]
+    return flow.while_loop(lambda state: state[1] < general, add, first)[0]
 
 
 def _span_by_qr(rows: Rows, wanted: Array, threshold: float) -> tuple[Basis, Array]:

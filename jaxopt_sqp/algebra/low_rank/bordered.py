@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxopt_sqp.algebra.low_rank.compact import Compact
+from jaxopt_sqp.algebra.low_rank.compact import Compact, gram
 from jaxopt_sqp.algebra.regularised import largest_weight, schur_diagonal
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, inverse_of
@@ -29,8 +29,8 @@ class Bordered(NamedTuple):
         loose = base * regularisation[m:] if len(regularisation) > m else base + xp.inf
         firmness, flexibility = 1 / (1 + loose), 1 / (base + base / loose)
         pulled, ones = jacobian * flexibility[None], xp.ones(rank, base.dtype)
-        cross, rows = vectors @ pulled, pulled @ jacobian.T
-        top = middle @ xp.concatenate([vectors.gram(flexibility), cross], 1)
+        cross, rows = vectors @ pulled.T, pulled @ jacobian.T
+        top = middle @ xp.concatenate([gram(vectors, flexibility), cross], 1)
         small = xp.concatenate([top, xp.concatenate([cross.T, rows], 1)])
         small = small + xp.diag(xp.concatenate([ones, regularisation[:m]]))
         own = xp.diag(rows)

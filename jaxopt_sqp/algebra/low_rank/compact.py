@@ -6,7 +6,6 @@ from typing import Any, TypeAlias
 import jax
 from jax import Array
 
-from jaxopt_sqp.algebra.low_rank.vectors import Vectors
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number
 
@@ -23,7 +22,7 @@ class Compact:
     """
 
     base: Array
-    vectors: Vectors
+    vectors: Array  # a few long rows
     middle: Array
 
     __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
@@ -31,7 +30,7 @@ class Compact:
     @staticmethod
     def of(base: Array) -> "Compact":
         nothing = xp.zeros((0, len(base)), base.dtype)
-        return Compact(base, Vectors(nothing), nothing[:, :0])
+        return Compact(base, nothing, nothing[:, :0])
 
     def __rmul__(self, factor: Number) -> "Compact":
         return Compact(factor * self.base, self.vectors, factor * self.middle)
@@ -51,9 +50,14 @@ class Compact:
         return self.base * step + (self.middle @ (self.vectors @ step)) @ self.vectors
 
     def diagonal(self) -> Array:
-        vectors = self.vectors.dense()
-        return self.base + (vectors * (self.middle @ vectors)).sum(axis=0)
+        return self.base + (self.vectors * (self.middle @ self.vectors)).sum(axis=0)
 
     def dense(self) -> Array:
-        low_rank = self.vectors.dense().T @ self.middle @ self.vectors
+        low_rank = self.vectors.T @ self.middle @ self.vectors
         return xp.diag(self.base) + (low_rank + low_rank.T) / 2
+
+
+def gram(vectors: Array, weights: Array) -> Array:
+    """vectors·diag(weights)·vectorsᵀ, for weights that are not negative."""
+    rows = vectors * xp.sqrt(weights)[None]
+    return rows @ rows.T

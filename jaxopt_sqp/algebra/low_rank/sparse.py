@@ -53,7 +53,7 @@ class _Corrected(NamedTuple):
 
     @staticmethod
     def of(hessian: Compact, rows: SparseRows, regularisation: Array, unit: Array) -> "_Corrected":
-        vectors, middle = hessian.vectors.dense(), hessian.middle
+        vectors, middle = hessian.vectors, hessian.middle
         zeros = xp.zeros_like(regularisation)
         system = rows.system(hessian.base, regularisation, unit)
         steps, multipliers = vectors, zeros[None][:0]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.choice import most_entries
 from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
@@ -33,7 +34,7 @@ class SparseForm(Form[SparseRows]):
 
     @property
     def structure(self) -> Structure:
-        structure = structure_of(self.layout)
+        structure = structure_of(self.layout, most=most_entries(self))
         assert structure is not None
         return structure
 

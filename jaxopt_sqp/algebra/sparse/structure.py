@@ -54,7 +54,7 @@ class Structure:
         return SymmetricSolver(self.hessian.matrix, self.jacobian.matrix)
 
 
-_found: WeakKeyDictionary[Layout, dict[bool, Structure | None]] = WeakKeyDictionary()
+_found: WeakKeyDictionary[Layout, dict[tuple[bool, int], Structure | None]] = WeakKeyDictionary()
 # Equal structures are one object, which is how the cache tells whether other numbers keep one.
 _by_digest: WeakValueDictionary[bytes, Structure] = WeakValueDictionary()
 
@@ -63,11 +63,16 @@ def entry_limit(size: int) -> int:
     return MAX_ENTRIES + MAX_ENTRIES_PER_ROW * size
 
 
-def structure_of(layout: Layout, curved: bool = True) -> Structure | None:
-    """None if a derivative has too many entries. Unless `curved`, the Hessian is diagonal."""
-    if curved not in (found := _found.setdefault(layout, {})):
-        found[curved] = layout.known.derived(_Detector(layout, curved))
-    return found[curved]
+def structure_of(layout: Layout, curved: bool = True, most: float = np.inf) -> Structure | None:
+    """None if a derivative has too many entries. Unless `curved`, the Hessian is diagonal.
+
+    If a pattern with more than the `most` entries is of no use, the search can give up sooner.
+    """
+    size = layout.functions[0].arguments[1].size + layout.m
+    key = curved, int(min(entry_limit(size), most + MAX_ENTRIES_PER_ROW * size))
+    if key not in (found := _found.setdefault(layout, {})):
+        found[key] = layout.known.derived(_Detector(layout, *key))
+    return found[key]
 
 
 class _Map:
@@ -92,10 +97,10 @@ class _Map:
 class _Detector:
     """Gives the structure for any values of what the functions closed over."""
 
-    def __init__(self, layout: Layout, curved: bool) -> None:
+    def __init__(self, layout: Layout, curved: bool, limit: int) -> None:
         self._functions, self._constraints = layout.functions * curved, layout.constraints
         self._closed_over, self._x = layout.closed_over, layout.functions[0].arguments[1]
-        self._limit = entry_limit(self._x.size + sum(f.shape[0] for f in layout.constraints))
+        self._limit = limit
         self._maps: dict[tuple[Smooth, int], _Map] = {}
 
     def __call__(self, values: Values) -> Structure | None:

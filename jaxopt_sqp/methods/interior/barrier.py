@@ -7,12 +7,12 @@ are called *duals* to tell them from the rows' own.
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import sizes
-from jaxopt_sqp.backend.selection import Selection
 from jaxopt_sqp.problem.point import Point
 
 # A limit more than this many times the least slack away starts with a lower dual.
@@ -48,7 +48,8 @@ class BarrierProblem(NamedTuple):
     centre: Array
     damping: Array  # of each slack
     limits: Array
-    selection: Selection  # of the limits that have a slack
+    present: Array  # which limits have a slack, as flags, and
+    mask: Array  # as ones and zeros in the order of the slacks
     signs: Array  # how each slack moves with its row's position
     pairs: Pairs
     held: Array  # the equalities
@@ -59,7 +60,7 @@ class BarrierProblem(NamedTuple):
     def of(form: Form, pairs: Pairs) -> "BarrierProblem":
         """A position is measured from its nearer limit, since the other may be huge."""
         (limits, present), (below, above) = limits_of(form), pairs.slacks
-        selection, held = Selection.of(present, form.dtype), limits[0] == limits[1]
+        mask, held = present.ravel().astype(form.dtype), limits[0] == limits[1]
         from_above = present[1] & (~present[0] | (above < below))
         positions = xp.where(from_above, limits[1] - above, limits[0] + below * present[0])
         limited = xp.isfinite(positions)
@@ -67,11 +68,12 @@ class BarrierProblem(NamedTuple):
             form.number(1),
             xp.zeros_like(positions),
             xp.zeros_like(positions),
-            xp.zeros_like(selection.mask),
+            xp.zeros_like(mask),
             limits,
-            selection,
-            xp.where(selection.places < form.rows, selection.mask, -selection.mask),
-            Pairs(selection.take(pairs.slacks), selection.take(pairs.duals), pairs.multipliers),
+            present,
+            mask,
+            mask * np.repeat(np.array([1, -1], form.dtype), form.rows),
+            Pairs(pairs.slacks.ravel(), pairs.duals.ravel(), pairs.multipliers),
             held,
             limited,
             xp.where(limited, positions, 0),
@@ -82,18 +84,29 @@ class BarrierProblem(NamedTuple):
         own = self.held | ((self.regularisation > 0) & (self.weight == 0))
         netted = self.net(duals - parameter * self.damping)
         multipliers = xp.where(own, self.pairs.multipliers + change, netted)
-        return Pairs(self.selection.put(slacks, 1), self.selection.put(duals, 0), multipliers)
+        slacks, duals = (flat.reshape(self.present.shape) for flat in (slacks, duals))
+        return Pairs(
+            xp.where(self.present, slacks, 1), xp.where(self.present, duals, 0), multipliers
+        )
+
+    def by_slack(self, by_row: Array) -> Array:
+        """Each row's number for its lower limit, and again for its upper."""
+        return xp.concatenate([by_row, by_row])
+
+    def by_row(self, by_slack: Array) -> Array:
+        """The sum over each row's two limits."""
+        return by_slack.reshape(self.present.shape).sum(axis=0)
 
     def spread(self, by_row: Array) -> Array:
         """How far each slack grows if the positions move so far."""
-        return self.signs * self.selection.spread(by_row)
+        return self.signs * self.by_slack(by_row)
 
     def net(self, by_slack: Array) -> Array:
         """For each row, that of its lower limit less that of its upper."""
-        return self.selection.collect(self.signs * by_slack)
+        return self.by_row(self.signs * by_slack)
 
     def mean(self, by_slack: Array) -> Array:
-        return by_slack.sum() / xp.maximum(self.selection.mask.sum(), 1)
+        return by_slack.sum() / xp.maximum(self.mask.sum(), 1)
 
     @property
     def complementarity(self) -> Array:
@@ -102,7 +115,7 @@ class BarrierProblem(NamedTuple):
     @property
     def weights(self) -> Array:
         """The curvature that each row's logarithms add along it."""
-        return self.selection.collect(self.pairs.duals * (self.selection.mask / self.pairs.slacks))
+        return self.by_row(self.pairs.duals * (self.mask / self.pairs.slacks))
 
     @property
     def offsets(self) -> Array:

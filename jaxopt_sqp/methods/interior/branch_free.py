@@ -192,7 +192,7 @@ def _next_shift(form: DenseForm, model: _Model, error: Array, wild: Array) -> Ar
 def _has_arrived(model: _Model, extent: Array, tol: Array) -> Array:
     """Each slack or else its dual must be so small that the KKT test takes it for zero."""
     newton, (slacks, duals, _) = model.newton, model.newton.barrier.pairs
-    scales, duals = newton.barrier.selection.spread(model.scales), duals / model.slope
+    scales, duals = newton.barrier.by_slack(model.scales), duals / model.slope
     undecided = xp.minimum(xp.sqrt(tol) * slacks / scales, duals * scales)
     missed = norm(newton.residuals / xp.minimum(model.scales, 1))
     error = xp.maximum(norm(newton.imbalance) / model.slope, missed)

@@ -153,7 +153,7 @@ def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, Memory]:
 def _pairs_after(line: Line, found: Found) -> Pairs:
     barrier, change, slacks = line.newton.barrier, found.direction.pairs, found.trial.slacks
     fraction = found.direction.longest(barrier.pairs, line.share)[1]
-    centre = line.parameter * barrier.selection.mask / slacks
+    centre = line.parameter * barrier.mask / slacks
     duals = barrier.pairs.duals + fraction * change.duals
     duals = xp.clip(duals, centre / OFF_CENTRE, centre * OFF_CENTRE)
     along = xp.where(line.exact, fraction, found.fraction)

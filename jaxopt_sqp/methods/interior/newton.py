@@ -55,7 +55,7 @@ class Newton(NamedTuple):
         pulled = form.pull_rows(point.jacobian, barrier.pairs.multipliers)
         imbalance = barrier.weight * point.gradient - pulled
         residuals = barrier.residuals(form.limits.stack(point.constraints, point.x))
-        inverses, ratios = (barrier.selection.mask / barrier.pairs.slacks, ratios * barrier.limited)
+        inverses, ratios = (barrier.mask / barrier.pairs.slacks, ratios * barrier.limited)
         return Newton(system, shift, barrier, inverses, ratios, imbalance, residuals)
 
     def direction(
@@ -79,7 +79,7 @@ class Newton(NamedTuple):
 
         A position with one limit `follows` its row's value wherever that enlarges the slack.
         """
-        barrier, marks = self.barrier, self.barrier.selection.marks
+        barrier, marks = self.barrier, self.barrier.present
         residuals = barrier.residuals(values, fraction * direction.positions)
         extra = xp.maximum(barrier.spread(residuals * ((marks[0] != marks[1]) & follows)), 0)
         slacks = barrier.pairs.slacks + fraction * direction.pairs.slacks + extra

@@ -110,8 +110,6 @@ def room_for(form: Form, barrier: BarrierProblem, rows: Array, slope: Array) -> 
 
 def damping(form: Form, barrier: BarrierProblem, rows: Array, origin: Origin) -> Array:
     """For the slacks of rows with one limit, which the logarithm alone would push out for ever."""
-    usual, selection = origin.size / form.scale, barrier.selection
-    by_row = (selection.marks[0] != selection.marks[1]) / form.limits.stack(
-        rows * length(usual), usual
-    )
-    return DAMPING * selection.mask * selection.spread(by_row)
+    usual, (below, above) = origin.size / form.scale, barrier.present
+    by_row = (below != above) / form.limits.stack(rows * length(usual), usual)
+    return DAMPING * barrier.mask * barrier.by_slack(by_row)

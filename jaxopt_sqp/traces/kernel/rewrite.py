@@ -24,21 +24,11 @@ from jaxopt_sqp.traces.walk import as_matrices, type_of, types_in, with_inner
 MAX_LOOPED_PRODUCT = 64**3
 # The same for each member of a batch of products, whose loop is slower.
 MAX_BATCHED_PRODUCT = 16**3
-# Likewise for the entries that a scatter or a running sum writes, or a reduction reads.
+# Likewise for the entries that a scatter or a running sum writes.
 MAX_LOOPED_ENTRIES = 2**16
 
 # A product with no larger factor is faster as a sum, which XLA fuses with what it multiplies.
 MAX_SUMMED_FACTOR = 64
-# XLA keeps a reduction of up to this many entries as one loop.
-MAX_PLAIN_REDUCTION = 32
-
-# Those whose result is the same in any order, each with its neutral value.
-_EXACT_REDUCTIONS = {
-    "reduce_max": (lax.max, -np.inf),
-    "reduce_min": (lax.min, np.inf),
-    "reduce_and": (lax.bitwise_and, True),
-    "reduce_or": (lax.bitwise_or, False),
-}
 
 
 def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
@@ -90,9 +80,6 @@ def _loop_for(equation: JaxprEqn) -> partial[Array] | None:
     name, params, arrays = equation.primitive.name, equation.params, types_in(equation)
     if not all(array.size for array in arrays):
         return None
-    if name in _EXACT_REDUCTIONS:
-        long = MAX_PLAIN_REDUCTION < arrays[0].size <= MAX_LOOPED_ENTRIES
-        return partial(_reduced, *_EXACT_REDUCTIONS[name], params["axes"]) if long else None
     if name == "dot_general":
         summed, batched = params["dimension_numbers"]
         if _is_summed(arrays):
@@ -129,16 +116,15 @@ def _products(summed: Any, batched: Any, left: Array, right: Array) -> Array:
     left, right, shape = as_matrices(left, right, (summed, batched))
     terms = left[:, :, None] * right[:, None]
     plain = terms.size <= MAX_REDUCTION and not batched[0]
-    return (terms.sum(3) if plain else _reduced(lax.add, 0, (3,), terms)).reshape(shape)
+    return (terms.sum(3) if plain else _summed(terms)).reshape(shape)
 
 
-def _reduced(combine: Callable[..., Array], neutral: Any, axes: Any, values: Array) -> Array:
-    """In one plain loop. XLA would make a tree of a reduction or hand it to a library, unless it
-    has two results, so this one reduces an array of neutral entries alongside."""
-    neutral = np.asarray(neutral, values.dtype)
-    arrays = values, lax.full_like(values, neutral)
-    results = lax.reduce(arrays, (neutral, neutral), lambda a, b: tuple(map(combine, a, b)), axes)
-    return combine(*results)
+def _summed(terms: Array) -> Array:
+    """Along the last axis, in one plain loop. XLA would make a tree of a sum or hand it to a
+    library, unless it has two results, so this one sums an array of zeros alongside."""
+    zero, axes = np.zeros((), terms.dtype), (terms.ndim - 1,)
+    arrays = terms, lax.full_like(terms, zero)
+    return lax.add(*lax.reduce(arrays, (zero, zero), lambda a, b: tuple(map(lax.add, a, b)), axes))
 
 
 def _running_sum(axis: int, reverse: bool, values: Array) -> Array:

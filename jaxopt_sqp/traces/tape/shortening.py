@@ -85,7 +85,9 @@ def on_tapes(traced: Traced, least: float) -> Traced:
 def is_scalar_work(given: list[JaxprEqn]) -> bool:
     """Whether these equations work on small arrays, and have derivatives in both modes."""
     inside = (own for equation in given for own in equations_in(equation))
-    return all(has(PLAIN | TAPE, own) and _width(own) < MAX_WIDTH for own in inside)
+    return all(
+        has(PLAIN | TAPE, own) and (has(CALL, own) or _width(own) < MAX_WIDTH) for own in inside
+    )
 
 
 def _width(equation: JaxprEqn) -> float:
