@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.mode import Execution, execution, is_stepwise, serves_stepwise
+from jaxopt_sqp.backend.runner import on_cpu
 from jaxopt_sqp.backend.unstable import ShapedArray
 from jaxopt_sqp.problem.batches import jacobian_in_batches
 from jaxopt_sqp.traces import facts
@@ -50,14 +51,17 @@ class Smooth:
     traced: Traced
     uses: tuple[int, ...]  # which of the data
     declared_linear: bool
-    shortcuts: bool = True  # whether to rely on its degree, and to run it from a tape
+    shortcuts: bool = True  # whether to rely on its degree, and on any tapes
     declared_pattern: Any = None  # of a black box's Jacobian, as a sparse matrix
-    may_tape: bool = True
+    may_tape: bool = True  # false if its numbers are to check those of other tapes
     hides_kinks: bool = False  # whether it may have any that smoothing does not reach
     distances: "Smooth | None" = None  # from the kinks that it smooths, as `smoothed` gives them
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
         program = self.stepwise_program if serves_stepwise() else self.program
+        # An accelerator starts each of a tape's instructions on its own, which is very slow.
+        if (execution() == "vectorised" or not on_cpu(())) and not self._needs_tapes:
+            program = self.traced
         call = as_whole(program) if execution() in self._whole_in else program
         return call((), [data[index] for index in self.uses], x)
 
@@ -75,6 +79,10 @@ class Smooth:
     @property
     def is_taped(self) -> bool:
         return self.stepwise_program is not self.traced
+
+    @cached_property
+    def _needs_tapes(self) -> bool:
+        return facts.length_of(self.traced) > MAX_HESSIAN_EQUATIONS
 
     @cached_property
     def _whole_in(self) -> tuple[Execution, ...]:
