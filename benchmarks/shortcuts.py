@@ -58,14 +58,27 @@ def direct(problem, start):
     return lambda: jsqp.solve(problem, start, execution="stepwise").success
 
 
-def python_loop():
-    """A decay fitted to 100 readings, one term at a time."""
-    times = np.linspace(0, 3, 100).tolist()
+def experiments():
+    """A decay fitted to 60 experiments of 400 readings, in a Python loop over the experiments."""
+    times = np.random.default_rng(0).uniform(0, 3, (60, 400))
 
     def misfit(x):
-        return sum((x[0] * jnp.exp(-x[1] * t) + x[2] - 1 / (1 + t)) ** 2 for t in times)
+        return sum(((x[0] * jnp.exp(-x[1] * t) + x[2] - 1 / (1 + t)) ** 2).sum() for t in times)
 
     return direct(jsqp.Problem(misfit), np.array([1.0, 1.0, 0.0]))
+
+
+def savings():
+    """The share of its output that an economy consumes in each of 40 years, a year at a time."""
+
+    def regret(shares):
+        capital, utility = 10.0, 0.0
+        for year in range(40):
+            utility += 0.97**year * jnp.log(shares[year] * capital**0.3)
+            capital = 0.9 * capital + (1 - shares[year]) * capital**0.3
+        return -utility
+
+    return direct(jsqp.Problem(regret, bounds=(0.05, 1)), np.full(40, 0.5))
 
 
 def stock():
@@ -107,17 +120,19 @@ MAKERS = {
     "hs71 in lockstep": partial(workload, "hs71", execution="vectorised"),
     **{name: partial(layer, name) for name in ("qp10", "qp50")},
     "packing5": lambda: batch(packing(5).model("packing5").problem, packing(5).starts(256)),
-    "Python loop": python_loop,
+    "experiments": experiments,
+    "savings": savings,
     "stock": stock,
     "simulation": simulation,
 }
 patch = mock.patch.object
 # How to switch each off, and the workloads that use it.
 SHORTCUTS = {
-    "tapes of long traces": (patch(smooth, "shortened", lambda traced: traced), "Python loop"),
+    "rolling": (patch(layout, "rolled", lambda traced: traced), "experiments"),
+    "tapes of long traces": (patch(smooth, "shortened", lambda traced: traced), "savings"),
     "degrees": (patch(smooth, "degree_of", lambda _: np.inf), "qp50"),
     "patterns": (patch(choice, "MIN_SPARSE_VARIABLES", 10**6), "dense200"),
-    "constants in NumPy": (without(table.NUMPY), "Python loop"),
+    "constants in NumPy": (without(table.NUMPY), "savings"),
     "tapes of stages": (without(table.TAPE), "quadrotor"),
     "kernel": (without(table.KERNEL), "hs71"),
     "scatters as loops": (without(table.LOOP, "scatter scatter-add"), "packing5"),

@@ -255,6 +255,12 @@ def sparse_solve(x, p):
     return SparseSystem.of(matrix, x[:0], solver, pivoting=False).solve(p[:3], p[3:4])
 
 
+def special_functions(x, p):
+    special, knots = jax.scipy.special, np.arange(4.0)
+    places = [jnp.searchsorted(knots, x, side) for side in ("left", "right")]
+    return [special.gammaln(x), special.digamma(x), special.erfinv(x / 2), *(x * a for a in places)]
+
+
 IDIOMS = {
     function.__name__: function
     for function in (
@@ -263,6 +269,7 @@ IDIOMS = {
         *(complex_numbers, scans, long_scans, branches, keys, refs, marks, linear_algebra),
     )
 } | {
+    "special functions": special_functions,
     "linear": lambda x, p: [
         jnp.where(p > 1, x, 2).at[1].set(x[0]).at[PLACES].add(-x).cumsum() / jnp.exp(p),
         lax.dynamic_update_slice(x, lax.dynamic_slice(x, [p.argmax()], [2]), [1])[PLACES[:4]]

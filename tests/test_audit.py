@@ -11,11 +11,13 @@ from jaxopt_sqp import Problem, Status, le, solve
 from jaxopt_sqp.algebra.sparse import structure
 from jaxopt_sqp.control import ControlProblem
 from jaxopt_sqp.problem import layout, smooth
+from jaxopt_sqp.traces import rolling
 from jaxopt_sqp.traces.cache import TraceCache
 from jaxopt_sqp.traces.kernel import rewrite
 from jaxopt_sqp.traces.lanes import rules
 from jaxopt_sqp.traces.table import ShortcutWarning
 from jaxopt_sqp.traces.tape.graph import Graph
+from jaxopt_sqp.traces.walk import trace
 
 
 @pytest.fixture(autouse=True)
@@ -132,6 +134,16 @@ def test_a_wrong_constant_on_the_tape_of_a_long_function(monkeypatch):
     with recovered():
         solution = solve(Problem(lambda x: sum((x - i) ** 2 for i in range(25))), 0.0)
     assert solution.success and np.isclose(solution.x, 12)
+
+
+def test_a_loop_that_is_rolled_up_wrongly_stays_as_it_is(monkeypatch):
+    long = trace(
+        lambda x: jnp.stack([i * jnp.sin(x[i % 7]) + x[i % 5] for i in range(60)]), np.ones(7)
+    )[0]
+    assert rolling.rolled(long) is not long
+    rows = rolling._rows
+    monkeypatch.setattr(rolling, "_rows", lambda stack, which: rows(stack, np.sort(which)))
+    assert rolling.rolled(long) is long
 
 
 def test_a_shortcut_that_raises_is_left_out(monkeypatch):

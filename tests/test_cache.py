@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from jax import lax
+from jax.experimental.ode import odeint
 from problems import squares
 
 import jaxopt_sqp as jsqp
@@ -277,3 +278,11 @@ def test_a_hessian_model_that_has_changed_is_compiled_again():
     model.size = fresh.size = 500.0
     old, new = (solve(problem, np.ones(2), jsqp.SQP(m), max_steps=3).x for m in (model, fresh))
     assert np.allclose(old, new) and not np.allclose(old, first)
+
+
+def test_a_rule_whose_function_closes_over_an_array_is_found_again():
+    def objective(x):
+        return odeint(lambda y, _: -y * np.array([1.0, 2.0]), x, np.array([0.0, 1.0]))[1].sum()
+
+    first, second = (layout.trace_problem(Problem(objective), np.ones(2)) for _ in range(2))
+    assert first.layout is second.layout

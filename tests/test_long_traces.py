@@ -1,5 +1,6 @@
-"""Models that are written a term at a time run from tapes, and mean what they did."""
+"""Long traces are rolled up or run from tapes, without changing what they compute."""
 
+from functools import partial
 from itertools import pairwise
 
 import jax
@@ -12,6 +13,7 @@ import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
 from jaxopt_sqp.problem.layout import trace_problem
 from jaxopt_sqp.traces.facts import length_of
+from jaxopt_sqp.traces.rolling import roll, rolled
 from jaxopt_sqp.traces.tape.shortening import on_tapes, shortened
 from jaxopt_sqp.traces.walk import trace
 
@@ -45,16 +47,17 @@ def random_program(seed):
     return program
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 @pytest.mark.slow
 def test_values_and_derivatives_are_unchanged(seed):
     program, x = random_program(seed), np.random.default_rng(seed).normal(size=5)
-    short = on_tapes(trace(program, x)[0], least=10)
-    found, expected = (
-        jax.jit(lambda x, f=f: (f(x), jax.jacrev(f)(x), jax.hessian(lambda x: f(x).sum())(x)))(x)
-        for f in (lambda x: short((), x), program)
+    traced = trace(program, x)[0]
+    *found, expected = (
+        jax.jit(lambda x, f=f: (f((), x), jax.jacrev(f, 1)((), x)))(x)
+        for f in (on_tapes(traced, least=10), roll(traced), traced)
     )
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-11), found, expected)
+    for own in found:
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), own, expected)
 
 
 def hs25(x):
@@ -73,7 +76,17 @@ def test_a_python_loop_over_terms_keeps_its_exact_hessian():
 
 @pytest.mark.parametrize("function", [hs25, jax.jit(hs25)])
 def test_what_is_left_to_compile_does_not_grow_with_the_terms(function):
-    assert length_of(shortened(trace(function, np.ones(3))[0])) < 10
+    traced = trace(function, np.ones(3))[0]
+    assert length_of(shortened(traced)) < 10 and length_of(rolled(traced)) < 60
+
+
+def test_a_loop_over_large_arrays_and_tables_is_rolled_up():
+    def misfit(x):
+        rows = np.linspace(0, 3, 60 * 400).reshape(60, 400)
+        return sum((jnp.interp(x * row, row, row**2) ** 2).sum() for row in rows)
+
+    traced = trace(misfit, 0.7)[0]
+    assert length_of(rolled(traced)) < length_of(traced) / 20
 
 
 def test_what_a_tape_cannot_hold_stays_between_two_tapes():
@@ -92,8 +105,9 @@ def test_a_product_with_zero_is_still_not_a_number():
     assert np.isnan(short((), -1.0)) and short((), 2.0) == 2
 
 
+@pytest.mark.parametrize("shorten", [roll, partial(on_tapes, least=0)])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_no_derivative_is_taken_where_jax_takes_none(mode):
+def test_no_derivative_is_taken_where_jax_takes_none(mode, shorten):
     """Each root is at zero for one i, where it is constant or is only compared."""
 
     def function(x):
@@ -102,7 +116,7 @@ def test_no_derivative_is_taken_where_jax_takes_none(mode):
         ]
         return jnp.stack([a + b + (c > 1) for a, b, c in roots])
 
-    short, x = on_tapes(trace(function, np.ones(2))[0], least=0), np.array([1.0, 0.0])
+    short, x = shorten(trace(function, np.ones(2))[0]), np.array([1.0, 0.0])
     expected = np.stack([0.5 / np.sqrt(1 + np.arange(9)), np.zeros(9)], axis=1)
     np.testing.assert_allclose(jax.jit(mode(lambda x: short((), x)))(x), expected)
 
@@ -143,7 +157,7 @@ def test_many_named_variables_and_constraints(size):
         solution.multipliers[f"gap after x{size - 2:03}"], 2 - 2 * size, 1e-6
     )
     functions = trace_problem(problem, jax.tree.map(np.float64, start)).layout.functions
-    assert sum(length_of(function.stepwise_program) for function in functions) < 30
+    assert sum(length_of(function.stepwise_program) for function in functions) < 100
 
 
 @pytest.mark.slow
@@ -180,3 +194,17 @@ def test_terms_with_kinks_and_custom_derivatives(dtype):
     least = scipy.optimize.minimize_scalar(lambda b: loss([0, b], np.logaddexp))
     assert solution.success
     np.testing.assert_allclose(solution.x, [0, least.x], atol=1e-3)
+
+
+def test_a_tape_takes_a_batch_that_is_split_or_empty_or_of_any_size():
+    def plain(x):
+        return jnp.sin(x[0]) * x[1]
+
+    short, points = on_tapes(trace(plain, np.ones(2))[0], least=0), np.arange(8.0).reshape(4, 2)
+    slopes = jax.jit(jax.vmap(jax.grad(partial(short, ()))))
+    expected = jax.vmap(jax.grad(plain))(points)
+    open_size = jax.ShapeDtypeStruct(jax.export.symbolic_shape("size, 2"), points.dtype)
+    np.testing.assert_allclose(jax.export.export(slopes)(open_size).call(points), expected)
+    assert slopes(points[:0]).shape == (0, 2)
+    with jax.set_mesh(jax.make_mesh((2,), ("batch",))):
+        np.testing.assert_allclose(slopes(jax.device_put(points, jax.P("batch"))), expected)

@@ -24,12 +24,13 @@ from jaxopt_sqp.traces.on_numpy import evaluate
 from jaxopt_sqp.traces.opening import numbers_of, with_operands
 from jaxopt_sqp.traces.patterns.dependence import pattern_of
 from jaxopt_sqp.traces.patterns.sets import TooDense
+from jaxopt_sqp.traces.rolling import MIN_GROUP, roll
 from jaxopt_sqp.traces.table import TABLE, Shortcut, understands
 from jaxopt_sqp.traces.tape.shortening import on_tapes
 from jaxopt_sqp.traces.tape.stage import tape_of
 from jaxopt_sqp.traces.walk import equations, interpret, is_numeric, trace
 
-XS, PS = np.random.default_rng(0).uniform(0.5, 1.5, (2, 4, 6))
+XS, PS = np.random.default_rng(0).uniform(0.5, 1.5, (2, MIN_GROUP, 6))
 # Their second derivatives take long to compile.
 FIRST_ORDER = "odeint", "diffrax"
 
@@ -87,6 +88,32 @@ def through_lanes(case, truth):
     )
 
 
+def through_rolling(case, truth):
+    def loop(ps, xs):
+        return jnp.stack([case.smooth([ps[i]], xs[i]) for i in range(MIN_GROUP)])
+
+    long = trace(loop, PS, XS)[0]
+    if has_effects(long) or case.smooth.name in FIRST_ORDER:
+        return  # the first is never rolled, and the second is one call
+    short = roll(long)
+
+    def shifted(_, change):
+        return short((), PS, XS + change[None])
+
+    def total(change):
+        return (shifted(None, change) @ case.weights) @ shares
+
+    shares = np.arange(1.0, MIN_GROUP + 1)
+    found = quickly(
+        lambda zero: [
+            shifted(None, zero),
+            *(first(shifted, 1)(None, zero) for first in case.modes[:1]),
+            *(outer(inner(total))(zero) for inner, outer in case.modes[1:]),
+        ]
+    )(np.zeros(6))
+    close(found, truth[:2] + [np.tensordot(shares, a, 1) for a in truth[2:]])
+
+
 def on_its_own_tapes(case):
     """With a tape for whatever one can hold, however short."""
     traced = case.smooth.traced
@@ -98,7 +125,7 @@ def through_tapes(case, truth):
         return
     short = on_its_own_tapes(case)
     close(at_each_point(quickly(partial(case.derivatives, partial(short, ())))), truth)
-    taped = case._replace(smooth=Smooth(case.smooth.name, short, (0,), False, may_tape=False))
+    taped = case._replace(smooth=Smooth(case.smooth.name, short, (0,), False, may_shorten=False))
     through_patterns(taped, truth)
 
 
@@ -214,6 +241,7 @@ def reached(name):
         (shortcut, on_its_own_tapes(case)) for shortcut in (Shortcut.PATTERN, Shortcut.LOOP)
     )
     yield from [(Shortcut.TAPE, traced)] * (on_its_own_tapes(case) is not traced)
+    yield from [(Shortcut.ROLLING, traced)] * (not has_effects(traced) and name not in FIRST_ORDER)
     yield from [(Shortcut.NUMPY, traced)] * (case.smooth.is_plain or not case.smooth.may_be_watched)
     yield from [(Shortcut.DEGREE, traced)] * (degree_of(traced) < np.inf)
     yield from [(Shortcut.TAPE, traced)] * (tape_of(traced) is not None)

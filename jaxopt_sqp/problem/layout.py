@@ -25,6 +25,7 @@ from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
 from jaxopt_sqp.traces.deferred import defers
 from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.kinks import Kinks, kinks_in
+from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
 from jaxopt_sqp.traces.smoothing import Widths, smoothed
 from jaxopt_sqp.traces.table import optional
@@ -190,7 +191,7 @@ def _draft(
 
         own, number = jax.ShapeDtypeStruct((width,), given[0].dtype), jax.typeof(np.int32(0))
         traces.append(trace(flat, [*given, number], own))
-        return Smooth("a stage", traces[-1][0], (), declared_linear=False, may_tape=False)
+        return Smooth("a stage", traces[-1][0], (), declared_linear=False, may_shorten=False)
 
     structure = jax.tree.structure(problem.constraints, is_leaf=is_constraint)
     multipliers = jax.tree.unflatten(structure, [constraint.results for constraint in stated])
@@ -219,7 +220,9 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
     def finished(function: Smooth) -> Smooth:
         traced, used = pruned(next(traces), kept=1)
         uses = compress([*operands, *range(given), -1], used[:-1])
-        return replace(function, traced=traced, uses=tuple(uses))
+        return replace(
+            function, traced=rolled(traced) if function.may_shorten else traced, uses=tuple(uses)
+        )
 
     layout, stages = draft.with_functions(list(map(finished, draft.functions))), None
     if draft.stages is not None:

@@ -53,7 +53,7 @@ class Smooth:
     declared_linear: bool
     shortcuts: bool = True  # whether to rely on its degree, and on any tapes
     declared_pattern: Any = None  # of a black box's Jacobian, as a sparse matrix
-    may_tape: bool = True  # false if its numbers are to check those of other tapes
+    may_shorten: bool = True  # false for a control problem, whose stages have tapes of their own
     hides_kinks: bool = False  # whether it may have any that smoothing does not reach
     distances: "Smooth | None" = None  # from the kinks that it smooths, as `smoothed` gives them
 
@@ -68,7 +68,7 @@ class Smooth:
     @cached_property
     def stepwise_program(self) -> Traced:
         """What a stepwise solve runs for it: its trace, with any long scalar parts on tapes."""
-        return shortened(self.traced) if self.shortcuts and self.may_tape else self.traced
+        return shortened(self.traced) if self.shortcuts and self.may_shorten else self.traced
 
     @cached_property
     def program(self) -> Traced:

@@ -156,4 +156,4 @@ def _smooth(
         return Smooth(name, traced, (), function.linear, declared_pattern=pattern)
     # A control problem's flat functions are there to check the tapes of its stages.
     checks = isinstance(problem, StagedProblem) and length_of(traced) <= MAX_HESSIAN_EQUATIONS
-    return Smooth(name, traced, (), declared_linear=False, may_tape=not checks)
+    return Smooth(name, traced, (), declared_linear=False, may_shorten=not checks)

@@ -69,6 +69,16 @@ def settings_of(part: object) -> Hashable:
         return ByIdentity(part)
 
 
+def operation_of(equation: JaxprEqn) -> Hashable:
+    """Equal for equations that do the same to operands of the same types."""
+    params = (
+        (name, ByIdentity(value) if isinstance(value, Jaxpr | ClosedJaxpr) else _value(value, 0))
+        for name, value in equation.params.items()
+    )
+    types = ((kind.shape, kind.dtype) for kind in map(type_of, equation.invars))
+    return equation.primitive, equation.ctx, *types, *params
+
+
 def open_bodies(equation: JaxprEqn) -> list[ClosedJaxpr]:
     """Those of a loop or a branch, whose literals are among the trace's numbers."""
     if not has(FLOW, equation):
@@ -130,17 +140,17 @@ def _holds_body(value: object) -> bool:
 def _rule(call: JaxprEqn, orders: int) -> Hashable:
     """The traces of a custom derivative, which may read what the function itself does not.
 
-    A rule that cannot be traced here is the same only if it is the very same object, as it is in
+    A rule that no one trace stands for is the same only if it is the very same object, as it is in
     each call of one jitted function.
     """
+    if not has_fixed_rule(call):
+        return tuple(ByIdentity(call.params[name]) for name in _RULES[call.primitive.name])
     try:
-        traces = rule_of(call) if has_fixed_rule(call) else []
+        traces = rule_of(call)
     except CapturedError:
         raise
-    except Exception:  # it will come again if the derivative is needed
-        traces = []
-    if not traces:
-        return tuple(ByIdentity(call.params[name]) for name in _RULES[call.primitive.name])
+    except Exception as error:  # it will come again if the derivative is needed
+        return type(error).__name__
     return tuple((_program(a.jaxpr, orders, sealed=True), _value(a.constants, 0)) for a in traces)
 
 

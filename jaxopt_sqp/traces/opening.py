@@ -45,11 +45,12 @@ def with_operands(
         for number, (index, row) in places.items():
             values[number] = operands[index]
             stacks[index] |= {} if row is None else {row: number}
-        # A stack has the numbers of all functions, and those of each are next to one another.
+        # A stack has the numbers of all functions, so one that needs few takes only those.
         for index, own in stacks.items():
-            rows = own and lax.unstack(operands[index][min(own) : max(own) + 1])
-            for number, value in zip(own.values(), rows, strict=True):
-                values[number] = value
+            stack = operands[index]
+            rows = lax.unstack(stack) if own and 2 * len(own) > len(stack) else stack
+            for row, number in own.items():
+                values[number] = rows[row]
         moving = [(value, i in places) for i, value in enumerate(values)][constants:]
         return _run(jaxpr, moving, *values[:constants], *args)
 

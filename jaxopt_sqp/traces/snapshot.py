@@ -4,7 +4,7 @@ A trace shares its arrays with the user's code, and holds the rules of custom de
 functions that JAX calls when it needs them. A snapshot has its own arrays, and traces of the rules.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -25,6 +25,7 @@ from jaxopt_sqp.backend.unstable import (
     effect_names,
     eval_jaxpr,
     jaxpr_as_fun,
+    zeros_like_aval,
 )
 from jaxopt_sqp.traces.walk import Traced, bind, is_inexact, opened, trace, type_of
 
@@ -133,7 +134,7 @@ def has_fixed_rule(call: JaxprEqn) -> bool:
     A rule with symbolic zeros is told which operands move. JAX keeps only one record of what such a
     rule returns, so tracing it here could even break the user's own derivatives.
     """
-    return not call.params["symbolic_zeros"] and not call.params["num_consts"]
+    return not call.params["symbolic_zeros"]
 
 
 def rule_of(call: JaxprEqn) -> list[Traced]:
@@ -143,7 +144,7 @@ def rule_of(call: JaxprEqn) -> list[Traced]:
     second half takes what the first has saved, and then the cotangents of the results.
     """
     types = list(map(type_of, call.invars))
-    floats = {i: kind for i, kind in enumerate(types) if is_inexact(kind)}
+    floats = {i: types[i] for i in _differentiable(call)}
 
     def moved(operands: list[Array], own: dict[int, Array]) -> list[Array]:
         return bind(call, *(own.get(i, operand) for i, operand in enumerate(operands)))
@@ -161,6 +162,12 @@ def rule_of(call: JaxprEqn) -> list[Traced]:
     return [first, _closed(lambda pull, given: pull(given)[0], first.output[1], cotangents)]
 
 
+def _differentiable(call: JaxprEqn) -> list[int]:
+    """The positions of its floats, but for those that the function has closed over."""
+    positions = range(call.params["num_consts"], len(call.invars))
+    return [position for position in positions if is_inexact(call.invars[position].aval)]
+
+
 class CapturedError(Exception):
     """A custom derivative closes over a tracer, so its trace is good for this call alone."""
 
@@ -175,21 +182,29 @@ def _closed(function: Callable[..., Any], *args: Any) -> Traced:
 def _with_traced_rule(call: JaxprEqn, body: ClosedJaxpr, orders: int) -> JaxprEqn:
     """A call of this body, whose rule is a snapshot of the call's."""
     first, *second = (snapshot(traced, orders) for traced in rule_of(call))
-    floats = [i for i, atom in enumerate(call.invars) if is_inexact(atom.aval)]
-    function: Any = (jax.custom_vjp if second else jax.custom_jvp)(
-        lambda *a: jaxpr_as_fun(body)(*a)
-    )
+    types, fixed = list(map(type_of, call.invars)), call.params["num_consts"]
+    floats = _differentiable(call)
+    if second:  # The structure of what is saved holds the user's own rule, so only its leaves stay.
+        first = replace(first, output=(first.output[0], jax.tree.leaves(first.output[1])))
+
+    def forward(given: Sequence[Array], *tangents: Array) -> Any:
+        """A rule has its own copies of what the function has closed over, and reads only those."""
+        return first((), list(map(zeros_like_aval, types[:fixed])), given, tangents)
 
     def backward(saved: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:
         found = second[0]((), saved, cotangents)
-        return tuple(found.get(i) for i in range(count))
+        return tuple(found.get(position) for position in range(fixed, len(types)))
 
-    if second:
-        # The structure of what was saved holds the user's own rule, so only its leaves are kept.
-        count = len(call.invars)
-        first = replace(first, output=(first.output[0], jax.tree.leaves(first.output[1])))
-        function.defvjp(lambda *operands: first((), operands), backward)
-    else:
-        function.defjvp(lambda given, tangents: first((), given, [tangents[i] for i in floats]))
-    (new,) = jax.make_jaxpr(function)(*map(type_of, call.invars)).eqns
+    def called(*operands: Array) -> list[Array]:
+        custom: Any = jax.custom_vjp if second else jax.custom_jvp
+        function = custom(lambda *own: jaxpr_as_fun(body)(*operands[:fixed], *own))
+        if second:
+            function.defvjp(lambda *given: forward(given), backward)
+        else:
+            function.defjvp(lambda given, own: forward(given, *(own[i - fixed] for i in floats)))
+        return function(*operands[fixed:])
+
+    jaxpr = jax.make_jaxpr(called)(*types).jaxpr
+    (new,) = jaxpr.eqns
+    assert new.invars == jaxpr.invars
     return new

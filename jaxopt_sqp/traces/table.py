@@ -18,6 +18,7 @@ from jaxopt_sqp.traces.walk import is_numeric, type_of, types_in, with_inner
 
 
 class Shortcut(IntFlag):
+    ROLLING = 1  # it may be stacked with its like under `vmap`
     DEGREE = 2  # it keeps a polynomial one
     PATTERN = 4  # a rule says what each entry of its result depends on
     NUMPY = 8  # NumPy can compute it
@@ -39,7 +40,7 @@ class Trait(IntFlag):
     PLAIN = 65536  # it has every derivative in both modes
 
 
-DEGREE, PATTERN, NUMPY, TAPE, KERNEL, LOOP, LANES = map(int, Shortcut)
+ROLLING, DEGREE, PATTERN, NUMPY, TAPE, KERNEL, LOOP, LANES = map(int, Shortcut)
 ENTRYWISE, MOVE, VIEW, REDUCTION, CALL, FLOW, CHEAP, KINK, PLAIN = map(int, Trait)
 
 
@@ -102,13 +103,13 @@ def _keeps_floats(conversion: JaxprEqn) -> bool:
 
 
 _FLOATS = _of_kinds("f")
-_FUNCTION = TAPE | KERNEL | LANES | ENTRYWISE | PLAIN
+_FUNCTION = ROLLING | TAPE | KERNEL | LANES | ENTRYWISE | PLAIN
 _OPERATOR = _FUNCTION | NUMPY | CHEAP
 _LINEAR = DEGREE | PATTERN
-_MOVE = _LINEAR | NUMPY | TAPE | KERNEL | LANES | MOVE | PLAIN
-_REDUCTION = KERNEL | LANES | REDUCTION | PLAIN
-_INDEXING = _LINEAR | TAPE | LANES | PLAIN
-_CALL = PATTERN | KERNEL | LANES | CALL
+_MOVE = ROLLING | _LINEAR | NUMPY | TAPE | KERNEL | LANES | MOVE | PLAIN
+_REDUCTION = ROLLING | KERNEL | LANES | REDUCTION | PLAIN
+_INDEXING = ROLLING | _LINEAR | TAPE | LANES | PLAIN
+_CALL = ROLLING | PATTERN | KERNEL | LANES | CALL
 _COUNTS = {TAPE: _from_floats}
 _SCATTER = "dimension_numbers indices_are_sorted mode unique_indices update_consts update_jaxpr"
 
@@ -119,6 +120,7 @@ _ROWS = {
         _FUNCTION, only=_COUNTS
     ),
     "stop_gradient": Row(_FUNCTION | PATTERN),
+    "digamma erf_inv le_to lgamma lt_to": Row(ROLLING),
     "round": Row(_FUNCTION, "rounding_method"),
     "is_finite sign": Row(_FUNCTION | CHEAP, only=_COUNTS),
     "abs clamp": Row(_FUNCTION | CHEAP | KINK, only=_COUNTS),
@@ -137,7 +139,7 @@ _ROWS = {
         _OPERATOR | _LINEAR, "new_dtype sharding weak_type", {NUMPY: _keeps_floats}
     ),
     "bitcast_convert_type": Row(KERNEL | PLAIN, "new_dtype"),
-    "complex conj imag real": Row(PATTERN | ENTRYWISE | PLAIN, "input_dtype"),
+    "complex conj imag real": Row(ROLLING | PATTERN | ENTRYWISE | PLAIN, "input_dtype"),
     "name reduce_precision reshard sharding_constraint": Row(PATTERN | ENTRYWISE, "*"),
     "device_put": Row(PATTERN, "*"),
     "optimization_barrier": Row(PATTERN | KERNEL | LOOP | LANES | PLAIN),
@@ -158,7 +160,7 @@ _ROWS = {
     "split": Row(_MOVE, "axis sizes"),
     "unstack": Row(_MOVE, "axis"),
     "tile": Row(_MOVE & ~LANES, "reps"),
-    "iota": Row(NUMPY | KERNEL | PLAIN, "dimension dtype shape sharding"),
+    "iota": Row(ROLLING | NUMPY | KERNEL | PLAIN, "dimension dtype shape sharding"),
     # Indexing.
     "dynamic_slice": Row(_INDEXING | KERNEL | CHEAP, "slice_sizes"),
     "dynamic_update_slice": Row(_INDEXING | KERNEL),
@@ -173,7 +175,7 @@ _ROWS = {
         {_LINEAR | TAPE | LOOP: _sets, LOOP: _has_plain_windows},
     ),
     "scatter-add": Row(_INDEXING | LOOP, _SCATTER, {LOOP: _has_plain_windows}),
-    "scatter-sub": Row(PATTERN, _SCATTER),
+    "scatter-sub": Row(ROLLING | PATTERN, _SCATTER),
     # Reductions and products.
     "reduce_sum": Row(_REDUCTION | _LINEAR | TAPE, "axes out_sharding", {TAPE: _FLOATS}),
     "reduce_prod": Row(_REDUCTION, "axes"),
@@ -182,22 +184,22 @@ _ROWS = {
     "argmax argmin": Row(_REDUCTION, "axes index_dtype"),
     # No library takes a reduction with two results.
     "reduce": Row(KERNEL, "*", {KERNEL: lambda reduction: len(reduction.outvars) > 1}),
-    "cumsum": Row(_LINEAR | LOOP | LANES | PLAIN, "axis reverse"),
+    "cumsum": Row(ROLLING | _LINEAR | LOOP | LANES | PLAIN, "axis reverse"),
     "dot_general": Row(
-        _LINEAR | TAPE | KERNEL | LOOP | LANES | PLAIN,
+        ROLLING | _LINEAR | TAPE | KERNEL | LOOP | LANES | PLAIN,
         "dimension_numbers out_sharding precision preferred_element_type",
         {TAPE | LOOP: _FLOATS, LANES: _of_kinds("fci")},
     ),
     "bcoo_dot_general bcsr_dot_general": Row(
         _LINEAR, "dimension_numbers lhs_spinfo preferred_element_type"
     ),
-    "conv_general_dilated": Row(PATTERN, "*"),
-    "fft": Row(PATTERN | PLAIN, "fft_lengths fft_type"),
-    "triangular_solve": Row(PATTERN, "*"),
+    "conv_general_dilated": Row(ROLLING | PATTERN, "*"),
+    "fft": Row(ROLLING | PATTERN | PLAIN, "fft_lengths fft_type"),
+    "triangular_solve": Row(ROLLING | PATTERN, "*"),
     "custom_linear_solve": Row(PATTERN, "const_lengths jaxprs"),
     "eig eigh svd": Row(KINK, "*"),  # where two values meet
     """cummax cummin reduce_window_max reduce_window_min scatter-max scatter-min""": Row(KINK, "*"),
-    "sort top_k": Row(KINK, "*"),
+    "sort top_k": Row(ROLLING | KINK, "*"),
     # What holds other equations. A call means what its body does, whatever its settings.
     "jit": Row(_CALL | DEGREE | TAPE | PLAIN, "*", {KERNEL | LANES: _is_open}),
     "custom_jvp_call": Row(_CALL | TAPE, "*"),
@@ -208,7 +210,7 @@ _ROWS = {
         PATTERN | KERNEL | LANES | FLOW, "body_jaxpr body_nconsts cond_jaxpr cond_nconsts"
     ),
     "scan": Row(
-        PATTERN | TAPE | KERNEL | LANES | FLOW | PLAIN,
+        ROLLING | PATTERN | TAPE | KERNEL | LANES | FLOW | PLAIN,
         "ft_in ft_out jaxpr length num_carry num_consts reverse unroll",
     ),
     # Our own.

@@ -6,7 +6,7 @@ function's. Under `vmap`, the directions of a Jacobian or a Hessian fill the lan
 
 import math
 from collections.abc import Callable, Hashable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from threading import RLock
 from typing import Any
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.sharding import mesh_of, replicated
 from jaxopt_sqp.backend.unstable import (
     ShapedArray,
     Zero,
@@ -134,15 +135,18 @@ def _bind(tape: Tape, batch: tuple[int, ...], operands: Sequence[Array]) -> list
     return _taped.bind(*operands, tape=tape, batch=batch, in_kernel=_Run(tape, batch))
 
 
-def _shapes(*_: ShapedArray, tape: Tape, batch: tuple[int, ...], **__: object) -> list[ShapedArray]:
-    return [ShapedArray((*batch, len(numbers)), tape.graph.dtype) for numbers in tape.outputs]
+def _shapes(
+    *given: ShapedArray, tape: Tape, batch: tuple[int, ...], **_: object
+) -> list[ShapedArray]:
+    whole = jax.NamedSharding(mesh_of(given), jax.P())
+    return [ShapedArray((*batch, len(a)), tape.graph.dtype, sharding=whole) for a in tape.outputs]
 
 
 def _differentiate(operands: Any, tangents: Any, *, tape: Tape, batch: Any, **_: object) -> Any:
     moving = tuple(not isinstance(tangent, Zero) for tangent in tangents)
     pushed, given = tape.pushed(moving)
     found = iter(pushed(batch, [*operands, *compress(tangents, moving)]))
-    pairs = zip(given, _shapes(tape=tape, batch=batch), strict=True)
+    pairs = zip(given, _shapes(*map(jax.typeof, operands), tape=tape, batch=batch), strict=True)
     return _bind(tape, batch, operands), [next(found) if a else Zero(kind) for a, kind in pairs]
 
 
@@ -156,10 +160,17 @@ def _transpose(cotangents: Any, *operands: Any, tape: Tape, batch: Any, **_: obj
 
 
 def _batch(operands: Any, axes: Any, *, tape: Tape, batch: Any, **_: object) -> Any:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    """A batch that is split over the devices of a mesh is gathered, and split again afterwards."""
+    like, axis = next(
+        (jax.typeof(a), i) for a, i in zip(operands, axes, strict=True) if i is not None
+    )
+    size, split = like.shape[axis], like.sharding.spec[axis]
+    pairs = zip(replicated(list(operands)), axes, strict=True)
     moved = [lax.broadcast(a, [size]) if i is None else jnp.moveaxis(a, i, 0) for a, i in pairs]
-    return _bind(tape, (size, *batch), moved), [0] * len(tape.outputs)
+    results = _bind(tape, (size, *batch), moved)
+    if split is not None:
+        results = jax.sharding.reshard(results, jax.NamedSharding(like.sharding.mesh, jax.P(split)))
+    return results, [0] * len(results)
 
 
 def _as_kernel(*operands: Array, in_kernel: _Run, **_: object) -> list[Array]:
@@ -173,11 +184,16 @@ def _all_at_once(*operands: Array, tape: Tape, batch: Any, **_: object) -> list[
     return _Run(tape, batch, math.inf)(*operands)
 
 
+def _lower(run: Callable[..., list[Array]], context: Any, *operands: Any, **params: Any) -> Any:
+    with jax.sharding.use_abstract_mesh(mesh_of(context.avals_in)):
+        return lower_fun(run)(context, *operands, **params)
+
+
 _taped = new_primitive(
     TAPED,
     _shapes,
-    lower_fun(_all_at_once),
-    lower_cpu=lower_fun(_as_kernel),
+    partial(_lower, _all_at_once),
+    lower_cpu=partial(_lower, _as_kernel),
     batch=_batch,
     differentiate=_differentiate,
     transpose=_transpose,

@@ -76,9 +76,11 @@ class Program:
 
     def __call__(self, inputs: Array, most_lanes: float = MAX_LANES) -> Array:
         """The outputs for each row of inputs. The last row fills up the last group."""
-        count = len(inputs)
+        count = inputs.shape[0]
+        if not isinstance(count, int) or count <= 1:  # an export may leave it open
+            return self._run(inputs).reshape(count, *self.outputs.shape)
         groups = max(math.ceil(count / most_lanes), 1)
-        lanes = -(-count // (groups * VECTOR)) * VECTOR if count > 1 else 1
+        lanes = -(-count // (groups * VECTOR)) * VECTOR
         filling = jnp.broadcast_to(inputs[-1:], (groups * lanes - count, inputs.shape[1]))
         grouped = jnp.concatenate([inputs, filling]).reshape(groups, lanes, inputs.shape[1])
         outputs = self._run(grouped[0]) if groups == 1 else lax.map(self._run, grouped)
@@ -93,7 +95,7 @@ class Program:
             registers, operands = _fetch(lax.fori_loop(row[0], row[1], multiply, machine), row[3:])
             return (registers, lax.switch(row[2], self.operations, *operands)), None
 
-        rest, lanes = np.pad(self.constants, (0, self.spare)), len(inputs)
+        rest, lanes = np.pad(self.constants, (0, self.spare)), inputs.shape[0]
         registers = jnp.concatenate([inputs.T, jnp.broadcast_to(rest[:, None], (len(rest), lanes))])
         machine = registers, jnp.zeros(lanes, inputs.dtype)
         if self.operations:

@@ -51,6 +51,7 @@ class Reader:
 
     def __init__(self, graph: Graph, exact: bool = False) -> None:
         self.graph, self._exact = graph, exact
+        self._whole = 1 / np.finfo(graph.dtype).eps  # up to which its floats hold every integer
         # The arrays of that trace which have become inputs of the graph, with their nodes.
         self.inputs: dict[int, tuple[Array, np.ndarray]] = {}
 
@@ -64,6 +65,8 @@ class Reader:
         if value.dtype.kind == "f" and value.dtype.itemsize > self.graph.dtype.itemsize:
             raise UnreadableError
         if not isinstance(value, Tracer):
+            if value.dtype.kind in "iu" and (abs(value) > self._whole).any():
+                raise UnreadableError
             found = _each(self.graph.constant, np.asarray(value))
             if self._exact and not found.all():
                 return np.where(found == ZERO, np.where(np.signbit(value), NOTHING, NOUGHT), found)
@@ -159,7 +162,7 @@ class Reader:
         held = range(_INDEXED[primitive.name]) if primitive.name in _INDEXED else (0, 2)
         indices = [value for i, value in enumerate(inputs) if i not in held]
         known = is_concrete(indices) and not any(isinstance(value, Nodes) for value in indices)
-        if not known or len(self.graph.nodes) > 1 / np.finfo(self.graph.dtype).eps:
+        if not known or len(self.graph.nodes) > self._whole:
             raise UnreadableError
         if type_of(equation.outvars[0]).dtype != self.graph.dtype:
             raise UnreadableError
