@@ -197,8 +197,9 @@ def through_the_cache(case, truth):
     assert (key_of(first) == key_of(second)) == (case.smooth.name not in MADE_ANEW)
 
 
-# These hold an object that is made for each trace, so no two traces have one key.
-MADE_ANEW = "kernel", "alternative", "sparse solve"
+# These hold an object that is made for each trace, so no two traces have one key. For diffrax that
+# is a rule with symbolic zeros.
+MADE_ANEW = "kernel", "alternative", "sparse solve", "diffrax"
 WAYS = [function for name, function in list(globals().items()) if name.startswith("through_")]
 # They read the parameters that differ most between versions of JAX.
 ON_THE_NEWEST_JAX = "moves scatters gathers scans long_scans branches custom_jvp refs".split()  # noqa: SIM905

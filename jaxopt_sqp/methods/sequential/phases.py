@@ -200,6 +200,6 @@ def review_step(form: Form, phase: Phase, progress: Progress) -> tuple[Review, A
         elastic=progress.elastic,
         stalls=stalls,
     )
-    return review._replace(phase=following), (stalls >= most) | (
-        following.recoveries > MAX_RECOVERIES
-    )
+    # The multipliers of a tilted step prove no conflict, so the verdict waits for the next one.
+    spent = (following.recoveries > MAX_RECOVERIES) & (phase.kind != LEAVE_STALL)
+    return review._replace(phase=following), (stalls >= most) | spent
