@@ -208,3 +208,54 @@ def test_a_tape_takes_a_batch_that_is_split_or_empty_or_of_any_size():
     assert slopes(points[:0]).shape == (0, 2)
     with jax.set_mesh(jax.make_mesh((2,), ("batch",))):
         np.testing.assert_allclose(slopes(jax.device_put(points, jax.P("batch"))), expected)
+
+
+def chain_of(x, links=40):
+    """A long scalar computation whose result is x[0] + x[1]."""
+    total = x[0] + x[1]
+    for _ in range(links):
+        total = 2 * total - total
+    return total
+
+
+def test_a_loop_that_ends_only_for_the_given_data_is_not_run_on_other_data():
+    def objective(x, ratio):
+        tail = jax.lax.while_loop(lambda r: r > 1e-6, lambda r: r * ratio.max(), 1.0)
+        return sum((x[i % 4] - 1) ** 2 for i in range(400)) + tail
+
+    solution = solve(Problem(objective, args=(np.full(20, 0.5),)), np.zeros(4))
+    np.testing.assert_allclose(solution.x, 1)
+
+
+@pytest.mark.parametrize(
+    "total", [jnp.sum, lambda x: jax.lax.scan(lambda s, a: (s + a, a), 0.0, x)[0][None]]
+)
+def test_a_linear_equality_stays_linear_among_many_curved_constraints(total):
+    rows = [le(lambda x, i=i: x[i % 5] ** 2 + x[i % 3] ** 2, 4.0 + i) for i in range(120)]
+    problem = Problem(lambda x: x @ x, [eq(total, 1.0), *rows])
+    solution = solve(problem, np.eye(5)[0], jsqp.FeasibleDirections())
+    np.testing.assert_allclose(solution.x, 0.2, atol=1e-6)
+
+
+def test_a_tape_keeps_out_an_infinite_slope_where_jax_does():
+    def clamped(x):
+        return jnp.sqrt(jax.lax.clamp(0.0, x[0], 1.0)) + x[1] ** 2
+
+    short = partial(on_tapes(trace(clamped, np.ones(2))[0], least=0), ())
+    np.testing.assert_array_equal(jax.grad(short)(np.array([-1.0, 3])), [0, 6])
+
+
+def test_long_functions_with_empty_results_flags_and_equal_names():
+    flipped = jax.custom_jvp(lambda a, flag: jnp.where(flag, a, -a))
+    flipped.defjvp(lambda given, changes: (flipped(*given), flipped(changes[0], given[1])))
+    rows = {
+        "a": [le(lambda x: jnp.diff(jnp.stack([chain_of(x)])))],
+        "a[0]": ge(lambda x: flipped(chain_of(x), x[1] > -9), 2.0),
+    }
+    np.testing.assert_allclose(solve(Problem(lambda x: x @ x, rows), np.zeros(2)).x, 1)
+
+
+def test_a_constant_function_may_be_folded_while_it_is_traced():
+    problem = Problem(lambda x: 1.0, eq(lambda x: x**3, 8.0))
+    with jax.ensure_compile_time_eval():
+        np.testing.assert_allclose(solve(problem, 1.0).x, 2)

@@ -114,7 +114,8 @@ def new_primitive(
     for table, rule in rules:
         if rule is not None:
             table[primitive] = rule
-    # JAX 0.12 would take a body for abstract if the program that it was cut from is, and refuse it.
+    # JAX 0.12 marks a program as "high" if it has abstract types that must be expanded first. A
+    # body that was cut from such a program inherits the mark, and JAX would then refuse it here.
     vars(primitive)["is_high"] = lambda *_, **__: False
     return primitive
 

@@ -29,10 +29,9 @@ ABRUPT = 10
 
 
 class Nearby(NamedTuple):
-    changes: (
-        Array  # in each entry of the objective's gradient, as the variables move by their sizes
-    )
-    jumps: Array  # whether the Lagrangian's gradient does, within a few roundings of the point
+    # How each entry of the objective's gradient changes as the variables move by their sizes.
+    changes: Array
+    jumps: Array  # whether the Lagrangian's gradient jumps within a few roundings of the point
     gradients: Array  # how many were evaluated
 
 
@@ -78,7 +77,7 @@ def look_nearby(landscape: Landscape, criteria: Criteria, distance: Array, wante
 
 
 def _jumps(landscape: Landscape, criteria: Criteria, beside: Array, steepness: Array) -> Array:
-    """Whether the Lagrangian's gradient is another in any row of `beside` than it is at the point.
+    """Whether the Lagrangian's gradient in any row of `beside` differs from that at the point.
 
     That does not count in a variable which the new gradient still presses against a bound.
     """

@@ -220,9 +220,8 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
     def finished(function: Smooth) -> Smooth:
         traced, used = pruned(next(traces), kept=1)
         uses = compress([*operands, *range(given), -1], used[:-1])
-        return replace(
-            function, traced=rolled(traced) if function.may_shorten else traced, uses=tuple(uses)
-        )
+        short = rolled(traced) if function.may_shorten else traced
+        return replace(function, traced=short, unrolled=traced, uses=tuple(uses))
 
     layout, stages = draft.with_functions(list(map(finished, draft.functions))), None
     if draft.stages is not None:

@@ -53,6 +53,7 @@ class Smooth:
     declared_linear: bool
     shortcuts: bool = True  # whether to rely on its degree, and on any tapes
     declared_pattern: Any = None  # of a black box's Jacobian, as a sparse matrix
+    unrolled: Traced | None = None  # the trace before rolling, which shows each row's own degree
     may_shorten: bool = True  # false for a control problem, whose stages have tapes of their own
     hides_kinks: bool = False  # whether it may have any that smoothing does not reach
     distances: "Smooth | None" = None  # from the kinks that it smooths, as `smoothed` gives them
@@ -229,7 +230,7 @@ class Smooth:
     def linear_rows(self) -> np.ndarray:
         """Which of its values are plainly linear in x."""
         if self.shortcuts and self.degree > 1:
-            return degrees_by_row(self.traced) <= 1
+            return degrees_by_row(self.unrolled or self.traced) <= 1
         return np.full(self.traced.output.size, self.degree <= 1)
 
     @cached_property

@@ -25,6 +25,7 @@ from jaxopt_sqp.problem.inputs import checked_result, ravel, shapes_of, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import MAX_HESSIAN_EQUATIONS, Smooth
 from jaxopt_sqp.traces.cutting import Cutter
+from jaxopt_sqp.traces.degree import hides_degree
 from jaxopt_sqp.traces.facts import length_of
 from jaxopt_sqp.traces.snapshot import with_refs_read
 from jaxopt_sqp.traces.tape.shortening import MIN_STEPWISE_EQUATIONS, is_scalar_work
@@ -49,10 +50,11 @@ class Stated(NamedTuple):
 
 def users_functions(problem: Problem) -> dict[str, Callable[..., Any]]:
     """Any objective and then the constraints, by the names that messages use."""
-    constraints = {f"constraint `{name}`": c.function for name, c in named(problem.constraints)}
-    return (
-        constraints if problem.objective is None else {OBJECTIVE: problem.objective} | constraints
-    )
+    functions = {} if problem.objective is None else {OBJECTIVE: problem.objective}
+    for place, (path, constraint) in enumerate(named(problem.constraints)):
+        name = f"constraint `{path}`"  # which the key "a[0]" shares with the first entry of "a"
+        functions[f"{name} (number {place})" if name in functions else name] = constraint.function
+    return functions
 
 
 @contextmanager
@@ -112,7 +114,7 @@ def trace_functions(
             for name in functions:
                 with explained(name[0].upper() + name[1:]):
                     values, own = next(results)
-                found.append(Cutter.marked(values))
+                found.append(Cutter.marked(values, x))
                 shapes.append(own)
         return found
 
@@ -135,9 +137,14 @@ def _groups(problem: Problem, cutter: Cutter, count: int) -> Iterator[Sequence[i
     yield from [[0]] * first
     joins = not (isinstance(problem, StagedProblem) or mode.config.jax_disable_jit)
     joins = joins and count >= MIN_JOINED
-    for small, found in groupby(
-        range(first, count), lambda i: joins and is_scalar_work(cutter.own(i))
-    ):
+    equalities = [False] * first + [c.equality for _, c in named(problem.constraints)]
+
+    def may_join(index: int) -> bool:
+        # Only a function of its own can be found linear if it has a loop or a custom derivative.
+        hidden = equalities[index] and hides_degree(cutter.own(index))
+        return is_scalar_work(cutter.own(index)) and not hidden
+
+    for small, found in groupby(range(first, count), lambda i: joins and may_join(i)):
         run = list(found)
         if small and cutter.length(run) >= MIN_STEPWISE_EQUATIONS:
             yield run

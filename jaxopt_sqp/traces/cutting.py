@@ -24,9 +24,12 @@ class Cutter:
         self._spans = [range(start + 1, end) for start, end in pairwise([-1, *marks])]
 
     @staticmethod
-    def marked(result: Array) -> Array:
-        """The result, after an equation that shows where its function ends."""
-        return lax.copy_p.bind(result)
+    def marked(result: Array, x: Array) -> Array:
+        """The result, after an equation that shows where its function ends.
+
+        That equation also takes x, so that JAX cannot fold it away if the result is a constant.
+        """
+        return lax.optimization_barrier((result, x))[0]
 
     def own(self, index: int) -> list[JaxprEqn]:
         """The equations that were traced during the call of one function."""

@@ -6,8 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Literal
-from jaxopt_sqp.traces.table import CALL, DEGREE, has, understands
-from jaxopt_sqp.traces.walk import Traced, body_of, equations, has_state, interpret, opened, type_of
+from jaxopt_sqp.traces.table import CALL, DEGREE, FLOW, has, understands
+from jaxopt_sqp.traces.walk import (
+    Traced,
+    body_of,
+    equations,
+    equations_in,
+    has_state,
+    interpret,
+    opened,
+    type_of,
+)
 
 
 def degree_of(traced: Traced) -> float:
@@ -23,6 +32,12 @@ def degrees_by_row(traced: Traced) -> np.ndarray:
     parts = last.invars if last and joined else [result]
     degrees = _of_outputs(jaxpr.replace(outvars=parts))
     return np.repeat(degrees, [type_of(part).size for part in parts])
+
+
+def hides_degree(given: Sequence[JaxprEqn]) -> bool:
+    """Whether these equations have a loop or a call inside which degrees are not followed."""
+    inside = (own for equation in given for own in equations_in(equation))
+    return any(has(CALL | FLOW, own) and not understands(DEGREE, own) for own in inside)
 
 
 def _of_outputs(jaxpr: Jaxpr) -> list[float]:

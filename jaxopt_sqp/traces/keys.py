@@ -18,6 +18,7 @@ from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.runner import PROGRAM
 from jaxopt_sqp.backend.unstable import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Tracer, Var
 from jaxopt_sqp.traces.snapshot import (
+    ORDERS,
     CapturedError,
     has_fixed_rule,
     is_at_hand,
@@ -26,9 +27,6 @@ from jaxopt_sqp.traces.snapshot import (
 )
 from jaxopt_sqp.traces.table import FLOW, has
 from jaxopt_sqp.traces.walk import Traced, opened, type_of
-
-# The rules of custom derivatives are traced too, and theirs in turn, as far as a Hessian uses them.
-ORDERS = 2
 
 # By primitive: the parameters that hold such a rule as Python code.
 _RULES = {
@@ -62,7 +60,8 @@ def settings_of(part: object) -> Hashable:
     found = {
         name: value for kind in type(part).__mro__[-2::-1] for name, value in vars(kind).items()
     }
-    found |= getattr(part, "__dict__", {})
+    slots = (name for name, a in found.items() if isinstance(a, types.MemberDescriptorType))
+    found |= {name: getattr(part, name, None) for name in slots} | getattr(part, "__dict__", {})
     try:
         return type(part), *((name, _value(a, 0)) for name, a in found.items() if name[:2] != "__")
     except CapturedError:
@@ -140,8 +139,8 @@ def _holds_body(value: object) -> bool:
 def _rule(call: JaxprEqn, orders: int) -> Hashable:
     """The traces of a custom derivative, which may read what the function itself does not.
 
-    A rule that no one trace stands for is the same only if it is the very same object, as it is in
-    each call of one jitted function.
+    A rule with `symbolic_zeros` has a different trace for each pattern of zeros. It is the same
+    only if it is the very same object, as it is in each call of one jitted function.
     """
     if not has_fixed_rule(call):
         return tuple(ByIdentity(call.params[name]) for name in _RULES[call.primitive.name])

@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Literal, Var, eval_context
-from jaxopt_sqp.traces.facts import has_effects, may_be_watched
+from jaxopt_sqp.traces.facts import has_effects, may_iterate
 from jaxopt_sqp.traces.keys import operation_of
 from jaxopt_sqp.traces.on_numpy import values_of
 from jaxopt_sqp.traces.routines import compile_quickly
@@ -86,7 +86,7 @@ def rolled(traced: Traced) -> Traced:
 
 
 def roll(traced: Traced, most: float = np.inf) -> Traced | None:
-    """Unchecked. The result is None if more than the `most` operations would be left."""
+    """Roll a trace up without checking it, or return None if over `most` operations remain."""
     try:
         shorter = trace(partial(_evaluate, most, traced.jaxpr, *traced.constants), *traced.inputs)
     except _TooLongError:
@@ -102,9 +102,9 @@ def _agree(long: Traced, short: Traced) -> bool:
     """Whether both have the same values at made-up inputs, and so for whatever data come later.
 
     The long one runs an equation at a time, since compiling it is what rolling is there to avoid.
-    A function that might show or mind such inputs is not tried.
+    A function with a callback, or with a loop that might never end on such inputs, is not tried.
     """
-    if may_be_watched(long) or not all(map(is_numeric, long.inputs)):
+    if may_iterate(long) or not all(map(is_numeric, long.inputs)):
         return False
     rng = np.random.default_rng(0)
     inputs = [np.asarray(rng.uniform(0.5, 1.5, kind.shape), kind.dtype) for kind in long.inputs]

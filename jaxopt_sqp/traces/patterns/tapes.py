@@ -13,7 +13,7 @@ def follow_tape(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list
     """A tape with a batch is followed once, for the union of what its members depend on."""
     tape, batch = equation.params["tape"], equation.params["batch"]
     if not any(operand.varies for operand in operands):
-        raise TooDense  # which makes the results constants
+        raise TooDense  # the caller catches this, and takes the results for constants
     given = [sets.mix(a.sets, range(len(batch))) if batch else a.sets for a in operands]
     # Each node gets an integer with a bit for each set that it depends on, or zero if it is zero.
     members = np.union1d(np.concatenate(given, axis=None), [ZERO, CONSTANT])

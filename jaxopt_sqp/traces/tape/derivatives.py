@@ -22,7 +22,7 @@ from jaxopt_sqp.traces.tape.graph import (
     Operation,
 )
 from jaxopt_sqp.traces.tape.reading import Nodes, Reader
-from jaxopt_sqp.traces.walk import Traced, pruned, pushed, trace, type_of
+from jaxopt_sqp.traces.walk import Traced, is_inexact, pruned, pushed, trace, type_of
 
 # The derivative of a solution needs two orders, and its own derivative needs a third.
 REHEARSED_ORDERS = 3
@@ -30,7 +30,7 @@ REHEARSED_ORDERS = 3
 
 @cache
 def _rule(operation: Operation, position: int, dtype: np.dtype) -> Traced:
-    """The trace of the derivative by one input, which takes the inputs and then a one."""
+    """The trace of the derivative by one input, which takes the inputs and then a tangent."""
 
     def slope(*values: jax.Array) -> jax.Array:
         def moved(value: jax.Array) -> jax.Array:
@@ -127,10 +127,15 @@ class Derivatives:
         if kind.primitive.name == "select_n" and position:  # a NaN that is not chosen stays out
             cases = (change if case == position else ZERO for case in range(1, len(inputs)))
             return graph.product(ONE, graph.apply(kind, inputs[0], *cases), total)
+
+        def ruled(tangent: int) -> int:
+            given = [Nodes(np.array(source)) for source in (*inputs, tangent)]
+            return int(self._read(_rule(kind, position, graph.dtype), given)[0])
+
+        if kind.primitive.name == "clamp":  # whose rule selects too, and does not multiply
+            return graph.product(ONE, ruled(change), total)
         if (number, position) not in self._slopes:
-            given = [Nodes(np.array(source)) for source in (*inputs, ONE)]
-            slope = self._read(_rule(kind, position, graph.dtype), given)[0]
-            self._slopes[number, position] = int(slope)
+            self._slopes[number, position] = ruled(ONE)
         return graph.product(self._slopes[number, position], change, total)
 
     def _pushed_by_rule(self, call: Custom, tangents: Mapping[int, int]) -> list[int]:
@@ -139,7 +144,9 @@ class Derivatives:
         found = (
             look_up(a.numbers) if isinstance(a, Nodes) else np.array(ZERO) for a in call.operands
         )
-        moving = {position: Nodes(own) for position, own in enumerate(found) if np.any(own)}
+        floats = (is_inexact(type_of(variable)) for variable in call.equation.invars)
+        each = enumerate(zip(found, floats, strict=True))
+        moving = {position: Nodes(own) for position, (own, able) in each if able and np.any(own)}
         rule = self._custom_rule(call.equation, tuple(moving))
         results = self._read(rule, [*call.operands, *moving.values()])
         return [number for result in results for number in result.ravel().tolist()]

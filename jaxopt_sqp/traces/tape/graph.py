@@ -12,9 +12,9 @@ from jaxopt_sqp.backend.unstable import JaxprEqn, Primitive
 
 # The kinds of node, besides an `Operation` and a `Custom`. A product is a·b + c.
 CONSTANT, INPUT, PRODUCT = "constant", "input", "product"
-# The first nodes. A product with `ZERO` is left out, whereas one with `NOUGHT` is computed, and so
-# may be NaN. `NOTHING` is −0, which a product can add without losing the sign of a zero.
-ZERO, ONE, MINUS_ONE, NOTHING, NOUGHT = range(5)
+# The first nodes. A product with `ZERO` is left out, whereas one with `PLUS_ZERO` is computed, and
+# so may be NaN. A product can add `MINUS_ZERO` without losing the sign of a zero.
+ZERO, ONE, MINUS_ONE, MINUS_ZERO, PLUS_ZERO = range(5)
 
 
 class UnreadableError(Exception):
@@ -100,13 +100,13 @@ class Graph:
                 return self.constant(values[a] * values[b] + values[c])
             a, b = ONE, self.constant(values[a] * values[b])
         a, b = min(a, b), max(a, b)
-        return b if a == ONE and c == ZERO else self._add(Node(PRODUCT, (a, b, c or NOTHING)))
+        return b if a == ONE and c == ZERO else self._add(Node(PRODUCT, (a, b, c or MINUS_ZERO)))
 
     def apply(self, operation: Operation, *inputs: int) -> int:
         return self._add(Node(operation, inputs))
 
     def result_of(self, call: Custom, index: int, value: int, operands: list[int]) -> int:
-        return self._add(Node(call, (ONE, value, NOTHING, *operands), index))
+        return self._add(Node(call, (ONE, value, MINUS_ZERO, *operands), index))
 
     def ancestors(self, roots: Iterable[int]) -> list[int]:
         """The roots and all that they are computed from, in order."""

@@ -45,7 +45,7 @@ class Program:
         constants = [number for number in order if nodes[number].kind is CONSTANT]
         computed = [number for number in order if nodes[number].inputs]
         registers = _allocate(graph, inputs + constants, computed, roots)
-        before = unused = max(registers.values()) + 1
+        before = unused = max(registers.values(), default=0) + 1
         products: list[list[int]] = []
         runs: list[list[int]] = []
         operations: dict[Operation, int] = {}

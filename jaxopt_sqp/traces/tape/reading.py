@@ -17,9 +17,9 @@ from jaxopt_sqp.traces.on_numpy import MOVES, evaluate
 from jaxopt_sqp.traces.table import CALL, ENTRYWISE, MOVE, TAPE, has, understands
 from jaxopt_sqp.traces.tape.graph import (
     MINUS_ONE,
-    NOTHING,
-    NOUGHT,
+    MINUS_ZERO,
     ONE,
+    PLUS_ZERO,
     ZERO,
     Custom,
     Graph,
@@ -69,7 +69,9 @@ class Reader:
                 raise UnreadableError
             found = _each(self.graph.constant, np.asarray(value))
             if self._exact and not found.all():
-                return np.where(found == ZERO, np.where(np.signbit(value), NOTHING, NOUGHT), found)
+                return np.where(
+                    found == ZERO, np.where(np.signbit(value), MINUS_ZERO, PLUS_ZERO), found
+                )
             return found
         if id(value) not in self.inputs:
             self.inputs[id(value)] = value, self.graph.new_inputs(value.size).reshape(value.shape)

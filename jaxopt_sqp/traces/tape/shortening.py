@@ -35,9 +35,11 @@ from jaxopt_sqp.traces.walk import (
 )
 from jaxopt_sqp.traces.work import work_in
 
-# A tape compiles sooner than the first of these numbers of scalar equations does. It runs more
-# slowly than they do, so a compiled solve, which is likely to run often, waits for the second.
-MIN_STEPWISE_EQUATIONS, MIN_COMPILED_EQUATIONS = 60, 300
+# A tape compiles sooner than this many scalar equations do, so a stepwise solve uses one from here.
+MIN_STEPWISE_EQUATIONS = 60
+# A tape runs more slowly than compiled equations. So a compiled solve, which is likely to run
+# often, uses one only in place of this many.
+MIN_COMPILED_EQUATIONS = 300
 # Python takes as long to record this many operations as XLA takes to compile one equation.
 MAX_WIDTH = 128
 # The derivatives of a function with this many nodes take about ten seconds to record.
@@ -73,7 +75,7 @@ def shortened(traced: Traced) -> Traced:
 
 
 def on_tapes(traced: Traced, least: float) -> Traced:
-    """With a tape for each phase in which that saves the `least` number of equations."""
+    """The same function, with a tape for each phase in which that saves `least` equations."""
     recording = _Recording(traced)
     phases = {phase for phase, saved in recording.savings.items() if saved >= least}
     if not phases:
@@ -91,7 +93,7 @@ def is_scalar_work(given: list[JaxprEqn]) -> bool:
 
 
 def _width(equation: JaxprEqn) -> float:
-    """Its work on a tape, or for a move that joins or splits arrays, the work for each."""
+    """An equation's work on a tape. For one that joins or splits arrays, it is that per array."""
     if has(CALL, equation):
         return max(map(_width, opened(body_of(equation))[0].eqns), default=0)
     if has(MOVE, equation):
