@@ -81,6 +81,16 @@ def savings():
     return direct(jsqp.Problem(regret, bounds=(0.05, 1)), np.full(40, 0.5))
 
 
+def blend():
+    """The cheapest mix of 200 ingredients, each of which is a named variable."""
+
+    def cost(amounts):
+        return sum(jnp.exp(a) - (1 + i % 5) * a for i, a in enumerate(amounts.values()))
+
+    start = {f"ingredient {i}": 1.0 for i in range(200)}
+    return direct(jsqp.Problem(cost, bounds=(0, 1.5)), start)
+
+
 def stock():
     """Production over 12 periods, whose running sum must cover that of the demand."""
     rng = np.random.default_rng(0)
@@ -122,6 +132,7 @@ MAKERS = {
     "packing5": lambda: batch(packing(5).model("packing5").problem, packing(5).starts(256)),
     "experiments": experiments,
     "savings": savings,
+    "blend": blend,
     "stock": stock,
     "simulation": simulation,
 }
@@ -132,7 +143,7 @@ SHORTCUTS = {
     "tapes of long traces": (patch(smooth, "shortened", lambda traced: traced), "savings"),
     "degrees": (patch(smooth, "degree_of", lambda _: np.inf), "qp50"),
     "patterns": (patch(choice, "MIN_SPARSE_VARIABLES", 10**6), "dense200"),
-    "constants in NumPy": (without(table.NUMPY), "savings"),
+    "constants in NumPy": (without(table.NUMPY), "blend"),
     "tapes of stages": (without(table.TAPE), "quadrotor"),
     "kernel": (without(table.KERNEL), "hs71"),
     "scatters as loops": (without(table.LOOP, "scatter scatter-add"), "packing5"),
