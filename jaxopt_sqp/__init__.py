@@ -6,7 +6,7 @@ The adapters `jaxopt_sqp.optax`, `.scipy` and `.plot` load when they are first u
 import importlib
 from types import ModuleType
 
-from jaxopt_sqp import parts
+from jaxopt_sqp import blocks, parts
 from jaxopt_sqp.batch import map_batch
 from jaxopt_sqp.certify import certify
 from jaxopt_sqp.methods.compose import chain, fallback
@@ -56,6 +56,7 @@ __all__ = [
     "Verdict",
     "between",
     "black_box",
+    "blocks",
     "certify",
     "chain",
     "eq",

@@ -1,5 +1,6 @@
-"""The one loop around every method, and the second try of a default that has failed."""
+"""The loop around a built-in method, and one such loop after another."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from typing import NamedTuple
@@ -8,135 +9,149 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode, xp
-from jaxopt_sqp.backend.arrays import PyTree, count, flag, select
-from jaxopt_sqp.methods.iterate import Iterate, Request
+from jaxopt_sqp.backend.arrays import count, flag, select
+from jaxopt_sqp.methods.compose import Succession
+from jaxopt_sqp.methods.default import Default
+from jaxopt_sqp.methods.flat import FlatMethod
+from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method
-from jaxopt_sqp.methods.nonsmooth.smoothing import as_smoothed
 from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
+from jaxopt_sqp.methods.record import Record
 from jaxopt_sqp.optimality.audit import agrees, upheld
 from jaxopt_sqp.optimality.conflict import is_linear
 from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
 from jaxopt_sqp.problem.units import Units
-from jaxopt_sqp.progress import Callback, print_start, print_step, showing_steps, stops
+from jaxopt_sqp.progress import Watching, showing_steps
 from jaxopt_sqp.sensitivity.ending import Ending
 from jaxopt_sqp.traces.kernel.primitive import fuse_loop
-
-
-class Options(NamedTuple):
-    """The arguments that shape the compiled program."""
-
-    method: Method
-    history_rows: int
-    verbose: bool
 
 
 class Run(NamedTuple):
     solution: Solution  # with flat vectors
     ending: Ending
     agreed: Array  # whether JAX agrees on the numbers of its verdict
+    last: tuple[Array, Array]  # x and the multipliers, from which another method could go on
 
 
-def drive(
-    options: Options, callback: Callback | None, stated: Form, request: Request
-) -> tuple[Run, Array]:
+def drive(method: Method, watching: Watching, stated: Form, request: Request) -> tuple[Run, Array]:
     """The run, and whether it has left out a further try that only a stepwise run can make."""
+    if isinstance(method, Default):
+        return _run_default(method, watching, stated, request)
+    return _run(method, watching, stated, request), flag(False)
+
+
+def _run_default(
+    default: Default, watching: Watching, stated: Form, request: Request
+) -> tuple[Run, Array]:
     cold = request.multipliers is None
-    choice = options.method._chosen(stated, warm=not cold)
-    run = partial(_run_method, options, callback, stated)
+    choice = default.chosen(stated, warm=not cold)
     own = request if choice.steps is None else request._replace(max_steps=count(choice.steps))
-    found = run(choice.method, choice.reason, own, count(0))
-    first = found.solution
+    found = _run(choice.method, watching._replace(reason=choice.reason), stated, own)
+    first, watching = found.solution, watching._replace(reason="the first choice has failed")
     left = request.max_steps - (0 if choice.steps else first.steps)
 
     def has(*statuses: Status) -> Array:
         return reduce(xp.logical_or, (first.status == status.value for status in statuses))
 
-    def followed_by(second: Method | None, x: Array, steps: Array) -> Run:
-        if second is None:
-            return found
-        again = request._replace(x=x, max_steps=steps)
-        later = run(second, "the first choice has failed", again, first.steps)
-        solution, kept = joined(first, later.solution)
-        return select(kept, found, later)._replace(solution=solution)
-
     failed = has(Status.MAX_STEPS, Status.STALLED, Status.INFEASIBLE) & (left > 0)
     if choice.other is not None:
         # No start can mend a conflict among linear constraints.
-        final = has(Status.INFEASIBLE) & is_linear(stated, first.multipliers)
-        if mode.is_stepwise() and failed and not final:
-            most = xp.minimum(left, choice.other[1])
-            return followed_by(choice.other[0], request.x, most), flag(False)
-        return found, failed & ~final
+        due = failed & ~(has(Status.INFEASIBLE) & is_linear(stated, first.multipliers))
+        if not mode.is_stepwise():
+            return found, due
+        other, most = choice.other
+        again = request._replace(max_steps=xp.minimum(left, most))
+        return _followed_by(found, due, lambda: other, watching, stated, again), flag(False)
 
     # A model cannot tell whether a start that is stationary is a saddle.
     doubtful = has(Status.UNBOUNDED) | (has(Status.SOLVED) & (first.steps == 0) & cold)
     due, x = failed | (doubtful & (left > 0)), xp.where(has(Status.MAX_STEPS), first.x, request.x)
-    if mode.is_stepwise():
-        return followed_by(choice.second(), x, left) if due else found, flag(False)
-    if (second := choice.second()) is None:
-        return found, flag(False)
-    # Under `vmap` every member takes both branches, so those that are not due get no step.
-    retry = partial(followed_by, second, x, xp.where(due, left, 0))
-    return flow.cond(due, retry, lambda: found), flag(False)
+    again = request._replace(x=x, max_steps=left)
+    return _followed_by(found, due, choice.second, watching, stated, again), flag(False)
 
 
-def _run_method(
-    options: Options,
-    callback: Callback | None,
-    stated: Form,
-    method: Method,
-    reason: str,
-    request: Request,
-    earlier: Array,
+def _run(
+    method: Method, watching: Watching, stated: Form, request: Request, final: bool = True
 ) -> Run:
-    """After some `earlier` steps by another."""
-    form = method._prepared(stated)
-    takeover = Takeover.of(method, form)
+    """Only the `final` method of a succession hands a hidden kink to the bundle method."""
+    if not isinstance(method, Succession):
+        assert isinstance(method, FlatMethod)
+        return _run_loop(method, watching, stated, request, final)
+    for later in method.second._nested():  # so that one which cannot serve is refused at once
+        if isinstance(later, FlatMethod):
+            later._view(stated)
+    share = request._replace(max_steps=method._share(request.max_steps))
+    found = _run(method.first, watching, stated, share, final=False)
+    left = request.max_steps - found.solution.steps
+    due, again = (
+        method._goes_on(found.solution.status) & (left > 0),
+        Request(*found.last, request.tol, left),
+    )
+    watching = watching._replace(reason="the method before it has ended")
+    return _followed_by(found, due, lambda: method.second, watching, stated, again, final)
+
+
+def _followed_by(
+    found: Run,
+    due: Array,
+    choose: Callable[[], Method | None],
+    watching: Watching,
+    stated: Form,
+    request: Request,
+    final: bool = True,
+) -> Run:
+    """A run and, if it is `due`, that of a second method."""
+    if (mode.is_stepwise() and not due) or (second := choose()) is None:
+        return found
+
+    def both() -> Run:
+        # Under `vmap` every member takes both branches, so those that are not due get no step.
+        own = request._replace(max_steps=xp.where(due, request.max_steps, 0))
+        later = _run(second, watching.after(found.solution.steps), stated, own, final)
+        solution, kept = joined(found.solution, later.solution)
+        return select(kept, found, later)._replace(solution=solution, last=later.last)
+
+    return flow.cond(due, both, lambda: found)
+
+
+def _run_loop(
+    method: FlatMethod, watching: Watching, stated: Form, request: Request, final: bool
+) -> Run:
+    form = method._view(stated).with_constants()
+    takeover = Takeover.of(method, form) if final else None
 
     def start() -> Loop:
         iterate, memory = method._begin(form, request)
-        if options.verbose:
-            print_start(method, reason, form, iterate)
-        loop = Loop.at(iterate, memory, options.history_rows)
+        loop = watching.start(method, form, iterate, memory)
         return loop._replace(crossings=count(0)) if takeover else loop
 
     def advance(step: Stepper, loop: Loop) -> Loop:
         iterate, memory, info = step(loop.iterate, loop.memory)
         show(iterate)
-        new = loop.after(iterate, memory, keeps_last=method._returns_its_last())
-        if callback is not None and iterate.steps > loop.iterate.steps:
-            counted = iterate._replace(steps=earlier + iterate.steps)
-            new = new.stopped() if stops(callback, form, counted) else new
-        if options.verbose:
-            print_step(loop.iterate, new.iterate, info)
-        return new
+        return watching.step(
+            form, loop, loop.after(iterate, memory, method._returns_its_last()), info
+        )
 
     def repeat(loop: Loop) -> Loop:
         new = advance(partial(method._take, form), loop)
         return takeover.with_crossings(loop, new) if takeover else new
 
-    def finish(loop: Loop) -> tuple[End, Ending]:
+    def finish(loop: Loop) -> tuple[End, Ending, tuple[Array, Array]]:
         def as_it_is() -> End:
             return End(loop.solution(), flag(True), method._claim(form, loop.iterate, loop.memory))
 
         end = takeover.finish(loop, advance, as_it_is) if takeover else as_it_is()
-        return end, _ending(stated, loop.iterate, end.smooth, method._last_subproblem(loop.memory))
+        last, subproblem = Record.of(stated, loop.iterate), method._last_subproblem(loop.memory)
+        proof = last.status == Status.INFEASIBLE.value  # and so the multipliers are no estimate
+        estimates = xp.where(proof, 0, last.check.multipliers)
+        return end, Ending(last.units, end.smooth, subproblem, last.offset), (last.x, estimates)
 
-    with showing_steps(not options.verbose) as show:
-        end, ending = fuse_loop(start, lambda loop: loop.running, repeat, finish)
-    solution, _, claim = end
+    with showing_steps(not watching.verbose) as show:
+        (solution, _, claim), ending, last = fuse_loop(start, lambda a: a.running, repeat, finish)
     invalid = solution.status == Status.INVALID_INPUT.value
-    agreed = agrees(stated, claim, method._from_jax(form)) | invalid
-    return Run(replace(solution, status=upheld(solution.status, agreed)), ending, agreed)
-
-
-def _ending(stated: Form, iterate: Iterate, smooth: Array, subproblem: PyTree) -> Ending:
-    """It has the same structure after every method, whether or not that smoothed any kinks."""
-    scale, noise, widths = iterate.units
-    widths = widths or stated.functions.widths
-    units = Units(scale, None if iterate.units.step is None else noise, widths)
-    return Ending(units, smooth, subproblem, widths and as_smoothed(iterate).x - iterate.x)
+    agreed = agrees(stated, claim, form.from_jax) | invalid
+    return Run(replace(solution, status=upheld(solution.status, agreed)), ending, agreed, last)
 
 
 def blank_result(form: Form) -> tuple[Solution, Ending]:

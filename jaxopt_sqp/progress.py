@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,10 +13,11 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode
-from jaxopt_sqp.methods.compose import Succession
+from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.methods.iterate import Info, Iterate
-from jaxopt_sqp.methods.method import Method, State, state_of
-from jaxopt_sqp.problem.carried import restored
+from jaxopt_sqp.methods.loop import Latest, Loop
+from jaxopt_sqp.methods.method import State, state_of
+from jaxopt_sqp.problem.carried import Carried, restored
 from jaxopt_sqp.problem.solution import Status
 
 SECONDS_BEFORE_PROGRESS = 2
@@ -70,21 +71,53 @@ _BRIEF = "value {:.8g}, violation {:.1e}, stationarity {:.1e}"
 class Detailed:
     """A callback of our own, which also gets the iterate."""
 
-    call: Callable[[State, Iterate], bool]
+    call: Callable[[State, Latest], bool]
 
-    def __call__(self, state: State) -> bool:
-        assert state._carry is not None
-        return self.call(state, state._carry[0])
+    def __call__(self, state: State, iterate: Latest = None) -> bool:
+        return self.call(state, iterate)
 
 
-def stops(callback: Callback, form: Form, iterate: Iterate) -> bool:
+class Watching(NamedTuple):
+    """How a solve is watched."""
+
+    history_rows: int
+    verbose: bool
+    callback: Carried | None = None
+    reason: str = ""  # for the choice of the method
+    earlier: Array | int = 0  # the steps that other methods have taken
+
+    def after(self, steps: Array) -> "Watching":
+        return self._replace(earlier=self.earlier + steps)
+
+    def start(self, method: object, form: Form, iterate: Latest, memory: PyTree) -> Loop:
+        """The loop at its start. A user's own method is given by its name."""
+        if self.verbose:
+            title = f"{_described(method, form)}: {form.n:,} variables and {form.m:,} constraints"
+            write = partial(
+                _write_start, title + f". Chosen because {self.reason}." * bool(self.reason)
+            )
+            flow.report(write, *_numbers(iterate), iterate.running, iterate.status)
+        return Loop.at(iterate, memory, self.history_rows)
+
+    def step(self, form: Form, old: Loop, new: Loop, info: Info) -> Loop:
+        """The loop after a step, which a callback may stop."""
+        stepped = new.iterate.steps > old.iterate.steps
+        if self.callback is not None and stepped:
+            counted = new.iterate._replace(steps=self.earlier + new.iterate.steps)
+            new = new.stopped() if _stops(self.callback.value, form, counted) else new
+        if self.verbose:
+            last, step = new.iterate, (stepped, info.step_norm, info.restoring)
+            flow.report(_write, *_numbers(last), last.running, last.status, *step)
+        return new
+
+
+def _stops(callback: Any, form: Form, iterate: Latest) -> bool:
     """Call back. Only a flag counts as an answer, since a plot or a log may return anything."""
-    state = jax.device_put(replace(state_of(form, iterate, None), _carry=None))
-    state = replace(state, _carry=(iterate, None)) if isinstance(callback, Detailed) else state
+    state = restored(jax.device_put(state_of(form, iterate)))
 
     def ask() -> bool:
         try:
-            answer = callback(replace(state, x=restored(state.x)))
+            answer = callback(state, iterate) if isinstance(callback, Detailed) else callback(state)
         except StopIteration:
             return True
         is_flag = isinstance(answer, bool) or getattr(answer, "dtype", None) == np.bool_
@@ -93,28 +126,17 @@ def stops(callback: Callback, form: Form, iterate: Iterate) -> bool:
     return mode.call_users(ask)
 
 
-def _described(method: Method, form: Form) -> str:
-    if isinstance(method, Succession):
-        return f"{_described(method.first, form)}; then {_described(method.second, form)}"
+def _described(method: object, form: Form) -> str:
+    if isinstance(method, str):
+        return method
     model = getattr(method, "hessian", None)
     name = type(method).__name__ + ("" if model is None else f" with {type(model).__name__}")
-    return f"{name}, {_ALGEBRAS[type(method._view(form)).__name__]}"
+    return f"{name}, {_ALGEBRAS[type(form).__name__]}"
 
 
-def print_start(method: Method, reason: str, form: Form, iterate: Iterate) -> None:
-    title = f"{_described(method, form)}: {form.n:,} variables and {form.m:,} constraints"
-    title += f". Chosen because {reason}." * bool(reason)
-    flow.report(partial(_write_start, title), *_numbers(iterate), iterate.running, iterate.status)
-
-
-def print_step(old: Iterate, new: Iterate, info: Info) -> None:
-    step = new.steps > old.steps, info.step_norm, info.restoring
-    flow.report(_write, *_numbers(new), new.running, new.status, *step)
-
-
-def _numbers(iterate: Iterate) -> tuple[Array, ...]:
+def _numbers(iterate: Latest) -> tuple[Array, ...]:
     check, calls = iterate.check, iterate.evaluations.function
-    return iterate.steps, iterate.point.value, check.violation, check.stationarity, calls
+    return iterate.steps, iterate.value, check.violation, check.stationarity, calls
 
 
 def _write_start(title: str, *numbers: float) -> None:

@@ -1,26 +1,33 @@
 """`solve`: its arguments, and its result in the user's structure."""
 
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
+import jax
 from jax import Array
+from jax.tree_util import PyTreeDef
 
-from jaxopt_sqp.algebra.execute import Apart, Audited, Stepwise, execute
+from jaxopt_sqp.algebra.execute import Apart, Audited, Stepwise, execute, running_as
 from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.backend import flow, mode
-from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, beneath, flag, is_concrete
 from jaxopt_sqp.backend.mode import Execution
 from jaxopt_sqp.backend.sharding import on_device_of_arguments
-from jaxopt_sqp.driver import Options, blank_result, drive
+from jaxopt_sqp.driver import blank_result, drive
 from jaxopt_sqp.methods.default import Default, default_for
+from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import Request
-from jaxopt_sqp.methods.method import Method, flatten_request, prepare
-from jaxopt_sqp.problem.carried import Carried, holds_carried, restored
+from jaxopt_sqp.methods.loop import Loop
+from jaxopt_sqp.methods.method import Method, flatten_request, prepare, with_x
+from jaxopt_sqp.parts.settings import in_dtype
+from jaxopt_sqp.problem.carried import Carried, as_given
+from jaxopt_sqp.problem.excess import without_excess
 from jaxopt_sqp.problem.normalise import without_idle_bounds
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.progress import Callback
+from jaxopt_sqp.progress import Callback, Watching
 from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of, with_doubt
 from jaxopt_sqp.sensitivity.tangents import with_derivatives
+from jaxopt_sqp.stepping import run_by_steps
 
 
 @on_device_of_arguments
@@ -64,7 +71,7 @@ def solve(
         algebra: "dense" or "sparse" matrices. "auto" keeps a `ControlProblem` by stage, and is
             sparse from 100 variables if the derivatives are.
     """
-    checked = Default() if method is None else method
+    statement, checked = problem, Default() if method is None else method
     problem, request = prepare(problem, x0, checked, tol, max_steps, recorded=bool(history))
     if method is None:
         watched, unlimited = bool(history or verbose), max_steps is None and not history
@@ -77,22 +84,30 @@ def solve(
     if smoothing is not None and is_concrete(smoothing) and not smoothing > 0:
         raise ValueError(f"`smoothing` must be positive or None, but is {smoothing}.")
     if callback is not None:
-        _check_callback(callback, execution, (problem, request))
+        _check_callback(callback, execution, (problem, request, method))
         execution = "stepwise"
-    rows = int(request.max_steps) + 1 if history else 0
-    options = Options(method, rows, bool(verbose))
-    given = (
-        without_idle_bounds(problem),
-        request.x,
-        request,
-        smoothing,
-        callback and Carried(callback),
-    )
-    plain = not (history or verbose or method._returns_its_last())
+    watching = Watching(int(request.max_steps) + 1 if history else 0, bool(verbose))
+    watcher = callback and Carried(callback)
+    if method._is_built_in():
+        structure, leaves = in_dtype(method, request.x)
+        problem, given = without_idle_bounds(problem), _Given(request, smoothing, leaves, watcher)
+    else:
+        start = with_x(x0, without_excess(request.x))
+        with running_as(execution, algebra):
+            compiled, watched_by = (
+                execution not in ("auto", "stepwise"),
+                watching._replace(callback=watcher),
+            )
+            loop = run_by_steps(method, statement, problem, start, request, watched_by, compiled)
+        structure, given = None, _Given(request, smoothing, [], None, loop)
+    returns_its_last = isinstance(method, FlatMethod) and method._returns_its_last()
+    plain = not (history or verbose or returns_its_last)
     solution, obstacle = execute(
         _solve,
-        options,
-        *given,
+        (structure, watching),
+        problem,
+        request.x,
+        given,
         execution=execution,
         algebra=algebra,
         repeatable=not verbose,
@@ -100,7 +115,7 @@ def solve(
     )
     if (under := beneath(solution.value)) and under.differentiated:
         warn_of(obstacle)
-    return restored(solution) if holds_carried(request.x) and not holds_carried(x0) else solution
+    return as_given(solution, x0)
 
 
 def _check_callback(callback: object, execution: Execution, given: PyTree) -> None:
@@ -113,30 +128,45 @@ def _check_callback(callback: object, execution: Execution, given: PyTree) -> No
         )
 
 
-def _solve(options: Options, form: Form, request: Request, *more: Any) -> Audited:
-    found = _numbers(options, *flow.frozen((form, request)), *more)
-    return found._replace(result=_derivatives(None, form, found.result, request, *more))
+# What shapes the compiled program: the structure of a built-in method, and how it is watched.
+_Options = tuple[PyTreeDef | None, Watching]
 
 
-def _numbers(options: Options, form: Form, request: Request, _: object, callback: Any) -> Audited:
-    request = flatten_request(form, request)
-    run, unfinished = drive(options, callback and callback.value, form, request)
+class _Given(NamedTuple):
+    """The arguments that do not shape the compiled program."""
+
+    request: Request
+    smoothing: Any
+    settings: list[Array]  # the leaves of a built-in method
+    callback: Any
+    loop: Loop | None = None  # that a user's own method has been through already
+
+
+def _solve(options: _Options, form: Form, given: _Given) -> Audited:
+    found = _numbers(options, *flow.frozen((form, given)))
+    return found._replace(result=_derivatives(None, form, found.result, given))
+
+
+def _numbers(options: _Options, form: Form, given: _Given) -> Audited:
+    if given.loop is not None:
+        last = given.loop.iterate
+        ending = Ending(last.units, flag(True), None, last.offset)
+        return Audited((given.loop.solution(), ending), flag(True))
+    method = jax.tree.unflatten(options[0], given.settings)
+    watching, request = options[1]._replace(callback=given.callback), given.request
+    run, unfinished = drive(method, watching, form, flatten_request(form, request))
     return Audited((run.solution, run.ending), run.agreed, unfinished)
 
 
-def _blank(options: Options, form: Form, *_: PyTree) -> tuple[Solution, Ending]:
+def _blank(options: _Options, form: Form, given: _Given) -> tuple[Solution, Ending]:
     return blank_result(form)
 
 
 def _derivatives(
-    stepwise: Stepwise | None,
-    form: Form,
-    found: tuple[Solution, Ending],
-    request: Request,
-    smoothing: Array | None,
-    _: object,
+    stepwise: Stepwise | None, form: Form, found: tuple[Solution, Ending], given: _Given
 ) -> tuple[Solution, Array]:
-    flat, doubt = with_derivatives(form, *found, form.number(request.tol), smoothing, stepwise)
+    tol = form.number(given.request.tol)
+    flat, doubt = with_derivatives(form, *found, tol, given.smoothing, stepwise)
     return _structured(form, flat), with_doubt(obstacle_of(*found), doubt)
 
 

@@ -33,7 +33,7 @@ def _as_a_new_user(tmp_path, monkeypatch):
 
 
 def run(name):
-    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
 
 @pytest.mark.parametrize(
@@ -160,3 +160,11 @@ def test_fair_classifier():
         abs(gaps.pop("constrained") - limit) < limit / 10 and Path("fair_classifier.png").exists()
     )
     assert all(abs(gap - limit) > limit / 10 for gap in gaps.values())
+
+
+@pytest.mark.slow
+def test_textbook_sqp():
+    found = run("textbook_sqp")
+    assert found["solutions"].success.all()
+    np.testing.assert_allclose(found["solutions"].x, [[0.6, 0.8], [0.1, 0.2]], atol=1e-3)
+    np.testing.assert_allclose(found["slopes"], [[0.128, -0.096], [1, 0]], atol=1e-3)

@@ -6,7 +6,8 @@ from pathlib import Path
 import jaxopt_sqp
 
 LAYERS = """backend traces problem algebra optimality parts methods progress sensitivity
-    driver solve certify batch multistart control plot optax scipy __init__""".split()  # noqa: SIM905
+    driver stepping solve blocks certify batch multistart
+    control plot optax scipy __init__""".split()  # noqa: SIM905
 
 
 def test_no_layer_imports_a_higher_one():

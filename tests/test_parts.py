@@ -89,14 +89,14 @@ def test_a_full_filter_still_forbids_all_that_it_forbade():
     def trial(value, violation):
         return Trial(zero + 1, value + zero, one, violation * one)
 
-    memory, points = rule._prepare(rule._init(one), at(0, 1)), [(1, 8), (2, 4), (3, 2), (4, 1)]
+    memory, points = rule.prepare(rule.init(one), at(0, 1)), [(1, 8), (2, 4), (3, 2), (4, 1)]
     for point in points:
-        memory = rule._record(memory, at(*point), trial(0, 0))
+        memory = rule.record(memory, at(*point), trial(0, 0))
     assert not any(
-        rule._judge(memory, at(0, 100), trial(value + 0.1, violation + 0.1)).accepted
+        rule.judge(memory, at(0, 100), trial(value + 0.1, violation + 0.1)).accepted
         for value, violation in points
     )
-    assert rule._judge(memory, at(0, 100), trial(9, 0.5)).accepted
+    assert rule.judge(memory, at(0, 100), trial(9, 0.5)).accepted
 
 
 def test_the_box_limits_each_step_and_leaves_no_multipliers():

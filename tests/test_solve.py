@@ -138,7 +138,9 @@ def test_powells_plain_method_follows_the_printed_path():
         path.append(state.x)
         if step == 0:
             np.testing.assert_allclose(
-                state._carry[1].estimate.state, [[17.7529, 5.3882], [5.3882, 1.9137]], atol=1e-4
+                state._carry.own.memory.estimate.state,
+                [[17.7529, 5.3882], [5.3882, 1.9137]],
+                atol=1e-4,
             )
     printed = [
         (-1.5, 1.75),

@@ -1,10 +1,12 @@
 """Run a task on the flat form of a problem, stepwise or compiled."""
 
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -132,6 +134,36 @@ def execute(
         if uncompiled:
             job = job._replace(stand_ins=partial(stand_ins, problem, traced.data, debugging))
         return _audited(job, runner, numbers, *args)
+
+
+_asked = ContextVar[tuple[Execution, Algebra]]("asked", default=("auto", "auto"))
+
+
+@contextmanager
+def running_as(execution: Execution, algebra: Algebra) -> Iterator[None]:
+    """Pass a solve's choices on to the steps and blocks that a user's own method calls."""
+    token = _asked.set((execution, algebra))
+    try:
+        yield
+    finally:
+        _asked.reset(token)
+
+
+def execute_frozen(
+    task: Callable[..., PyTree], options: Hashable, problem: Problem, x: PyTree, *args: PyTree
+) -> PyTree:
+    """`execute` for a part of a solve, such as one step. Its result has no derivative."""
+    execution, algebra = _asked.get()
+    if execution == "stepwise" and not mode.is_direct():
+        execution = "auto"  # since only the shapes of the result are wanted
+    way: dict[str, Any] = {"execution": execution, "algebra": algebra, "repeatable": False}
+    apart = Apart(_frozen, derivatives=None, blank=None)
+    return execute(_frozen, (task, options), problem, x, *args, **way, apart=apart)
+
+
+def _frozen(key: tuple[Callable[..., PyTree], Hashable], *args: PyTree) -> PyTree:
+    task, options = key
+    return task(options, *flow.frozen(args))
 
 
 def _nested(settings: tuple[Apart, Hashable, Stepwise], numbers: Numbers, *args: PyTree) -> PyTree:

@@ -87,6 +87,16 @@ def beneath(tree: PyTree) -> Beneath | None:
     return Beneath(jax.tree.unflatten(structure, values), False in batched, True in batched)
 
 
+def same_types(first: PyTree, second: PyTree) -> bool:
+    """Whether two pytrees of arrays have the same structure, shapes and dtypes."""
+
+    def types(tree: PyTree) -> object:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
+
+    return types(first) == types(second)
+
+
 def all_finite(*trees: PyTree) -> Array:
     """Whether no entry of any of the pytrees is NaN or infinite."""
     first, *others = (xp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
@@ -189,8 +199,9 @@ def added(values: Array, indices: Array, terms: Array) -> Array:
 def overwrite(table: Array, index: Array, row: Array) -> Array:
     """The table with one row replaced. The caller gives up the old one."""
     if is_stepwise():
-        table[index] = row
-        return table
+        own: Any = np.require(table, requirements="W")  # which copies one that came from JAX
+        own[index] = row
+        return own
     return lax.dynamic_update_index_in_dim(table, row, index, 0)
 
 

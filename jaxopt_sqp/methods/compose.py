@@ -1,21 +1,33 @@
 """Methods made of other methods."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
-from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import PyTree, count, norm, select
-from jaxopt_sqp.methods.iterate import Info, Iterate, Request
-from jaxopt_sqp.methods.method import Method
-from jaxopt_sqp.optimality.audit import Claim
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import (
+    Number,
+    PyTree,
+    count,
+    is_concrete,
+    norm,
+    same_types,
+    select,
+    zeros_like,
+)
+from jaxopt_sqp.methods.iterate import Info, add
+from jaxopt_sqp.methods.method import Carry, Method, State, checked_state, prepare, with_x
+from jaxopt_sqp.methods.record import Record
+from jaxopt_sqp.problem.carried import as_given
+from jaxopt_sqp.problem.excess import without_excess
+from jaxopt_sqp.problem.inputs import ravel, read_start
+from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Status
-from jaxopt_sqp.traces.routines import blank
 
 FIRST, HANDING_OVER, SECOND = range(3)
 
@@ -39,107 +51,148 @@ def _combine(methods: tuple[Method, ...], steps: int | None, always: bool) -> Me
     for method in methods:
         if not isinstance(method, Method):
             raise TypeError(f"Only methods such as SQP() can be combined, but got {method!r}.")
-    if steps is not None and steps < 0:
+    if steps is not None and is_concrete(steps) and np.any(steps < 0):
         raise ValueError(f"`steps` cannot be negative, but is {steps}.")
     return reduce(lambda later, earlier: Succession(earlier, later, steps, always), methods[::-1])
 
 
-class _Memory(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Turns:
+    """What a succession keeps in a state."""
+
     turn: Array
-    first: tuple[Iterate, PyTree]
-    second: tuple[Iterate, PyTree]  # zeros until its turn
+    first: State
+    second: State  # zeros until its turn
+    structure: Any = field(metadata={"static": True})  # of the succession
 
 
 @dataclass(frozen=True)
-class Succession(Method[_Memory]):
-    """One method, then another. Handing over takes a call of `step`, but counts as no step."""
+class Succession(Method[None]):
+    """One method, then another. Handing over takes a call of `step`, but counts as no step.
+
+    If both methods are built in, `solve` runs one loop after the other and never calls `step`.
+    """
 
     first: Method
     second: Method
     steps: int | None
     always: bool
 
+    _counts = ("steps",)
+
+    def _is_valid(self) -> bool:
+        return self.steps is None or self.steps >= 0
+
+    def _is_built_in(self) -> bool:
+        return self.first._is_built_in() and self.second._is_built_in()
+
     def _steps(self, recorded: bool = False) -> int:
-        return 2 * max(self.first._steps(recorded), self.second._steps(recorded))
+        return 2 * super()._steps(recorded)
 
-    def _follows_kinks(self) -> bool:
-        return self.second._follows_kinks()
+    def _share(self, allowance: Array) -> Any:
+        """The most steps that the first method may take."""
+        if self.steps is None:
+            return allowance - allowance // 2
+        return xp.clip(count(self.steps), 0, allowance)
 
-    def _stays_feasible(self) -> bool:
-        return self.second._stays_feasible()
+    def _goes_on(self, status: Array) -> Array:
+        """Whether the second method is due after the first has ended in this way."""
+        final = (status == Status.INVALID_INPUT.value) | (status == Status.STOPPED.value)
+        return ~final & ((status != Status.SOLVED.value) | self.always)
 
-    def _needs_traces(self) -> bool:
-        return self.first._needs_traces() or self.second._needs_traces()
+    def init(
+        self,
+        problem: Statement,
+        x0: PyTree,
+        tol: Number | None = None,
+        max_steps: int | Array | None = None,
+    ) -> State:
+        request = prepare(problem, x0, self, tol, max_steps)[1]
+        tol, allowance = request.tol, request.max_steps
+        start = with_x(x0, without_excess(request.x))
+        first = self.first.init(problem, start, tol, self._share(allowance))
+        second = zeros_like(jax.eval_shape(lambda: self.second.init(problem, first, tol, 0)))
+        turns = _Turns(count(FIRST), first, second, jax.tree.structure(self))
+        return as_given(self._reported(Carry(request.tol, allowance, None, turns)), x0)
 
-    def _view(self, form: Form) -> Form:
-        self.first._view(form)
-        self.second._view(form)
-        return form
+    def step(self, problem: Statement, state: State) -> tuple[State, Info]:
+        carry = checked_state(state, "The second argument of `step`")._carry
+        x, found = read_start(state.x), None
+        if carry is not None and getattr(carry.own, "structure", None) == jax.tree.structure(self):
+            found = self._advance(problem, replace(state, x=x), carry, wary=True)
+        if found is None:  # the state is another method's, or is for a problem of another shape
+            begun = self.init(problem, x, *(carry or ())[:2])
+            assert begun._carry is not None
+            found = self._advance(problem, begun, begun._carry, wary=False)
+        assert found is not None
+        return replace(as_given(found[0], state.x), memory=state.memory), found[1]
 
-    def _prepared(self, form: Form) -> Form:
-        """Each method takes its own view, which may be of a problem too large for a dense one."""
-        return self._view(form)
+    def _advance(
+        self, problem: Statement, state: State, carry: Carry, wary: bool
+    ) -> tuple[State, Info] | None:
+        """If it is `wary`, the result is None when the two methods' states no longer match."""
+        turns: _Turns = carry.own
 
-    def _begin(self, form: Form, request: Request) -> tuple[Iterate, _Memory]:
-        limit = request.max_steps
-        share = (limit + 1) // 2 if self.steps is None else xp.minimum(self.steps, limit)
-        first = self.first._begin(self.first._view(form), request._replace(max_steps=share))
-        key = self, "second", jax.tree.structure(form)
-        second = blank(key, lambda: self._hand_over(form, first[0], limit))
-        return self._report(_Memory(count(FIRST), first, second), limit)
+        def moved(inner: State) -> State:
+            return replace(inner, x=state.x, multipliers=state.multipliers)
 
-    def _hand_over(self, form: Form, ended: Iterate, limit: Array) -> tuple[Iterate, PyTree]:
-        # After INFEASIBLE the multipliers are a proof of that, and no estimate.
-        multipliers = xp.where(ended.status == Status.INFEASIBLE.value, 0, ended.check.multipliers)
-        request = Request(ended.x, multipliers, ended.criteria.tol, limit - ended.steps)
-        return self.second._begin(self.second._view(form), request)
+        def run_first() -> tuple[_Turns, Array]:
+            first, info = self.first.step(problem, moved(turns.first))
+            return replace(turns, first=first), jnp.asarray(info.restoring)
 
-    def _take(self, form: Form, iterate: Iterate, memory: _Memory) -> tuple[Iterate, _Memory, Info]:
-        def run_first() -> tuple[_Memory, Array]:
-            *carry, info = self.first._take(self.first._view(form), *memory.first)
-            return memory._replace(first=(carry[0], carry[1])), info.restoring
+        def hand_over() -> tuple[_Turns, Array]:
+            proof = turns.first.status == Status.INFEASIBLE.value  # and so no estimate
+            estimates = jax.tree.map(lambda a: jnp.where(proof, 0, a), state.multipliers)
+            start = replace(moved(turns.first), multipliers=estimates)
+            second = self.second.init(problem, start, carry.tol, self._left(carry))
+            return replace(turns, turn=count(SECOND), second=second), jnp.asarray(False)
 
-        def hand_over() -> tuple[_Memory, Array]:
-            second = self._hand_over(form, memory.first[0], iterate.max_steps)
-            return _Memory(count(SECOND), memory.first, second), xp.asarray(False)
+        def run_second() -> tuple[_Turns, Array]:
+            second, info = self.second.step(problem, moved(turns.second))
+            return replace(turns, second=second), jnp.asarray(info.restoring)
 
-        def run_second() -> tuple[_Memory, Array]:
-            *carry, info = self.second._take(self.second._view(form), *memory.second)
-            return memory._replace(second=(carry[0], carry[1])), info.restoring
+        branches, known = (run_first, hand_over, run_second), is_concrete(turns.turn)
+        found = branches[turns.turn]() if known else jax.eval_shape(run_first)
+        if wary and not same_types(_outside(found[0]), _outside(turns)):
+            return None
+        after, restoring = found if known else lax.switch(turns.turn, branches)
+        new, dtype = self._reported(carry._replace(own=after)), state.value.dtype
+        extent = norm(ravel(new.x, dtype) - ravel(state.x, dtype))
+        return new, Info(extent, restoring, {"second": turns.turn != FIRST})
 
-        after, restoring = flow.switch(memory.turn, [run_first, hand_over, run_second])
-        result, after = self._report(after, iterate.max_steps)
-        details = {"second": memory.turn != FIRST}
-        return result, after, Info(norm(result.x - iterate.x), restoring, details)
+    def _left(self, carry: Carry) -> Array:
+        return carry.allowance - jnp.minimum(carry.own.first.steps, self._share(carry.allowance))
 
-    def _claim(self, form: Form, iterate: Iterate, memory: _Memory) -> Claim | None:
-        return flow.cond(
-            memory.turn == SECOND,
-            lambda: self.second._claim(self.second._view(form), *memory.second),
-            lambda: self.first._claim(self.first._view(form), *memory.first),
-        )
-
-    def _from_jax(self, form: Form) -> Sequence[bool]:
-        both = (method._from_jax(method._view(form)) for method in (self.first, self.second))
-        return list(map(all, zip(*both, strict=True)))
-
-    def _report(self, memory: _Memory, limit: Array) -> tuple[Iterate, _Memory]:
-        """The iterate of whichever method has the turn, with the totals of both."""
-        first, second = (
-            # The two may store their Jacobians in different ways, and nobody else needs one.
-            iterate._replace(point=iterate.point._replace(jacobian=None))
-            for iterate, _ in (memory.first, memory.second)
-        )
-        final = first.status == Status.INVALID_INPUT.value
-        final = final | (first.status == Status.SOLVED.value) & (
-            (not self.always) | (first.steps >= limit)
-        )
-        waiting = (memory.turn != SECOND) & ~first.running & ~final & (first.steps < limit)
-        current = select(memory.turn == SECOND, second, first)
-        iterate = current._replace(
-            status=xp.where(waiting, Status.MAX_STEPS.value, current.status),
+    def _reported(self, carry: Carry) -> State:
+        """The state of whichever method has the turn, with the totals of both."""
+        turns, later = carry.own, carry.own.turn == SECOND
+        (first, second), records = _outside(turns)
+        ended = first.done | (first.steps >= self._share(carry.allowance))
+        waiting = ~later & ended & self._goes_on(first.status) & (self._left(carry) > 0)
+        turns = replace(turns, turn=count(jnp.where(waiting, HANDING_OVER, turns.turn)))
+        shown = select(later, second, first)
+        return replace(
+            shown,
+            status=jnp.where(waiting, Status.MAX_STEPS.value, shown.status),
             steps=first.steps + second.steps,
-            evaluations=jax.tree.map(xp.add, first.evaluations, second.evaluations),
-            max_steps=limit,
+            done=shown.done & ~waiting,
+            _carry=carry._replace(record=_current(records, later), own=turns),
         )
-        return iterate, memory._replace(turn=xp.where(waiting, HANDING_OVER, memory.turn))
+
+
+def _outside(turns: _Turns) -> tuple[list[State], list[Record | None]]:
+    """The public parts of both states, and their records."""
+    states = turns.first, turns.second
+    records = [None if state._carry is None else state._carry.record for state in states]
+    return [replace(state, _carry=None, memory=None) for state in states], records
+
+
+def _current(records: list[Record | None], later: Array) -> Record | None:
+    """That of the method which has the turn. One without a record gets one that matches nothing."""
+    if (like := records[0] or records[1]) is None:
+        return None
+    nothing = zeros_like(like)._replace(status=count(Status.MAX_STEPS.value), max_steps=count(1))
+    first, second = (record or nothing for record in records)
+    spent = add(first.evaluations, second.evaluations)
+    return select(later, second, first)._replace(evaluations=spent)

@@ -16,7 +16,6 @@ from jaxopt_sqp.backend.arrays import Number, PyTree, length, norm, select
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.point import Point
-from jaxopt_sqp.traces.routines import call_routine
 
 # The first measured curvature replaces the guess, but within this factor of it.
 MAX_RESCALING = 1e3
@@ -76,13 +75,9 @@ class Curvature:
         return flow.vmap(function) if isinstance(self.form, StagedForm) else function
 
     def _call(self, name: str, *args: PyTree) -> PyTree:
-        """One of the model's methods, on each block. A user's own is JAX code."""
-        method = getattr(self.model, name)
-        if getattr(method, "__module__", None) in (HessianModel.__module__, LBFGS.__module__):
-            return self._by_block(method)(*args)
-        return call_routine(
-            (self.model, name, type(self.form).__name__), self._by_block(method), *args
-        )
+        """One of the model's methods, on each block."""
+        mapped = flow.vmap if isinstance(self.form, StagedForm) else None
+        return self.model._call(name, *args, mapped=mapped)
 
     def from_matrix(self, matrix: Array) -> Estimate:
         return Estimate(self._call("init", matrix), self.form.number(0), self._scale)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from jax import Array
 
@@ -13,9 +14,10 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import is_concrete
+from jaxopt_sqp.methods.flat import LIMITED_MEMORY_STEPS
 from jaxopt_sqp.methods.interior.interior_point import InteriorPoint
 from jaxopt_sqp.methods.interior.then_sqp import InteriorThenSQP
-from jaxopt_sqp.methods.method import LIMITED_MEMORY_STEPS, Choice, Method
+from jaxopt_sqp.methods.method import DEFAULT_STEPS, Method
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.optimality.scales import MANY
 from jaxopt_sqp.parts.hessians import BFGS
@@ -38,6 +40,16 @@ MAX_ACTIVE_SET_VARIABLES = 200
 MAX_LARGE_SQP_STEPS = 100
 
 
+class Choice(NamedTuple):
+    method: Method
+    reason: str = ""
+    second: Callable[[], Method | None] = lambda: None  # to try if it fails
+    steps: int | None = None  # its own, in place of those that the two would share
+    # In place of `second`: a method of the other family with its most steps. It is not worth
+    # compiling, so only a stepwise run tries it.
+    other: tuple[Method, int] | None = None
+
+
 @dataclass(frozen=True)
 class Default(Method[None]):
     """A sparse or staged QP costs as many factorisations as a whole interior-point solve, unless a
@@ -47,7 +59,11 @@ class Default(Method[None]):
     watched: bool = False  # each step is to be printed or recorded, which branch-free ones are not
     unlimited: bool = False  # the steps are not, so each method may take as many as it needs
 
-    def _chosen(self, form: Form, warm: bool) -> Choice:
+    def _is_built_in(self) -> bool:
+        return True
+
+    def chosen(self, form: Form, warm: bool) -> Choice:
+        """The method that this one stands for on a problem."""
         try:
             view = best_view(form)
         except TooLarge:
@@ -95,13 +111,13 @@ class Default(Method[None]):
             return self._modelled(SQP(LBFGS()), reason)
         # Failing then takes at most about as long as the second method will.
         steps = int(min(2 * costs.NEWTON_STEPS * second / modelled, LIMITED_MEMORY_STEPS))
-        return self._modelled(SQP(LBFGS()), reason, SQP, max(steps, self._default_steps))
+        return self._modelled(SQP(LBFGS()), reason, SQP, max(steps, DEFAULT_STEPS))
 
     def _either(self, interior: bool, reason: str) -> Choice:
         """The two families fail on different problems, so each is the other's second try."""
-        steps = self._default_steps if self.unlimited else None
+        steps = DEFAULT_STEPS if self.unlimited else None
         if not interior:
-            return Choice(SQP(), reason, steps=steps, other=(InteriorPoint(), self._default_steps))
+            return Choice(SQP(), reason, steps=steps, other=(InteriorPoint(), DEFAULT_STEPS))
         return Choice(InteriorPoint(), reason, steps=steps, other=(SQP(), MAX_LARGE_SQP_STEPS))
 
     def _modelled(
@@ -123,7 +139,7 @@ class Default(Method[None]):
         limits = form.rows - form.layout.stated_equal.sum()
         if warm or min(form.n, limits) <= MAX_ACTIVE_SET_VARIABLES:
             return self._either(False, reason)
-        steps = self._default_steps if self.unlimited else None
+        steps = DEFAULT_STEPS if self.unlimited else None
         return Choice(InteriorPoint(), f"{reason}, and many limits may change", SQP, steps)
 
 

@@ -67,6 +67,10 @@ class Iterate(NamedTuple):
         return (self.status == Status.MAX_STEPS.value) & (self.steps < self.max_steps)
 
     @property
+    def value(self) -> Array:
+        return self.point.value
+
+    @property
     def x(self) -> Array:
         """In the user's units."""
         return self.point.x * self.units.scale

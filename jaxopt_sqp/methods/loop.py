@@ -1,7 +1,7 @@
 """What a solve carries from step to step besides the method's own state."""
 
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import jax
 import numpy as np
@@ -17,11 +17,14 @@ from jaxopt_sqp.backend.arrays import (
     overwrite,
     select,
 )
-from jaxopt_sqp.methods.iterate import Iterate, add
+from jaxopt_sqp.methods.iterate import add
 from jaxopt_sqp.methods.nonsmooth.crossings import CROSSINGS
 from jaxopt_sqp.optimality.audit import Claim
 from jaxopt_sqp.optimality.residuals import Check
 from jaxopt_sqp.problem.solution import History, Solution, Status
+
+# An `Iterate` of a built-in method, or a `Record` of a user's own.
+Latest: TypeAlias = Any
 
 
 class _Best(NamedTuple):
@@ -30,13 +33,13 @@ class _Best(NamedTuple):
     check: Check
 
     @staticmethod
-    def at(iterate: Iterate) -> "_Best":
-        return _Best(iterate.x, iterate.point.value, iterate.check)
+    def at(iterate: Latest) -> "_Best":
+        return _Best(iterate.x, iterate.value, iterate.check)
 
-    def or_better(self, iterate: Iterate) -> "_Best":
+    def or_better(self, iterate: Latest) -> "_Best":
         """The lower of two feasible points, or else the less violated. A verdict keeps its own."""
         check, status = iterate.check, iterate.status
-        lower = check.feasible & (iterate.point.value <= self.value)
+        lower = check.feasible & (iterate.value <= self.value)
         nearer = check.feasible | (check.violation <= self.check.violation)
         verdict = (status != Status.MAX_STEPS.value) & (status != Status.STALLED.value)
         better = xp.where(self.check.feasible, lower, nearer) | verdict | xp.isnan(self.value)
@@ -44,17 +47,17 @@ class _Best(NamedTuple):
 
 
 class Loop(NamedTuple):
-    iterate: Iterate
+    iterate: Latest
     memory: PyTree  # the method's
     best: _Best
     history: History | None
     crossings: Array | None = None  # of hidden kinks, if the bundle method can take over
 
     @staticmethod
-    def at(iterate: Iterate, memory: PyTree = None, history_rows: int = 0) -> "Loop":
+    def at(iterate: Latest, memory: PyTree = None, history_rows: int = 0) -> "Loop":
         history = None
         if history_rows:
-            first = _history_row(iterate, xp.zeros_like(iterate.point.value))
+            first = _history_row(iterate, xp.zeros_like(iterate.value))
             history = jax.tree.map(lambda a: xp.repeat(a[None], history_rows, axis=0), first)
         return Loop(iterate, memory, _Best.at(iterate), history)
 
@@ -62,7 +65,7 @@ class Loop(NamedTuple):
     def running(self) -> Array:
         return self.iterate.running & (self.crossings is None or self.crossings < CROSSINGS)
 
-    def after(self, iterate: Iterate, memory: PyTree, keeps_last: bool) -> "Loop":
+    def after(self, iterate: Latest, memory: PyTree, keeps_last: bool) -> "Loop":
         history = self.history and _recorded(self.history, self.iterate, iterate)
         best = _Best.at(iterate) if keeps_last else self.best.or_better(iterate)
         return Loop(iterate, memory, best, history, self.crossings)
@@ -143,13 +146,13 @@ def _or_infinite(number: Array) -> Array:
     return xp.where(xp.isnan(number), np.inf, number)
 
 
-def _history_row(iterate: Iterate, step_norm: Array) -> History:
-    point, check = iterate.point, iterate.check
+def _history_row(iterate: Latest, step_norm: Array) -> History:
+    check = iterate.check
     residuals = check.violation, check.stationarity, check.complementarity
-    return History(iterate.x, point.value, *residuals, step_norm)
+    return History(iterate.x, iterate.value, *residuals, step_norm)
 
 
-def _recorded(history: History, old: Iterate, new: Iterate) -> History:
+def _recorded(history: History, old: Latest, new: Latest) -> History:
     def write(column: Array, value: Array) -> Array:
         value = xp.where(new.steps > old.steps, value, entry(column, new.steps))
         return overwrite(column, new.steps, value)

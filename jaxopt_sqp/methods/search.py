@@ -8,14 +8,25 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, finite_or_zero, length, norm
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    finite_or_zero,
+    length,
+    norm,
+    smallest,
+)
 from jaxopt_sqp.methods.iterate import Arrival, move_to
+from jaxopt_sqp.methods.step_bound import longest_fraction
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 from jaxopt_sqp.problem.point import Derivatives, Point
 
 # Interpolation shortens a step to between these shares of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
 MAX_TRIALS = 40
+# A search has failed below this share of its first trial.
+LEAST_FRACTION = 1e-10
 # Where a function or its gradient has no value on a bound, as x·log(x) at zero, a step goes this
 # share of the way there. A shorter one would crawl, since the next model aims at the bound again.
 TO_SINGULARITY = 0.9
@@ -34,6 +45,17 @@ class Outcome(NamedTuple):
     judgement: Judgement
     trials: Array
 
+    def trial(self, form: Form) -> Trial:
+        violations = form.limits.violations(self.constraints)
+        return Trial(self.fraction, self.value, self.constraints, violations)
+
+
+def fractions_of(point: Point, radius: Array, extent: Array) -> tuple[Array, Array]:
+    """The first fraction to try of a step of length `extent`, and the least that can change x."""
+    first = longest_fraction(radius, extent)
+    rounding = epsilon(extent) * norm(point.x) / (extent + smallest(extent))
+    return first, xp.minimum(xp.maximum(LEAST_FRACTION * first, rounding), first)
+
 
 def shrink_factor(gain: Array, predicted: Array) -> Array:
     """Where a parabola with the predicted slope and the observed gain has its minimum."""
@@ -44,7 +66,7 @@ def shrink_factor(gain: Array, predicted: Array) -> Array:
 def judged(
     form: Form, judge: Callable[[Trial], Judgement], fraction: Array, values: tuple[Array, Array]
 ) -> Judgement:
-    judgement = judge(Trial.of(form, fraction, *values))
+    judgement = judge(Trial(fraction, *values, form.limits.violations(values[1])))
     return judgement._replace(accepted=judgement.accepted & all_finite(values))
 
 
@@ -107,7 +129,7 @@ def search(
         values = _without_rounding(point, x, *found) if form.is_costly else found[:2]
         judgement = judged(form, judge, fraction, values)
         outcome = Outcome(x, *found, fraction, judgement, last.trials + 1)
-        shorter = fraction * (shrink or shrink_factor(*judgement[1:]))
+        shorter = fraction * (shrink_factor(*judgement[1:]) if shrink is None else shrink)
         if form.may_be_singular:
             singular = _lands(form, ~all_finite(values) & (outcome.trials == 1), point.x, x)
             shorter = xp.where(singular, TO_SINGULARITY * fraction, shorter)

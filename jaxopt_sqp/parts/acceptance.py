@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
@@ -19,6 +18,7 @@ from jaxopt_sqp.backend.arrays import (
     select,
     smallest,
 )
+from jaxopt_sqp.parts.settings import Settings
 
 # A step must gain this share of what its model predicts: Armijo's usual constant.
 SUFFICIENT = 1e-4
@@ -31,55 +31,98 @@ FILTER_MARGIN = 1e-5
 
 
 class Proposal(NamedTuple):
-    """The current point, and what the subproblem predicts for a full step."""
+    """The current point, and what the subproblem predicts for a full step from it.
+
+    Attributes:
+        value: the objective at the current point.
+        violations: the violation of each constraint there.
+        remaining: the violations of the linearised constraints after the step.
+        slope: the gradient times the step.
+        curvature: step·Hessian·step with a trust region, and zero with a line search.
+        multipliers: those of the subproblem.
+        objective_scale: the size of the objective's gradient.
+        row_scale: the size of each constraint's gradient.
+        noise: the rounding error of the objective.
+        row_noise: the rounding error of each constraint.
+        equality: which constraints are equalities.
+    """
 
     value: Array
     violations: Array
-    remaining: Array  # the violations of the linearised constraints after the step
-    slope: Array  # gradient·step
-    curvature: Array  # step·hessian·step, or zero where only the slope counts
+    remaining: Array
+    slope: Array
+    curvature: Array
     multipliers: Array
     objective_scale: Array
     row_scale: Array
-    noise: Array  # the rounding error of the objective, and
-    row_noise: Array  # of each constraint
-    equality: Array  # which constraints are equalities
+    noise: Array
+    row_noise: Array
+    equality: Array
 
     def distance(self, violations: Array) -> Array:
+        """The sum of the violations, each divided by the size of its constraint's gradient."""
         return (violations / self.row_scale).sum()
 
 
 class Trial(NamedTuple):
-    fraction: Array  # of the full step
+    """A trial point.
+
+    Attributes:
+        fraction: the share of the full step that leads to it.
+        value: the objective there.
+        constraints: the values of the constraints there, as one vector.
+        violations: how far each of them is outside its limits.
+    """
+
+    fraction: Array
     value: Array
     constraints: Array
     violations: Array
 
-    @staticmethod
-    def of(form: Form, fraction: Array, value: Array, constraints: Array) -> "Trial":
-        return Trial(fraction, value, constraints, form.limits.violations(constraints))
-
 
 class Judgement(NamedTuple):
+    """What a rule makes of a trial point.
+
+    Attributes:
+        accepted: whether the method may move there.
+        gain: how far the rule's measure of merit has fallen.
+        predicted: how far the model said that it would fall. The ratio of the two guides the next
+            trial of a line search, and the size of a trust region.
+    """
+
     accepted: Array
     gain: Array
     predicted: Array
 
 
-class Acceptance:
-    """The base of acceptance rules. Their memory is a pytree of arrays."""
+class Acceptance(Settings):
+    """The base of acceptance rules. Write `judge` in JAX, and the rest if the rule has a memory.
 
-    def _init(self, violations: Array) -> PyTree:
+    In each step a method calls `prepare` once, `judge` for each trial point, and `record` for the
+    one that is accepted. A trial point whose values are not finite is rejected whatever the rule
+    says, and steps that only restore feasibility are judged without it.
+    """
+
+    def init(self, constraints: Array) -> PyTree:
+        """The first memory, a pytree of arrays. `constraints` gives their number and the dtype."""
         return None
 
-    def _prepare(self, memory: PyTree, proposal: Proposal) -> PyTree:
+    def prepare(self, memory: PyTree, proposal: Proposal) -> PyTree:
+        """The memory with which to judge the trial points of a step."""
         return memory
 
-    def _judge(self, memory: PyTree, proposal: Proposal, trial: Trial) -> Judgement:
-        raise NotImplementedError
+    def judge(self, memory: PyTree, proposal: Proposal, trial: Trial) -> Judgement:
+        """Decide whether a trial point is better than the current one."""
+        raise NotImplementedError(f"The acceptance rule {type(self).__name__} must define `judge`.")
 
-    def _record(self, memory: PyTree, proposal: Proposal, trial: Trial) -> PyTree:
+    def record(self, memory: PyTree, proposal: Proposal, trial: Trial) -> PyTree:
+        """The memory after a trial point has been accepted."""
         return memory
+
+
+def armijo(gain: Array, predicted: Array) -> Judgement:
+    """Armijo's test, for a step that is known to lead downhill."""
+    return Judgement(gain >= SUFFICIENT * abs(predicted), gain, predicted)
 
 
 def judge_merit(weight: Number, penalties: Array, proposal: Proposal, trial: Trial) -> Judgement:
@@ -99,8 +142,11 @@ def judge_merit(weight: Number, penalties: Array, proposal: Proposal, trial: Tri
 class Merit(Acceptance):
     """A rule that `judge_merit` applies, and whose memory is the penalties."""
 
-    def _init(self, violations: Array) -> Array:
-        return xp.zeros_like(violations)
+    def init(self, constraints: Array) -> Array:
+        return xp.zeros_like(constraints)
+
+    def judge(self, memory: Array, proposal: Proposal, trial: Trial) -> Judgement:
+        return judge_merit(1, memory, proposal, trial)
 
 
 @dataclass(frozen=True)
@@ -111,7 +157,7 @@ class L1Merit(Merit):
     rise further if an indefinite Hessian makes the step go uphill.
     """
 
-    def _prepare(self, memory: Array, proposal: Proposal) -> Array:
+    def prepare(self, memory: Array, proposal: Proposal) -> Array:
         least = PENALTY_MARGIN * xp.abs(proposal.multipliers)
         penalties = xp.maximum(least, (memory + least) / 2)
         reduction = proposal.violations - proposal.remaining
@@ -129,7 +175,7 @@ class L1Merit(Merit):
 class MultiplierMerit(Merit):
     """Decrease of f + Σ |λᵢ|·violationᵢ with the newest multipliers: Powell's plain penalty."""
 
-    def _prepare(self, memory: Array, proposal: Proposal) -> Array:
+    def prepare(self, memory: Array, proposal: Proposal) -> Array:
         return xp.abs(proposal.multipliers)
 
 
@@ -156,11 +202,11 @@ class Filter(Acceptance):
         if self.capacity < 2:
             raise ValueError(f"A filter needs a capacity of at least 2, but got {self.capacity}.")
 
-    def _init(self, violations: Array) -> _Entries:
-        empty = xp.full(self.capacity, np.inf, violations.dtype)
-        return _Entries(empty, empty, xp.zeros_like(violations))
+    def init(self, constraints: Array) -> _Entries:
+        empty = xp.full(self.capacity, np.inf, constraints.dtype)
+        return _Entries(empty, empty, xp.zeros_like(constraints))
 
-    def _prepare(self, memory: _Entries, proposal: Proposal) -> _Entries:
+    def prepare(self, memory: _Entries, proposal: Proposal) -> _Entries:
         # Entries can only be compared on one scale, so it is fixed once there are any.
         empty = xp.isinf(memory.values).all()
         return memory._replace(row_scale=xp.where(empty, proposal.row_scale, memory.row_scale))
@@ -170,7 +216,7 @@ class Filter(Acceptance):
         predicted = judge_merit(1, 0 * memory.row_scale, proposal, trial).predicted
         return predicted > proposal.objective_scale * distance * xp.minimum(distance, 1)
 
-    def _judge(self, memory: _Entries, proposal: Proposal, trial: Trial) -> Judgement:
+    def judge(self, memory: _Entries, proposal: Proposal, trial: Trial) -> Judgement:
         values, distances, scale = memory
         values = xp.append(values, proposal.value) + ROUNDINGS * proposal.noise
         distances = xp.append(distances, (proposal.violations / scale).sum())
@@ -185,7 +231,7 @@ class Filter(Acceptance):
         useful = xp.where(seeks_objective, objective.accepted, distances[-1] > 0)
         return judgement._replace(accepted=(lower | nearer).all() & useful)
 
-    def _record(self, memory: _Entries, proposal: Proposal, trial: Trial) -> _Entries:
+    def record(self, memory: _Entries, proposal: Proposal, trial: Trial) -> _Entries:
         values, distances, scale = memory
         distance = (proposal.violations / scale).sum()
         obsolete = (values >= proposal.value) & (distances >= distance)
@@ -213,7 +259,7 @@ class CostRatio(Acceptance):
 
     slack: float = 1e-3
 
-    def _judge(self, memory: None, proposal: Proposal, trial: Trial) -> Judgement:
+    def judge(self, memory: None, proposal: Proposal, trial: Trial) -> Judgement:
         _, gain, predicted = judge_merit(1, 0 * proposal.row_scale, proposal, trial)
         rho = xp.where(predicted == 0, 1, gain / predicted)
         gamma = gain / (xp.abs(proposal.value) + epsilon(gain))

@@ -1,12 +1,16 @@
 """Models of the Lagrangian's Hessian."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, is_dataclass
 
+import jax
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, norm
-from jaxopt_sqp.traces.keys import settings_of
+from jaxopt_sqp.parts.settings import Settings
+from jaxopt_sqp.traces.keys import key_of_values
 
 # Powell (1978) damps an update until it keeps this share of the model's curvature along the step.
 DAMPING = 0.2
@@ -14,19 +18,29 @@ DAMPING = 0.2
 SR1_THRESHOLD = 1e-6
 
 
-class HessianModel:
+class HessianModel(Settings):
     """The base of quasi-Newton models. Override `update`, and the rest if you keep more state.
 
     A model describes one square block of the Hessian: all of it for a `Problem`, and one stage
     for a `ControlProblem`. Its matrix may be indefinite.
+
+    A model is a pytree. Its leaves are the JAX arrays that it holds and, in a dataclass, its NumPy
+    arrays of floats. Python's numbers are static, so that `update` can branch on them.
     """
 
     def __eq__(self, other: object) -> bool:
-        """By its attributes as they are now, so that a changed model is compiled again."""
-        return isinstance(other, HessianModel) and settings_of(self) == settings_of(other)
+        """By its attributes as they are now."""
+        return isinstance(other, HessianModel) and self._key() == other._key()
 
     def __hash__(self) -> int:
-        return hash(settings_of(self))
+        return hash(self._key())
+
+    def _key(self) -> Hashable:
+        return self._static(), key_of_values({"leaves": jax.tree.leaves(self)})
+
+    def _is_leaf(self, value: object) -> bool:
+        held = is_dataclass(self) and isinstance(value, np.ndarray) and super()._is_leaf(value)
+        return held or isinstance(value, jax.Array)
 
     def init(self, matrix: Array) -> PyTree:
         """The state, a pytree of arrays, for a first guess of the Hessian."""

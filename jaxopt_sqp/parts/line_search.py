@@ -3,9 +3,11 @@
 import enum
 from dataclasses import dataclass
 
+from jaxopt_sqp.parts.settings import Settings
+
 
 @dataclass(frozen=True)
-class Backtracking:
+class Backtracking(Settings):
     """How a line search proceeds after a trial point is rejected.
 
     Args:
@@ -18,8 +20,10 @@ class Backtracking:
     correction: bool = True
 
     def __post_init__(self) -> None:
-        if self.shrink is not None and not 0 < self.shrink < 1:
-            raise ValueError(f"`shrink` must be above 0 and below 1, but is {self.shrink}.")
+        self._require("`shrink` must be above 0 and below 1")
+
+    def _is_valid(self) -> bool:
+        return self.shrink is None or (self.shrink > 0) & (self.shrink < 1)
 
 
 class Ending(enum.IntEnum):

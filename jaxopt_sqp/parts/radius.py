@@ -6,10 +6,11 @@ from jax import Array
 
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.parts.acceptance import Judgement
+from jaxopt_sqp.parts.settings import Settings
 
 
 @dataclass(frozen=True)
-class Radius:
+class Radius(Settings):
     """Shrink the region after a poor step, and widen it after a good one.
 
     Args:
@@ -21,8 +22,10 @@ class Radius:
     maximum: float = 1e8
 
     def __post_init__(self) -> None:
-        if not 0 < self.initial <= self.maximum:
-            raise ValueError(f"A radius needs 0 < initial <= maximum, but got {self}.")
+        self._require("A radius needs 0 < initial <= maximum")
+
+    def _is_valid(self) -> bool:
+        return (self.initial > 0) & (self.initial <= self.maximum)
 
     def _resize(self, radius: Array, extent: Array, judgement: Judgement, flat: Array) -> Array:
         """`extent` is the step's length. It is `flat` if a shift of the Hessian, which follows

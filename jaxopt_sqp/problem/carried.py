@@ -34,3 +34,8 @@ def holds_carried(tree: PyTree) -> bool:
 def restored(tree: PyTree) -> PyTree:
     """With the user's own leaves back in their places."""
     return jax.tree.map(lambda a: a.value if _is_carried(a) else a, tree, is_leaf=_is_carried)
+
+
+def as_given(result: PyTree, start: PyTree) -> PyTree:
+    """A result with the user's own leaves, unless the start had them `Carried` already."""
+    return restored(result) if holds_carried(result) and not holds_carried(start) else result

@@ -36,18 +36,17 @@ def _is_numeric(leaf: object) -> bool:
     return is_array(leaf) or isinstance(leaf, list) or hasattr(leaf, "__array__")
 
 
-def read_start(x0: PyTree) -> PyTree:
+def read_start(x0: PyTree, finite: bool = True) -> PyTree:
     """The start as a pytree of arrays of one floating dtype. A list of numbers is one array,
-    and any other leaf is `Carried`."""
+    and any other leaf is `Carried`. Its known numbers must be `finite`."""
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
     if not any(isinstance(leaf, list) and leaf for leaf in leaves):
         leaves, structure = jax.tree.flatten(x0)  # among arrays, an empty list is just a branch
     if not all(map(_is_numeric, leaves)):
         if not any(map(_is_numeric, leaves)):
             raise TypeError(f"The start must hold numbers, but holds a {type(leaves[0]).__name__}.")
-        return read_start(
-            jax.tree.unflatten(structure, [a if _is_numeric(a) else Carried(a) for a in leaves])
-        )
+        carried = [a if _is_numeric(a) else Carried(a) for a in leaves]
+        return read_start(jax.tree.unflatten(structure, carried), finite)
     arrays = [np.asarray(leaf) if is_concrete(leaf) else replicated(leaf) for leaf in leaves]
     if not sum(array.size for array in arrays):
         raise ValueError("The start is empty: there must be at least one variable.")
@@ -59,7 +58,7 @@ def read_start(x0: PyTree) -> PyTree:
     floats = [dtype.itemsize for dtype in typed if jnp.issubdtype(dtype, jnp.floating)]
     dtype = jax.dtypes.canonicalize_dtype(np.float32 if floats and max(floats) <= 4 else np.float64)
     arrays = [array.astype(dtype) for array in arrays]
-    if not all(np.isfinite(array).all() for array in arrays if is_concrete(array)):
+    if finite and not all(np.isfinite(array).all() for array in arrays if is_concrete(array)):
         raise ValueError("The start is not finite: it holds a NaN or an infinity.")
     return jax.tree.unflatten(structure, arrays)
 

@@ -1,5 +1,6 @@
 """Trace a problem's functions, and find what was built for equal traces before."""
 
+import secrets
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -24,6 +25,7 @@ from jaxopt_sqp.problem.tracing import Stated, explained, trace_functions
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
 from jaxopt_sqp.traces.deferred import defers
 from jaxopt_sqp.traces.facts import black_boxes
+from jaxopt_sqp.traces.keys import digest_of
 from jaxopt_sqp.traces.kinks import Kinks, kinks_in
 from jaxopt_sqp.traces.rolling import rolled
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
@@ -47,6 +49,7 @@ class Layout:
     # Which of the data are numbers that the functions closed over, each with its place in `known`.
     closed_over: dict[int, int] = field(default_factory=dict)
     known: Known = field(default_factory=lambda: Known({}))
+    source: tuple[object, ...] = ()  # as in `Opened`
     shortcuts: bool = True
     kinks: int = 0  # how many are smoothed, each with a span of its own
     place: int = 0  # of their `Widths` in the data
@@ -70,6 +73,11 @@ class Layout:
         """The same problem, of which all is left to JAX."""
         layout = self.with_functions([replace(f, shortcuts=False) for f in self.functions])
         return replace(layout, stages=None, shortcuts=False)
+
+    @cached_property
+    def digest(self) -> int:
+        """A number of 64 bits that is equal only for layouts with the same functions."""
+        return digest_of(self.source) or secrets.randbits(64)
 
     @cached_property
     def calls_python(self) -> bool:
@@ -230,6 +238,7 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
     closed_over = {given + i: i for i, is_traced in enumerate(opened.traced) if not is_traced}
     layout = replace(layout, first_state=stages.first_state if stages else None)
     layout = replace(layout, stages=stages, closed_over=closed_over, known=opened.known)
+    layout = replace(layout, source=opened.source)
     with optional("a search for kinks"):
         return _with_kinks(layout, given + len(opened.traced))
     return layout

@@ -63,6 +63,7 @@ class Opened(NamedTuple):
     traces: list[Traced]
     traced: list[bool]  # whether each operand is a tracer
     known: Known
+    source: tuple[object, ...]  # the key and the fixed numbers, which determine the traces
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +117,8 @@ class TraceCache(Generic[Built]):
         fixed = {i: _copied(number) for i, number in enumerate(numbers) if i not in moving}
         tracers = [isinstance(operand, Tracer) for operand in operands]
         known = Known(_on_host(operands))
-        built = build(Opened(_opened(functions, groups, operands), tracers, known))
+        source = key or object(), *fixed.items(), *map(tuple, groups)
+        built = build(Opened(_opened(functions, groups, operands), tracers, known, source))
         if key is not None:
             size = sum(getattr(a, "nbytes", 0) for a in (*fixed.values(), *known.values.values()))
             self._add(_Entry(key, built, groups, fixed, known, size), functions)

@@ -34,6 +34,8 @@ _RULES = {
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
 _SIMPLE = frozenset({int, bool, str, type(None)})
+# The objects of these packages show all that matters of them in their `repr`.
+_DESCRIBED = "builtins", "numpy", "jax.", "jaxlib"
 
 
 class Key:
@@ -55,17 +57,47 @@ def key_of(traced: Traced) -> Key:
     return Key(_program(traced.jaxpr, ORDERS, sealed=False), captured, structure, *shapes)
 
 
-def settings_of(part: object) -> Hashable:
-    """The attributes of an object and of its class, which may have changed since the last call."""
-    found = {
-        name: value for kind in type(part).__mro__[-2::-1] for name, value in vars(kind).items()
-    }
-    slots = (name for name, a in found.items() if isinstance(a, types.MemberDescriptorType))
-    found |= {name: getattr(part, name, None) for name in slots} | getattr(part, "__dict__", {})
+def attributes_of(*holders: object) -> dict[str, Any]:
+    """The attributes that objects or classes define themselves. Later ones take precedence."""
+    found: dict[str, Any] = {}
+    for holder in holders:
+        kinds = () if isinstance(holder, type) else type(holder).__mro__[:-1]
+        for name in (name for kind in kinds for name in getattr(kind, "__slots__", ())):
+            if hasattr(holder, name):
+                found[name] = getattr(holder, name)
+        found |= vars(holder)
+    return {name: value for name, value in found.items() if not name.startswith("__")}
+
+
+def key_of_values(values: dict[str, Any]) -> Hashable:
+    """By the values as they are now, which may have changed since the last call."""
     try:
-        return type(part), *((name, _value(a, 0)) for name, a in found.items() if name[:2] != "__")
+        return tuple((name, _value(value, 0)) for name, value in values.items())
     except CapturedError:
-        return ByIdentity(part)
+        return ByIdentity(values)
+
+
+def digest_of(key: object) -> int | None:
+    """A number of 64 bits that stands for a key in any process.
+
+    It is None if some part of the key is known only by its identity.
+    """
+    digest, pending = hashlib.blake2b(digest_size=8), [key]
+    while pending:
+        part = pending.pop()
+        if isinstance(part, Key | tuple):
+            parts = part._parts if isinstance(part, Key) else part
+            pending += *parts, len(parts)
+        elif isinstance(part, np.ndarray):
+            digest.update(part.tobytes())
+        elif isinstance(part, ByIdentity):
+            if part.value is not None:
+                return None
+        elif type(part).__module__.startswith(_DESCRIBED) and " at 0x" not in (text := repr(part)):
+            digest.update(f"{text},".encode())
+        else:
+            return None
+    return int.from_bytes(digest.digest(), "little")
 
 
 def operation_of(equation: JaxprEqn) -> Hashable:

@@ -21,8 +21,8 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model
 from jaxopt_sqp.methods.feasible.search import Move
+from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import Arrival, Info, Iterate, Request, conclude, first_iterate
-from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.sequential.base import Memory as SQPMemory
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.methods.stalling import INNER_STEPS, PATIENCE, RECORD, stalls_after
@@ -66,7 +66,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FeasiblePath(Method[Memory]):
+class FeasiblePath(FlatMethod[Memory]):
     """First find a feasible point, and then descend among feasible points."""
 
     hessian: HessianModel | None = None
@@ -120,6 +120,10 @@ class FeasiblePath(Method[Memory]):
         point = iterate.point
         estimate = Curvature.of(form, self.hessian).start(point, slope_at(point))
         return memory._replace(estimate=estimate, radius=length(point.x), stalls=count(0))
+
+    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+        radius = xp.where(ended, fresh.radius, old.radius)
+        return fresh._replace(estimate=old.estimate, radius=radius)
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory

@@ -47,8 +47,10 @@ class FeasibleDirections(FeasiblePath):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.push_off > 0:
-            raise ValueError(f"`push_off` must be positive, but is {self.push_off}.")
+        self._require("`push_off` must be positive")
+
+    def _is_valid(self) -> bool:
+        return self.push_off > 0
 
     def _needs_traces(self) -> bool:
         return True  # only a trace shows that an equality is linear

@@ -71,13 +71,15 @@ class GradientProjection(FeasiblePath):
         super().__post_init__()
         if self.target is None:
             return
-        if not 0 < self.target < 1:
-            raise ValueError(f"`target` must be a share above 0 and below 1, not {self.target}.")
+        self._require("`target` must be a share above 0 and below 1")
         if self.hessian not in (None, SteepestDescent()):
             raise ValueError(
                 "A `target` step follows the projected gradient, and takes no `hessian`."
             )
         object.__setattr__(self, "hessian", SteepestDescent())
+
+    def _is_valid(self) -> bool:
+        return self.target is None or (self.target > 0) & (self.target < 1)
 
     def _own_memory(self, form: Form) -> Array | None:
         return None if self.target is None else form.number(self.target)

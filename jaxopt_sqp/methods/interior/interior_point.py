@@ -8,6 +8,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, flag, length, norm, select
 from jaxopt_sqp.methods.curvature import Curvature, check_model, view_for
+from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.interior import phases
 from jaxopt_sqp.methods.interior.barrier import Pairs, pushed_inside
 from jaxopt_sqp.methods.interior.newton import newton_system
@@ -17,7 +18,6 @@ from jaxopt_sqp.methods.interior.schedule import choose
 from jaxopt_sqp.methods.interior.search import Found, Line, filter_search
 from jaxopt_sqp.methods.interior.start import estimated_pairs, estimated_start
 from jaxopt_sqp.methods.iterate import PUSH, Info, Iterate, Request, add, first_iterate, move_to
-from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
 from jaxopt_sqp.methods.units import is_rarely_due
 from jaxopt_sqp.optimality.kkt import Means
@@ -30,7 +30,7 @@ OFF_CENTRE = 1e10
 
 
 @dataclass(frozen=True)
-class InteriorPoint(Method[Memory]):
+class InteriorPoint(FlatMethod[Memory]):
     """A primal-dual interior-point method. This is the default for large sparse problems.
 
     Each step is Newton's on the optimality conditions, with every product of a multiplier and its
@@ -85,6 +85,10 @@ class InteriorPoint(Method[Memory]):
             lambda: self._rescaled(form, iterate, memory),
             lambda: phases.begin_warm(Curvature.of(form, self.hessian), iterate),
         )
+
+    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+        same = old.restoring == fresh.restoring
+        return fresh._replace(estimate=select(same, old.estimate, fresh.estimate))
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory

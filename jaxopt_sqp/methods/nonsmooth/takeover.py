@@ -9,9 +9,9 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.form import LowRank
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import PyTree, flag
+from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import Info, Iterate
 from jaxopt_sqp.methods.loop import End, Loop
-from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.nonsmooth.bundle import Bundle, can_follow_kinks
 from jaxopt_sqp.methods.nonsmooth.crossings import crossings_of
 from jaxopt_sqp.methods.nonsmooth.levels import parts_of
@@ -28,7 +28,7 @@ class Takeover:
     modelled: bool  # whether the user has asked for a model in place of the Hessian
 
     @staticmethod
-    def of(method: Method, form: Form) -> "Takeover | None":
+    def of(method: FlatMethod, form: Form) -> "Takeover | None":
         allowed = method._follows_kinks() and not method._stays_feasible()
         if not allowed or isinstance(form, LowRank) or not can_follow_kinks(form):
             return None

@@ -24,6 +24,7 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.curvature import Curvature
+from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import (
     PUSH,
     Info,
@@ -33,7 +34,7 @@ from jaxopt_sqp.methods.iterate import (
     first_iterate,
     move_to,
 )
-from jaxopt_sqp.methods.method import Method
+from jaxopt_sqp.methods.method import DEFAULT_STEPS
 from jaxopt_sqp.methods.penalty.inner_newton import Newton
 from jaxopt_sqp.methods.penalty.inner_optax import Optax
 from jaxopt_sqp.methods.penalty.minimiser import Merit, Minimiser, Optimiser
@@ -87,7 +88,7 @@ class Memory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class UnconstrainedSequence(Method[Memory]):
+class UnconstrainedSequence(FlatMethod[Memory]):
     inner: Optimiser | None = None
 
     _interior: ClassVar[bool] = False  # the objective exists only inside the inequalities
@@ -116,7 +117,7 @@ class UnconstrainedSequence(Method[Memory]):
         return Newton() if self.inner is None else Optax(self.inner)
 
     def _steps(self, recorded: bool = False) -> int:
-        return self._default_steps * (1 if self.inner is None else SLOWER)
+        return DEFAULT_STEPS * (1 if self.inner is None else SLOWER)
 
     def _view(self, form: Form) -> Form:
         return super()._view(form) if self.inner is None else form.viewed_as(MatrixFreeForm)
@@ -202,6 +203,12 @@ class UnconstrainedSequence(Method[Memory]):
         outer = _measured(form, point, outer)
         inner = self._minimiser.init(self._merit(form, outer), point, outer.objective_scale)
         return memory._replace(outer=outer, inner=inner)
+
+    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+        """A sequence that is under way goes on. One that has ended would be far too stiff."""
+        outer = fresh.outer._replace(parameter=old.outer.parameter, shifts=old.outer.shifts)
+        anew = ended | fresh.outer.outside | old.outer.outside
+        return fresh._replace(outer=select(anew, fresh.outer, outer))
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory

@@ -34,8 +34,10 @@ class QuadraticPenalty(UnconstrainedSequence):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not (self.penalty > 0 and self.growth > 1):
-            raise ValueError(f"`penalty` must be positive and `growth` above 1, but got {self}.")
+        self._require("`penalty` must be positive and `growth` above 1")
+
+    def _is_valid(self) -> bool:
+        return (self.penalty > 0) & (self.growth > 1)
 
     @property
     def _schedule(self) -> tuple[float, float]:
@@ -80,10 +82,10 @@ class Barrier(UnconstrainedSequence):
         super().__post_init__()
         if self.kind not in ("log", "inverse"):
             raise ValueError(f'`kind` must be "log" or "inverse", not {self.kind!r}.')
-        if not (self.barrier > 0 and 0 < self.shrink < 1):
-            raise ValueError(
-                f"`barrier` must be positive and `shrink` within (0, 1), but got {self}."
-            )
+        self._require("`barrier` must be positive and `shrink` within (0, 1)")
+
+    def _is_valid(self) -> bool:
+        return (self.barrier > 0) & (self.shrink > 0) & (self.shrink < 1)
 
     @property
     def _schedule(self) -> tuple[float, float]:

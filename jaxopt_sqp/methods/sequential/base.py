@@ -11,8 +11,8 @@ from jaxopt_sqp.algebra.qp import QP, QPSolution
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, count, flag, norm, select
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model, view_for
+from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import Arrival, Iterate, Request, conclude, first_iterate
-from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.sequential import descent, escape
 from jaxopt_sqp.methods.sequential.phases import (
     goal_of,
@@ -117,7 +117,7 @@ def hessian_multipliers(memory: Memory, model: Model, plan: Plan) -> Array:
 
 
 @dataclass(frozen=True)
-class SequentialQP(Method[Memory]):
+class SequentialQP(FlatMethod[Memory]):
     hessian: HessianModel | None
     acceptance: Acceptance
     _keeps_first_state = True
@@ -163,7 +163,10 @@ class SequentialQP(Method[Memory]):
             sides = xp.where(estimates != 0, xp.sign(estimates), sides)
         phase = initial_phase(form, point, iterate.criteria)
         estimate = curvature.start(point, phase.objective_scale)
-        acceptance, radius = self.acceptance._init(multipliers), self._first_radius(form, point)
+        acceptance, radius = (
+            self.acceptance._call("init", multipliers),
+            self._first_radius(form, point),
+        )
         return iterate, Memory(
             multipliers, count(sides), estimate, acceptance, radius, phase, form.number(np.inf)
         )
@@ -183,7 +186,7 @@ class SequentialQP(Method[Memory]):
         fresh = self._fresh_estimate(form, phase, point)
         return memory._replace(
             estimate=self._curvature(form).in_new_units(memory.estimate, fresh),
-            acceptance=self.acceptance._init(form.limits.low),
+            acceptance=self.acceptance._call("init", form.limits.low),
             radius=self._first_radius(form, point),
             phase=phase,
         )
@@ -192,6 +195,12 @@ class SequentialQP(Method[Memory]):
         """The recoveries that the kinks have used up are given back."""
         phase = memory.phase._replace(recoveries=count(0))
         return self._rescaled(form, iterate, memory._replace(phase=phase))
+
+    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+        """A model of the violation alone is of no use, and nor is a radius that has collapsed."""
+        radius = xp.where(ended, fresh.radius, old.radius)
+        kept = fresh._replace(estimate=old.estimate, radius=radius)
+        return select(old.phase.restoring == fresh.phase.restoring, kept, fresh)
 
     def _plan(
         self,
@@ -227,7 +236,7 @@ class SequentialQP(Method[Memory]):
             review.failed | switched,
             [lambda: learnt.estimate, lambda: self._fresh_estimate(form, following, new)],
         )
-        forgotten = self.acceptance._init(form.limits.low)
+        forgotten = self.acceptance._call("init", form.limits.low)
         memory = Memory(
             multipliers=xp.where(switched, 0, learnt.multipliers),
             sides=xp.where(

@@ -22,10 +22,11 @@ from jaxopt_sqp.methods.sequential.steps import (
     Subproblem,
 )
 from jaxopt_sqp.methods.stalling import RECORD, RESTORED_SHARE
+from jaxopt_sqp.methods.subproblem import FIRST_PENALTY
 from jaxopt_sqp.problem.point import Point
 
-# The penalty of a violation starts at this many times the objective's slope.
-FIRST_PENALTY, PENALTY_GROWTH = 1e4, 10.0
+# The penalty of a violation grows by this factor after an elastic step that did little.
+PENALTY_GROWTH = 10.0
 # Restoration begins after this many elastic or short steps in a row that make no progress.
 POOR_STEPS = 3
 # At least this share of the slope is taken to be unbalanced.

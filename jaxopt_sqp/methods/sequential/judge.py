@@ -22,24 +22,23 @@ class Judge:
 
     @staticmethod
     def of(rule: Acceptance, memory: PyTree, plan: Plan, weight: Array) -> "Judge":
-        return Judge(rule, memory, rule._prepare(memory, plan.proposal), plan, weight)
+        return Judge(rule, memory, rule._call("prepare", memory, plan.proposal), plan, weight)
 
     def __call__(self, trial: Trial) -> Judgement:
         plan, proposal = self.plan, self.plan.proposal
-        if isinstance(self.rule, Merit):
+        if type(self.rule).judge is Merit.judge:  # one test then serves for both kinds of penalty
             penalties = xp.where(plan.penalised, plan.penalties, self.prepared)
             judgement = judge_merit(self.weight, penalties, proposal, trial)
         else:
             own = judge_merit(self.weight, plan.penalties, proposal, trial)
             judgement = select(
-                plan.penalised, own, self.rule._judge(self.prepared, proposal, trial)
+                plan.penalised, own, self.rule._call("judge", self.prepared, proposal, trial)
             )
         good = judgement.accepted & (judgement.gain > plan.least_gain)
         near = (trial.violations / plan.ceilings).sum() <= 1
         return judgement._replace(accepted=good & near)
 
     def memory_after(self, form: Form, outcome: Outcome) -> PyTree:
-        last = Trial.of(form, outcome.fraction, outcome.value, outcome.constraints)
-        recorded = self.rule._record(self.prepared, self.plan.proposal, last)
+        recorded = self.rule._call("record", self.prepared, self.plan.proposal, outcome.trial(form))
         recorded = select(outcome.judgement.accepted, recorded, self.prepared)
         return select(self.plan.penalised, self.memory, recorded)

@@ -6,16 +6,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import (
-    all_finite,
-    count,
-    epsilon,
-    flag,
-    length,
-    norm,
-    select,
-    smallest,
-)
+from jaxopt_sqp.backend.arrays import all_finite, count, flag, length, norm, select, smallest
 from jaxopt_sqp.methods.sequential import descent, escape, release, restoration
 from jaxopt_sqp.methods.sequential.steps import (
     DESCEND,
@@ -30,9 +21,9 @@ from jaxopt_sqp.methods.sequential.steps import (
     Subproblem,
 )
 from jaxopt_sqp.methods.stalling import FAILURE_COST, MAX_RECOVERIES, PATIENCE, stalls_after
-from jaxopt_sqp.optimality.criteria import Criteria, multiplier_limit, objective_rounding, rounding
+from jaxopt_sqp.methods.subproblem import FIRST_PENALTY, propose
+from jaxopt_sqp.optimality.criteria import Criteria, multiplier_limit
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
-from jaxopt_sqp.parts.acceptance import Proposal
 from jaxopt_sqp.problem.point import Point
 
 # Trial points may be this many lengths from feasibility, as measured at the last point that was
@@ -48,7 +39,7 @@ def initial_phase(form: Form, point: Point, criteria: Criteria) -> Phase:
         objective_scale=slope_at(point),
         row_scale=xp.ones_like(form.limits.low),
         ceilings=xp.ones_like(form.limits.low),
-        penalty=form.number(descent.FIRST_PENALTY * span),
+        penalty=form.number(FIRST_PENALTY * span),
         elastic=no,
         poor_steps=zero,
         target=form.number(0),
@@ -136,11 +127,14 @@ def plan_step(
     def curvature() -> Array:
         return step @ form.curve(qp.hessian, step)
 
+    scales = phase.objective_scale, phase.row_scale
+    proposal = propose(form, point, step, solution.multipliers[: form.m], *scales)
+    proposal = proposal._replace(objective_scale=goal.slope)
     plan = Plan(
         step,
         usable,
         *fractions,
-        _propose(form, point, phase, subproblem, step, curvature() if curved else form.number(0)),
+        proposal._replace(curvature=curvature()) if curved else proposal,
         penalised=solution.elastic,
         penalties=goal.caps,
         least_gain=form.number(-np.inf),
@@ -158,26 +152,6 @@ def plan_step(
         return select(phase.escaping, escape.plan(point, phase, own, curvature()), own)
 
     return flow.cond(phase.kind == DESCEND, lambda: plan, other)
-
-
-def _propose(
-    form: Form, point: Point, phase: Phase, subproblem: Subproblem, step: Array, curvature: Array
-) -> Proposal:
-    # In a sum of squares, large terms cancel within each residual, where no gradient shows them.
-    cancelled = xp.sqrt(abs(point.value)) * xp.sqrt(phase.objective_scale * length(point.x))
-    return Proposal(
-        point.value,
-        form.limits.violations(point.constraints),
-        form.limits.violations(point.constraints + form.push(point.jacobian, step)),
-        point.gradient @ step,
-        curvature,
-        subproblem.solution.multipliers[: form.m],
-        subproblem.goal.slope,
-        phase.row_scale,
-        objective_rounding(point) + epsilon(step) * cancelled,
-        rounding(form, point),
-        form.limits.low == form.limits.high,
-    )
 
 
 def review_step(form: Form, phase: Phase, progress: Progress) -> tuple[Review, Array]:

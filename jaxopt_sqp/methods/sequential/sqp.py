@@ -6,10 +6,10 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import epsilon, length, norm, smallest
+from jaxopt_sqp.backend.arrays import length, norm
 from jaxopt_sqp.methods.curvature import Curvature
 from jaxopt_sqp.methods.iterate import Info, Iterate
-from jaxopt_sqp.methods.search import arrive, correction_by, search
+from jaxopt_sqp.methods.search import arrive, correction_by, fractions_of, search
 from jaxopt_sqp.methods.sequential.base import (
     Memory,
     SequentialQP,
@@ -20,15 +20,15 @@ from jaxopt_sqp.methods.sequential.base import (
 from jaxopt_sqp.methods.sequential.extension import extend
 from jaxopt_sqp.methods.sequential.judge import Judge
 from jaxopt_sqp.methods.sequential.steps import DESCEND
-from jaxopt_sqp.methods.step_bound import REACH, longest_fraction, next_radius
+from jaxopt_sqp.methods.step_bound import REACH, next_radius
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.line_search import Backtracking
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Status
 
-# A step cut to less than this fraction is short, and below the next it has failed.
-SHORT_FRACTION, LEAST_FRACTION = 0.05, 1e-10
+# A step that is cut to less than this fraction is short.
+SHORT_FRACTION = 0.05
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class SQP(SequentialQP):
         solution = solution._replace(step=xp.where(led, iterate.lead / form.scale, solution.step))
         extent = norm(solution.step)
         trusted = led | (solution.strict & (form.functions.is_quadratic and curvature.exact))
-        fractions = _fractions(point, xp.where(trusted, extent, memory.radius), extent)
+        fractions = fractions_of(point, xp.where(trusted, extent, memory.radius), extent)
         plan = self._plan(form, iterate, model, solution, fractions, curved=False)
 
         # 3. Choose the merit function's penalties, and backtrack until it has fallen enough.
@@ -130,10 +130,3 @@ def _with_lead(before: Iterate, after: Iterate, accepted: Array) -> Iterate:
     resumed = fresh & (after.status == Status.STALLED.value) & ~before.lead.any()
     status = xp.where(resumed, Status.MAX_STEPS.value, after.status)
     return after._replace(status=status, lead=xp.where(fresh, after.lead, 0))
-
-
-def _fractions(point: Point, radius: Array, extent: Array) -> tuple[Array, Array]:
-    """The first fraction of a step to try, and the least that can still change x."""
-    first = longest_fraction(radius, extent)
-    rounding = epsilon(extent) * norm(point.x) / (extent + smallest(extent))
-    return first, xp.minimum(xp.maximum(LEAST_FRACTION * first, rounding), first)
