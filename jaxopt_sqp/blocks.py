@@ -1,7 +1,7 @@
 """Building blocks for a method of your own.
 
 Each is a routine that our own methods call, offered with dense matrices and in your own units. All
-work under `jit` and `vmap`. They have no derivatives, since `solve` takes those of the solution.
+work under `jit` and `vmap`. They need no derivatives, since `solve` takes those of the solution.
 """
 
 from dataclasses import dataclass, replace
@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.algebra.choice import dense_view
-from jaxopt_sqp.algebra.execute import execute_frozen
+from jaxopt_sqp.algebra.execute import execute_part
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, all_finite, finite_or_zero, length, norm, select
@@ -126,7 +126,7 @@ def start(
 def linearise(problem: Statement, x: PyTree) -> Linearisation:
     """Evaluate and differentiate the problem at x, which is first moved inside the bounds."""
     x = read_point(problem, x, exact=True)
-    return execute_frozen(_linearise, None, normalise(problem, x), x, x)
+    return execute_part(_linearise, None, normalise(problem, x), x, x)
 
 
 def hessian(problem: Statement, point: Linearisation, multipliers: PyTree) -> Array:
@@ -206,7 +206,7 @@ def _at(
     if not isinstance(point, Linearisation):
         raise TypeError(f"`point` must come from `linearise`, but is a {type(point).__name__}.")
     x = point._variables
-    return execute_frozen(_on_point, (task, options), normalise(problem, x), x, point, *args)
+    return execute_part(_on_point, (task, options), normalise(problem, x), x, point, *args)
 
 
 def _on_point(key: PyTree, form: Form, given: Linearisation, *args: PyTree) -> PyTree:

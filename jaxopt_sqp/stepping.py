@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_sqp.algebra.execute import execute_frozen
+from jaxopt_sqp.algebra.execute import execute_part
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import PyTree, count, flag, is_concrete, same_types
@@ -65,7 +65,7 @@ def run_by_steps(
             raise ValueError(f"The x of a state from {name} must be like the start, {shapes}.")
         own = request._replace(x=x, multipliers=state.multipliers)
         seen = _Seen(own, state.status, state.steps, state.done, record, restoring)
-        return *execute_frozen(_watch, options, problem, request.x, loop, seen, callback), state
+        return *execute_part(_watch, options, problem, request.x, loop, seen, callback), state
 
     def advance(last: tuple[Array, Loop, State]) -> tuple[Array, Loop, State]:
         result = method.step(statement, last[2])

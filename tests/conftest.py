@@ -3,7 +3,7 @@
 import gc
 import os
 
-# Most of the time of these tests is compilation. test_kernel.py turns the optimiser back on.
+# Most of the time of these tests is compilation. A few turn the optimiser back on.
 os.environ["XLA_FLAGS"] = (
     "--xla_force_host_platform_device_count=2 --xla_backend_optimization_level=0"
 )

@@ -12,6 +12,8 @@ from jaxopt_sqp import Problem, between, eq, ge, le
 from jaxopt_sqp.traces.routines import _older_emitters
 
 ROOT3 = 3**0.5
+# The tests compile without XLA's optimiser, unless they ask for it with these options.
+OPTIMISED = {"xla_backend_optimization_level": 3}
 
 
 def quickly(function):

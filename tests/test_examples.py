@@ -19,7 +19,7 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 # The pages whose code spends most of its time compiling.
-COMPILING = "batches.md", "control.md", "derivatives.md"
+COMPILING = "batches.md", "control.md", "derivatives.md", "extending.md"
 
 
 @pytest.fixture(autouse=True)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from problems import DISK, HS71, HS71_X
+from problems import DISK, HS71, HS71_X, OPTIMISED
 
 from jaxopt_sqp import Problem, eq, solve
 from jaxopt_sqp.backend import mode
@@ -16,7 +16,6 @@ from jaxopt_sqp.traces.lanes import refill
 
 pytestmark = pytest.mark.compiled
 
-OPTIMISED = {"xla_backend_optimization_level": 3}
 STARTS = np.clip([1, 5, 5, 1] + np.random.default_rng(0).uniform(-1, 1, (12, 4)), 1, 5)
 
 

@@ -352,7 +352,7 @@ def test_small_entries_beside_huge_ones_are_resolved_in_float32():
 def test_a_steep_kink_does_not_hide_the_slope_along_it():
     problem = Problem(lambda x: 1e6 * abs(x[0] - x[1]) + squares(x - np.float32([1, 3])))
     solution = solve(problem, np.zeros(2, np.float32), jsqp.TrustRegionSQP())
-    assert not solution.success or solution.value < 2.5
+    assert solution.success == (solution.value < 2.5)  # the minimum is 2
 
 
 @pytest.mark.parametrize(

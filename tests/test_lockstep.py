@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from problems import HS71, HS71_X, WORKED, quickly, rosenbrock
+from problems import HS71, HS71_X, METHODS, OPTIMISED, WORKED, quickly, rosenbrock
 
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
 from jaxopt_sqp.algebra.numbers import flatten
 from jaxopt_sqp.backend import mode
+from jaxopt_sqp.control import ControlProblem
 from jaxopt_sqp.methods.interior.then_sqp import InteriorThenSQP
 from jaxopt_sqp.traces.kernel.reuse import computed_once
 from jaxopt_sqp.traces.lanes.refill import in_lockstep
@@ -149,3 +150,51 @@ def test_gradients_lower_for_accelerators_without_the_host(size):
     for platform in ("cuda", "tpu"):
         text = traced.lower(lowering_platforms=(platform,)).as_text()
         assert "stablehlo.while" in text and "callback" not in text and "xla_cpu" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name, dtype",
+    [
+        ("GRG", np.float64),
+        ("AugmentedLagrangian", np.float64),
+        (None, np.float32),
+        ("GRG", np.float32),
+    ],
+)
+def test_other_methods_and_float32_in_lockstep(name, dtype):
+    """The members are outside the disk, inside it, and spoilt."""
+
+    def nearest(target):
+        problem = Problem(lambda x: ((x - target) ** 2).sum(), le(lambda x: x @ x, 1), (-2, 2))
+        return solve(problem, np.ones(2, dtype), METHODS.get(name), execution="vectorised")
+
+    options = OPTIMISED if name is None else {}
+    targets = np.array([[3, 4], [0.1, -0.2], [np.nan, 0]], dtype)
+    found = jax.jit(jax.vmap(nearest), compiler_options=options)(targets)
+    assert found.status.tolist() == [Status.SOLVED, Status.SOLVED, Status.NON_FINITE]
+    assert found.x.dtype == dtype
+    tolerance = 10 * np.finfo(dtype).eps ** 0.5
+    np.testing.assert_allclose(found.x[:2], [[0.6, 0.8], [0.1, -0.2]], atol=tolerance)
+
+
+@pytest.mark.slow
+def test_control_in_lockstep():
+    """To go from x to zero with the least effort takes equal inputs, and none can from too far."""
+
+    def plan(x):
+        problem = ControlProblem(
+            dynamics=lambda x, u: x + jnp.sin(u),
+            stage_cost=lambda x, u: u @ u,
+            initial_state=x,
+            horizon=8,
+            input_bounds=(-1, 1),
+            terminal_constraints=eq(lambda x: x),
+        )
+        return solve(problem, problem.rollout(jnp.zeros((8, 1))), execution="vectorised")
+
+    starts = np.array([[2.0], [-5.0], [7.0]])
+    found = quickly(jax.vmap(plan))(starts)
+    assert found.status.tolist() == [Status.SOLVED, Status.SOLVED, Status.INFEASIBLE]
+    expected = np.arcsin(-starts[:2] / 8).repeat(8, axis=1)
+    np.testing.assert_allclose(found.x.inputs[:2, :, 0], expected, atol=1e-6)

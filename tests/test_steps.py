@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import HS71, HS71_START, HS71_X, METHODS, WORKED, rosenbrock
+from problems import HS71, HS71_START, HS71_X, METHODS, OPTIMISED, WORKED, rosenbrock
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import SQP, Problem, State, Status, blocks, eq, ge, le, parts, solve
@@ -258,7 +258,8 @@ def test_tracking_in_a_scan_reopens_only_what_has_changed(dtype):
         return state, (state.x, state.done, state.steps)
 
     first = SQP().init(DISK.replace(args=targets[0]), START.astype(dtype))
-    path, done, steps = jax.lax.scan(advance, first, targets)[1]
+    track = jax.jit(lambda first: jax.lax.scan(advance, first, targets), compiler_options=OPTIMISED)
+    path, done, steps = track(first)[1]
     np.testing.assert_allclose(path[11::12], targets[::12] / 5, atol=1e-4)
     assert done[10] and steps[10] == steps[11] and not done[12]
 

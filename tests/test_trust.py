@@ -124,22 +124,38 @@ def test_faults_that_users_report(name, model):
     np.testing.assert_allclose(solution.x, x, rtol=1e-4, atol=1e-18)
 
 
+# What a method cannot solve, with how it must end instead.
+BEYOND = {
+    (jsqp.GRG, "a corner of complementarity"): Status.STALLED,
+    (jsqp.GradientProjection, "a corner of complementarity"): Status.STALLED,
+    (jsqp.FeasibleDirections, "a stiff variable"): Status.MAX_STEPS,
+}
+CURVED_EQUALITIES = "megohms and nanofarads", "a corner of complementarity"
+
+
 @every_method
-def test_no_method_claims_a_wrong_point_of_them(method):
+def test_every_method_solves_them_or_says_that_it_has_not(method):
     for name, (problem, start, x) in FAULTS.items():
-        if not isinstance(method, jsqp.FeasibleDirections) or name[:2] not in ("me", "a "):
-            solution = solve(problem, start, method, max_steps=150, execution="stepwise")
-            assert not solution.success or np.allclose(solution.x, x, 1e-3, 1e-12), name
+        if isinstance(method, jsqp.FeasibleDirections) and name in CURVED_EQUALITIES:
+            with pytest.raises(ValueError, match="nonlinear equality"):
+                solve(problem, start, method)
+            continue
+        solution = solve(problem, start, method, max_steps=150, execution="stepwise")
+        assert solution.status == BEYOND.get((type(method), name), Status.SOLVED), name
+        assert solution.success == np.allclose(solution.x, x, 1e-3, 1e-12), name
 
 
 @every_method
 @pytest.mark.parametrize("start", [[0.0, 0.0], [0.5, 0.5]])
 def test_complementarity_ends_on_a_branch_or_claims_nothing(method, start):
+    """Two of the feasible methods cannot leave the corner, where the value is 2."""
+    trapped = isinstance(method, jsqp.GradientProjection) and start == [0, 0]
+    trapped |= isinstance(method, jsqp.FeasibleDirections)
     rule = le if isinstance(method, jsqp.FeasibleDirections) else eq
     problem = Problem(lambda x: square(x - 1), rule(lambda x: x[0] * x[1]), (0, None))
     solution = solve(problem, start, method, max_steps=150, execution="stepwise")
-    assert not solution.success or np.isclose(solution.value, 1)
-    assert solution.success or method != jsqp.SQP()
+    assert solution.status == (Status.STALLED if trapped else Status.SOLVED)
+    assert solution.success == np.isclose(solution.value, 1)
 
 
 def test_a_variable_whose_forces_are_only_rounding():

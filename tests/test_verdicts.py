@@ -42,7 +42,8 @@ def test_a_valley_that_falls_for_ever_has_no_solution():
         return ((fit - (1 + times - times**2) - 0.1 * np.cos(40 * times)) ** 2).sum()
 
     solution = solve(Problem(misfit), [100.0, 100, -200, 0.1, 0.05], max_steps=150)
-    assert not solution.success or abs(jax.grad(misfit)(solution.x)).max() < 1e-5
+    infimum = np.polyfit(times, 0.1 * np.cos(40 * times), 2, full=True)[1][0]
+    assert solution.status == Status.MAX_STEPS and solution.value > infimum
 
 
 def surprise_of(dtype):

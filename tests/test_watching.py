@@ -43,8 +43,7 @@ def test_a_checkpoint_is_a_warm_start_and_a_new_callback_compiles_nothing(compil
     solve(problem, {"x": np.array(START)}, max_steps=5, callback=lambda _: None)
     assert len(compilations) == before
     np.testing.assert_allclose(solve(problem, state).x["x"], 1, rtol=1e-7)
-    with pytest.raises(ValueError, match="cannot be stepped"):
-        jsqp.SQP().step(problem, state)
+    assert jsqp.SQP().step(problem, state)[0].steps == 6
 
 
 @pytest.mark.parametrize("terminal", [True, False])

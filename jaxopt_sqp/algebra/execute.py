@@ -136,7 +136,7 @@ def execute(
         return _audited(job, runner, numbers, *args)
 
 
-_asked = ContextVar[tuple[Execution, Algebra]]("asked", default=("auto", "auto"))
+_asked = ContextVar[tuple[Execution, Algebra] | None]("asked", default=None)
 
 
 @contextmanager
@@ -149,11 +149,16 @@ def running_as(execution: Execution, algebra: Algebra) -> Iterator[None]:
         _asked.reset(token)
 
 
-def execute_frozen(
+def execute_part(
     task: Callable[..., PyTree], options: Hashable, problem: Problem, x: PyTree, *args: PyTree
 ) -> PyTree:
-    """`execute` for a part of a solve, such as one step. Its result has no derivative."""
-    execution, algebra = _asked.get()
+    """`execute` for a part of a solve, such as one step.
+
+    Inside `solve` it is cut off from any derivative, which comes from the solution instead.
+    """
+    if (asked := _asked.get()) is None:
+        return execute(task, options, problem, x, *args)
+    execution, algebra = asked
     if execution == "stepwise" and not mode.is_direct():
         execution = "auto"  # since only the shapes of the result are wanted
     way: dict[str, Any] = {"execution": execution, "algebra": algebra, "repeatable": False}

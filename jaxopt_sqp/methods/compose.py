@@ -64,7 +64,7 @@ class _Turns:
     turn: Array
     first: State
     second: State  # zeros until its turn
-    structure: Any = field(metadata={"static": True})  # of the succession
+    maker: int = field(metadata={"static": True})  # the digest of the succession
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,6 @@ class Succession(Method[None]):
     always: bool
 
     _counts = ("steps",)
-
-    def _is_valid(self) -> bool:
-        return self.steps is None or self.steps >= 0
 
     def _is_built_in(self) -> bool:
         return self.first._is_built_in() and self.second._is_built_in()
@@ -113,13 +110,17 @@ class Succession(Method[None]):
         start = with_x(x0, without_excess(request.x))
         first = self.first.init(problem, start, tol, self._share(allowance))
         second = zeros_like(jax.eval_shape(lambda: self.second.init(problem, first, tol, 0)))
-        turns = _Turns(count(FIRST), first, second, jax.tree.structure(self))
+        turns = _Turns(count(FIRST), first, second, self._digest())
         return as_given(self._reported(Carry(request.tol, allowance, None, turns)), x0)
 
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         carry = checked_state(state, "The second argument of `step`")._carry
         x, found = read_start(state.x), None
-        if carry is not None and getattr(carry.own, "structure", None) == jax.tree.structure(self):
+        if (
+            carry is not None
+            and isinstance(carry.own, _Turns)
+            and carry.own.maker == self._digest()
+        ):
             found = self._advance(problem, replace(state, x=x), carry, wary=True)
         if found is None:  # the state is another method's, or is for a problem of another shape
             begun = self.init(problem, x, *(carry or ())[:2])

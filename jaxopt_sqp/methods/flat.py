@@ -15,7 +15,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.algebra.choice import dense_view
-from jaxopt_sqp.algebra.execute import execute_frozen
+from jaxopt_sqp.algebra.execute import execute_part
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import Number, PyTree, count, flag, norm, same_types, select
@@ -47,7 +47,6 @@ from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.problem.units import Noise, Units
 from jaxopt_sqp.traces.kernel.primitive import fuse
-from jaxopt_sqp.traces.keys import digest_of
 from jaxopt_sqp.traces.routines import blank
 
 # A limited-memory model converges only linearly.
@@ -68,7 +67,7 @@ class FlatMethod(Method[Memory]):
     ) -> State:
         stated, request = prepare(problem, x0, self, tol, max_steps)
         structure, leaves = in_dtype(self, request.x)
-        return as_given(execute_frozen(_init, structure, stated, request.x, leaves, request), x0)
+        return as_given(execute_part(_init, structure, stated, request.x, leaves, request), x0)
 
     @on_device_of_arguments
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
@@ -77,7 +76,7 @@ class FlatMethod(Method[Memory]):
         stated, request = prepare(problem, state, self, tol, steps)
         structure, leaves = in_dtype(self, request.x)
         given = leaves, request, state.status, state.steps, carry
-        new, info = execute_frozen(_step, structure, stated, request.x, *given)
+        new, info = execute_part(_step, structure, stated, request.x, *given)
         return replace(as_given(new, state.x), memory=state.memory), info
 
     def _is_built_in(self) -> bool:
@@ -218,8 +217,7 @@ class _Own(NamedTuple):
 
 
 def _maker(method: FlatMethod, form: Form) -> Array:
-    key = method._static(), type(form)
-    return xp.asarray(as_words(digest_of(key) or hash(key)))
+    return xp.asarray(as_words(method._digest(type(form))))
 
 
 def _init(structure: PyTreeDef, stated: Form, leaves: list[Array], request: Request) -> State:

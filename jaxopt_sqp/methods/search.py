@@ -1,7 +1,12 @@
-"""Try a step, correct it for the curvature of the constraints, and shorten it until it is good."""
+"""The line search: try a step, and shorten it until it is good.
+
+`backtrack` is the loop of every method. `search` follows a straight line with it, or an arc that
+corrects for the curvature of the constraints. The feasible methods restore each trial point, and
+the interior-point method moves its slacks too, so those make their own trials.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from jax import Array
 
@@ -9,10 +14,12 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Factor
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
+    PyTree,
     all_finite,
     count,
     epsilon,
     finite_or_zero,
+    flag,
     length,
     norm,
     smallest,
@@ -21,6 +28,8 @@ from jaxopt_sqp.methods.iterate import Arrival, move_to
 from jaxopt_sqp.methods.step_bound import longest_fraction
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 from jaxopt_sqp.problem.point import Derivatives, Point
+
+Plan = TypeVar("Plan")
 
 # Interpolation shortens a step to between these shares of its length.
 LEAST_SHRINK, MOST_SHRINK = 0.5, 0.1
@@ -44,6 +53,13 @@ class Outcome(NamedTuple):
     fraction: Array
     judgement: Judgement
     trials: Array
+    notes: PyTree = None  # whatever else a search finds out about a trial
+
+    @staticmethod
+    def untried(here: tuple[Array, Array, Array, Derivatives], notes: PyTree = None) -> "Outcome":
+        """Before the first trial, with the current x and what is known there."""
+        zero = xp.zeros_like(here[1])
+        return Outcome(*here, zero, Judgement(flag(False), zero, zero), count(0), notes)
 
     def trial(self, form: Form) -> Trial:
         violations = form.limits.violations(self.constraints)
@@ -55,6 +71,26 @@ def fractions_of(point: Point, radius: Array, extent: Array) -> tuple[Array, Arr
     first = longest_fraction(radius, extent)
     rounding = epsilon(extent) * norm(point.x) / (extent + smallest(extent))
     return first, xp.minimum(xp.maximum(LEAST_FRACTION * first, rounding), first)
+
+
+def backtrack(
+    attempt: Callable[[Outcome, Array, Plan], tuple[Outcome, Array, Plan]],
+    untried: Outcome,
+    fractions: tuple[Array, Array],
+    plan: Plan,
+) -> Outcome:
+    """Make trials until one is accepted, from the first of the `fractions` down to the least.
+
+    `attempt(last, fraction, plan)` makes one. It returns that, with the fraction and the plan for
+    the next, such as a correction of the step.
+    """
+
+    def undecided(carry: tuple[Outcome, Array, Plan]) -> Array:
+        last, fraction, _ = carry
+        return ~last.judgement.accepted & (fraction >= fractions[1]) & (last.trials < MAX_TRIALS)
+
+    start = untried, fractions[0], plan
+    return flow.while_loop(undecided, lambda carry: attempt(*carry), start)[0]
 
 
 def shrink_factor(gain: Array, predicted: Array) -> Array:
@@ -113,7 +149,6 @@ def search(
 
     The correction is zero until the first trial is rejected.
     """
-    first, least = fractions
 
     def bend(last: Outcome) -> Array:
         assert correct is not None
@@ -122,8 +157,7 @@ def search(
         plausible = norm(correction) <= norm(step) * last.fraction
         return xp.where(plausible, finite_or_zero(correction) / last.fraction**2, 0)
 
-    def attempt(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
-        last, fraction, correction = carry
+    def attempt(last: Outcome, fraction: Array, correction: Array) -> tuple[Outcome, Array, Array]:
         x = form.limits.move(point.x, fraction * (step + fraction * correction))
         found = (*evaluate(x), None) if evaluate else form.trial(x)
         values = _without_rounding(point, x, *found) if form.is_costly else found[:2]
@@ -136,17 +170,12 @@ def search(
         if correct is None or not form.m:
             return outcome, shorter, correction
         due = ~judgement.accepted & (outcome.trials == 1) & all_finite(values)
-        correction = flow.cond(due, lambda: bend(outcome), lambda: carry[2])
-        matters = norm(correction) * fraction > LEAST_CORRECTION * norm(step)
-        return outcome, xp.where(due & matters, fraction, shorter), correction
+        bent = flow.cond(due, lambda: bend(outcome), lambda: correction)
+        matters = norm(bent) * fraction > LEAST_CORRECTION * norm(step)
+        return outcome, xp.where(due & matters, fraction, shorter), bent
 
-    def undecided(carry: tuple[Outcome, Array, Array]) -> Array:
-        last, fraction, _ = carry
-        return ~last.judgement.accepted & (fraction >= least) & (last.trials < MAX_TRIALS)
-
-    zero, here = form.number(0), (*point[:3], None) if evaluate else form.untried(point)
-    nothing = Outcome(*here, zero, Judgement(xp.asarray(False), zero, zero), count(0))
-    return flow.while_loop(undecided, attempt, (nothing, first, xp.zeros_like(step)))[0]
+    untried = Outcome.untried((*point[:3], None) if evaluate else form.untried(point))
+    return backtrack(attempt, untried, fractions, xp.zeros_like(step))
 
 
 def arrive(

@@ -1,7 +1,7 @@
 """Methods and their parts as pytrees, whose leaves are their numeric settings."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -14,7 +14,7 @@ from jax.tree_util import GetAttrKey, PyTreeDef
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.problem.inputs import is_array
-from jaxopt_sqp.traces.keys import attributes_of, key_of_values
+from jaxopt_sqp.traces.keys import attributes_of, digest_of, key_of_values
 from jaxopt_sqp.traces.routines import call_routine
 
 # An object that JAX has rebuilt may hold placeholders, so it keeps the names of its children here.
@@ -69,6 +69,10 @@ class Settings:
     def _static(self) -> Any:
         """Equal for settings that differ only in their leaves."""
         return tuple(_flatten(part)[1].key for part in self._nested())
+
+    def _digest(self, *more: Hashable) -> int:
+        """A number that stands for `_static` and for `more`, and that a state can hold."""
+        return digest_of(key := (self._static(), *more)) or hash(key)
 
     def _call(self, name: str, *args: PyTree, mapped: Callable[..., Any] | None = None) -> PyTree:
         """Call one of its methods from the solver, through a transformation if that is `mapped`.

@@ -20,9 +20,9 @@ from jaxopt_sqp.backend.arrays import (
     select,
 )
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model
-from jaxopt_sqp.methods.feasible.search import Move
 from jaxopt_sqp.methods.flat import FlatMethod
-from jaxopt_sqp.methods.iterate import Arrival, Info, Iterate, Request, conclude, first_iterate
+from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate, move_to
+from jaxopt_sqp.methods.search import Outcome
 from jaxopt_sqp.methods.sequential.base import Memory as SQPMemory
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.methods.stalling import INNER_STEPS, PATIENCE, RECORD, stalls_after
@@ -184,19 +184,22 @@ class FeasiblePath(FlatMethod[Memory]):
         )
 
 
-def learn(
+def arrive_and_learn(
     curvature: Curvature,
     iterate: Iterate,
     memory: Memory,
-    move: Move,
-    arrival: Arrival,
+    move: Outcome,
     extent: Array,
     details: dict[str, PyTree],
 ) -> Step:
-    """Update the Hessian model, the radius and the patience after a `move` along a step of length
-    `extent`. The memory has that step's multipliers and working set already."""
-    old, (new, accepted, gradients) = iterate.point, arrival
-    blocked = (move.ending == Ending.BOUND.value) | (move.ending == Ending.CONSTRAINT.value)
+    """Go to where a search has ended, and update the Hessian model, the radius and the patience.
+
+    The whole step had the length `extent`. The memory has its multipliers and working set already.
+    """
+    old, found = iterate.point, move.judgement.accepted
+    new, accepted, gradients = move_to(curvature.form.linearise, old, found, *move[:3])
+    ending, evaluations, linearisations = move.notes or (count(0), move.trials, count(0))
+    blocked = (ending == Ending.BOUND.value) | (ending == Ending.CONSTRAINT.value)
     shortened = (move.fraction < longest_fraction(memory.radius, extent)) & ~blocked
     updated = curvature.update(memory.estimate, old, new, memory.multipliers)
     residual = xp.maximum(iterate.check.stationarity, iterate.check.complementarity)
@@ -209,6 +212,6 @@ def learn(
         stalls=stalls_after(memory.stalls, gained, still, ~still),
         least_residual=xp.minimum(memory.least_residual, RECORD * residual),
     )
-    spent = Evaluations(move.evaluations, move.linearisations + gradients, count(curvature.exact))
-    details = {"fraction": move.fraction * move.accepted, **details}
+    spent = Evaluations(evaluations, linearisations + gradients, count(curvature.exact))
+    details = {"fraction": move.fraction * found, **details}
     return Step(new, after, memory.multipliers, spent, after.stalls >= PATIENCE, details)

@@ -18,14 +18,14 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, learn
-from jaxopt_sqp.methods.feasible.search import Move, restoration_tolerance
-from jaxopt_sqp.methods.iterate import Iterate, move_to
+from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, arrive_and_learn
+from jaxopt_sqp.methods.feasible.search import restoration_tolerance
+from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.methods.search import search
 from jaxopt_sqp.methods.step_bound import longest_fraction
 from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import slope_at
-from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
+from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 
 
 @dataclass(frozen=True)
@@ -82,14 +82,13 @@ class FeasibleDirections(FeasiblePath):
             gain = point.value - trial.value + noise
             predicted = -trial.fraction * point.gradient @ step
             feasible = (trial.violations <= allowed).all()
-            accepted = feasible & (gain >= SUFFICIENT * xp.abs(predicted))
+            accepted = feasible & armijo(gain, predicted).accepted
             return Judgement(accepted, xp.where(feasible, gain, 0), predicted + noise)
 
         first = longest_fraction(memory.radius, norm(step))
-        move = Move.of(search(form, point, step, judge, (first, epsilon(first) * first)))
-        arrival = move_to(form.linearise, point, move.accepted, *move[:3])
+        move = search(form, point, step, judge, (first, epsilon(first) * first))
         memory = memory._replace(multipliers=multipliers)
-        return learn(curvature, iterate, memory, move, arrival, norm(step), {})
+        return arrive_and_learn(curvature, iterate, memory, move, norm(step), {})
 
 
 def _curved_rows(form: Form) -> np.ndarray:

@@ -8,10 +8,10 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, norm
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, learn
+from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, arrive_and_learn
 from jaxopt_sqp.methods.feasible.restoration import by_dependent_variables, choose_dependent
 from jaxopt_sqp.methods.feasible.search import feasible_search, tangent_step
-from jaxopt_sqp.methods.iterate import Iterate, move_to
+from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.optimality.regularity import touching
 
 
@@ -68,12 +68,11 @@ class GRG(FeasiblePath):
         move = feasible_search(form, iterate, tangent, memory.radius, restore)
 
         # 5. Move, differentiate there, and update the Hessian model.
-        arrival = move_to(form.linearise, point, move.accepted, *move[:3])
         memory = memory._replace(
             multipliers=tangent.multipliers, sides=tangent.sides, own=basis.held
         )
-        details = {"ending": move.ending} | _report(form, basis.held, reduced, by_slack)
-        return learn(curvature, iterate, memory, move, arrival, norm(tangent.step), details)
+        details = {"ending": move.notes.ending} | _report(form, basis.held, reduced, by_slack)
+        return arrive_and_learn(curvature, iterate, memory, move, norm(tangent.step), details)
 
 
 def _report(form: Form, dependent: Array, reduced: Array, by_slack: Array) -> dict[str, PyTree]:

@@ -21,22 +21,22 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, learn
+from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, arrive_and_learn
 from jaxopt_sqp.methods.feasible.restoration import by_projection
 from jaxopt_sqp.methods.feasible.search import (
-    Move,
     Tangent,
     feasible_search,
     first_obstacle,
     tangent_step,
 )
-from jaxopt_sqp.methods.iterate import Iterate, move_to
-from jaxopt_sqp.methods.search import search
+from jaxopt_sqp.methods.iterate import Iterate
+from jaxopt_sqp.methods.search import Outcome, search
 from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.optimality.regularity import row_scales, touching
 from jaxopt_sqp.optimality.scales import slope_at
-from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
+from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 from jaxopt_sqp.parts.hessians import SteepestDescent
+from jaxopt_sqp.parts.line_search import Ending
 from jaxopt_sqp.problem.point import Point
 
 # With a target reduction: a row within this share of a length is active,
@@ -101,10 +101,9 @@ class GradientProjection(FeasiblePath):
             tangent = _target_step(form, point, memory, hessian[0, 0])
             move = _backtrack(form, point, tangent)
             memory = memory._replace(own=_next_target(form, iterate, memory, move, self.target))
-        arrival = move_to(form.linearise, point, move.accepted, *move[:3])
         memory = memory._replace(multipliers=tangent.multipliers, sides=tangent.sides)
-        details = {"ending": move.ending}
-        return learn(curvature, iterate, memory, move, arrival, norm(tangent.step), details)
+        details = {"ending": move.notes.ending if move.notes else count(Ending.MINIMUM.value)}
+        return arrive_and_learn(curvature, iterate, memory, move, norm(tangent.step), details)
 
 
 def _distance(form: Form, point: Point, constraints: Array) -> Array:
@@ -161,7 +160,7 @@ def _target_step(form: Form, point: Point, memory: Memory, curvature: Array) -> 
     return Tangent(step, multipliers[: form.m], sides, at_low | at_high)
 
 
-def _backtrack(form: Form, point: Point, tangent: Tangent) -> Move:
+def _backtrack(form: Form, point: Point, tangent: Tangent) -> Outcome:
     """Halve a step until a merit function falls."""
     step, penalties = tangent.step, 2 * abs(tangent.multipliers)
     violations = form.limits.violations(point.constraints)
@@ -170,13 +169,13 @@ def _backtrack(form: Form, point: Point, tangent: Tangent) -> Move:
     def judge(trial: Trial) -> Judgement:
         gain = point.value - trial.value + penalties @ (violations - trial.violations) + noise
         predicted = trial.fraction * (penalties @ violations - point.gradient @ step)
-        return Judgement(gain >= SUFFICIENT * xp.abs(predicted), gain, predicted)
+        return armijo(gain, predicted)
 
     fractions = form.number(1), form.number(epsilon(step))
-    return Move.of(search(form, point, step, judge, fractions, shrink=0.5))
+    return search(form, point, step, judge, fractions, shrink=0.5)
 
 
-def _next_target(form: Form, iterate: Iterate, memory: Memory, move: Move, most: float) -> Array:
+def _next_target(form: Form, iterate: Iterate, memory: Memory, move: Outcome, most: float) -> Array:
     assert memory.own is not None
     point, target = iterate.point, memory.own
     before, after = (_distance(form, point, c) for c in (point.constraints, move.constraints))

@@ -22,13 +22,13 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.feasible.restoration import Corrector, restore
 from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.methods.search import MAX_TRIALS, Outcome, shrink_factor
+from jaxopt_sqp.methods.search import Outcome, backtrack, shrink_factor
 from jaxopt_sqp.methods.step_bound import longest_fraction
 from jaxopt_sqp.methods.subproblem import TOLERANCE_SHARE, pose
 from jaxopt_sqp.optimality.criteria import allowed_violation, objective_rounding
 from jaxopt_sqp.optimality.regularity import touching
 from jaxopt_sqp.optimality.scales import slope_at
-from jaxopt_sqp.parts.acceptance import SUFFICIENT
+from jaxopt_sqp.parts.acceptance import armijo
 from jaxopt_sqp.parts.line_search import Ending
 from jaxopt_sqp.problem.point import Point
 
@@ -42,21 +42,12 @@ LARGEST_MULTIPLIER = 1e12
 RESTORATION_CUT = 0.3
 
 
-class Move(NamedTuple):
-    x: Array
-    value: Array
-    constraints: Array
-    accepted: Array
-    fraction: Array
+class Restoring(NamedTuple):
+    """The notes of a search among feasible points."""
+
     ending: Array
     evaluations: Array
     linearisations: Array
-
-    @staticmethod
-    def of(outcome: Outcome) -> "Move":
-        """From a search that restored nothing."""
-        accepted, zero = outcome.judgement.accepted, count(0)
-        return Move(*outcome[:3], accepted, outcome.fraction, zero, outcome.trials, zero)
 
 
 class Tangent(NamedTuple):
@@ -110,7 +101,7 @@ def first_obstacle(form: Form, point: Point, step: Array, free: Array) -> tuple[
 
 def feasible_search(
     form: Form, iterate: Iterate, tangent: Tangent, radius: Array, correct: Corrector
-) -> Move:
+) -> Outcome:
     """Search along a tangent step, restoring each trial point before the objective is compared.
 
     A row that cuts the step short is held too.
@@ -124,9 +115,8 @@ def feasible_search(
     first = xp.minimum(obstacle, longest)
     least = xp.minimum(first, epsilon(step) * norm(point.x) / (norm(step) + smallest(step)))
 
-    def attempt(carry: tuple[Move, Array]) -> tuple[Move, Array]:
-        last, fraction = carry
-        blocked = fraction >= obstacle
+    def attempt(last: Outcome, fraction: Array, _: None) -> tuple[Outcome, Array, None]:
+        notes, blocked = last.notes, fraction >= obstacle
         # The extra rounding puts a variable exactly on the bound that blocks it.
         x = form.limits.move(point.x, fraction * xp.where(blocked, 1 + 2 * epsilon(step), 1) * step)
         targets = xp.clip(point.constraints + fraction * change, form.limits.low, form.limits.high)
@@ -134,26 +124,23 @@ def feasible_search(
         value = flow.cond(
             restored.converged, lambda: form.functions.objective(restored.x), lambda: point.value
         )
-        gain, predicted = point.value - value + noise, -fraction * slope + noise
-        accepted = restored.converged & xp.isfinite(value) & (gain >= SUFFICIENT * abs(predicted))
+        judgement = armijo(point.value - value + noise, -fraction * slope + noise)
+        accepted = judgement.accepted & restored.converged & xp.isfinite(value)
         met = restored.held & ~held
-        ending = xp.where(last.ending == Ending.NEWTON_FAILED, last.ending, Ending.MINIMUM.value)
+        ending = xp.where(notes.ending == Ending.NEWTON_FAILED, notes.ending, Ending.MINIMUM.value)
         ending = xp.where(met[form.m :].any(), Ending.BOUND.value, ending)
         ending = xp.where(met[: form.m].any(), Ending.CONSTRAINT.value, ending)
-        ending = xp.where(restored.converged, ending, Ending.NEWTON_FAILED.value)
-        counts = (
-            last.evaluations + restored.evaluations,
-            last.linearisations + restored.linearisations,
+        notes = Restoring(
+            count(xp.where(restored.converged, ending, Ending.NEWTON_FAILED.value)),
+            notes.evaluations + restored.evaluations,
+            notes.linearisations + restored.linearisations,
         )
-        move = Move(
-            restored.x, value, restored.constraints, accepted, fraction, count(ending), *counts
+        there, judgement = (
+            (restored.x, value, restored.constraints, None),
+            judgement._replace(accepted=accepted),
         )
-        cut = xp.where(restored.converged, shrink_factor(gain, predicted), RESTORATION_CUT)
-        return move, cut * fraction
+        cut = xp.where(restored.converged, shrink_factor(*judgement[1:]), RESTORATION_CUT)
+        return Outcome(*there, fraction, judgement, last.trials + 1, notes), cut * fraction, None
 
-    def undecided(carry: tuple[Move, Array]) -> Array:
-        last, fraction = carry
-        return ~last.accepted & (fraction >= least) & (last.evaluations < 4 * MAX_TRIALS)
-
-    nothing = Move(*point[:3], xp.asarray(False), form.number(0), count(0), count(0), count(0))
-    return flow.while_loop(undecided, attempt, (nothing, first))[0]
+    untried = Outcome.untried((*point[:3], None), Restoring(count(0), count(0), count(0)))
+    return backtrack(attempt, untried, (first, least), None)

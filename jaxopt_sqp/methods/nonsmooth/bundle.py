@@ -35,8 +35,7 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.iterate import Info, Iterate, add, first_status
 from jaxopt_sqp.methods.nonsmooth.blend import Blend, check_blend
-from jaxopt_sqp.methods.sequential.descent import FIRST_PENALTY
-from jaxopt_sqp.methods.subproblem import pose
+from jaxopt_sqp.methods.subproblem import FIRST_PENALTY, pose
 from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import with_step

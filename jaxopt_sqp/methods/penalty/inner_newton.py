@@ -14,7 +14,7 @@ from jaxopt_sqp.methods.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.penalty.minimiser import LEAST_FRACTION, Merit, Step
 from jaxopt_sqp.methods.search import search
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY, longest_fraction, next_radius
-from jaxopt_sqp.parts.acceptance import SUFFICIENT, Judgement, Trial
+from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
@@ -62,8 +62,7 @@ class Newton:
 
         def judge(trial: Trial) -> Judgement:
             gain = before - merit.total(trial.value, trial.constraints) + noise
-            predicted = -trial.fraction * gradient @ step + noise
-            return Judgement(gain >= SUFFICIENT * xp.abs(predicted), gain, predicted)
+            return armijo(gain, -trial.fraction * gradient @ step + noise)
 
         def correct(error: Array) -> Array:
             return solution.factor.solve(form.pull(point.jacobian, weights * error), zeros)[0]
