@@ -17,7 +17,7 @@ from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import Request
 from jaxopt_sqp.methods.loop import Loop
-from jaxopt_sqp.methods.method import Method, flatten_request, prepare, with_x
+from jaxopt_sqp.methods.method import Method, flatten_request, prepare, with_x, x_of
 from jaxopt_sqp.parts.settings import in_dtype
 from jaxopt_sqp.problem.carried import Carried, as_given
 from jaxopt_sqp.problem.excess import without_excess
@@ -115,7 +115,7 @@ def solve(
     )
     if (under := beneath(solution.value)) and under.differentiated:
         warn_of(obstacle)
-    return as_given(solution, x0)
+    return as_given(solution, x_of(x0))
 
 
 def _check_callback(callback: object, execution: Execution, given: PyTree) -> None:

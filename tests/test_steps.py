@@ -264,6 +264,16 @@ def test_tracking_in_a_scan_reopens_only_what_has_changed(dtype):
     assert done[10] and steps[10] == steps[11] and not done[12]
 
 
+def test_a_chain_is_stepped_with_a_function_among_the_variables():
+    problem, method = (
+        Problem(lambda x: (x["f"](x["a"]) - 2) ** 2),
+        jsqp.chain(SQP(), SQP(), steps=1),
+    )
+    state = finished(method, problem, method.init(problem, {"a": 0.0, "f": jnp.exp}))
+    assert state.x["f"] is solve(problem, state).x["f"] is jnp.exp
+    np.testing.assert_allclose(state.x["a"], np.log(2))
+
+
 def test_a_stored_state_and_a_callbacks_state_can_be_stepped():
     seen = []
     solve(HS71, HS71_START, callback=seen.append)

@@ -21,9 +21,16 @@ from jaxopt_sqp.backend.arrays import (
     zeros_like,
 )
 from jaxopt_sqp.methods.iterate import Info, add
-from jaxopt_sqp.methods.method import Carry, Method, State, checked_state, prepare, with_x
+from jaxopt_sqp.methods.method import (
+    Carry,
+    Method,
+    State,
+    checked_state,
+    prepare,
+    with_users_leaves,
+    with_x,
+)
 from jaxopt_sqp.methods.record import Record
-from jaxopt_sqp.problem.carried import as_given
 from jaxopt_sqp.problem.excess import without_excess
 from jaxopt_sqp.problem.inputs import ravel, read_start
 from jaxopt_sqp.problem.problem import Statement
@@ -111,7 +118,7 @@ class Succession(Method[None]):
         first = self.first.init(problem, start, tol, self._share(allowance))
         second = zeros_like(jax.eval_shape(lambda: self.second.init(problem, first, tol, 0)))
         turns = _Turns(count(FIRST), first, second, self._digest())
-        return as_given(self._reported(Carry(request.tol, allowance, None, turns)), x0)
+        return with_users_leaves(self._reported(Carry(request.tol, allowance, None, turns)), x0)
 
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
         carry = checked_state(state, "The second argument of `step`")._carry
@@ -127,7 +134,7 @@ class Succession(Method[None]):
             assert begun._carry is not None
             found = self._advance(problem, begun, begun._carry, wary=False)
         assert found is not None
-        return replace(as_given(found[0], state.x), memory=state.memory), found[1]
+        return replace(with_users_leaves(found[0], state.x), memory=state.memory), found[1]
 
     def _advance(
         self, problem: Statement, state: State, carry: Carry, wary: bool

@@ -31,6 +31,7 @@ from jaxopt_sqp.methods.method import (
     flatten_request,
     prepare,
     state_of,
+    with_users_leaves,
 )
 from jaxopt_sqp.methods.nonsmooth.levels import next_level
 from jaxopt_sqp.methods.nonsmooth.smoothing import as_smoothed, follow_kinks, with_continuation
@@ -42,7 +43,6 @@ from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.parts.settings import in_dtype
-from jaxopt_sqp.problem.carried import as_given
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.problem.units import Noise, Units
@@ -67,7 +67,9 @@ class FlatMethod(Method[Memory]):
     ) -> State:
         stated, request = prepare(problem, x0, self, tol, max_steps)
         structure, leaves = in_dtype(self, request.x)
-        return as_given(execute_part(_init, structure, stated, request.x, leaves, request), x0)
+        return with_users_leaves(
+            execute_part(_init, structure, stated, request.x, leaves, request), x0
+        )
 
     @on_device_of_arguments
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
@@ -77,7 +79,7 @@ class FlatMethod(Method[Memory]):
         structure, leaves = in_dtype(self, request.x)
         given = leaves, request, state.status, state.steps, carry
         new, info = execute_part(_step, structure, stated, request.x, *given)
-        return replace(as_given(new, state.x), memory=state.memory), info
+        return replace(with_users_leaves(new, state.x), memory=state.memory), info
 
     def _is_built_in(self) -> bool:
         return type(self).init is FlatMethod.init and type(self).step is FlatMethod.step

@@ -12,6 +12,7 @@ from jaxopt_sqp.backend.arrays import Number, PyTree, count, finite_or_zero, is_
 from jaxopt_sqp.methods.iterate import Info, Iterate, Request
 from jaxopt_sqp.methods.record import Record
 from jaxopt_sqp.parts.settings import Settings
+from jaxopt_sqp.problem.carried import as_given
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point, uses_differences
 from jaxopt_sqp.problem.problem import Problem, Statement
@@ -158,3 +159,12 @@ def checked_state(state: object, source: str) -> State:
 def with_x(start: PyTree, x: PyTree) -> PyTree:
     """A start like this one, which may be warm, at another point."""
     return replace(start, x=x) if isinstance(start, Solution | State) else x
+
+
+def x_of(start: PyTree) -> PyTree:
+    return start.x if isinstance(start, Solution | State) else start
+
+
+def with_users_leaves(state: State, start: PyTree) -> State:
+    """The state with the leaves of x that are not numbers as the start had them."""
+    return replace(state, x=as_given(state.x, x_of(start)))

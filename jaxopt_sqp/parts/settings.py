@@ -1,7 +1,7 @@
 """Methods and their parts as pytrees, whose leaves are their numeric settings."""
 
 import dataclasses
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -70,7 +70,7 @@ class Settings:
         """Equal for settings that differ only in their leaves."""
         return tuple(_flatten(part)[1].key for part in self._nested())
 
-    def _digest(self, *more: Hashable) -> int:
+    def _digest(self, *more: object) -> int:
         """A number that stands for `_static` and for `more`, and that a state can hold."""
         return digest_of(key := (self._static(), *more)) or hash(key)
 
