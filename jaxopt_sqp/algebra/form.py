@@ -12,9 +12,9 @@ from typing import Generic, Literal, Self, TypeVar
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.regularised import regularisation_of
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.first_state import read_first_state

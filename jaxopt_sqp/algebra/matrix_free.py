@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import FirstOrder
 from jaxopt_sqp.algebra.qp import System
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import norm
 from jaxopt_sqp.problem.functions import evaluation

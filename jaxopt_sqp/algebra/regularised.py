@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.qp import QP, Hessian
-from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Factors, Shifting, shift_until_positive
+from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Factors, correct_inertia
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import epsilon, largest, smallest
 
@@ -141,16 +141,15 @@ def factorise_regularised(
     """Factorise with the first shift or, while a pivot is flat, larger ones from the least up."""
     first, least_shift, flat = shifts
 
-    def attempt(last: Shifting[Factors]) -> Shifting[Factors]:
-        shift = last.next_shift
+    def attempt(shift: Array) -> tuple[Factors, Array, Array]:
         margin = xp.maximum(flat, shift / SHIFT_GROWTH)
         factors, positive = rows.invert(
             hessian + shift * rows.identity(), weights, least_shift, margin
         )
         larger = xp.maximum(SHIFT_GROWTH * xp.maximum(shift, flat), least_shift)
-        return Shifting(factors, shift, larger, positive, last.attempts + 1)
+        return factors, positive, larger
 
-    factors, shift = shift_until_positive(attempt, rows.blank(hessian), first)
+    factors, shift = correct_inertia(attempt, first)
     return RegularisedFactor(factors, rows, hessian + shift * rows.identity(), weights, shift)
 
 

@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.algebra.qp import QP, Hessian
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error, modest_sizes

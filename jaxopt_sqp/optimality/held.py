@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.flat import Curvatures, without_flat_directions
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG
 from jaxopt_sqp.algebra.qp import Hessian, System
-from jaxopt_sqp.algebra.shifts import MAX_SHIFTS, SHIFT_GROWTH
+from jaxopt_sqp.algebra.shifts import (
+    SHIFT_GROWTH,
+    Curvatures,
+    correct_inertia,
+    without_flat_directions,
+)
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, finite_or_zero, flag, norm, sizes
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
@@ -85,24 +89,12 @@ def factorise_at(
         pulled = form.pull_magnitudes(point.jacobian, used[: form.m])
         idle = curvatures.linear & (pulled + (used[form.m :] if form.limits.bounded else 0) == 0)
 
-    def factorised(shift: Array) -> System:
+    def attempt(shift: Array) -> tuple[System, Array, Array]:
         diagonal = xp.where(idle, 1, shift) * curvatures.own
-        return form.factorise(hessian, point.jacobian, held, curvatures, diagonal, extra)
+        system = form.factorise(hessian, point.jacobian, held, curvatures, diagonal, extra)
+        return system, system.positive, SHIFT_GROWTH * abs(shift)
 
-    factorised_once = flow.shared(factorised)
-
-    def attempt(last: tuple[System, Array, Array, Array]) -> tuple[System, Array, Array, Array]:
-        _, shift, passes, attempts = last
-        shift = xp.where(attempts == 0, -shift, SHIFT_GROWTH * abs(shift))
-        system = factorised_once(shift)
-        return system, shift, xp.where(system.positive, passes + 1, 0), attempts + 1
-
-    blank = flow.unset(lambda: factorised_once(curvatures.share))
-    system, shift, *_ = flow.while_loop(
-        lambda last: (last[2] < 2) & (last[3] < MAX_SHIFTS),
-        attempt,
-        (blank, curvatures.share, count(1), count(0)),
-    )
+    system, shift = correct_inertia(flow.shared(attempt), -curvatures.share, spare=1)
     shift = xp.maximum(shift, 0)
     return HeldSystem(
         system, hessian, point.jacobian, curvatures, held, extra, idle, shift, products

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
+from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, correct_inertia
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     argmax,
@@ -242,8 +242,7 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
     Returns the basis and the shift.
     """
 
-    def attempt(last: Shifting[Array]) -> Shifting[Array]:
-        shift = last.next_shift
+    def attempt(shift: Array) -> tuple[Array, Array, Array]:
         # Asking for a margin keeps a shifted Hessian from being all but singular.
         least = xp.maximum(flat, shift / SHIFT_GROWTH)
         vectors, lowest, margin = _orthonormalise(
@@ -252,11 +251,9 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
         # The first shift covers negative curvature only, since `shifted` covers the rounding.
         needed = xp.fmax(SHIFT_GROWTH * shift, 2 * (shift - lowest - margin * (shift == 0)))
         needed = xp.maximum(needed, xp.where(shift > 0, margin, SHIFT_GROWTH * flat.min()))
-        return Shifting(
-            vectors, shift, xp.maximum(needed, least_shift), lowest > margin, last.attempts + 1
-        )
+        return vectors, lowest > margin, xp.maximum(needed, least_shift)
 
-    vectors, shift = shift_until_positive(attempt, basis.vectors, xp.zeros_like(least_shift))
+    vectors, shift = correct_inertia(attempt, xp.zeros_like(least_shift), basis.vectors)
     return basis._replace(vectors=vectors), shift
 
 

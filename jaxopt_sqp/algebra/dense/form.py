@@ -13,10 +13,10 @@ from jaxopt_sqp.algebra.dense.active_set import solve_dense
 from jaxopt_sqp.algebra.dense.basis import Rows, factorise_unshifted, span
 from jaxopt_sqp.algebra.dense.constants import Derivatives, constant_orders, constants_of
 from jaxopt_sqp.algebra.dense.modified_cholesky import ModifiedCholesky
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon, largest, solve_triangular
 from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in

@@ -7,7 +7,6 @@ import jax
 from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import FirstOrder, Form
 from jaxopt_sqp.algebra.low_rank.bordered import Bordered
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
@@ -15,6 +14,7 @@ from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG, lowest_eig
 from jaxopt_sqp.algebra.low_rank.qp import solve_compact
 from jaxopt_sqp.algebra.qp import QP, QPSolution, System
 from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, generic_vector, norm
 from jaxopt_sqp.problem.point import Jacobian

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.flat import LEAST_SHIFT, Curvatures, without_flat_directions
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.qp import System
+from jaxopt_sqp.algebra.shifts import LEAST_SHIFT, Curvatures, without_flat_directions
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.choice import most_entries
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.algebra.sparse.colouring import Colouring
 from jaxopt_sqp.algebra.sparse.held import HeldFactor, are_independent, lowest_eigenpair
 from jaxopt_sqp.algebra.sparse.rows import SparseRows

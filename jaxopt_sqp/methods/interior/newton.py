@@ -12,15 +12,18 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import Hessian, System, to_boundary
 from jaxopt_sqp.algebra.regularised import UNHELD
-from jaxopt_sqp.algebra.shifts import MAX_SHIFTS
-from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.algebra.shifts import correct_inertia
+from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs
 from jaxopt_sqp.problem.point import Point
 
-# The first shift is this share of the typical curvature, or of the last shift that was needed. The
-# last two figures are IPOPT's `perturb_dec_fact` and `perturb_inc_fact`.
-FIRST_SHIFT, NEXT_SHIFT, SHIFT_GROWTH = 1e-2, 1 / 3, 8.0
+# The first shift is this share of the typical curvature.
+FIRST_SHIFT = 1e-2
+# A later step starts from this share of the last shift that was needed: IPOPT's `perturb_dec_fact`.
+NEXT_SHIFT = 1 / 3
+# A shift that is too small is multiplied by this: IPOPT's `perturb_inc_fact`.
+SHIFT_INCREASE = 8.0
 
 
 class Direction(NamedTuple):
@@ -108,10 +111,9 @@ def newton_system(
     first = xp.maximum(xp.where(last > 0, NEXT_SHIFT * last, share * unit), 2 * least)
     total = ratios + barrier.regularisation
 
-    def attempt(number: Array) -> tuple[tuple[System, Array], Array]:
-        shift = xp.where(number == 0, least, first * SHIFT_GROWTH ** form.number(number - 1))
+    def attempt(shift: Array) -> tuple[System, Array, Array]:
         system = form.kkt_system(hessian + shift * form.identity(), point.jacobian, total, unit)
-        return (system, shift), system.positive | (number >= MAX_SHIFTS)
+        return system, system.positive, xp.where(shift < first, first, SHIFT_INCREASE * shift)
 
-    (system, shift), _ = flow.until(attempt)
+    system, shift = correct_inertia(attempt, least)
     return Newton.of(form, point, system, shift, barrier, ratios)
