@@ -250,7 +250,7 @@ def test_certify_finds_one_low_eigenvalue_among_more_than_a_matrix_could_hold(lo
 
 def test_a_saddle_is_seen_although_all_other_eigenvalues_are_equal():
     """The random start then looks like an eigenvector, the more so if it has little of this one."""
-    index = int(abs(krylov._random(np.zeros(10_000))[:100]).argmin())
+    index = int(abs(krylov.random_like(np.zeros(10_000))[:100]).argmin())
     problem = Problem(lambda x: x @ x / 2 - x[index] ** 2 + x.sum() ** 4)
     certificate = jsqp.certify(problem, np.zeros(10_000))
     assert certificate.verdict == Verdict.NOT_MINIMUM

@@ -15,7 +15,7 @@ from jax import Array
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.regularised import regularisation_of
 from jaxopt_sqp.algebra.shifts import Curvatures
-from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero
+from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero, largest
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.first_state import read_first_state
 from jaxopt_sqp.problem.functions import Functions
@@ -153,6 +153,10 @@ class Form(Generic[Jacobian]):
         total = self.pull(jacobian, multipliers[: self.m])
         return total + multipliers[self.m :] if self.limits.bounded else total
 
+    def row_extents(self, jacobian: Jacobian, moves: Array) -> Array:
+        """The most by which each row can change if each variable moves by the given amount."""
+        return self.limits.stack(self.row_norms(jacobian, moves), moves)
+
     def _finished(self, hessian: Hessian) -> Hessian:
         """Without the entries that do not exist."""
         spread = partial(self.scale_hessian, xp.ones_like(hessian))
@@ -233,10 +237,11 @@ class Form(Generic[Jacobian]):
         raise NotImplementedError
 
     def curve(self, hessian: Hessian, step: Array) -> Array:
-        raise NotImplementedError
+        return hessian @ step
 
     def hessian_norm(self, hessian: Hessian) -> Array:
-        raise NotImplementedError
+        """The largest sum of the magnitudes in a row."""
+        return largest(self.curve(abs(hessian), xp.ones(self.n, self.dtype)))
 
     def augment(self, hessian: Hessian, jacobian: Jacobian, weights: Array) -> Hessian:
         """The Hessian plus Σ weight·row·rowᵀ, over the constraints and any bounds."""

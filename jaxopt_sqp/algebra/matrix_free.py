@@ -12,7 +12,6 @@ from jaxopt_sqp.algebra.form import FirstOrder
 from jaxopt_sqp.algebra.qp import System
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import norm
 from jaxopt_sqp.problem.functions import evaluation
 
 # This many samples give a row's norm to about a quarter.
@@ -79,9 +78,6 @@ class MatrixFreeForm(FirstOrder[Linearisation]):
 
     def curve(self, hessian: Array, step: Array) -> Array:
         return hessian * step
-
-    def hessian_norm(self, hessian: Array) -> Array:
-        return norm(hessian)
 
     def diagonal(self, hessian: Array) -> Array:
         return hessian

@@ -17,8 +17,6 @@ from jaxopt_sqp.backend.arrays import epsilon, largest, smallest
 
 # The regularisation of a row that is not held at all. It is finite even in float32.
 UNHELD = 1e30
-# Rows are independent if they can reach any targets to this share.
-REACHED = 1e-4
 
 
 Given = TypeVar("Given", contravariant=True)

@@ -5,7 +5,7 @@ takes the flat directions out of a solution of the shifted system.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 from jax import Array
@@ -52,6 +52,19 @@ class Curvatures(NamedTuple):
         own = xp.where(known & ~lost, own, unit)
         return Curvatures(own, unit, rows == 0, xp.full_like(unit, share))
 
+    @staticmethod
+    def uniform(size: int, unit: Array) -> "Curvatures":
+        """The same for every variable, and with no direction that counts as flat."""
+        return Curvatures(xp.full(size, unit, unit.dtype), unit, xp.zeros(size, bool), 0 * unit)
+
+
+class _Shifting(NamedTuple, Generic[Factors]):
+    factors: Factors
+    shift: Array
+    next_shift: Array
+    owed: Array  # how many more attempts in a row have to be positive
+    attempts: Array
+
 
 def correct_inertia(
     attempt: Callable[[Array], tuple[Factors, Array, Array]],
@@ -67,16 +80,16 @@ def correct_inertia(
         blank: any factors of the right shape, which save tracing `attempt` a second time.
         spare: how many more shifts are taken after one that is enough, unless that is the first.
     """
-    State = tuple[Factors, Array, Array, Array, Array]
 
-    def again(last: State) -> State:
-        _, _, shift, owed, attempts = last
-        factors, positive, following = attempt(shift)
-        return factors, shift, following, xp.where(positive, owed - 1, 1 + spare), attempts + 1
+    def again(last: _Shifting[Factors]) -> _Shifting[Factors]:
+        factors, positive, next_shift = attempt(last.next_shift)
+        owed = xp.where(positive, last.owed - 1, 1 + spare)
+        return _Shifting(factors, last.next_shift, next_shift, owed, last.attempts + 1)
 
     blank = flow.unset(lambda: attempt(first)[0]) if blank is None else blank
-    start = blank, first, first, count(1), count(0)
-    return flow.while_loop(lambda last: (last[3] > 0) & (last[4] < MAX_SHIFTS), again, start)[:2]
+    start = _Shifting(blank, first, first, count(1), count(0))
+    end = flow.while_loop(lambda last: (last.owed > 0) & (last.attempts < MAX_SHIFTS), again, start)
+    return end.factors, end.shift
 
 
 def without_flat_directions(

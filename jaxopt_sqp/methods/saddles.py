@@ -3,9 +3,10 @@
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.lowest import inverse_iteration
 from jaxopt_sqp.algebra.qp import Factor, Hessian, System
-from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, largest, norm
+from jaxopt_sqp.backend import xp
+from jaxopt_sqp.backend.arrays import epsilon, largest, length
 from jaxopt_sqp.problem.point import Point
 
 # The shift is within a factor of about four of the lowest eigenvalue, so each inverse iteration
@@ -13,28 +14,23 @@ from jaxopt_sqp.problem.point import Point
 INVERSE_ITERATIONS = 24
 
 
-def lowest_curvature(
-    form: Form, factor: Factor | System, hessian: Hessian, iterations: int
+def way_out(
+    form: Form,
+    point: Point,
+    factor: Factor | System,
+    hessian: Hessian,
+    row_scale: Array,
+    iterations: int = INVERSE_ITERATIONS,
 ) -> tuple[Array, Array]:
-    """A tangent direction of about the least curvature, and whether that is clearly negative.
+    """A tangent step of one length and about the least curvature, and whether that is clearly
+    negative. The `factor` is of the shifted Hessian.
 
-    Inverse iteration with the shifted Hessian needs nothing but the factor at hand.
+    Of the two opposite steps, this is the one that the limits obstruct less.
     """
-    targets = xp.zeros(form.rows, form.dtype)
-
-    def iterate(direction: Array) -> Array:
-        direction = factor.solve(-direction, targets)[0]
-        return finite_or_zero(direction / norm(direction))
-
-    direction = flow.repeat(iterations, iterate, generic_vector(form.n, form.dtype))
-    noise = epsilon(direction) ** 0.5 * form.hessian_norm(hessian) * (direction @ direction)
-    return direction, direction @ form.curve(hessian, direction) < -noise
-
-
-def roomier(form: Form, point: Point, direction: Array, row_scale: Array) -> Array:
-    """The direction or its opposite, whichever the limits obstruct less."""
-    low, high = form.limits.step_limits(point)
-    change = form.push_rows(point.jacobian, direction)
+    vector = inverse_iteration(form, factor, iterations)
+    noise = epsilon(vector) ** 0.5 * form.hessian_norm(hessian) * (vector @ vector)
+    step, (low, high) = length(point.x) * vector, form.limits.step_limits(point)
+    change = form.push_rows(point.jacobian, step)
     scale = form.limits.stack(row_scale, form.number(1))
     ahead, behind = (largest(xp.maximum(low - c, c - high) / scale) for c in (change, -change))
-    return xp.where(ahead <= behind, direction, -direction)
+    return xp.where(ahead <= behind, step, -step), vector @ form.curve(hessian, vector) < -noise

@@ -20,13 +20,7 @@ from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error, modest_sizes
-from jaxopt_sqp.optimality.held import (
-    HeldSystem,
-    curvatures_at,
-    factorise_at,
-    row_extents,
-    solve_accurately,
-)
+from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
@@ -151,9 +145,9 @@ def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, to
         curvatures,
         multipliers,
         *form.limits.step_limits(point),
-        row_extents(form, point.jacobian, 1 / xp.sqrt(own)) ** 2,
+        form.row_extents(point.jacobian, 1 / xp.sqrt(own)) ** 2,
         blur,
-        row_extents(form, point.jacobian, blur) + form.limits.stack(errors, form.number(0)),
+        form.row_extents(point.jacobian, blur) + form.limits.stack(errors, form.number(0)),
         tol,
     )
     return _without_barriers(model) if form.may_be_singular else model
@@ -201,9 +195,9 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
     multipliers, values = multipliers + change, form.push_rows(point.jacobian, step)
 
     error = STEP_ERROR * xp.sqrt(model.tol) * abs(step)
-    band = model.rounding + row_extents(form, point.jacobian, error)
+    band = model.rounding + form.row_extents(point.jacobian, error)
     least = NEGLIGIBLE * model.tol * modest_sizes(form, point.x)
-    wide = CLEARLY * band + row_extents(form, point.jacobian, least)
+    wide = CLEARLY * band + form.row_extents(point.jacobian, least)
     below, above = values - model.low, model.high - values
     force = form.number(sides) * multipliers * model.flexibility
     equality, slack = form.limits.equality_rows, xp.where(sides > 0, below, above)

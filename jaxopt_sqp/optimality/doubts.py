@@ -11,7 +11,7 @@ from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, generic_vector, norm
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
 from jaxopt_sqp.optimality.crossover import ActiveSet
-from jaxopt_sqp.optimality.held import row_extents, solve_accurately
+from jaxopt_sqp.optimality.held import solve_accurately
 
 # A derivative is accurate if its error is estimated to be below this share of it.
 ACCURATE = 1e-2
@@ -86,7 +86,7 @@ def _is_one_sided(
     keeps both its slack and its multiplier at zero.
     """
     system, (step, multipliers) = active.system, response
-    extents, spread = partial(row_extents, form, system.jacobian), system.curvatures.own**-0.5
+    extents, spread = partial(form.row_extents, system.jacobian), system.curvatures.own**-0.5
     share = epsilon(step) ** 0.5
     tangent = system.solve(generic, xp.zeros_like(multipliers))[0]
     repeats = abs(form.push_rows(system.jacobian, tangent)) <= share * extents(

@@ -35,11 +35,6 @@ def curvatures_at(
     return Curvatures.of(rows, terms / sizes(point.x), pressed, form.functions.needs_differences)
 
 
-def row_extents(form: Form, jacobian: object, moves: Array) -> Array:
-    """The most by which each row can change if each variable moves by the given amount."""
-    return form.limits.stack(form.row_norms(jacobian, moves), moves)
-
-
 class HeldSystem(NamedTuple):
     """A factorised `System`, with what is needed to refine its solutions."""
 
@@ -146,7 +141,7 @@ def solve_accurately(
     jacobian, own, eps = system.jacobian, system.curvatures.own, epsilon(gradient)
     shift, filters = system.shift * own, (system.shift > 0) & ~xp.asarray(shifted)
     offset = xp.maximum(SHIFT_GROWTH * system.shift, system.curvatures.share) * own
-    reach = row_extents(form, jacobian, 1 / xp.sqrt(own))
+    reach = form.row_extents(jacobian, 1 / xp.sqrt(own))
 
     def refine(last: _Refined) -> _Refined:
         residuals = last.imbalance, last.missed
@@ -157,7 +152,7 @@ def solve_accurately(
         if system.extra is not None:
             curved = curved + form.pull_rows(jacobian, system.extra * values)
         # Dependent rows would answer a miss of mere rounding with huge multipliers.
-        rounding = ROW_ROUNDINGS * eps * row_extents(form, jacobian, abs(step))
+        rounding = ROW_ROUNDINGS * eps * form.row_extents(jacobian, abs(step))
         missed = xp.where(system.held & (abs(targets - values) > rounding), targets - values, 0)
         # Energy is the measure of an error, since it ignores rounding along flat directions. The
         # next correction is less than this one, and than what the shift has left of the residual.

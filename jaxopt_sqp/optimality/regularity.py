@@ -17,7 +17,7 @@ def row_scales(form: Form, point: Point) -> Array:
 def touching(form: Form, point: Point, share: Array) -> tuple[Array, Array]:
     """Which rows are within `share` of a length of their lower limit, and of their upper."""
     low, high = form.limits.step_limits(point)
-    near = share * form.limits.stack(form.row_norms(point.jacobian, sizes(point.x)), sizes(point.x))
+    near = share * form.row_extents(point.jacobian, sizes(point.x))
     return low >= -near, high <= near
 
 

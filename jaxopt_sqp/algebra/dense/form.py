@@ -18,7 +18,7 @@ from jaxopt_sqp.algebra.qp import QP, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, epsilon, largest, solve_triangular
+from jaxopt_sqp.backend.arrays import Number, epsilon, solve_triangular
 from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in
 from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.smooth import Smooth
@@ -169,12 +169,6 @@ class DenseForm(Form[Array]):
     def diagonal(self, hessian: Array) -> Array:
         """As a product, since a kernel cannot hold JAX's own `diag`."""
         return (hessian * self.identity()) @ np.ones(self.n, self.dtype)
-
-    def curve(self, hessian: Array, step: Array) -> Array:
-        return hessian @ step
-
-    def hessian_norm(self, hessian: Array) -> Array:
-        return largest(abs(hessian) @ np.ones(hessian.shape[-1], self.dtype))
 
     def augment(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
         hessian = hessian + (jacobian.T * weights[None, : self.m]) @ jacobian

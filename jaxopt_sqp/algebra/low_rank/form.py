@@ -10,13 +10,12 @@ from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import FirstOrder, Form
 from jaxopt_sqp.algebra.low_rank.bordered import Bordered
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
-from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG, lowest_eigenpair
+from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.algebra.low_rank.qp import solve_compact
+from jaxopt_sqp.algebra.lowest import lowest_by_products
 from jaxopt_sqp.algebra.qp import QP, QPSolution, System
-from jaxopt_sqp.algebra.regularised import REACHED, UNHELD
-from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, generic_vector, norm
+from jaxopt_sqp.backend.arrays import Number
 from jaxopt_sqp.problem.point import Jacobian
 
 
@@ -28,12 +27,6 @@ class LowRank(FirstOrder[Jacobian]):
 
     def identity(self) -> Implicit:
         return Compact.of(xp.ones_like(self.scale))
-
-    def curve(self, hessian: Implicit, step: Array) -> Array:
-        return hessian @ step
-
-    def hessian_norm(self, hessian: Implicit) -> Array:
-        return norm(abs(hessian).base)
 
     def diagonal(self, hessian: Implicit) -> Array:
         """Zeros, as for a black box, since it would take a product for each variable."""
@@ -53,21 +46,9 @@ class LowRank(FirstOrder[Jacobian]):
     def row_sizes(self, hessian: Implicit, pressed: Array) -> Array:
         return abs(hessian.base) if isinstance(hessian, Compact) else hessian.row_sizes(pressed)
 
-    factorise = Form.factorise  # and not that of the form which supplies the Jacobian
-
-    def lowest_curvature(
-        self, hessian: Implicit, jacobian: Jacobian, held: Array, above: Array
-    ) -> tuple[Array, Array, Array]:
-        one, zeros = self.number(1), xp.zeros_like(self.scale)
-        system = self.kkt_system(self.identity(), jacobian, ~held * self.number(UNHELD), one)
-        norms = self.limits.stack(self.row_norms(jacobian), one)
-        norms = xp.where(norms > 0, norms, 1)
-        targets = held * norms * generic_vector(self.rows, self.dtype)
-        missed = self.push_rows(jacobian, system.solve(zeros, targets)[0]) - targets
-        plain = Curvatures(zeros + 1, one, zeros != 0, 0 * one)
-        factor = ProjectedCG(self, hessian, jacobian, system, plain, 0 * norms, one)
-        independent = norm(held * missed / norms) <= REACHED
-        return *lowest_eigenpair(factor, above), independent
+    # These are the plain ones, and not those of the form which supplies the Jacobian.
+    curve, factorise = Form.curve, Form.factorise
+    lowest_curvature = lowest_by_products
 
 
 @jax.tree_util.register_dataclass

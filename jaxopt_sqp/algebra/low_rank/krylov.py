@@ -1,4 +1,4 @@
-"""The exact Hessian as products, and Krylov methods on the tangent space of the held rows."""
+"""The exact Hessian as products, and conjugate gradients on the tangent space of the held rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,8 +23,6 @@ from jaxopt_sqp.backend.arrays import (
     finite_or_zero,
     generic_vector,
     largest,
-    norm,
-    smallest,
 )
 from jaxopt_sqp.problem.functions import Functions, evaluation
 from jaxopt_sqp.problem.layout import Layout
@@ -35,8 +33,6 @@ POWER_ITERATIONS = 4
 # A random vector has about 1/√n of each eigenvector, and is this unlikely to have so small a share
 # of that. So if less is left of it, no curvature has been missed.
 UNLIKELY = 1e-4
-# The lowest eigenvalue is then found to this share.
-ROUGHLY = 0.03
 # A solution leaves at most this share of its residual.
 MAX_RESIDUAL = 1e-4
 # The sizes of the Hessian's rows are estimated from this many products.
@@ -107,7 +103,7 @@ def operator_of(hessian: Products | Compact) -> Operator:
     return jax.linearize(hessian.__matmul__, xp.zeros_like(hessian.x))[1]
 
 
-def _random(like: Array) -> Array:
+def random_like(like: Array) -> Array:
     """Made-up data often come from a small seed, and would then be the same numbers."""
     return xp.asarray(np.random.default_rng(3**40).standard_normal(len(like)), like.dtype)
 
@@ -167,7 +163,7 @@ class ProjectedCG(NamedTuple):
         lies along any other.
         """
         own, flat = self.curvatures.own, self.curvatures.share
-        gradient, nothing = xp.sqrt(own) * _random(own), xp.zeros_like(self.extra)
+        gradient, nothing = xp.sqrt(own) * random_like(own), xp.zeros_like(self.extra)
         share = UNLIKELY / len(gradient) ** 0.5
         last, converged = self._iterate(gradient, nothing, 0 * own, share, lambda c: c > flat)
         return last.step, converged
@@ -229,56 +225,3 @@ class ProjectedCG(NamedTuple):
         last = flow.while_loop(going, advance, first)
         finished = (last.left <= enough).all() | (last.size <= 0)
         return last, finished & allowed(last.curvature)
-
-
-class _Ritz(NamedTuple):
-    vectors: Array  # the best so far, and the way in which it last moved
-    images: Array
-    residual: Array
-    products: Array
-
-
-def lowest_eigenpair(factor: ProjectedCG, above: Array) -> tuple[Array, Array]:
-    """On the tangent space of a factor with a unit of one, by LOBPCG with one vector.
-
-    Its value can only be too high, so a positive one counts as zero unless the probe has shown it.
-    """
-    like, curve = factor.form.scale, operator_of(factor.hessian)
-    eps, (guess, positive) = epsilon(like), factor.probe()
-
-    def project(vector: Array) -> Array:
-        return factor.system.solve(-vector, 0 * factor.extra)[0]
-
-    def normalised(vector: Array) -> Array:
-        length = xp.linalg.norm(vector)
-        return xp.where(length > smallest(like), vector / length, 0)
-
-    def ritz(vectors: Array, images: Array, products: Array) -> _Ritz:
-        residual = project(images[0] - (vectors[0] @ images[0]) * vectors[0])
-        return _Ritz(vectors, images, residual, products)
-
-    def advance(last: _Ritz) -> _Ritz:
-        fresh = normalised(last.residual)
-        fresh = normalised(fresh - (last.vectors @ fresh) @ last.vectors)
-        basis = xp.concatenate([last.vectors, fresh[None]])
-        images = xp.concatenate([last.images, curve(fresh)[None]])
-        absent = xp.diag(xp.where(abs(basis).max(axis=1) > 0, 0, above))
-        best = xp.linalg.eigh(basis @ images.T + absent)[1][:, 0]
-        way = best * xp.asarray([0, 1, 1], like.dtype)
-        shares = xp.stack([best, normalised(way - (way @ best) * best)])
-        return ritz(shares @ basis, shares @ images, last.products + 1)
-
-    def unsettled(last: _Ritz) -> Array:
-        value = last.vectors[0] @ last.images[0]
-        return xp.linalg.norm(last.residual) > ROUGHLY * abs(value) + ROUNDINGS * eps * above
-
-    tangent = project(normalised(guess))
-    first = xp.stack([normalised(tangent), 0 * guess])
-    start = ritz(first, xp.stack([curve(first[0]), 0 * guess]), count(0))
-    empty = norm(project(_random(like))) <= eps**0.5
-    last = flow.while_loop(
-        lambda r: unsettled(r) & (r.products < MAX_PRODUCTS) & ~empty, advance, start
-    )
-    value = last.vectors[0] @ last.images[0]
-    value = xp.where(positive, value, xp.minimum(value, 0))
-    return xp.where(empty, np.inf, value), last.vectors[0]

@@ -12,14 +12,15 @@ from jax import Array
 from jaxopt_sqp.algebra.choice import most_entries
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
+from jaxopt_sqp.algebra.lowest import lowest_by_inertia
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
+from jaxopt_sqp.algebra.regularised import regularisation_of
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.algebra.sparse.colouring import Colouring
-from jaxopt_sqp.algebra.sparse.held import HeldFactor, are_independent, lowest_eigenpair
-from jaxopt_sqp.algebra.sparse.rows import SparseRows
+from jaxopt_sqp.algebra.sparse.rows import HeldFactor, SparseRows
 from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero, largest
+from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero
 from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.facts import has_effects
@@ -162,9 +163,6 @@ class SparseForm(Form[SparseRows]):
     def curve(self, hessian: Hessian, step: Array) -> Array:
         return self.structure.hessian.times(hessian, step)
 
-    def hessian_norm(self, hessian: Hessian) -> Array:
-        return largest(self.curve(abs(hessian), xp.ones(self.n, self.dtype)))
-
     def _rows(self, jacobian: SparseRows) -> SparseRows:
         return replace(jacobian, bounded=self.limits.bounded)
 
@@ -197,12 +195,10 @@ class SparseForm(Form[SparseRows]):
         shift: Array,
         extra: Array | None,
     ) -> System:
-        unit, hessian = curvatures.unit, self.shifted(hessian, shift)
+        rows, hessian, unit = self._rows(jacobian), self.shifted(hessian, shift), curvatures.unit
+        regularisation = regularisation_of(held, extra, self.dtype)
         softest = xp.minimum(curvatures.own, unit)
-        return HeldFactor.of(self._rows(jacobian), hessian, held, unit, extra, softest)
+        system = rows.system(hessian, regularisation, unit, pivoting=True, softest=softest)
+        return HeldFactor(system, rows, hessian, held)
 
-    def lowest_curvature(
-        self, hessian: Hessian, jacobian: SparseRows, held: Array, above: Array
-    ) -> tuple[Array, Array, Array]:
-        rows = self._rows(jacobian)
-        return *lowest_eigenpair(rows, hessian, held, above), are_independent(rows, held)
+    lowest_curvature = lowest_by_inertia

@@ -1,6 +1,7 @@
 """A sparse Jacobian, and the KKT systems that it makes with a Hessian."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -115,3 +116,28 @@ class SparseRows:
         system, regularisation = factors
         step, left = system.solve(gradient - self.combined(multipliers), penalties * regularisation)
         return step, (penalties - left) * regularisation
+
+
+class HeldFactor(NamedTuple):
+    """A `System` whose rows are held or free, for derivatives and certificates. These must tell a
+    little curvature from none, so it is factorised with pivoting."""
+
+    system: SparseSystem
+    rows: SparseRows
+    hessian: Array
+    held: Array
+
+    @property
+    def positive(self) -> Array:
+        return self.system.positive
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        """The weights of held bounds hide their multipliers, so those come from the balance."""
+        rows, m, targets = self.rows, len(self.rows.norms), xp.where(self.held, targets, 0)
+        moved = targets[m:] if rows.bounded else xp.zeros_like(gradient)
+        slope = gradient + rows.curve(self.hessian, moved)
+        rest, multipliers = self.system.solve(slope, targets - rows.times(moved))
+        if rows.bounded:
+            left = slope + rows.curve(self.hessian, rest) - rows.combined(multipliers)
+            multipliers = multipliers + xp.concatenate([xp.zeros_like(rows.norms), left])
+        return moved + rest, xp.where(self.held, multipliers, 0)

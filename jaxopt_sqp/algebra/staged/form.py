@@ -16,7 +16,7 @@ from jaxopt_sqp.algebra.staged.rows import StageRows, apply, diagonals
 from jaxopt_sqp.algebra.staged.system import FlatFactor, StageSystem
 from jaxopt_sqp.algebra.staged.tables import Tables, tables_of
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, largest
+from jaxopt_sqp.backend.arrays import Number
 from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.stages import Segment
@@ -156,9 +156,6 @@ class StagedForm(Form[StageJacobian]):
 
     def curve(self, hessian: Hessian, step: Array) -> Array:
         return self.tables.collect(apply(hessian, self.tables.spread(step)))
-
-    def hessian_norm(self, hessian: Hessian) -> Array:
-        return largest(self.curve(xp.abs(hessian), xp.ones(self.n, self.dtype)))
 
     def augment(self, hessian: Hessian, jacobian: StageJacobian, weights: Array) -> Hessian:
         """Only for weights that are zero on the links, which couple stages."""

@@ -152,7 +152,7 @@ def first_pairs(form: Form, point: Point, slopes: Array, share: Array, dual: Arr
     A variable that is off its bounds is its own position.
     """
     limits, scales = limits_of(form)[0], form.limits.stack(slopes, form.number(1))
-    lengths = form.limits.stack(form.row_norms(point.jacobian, sizes(point.x)), sizes(point.x))
+    lengths = form.row_extents(point.jacobian, sizes(point.x))
     lengths = xp.maximum(lengths, scales)
     inside = form.limits.stack(False, (form.limits.lower < point.x) & (point.x < form.limits.upper))
     least = xp.where(inside, 0, share * xp.minimum(lengths, limits[1] - limits[0]))

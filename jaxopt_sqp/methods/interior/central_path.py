@@ -87,7 +87,7 @@ def _point(form: Form, x: Array) -> Point:
 
 def _first_pairs(form: Form, x: Array, multipliers: Array, parameter: Array) -> Pairs:
     point, (limits, present) = _point(form, x), limits_of(form)
-    lengths = form.limits.stack(form.row_norms(point.jacobian, sizes(x)), sizes(x))
+    lengths = form.row_extents(point.jacobian, sizes(x))
     most = FIRST_SLACK * xp.minimum(xp.where(lengths > 0, lengths, 1), limits[1] - limits[0])
     slacks = slacks_at(form, point, xp.minimum(parameter / abs(multipliers), most))
     return Pairs(slacks, present * parameter / slacks, multipliers)

@@ -23,7 +23,7 @@ from jaxopt_sqp.methods.interior.filter import Filter
 from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
 from jaxopt_sqp.methods.interior.search import Found, Line
 from jaxopt_sqp.methods.iterate import Arrival, Iterate, conclude
-from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, lowest_curvature, roomier
+from jaxopt_sqp.methods.saddles import way_out
 from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, PATIENCE, RECORD, stalls_after
 from jaxopt_sqp.optimality.criteria import is_degenerate, slacks_of
 from jaxopt_sqp.optimality.kkt import Means
@@ -189,8 +189,7 @@ def _look(
     again downhill from there, and the point stands only if it comes back.
     """
     point, system, size = iterate.point, step.line.newton.system, length(iterate.point.x)
-    direction, negative = lowest_curvature(form, system, step.hessian, INVERSE_ITERATIONS)
-    direction = roomier(form, point, size * direction, memory.row_scale)
+    direction, negative = way_out(form, point, system, step.hessian, memory.row_scale)
     downhill = generic_vector(form.n, form.dtype) / 2 - point.gradient / slope_at(point)
     own = xp.stack([~memory.restoring, memory.restoring])
     heights = xp.stack([point.value, iterate.check.violation])

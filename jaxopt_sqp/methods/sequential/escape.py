@@ -20,7 +20,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     select,
 )
-from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, lowest_curvature, roomier
+from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, way_out
 from jaxopt_sqp.methods.sequential import restoration
 from jaxopt_sqp.methods.sequential.steps import (
     DESCEND,
@@ -65,11 +65,9 @@ def direction(
 ) -> tuple[Array, Array]:
     """A step of one length, and whether it is worth trying."""
     _, qp, solution = subproblem
-    step, negative = lowest_curvature(
-        form, solution.factor, qp.hessian, INVERSE_ITERATIONS if exact else 1
-    )
+    iterations = INVERSE_ITERATIONS if exact else 1
+    step, negative = way_out(form, point, solution.factor, qp.hessian, phase.row_scale, iterations)
     usable = negative | (not exact)  # a model knows no curvature, so any tangent is worth a try
-    step = roomier(form, point, step * length(point.x), phase.row_scale)
     tilted = solution.step * (length(point.x) / norm(solution.step))
     return select(_tilt(form, phase) != 0, (tilted, all_finite(tilted)), (step, usable))
 
