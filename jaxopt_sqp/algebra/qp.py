@@ -4,7 +4,7 @@ from typing import Generic, NamedTuple, Protocol, TypeAlias
 
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import Number, largest
+from jaxopt_sqp.backend.arrays import Number, flag, largest
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.point import Jacobian
 
@@ -27,12 +27,17 @@ class QP(NamedTuple, Generic[Jacobian]):
     cap: Array  # for each row of the Jacobian; bounds are never elastic
     tolerance: Array  # for each row, bounds included: a smaller violation is none
 
+    def unsolved(self, sides: Array, factor: "Factor") -> "QPSolution":
+        """A stand-in for a solution, to start a loop that reads only its sides."""
+        no = flag(False)
+        return QPSolution(self.gradient, self.low, sides, factor, no, no, no)
+
     def on_held_bounds(self, step: Array, sides: Array) -> Array:
         """The step exactly on those bounds that a regularised solve has brought it near."""
         m = len(self.cap)
         if len(sides) == m:
             return step
-        return xp.where(sides[m:] > 0, self.low[m:], xp.where(sides[m:] < 0, self.high[m:], step))
+        return at_sides(sides[m:], self.low[m:], self.high[m:], step)
 
 
 class Factor(Protocol):
@@ -75,6 +80,11 @@ class QPSolution(NamedTuple):
     solved: Array
     elastic: Array  # a multiplier reached its cap
     strict: Array  # the Hessian was used as it is, and no active row has a zero multiplier
+
+
+def at_sides(sides: Array, low: Array, high: Array, free: Number = 0) -> Array:
+    """For each held row, the entry that belongs to the limit at which it is held."""
+    return xp.where(sides > 0, low, xp.where(sides < 0, high, free))
 
 
 def to_boundary(closing: Array, share: Number) -> Array:

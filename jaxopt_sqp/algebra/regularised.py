@@ -5,59 +5,70 @@ over its regularisation. Iterative refinement removes what the regularisation ha
 """
 
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.qp import QP, Hessian
-from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Factors, correct_inertia
+from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, correct_inertia
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import epsilon, largest, smallest
+from jaxopt_sqp.backend.arrays import ROUNDINGS, epsilon, largest, smallest
 
 # The regularisation of a row that is not held at all. It is finite even in float32.
 UNHELD = 1e30
 
 
-Given = TypeVar("Given", contravariant=True)
+class KKTRows(Protocol):
+    """A Jacobian with the rows of any bounds, in the layout that its algebra factorises.
 
+    `push` and `pull` mean what a form's `push_rows` and `pull_rows` do.
+    """
 
-class KKTRows(Protocol[Given]):
-    """Rows with a way to factorise hessian + Σ weight·row·rowᵀ. Only they can read the factors."""
+    def push(self, step: Array) -> Array: ...
 
-    def times(self, step: Array) -> Array: ...
+    def pull(self, weights: Array) -> Array: ...
 
-    def combined(self, weights: Array) -> Array: ...
-
-    def curve(self, hessian: Hessian, step: Array) -> Array: ...
+    def curve(self, hessian: Hessian, step: Array) -> Array:
+        """The product with a Hessian in the same layout."""
 
     def solve_condensed(
-        self, factors: Given, gradient: Array, multipliers: Array, penalties: Array
+        self, factors: Any, gradient: Array, multipliers: Array, penalties: Array
     ) -> tuple[Array, Array]:
         """The step that balances the gradient with the rows' `multipliers` and `penalties`, and
-        how far it moves the rows. The two are apart, since the second may all but cancel."""
+        how far it moves the rows. The two are apart, since the second may all but cancel.
+
+        The `factors` are of hessian + Σ weight·row·rowᵀ, and only these rows can read them.
+        """
 
 
-class LargeRows(KKTRows[Factors], Protocol[Factors]):
-    """What the QP solver needs besides."""
+class LargeRows(KKTRows, Protocol):
+    """What the solver for large QPs needs besides. Unless a subclass says otherwise, the factors
+    are a `System` and the regularisation that it was made with."""
 
-    def magnitudes(self, sizes: Array) -> Array: ...
+    def extents(self, moves: Array) -> Array:
+        """As a form's `row_extents`."""
 
-    def identity(self) -> Array: ...
+    def identity(self) -> Hessian: ...
 
     def ones(self) -> Array:
         """A step of ones."""
 
     def invert(
         self, hessian: Hessian, weights: Array, unit: Array, margin: Array
-    ) -> tuple[Factors, Array]:
+    ) -> tuple[Any, Array]:
         """The factors, and whether the curvature exceeds `margin`. `unit` is a typical one."""
 
     def waiting(self, wrong: Array) -> Array:
         """Which of the held rows whose multipliers have the wrong sign not to let go of yet."""
+        return xp.zeros_like(wrong)
 
-    def blank(self, hessian: Hessian) -> Factors:
-        """Factors of the right shape."""
+    def solve_condensed(
+        self, factors: Any, gradient: Array, multipliers: Array, penalties: Array
+    ) -> tuple[Array, Array]:
+        system, regularisation = factors
+        step, left = system.solve(gradient - self.pull(multipliers), penalties * regularisation)
+        return step, (penalties - left) * regularisation
 
 
 def regularisation_of(held: Array, weights: Array | None, dtype: np.dtype) -> Array:
@@ -95,21 +106,9 @@ def capped_weights(
     return 1 / (regularisations[0] + schur / most), bounds
 
 
-def hessian_scale(rows: LargeRows, hessian: Hessian, least_shift: Array) -> Array:
-    scale = largest(rows.curve(abs(hessian), rows.ones()))
-    return xp.where(scale > epsilon(scale) ** 0.5 * least_shift, scale, least_shift)
-
-
-def unit_weights(rows: LargeRows, hessian: Hessian, least_shift: Array) -> Array:
-    norms = rows.magnitudes(rows.ones())
-    return (
-        hessian_scale(rows, hessian, least_shift) / xp.where(norms > smallest(norms), norms, 1) ** 2
-    )
-
-
-class RegularisedFactor(NamedTuple, Generic[Factors]):
-    factors: Factors
-    rows: KKTRows[Factors]
+class RegularisedFactor(NamedTuple):
+    factors: Any
+    rows: KKTRows
     hessian: Hessian  # with the shift
     weights: Array  # of the held rows, and else zero
     shift: Array
@@ -122,7 +121,7 @@ class RegularisedFactor(NamedTuple, Generic[Factors]):
 
         def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             step, multipliers = carry
-            residuals = targets - rows.times(step)
+            residuals = targets - rows.push(step)
             if self.regularisation is not None:
                 residuals = residuals - self.regularisation * multipliers
             penalties, slope = self.weights * residuals, gradient + rows.curve(self.hessian, step)
@@ -133,42 +132,34 @@ class RegularisedFactor(NamedTuple, Generic[Factors]):
         return flow.repeat(updates, refine, (xp.zeros_like(gradient), xp.zeros_like(targets)))
 
 
-def factorise_regularised(
-    hessian: Hessian, rows: LargeRows[Factors], weights: Array, shifts: tuple[Array, Array, Array]
-) -> RegularisedFactor[Factors]:
-    """Factorise with the first shift or, while a pivot is flat, larger ones from the least up."""
-    first, least_shift, flat = shifts
-
-    def attempt(shift: Array) -> tuple[Factors, Array, Array]:
-        margin = xp.maximum(flat, shift / SHIFT_GROWTH)
-        factors, positive = rows.invert(
-            hessian + shift * rows.identity(), weights, least_shift, margin
-        )
-        larger = xp.maximum(SHIFT_GROWTH * xp.maximum(shift, flat), least_shift)
-        return factors, positive, larger
-
-    factors, shift = correct_inertia(attempt, first)
-    return RegularisedFactor(factors, rows, hessian + shift * rows.identity(), weights, shift)
-
-
-class LargeSolution(NamedTuple):
-    step: Array
-    multipliers: Array
-    sides: Array
-    factor: RegularisedFactor
-    solved: Array
-    elastic: Array
-    exact: Array  # the held rows are at their limits, and not just near
-
-
 class LargeQP(NamedTuple):
     """A QP whose Jacobian is `LargeRows`, with a cap for every row."""
 
-    qp: QP
+    qp: QP[LargeRows]
+    norms: Array  # of the rows
     unit: Array  # for each row, the weight that matches the Hessian
     least_shift: Array
-    flat: Array
+    flat: Array  # the curvature that cannot be told from zero
+    blank: RegularisedFactor  # of the right shape, to start a loop with
 
-    def factorise(self, weights: Array, shift: Array) -> RegularisedFactor:
-        shifts = shift, self.least_shift, self.flat
-        return factorise_regularised(self.qp.hessian, self.qp.jacobian, weights, shifts)
+    @staticmethod
+    def of(qp: QP[LargeRows], least_shift: Array) -> "LargeQP":
+        rows, hessian, eps = qp.jacobian, qp.hessian, epsilon(qp.low)
+        norms, scale = rows.extents(rows.ones()), largest(rows.curve(abs(hessian), rows.ones()))
+        scale = xp.where(scale > eps**0.5 * least_shift, scale, least_shift)
+        unit = scale / xp.where(norms > smallest(norms), norms, 1) ** 2
+        factors = flow.unset(lambda: rows.invert(hessian, unit, scale, scale)[0])
+        blank = RegularisedFactor(factors, rows, hessian, unit, xp.zeros_like(least_shift))
+        return LargeQP(qp, norms, unit, least_shift, ROUNDINGS * eps * scale, blank)
+
+    def factorise(self, weights: Array, first: Array) -> RegularisedFactor:
+        """With the `first` shift or, while a pivot is flat, larger ones from the least up."""
+        rows, hessian, least = self.qp.jacobian, self.qp.hessian, self.least_shift
+
+        def attempt(shift: Array) -> tuple[Any, Array, Array]:
+            margin = xp.maximum(self.flat, shift / SHIFT_GROWTH)
+            larger = xp.maximum(SHIFT_GROWTH * xp.maximum(shift, self.flat), least)
+            return *rows.invert(hessian + shift * rows.identity(), weights, least, margin), larger
+
+        factors, shift = correct_inertia(attempt, first, self.blank.factors)
+        return RegularisedFactor(factors, rows, hessian + shift * rows.identity(), weights, shift)

@@ -15,7 +15,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.low_rank.krylov import Products
-from jaxopt_sqp.algebra.qp import QP, Hessian
+from jaxopt_sqp.algebra.qp import QP, Hessian, at_sides
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
@@ -71,7 +71,7 @@ class _Model(NamedTuple):
 
     def limits_at(self, sides: Array) -> Array:
         """The move that takes each held row to its limit, unless that is mere rounding."""
-        moves = xp.where(sides > 0, self.low, xp.where(sides < 0, self.high, 0))
+        moves = at_sides(sides, self.low, self.high)
         return xp.where(abs(moves) > self.rounding, moves, 0)
 
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.krylov import Products
+from jaxopt_sqp.algebra.qp import at_sides
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, generic_vector, norm
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
@@ -31,11 +32,6 @@ class Doubt(enum.IntEnum):
     INACCURATE = 3
 
 
-def targets_of(sides: Array, low: Array, high: Array) -> Array:
-    """For each active row, the entry that belongs to the limit at which it is held."""
-    return xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
-
-
 def doubt_at(
     form: Form, x: Array, active: ActiveSet, tol: Array, probe: Change | None = None
 ) -> Array:
@@ -49,7 +45,7 @@ def doubt_at(
     pressed = system.held[form.m :] if form.limits.bounded else False
     moves = form.push_rows(system.jacobian, xp.where(pressed, 0, generic / own))
     gradient, low, high = probe or (generic, moves, moves)
-    targets = targets_of(active.sides, low, high)
+    targets = at_sides(active.sides, low, high)
     step, multipliers = solve_accurately(form, system, gradient, targets, tol)
 
     # The residual with a second pair of matrices gives a correction, which estimates the error.

@@ -19,10 +19,11 @@ from jaxopt_sqp.algebra.choice import best_view, by_stage, examining_view
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.execute import Stepwise
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp import at_sides
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import GOLDEN_RATIO, PyTree, finite_or_zero
 from jaxopt_sqp.methods.interior.central_path import Relaxed, relax
-from jaxopt_sqp.optimality.doubts import Change, targets_of
+from jaxopt_sqp.optimality.doubts import Change
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out, warn_of, with_doubt
 from jaxopt_sqp.sensitivity.system import Where, system_at
@@ -231,7 +232,7 @@ def _solve_linearised(
     """dx and dy, given the change in the Lagrangian's gradient and in each row's two limits."""
     (gradient, *limits), (point, hessian, weights) = change, where.matrices(form)
     push, pull = partial(form.push_rows, point.jacobian), partial(form.pull_rows, point.jacobian)
-    targets = targets_of(sides, *limits)
+    targets = at_sides(sides, *limits)
     if weights is not None:
         pulled = weights[0] * limits[0] + weights[1] * limits[1]
         gradient -= pull(pulled)

@@ -132,7 +132,7 @@ def _iterate(qp: _Scaled, state: _State) -> tuple[_State, Array, Array]:
     """Minimise on the working set, and change the set if that is not the solution."""
     basis = state.basis
     targets = basis.by_slot(xp.where(state.sides > 0, qp.low, qp.high))
-    gradient = state.gradient - qp.rows.combined(state.fixed)
+    gradient = state.gradient - qp.rows.pull(state.fixed)
     step, multipliers = minimise(basis, state.hessian, gradient, targets)
 
     # How far each held multiplier may fall and rise. A warm start may leave one out of range.
@@ -143,7 +143,7 @@ def _iterate(qp: _Scaled, state: _State) -> tuple[_State, Array, Array]:
     repair = (state.phase == REPAIRING) & (excess > 0).any()
 
     # A row with a multiplier must not be slack. So one that is on its way counts as violated.
-    values, fixed = qp.rows.times(step), state.fixed
+    values, fixed = qp.rows.push(step), state.fixed
     below = xp.where(fixed >= qp.cap, -np.inf, xp.where(fixed < 0, qp.high, qp.low)) - values
     above = values - xp.where(fixed <= -qp.cap, np.inf, xp.where(fixed > 0, qp.low, qp.high))
     violation = xp.maximum(below, above)

@@ -43,7 +43,7 @@ FLAT_ROUNDINGS = 4
 
 
 class Rows(NamedTuple):
-    """The constraint rows scaled to unit length, followed by the identity if there are bounds."""
+    """The constraint rows divided by their `norms`, and then the identity if there are bounds."""
 
     matrix: Array
     norms: Array  # of all rows, bounds included
@@ -55,14 +55,25 @@ class Rows(NamedTuple):
         ones = np.ones(total - len(norms), norms.dtype)
         return Rows(jacobian * (1 / norms)[:, None], xp.concatenate([norms, ones]))
 
-    def times(self, step: Array) -> Array:
+    def push(self, step: Array) -> Array:
         values = self.matrix @ step
         return values if len(values) == len(self.norms) else xp.concatenate([values, step])
 
-    def combined(self, weights: Array) -> Array:
+    def pull(self, weights: Array) -> Array:
         general = len(self.matrix)
         total = weights[:general] @ self.matrix
         return total if general == len(weights) else total + weights[general:]
+
+    def curve(self, hessian: Array, step: Array) -> Array:
+        return hessian @ step
+
+    def solve_condensed(
+        self, factors: Array, gradient: Array, multipliers: Array, penalties: Array
+    ) -> tuple[Array, Array]:
+        """As `KKTRows` describes it, for factors that are Cholesky's lower triangle."""
+        right = (self.pull(multipliers + penalties) - gradient)[:, None]
+        step = solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]
+        return step, self.push(step)
 
     def row(self, index: Array) -> Array:
         general, size = self.matrix.shape

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -18,7 +18,7 @@ from jaxopt_sqp.algebra.qp import QP, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, epsilon, solve_triangular
+from jaxopt_sqp.backend.arrays import Number, epsilon
 from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in
 from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.smooth import Smooth
@@ -220,7 +220,7 @@ class DenseForm(Form[Array]):
     ) -> System:
         weights = self._weights(hessian, jacobian, regularisation, unit)
         lower = xp.linalg.cholesky(self.augment(hessian, jacobian, weights))
-        rows = _CholeskyRows(Rows(jacobian, xp.ones_like(weights)))
+        rows = Rows(jacobian, xp.ones_like(weights))
         factor = RegularisedFactor(lower, rows, hessian, weights, 0 * unit, regularisation)
         return Factorised(factor, xp.isfinite(lower).all())
 
@@ -234,23 +234,3 @@ class DenseForm(Form[Array]):
         )
         lowest = xp.where(basis.held.all(), np.inf, values[0])
         return lowest, vectors[:, 0] @ tangent, basis.held.sum() == held.sum()
-
-
-class _CholeskyRows(NamedTuple):
-    rows: Rows
-
-    def times(self, step: Array) -> Array:
-        return self.rows.times(step)
-
-    def combined(self, weights: Array) -> Array:
-        return self.rows.combined(weights)
-
-    def curve(self, hessian: Array, step: Array) -> Array:
-        return hessian @ step
-
-    def solve_condensed(
-        self, factors: Array, gradient: Array, multipliers: Array, penalties: Array
-    ) -> tuple[Array, Array]:
-        right = (self.combined(multipliers + penalties) - gradient)[:, None]
-        step = solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]
-        return step, self.times(step)

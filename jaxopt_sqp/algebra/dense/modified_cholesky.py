@@ -58,6 +58,6 @@ class ModifiedCholesky(NamedTuple):
         return self.missing == 0
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        right = self.rows.combined(self.weights * targets) - gradient
+        right = self.rows.pull(self.weights * targets) - gradient
         step = (self.inverse @ right / self.pivots) @ self.inverse
-        return step, self.weights * (targets - self.rows.times(step))
+        return step, self.weights * (targets - self.rows.push(step))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxopt_sqp.algebra.dense.active_set import solve_dense
 from jaxopt_sqp.algebra.dense.basis import Rows
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.qp import QP
+from jaxopt_sqp.algebra.qp import QP, at_sides
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     SOLVE_ROUNDINGS,
@@ -104,15 +104,12 @@ def project_linear(
     identity, eps = xp.eye(len(values), dtype=x.dtype), epsilon(x)
 
     def point(multipliers: Array) -> Array:
-        return xp.clip(aim + rows.combined(multipliers), limits.lower, limits.upper)
+        return xp.clip(aim + rows.pull(multipliers), limits.lower, limits.upper)
 
     def shortfall(multipliers: Array) -> Array:
         """The gradient of the dual function."""
-        at = rows.times(point(multipliers) - x)
-        return (
-            xp.where(multipliers > 0, low, xp.where(multipliers < 0, high, xp.clip(at, low, high)))
-            - at
-        )
+        at = rows.push(point(multipliers) - x)
+        return at_sides(multipliers, low, high, xp.clip(at, low, high)) - at
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         multipliers, error, steps = carry
@@ -127,7 +124,7 @@ def project_linear(
                 + xp.where(xp.diag(gram) == 0, eps**0.5, 0)[None]
             )
         )
-        offset = rows.times(current - x) - root @ (multipliers @ root)
+        offset = rows.push(current - x) - root @ (multipliers @ root)
         cap = xp.full_like(low, norm(sizes(aim)) / eps)
         qp = QP(identity, 0 * multipliers, root, low - offset, high - offset, cap, 0 * multipliers)
         change = solve_dense(qp, count(xp.sign(multipliers)), one).multipliers - multipliers

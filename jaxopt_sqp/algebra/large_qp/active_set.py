@@ -1,122 +1,159 @@
-"""A solver for large QPs, by stage or sparse, at the cost of a few factorisations.
+"""A solver for large QPs, at the cost of a few factorisations.
 
-It first tries the warm start's active set, which near a solution is right. If it is wrong, an
-active-set method would need more changes the larger the problem, so Mehrotra's interior-point
-method takes over, whose number of iterations hardly grows. As in the dense solver,
-an elastic row is a cap on its multiplier.
+It first guesses the active set from the warm start, which near a solution is right, and corrects
+all wrong rows at once (Hintermüller and others, 2002). That may cycle, and it knows no elastic
+rows, so Mehrotra's interior-point method stands behind it. Changing one row at a time would take
+more iterations the larger the problem, and those of the interior-point method hardly grow.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
 
 from jaxopt_sqp.algebra.large_qp.interior import interior_point
-from jaxopt_sqp.algebra.qp import QP
-from jaxopt_sqp.algebra.regularised import (
-    LargeQP,
-    LargeSolution,
-    RegularisedFactor,
-    hessian_scale,
-    largest_weight,
-    unit_weights,
-)
+from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution
+from jaxopt_sqp.algebra.regularised import LargeQP, largest_weight
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, SOLVE_ROUNDINGS, count, epsilon, norm, select
+from jaxopt_sqp.backend.arrays import (
+    SOLVE_ROUNDINGS,
+    all_finite,
+    count,
+    epsilon,
+    flag,
+    norm,
+    select,
+)
 
-# The share of the least shift from which a thorough solve shifts the Hessian.
+
+class Patience(NamedTuple):
+    """The limits at which correcting a guess is given up."""
+
+    setbacks: int  # the guesses that leave no fewer wrong rows than an earlier one
+    wrong_rows: float  # the most that are corrected at once
+    guesses: float
+
+
+# A sparse or staged guess costs as much as an interior-point iteration, so only a few are made.
+FEW_GUESSES = Patience(setbacks=1, wrong_rows=12, guesses=3)
+# A thorough solve shifts the Hessian from this share of the least shift up.
 SLIGHT = 1e-4
-# A guess is corrected only if so few rows are wrong, and only so often.
-FEW_ROWS, MAX_GUESSES = 12, 3
 
 
-def solve_large(qp: QP, sides: Array, least_shift: Array, thorough: bool = False) -> LargeSolution:
-    """Solve a QP whose Jacobian is `LargeRows`, and which has a cap for every row.
+class Guess(NamedTuple):
+    """The solution with some rows held, and what is wrong with it."""
+
+    solution: QPSolution
+    following: Array  # the sides to try next
+    faulty: Array  # the rows that are violated, or whose multipliers clearly have the wrong sign
+    wrong: Array  # the multipliers that have the wrong sign, and zeros for the others
+    values: Array  # of the rows
+    noise: Array  # the violation that counts as none
+
+
+def try_sides(
+    problem: LargeQP, sides: Array, solve: Callable[[Array, Array], tuple[Factor, Array, Array]]
+) -> Guess:
+    """Hold these rows, and find those that should join or leave them.
+
+    Given the sides and the targets, `solve` returns the factor, the step and the multipliers.
+    """
+    qp, rows, equality = problem.qp, problem.qp.jacobian, problem.qp.low == problem.qp.high
+    targets = xp.where(sides < 0, qp.high, qp.low)
+    sides = xp.where(xp.isfinite(targets), xp.where(equality, 1, sides), 0)
+    factor, step, multipliers = solve(sides, targets)
+    values, rounding = rows.push(step), SOLVE_ROUNDINGS * epsilon(step)
+    noise = qp.tolerance + rounding * norm(step) * problem.norms
+    violated = count(values < qp.low - noise) - count(values > qp.high + noise)
+    wrong = xp.where(equality | (sides.astype(step.dtype) * multipliers >= 0), 0, multipliers)
+    signed = abs(wrong) <= rounding * norm(qp.gradient)
+    following = xp.where(sides == 0, violated, xp.where(signed | rows.waiting(~signed), sides, 0))
+    faulty, no = (violated != 0) | ~signed, flag(False)
+    solved = (~faulty & (abs(multipliers) < qp.cap)).all() & all_finite(step)
+    solution = QPSolution(step, multipliers, sides, factor, solved, no, no)
+    return Guess(solution, following, faulty, wrong, values, noise)
+
+
+class _Guessing(NamedTuple):
+    best: QPSolution
+    sides: Array  # to try next
+    fewest: Array  # wrong rows
+    setbacks: Array
+    guesses: Array
+    going: Array
+
+
+def _best_guess(
+    guess: Callable[[Array], Guess], start: QPSolution, patience: Patience
+) -> QPSolution:
+    """The first guess that solves the QP, or else the one with the fewest wrong rows."""
+
+    def again(last: _Guessing) -> _Guessing:
+        new, following, _, wrong, *_ = guess(last.sides)
+        changes = count((following != new.sides).sum())
+        better = new.solved | (changes < last.fewest)
+        setbacks, guesses = last.setbacks + count(~better), last.guesses + 1
+        going = ~new.solved & (changes > 0) & (changes <= patience.wrong_rows)
+        going = going & (setbacks < patience.setbacks) & (guesses < patience.guesses)
+        tidy = new._replace(multipliers=new.multipliers - wrong, sides=following)
+        best = select(better, select(new.solved, tidy, new), last.best)
+        return _Guessing(
+            best, following, xp.minimum(changes, last.fewest), setbacks, guesses, going
+        )
+
+    first = _Guessing(
+        start, start.sides, count(start.sides.size + 1), count(0), count(0), flag(True)
+    )
+    return flow.while_loop(lambda last: last.going, again, first).best
+
+
+def guess_or_search(
+    guess: Callable[[Array], Guess],
+    search: Callable[[QPSolution], QPSolution],
+    start: QPSolution,
+    patience: Patience,
+    polishes: bool = True,
+) -> tuple[QPSolution, Array]:
+    """Guess from the sides of `start`, and if that fails `search` from the best guess.
+
+    If it `polishes`, the guesses then start again from the sides that the search has found. Also
+    returns whether a guess gave the solution, whose held rows are then at their limits and not
+    just near. It is a loop, so that XLA compiles the guesses only once.
+    """
+
+    def attempt(carry: tuple[QPSolution, Array, Array]) -> tuple[QPSolution, Array, Array]:
+        last, searched = carry[0], carry[2] > 0
+        best = _best_guess(guess, last, patience)
+        found = flow.cond(best.solved | searched, lambda: best, lambda: search(best))
+        return select(searched & ~best.solved, last, found), best.solved, carry[2] + 1
+
+    first = start, flag(False), count(0)
+    return flow.while_loop(lambda c: ~c[1] & (c[2] < 1 + polishes), attempt, first)[:2]
+
+
+def solve_large(
+    qp: QP, sides: Array, least_shift: Array, thorough: bool = False
+) -> tuple[QPSolution, Array]:
+    """`guess_or_search` for a QP whose Jacobian is `LargeRows`, with a cap for every row.
 
     A `thorough` solve spends more factorisations: on finding a small shift, and on the active set
     that the interior-point method has found, which gives the exact solution.
     """
-    problem = _posed(qp, least_shift)
-    guess = _try_active_sets(problem, sides)
+    problem, unshifted = LargeQP.of(qp, least_shift), xp.zeros_like(least_shift)
 
-    def search() -> LargeSolution:
-        start = _sane(qp, guess)
+    def solve(sides: Array, targets: Array) -> tuple[Factor, Array, Array]:
+        weights = xp.where(sides != 0, largest_weight(targets) * problem.unit, 0)
+        factor = problem.factorise(weights, unshifted)
+        return factor, *factor.solve(qp.gradient, targets)
+
+    def search(guess: QPSolution) -> QPSolution:
         if not thorough:
-            return interior_point(problem, start)
+            return interior_point(problem, guess, guess.factor.shift)
         # The guess's shift may be for flat directions, in which the barrier gives curvature.
-        start = start._replace(factor=guess.factor._replace(shift=0 * least_shift))
-        found = interior_point(problem._replace(least_shift=SLIGHT * least_shift), start)
-        polished = _try_active_sets(problem, found.sides)
-        return select(polished.solved, polished, found)
+        return interior_point(problem._replace(least_shift=SLIGHT * least_shift), guess, unshifted)
 
-    return flow.cond(guess.solved, lambda: guess, search)
-
-
-def solve_from(
-    qp: QP, step: Array, multipliers: Array, sides: Array, least_shift: Array
-) -> LargeSolution:
-    """By the interior-point method alone, from another solver's guess."""
-    problem = _posed(qp, least_shift)
-    guess = _blank(problem, sides, 0 * least_shift)._replace(step=step, multipliers=multipliers)
-    return interior_point(problem, _sane(qp, guess))
-
-
-def _posed(qp: QP, least_shift: Array) -> LargeQP:
-    unit = unit_weights(qp.jacobian, qp.hessian, least_shift)
-    flat = ROUNDINGS * epsilon(unit) * hessian_scale(qp.jacobian, qp.hessian, least_shift)
-    return LargeQP(qp, unit, least_shift, flat)
-
-
-def _sane(qp: QP, guess: LargeSolution) -> LargeSolution:
-    """Held rows that contradict each other give a guess that is worse than none."""
-    sane = (abs(guess.multipliers) < qp.cap).all()
-    step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
-    return guess._replace(step=step, multipliers=multipliers)
-
-
-def _blank(problem: LargeQP, sides: Array, shift: Array) -> LargeSolution:
-    qp, no, zeros = problem.qp, xp.asarray(False), xp.zeros_like(problem.qp.low)
-    factor = RegularisedFactor(qp.jacobian.blank(qp.hessian), qp.jacobian, qp.hessian, zeros, shift)
-    return LargeSolution(qp.gradient, zeros, sides, factor, no, no, no)
-
-
-class _Guessing(NamedTuple):
-    best: LargeSolution
-    sides: Array  # to try next
-    wrong: Array
-    going: Array
-    attempts: Array
-
-
-def _try_active_sets(problem: LargeQP, sides: Array) -> LargeSolution:
-    """Correct every wrong row at once, for as long as that leaves fewer of them."""
-
-    def attempt(last: _Guessing) -> _Guessing:
-        guess, corrected = _try_active_set(problem, last.sides)
-        wrong, attempts = count((corrected != guess.sides).sum()), last.attempts + 1
-        better = wrong < last.wrong
-        going = better & (wrong > 0) & (wrong <= FEW_ROWS) & (attempts < MAX_GUESSES)
-        return _Guessing(select(better, guess, last.best), corrected, wrong, going, attempts)
-
-    blank = _blank(problem, sides, problem.least_shift)
-    start = _Guessing(blank, sides, count(sides.size + 1), xp.asarray(True), count(0))
-    return flow.while_loop(lambda last: last.going, attempt, start).best
-
-
-def _try_active_set(problem: LargeQP, sides: Array) -> tuple[LargeSolution, Array]:
-    """The solution with the given rows held, and the rows that it suggests instead."""
-    qp, equality = problem.qp, problem.qp.low == problem.qp.high
-    targets = xp.where(sides < 0, qp.high, qp.low)
-    sides = xp.where(xp.isfinite(targets), xp.where(equality, 1, sides), 0)
-    weights = xp.where(sides != 0, largest_weight(targets) * problem.unit, 0)
-    factor = problem.factorise(weights, xp.zeros_like(problem.least_shift))
-    step, multipliers = factor.solve(qp.gradient, targets)
-    values = qp.jacobian.times(step)
-    noise = qp.tolerance + SOLVE_ROUNDINGS * epsilon(step) * norm(step)
-    violated = count(values < qp.low - noise) - count(values > qp.high + noise)
-    wrong = xp.where(equality | (sides.astype(step.dtype) * multipliers >= 0), 0, multipliers)
-    signed = xp.abs(wrong) <= SOLVE_ROUNDINGS * epsilon(step) * norm(qp.gradient)
-    solved = ((violated == 0) & signed & (xp.abs(multipliers) < qp.cap)).all()
-    multipliers = xp.where(solved, multipliers - wrong, multipliers)
-    guess = LargeSolution(step, multipliers, sides, factor, solved, xp.asarray(False), solved)
-    kept = signed | qp.jacobian.waiting(~signed)
-    return guess, xp.where(sides == 0, violated, xp.where(kept, sides, 0))
+    start = qp.unsolved(sides, problem.blank)
+    guess = partial(try_sides, problem, solve=solve)
+    found, exact = guess_or_search(guess, search, start, FEW_GUESSES, polishes=thorough)
+    return found._replace(strict=found.factor.shift == 0), exact

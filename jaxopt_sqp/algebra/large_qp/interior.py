@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxopt_sqp.algebra.qp import to_boundary
-from jaxopt_sqp.algebra.regularised import LargeQP, LargeSolution, RegularisedFactor, largest_weight
+from jaxopt_sqp.algebra.qp import QPSolution, to_boundary
+from jaxopt_sqp.algebra.regularised import LargeQP, RegularisedFactor, largest_weight
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     SOLVE_ROUNDINGS,
@@ -117,25 +117,27 @@ def _signed(values: Array) -> Array:
     return xp.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
 
 
-def _first_point(problem: LargeQP, limits: _Limits, guess: LargeSolution) -> _Point:
+def _first_point(problem: LargeQP, limits: _Limits, guess: QPSolution) -> _Point:
     """A centred point near the guess, as far from the limits as the guess is wrong."""
+    # Held rows that contradict each other give a guess that is worse than none.
+    sane = (abs(guess.multipliers) < problem.qp.cap).all()
+    step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
     equality, unit = limits.least < 0, limits.unit
-    room = _signed(problem.qp.jacobian.times(guess.step)) - limits.values
-    duals = xp.where(_pair(guess.sides > 0, guess.sides < 0), _signed(guess.multipliers), 0)
+    room = _signed(problem.qp.jacobian.push(step)) - limits.values
+    duals = xp.where(_pair(guess.sides > 0, guess.sides < 0), _signed(multipliers), 0)
     duals = xp.clip(duals, -limits.caps / 2, limits.caps / 2)
-    error = xp.maximum(xp.maximum(-room, xp.minimum(-duals / unit, norm(guess.step))), 0)
+    error = xp.maximum(xp.maximum(-room, xp.minimum(-duals / unit, norm(step))), 0)
     energy = xp.where(equality, xp.abs(room) * limits.caps, unit * error**2) * limits.present
     barrier = FIRST_BARRIER * xp.maximum(
         largest(energy), largest(problem.unit * problem.qp.tolerance**2)
     )
     centred = barrier / xp.maximum(room, xp.sqrt(barrier / unit) * FIRST_SLACK)
     duals = xp.where(equality, duals, xp.minimum(centred, limits.caps / 2))
-    return _Point(
-        guess.step, duals, barrier / (duals - limits.least), barrier / (limits.caps - duals)
-    )
+    return _Point(step, duals, barrier / (duals - limits.least), barrier / (limits.caps - duals))
 
 
-def interior_point(problem: LargeQP, guess: LargeSolution) -> LargeSolution:
+def interior_point(problem: LargeQP, guess: QPSolution, shift: Array) -> QPSolution:
+    """Start near a guess that may be wrong, and shift the Hessian by at least `shift`."""
     qp, limits = problem.qp, _Limits.of(problem)
     accuracy = max(ACCURACY, SOLVE_ROUNDINGS * epsilon(qp.low))
     noise = accuracy * norm(qp.gradient) * largest(qp.tolerance)
@@ -155,8 +157,9 @@ def interior_point(problem: LargeQP, guess: LargeSolution) -> LargeSolution:
         return ~last.solved & last.finite & (last.iterations < MAX_ITERATIONS)
 
     first, no = _first_point(problem, limits, guess), xp.asarray(False)
+    blank = problem.blank._replace(shift=shift)
     start = _Progress(
-        first, limits.complementarity(first), guess.factor, xp.ones_like(noise), no, ~no, count(0)
+        first, limits.complementarity(first), blank, xp.ones_like(noise), no, ~no, count(0)
     )
     point, _, factor, _, solved, _, _ = flow.while_loop(unfinished, iterate, start)
     multipliers = limits.net(point.duals)
@@ -164,7 +167,7 @@ def interior_point(problem: LargeQP, guess: LargeSolution) -> LargeSolution:
     held = (factor.weights > problem.unit) & ~capped
     factor = factor._replace(weights=xp.where(held, factor.weights, 0))
     sides = count(xp.where(held, xp.sign(multipliers), 0))
-    return LargeSolution(point.step, multipliers, sides, factor, solved, capped.any(), no)
+    return QPSolution(point.step, multipliers, sides, factor, solved, capped.any(), no)
 
 
 def _predict_and_correct(
@@ -176,7 +179,7 @@ def _predict_and_correct(
     ratios = slacks * below + excesses * above + limits.regularisation
     weights, per_slack, per_excess = stored((limits.present / ratios, 1 / slacks, 1 / excesses))
     factor = problem.factorise(xp.add(*limits.halves(weights)), shift)
-    values, curved = _signed(rows.times(step)), rows.curve(factor.hessian, step)
+    values, curved = _signed(rows.push(step)), rows.curve(factor.hessian, step)
     gain = xp.abs((step * curved).sum()) + xp.abs(limits.present * duals * values).sum()
     room, slope, pairs = stored(
         (values - limits.values, qp.gradient + curved, 2 * limits.present.sum())

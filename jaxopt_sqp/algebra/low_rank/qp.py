@@ -1,83 +1,60 @@
-"""QPs with a compact Hessian, by a primal-dual active-set method (Hintermüller and others, 2002).
+"""QPs with a compact Hessian. A guess of the active set is cheap here, so many are made, and a few
+of them settle any number of bounds."""
 
-Every wrong row changes at once, so a few solves settle any number of bounds. That may cycle, and it
-knows no elastic rows, so the interior-point solver for large QPs stands behind it.
-"""
-
-from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.large_qp.active_set import solve_from
+from jaxopt_sqp.algebra.large_qp.active_set import Guess, Patience, guess_or_search, try_sides
+from jaxopt_sqp.algebra.large_qp.interior import interior_point
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
-from jaxopt_sqp.algebra.qp import QP, QPSolution, System
-from jaxopt_sqp.algebra.regularised import UNHELD
+from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution, System
+from jaxopt_sqp.algebra.regularised import UNHELD, LargeQP, LargeRows
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import (
-    SOLVE_ROUNDINGS,
-    all_finite,
-    count,
-    epsilon,
-    flag,
-    norm,
-    select,
-)
+from jaxopt_sqp.backend.arrays import all_finite
 
-# The guesses go on until so many have failed to leave fewer wrong rows than all before them.
-MAX_SETBACKS = 4
+# The guesses go on until four have failed to leave fewer wrong rows than all before them.
+MANY_GUESSES = Patience(setbacks=4, wrong_rows=np.inf, guesses=np.inf)
 # A step will do if what is wrong with it is worth this share of what it gains.
 INEXACT = 3e-3
 
-_Factors = tuple[System, Array]  # with the regularisation
 
-
-class CompactRows(NamedTuple):
-    """A form's rows, as the solver for large QPs takes them."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CompactRows(LargeRows):
+    """The rows of a form whose Hessian is `Compact`, whichever way it stores the Jacobian."""
 
     form: Form
     jacobian: object
 
-    def times(self, step: Array) -> Array:
+    def push(self, step: Array) -> Array:
         return self.form.push_rows(self.jacobian, step)
 
-    def combined(self, weights: Array) -> Array:
+    def pull(self, weights: Array) -> Array:
         return self.form.pull_rows(self.jacobian, weights)
 
-    def magnitudes(self, sizes: Array) -> Array:
-        return self.form.limits.stack(self.form.row_norms(self.jacobian, sizes), sizes)
+    def extents(self, moves: Array) -> Array:
+        return self.form.row_extents(self.jacobian, moves)
 
     def curve(self, hessian: Implicit, step: Array) -> Array:
         return hessian @ step
 
     def identity(self) -> Implicit:
-        return Compact.of(self.ones())
+        return self.form.identity()
 
     def ones(self) -> Array:
         return xp.ones_like(self.form.scale)
 
-    def waiting(self, wrong: Array) -> Array:
-        return xp.zeros_like(wrong)
-
     def invert(
         self, hessian: Implicit, weights: Array, unit: Array, margin: Array
-    ) -> tuple[_Factors, Array]:
+    ) -> tuple[tuple[System, Array], Array]:
         regularisation = 1 / xp.maximum(weights, 1 / UNHELD)
         system = self.form.kkt_system(hessian, self.jacobian, regularisation, unit)
         return (system, regularisation), system.positive & (hessian.base > 0).all()
-
-    def blank(self, hessian: Implicit) -> _Factors:
-        ones = xp.ones(self.form.rows, self.form.dtype)
-        return flow.unset(lambda: self.invert(hessian, ones, self.ones()[0], ones)[0])
-
-    def solve_condensed(
-        self, factors: _Factors, gradient: Array, multipliers: Array, penalties: Array
-    ) -> tuple[Array, Array]:
-        system, regularisation = factors
-        step, left = system.solve(gradient - self.combined(multipliers), penalties * regularisation)
-        return step, (penalties - left) * regularisation
 
 
 class _Held(NamedTuple):
@@ -92,89 +69,52 @@ class _Held(NamedTuple):
         return step, multipliers * self.held
 
 
-class _Guess(NamedTuple):
-    solution: QPSolution  # with the sides to try next
-    errors: Array  # how many rows are wrong
-    hopeless: Array
-
-
-class _Guessing(NamedTuple):
-    last: QPSolution
-    fewest: Array  # errors
-    setbacks: Array
-
-
-class _Attempt(NamedTuple):
-    solution: QPSolution
-    searched: Array
-    done: Array
-
-
 def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
     """A Hessian of zero is shifted."""
-    rows = CompactRows(form, qp.jacobian)
     shift = xp.where((cast(Compact, qp.hessian).base > 0).all(), 0, least_shift)
-    caps = form.limits.stack(qp.cap, form.number(np.inf))
-    large = qp._replace(hessian=qp.hessian + shift * rows.identity(), jacobian=rows, cap=caps)
+    hessian, caps = (
+        qp.hessian + shift * form.identity(),
+        form.limits.stack(qp.cap, form.number(np.inf)),
+    )
+    large = qp._replace(hessian=hessian, jacobian=CompactRows(form, qp.jacobian), cap=caps)
+    problem = LargeQP.of(large, least_shift)
 
-    def holding(held: Array) -> _Held:
-        regularisation = ~held * form.number(UNHELD)
-        return _Held(
-            form.kkt_system(large.hessian, qp.jacobian, regularisation, least_shift), held, shift
+    def holding(sides: Array) -> _Held:
+        regularisation = (sides == 0) * form.number(UNHELD)
+        system = form.kkt_system(hessian, qp.jacobian, regularisation, least_shift)
+        return _Held(system, sides != 0, shift)
+
+    def solve(sides: Array, targets: Array) -> tuple[Factor, Array, Array]:
+        factor = holding(sides)
+        step, multipliers = factor.solve(qp.gradient, targets)
+        return factor, qp.on_held_bounds(step, sides), multipliers
+
+    def guess(sides: Array) -> Guess:
+        exact = try_sides(problem, sides, solve)
+        return (
+            _within_bounds(form, qp._replace(hessian=hessian), exact)
+            if form.limits.bounded
+            else exact
         )
 
-    def again(state: _Guessing) -> _Guessing:
-        solution, errors, hopeless = _guess(form, large, state.last.sides, holding)
-        setbacks = xp.where(hopeless, MAX_SETBACKS, state.setbacks + (errors >= state.fewest))
-        return _Guessing(solution, xp.minimum(errors, state.fewest), setbacks)
-
     def search(guess: QPSolution) -> QPSolution:
-        found = solve_from(large, guess.step, guess.multipliers, guess.sides, least_shift)
-        return QPSolution(*found[:3], holding(found.sides != 0), *found[4:6], no)
+        found = interior_point(problem, guess, 0 * least_shift)
+        return found._replace(factor=holding(found.sides))
 
-    def attempt(last: _Attempt) -> _Attempt:
-        """The second time, the guesses start from the search, to find the exact solution."""
-        start = _Guessing(last.solution._replace(solved=no), count(len(sides) + 1), count(0))
-        guess = flow.while_loop(
-            lambda state: ~state.last.solved & (state.setbacks < MAX_SETBACKS), again, start
-        ).last
-        found = flow.cond(guess.solved | last.searched, lambda: guess, lambda: search(guess))
-        found = select(last.searched & ~guess.solved, last.solution, found)
-        return _Attempt(found, ~no, guess.solved | last.searched)
-
-    no, factor = flag(False), flow.unset(lambda: holding(sides != 0))
-    start = _Attempt(QPSolution(qp.gradient, qp.low, sides, factor, no, no, no), no, no)
-    return flow.while_loop(lambda last: ~last.done, attempt, start).solution
+    start = qp.unsolved(sides, flow.unset(lambda: holding(sides)))
+    return guess_or_search(guess, search, start, MANY_GUESSES)[0]
 
 
-def _guess(form: Form, qp: QP, sides: Array, holding: Callable[[Array], _Held]) -> _Guess:
-    """The solution with these rows held, and the rows that it suggests instead."""
-    rows, m, equality = qp.jacobian, form.m, qp.low == qp.high
-    targets = xp.where(sides < 0, qp.high, qp.low)
-    held = ((sides != 0) | equality) & xp.isfinite(targets)
-    sides, factor = (sides * ~equality + equality) * held, holding(held)
-    step, multipliers = factor.solve(qp.gradient, targets)
-    if form.limits.bounded:
-        step = xp.where(held[m:], targets[m:], step)
+def _within_bounds(form: Form, qp: QP, guess: Guess) -> Guess:
+    """The guess with its step clipped, which also solves the QP if next to nothing is lost.
 
-    values, rounding = rows.times(step), SOLVE_ROUNDINGS * epsilon(step)
-    noise = qp.tolerance + rounding * norm(step) * rows.magnitudes(rows.ones())
-    violated = count(values < qp.low - noise) - count(values > qp.high + noise)
-    wrong = multipliers * (~equality & (sides.astype(step.dtype) * multipliers < 0))
-    released = abs(wrong) > rounding * norm(qp.gradient)
-    following = sides * ~released + violated * ~held
-    errors = count(((violated != 0) | released).sum())
-    solved = errors == 0
-    if form.limits.bounded:
-        # An error in a bound costs about its square times the curvature. The constraints must
-        # still be met.
-        base, inside = cast(Compact, qp.hessian).base, xp.clip(step, qp.low[m:], qp.high[m:])
-        lost = (inside - step) ** 2 @ base + wrong[m:] ** 2 @ (1 / base)
-        curvature = multipliers @ values - qp.gradient @ step
-        moved = abs(form.push(rows.jacobian, inside - step))
-        met = (moved <= noise[:m]) & (violated[:m] == 0) & ~released[:m]
-        solved, step = solved | (met.all() & (lost <= INEXACT * curvature)), inside
-    finite, no = all_finite(step), flag(False)
-    solved = solved & finite & (abs(multipliers[:m]) < qp.cap[:m]).all()
-    solution = QPSolution(step, multipliers - wrong, following, factor, solved, no, no)
-    return _Guess(solution, errors, (following == sides).all() | ~finite)
+    An error in a bound costs about its square times the curvature. The constraints must be met.
+    """
+    m, base, (step, multipliers, *_) = form.m, cast(Compact, qp.hessian).base, guess.solution
+    inside = xp.clip(step, qp.low[m:], qp.high[m:])
+    lost = (inside - step) ** 2 @ base + guess.wrong[m:] ** 2 @ (1 / base)
+    curvature = multipliers @ guess.values - qp.gradient @ step
+    kept = abs(form.push(qp.jacobian, inside - step)) <= guess.noise[:m]
+    met = (kept & ~guess.faulty[:m] & (abs(multipliers[:m]) < qp.cap)).all() & all_finite(inside)
+    solved = guess.solution.solved | (met & (lost <= INEXACT * curvature))
+    return guess._replace(solution=guess.solution._replace(step=inside, solved=solved))

@@ -79,7 +79,7 @@ class _Corrected(NamedTuple):
         step, multipliers = self._once(gradient, targets, rough)
         if rough:
             return step, multipliers
-        imbalance = gradient + self.hessian @ step - self.rows.combined(multipliers)
-        missed = targets - self.rows.times(step) - self.regularisation * multipliers
+        imbalance = gradient + self.hessian @ step - self.rows.pull(multipliers)
+        missed = targets - self.rows.push(step) - self.regularisation * multipliers
         more = self._once(imbalance, missed, rough)
         return step + more[0], multipliers + more[1]

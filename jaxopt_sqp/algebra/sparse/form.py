@@ -135,16 +135,16 @@ class SparseForm(Form[SparseRows]):
         return self._finished(hessian)
 
     def push(self, jacobian: SparseRows, step: Array) -> Array:
-        return jacobian.times(step)
+        return jacobian.push(step)
 
     def pull(self, jacobian: SparseRows, multipliers: Array) -> Array:
-        return jacobian.combined(multipliers)
+        return jacobian.pull(multipliers)
 
     def row_norms(self, jacobian: SparseRows, sizes: Array | None = None) -> Array:
-        return jacobian.norms if sizes is None else jacobian.magnitudes(sizes)
+        return jacobian.norms if sizes is None else jacobian.extents(sizes)
 
     def pull_magnitudes(self, jacobian: SparseRows, weights: Array) -> Array:
-        return jacobian.structure.jacobian.combined(abs(jacobian.values), weights)
+        return jacobian.structure.jacobian.pull(abs(jacobian.values), weights)
 
     def scale_columns(self, jacobian: SparseRows, factor: Array) -> SparseRows:
         columns = jacobian.structure.jacobian.columns
@@ -161,7 +161,7 @@ class SparseForm(Form[SparseRows]):
         return self.curve(hessian * self.identity(), xp.ones(self.n, self.dtype))
 
     def curve(self, hessian: Hessian, step: Array) -> Array:
-        return self.structure.hessian.times(hessian, step)
+        return self.structure.hessian.push(hessian, step)
 
     def _rows(self, jacobian: SparseRows) -> SparseRows:
         return replace(jacobian, bounded=self.limits.bounded)
@@ -173,15 +173,9 @@ class SparseForm(Form[SparseRows]):
 
     def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
         caps = self.limits.stack(qp.cap, self.number(np.inf))
-        found = solve_large(
-            qp._replace(jacobian=self._rows(qp.jacobian), cap=caps),
-            sides,
-            least_shift,
-            thorough=True,
-        )
-        step = qp.on_held_bounds(found.step, found.sides * found.exact)
-        strict = found.factor.shift == 0
-        return QPSolution(step, *found[1:6], strict)
+        large = qp._replace(jacobian=self._rows(qp.jacobian), cap=caps)
+        found, exact = solve_large(large, sides, least_shift, thorough=True)
+        return found._replace(step=qp.on_held_bounds(found.step, found.sides * exact))
 
     def shifted(self, hessian: Hessian, shift: Array) -> Hessian:
         return hessian + self.identity() * entries(shift, self.structure.hessian.rows)

@@ -41,12 +41,12 @@ class Pattern:
     def _transpose(self) -> csc_array:
         return self.matrix.T
 
-    def times(self, values: Array, vector: Array) -> Array:
+    def push(self, values: Array, vector: Array) -> Array:
         if mode.is_stepwise():
             return filled(self.matrix, values) @ vector
         return _sums(values, vector, self.columns, self.rows, self.matrix.shape[0])
 
-    def combined(self, values: Array, weights: Array) -> Array:
+    def pull(self, values: Array, weights: Array) -> Array:
         if mode.is_stepwise():
             return filled(self._transpose, values) @ weights
         return _sums(values, weights, self.rows, self.columns, self.matrix.shape[1])

@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from jaxopt_sqp.algebra.regularised import UNHELD, schur_diagonal
+from jaxopt_sqp.algebra.regularised import UNHELD, LargeRows, schur_diagonal
 from jaxopt_sqp.algebra.sparse.structure import Structure
 from jaxopt_sqp.algebra.sparse.symmetric import Matrix
 from jaxopt_sqp.algebra.sparse.system import SparseSystem
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import entries, epsilon
-from jaxopt_sqp.traces.routines import blank
 
 # The diagonal is nudged by this share of its natural size, since QDLDL does not pivot. Less would
 # lose the Hessian in rounding, and more would leave more to the refinement.
@@ -26,7 +25,7 @@ DEPENDENT = 1.4
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SparseRows:
+class SparseRows(LargeRows):
     """A Jacobian. To the QP solver it is also the rows of the subproblem, with any bounds."""
 
     values: Array
@@ -37,23 +36,23 @@ class SparseRows:
     @staticmethod
     def of(values: Array, structure: Structure) -> "SparseRows":
         ones = xp.ones(structure.hessian.matrix.shape[0], values.dtype)
-        return SparseRows(values, structure.jacobian.times(abs(values), ones), structure)
+        return SparseRows(values, structure.jacobian.push(abs(values), ones), structure)
 
     def _with_bounds(self, constraints: Array, bounds: Array) -> Array:
         return xp.concatenate([constraints, bounds]) if self.bounded else constraints
 
-    def times(self, step: Array) -> Array:
-        return self._with_bounds(self.structure.jacobian.times(self.values, step), step)
+    def push(self, step: Array) -> Array:
+        return self._with_bounds(self.structure.jacobian.push(self.values, step), step)
 
-    def combined(self, weights: Array) -> Array:
-        total = self.structure.jacobian.combined(self.values, weights[: len(self.norms)])
+    def pull(self, weights: Array) -> Array:
+        total = self.structure.jacobian.pull(self.values, weights[: len(self.norms)])
         return total + weights[len(self.norms) :] if self.bounded else total
 
-    def magnitudes(self, sizes: Array) -> Array:
-        return self._with_bounds(self.structure.jacobian.times(abs(self.values), sizes), sizes)
+    def extents(self, moves: Array) -> Array:
+        return self._with_bounds(self.structure.jacobian.push(abs(self.values), moves), moves)
 
     def curve(self, hessian: Array, step: Array) -> Array:
-        return self.structure.hessian.times(hessian, step)
+        return self.structure.hessian.push(hessian, step)
 
     def identity(self) -> Array:
         return xp.asarray(self.structure.hessian.on_diagonal, self.values.dtype)
@@ -77,7 +76,7 @@ class SparseRows:
             own = own + weights
             hessian = hessian + pattern.on_diagonal * entries(weights, pattern.rows)
         schur = schur_diagonal(
-            self.structure.jacobian.times(abs(self.values), 1 / xp.sqrt(own)), unit
+            self.structure.jacobian.push(abs(self.values), 1 / xp.sqrt(own)), unit
         )
         dual = regularisation[:m] + (epsilon(schur) ** DEPENDENT * schur if pivoting else 0)
         matrix = Matrix(
@@ -95,27 +94,6 @@ class SparseRows:
         lowered = hessian - (margin + 2 * NUDGE * unit) * self.identity()
         positive = self.system(lowered, regularisation, unit).positive
         return (self.system(hessian, regularisation, unit), regularisation), positive
-
-    def waiting(self, wrong: Array) -> Array:
-        return xp.zeros_like(wrong)
-
-    def blank(self, hessian: Array) -> tuple[SparseSystem, Array]:
-        ones = self._with_bounds(xp.ones_like(self.norms), self.ones())
-        return blank(
-            (self.structure, self.bounded),
-            lambda: self.system(self.identity(), ones, self.ones()[0]),
-        ), ones
-
-    def solve_condensed(
-        self,
-        factors: tuple[SparseSystem, Array],
-        gradient: Array,
-        multipliers: Array,
-        penalties: Array,
-    ) -> tuple[Array, Array]:
-        system, regularisation = factors
-        step, left = system.solve(gradient - self.combined(multipliers), penalties * regularisation)
-        return step, (penalties - left) * regularisation
 
 
 class HeldFactor(NamedTuple):
@@ -136,8 +114,8 @@ class HeldFactor(NamedTuple):
         rows, m, targets = self.rows, len(self.rows.norms), xp.where(self.held, targets, 0)
         moved = targets[m:] if rows.bounded else xp.zeros_like(gradient)
         slope = gradient + rows.curve(self.hessian, moved)
-        rest, multipliers = self.system.solve(slope, targets - rows.times(moved))
+        rest, multipliers = self.system.solve(slope, targets - rows.push(moved))
         if rows.bounded:
-            left = slope + rows.curve(self.hessian, rest) - rows.combined(multipliers)
+            left = slope + rows.curve(self.hessian, rest) - rows.pull(multipliers)
             multipliers = multipliers + xp.concatenate([xp.zeros_like(rows.norms), left])
         return moved + rest, xp.where(self.held, multipliers, 0)

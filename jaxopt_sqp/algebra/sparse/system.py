@@ -105,7 +105,7 @@ def _in_kernel(*arrays: Array, **settings: Any) -> Array:
 
     def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         solution = carry[0] + loops.solve(factor[1:], carry[1])
-        residual = right - Pattern(solver.whole).times(whole, solution)
+        residual = right - Pattern(solver.whole).push(whole, solution)
         return solution, residual, ((scales * residual) ** 2).sum() <= enough, carry[3] + 1
 
     start = jnp.zeros_like(right), right, jnp.asarray(False), jnp.int32(0)

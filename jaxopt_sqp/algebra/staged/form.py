@@ -31,7 +31,7 @@ class StageJacobian(NamedTuple):
 
     @staticmethod
     def of(rows: StageRows, slopes: Array) -> "StageJacobian":
-        return StageJacobian(rows, slopes, rows.tables.by_row(rows.magnitudes(rows.ones()), False))
+        return StageJacobian(rows, slopes, rows.tables.by_row(rows.extents(rows.ones()), False))
 
 
 @jax.tree_util.register_dataclass
@@ -119,17 +119,17 @@ class StagedForm(Form[StageJacobian]):
     ) -> tuple[Array, Array]:
         by_stage = self.tables.by_stage(multipliers)
         before, after = (
-            weight * at.jacobian.slopes - at.jacobian.rows.combined(by_stage) for at in (old, new)
+            weight * at.jacobian.slopes - at.jacobian.rows.pull(by_stage) for at in (old, new)
         )
         return self.tables.spread(new.x - old.x), after - before
 
     # Linear algebra.
 
     def push(self, jacobian: StageJacobian, step: Array) -> Array:
-        return self.tables.by_row(jacobian.rows.times(self.tables.spread(step)), False)
+        return self.tables.by_row(jacobian.rows.push(self.tables.spread(step)), False)
 
     def pull(self, jacobian: StageJacobian, multipliers: Array) -> Array:
-        return self.tables.collect(jacobian.rows.combined(self.tables.by_stage(multipliers)))
+        return self.tables.collect(jacobian.rows.pull(self.tables.by_stage(multipliers)))
 
     def row_norms(self, jacobian: StageJacobian, sizes: Array | None = None) -> Array:
         return jacobian.norms if sizes is None else self.push(_absolute(jacobian), sizes)
@@ -170,16 +170,13 @@ class StagedForm(Form[StageJacobian]):
         staged = QP(
             qp.hessian, tables.blocks(qp.gradient), qp.jacobian.rows, *limits, caps, tolerance
         )
-        found = solve_large(staged, by_stage(sides), least_shift)
-        step, sides = tables.unspread(found.step), tables.by_row(found.sides, self.limits.bounded)
-        return QPSolution(
-            qp.on_held_bounds(step, sides * found.exact),
-            tables.by_row(found.multipliers, self.limits.bounded),
-            sides,
-            FlatFactor(found.factor, self.limits.bounded),
-            found.solved,
-            elastic=found.elastic,
-            strict=found.factor.shift == 0,
+        found, exact = solve_large(staged, by_stage(sides), least_shift)
+        sides = tables.by_row(found.sides, self.limits.bounded)
+        return found._replace(
+            step=qp.on_held_bounds(tables.unspread(found.step), sides * exact),
+            multipliers=tables.by_row(found.multipliers, self.limits.bounded),
+            sides=sides,
+            factor=FlatFactor(found.factor, tables, self.limits.bounded),
         )
 
     def kkt_system(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.regularised import LargeRows
 from jaxopt_sqp.algebra.staged.riccati import Riccati
 from jaxopt_sqp.algebra.staged.tables import Tables
 from jaxopt_sqp.backend import xp
@@ -32,7 +33,7 @@ def combine(vectors: Array, matrices: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StageRows:
+class StageRows(LargeRows):
     """A link is `lead` times what a stage carries less `dynamics @ variables` of the one before."""
 
     dynamics: Array  # (stages, carried, variables); zero at the last stage
@@ -44,7 +45,7 @@ class StageRows:
         carried, constraints = self.dynamics.shape[1], self.constraints.shape[1]
         return xp.split(rows, [carried, carried + constraints], axis=1)
 
-    def within(self, step: Array) -> Array:
+    def push_within(self, step: Array) -> Array:
         """How a step moves the rows that lie within one stage, which are all but the links."""
         return (
             xp.concatenate([apply(self.constraints, step), step], 1)
@@ -52,25 +53,24 @@ class StageRows:
             else step
         )
 
-    def times(self, step: Array) -> Array:
+    def push(self, step: Array) -> Array:
         step = stored(step)
         predicted = xp.pad(stored(apply(self.dynamics, step))[:-1], ((1, 0), (0, 0)))
         links = self.lead * (step[:, : self.dynamics.shape[1]] - predicted)
-        return stored(xp.concatenate([links, self.within(step)], axis=1))
+        return stored(xp.concatenate([links, self.push_within(step)], axis=1))
 
-    def combined_within(self, weights: Array) -> Array:
+    def pull_within(self, weights: Array) -> Array:
         constraints, bounds = xp.split(weights, [self.constraints.shape[1]], axis=1)
         return bounds + combine(constraints, self.constraints) if constraints.size else bounds
 
-    def combined(self, weights: Array) -> Array:
+    def pull(self, weights: Array) -> Array:
         links, others = xp.split(stored(weights), [self.tables.carried], axis=1)
-        links, total = self.lead * links, self.combined_within(others)
+        links, total = self.lead * links, self.pull_within(others)
         total = total + xp.pad(links, ((0, 0), (0, total.shape[1] - links.shape[1])))
         return stored(total - combine(stored(xp.pad(links[1:], ((0, 1), (0, 0)))), self.dynamics))
 
-    def magnitudes(self, sizes: Array) -> Array:
-        """The 1-norm of each row, with variables in units of their sizes."""
-        return self.absolute().times(sizes)
+    def extents(self, moves: Array) -> Array:
+        return self.absolute().push(moves)
 
     def absolute(self) -> "StageRows":
         return replace(self, dynamics=-abs(self.dynamics), constraints=abs(self.constraints))
@@ -130,17 +130,12 @@ class StageRows:
         bounds = np.arange(wrong.shape[1]) >= self.tables.rows.shape[1]
         return bounds[None] & self.split(wrong)[1].any(axis=1, keepdims=True)
 
-    def blank(self, hessian: Array) -> Riccati:
-        _, carried, variables = self.dynamics.shape
-        shapes = (variables, variables), (carried, carried), (carried,)
-        return Riccati(*(xp.zeros((len(self.lead), *shape), self.lead.dtype) for shape in shapes))
-
     def solve_condensed(
         self, factors: Riccati, gradient: Array, multipliers: Array, penalties: Array
     ) -> tuple[Array, Array]:
-        gradient = gradient - self.combined(multipliers + penalties)
+        gradient = gradient - self.pull(multipliers + penalties)
         step = factors.minimise(self.dynamics, gradient, xp.zeros_like(self.lead))[0]
-        return step, self.times(step)
+        return step, self.push(step)
 
 
 def diagonals(table: Array) -> Array:

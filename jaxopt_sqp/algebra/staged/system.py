@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
+from jaxopt_sqp.algebra.qp import Factor
+from jaxopt_sqp.algebra.regularised import UNHELD, capped_weights
 from jaxopt_sqp.algebra.staged.riccati import Riccati
 from jaxopt_sqp.algebra.staged.rows import StageRows, apply
+from jaxopt_sqp.algebra.staged.tables import Tables
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, zeros_like
 
@@ -21,7 +22,8 @@ CAPPED = 1e-3
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FlatFactor:
-    factor: RegularisedFactor
+    factor: Factor
+    tables: Tables = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
 
     @property
@@ -29,7 +31,7 @@ class FlatFactor:
         return self.factor.shift
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        tables = cast(StageRows, self.factor.rows).tables
+        tables = self.tables
         step, multipliers = self.factor.solve(tables.blocks(gradient), tables.by_stage(targets))
         return tables.unspread(step), tables.by_row(multipliers, self.bounded)
 
@@ -76,9 +78,9 @@ class StageSystem:
         def solve_condensed(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             penalties = self.weights * (others + self.surplus * last[2])
             step, held = self.riccati.minimise(
-                rows.dynamics, gradient - rows.combined_within(penalties), offsets
+                rows.dynamics, gradient - rows.pull_within(penalties), offsets
             )
-            return step, held, penalties - self.weights * rows.within(step)
+            return step, held, penalties - self.weights * rows.push_within(step)
 
         start = zeros_like((gradient, links, others))
         step, held, multipliers = (
