@@ -89,7 +89,7 @@ def low_rank_view(form: Form) -> Form:
     if asked or (form.m > MAX_DENSE_ROWS and not _must_stay_on_device(entries)):
         optional = entries <= MAX_DENSE_ENTRIES and not asked
         if _has_sparse_rows(form, MAX_DENSITY * entries if optional else entries):
-            from jaxopt_sqp.algebra.low_rank.sparse import SparseLowRankForm
+            from jaxopt_sqp.algebra.sparse.form import SparseLowRankForm
 
             return form.viewed_as(SparseLowRankForm)
     if form.m > form.n and fits_densely(form) and not asked:

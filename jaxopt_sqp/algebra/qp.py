@@ -1,4 +1,5 @@
-"""The quadratic subproblem, as every QP solver takes and answers it."""
+"""The quadratic subproblem as every QP solver takes and answers it, and the rules for complementary
+pairs that the interior-point methods share."""
 
 from typing import Generic, NamedTuple, Protocol, TypeAlias
 
@@ -85,6 +86,21 @@ class QPSolution(NamedTuple):
 def at_sides(sides: Array, low: Array, high: Array, free: Number = 0) -> Array:
     """For each held row, the entry that belongs to the limit at which it is held."""
     return xp.where(sides > 0, low, xp.where(sides < 0, high, free))
+
+
+def partner_change(aimed: Number, partner: Array, relative: Array) -> Array:
+    """Newton's step on the product of a complementary pair, such as a slack and its dual.
+
+    One of the two changes by the share `relative` of itself, and `aimed` is the wanted product
+    divided by that one. The result is the change of its `partner`.
+    """
+    return aimed - partner * (1 + relative)
+
+
+def mehrotra_share(ratio: Array) -> Array:
+    """The share of the mean product to aim at, after a step towards zero has left this `ratio` of
+    it (Mehrotra, 1992)."""
+    return xp.minimum(ratio, 1) ** 3
 
 
 def to_boundary(closing: Array, share: Number) -> Array:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxopt_sqp.algebra.qp import QPSolution, to_boundary
+from jaxopt_sqp.algebra.qp import QPSolution, mehrotra_share, partner_change, to_boundary
 from jaxopt_sqp.algebra.regularised import LargeQP, RegularisedFactor, largest_weight
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -193,8 +193,8 @@ def _predict_and_correct(
             factor.factors, slope, limits.net(duals), limits.net(pulled)
         )
         rise = stored(pulled - weights * _signed(moved))
-        opening = stored(limits.present * (slack_aim - slacks * (1 + below * rise)))
-        growth = stored(limits.present * (excess_aim - excesses * (1 - above * rise)))
+        opening = stored(limits.present * partner_change(slack_aim, slacks, below * rise))
+        growth = stored(limits.present * partner_change(excess_aim, excesses, -above * rise))
         closing = xp.maximum(
             xp.maximum(-opening * per_slack, -growth * per_excess),
             xp.maximum(-rise * below, rise * above),
@@ -203,7 +203,7 @@ def _predict_and_correct(
         changes = zip(point, (change, rise, opening, growth), strict=True)
         new = stored(_Point(*(value + fraction * rate for value, rate in changes)))
         reached = limits.complementarity(new)
-        barrier = (reached / complementarity) ** 3 * complementarity / pairs
+        barrier = mehrotra_share(reached / complementarity) * complementarity / pairs
         aims = (barrier - rise * opening) * below, (barrier + rise * growth) * above
         return _Move(new, reached, fraction, *aims)
 

@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import FirstOrder, Form
-from jaxopt_sqp.algebra.low_rank.bordered import Bordered
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
 from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.algebra.low_rank.qp import solve_compact
+from jaxopt_sqp.algebra.low_rank.systems import Bordered
 from jaxopt_sqp.algebra.lowest import lowest_by_products
 from jaxopt_sqp.algebra.qp import QP, QPSolution, System
 from jaxopt_sqp.backend import xp

@@ -72,16 +72,13 @@ class _Held(NamedTuple):
 def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
     """A Hessian of zero is shifted."""
     shift = xp.where((cast(Compact, qp.hessian).base > 0).all(), 0, least_shift)
-    hessian, caps = (
-        qp.hessian + shift * form.identity(),
-        form.limits.stack(qp.cap, form.number(np.inf)),
-    )
-    large = qp._replace(hessian=hessian, jacobian=CompactRows(form, qp.jacobian), cap=caps)
-    problem = LargeQP.of(large, least_shift)
+    qp = qp._replace(hessian=qp.hessian + shift * form.identity())
+    rows, caps = CompactRows(form, qp.jacobian), form.limits.stack(qp.cap, form.number(np.inf))
+    problem = LargeQP.of(qp._replace(jacobian=rows, cap=caps), least_shift)
 
     def holding(sides: Array) -> _Held:
         regularisation = (sides == 0) * form.number(UNHELD)
-        system = form.kkt_system(hessian, qp.jacobian, regularisation, least_shift)
+        system = form.kkt_system(qp.hessian, qp.jacobian, regularisation, least_shift)
         return _Held(system, sides != 0, shift)
 
     def solve(sides: Array, targets: Array) -> tuple[Factor, Array, Array]:
@@ -91,11 +88,7 @@ def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSol
 
     def guess(sides: Array) -> Guess:
         exact = try_sides(problem, sides, solve)
-        return (
-            _within_bounds(form, qp._replace(hessian=hessian), exact)
-            if form.limits.bounded
-            else exact
-        )
+        return _within_bounds(form, qp, exact) if form.limits.bounded else exact
 
     def search(guess: QPSolution) -> QPSolution:
         found = interior_point(problem, guess, 0 * least_shift)

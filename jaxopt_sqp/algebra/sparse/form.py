@@ -1,4 +1,4 @@
-"""The form whose Jacobian and Hessian are the entries of fixed patterns."""
+"""The forms whose Jacobian, and any exact Hessian, are the entries of fixed patterns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,6 +12,9 @@ from jax import Array
 from jaxopt_sqp.algebra.choice import most_entries
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
+from jaxopt_sqp.algebra.low_rank.compact import Implicit
+from jaxopt_sqp.algebra.low_rank.form import LowRank
+from jaxopt_sqp.algebra.low_rank.systems import Corrected
 from jaxopt_sqp.algebra.lowest import lowest_by_inertia
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.regularised import regularisation_of
@@ -196,3 +199,31 @@ class SparseForm(Form[SparseRows]):
         return HeldFactor(system, rows, hessian, held)
 
     lowest_curvature = lowest_by_inertia
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseLowRankForm(LowRank[SparseRows], SparseForm):
+    """A limited-memory Hessian beside a sparse Jacobian."""
+
+    @property
+    def structure(self) -> Structure:
+        structure = structure_of(self.layout, curved=False)
+        assert structure is not None
+        return structure
+
+    def with_constants(self) -> Self:
+        if not all(f.linear if f.calls_python else f.degree <= 1 for f in self.layout.constraints):
+            return self
+        return self._with_constant_jacobian()
+
+    @property
+    def is_costly(self) -> bool:
+        return not self.layout.calls_python
+
+    def kkt_system(
+        self, hessian: Implicit, jacobian: SparseRows, regularisation: Array, unit: Array
+    ) -> System:
+        rows = self._rows(jacobian)
+        of_base = rows.system(hessian.base, regularisation, unit)
+        return Corrected.of(hessian, rows, regularisation, of_base)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import sizes
 from jaxopt_sqp.problem.point import Point
@@ -116,6 +117,11 @@ class BarrierProblem(NamedTuple):
     def weights(self) -> Array:
         """The curvature that each row's logarithms add along it."""
         return self.by_row(self.pairs.duals * (self.mask / self.pairs.slacks))
+
+    @property
+    def ratios(self) -> Array:
+        """For each row, its slack over its dual, which is zero for an equality."""
+        return ~self.held / (self.weights + 1 / UNHELD)
 
     @property
     def offsets(self) -> Array:

@@ -29,7 +29,7 @@ from jaxopt_sqp.methods.interior.newton import (
     NEXT_SHIFT,
     Direction,
     Newton,
-    slack_ratios,
+    boundary_share,
 )
 from jaxopt_sqp.methods.interior.phases import FIRST_DUAL, slope_ahead
 from jaxopt_sqp.methods.interior.schedule import probe
@@ -110,8 +110,7 @@ def _advance(form: DenseForm, last: BranchFree, first_slope: Array, tol: Array) 
     direction = newton.direction(parameter, aims)
 
     # 2. Take the longest of a few trials that bears its model out.
-    share = xp.clip(1 - parameter / slope, TO_BOUNDARY, 1 - epsilon(size) ** 0.5)
-    primal, dual = direction.longest(barrier.pairs, share)
+    primal, dual = direction.longest(barrier.pairs, boundary_share(parameter, slope, TO_BOUNDARY))
     extent = norm(direction.step) / size
     first = xp.minimum(primal, last.reach / (extent + smallest(size)))
     trial = _search(form, model, direction, first)
@@ -141,10 +140,9 @@ def _model(form: DenseForm, last: BranchFree, first_slope: Array) -> _Model:
         point, largest(form.limits.violations(point.constraints) / rows), first_slope
     )
     hessian = form.hessian(point.x, last.pairs.multipliers[: form.m])
-    ratios = slack_ratios(barrier)
     shifted = hessian + last.shift * form.identity()
-    system = form.modified_kkt_system(shifted, point.jacobian, ratios, slope / size)
-    newton = Newton.of(form, point, system, last.shift, barrier, ratios)
+    system = form.modified_kkt_system(shifted, point.jacobian, barrier.ratios, slope / size)
+    newton = Newton.of(form, point, system, last.shift, barrier)
     return _Model(
         point, hessian, newton, system.missing, slope, form.limits.stack(rows, form.number(1))
     )

@@ -12,7 +12,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, norm, select, sizes
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, limits_of, slacks_at
-from jaxopt_sqp.methods.interior.newton import Newton, slack_ratios
+from jaxopt_sqp.methods.interior.newton import Newton
 from jaxopt_sqp.methods.stalling import INNER_STEPS
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
 from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
@@ -66,10 +66,8 @@ def relax(form: Form, x: Array, multipliers: Array, parameter: Array) -> Relaxed
         barrier = BarrierProblem.of(form, last.pairs)
         (slacks, duals, _), newton = barrier.pairs, _newton(form, last.x, barrier)
         direction = newton.direction(parameter, parameter)
-        fraction, change = (
-            xp.minimum(*direction.longest(barrier.pairs, TO_BOUNDARY)),
-            direction.pairs,
-        )
+        change = direction.pairs
+        fraction = xp.minimum(*direction.longest(barrier.pairs, TO_BOUNDARY))
         moved = slacks + fraction * change.slacks, duals + fraction * change.duals
         pairs = barrier.moved(*moved, change.multipliers, parameter)
         new = Relaxed(form.limits.move(last.x, fraction * direction.step), pairs)
@@ -100,4 +98,4 @@ def _newton(form: Form, x: Array, barrier: BarrierProblem) -> Newton:
     curvatures = curvatures_at(form, point, hessian, terms, barrier.held)
     factor = factorise_at(form, point, hessian, barrier.held, curvatures, weights)
     system = _Condensed(form, point, factor, weights)
-    return Newton.of(form, point, system, factor.shift, barrier, slack_ratios(barrier))
+    return Newton.of(form, point, system, factor.shift, barrier)

@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.algebra.qp import Hessian, System, to_boundary
-from jaxopt_sqp.algebra.regularised import UNHELD
+from jaxopt_sqp.algebra.qp import Hessian, System, partner_change, to_boundary
 from jaxopt_sqp.algebra.shifts import correct_inertia
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, epsilon
@@ -48,17 +47,12 @@ class Newton(NamedTuple):
 
     @staticmethod
     def of(
-        form: Form,
-        point: Point,
-        system: System,
-        shift: Array,
-        barrier: BarrierProblem,
-        ratios: Array,
+        form: Form, point: Point, system: System, shift: Array, barrier: BarrierProblem
     ) -> "Newton":
         pulled = form.pull_rows(point.jacobian, barrier.pairs.multipliers)
         imbalance = barrier.weight * point.gradient - pulled
         residuals = barrier.residuals(form.limits.stack(point.constraints, point.x))
-        inverses, ratios = (barrier.mask / barrier.pairs.slacks, ratios * barrier.limited)
+        inverses, ratios = barrier.mask / barrier.pairs.slacks, barrier.ratios * barrier.limited
         return Newton(system, shift, barrier, inverses, ratios, imbalance, residuals)
 
     def direction(
@@ -72,7 +66,7 @@ class Newton(NamedTuple):
         step, change = self.system.solve(self.imbalance, targets, rough)
         moved = wanted - self.ratios * change
         growth = barrier.spread(moved)
-        rise = aimed - duals * (1 + growth * self.inverses)
+        rise = partner_change(aimed, duals, growth * self.inverses)
         return Direction(step, moved, Pairs(growth, rise, change))
 
     def reached(
@@ -89,8 +83,9 @@ class Newton(NamedTuple):
         return slacks, residuals - barrier.net(extra)
 
 
-def slack_ratios(barrier: BarrierProblem) -> Array:
-    return ~barrier.held / (barrier.weights + 1 / UNHELD)
+def boundary_share(parameter: Array, slope: Array, least: float) -> Array:
+    """The share of the way to a limit that a step may go, which nears one as μ falls."""
+    return xp.clip(1 - parameter / slope, least, 1 - epsilon(slope) ** 0.5)
 
 
 def newton_system(
@@ -105,15 +100,14 @@ def newton_system(
 
     `unit` is a typical curvature. `shifts` are the least that is wanted, and the last needed.
     """
-    (least, last), ratios = shifts, slack_ratios(barrier)
+    (least, last), total = shifts, barrier.ratios + barrier.regularisation
     # A QP is likely to be convex, and then only rounding has made the inertia wrong.
     share = epsilon(unit) ** 0.5 if form.functions.is_quadratic else FIRST_SHIFT
     first = xp.maximum(xp.where(last > 0, NEXT_SHIFT * last, share * unit), 2 * least)
-    total = ratios + barrier.regularisation
 
     def attempt(shift: Array) -> tuple[System, Array, Array]:
         system = form.kkt_system(hessian + shift * form.identity(), point.jacobian, total, unit)
         return system, system.positive, xp.where(shift < first, first, SHIFT_INCREASE * shift)
 
     system, shift = correct_inertia(attempt, least)
-    return Newton.of(form, point, system, shift, barrier, ratios)
+    return Newton.of(form, point, system, shift, barrier)

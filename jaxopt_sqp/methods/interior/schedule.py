@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp import mehrotra_share
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import finite_or_zero, flag, norm
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
@@ -83,7 +84,7 @@ def probe(
     growth, rise = primal * affine.pairs.slacks, dual * affine.pairs.duals
     reached = barrier.mean((pairs.slacks + growth) * (pairs.duals + rise))
     ratio = finite_or_zero(reached / mean)
-    share = xp.where(exact, xp.minimum(ratio, 1) ** 3, ratio**2)
+    share = xp.where(exact, mehrotra_share(ratio), ratio**2)
     least = xp.minimum(mean, error_share * error * xp.minimum(error / slope, 1))
     parameter = xp.maximum(
         mean * xp.clip(share, LEAST_SHARE, MOST_SHARE), xp.where(exact, 0, least)
