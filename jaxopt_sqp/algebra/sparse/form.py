@@ -19,7 +19,7 @@ from jaxopt_sqp.algebra.lowest import lowest_by_inertia
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.regularised import regularisation_of
 from jaxopt_sqp.algebra.shifts import Curvatures
-from jaxopt_sqp.algebra.sparse.colouring import Colouring
+from jaxopt_sqp.algebra.sparse.products import Colouring
 from jaxopt_sqp.algebra.sparse.rows import HeldFactor, SparseRows
 from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
 from jaxopt_sqp.backend import xp

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csc_array, csr_array
 
-from jaxopt_sqp.algebra.sparse.colouring import row_of_entries
+from jaxopt_sqp.algebra.sparse.products import row_of_entries
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import entries
 

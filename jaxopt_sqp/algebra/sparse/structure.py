@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csr_array, eye_array, vstack
 
-from jaxopt_sqp.algebra.sparse.colouring import Colouring, colour, colour_symmetric
 from jaxopt_sqp.algebra.sparse.pattern import Pattern
+from jaxopt_sqp.algebra.sparse.products import Colouring, colour, colour_symmetric
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.unstable import eval_context
 from jaxopt_sqp.problem.layout import Layout

@@ -12,8 +12,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.staged.evaluation import evaluator_of
-from jaxopt_sqp.algebra.staged.rows import StageRows, apply, diagonals
-from jaxopt_sqp.algebra.staged.system import FlatFactor, StageSystem
+from jaxopt_sqp.algebra.staged.rows import FlatFactor, StageRows, StageSystem, apply, diagonals
 from jaxopt_sqp.algebra.staged.tables import Tables, tables_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number
