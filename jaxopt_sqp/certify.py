@@ -48,11 +48,11 @@ from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
 # A row can be active if it is within this many times `tol` of its limit.
-ACTIVE = 10
+AT_LIMIT = 10
 # A multiplier or an eigenvalue is unclear below `tol` times this share of the largest curvature.
-NEGLIGIBLE = 1e-2
+UNCLEAR_SHARE = 1e-2
 # An eigenvalue is also unclear below this many roundings of the largest one.
-FLAT_ROUNDINGS = 3 * ROUNDINGS
+EIGENVALUE_ROUNDINGS = 3 * ROUNDINGS
 
 
 @on_device_of_arguments
@@ -80,7 +80,7 @@ def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Audited:
     return Audited(replace(certificate, _code=code), agreed)
 
 
-class _Rows(NamedTuple):
+class _Activity(NamedTuple):
     """Which rows are at their lower limit, at their upper, and held there by a clear multiplier."""
 
     at_low: Array
@@ -102,14 +102,14 @@ class _SecondOrder(NamedTuple):
 def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | None]:
     inside = form.limits.clip(x)
     origin = Origin.at(inside, form.limits.lower, form.limits.upper)
-    form, point = _in_own_units(form, inside, origin, ACTIVE * tol)
+    form, point = _in_own_units(form, inside, origin, AT_LIMIT * tol)
     x, exact, equality = x / form.scale, form.functions.has_hessian, form.limits.equality_rows
 
     # 1. Find the multipliers that have the right signs.
-    at_low, at_high = touching(form, point, ACTIVE * tol)
+    at_low, at_high = touching(form, point, AT_LIMIT * tol)
     signed = _multipliers(form, point, tol)
     hessian = form.hessian(point.x, signed[: form.m]) if exact else 0 * form.identity()
-    slope = xp.maximum(norm(point.gradient), NEGLIGIBLE * curvature_scale(form, point, hessian))
+    slope = xp.maximum(norm(point.gradient), UNCLEAR_SHARE * curvature_scale(form, point, hessian))
     clear = (abs(signed) * row_scales(form, point) > tol * slope) | equality
 
     # 2. Test as a solve does. A row that is only near its limit needs a clear multiplier.
@@ -127,9 +127,9 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
     # 3. Find the active set as a derivative does, and the curvature along it. Away from a KKT
     # point, that set belongs to some other point.
     found = crossover(form, point, hessian if exact else _stiff(form, point, tol), signed, tol)
-    near = _Rows(at_low, at_high, (clear & (at_low | at_high)) | equality)
+    near = _Activity(at_low, at_high, (clear & (at_low | at_high)) | equality)
     strong = (found.sides != 0) & ~found.weak
-    rows = select(check.optimal, _Rows(found.at_low, found.at_high, strong), near)
+    rows = select(check.optimal, _Activity(found.at_low, found.at_high, strong), near)
     second = _second_order(form, point, hessian, found, rows, tol)
 
     # 4. Report. Away from a KKT point, multipliers of free sign show which constraint to let go.
@@ -170,7 +170,7 @@ def _multipliers(form: Form, point: Point, tol: Array) -> Array:
         rest = point.gradient - form.pull_rows(point.jacobian, multipliers)
         return (multipliers + _project(form, point, -rest, at_low, at_high)[1],) * 2
 
-    reaches = xp.stack([ACTIVE * tol, xp.sqrt(tol)])
+    reaches = xp.stack([AT_LIMIT * tol, xp.sqrt(tol)])
     return flow.scan(widen, xp.zeros(form.rows, form.dtype), reaches)[-1]
 
 
@@ -180,7 +180,7 @@ def _stiff(form: Form, point: Point, tol: Array) -> Hessian:
 
 
 def _second_order(
-    form: Form, point: Point, hessian: Hessian, found: ActiveSet, rows: _Rows, tol: Array
+    form: Form, point: Point, hessian: Hessian, found: ActiveSet, rows: _Activity, tol: Array
 ) -> _SecondOrder:
     exact, (at_low, at_high, strong) = form.functions.has_hessian, rows
     scale, lowest = (
@@ -191,7 +191,7 @@ def _second_order(
     on_all, _, independent = flow.cond(
         (rows.active == strong).all(), lambda: on_strong, lambda: lowest(rows.active)
     )
-    flat = xp.maximum(tol * NEGLIGIBLE, FLAT_ROUNDINGS * epsilon(scale)) * scale
+    flat = xp.maximum(tol * UNCLEAR_SHARE, EIGENVALUE_ROUNDINGS * epsilon(scale)) * scale
     flat = flat + tol * scale * (curvature < 0)
 
     # Weakly active rows allow only some directions. Those nearest to the lowest one are tried.

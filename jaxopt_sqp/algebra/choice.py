@@ -24,8 +24,10 @@ MAX_FACTOR_ENTRIES = 2**27
 # Beside a limited-memory model, so many constraints are dense without a look at their pattern.
 MAX_DENSE_ROWS = 20
 # A Krylov method may take about this many products, and is less sure than a factorisation. So it
-# is for more variables than that, whose matrix would take more work than the second figure.
-MAX_PRODUCTS_SAVED, MAX_EXAMINING_WORK = 1000, 1e9
+# is only for more variables than that.
+MAX_PRODUCTS_SAVED = 1000
+# It is also only for a Hessian whose matrix would take more operations than this.
+MAX_EXAMINING_WORK = 1e9
 
 
 class TooLarge(ValueError):

@@ -6,10 +6,14 @@ The figures come from the traces and the sizes alone. They only have to tell a f
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.traces.work import BLOCKED
 
-# In evaluations of a function: one row of its Jacobian, and one of its Hessian.
-GRADIENT, PRODUCT = 3, 6
-# Besides those, a step goes so many times through its matrices, and has this much work of its own.
-SWEEPS, OVERHEAD = 30, 2e6
+# One row of a function's Jacobian costs this many evaluations of it.
+JACOBIAN_ROW = 3
+# One row of its Hessian costs this many.
+HESSIAN_ROW = 6
+# Besides its derivatives, a step goes this many times through its matrices.
+SWEEPS = 30
+# A step has this many operations of its own, whatever the problem's size.
+OVERHEAD = 2e6
 # Newton's method takes about this many steps.
 NEWTON_STEPS = 15
 # The rank of a limited-memory model.
@@ -17,7 +21,7 @@ RANK = 20
 
 
 def first_derivatives(form: Form) -> float:
-    return GRADIENT * sum(f.work + (f.passes - 1) * f.work_among_many for f in form.functions)
+    return JACOBIAN_ROW * sum(f.work + (f.passes - 1) * f.work_among_many for f in form.functions)
 
 
 def dense_hessian(form: Form) -> float:
@@ -26,7 +30,7 @@ def dense_hessian(form: Form) -> float:
     once = (
         f.work_among_many / (NEWTON_STEPS if f.degree == 2 and f.passes == 1 else 1) for f in curved
     )
-    return PRODUCT * form.n * sum(once)
+    return HESSIAN_ROW * form.n * sum(once)
 
 
 def dense_factor(form: Form) -> float:

@@ -21,6 +21,7 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error, modest_sizes
 from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
+from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
@@ -30,8 +31,6 @@ MAX_SETS = 4
 STEP_ERROR = 0.1
 # A slack or a multiplier is clearly not zero only if it is this many times its uncertainty.
 CLEARLY = 30
-# Neither is it clear if it amounts to a move of x below this share of `tol`.
-NEGLIGIBLE = 1e-2
 # A bound can be a barrier only if its multiplier is at most this many times slack over flexibility.
 MAX_BARRIER_FORCE = 1e3
 # It is one if the gradient changes this many times more on the way to it than the model predicts.
@@ -54,7 +53,7 @@ class ActiveSet(NamedTuple):
     settled: Array  # whether no row is clearly on the wrong side of the set
 
 
-class _Model(NamedTuple):
+class _QuadraticModel(NamedTuple):
     """The quadratic model at the point."""
 
     form: Form
@@ -75,7 +74,7 @@ class _Model(NamedTuple):
         return xp.where(abs(moves) > self.rounding, moves, 0)
 
 
-class _Search(NamedTuple):
+class _SetSearch(NamedTuple):
     found: ActiveSet
     sides: Array  # to try next
     sets: Array  # how many have been tried
@@ -106,18 +105,18 @@ def crossover(
 
     products = hessian if isinstance(hessian, Products) else None
 
-    def again(last: _Search) -> _Search:
+    def again(last: _SetSearch) -> _SetSearch:
         sides = last.sides
         if products is None:  # a QP with the diagonal stand-in would know no better than `_try`
             sides = flow.when(last.lost, partial(_sides_of_qp, model), sides)
         first = last.sets == 0
         found, sides = tried(sides, first)
         done = (found.settled & (sides == found.sides).all()) | fixed | (last.sets + 1 >= MAX_SETS)
-        return _Search(found, sides, last.sets + 1, first & ~found.settled & ~done, done)
+        return _SetSearch(found, sides, last.sets + 1, first & ~found.settled & ~done, done)
 
     if form.limits.bounded or not form.layout.stated_equal.all():
         blank = flow.unset(lambda: tried(sides, flag(True))[0])
-        start = _Search(blank, sides, count(0), flag(False), flag(False))
+        start = _SetSearch(blank, sides, count(0), flag(False), flag(False))
         found = flow.while_loop(lambda last: ~last.done, again, start).found
     else:
         found = tried(sides, flag(False))[0]
@@ -130,7 +129,9 @@ def crossover(
     return found._replace(system=system)
 
 
-def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, tol: Array) -> _Model:
+def _model_at(
+    form: Form, point: Point, hessian: Hessian, multipliers: Array, tol: Array
+) -> _QuadraticModel:
     terms = term_sizes(form, point, multipliers[: form.m])
     curvatures = curvatures_at(form, point, hessian, terms, multipliers != 0)
     own, eps = curvatures.own, epsilon(point.x)
@@ -138,7 +139,7 @@ def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, to
     blur = blur + gradient_error(point, multipliers[: form.m]) / own
     errors = ROW_ROUNDINGS * eps * abs(point.constraints)
     errors = errors if point.noise is None else errors + point.noise.constraints
-    model = _Model(
+    model = _QuadraticModel(
         form,
         point,
         Compact.of(own) if isinstance(hessian, Products) else hessian,
@@ -153,7 +154,7 @@ def _model_at(form: Form, point: Point, hessian: Hessian, multipliers: Array, to
     return _without_barriers(model) if form.may_be_singular else model
 
 
-def _without_barriers(model: _Model) -> _Model:
+def _without_barriers(model: _QuadraticModel) -> _QuadraticModel:
     """Drop the nearby bounds at which the gradient turns and pushes the variable away.
 
     Under x·log(x), a variable at 1e-9 is held by its curvature and not by its bound. The quadratic
@@ -182,7 +183,7 @@ def _without_barriers(model: _Model) -> _Model:
     )
 
 
-def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array]:
+def _try(model: _QuadraticModel, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array]:
     """Newton's step with these rows held, and the sides that it suggests instead."""
     form, point, held = model.form, model.point, sides != 0
     system = factorise_at(form, point, model.hessian, held, model.curvatures, spares_idle=True)
@@ -196,7 +197,8 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
 
     error = STEP_ERROR * xp.sqrt(model.tol) * abs(step)
     band = model.rounding + form.row_extents(point.jacobian, error)
-    least = NEGLIGIBLE * model.tol * modest_sizes(form, point.x)
+    # A slack or a multiplier is also unclear if it amounts to a move that is too small to matter.
+    least = RESOLUTION * model.tol * modest_sizes(form, point.x)
     wide = CLEARLY * band + form.row_extents(point.jacobian, least)
     below, above = values - model.low, model.high - values
     force = form.number(sides) * multipliers * model.flexibility
@@ -222,7 +224,7 @@ def _try(model: _Model, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array
 
 
 def _newton_step(
-    model: _Model, system: HeldSystem, residual: Array, targets: Array
+    model: _QuadraticModel, system: HeldSystem, residual: Array, targets: Array
 ) -> tuple[Array, Array]:
     """Dependent rows whose targets conflict by a rounding can get huge multipliers. So those are
     found again from the balance at the end of the step, where all targets are zero."""
@@ -235,7 +237,7 @@ def _newton_step(
     return step, flow.cond(targets.any(), balanced, lambda: change)
 
 
-def _sides_of_qp(model: _Model, sides: Array) -> Array:
+def _sides_of_qp(model: _QuadraticModel, sides: Array) -> Array:
     """The QP's working set, starting from these sides. If it has no solution, they are kept."""
     form, point = model.form, model.point
     low, high = (xp.where(abs(a) > model.rounding, a, 0) for a in (model.low, model.high))

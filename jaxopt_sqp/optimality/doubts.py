@@ -15,7 +15,7 @@ from jaxopt_sqp.optimality.crossover import ActiveSet
 from jaxopt_sqp.optimality.held import solve_accurately
 
 # A derivative is accurate if its error is estimated to be below this share of it.
-ACCURATE = 1e-2
+TRUSTED_ERROR = 1e-2
 # The second matrices are taken no further towards a bound than this share of the distance to it.
 TOWARDS_BOUND = 1e-3
 
@@ -57,7 +57,7 @@ def doubt_at(
     # With a Hessian of products this takes the diagonal model, and so no second iteration.
     error = solve_accurately(form, system._replace(products=None), residual, missed, tol)[0]
     energy = abs(step @ curved) + epsilon(step) * (own * step @ step)
-    accurate = abs(error @ form.curve(system.hessian, error)) <= ACCURATE**2 * energy
+    accurate = abs(error @ form.curve(system.hessian, error)) <= TRUSTED_ERROR**2 * energy
 
     if (widths := form.functions.widths) is not None:
         # Beside the stiffness of smoothed kinks, true curvature may pass for none.

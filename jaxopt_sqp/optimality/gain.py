@@ -39,15 +39,15 @@ FEW_VARIABLES = 6
 # The earlier directions that are kept have at most this many entries in all.
 MAX_KEPT = 2**16
 # The length of a probe is corrected at most this many times along one direction.
-MAX_CORRECTIONS = 4
+MAX_STRETCHES = 4
 # One correction changes that length by at most this factor.
 MAX_STRETCH = 1e3
 # A probe is taken again if it should have been this many times longer, or that cubed shorter.
 LONGER = 3
 # A probe normally stays within this share of the size of each variable.
-NEARBY = 0.1
+PROBE_SHARE = 0.1
 # Along a flat direction it may go this many times that size.
-REACH = 1e4
+FLAT_REACH = 1e4
 # Once a point is refuted, the search goes on only while each direction adds this share of the gain.
 WORTHWHILE = 0.1
 
@@ -103,7 +103,7 @@ class Gain(NamedTuple):
     lost: Array  # whether some direction had no probe with finite numbers
 
 
-class _Search(NamedTuple):
+class _GainSearch(NamedTuple):
     """The state of conjugate gradients."""
 
     gain: Gain
@@ -115,7 +115,7 @@ class _Search(NamedTuple):
     done: Array
 
 
-class _Line(NamedTuple):
+class _Probe(NamedTuple):
     """A probe along one direction."""
 
     length: Array  # as a multiple of the direction
@@ -141,7 +141,7 @@ def remaining_gain(
     form, zeros = landscape.form, xp.zeros_like(residual)
     no_targets, no = xp.zeros(form.rows, form.dtype), flag(False)
 
-    def advance(last: _Search) -> _Search:
+    def advance(last: _GainSearch) -> _GainSearch:
         downhill, multipliers = factor.solve(last.residual, no_targets)
         residual = last.residual - form.pull_rows(landscape.point.jacobian, multipliers)
         predicted, gain = abs(last.residual @ downhill) / 2, last.gain
@@ -158,7 +158,7 @@ def remaining_gain(
     nothing = Gain(form.number(0), zeros, no_targets, count(0), form.number(0), no, no)
     kept = max(min(form.n, MAX_DIRECTIONS, MAX_KEPT // form.n), 1)
     earlier = xp.zeros((kept, form.n), form.dtype)
-    start = _Search(nothing, residual, earlier, earlier, form.number(1), count(0), ~due)
+    start = _GainSearch(nothing, residual, earlier, earlier, form.number(1), count(0), ~due)
     end = flow.while_loop(lambda last: ~last.done, advance, start)
     left = largest(abs(end.residual) - yardstick.slope_error)
     unsettled = (abs(end.residual) > ROUNDINGS * yardstick.slope_error).any()
@@ -169,8 +169,8 @@ def remaining_gain(
 
 
 def _along(
-    landscape: Landscape, yardstick: Yardstick, last: _Search, downhill: Array, predicted: Array
-) -> _Search:
+    landscape: Landscape, yardstick: Yardstick, last: _GainSearch, downhill: Array, predicted: Array
+) -> _GainSearch:
     """Minimise the measured quadratic along the next conjugate direction (Hestenes and Stiefel)."""
     # Measured products are inexact, so a direction is made conjugate to all that are kept. Once
     # they span the tangent space nothing is left of it, and the search begins afresh.
@@ -201,7 +201,7 @@ def _along(
     )
     # The error of this product brings back a little of what the earlier directions had removed.
     residual = last.residual + xp.where(curved, slope / curvature * change, 0)
-    return _Search(
+    return _GainSearch(
         gain,
         residual - kept * _parts(residual, last.steps, last.changes),
         xp.concatenate([(step / curvature)[None], kept * last.steps[:-1]]),
@@ -229,12 +229,12 @@ def _longest(landscape: Landscape, yardstick: Yardstick, direction: Array) -> Ar
     room = xp.maximum(room, yardstick.overrun * form.row_norms(point.jacobian, sizes(point.x)))
     inactive = (landscape.multipliers == 0) & (limits.low != limits.high) & (rates != 0)
     closing = largest(xp.where(inactive, abs(rates) / room, 0))
-    return 1 / xp.maximum(closing, norm(direction / yardstick.sizes) / REACH)
+    return 1 / xp.maximum(closing, norm(direction / yardstick.sizes) / FLAT_REACH)
 
 
 def _probe_line(
     landscape: Landscape, yardstick: Yardstick, direction: Array, guess: Array, longest: Array
-) -> tuple[_Line, Array]:
+) -> tuple[_Probe, Array]:
     """A probe of a suitable length, and the number of tries. `guess` is the direction's curvature.
 
     A probe that is too short measures rounding, and one that is too long may step over a narrow
@@ -245,14 +245,14 @@ def _probe_line(
     form, point, multipliers = landscape.form, landscape.point, landscape.multipliers
     least = yardstick.clearance
     aim = xp.sqrt(yardstick.rounding) * xp.sqrt(abs(point.value)) + least
-    nearby = NEARBY / norm(direction / yardstick.sizes)
+    nearby = PROBE_SHARE / norm(direction / yardstick.sizes)
 
     def suited(length: Array, energy: Array, longest: Array) -> Array:
         """The length that would be right if the change grew with its square."""
         ample, enough = (length * xp.sqrt(target / energy) for target in (aim, least))
         return xp.minimum(xp.minimum(ample, xp.maximum(nearby, enough)), longest)
 
-    def attempt(last: tuple[_Line, Array, Array, Array]) -> tuple[_Line, Array, Array, Array]:
+    def attempt(last: tuple[_Probe, Array, Array, Array]) -> tuple[_Probe, Array, Array, Array]:
         _, length, longest, tries = last
         there = form.point_at(landscape.end_of(length * direction))
         step, pushed = there.x - point.x, form.push(point.jacobian, there.x - point.x)
@@ -267,12 +267,12 @@ def _probe_line(
         stretch = suited(length, finite_or_zero(energy), longest) / length
         suits = ~failed & (stretch < LONGER) & (stretch > 1 / LONGER**3)
         following = length * xp.clip(stretch, 1 / MAX_STRETCH, MAX_STRETCH)
-        line = _Line(length, xp.where(failed, 0, step), finite_or_zero(change), failed)
+        line = _Probe(length, xp.where(failed, 0, step), finite_or_zero(change), failed)
         return line, xp.where(suits, 0, following), longest, tries + 1
 
     first = suited(form.number(1), guess, longest)
-    start = _Line(first, 0 * direction, 0 * direction, flag(True)), first, longest, count(0)
+    start = _Probe(first, 0 * direction, 0 * direction, flag(True)), first, longest, count(0)
     line, *_, tries = flow.while_loop(
-        lambda last: (last[1] > 0) & (last[3] <= MAX_CORRECTIONS), attempt, start
+        lambda last: (last[1] > 0) & (last[3] <= MAX_STRETCHES), attempt, start
     )
     return line, tries

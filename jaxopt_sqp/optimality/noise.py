@@ -16,9 +16,10 @@ from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.units import Noise
 from jaxopt_sqp.traces.work import work_of
 
-# Between the points of each line, in lengths. Values rounded to a few digits are level on the
-# shorter lines.
+# The points of each line are this many lengths apart. Values rounded to a few digits are level on
+# the shorter lines.
 SPACINGS = (1e-6, 1e-4, 1e-2)
+# Each line has this many points.
 POINTS = 7
 NOISE_EVALUATIONS = len(SPACINGS) * POINTS
 # Two lines show the same noise if their estimates are within this factor.
@@ -28,7 +29,8 @@ AMPLIFICATION = 70**0.5
 # Rounding shows on the two shorter lines.
 ROUNDING_EVALUATIONS = 2 * POINTS
 # An entry of a gradient may be off by this many deviations of its rounding.
-DEVIATIONS = 5
+GRADIENT_DEVIATIONS = 5
+# A function of at most this many operations counts as a formula, whose rounding is slight.
 MAX_FORMULA_WORK = 2000
 
 
@@ -125,5 +127,7 @@ def measure_rounding(form: Form, point: Point, multipliers: Array) -> Noise:
     # A line may show far too little by chance, and then no step would pass the search.
     objective = xp.minimum(by_line[:, 0].max(), AGREEMENT * least[0])
     # Among many entries of the gradient, some show far less than they have by chance too.
-    gradient = DEVIATIONS * xp.maximum(gradient, xp.exp(xp.log(gradient + smallest(x)).mean()))
+    gradient = GRADIENT_DEVIATIONS * xp.maximum(
+        gradient, xp.exp(xp.log(gradient + smallest(x)).mean())
+    )
     return Noise(objective, constraints, form.number(0), gradient=gradient / form.scale)

@@ -12,9 +12,11 @@ from jaxopt_sqp.backend.arrays import flag, select, smallest
 
 # Iterates this many times farther out than the start are diverging.
 DIVERGED = 1e15
-# The objective is read each time that they have gone this many times farther, and must have
-# fallen by this share of its change before. So a logarithm counts, and a reciprocal does not.
-FARTHER, KEPT = 1e4, 0.25
+# The objective is read each time that the iterates have gone this many times farther.
+FARTHER = 1e4
+# It must have fallen by this share of its change before. So a logarithm counts, and a reciprocal
+# does not.
+KEPT = 0.25
 
 
 class Runaway(NamedTuple):

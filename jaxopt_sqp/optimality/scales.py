@@ -27,10 +27,10 @@ from jaxopt_sqp.problem.point import Point
 
 # A scale is kept while it is within this factor of the variable's size.
 BAND = 32
-# Derivatives enlarge a scale by at most this factor a step,
+# Derivatives enlarge a scale by at most this factor a step.
 MAX_GROWTH = 2 * BAND
-# and to no more than this factor above the variable's magnitude and the user's unit. A variable
-# that tends to zero has no size, so a scale also stays within this factor below the start's.
+# A scale grows to no more than this factor above the variable's magnitude and the user's unit. A
+# variable that tends to zero has no size, so it also stays within this factor below the start's.
 RANGE = 2.0**20
 # A variable swamps the others if its terms are this many times the objective's slope.
 SWAMPING = 1e4

@@ -22,7 +22,7 @@ from jaxopt_sqp.algebra.dense.basis import (
     FREE,
     Basis,
     Rows,
-    Slot,
+    SlotProducts,
     eliminate,
     factorise,
     flat_curvature,
@@ -66,7 +66,7 @@ class _Scaled(NamedTuple):
         )
 
 
-class _State(NamedTuple):
+class _WorkingSet(NamedTuple):
     basis: Basis
     hessian: Array
     gradient: Array
@@ -98,12 +98,16 @@ def solve_dense(qp: QP, sides: Array, least_shift: Array) -> QPSolution:
         step, multipliers = factor.solve(qp.gradient, low)
         return QPSolution(step, multipliers, sides, factor, ~no, no, factor.shift == 0)
 
-    def iterate(carry: tuple[_State, Array, Array, Array]) -> tuple[_State, Array, Array, Array]:
+    def iterate(
+        carry: tuple[_WorkingSet, Array, Array, Array],
+    ) -> tuple[_WorkingSet, Array, Array, Array]:
         return *_iterate(scaled, carry[0]), carry[3] + 1
 
     limit = ITERATIONS_PER_ROW * (len(low) + len(qp.gradient))
     fixed, zero = xp.zeros_like(low), xp.zeros_like(qp.gradient)
-    state = _State(factor.basis, factor.hessian, qp.gradient, sides, fixed, no, count(REPAIRING))
+    state = _WorkingSet(
+        factor.basis, factor.hessian, qp.gradient, sides, fixed, no, count(REPAIRING)
+    )
     state, step, by_slot, _ = flow.while_loop(
         lambda carry: (carry[0].phase < SOLVED) & (carry[3] < limit),
         iterate,
@@ -128,7 +132,7 @@ def solve_dense(qp: QP, sides: Array, least_shift: Array) -> QPSolution:
     )
 
 
-def _iterate(qp: _Scaled, state: _State) -> tuple[_State, Array, Array]:
+def _iterate(qp: _Scaled, state: _WorkingSet) -> tuple[_WorkingSet, Array, Array]:
     """Minimise on the working set, and change the set if that is not the solution."""
     basis = state.basis
     targets = basis.by_slot(xp.where(state.sides > 0, qp.low, qp.high))
@@ -151,7 +155,7 @@ def _iterate(qp: _Scaled, state: _State) -> tuple[_State, Array, Array]:
     priority = xp.where((basis.slot_of_row == FREE) & (violation > noise), violation, 0)
     priority = xp.where((fixed != 0) & (xp.abs(fixed) < qp.cap), np.inf, priority)
 
-    def change() -> _State:
+    def change() -> _WorkingSet:
         index = argmax(priority)
         shortfall = entry(xp.where(below > above, below, -above), index)
         return _pivot(qp, state, index, shortfall, fall, rise, repair, argmax(excess))
@@ -163,14 +167,14 @@ def _iterate(qp: _Scaled, state: _State) -> tuple[_State, Array, Array]:
 
 def _pivot(
     qp: _Scaled,
-    state: _State,
+    state: _WorkingSet,
     index: Array,
     shortfall: Array,
     fall: Array,
     rise: Array,
     repair: Array,
     worst: Array,
-) -> _State:
+) -> _WorkingSet:
     """Move the multiplier of row `index` as far as it can go or, to `repair`, release `worst`."""
     basis, zero = state.basis, SOLVE_ROUNDINGS * epsilon(shortfall)
     coordinates = basis.vectors @ qp.rows.row(index)
@@ -191,7 +195,7 @@ def _pivot(
     distance = xp.minimum(xp.minimum(to_meet, to_end), to_block)
     entering = one_hot(len(state.fixed), index)
 
-    def meet(state: _State) -> _State:
+    def meet(state: _WorkingSet) -> _WorkingSet:
         return state._replace(
             basis=hold(state.basis, index, coordinates, direction),
             sides=xp.where(entering, count(side), state.sides),
@@ -199,7 +203,7 @@ def _pivot(
             phase=count(ENTERING),
         )
 
-    def block(state: _State) -> _State:
+    def block(state: _WorkingSet) -> _WorkingSet:
         slot = xp.where(repair, worst, blocking)
         least, most = qp.multiplier_range(state.sides)
         rises = xp.where(repair, entry(rise, slot) < 0, entry(change, slot) > 0)
@@ -210,7 +214,7 @@ def _pivot(
         )
         return _release(qp, moved, slot)
 
-    def stop() -> _State:
+    def stop() -> _WorkingSet:
         possible = xp.isfinite(distance)
         return state._replace(
             fixed=xp.where(entering & possible, end, state.fixed),
@@ -225,9 +229,12 @@ def _pivot(
     return flow.cond(case == 1, lambda: block(met), lambda: met)
 
 
-def _release(qp: _Scaled, state: _State, slot: Array) -> _State:
+def _release(qp: _Scaled, state: _WorkingSet, slot: Array) -> _WorkingSet:
     basis = state.basis
-    index, released = entry(basis.row_in_slot, slot), Slot.of(basis.vectors, slot, state.hessian)
+    index, released = (
+        entry(basis.row_in_slot, slot),
+        SlotProducts.of(basis.vectors, slot, state.hessian),
+    )
     vector = released.vector
     curvature = released.curvature
     square = released.vector @ released.vector

@@ -139,7 +139,7 @@ def hold(basis: Basis, index: Array, coordinates: Array, direction: Array) -> Ba
     return basis.assigned(kept[:, None] * basis.vectors - shares[:, None] * along, slot, index)
 
 
-class Slot(NamedTuple):
+class SlotProducts(NamedTuple):
     """One slot, and the Hessian inner products of all slots with it."""
 
     number: Array
@@ -147,16 +147,16 @@ class Slot(NamedTuple):
     products: Array
 
     @staticmethod
-    def of(vectors: Array, number: Array, hessian: Array) -> "Slot":
+    def of(vectors: Array, number: Array, hessian: Array) -> "SlotProducts":
         vector = stored(entry(vectors, number))
-        return Slot(number, vector, vectors @ (hessian @ vector))
+        return SlotProducts(number, vector, vectors @ (hessian @ vector))
 
     @property
     def curvature(self) -> Array:
         return entry(self.products, self.number)
 
 
-def eliminate(vectors: Array, slot: Slot, curvature: Array, rest: Array) -> Array:
+def eliminate(vectors: Array, slot: SlotProducts, curvature: Array, rest: Array) -> Array:
     """One Gram-Schmidt step: normalise a slot, and make the `rest` orthogonal to it."""
     chosen = one_hot(len(vectors), slot.number)
     kept = stored(xp.where(chosen, 1 / xp.sqrt(curvature), 1))
@@ -287,7 +287,7 @@ def _orthonormalise_by_updates(
 
     def step(state: list[Array]) -> list[Array]:
         vectors, number = state[:2]
-        slot = Slot.of(vectors, number, hessian)
+        slot = SlotProducts.of(vectors, number, hessian)
         vectors = eliminate(vectors, slot, slot.curvature, held | (order > number))
         margin = least * slot.vector @ slot.vector
         return [vectors, after(number), slot.curvature, margin, slot.vector]

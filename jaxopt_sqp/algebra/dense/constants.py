@@ -15,7 +15,7 @@ from jaxopt_sqp.traces.facts import has_effects
 from jaxopt_sqp.traces.walk import pruned, trace
 
 # A derivative that each member of a batch has to keep may be this many times as large as its data.
-MAX_GROWTH = 4
+MAX_COPY_RATIO = 4
 # For each function, its Jacobian and its Hessian. One that is not constant is None.
 Derivatives = list[tuple[Array | None, Array | None]]
 
@@ -59,7 +59,7 @@ def _constant_order(function: Smooth, is_objective: bool, shared: set[int]) -> i
     sources = sum(data[index].size for index in compress(sorted(data), used))
     if shared.issuperset(compress(sorted(data), used)):
         return order
-    return order if size <= MAX_GROWTH * sources else 0
+    return order if size <= MAX_COPY_RATIO * sources else 0
 
 
 def _derivative(function: Smooth, order: int, data: Sequence[Array]) -> Array:

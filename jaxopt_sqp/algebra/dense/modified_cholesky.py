@@ -13,9 +13,10 @@ from jaxopt_sqp.algebra.dense.basis import Rows
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, entry, epsilon, indices, largest
 
-# Eliminating a variable lowers another's diagonal by at most its size and this many units. A pivot
-# that is raised for that gets the second figure besides, so as not to use up a large weight.
-ALLOWANCE, SPARE = 10, 0.1
+# Eliminating a variable lowers another's diagonal by at most its size and this many units.
+ALLOWANCE = 10
+# A pivot that is raised for that gets this many units besides, so as not to use up a large weight.
+SPARE = 0.1
 
 _Pair = tuple[Array, Array]
 

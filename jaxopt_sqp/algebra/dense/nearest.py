@@ -25,14 +25,16 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.problem.limits import Limits
 
 # After this many linearisations, the rest aim at feasibility alone.
-AIMED_STEPS, MAX_STEPS = 25, 60
-# Of the dual problem, and of the bisection along each.
+AIMED_STEPS = 25
+# The search gives up after this many linearisations.
+MAX_LINEARISATIONS = 60
+# The dual problem gets at most this many steps, and so does the bisection along each.
 MAX_DUAL_STEPS = 30
 # A sum over many variables rounds more than one term does, and less than all of them together.
 SUM_ROUNDINGS = 2
 
 
-class _Progress(NamedTuple):
+class _Approach(NamedTuple):
     x: Array
     jacobian: Array  # at the point before x
     violation: Array
@@ -63,14 +65,18 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
     if not form.m:
         return start, (form.number(0), xp.asarray(True))
 
-    def iterate(last: _Progress) -> _Progress:
+    def iterate(last: _Approach) -> _Approach:
         x = last.x
         values, jacobian = form.functions.constraints(x), form.jacobian(x)
         allowed = row_tolerances(form, x, values, jacobian, tol)
         violations, normals = form.limits.violations(values), Rows.of(jacobian, form.m)
         feasible, remaining = (violations <= allowed).all(), xp.linalg.norm(target - x)
         settled = (last.moved <= xp.sqrt(tol) * remaining) | (last.steps >= AIMED_STEPS)
-        done = (feasible & settled) | (last.steps >= MAX_STEPS) | ~all_finite(values, jacobian)
+        done = (
+            (feasible & settled)
+            | (last.steps >= MAX_LINEARISATIONS)
+            | ~all_finite(values, jacobian)
+        )
 
         def project() -> Array:
             # Aiming at the target itself overshoots on a curved constraint. For a sphere this
@@ -82,10 +88,10 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
 
         new = flow.cond(done, lambda: x, project)
         moved = xp.linalg.norm(new - x)
-        return _Progress(new, jacobian, largest(violations), feasible, done, moved, last.steps + 1)
+        return _Approach(new, jacobian, largest(violations), feasible, done, moved, last.steps + 1)
 
     no, zero = xp.asarray(False), form.number(0)
-    first = _Progress(start, xp.zeros((form.m, form.n), form.dtype), zero, no, no, zero, count(0))
+    first = _Approach(start, xp.zeros((form.m, form.n), form.dtype), zero, no, no, zero, count(0))
     end = flow.while_loop(lambda progress: ~progress.done, iterate, first)
     return end.x, (end.violation, end.feasible)
 

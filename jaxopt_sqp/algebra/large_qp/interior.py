@@ -25,27 +25,30 @@ from jaxopt_sqp.backend.arrays import (
     stored,
 )
 
+# The method gives up after this many iterations.
 MAX_ITERATIONS = 100
-TO_BOUNDARY = 0.995
+# A step may go this share of the way to where a slack, an excess or a dual reaches its limit.
+QP_TO_BOUNDARY = 0.995
 # The method stops when complementarity is this share of what the step gains. The next subproblem
 # then starts from the right active set, and is solved exactly.
 ACCURACY = 1e-6
-# The first barrier is this many times the energy of the guess's worst error, and no slack starts
-# below this share of the length that goes with it.
-FIRST_BARRIER, FIRST_SLACK = 10.0, 0.3
+# The first barrier is this many times the energy of the guess's worst error.
+FIRST_BARRIER = 10.0
+# No slack starts below this share of the length that goes with that barrier.
+LEAST_FIRST_SLACK = 0.3
 # Bounds are elastic too, but at this many times the cap of any other row.
 BOUND_CAP = 1e4
 
 
-class _Point(NamedTuple):
+class _PrimalDual(NamedTuple):
     step: Array
     duals: Array
     slacks: Array
     excesses: Array
 
 
-class _Progress(NamedTuple):
-    point: _Point
+class _Iteration(NamedTuple):
+    point: _PrimalDual
     complementarity: Array
     factor: RegularisedFactor
     left: Array  # the share of the first residuals that remains
@@ -54,10 +57,10 @@ class _Progress(NamedTuple):
     iterations: Array
 
 
-class _Move(NamedTuple):
+class _NewtonPass(NamedTuple):
     """Where Newton's step led, and what the next one from the same point should aim at."""
 
-    point: _Point
+    point: _PrimalDual
     complementarity: Array
     fraction: Array
     slack_aim: Array
@@ -68,7 +71,7 @@ def _pair(lower: Array, upper: Array) -> Array:
     return xp.stack([lower.reshape(-1), upper.reshape(-1)])
 
 
-class _Limits(NamedTuple):
+class _ElasticLimits(NamedTuple):
     present: Array  # one or zero
     values: Array  # signed, so that room = ±row - value
     least: Array
@@ -78,7 +81,7 @@ class _Limits(NamedTuple):
     shape: tuple[int, ...]
 
     @staticmethod
-    def of(problem: LargeQP) -> "_Limits":
+    def of(problem: LargeQP) -> "_ElasticLimits":
         qp, equality = problem.qp, problem.qp.low == problem.qp.high
         present = _pair(xp.isfinite(qp.low), xp.isfinite(qp.high) & ~equality)
         largest_cap = largest(finite_or_zero(qp.cap))
@@ -89,7 +92,7 @@ class _Limits(NamedTuple):
         values = xp.where(present, _pair(qp.low, -qp.high), 0)
         least = _pair(-caps * equality, 0 * caps)
         unit = _pair(problem.unit, problem.unit)
-        return _Limits(
+        return _ElasticLimits(
             present.astype(caps.dtype),
             values,
             least,
@@ -106,7 +109,7 @@ class _Limits(NamedTuple):
     def net(self, values: Array) -> Array:
         return xp.subtract(*self.halves(values))
 
-    def complementarity(self, point: _Point) -> Array:
+    def complementarity(self, point: _PrimalDual) -> Array:
         _, duals, slacks, excesses = point
         return stored(
             self.present * (slacks * (duals - self.least) + excesses * (self.caps - duals))
@@ -117,7 +120,7 @@ def _signed(values: Array) -> Array:
     return xp.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
 
 
-def _first_point(problem: LargeQP, limits: _Limits, guess: QPSolution) -> _Point:
+def _first_point(problem: LargeQP, limits: _ElasticLimits, guess: QPSolution) -> _PrimalDual:
     """A centred point near the guess, as far from the limits as the guess is wrong."""
     # Held rows that contradict each other give a guess that is worse than none.
     sane = (abs(guess.multipliers) < problem.qp.cap).all()
@@ -131,34 +134,36 @@ def _first_point(problem: LargeQP, limits: _Limits, guess: QPSolution) -> _Point
     barrier = FIRST_BARRIER * xp.maximum(
         largest(energy), largest(problem.unit * problem.qp.tolerance**2)
     )
-    centred = barrier / xp.maximum(room, xp.sqrt(barrier / unit) * FIRST_SLACK)
+    centred = barrier / xp.maximum(room, xp.sqrt(barrier / unit) * LEAST_FIRST_SLACK)
     duals = xp.where(equality, duals, xp.minimum(centred, limits.caps / 2))
-    return _Point(step, duals, barrier / (duals - limits.least), barrier / (limits.caps - duals))
+    return _PrimalDual(
+        step, duals, barrier / (duals - limits.least), barrier / (limits.caps - duals)
+    )
 
 
 def interior_point(problem: LargeQP, guess: QPSolution, shift: Array) -> QPSolution:
     """Start near a guess that may be wrong, and shift the Hessian by at least `shift`."""
-    qp, limits = problem.qp, _Limits.of(problem)
+    qp, limits = problem.qp, _ElasticLimits.of(problem)
     accuracy = max(ACCURACY, SOLVE_ROUNDINGS * epsilon(qp.low))
     noise = accuracy * norm(qp.gradient) * largest(qp.tolerance)
 
-    def iterate(last: _Progress) -> _Progress:
+    def iterate(last: _Iteration) -> _Iteration:
         move, gain, factor = _predict_and_correct(
             problem, limits, last.point, last.complementarity, last.factor.shift
         )
         left, finite = last.left * (1 - move.fraction), all_finite(gain, move.complementarity)
         solved = finite & (left <= accuracy) & (move.complementarity <= accuracy * gain + noise)
         point = select(finite, move.point, last.point)
-        return _Progress(
+        return _Iteration(
             point, move.complementarity, factor, left, solved, finite, last.iterations + 1
         )
 
-    def unfinished(last: _Progress) -> Array:
+    def unfinished(last: _Iteration) -> Array:
         return ~last.solved & last.finite & (last.iterations < MAX_ITERATIONS)
 
     first, no = _first_point(problem, limits, guess), xp.asarray(False)
     blank = problem.blank._replace(shift=shift)
-    start = _Progress(
+    start = _Iteration(
         first, limits.complementarity(first), blank, xp.ones_like(noise), no, ~no, count(0)
     )
     point, _, factor, _, solved, _, _ = flow.while_loop(unfinished, iterate, start)
@@ -171,8 +176,12 @@ def interior_point(problem: LargeQP, guess: QPSolution, shift: Array) -> QPSolut
 
 
 def _predict_and_correct(
-    problem: LargeQP, limits: _Limits, point: _Point, complementarity: Array, shift: Array
-) -> tuple[_Move, Array, RegularisedFactor]:
+    problem: LargeQP,
+    limits: _ElasticLimits,
+    point: _PrimalDual,
+    complementarity: Array,
+    shift: Array,
+) -> tuple[_NewtonPass, Array, RegularisedFactor]:
     """One iteration. Also returns the size of what the step gains, and the factor."""
     qp, rows, (step, duals, slacks, excesses) = problem.qp, problem.qp.jacobian, point
     below, above = stored((1 / (duals - limits.least), 1 / (limits.caps - duals)))
@@ -185,7 +194,7 @@ def _predict_and_correct(
         (values - limits.values, qp.gradient + curved, 2 * limits.present.sum())
     )
 
-    def newton(last: _Move) -> _Move:
+    def newton(last: _NewtonPass) -> _NewtonPass:
         """Aim at the given slacks and excesses, and work out the next aim from how that went."""
         slack_aim, excess_aim = last.slack_aim, last.excess_aim
         pulled = stored(weights * (slack_aim - excess_aim - room))
@@ -199,17 +208,17 @@ def _predict_and_correct(
             xp.maximum(-opening * per_slack, -growth * per_excess),
             xp.maximum(-rise * below, rise * above),
         )
-        fraction = to_boundary(stored(closing), TO_BOUNDARY)
+        fraction = to_boundary(stored(closing), QP_TO_BOUNDARY)
         changes = zip(point, (change, rise, opening, growth), strict=True)
-        new = stored(_Point(*(value + fraction * rate for value, rate in changes)))
+        new = stored(_PrimalDual(*(value + fraction * rate for value, rate in changes)))
         reached = limits.complementarity(new)
         barrier = mehrotra_share(reached / complementarity) * complementarity / pairs
         aims = (barrier - rise * opening) * below, (barrier + rise * growth) * above
-        return _Move(new, reached, fraction, *aims)
+        return _NewtonPass(new, reached, fraction, *aims)
 
     zeros = xp.zeros_like(duals)
     return (
-        flow.repeat(2, newton, _Move(point, complementarity, complementarity, zeros, zeros)),
+        flow.repeat(2, newton, _NewtonPass(point, complementarity, complementarity, zeros, zeros)),
         gain,
         factor,
     )

@@ -27,6 +27,7 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.problem.functions import Functions, evaluation
 from jaxopt_sqp.problem.layout import Layout
 
+# An iteration gives up after this many products with the Hessian.
 MAX_PRODUCTS = 20_000
 # These give the largest eigenvalue to a factor of about two.
 POWER_ITERATIONS = 4

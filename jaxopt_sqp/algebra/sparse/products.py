@@ -20,14 +20,15 @@ from scipy.sparse import csr_array, tril
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import entries, stored
 
-# All colours are taken at once if their products have at most this many entries. Otherwise a few
-# are, which fills the processor's vectors and still fits its cache.
-MAX_ENTRIES_AT_ONCE, FEW = 2**16, 4
+# All colours are taken at once if their products have at most this many entries.
+MAX_ENTRIES_AT_ONCE = 2**16
+# Otherwise this many are, which fills the processor's vectors and still fits its cache.
+FEW = 4
 # What a second kind of product costs, in colours.
 SPLIT_COST = 3
 
 
-class Products(NamedTuple):
+class Passes(NamedTuple):
     """Evaluates a linear map on a few colours at a time, and keeps only the wanted entries."""
 
     colours: np.ndarray  # of each column, or -1 if it is not needed
@@ -39,7 +40,7 @@ class Products(NamedTuple):
     @staticmethod
     def of(
         colours: np.ndarray, colour: np.ndarray, row: np.ndarray, size: int
-    ) -> tuple["Products", np.ndarray]:
+    ) -> tuple["Passes", np.ndarray]:
         """For entries of a colour and a row each. Also returns where each will be in the result."""
         number = int(colours.max(initial=-1)) + 1
         passes = 1 if number * size <= MAX_ENTRIES_AT_ONCE else -(-number // FEW)
@@ -51,7 +52,7 @@ class Products(NamedTuple):
         most, groups = int(counts.max()), np.arange(passes * width).reshape(passes, width)
         starts, wanted = counts.cumsum() - counts, np.pad((row * width + lane)[order], (0, most))
         small = partial(np.asarray, dtype=np.int32)
-        return Products(colours, small(groups), small(starts), small(wanted), most), places
+        return Passes(colours, small(groups), small(starts), small(wanted), most), places
 
     @property
     def number(self) -> int:
@@ -112,7 +113,7 @@ def _rows_by_column(pattern: csr_array) -> Iterator[list[int]]:
 
 
 class Colouring(NamedTuple):
-    products: tuple[Products, ...]  # with the matrix, and with its transpose if that is used
+    products: tuple[Passes, ...]  # with the matrix, and with its transpose if that is used
     places: np.ndarray  # of each entry, among their results and a last zero
     columns: np.ndarray | None = None  # from which each entry of a symmetric matrix is read
 
@@ -149,8 +150,8 @@ def colour(pattern: csr_array, pulled: np.ndarray) -> Colouring:
     columns, rows = (
         _greedy(subset, subset) for subset in (_only(pattern, ~long), _only(pattern, long).T)
     )
-    direct, places[~long] = Products.of(columns, columns[column[~long]], row[~long], size)
-    transposed, after = Products.of(rows, rows[row[long]], column[long], size)
+    direct, places[~long] = Passes.of(columns, columns[column[~long]], row[~long], size)
+    transposed, after = Passes.of(rows, rows[row[long]], column[long], size)
     places[long] = after + np.count_nonzero(~long)
     return Colouring((direct, transposed), places.astype(np.int32))
 
@@ -164,7 +165,7 @@ def colour_symmetric(pattern: csr_array, stored: csr_array) -> Colouring:
     row, column = np.where(rank[row] < rank[column], (column, row), (row, column))
     present = (row != column) | pattern.diagonal()[row]
     places = np.full(len(row), np.count_nonzero(present), np.int32)
-    products, places[present] = Products.of(
+    products, places[present] = Passes.of(
         colours, colours[column[present]], row[present], 2 * len(order)
     )
     return Colouring((products,), places, column.astype(np.int32))

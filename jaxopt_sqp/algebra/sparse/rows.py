@@ -15,7 +15,7 @@ from jaxopt_sqp.backend.arrays import entries, epsilon
 
 # The diagonal is nudged by this share of its natural size, since QDLDL does not pivot. Less would
 # lose the Hessian in rounding, and more would leave more to the refinement.
-NUDGE = 1e-11
+DIAGONAL_NUDGE = 1e-11
 # A bound that is held has this many times the weight of its variable's curvature.
 HELD_WEIGHT = 1e18
 # The host solves in float64, and would take rows for independent that differ only by the rounding
@@ -81,7 +81,7 @@ class SparseRows(LargeRows):
         dual = regularisation[:m] + (epsilon(schur) ** DEPENDENT * schur if pivoting else 0)
         matrix = Matrix(
             xp.concatenate([hessian, self.values, -dual]),
-            NUDGE
+            DIAGONAL_NUDGE
             * xp.concatenate([xp.full_like(own, unit) if softest is None else softest, -schur]),
             1 / xp.sqrt(xp.concatenate([own, schur + regularisation[:m]])),
         )
@@ -91,7 +91,7 @@ class SparseRows(LargeRows):
         self, hessian: Array, weights: Array, unit: Array, margin: Array
     ) -> tuple[tuple[SparseSystem, Array], Array]:
         regularisation = 1 / xp.maximum(weights, 1 / UNHELD)
-        lowered = hessian - (margin + 2 * NUDGE * unit) * self.identity()
+        lowered = hessian - (margin + 2 * DIAGONAL_NUDGE * unit) * self.identity()
         positive = self.system(lowered, regularisation, unit).positive
         return (self.system(hessian, regularisation, unit), regularisation), positive
 

@@ -28,8 +28,10 @@ from jaxopt_sqp.traces.walk import pruned, trace
 if TYPE_CHECKING:
     from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver
 
-# A derivative may have the first number of entries, and the second for each variable and row.
-MAX_ENTRIES, MAX_ENTRIES_PER_ROW = 2**23, 50
+# A derivative may have this many entries, whatever the problem's size.
+MAX_PATTERN_ENTRIES = 2**23
+# It may have this many more for each variable and each constraint.
+MAX_ENTRIES_PER_ROW = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +62,7 @@ _by_digest: WeakValueDictionary[bytes, Structure] = WeakValueDictionary()
 
 
 def entry_limit(size: int) -> int:
-    return MAX_ENTRIES + MAX_ENTRIES_PER_ROW * size
+    return MAX_PATTERN_ENTRIES + MAX_ENTRIES_PER_ROW * size
 
 
 def structure_of(layout: Layout, curved: bool = True, most: float = np.inf) -> Structure | None:

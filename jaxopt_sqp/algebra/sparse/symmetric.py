@@ -24,10 +24,13 @@ from jaxopt_sqp.algebra.sparse.pattern import filled
 # With more entries than this in the factor's typical column, FERAL's dense blocks are faster.
 MAX_THIN_COLUMN = 40
 # A factorisation of up to this many multiplications is listed for a kernel.
-MAX_LISTED = 2**17
-# A solution is refined until its residual is the first share of the right-hand side, for at most
-# so many iterations. It has failed if more than the last share is left.
-ACCURATE, MAX_ITERATIONS, USABLE = 1e-6, 12, 1e-3
+MAX_KERNEL_PRODUCTS = 2**17
+# A solution is refined until its residual is this share of the right-hand side.
+ACCURATE = 1e-6
+# That refinement takes at most this many steps.
+MAX_GMRES_STEPS = 12
+# A solution has failed if it leaves more than this share of the right-hand side.
+USABLE = 1e-3
 # With pivoting, this share of the nudge is enough to keep dependent rows from being singular.
 PIVOTED_NUDGE = 1e-4
 
@@ -133,7 +136,7 @@ class SymmetricSolver:
     @cached_property
     def elimination(self) -> Elimination | None:
         counts = self.column_counts
-        if not 0 < counts @ (counts - 1) / 2 <= MAX_LISTED:
+        if not 0 < counts @ (counts - 1) / 2 <= MAX_KERNEL_PRODUCTS:
             return None
         return Elimination.of(self.upper, *WithoutPivots(self.upper).pattern())
 
@@ -242,7 +245,7 @@ def _gmres(
     """As conjugate residuals: each guess has its product made orthogonal to the earlier ones."""
     solution = np.zeros_like(residual)
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(MAX_GMRES_STEPS):
         step = guess(residual)
         image = product(step)
         for old_step, old_image in earlier:

@@ -29,7 +29,7 @@ from jaxopt_sqp.backend.unstable import (
 # An exported program cannot call the host, so it solves densely up to this order.
 MAX_EXPORTED_ORDER = 2**14
 # A kernel refines a solution so often before it asks the host.
-MAX_REFINEMENTS = 4
+KERNEL_REFINEMENTS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -109,7 +109,9 @@ def _in_kernel(*arrays: Array, **settings: Any) -> Array:
         return solution, residual, ((scales * residual) ** 2).sum() <= enough, carry[3] + 1
 
     start = jnp.zeros_like(right), right, jnp.asarray(False), jnp.int32(0)
-    solution, _, done, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < MAX_REFINEMENTS), refine, start)
+    solution, _, done, _ = lax.while_loop(
+        lambda c: ~c[2] & (c[3] < KERNEL_REFINEMENTS), refine, start
+    )
     return lax.cond(done, lambda: solution, ask_host)
 
 

@@ -17,7 +17,7 @@ from jaxopt_sqp.backend.arrays import sizes
 from jaxopt_sqp.problem.point import Point
 
 # A limit more than this many times the least slack away starts with a lower dual.
-FAR = 1e3
+DISTANT_LIMIT = 1e3
 
 
 class Pairs(NamedTuple):
@@ -162,7 +162,7 @@ def first_pairs(form: Form, point: Point, slopes: Array, share: Array, dual: Arr
     lengths = xp.maximum(lengths, scales)
     inside = form.limits.stack(False, (form.limits.lower < point.x) & (point.x < form.limits.upper))
     least = xp.where(inside, 0, share * xp.minimum(lengths, limits[1] - limits[0]))
-    return pairs_at(form, point, least, dual / scales, FAR * share * lengths)
+    return pairs_at(form, point, least, dual / scales, DISTANT_LIMIT * share * lengths)
 
 
 def slacks_at(form: Form, point: Point, least: Array) -> Array:

@@ -38,19 +38,27 @@ from jaxopt_sqp.optimality.criteria import objective_rounding
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 
-# A batch waits for its slowest member, so these keep farther from the limits than `InteriorPoint`
-# does: the start, in lengths; the share of the way that a step may go; and μ, as a share of the
-# squared error. A constraint's first slack is the last figure, in lengths.
-PUSH, TO_BOUNDARY, ERROR_SHARE, FIRST_SLACK = 0.03, 0.9, 1e-2, 1e-3
+# A batch waits for its slowest member, so its steps keep farther from the limits than those of
+# `InteriorPoint`. The start is at least this many lengths from each bound.
+BATCH_PUSH = 0.03
+# A constraint's first slack is at least this many lengths.
+BATCH_FIRST_SLACK = 1e-3
+# While μ is large, a step may go this share of the way to a limit.
+BATCH_TO_BOUNDARY = 0.9
+# μ stays above this share of the squared error.
+BATCH_ERROR_FLOOR = 1e-2
 # The shares of the longest step that are tried.
 FRACTIONS = (1.0, 0.4, 0.1)
 # A trial may be worse than its model by this share of what the step changes.
 MODEL_ERROR = 0.5
-# The shift grows by the first factor while it is needed. Otherwise it is at most the second figure
-# times the error, so that the last steps are Newton's.
-SHIFT_GROWTH, MOST_SHIFT = 1.5, 10
-# The steps are lost after this many that are cut to less than this share.
-MAX_JAMS, JAMMED = 20, 1e-3
+# The shift grows by this factor while it is needed.
+BATCH_SHIFT_GROWTH = 1.5
+# Otherwise it is at most this many times the error, so that the last steps are Newton's.
+MOST_SHIFT = 10
+# A step is jammed if it is cut to less than this share.
+BATCH_JAMMED = 1e-3
+# The steps are lost after this many have jammed.
+MAX_JAMS = 20
 # They have arrived when the errors are this share of the tolerance.
 MARGIN = 0.1
 
@@ -72,7 +80,7 @@ class BranchFree(NamedTuple):
         return self.jams >= MAX_JAMS
 
 
-class _Model(NamedTuple):
+class _BarrierModel(NamedTuple):
     point: Point
     hessian: Hessian
     newton: Newton
@@ -81,7 +89,7 @@ class _Model(NamedTuple):
     scales: Array  # of the rows
 
 
-class _Trial(NamedTuple):
+class _TrialPoint(NamedTuple):
     x: Array
     value: Array
     constraints: Array
@@ -89,10 +97,10 @@ class _Trial(NamedTuple):
 
 
 def branch_free_steps(form: DenseForm, x: Array, tol: Array, max_steps: Array) -> BranchFree:
-    x = pushed_inside(form, x, PUSH)
+    x = pushed_inside(form, x, BATCH_PUSH)
     point = form.point_at(x)
     rows, slope = nonzero_row_slopes(form, point), slope_at(point)
-    pairs = first_pairs(form, point, rows, form.number(FIRST_SLACK), FIRST_DUAL * slope)
+    pairs = first_pairs(form, point, rows, form.number(BATCH_FIRST_SLACK), FIRST_DUAL * slope)
     no, zero = flag(False), form.number(0)
     return flow.while_loop(
         lambda last: ~last.arrived & ~last.lost & (last.steps < max_steps),
@@ -106,11 +114,13 @@ def _advance(form: DenseForm, last: BranchFree, first_slope: Array, tol: Array) 
     model = _model(form, last, first_slope)
     newton, barrier, slope, size = model.newton, model.newton.barrier, model.slope, length(last.x)
     error = xp.maximum(norm(newton.imbalance), slope * norm(newton.residuals / model.scales))
-    parameter, aims = probe(newton, error, slope, ERROR_SHARE)
+    parameter, aims = probe(newton, error, slope, BATCH_ERROR_FLOOR)
     direction = newton.direction(parameter, aims)
 
     # 2. Take the longest of a few trials that bears its model out.
-    primal, dual = direction.longest(barrier.pairs, boundary_share(parameter, slope, TO_BOUNDARY))
+    primal, dual = direction.longest(
+        barrier.pairs, boundary_share(parameter, slope, BATCH_TO_BOUNDARY)
+    )
     extent = norm(direction.step) / size
     first = xp.minimum(primal, last.reach / (extent + smallest(size)))
     trial = _search(form, model, direction, first)
@@ -124,7 +134,7 @@ def _advance(form: DenseForm, last: BranchFree, first_slope: Array, tol: Array) 
     taken = extent * xp.where(trial.fraction > 0, trial.fraction, first * FRACTIONS[-1] ** 2)
     reach = xp.maximum(RADIUS_GROWTH * taken, xp.where(trial.fraction < first, 0, last.reach))
     shift = _next_shift(form, model, error, wild=(extent > 1) & (trial.fraction < FRACTIONS[-1]))
-    jams = xp.where(xp.isfinite(extent), last.jams + count(trial.fraction < JAMMED), MAX_JAMS)
+    jams = xp.where(xp.isfinite(extent), last.jams + count(trial.fraction < BATCH_JAMMED), MAX_JAMS)
 
     # Only a factor with next to no shift shows the curvature.
     curved, seen = model.missing > 0, last.shift <= xp.sqrt(tol) * slope / size
@@ -133,7 +143,7 @@ def _advance(form: DenseForm, last: BranchFree, first_slope: Array, tol: Array) 
     return select(arrived, last._replace(arrived=arrived, curved=curved), moved)
 
 
-def _model(form: DenseForm, last: BranchFree, first_slope: Array) -> _Model:
+def _model(form: DenseForm, last: BranchFree, first_slope: Array) -> _BarrierModel:
     point, barrier = form.linearise(*last[:3]), BarrierProblem.of(form, last.pairs)
     rows, size = nonzero_row_slopes(form, point), length(point.x)
     slope = slope_ahead(
@@ -143,12 +153,14 @@ def _model(form: DenseForm, last: BranchFree, first_slope: Array) -> _Model:
     shifted = hessian + last.shift * form.identity()
     system = form.modified_kkt_system(shifted, point.jacobian, barrier.ratios, slope / size)
     newton = Newton.of(form, point, system, last.shift, barrier)
-    return _Model(
+    return _BarrierModel(
         point, hessian, newton, system.missing, slope, form.limits.stack(rows, form.number(1))
     )
 
 
-def _search(form: DenseForm, model: _Model, direction: Direction, first: Array) -> _Trial:
+def _search(
+    form: DenseForm, model: _BarrierModel, direction: Direction, first: Array
+) -> _TrialPoint:
     """The slacks move as the model says, so only the problem's own functions are judged. Judging
     the Lagrangian lets a step follow a curved constraint with no correction."""
     (point, hessian, newton), step, rows = model[:3], direction.step, model.scales[: form.m]
@@ -161,7 +173,7 @@ def _search(form: DenseForm, model: _Model, direction: Direction, first: Array) 
     noise = ROUNDINGS * objective_rounding(point) + rounding * abs(multipliers) @ rows
     distance = (abs(newton.residuals[: form.m]) / rows).sum() + rounding * form.m
 
-    def attempt(fraction: Array) -> tuple[Array, _Trial]:
+    def attempt(fraction: Array) -> tuple[Array, _TrialPoint]:
         x = form.limits.move(point.x, fraction * step)
         value, constraints = form.values(x)
         bent = multipliers @ (constraints - point.constraints - fraction * rates)
@@ -169,25 +181,27 @@ def _search(form: DenseForm, model: _Model, direction: Direction, first: Array) 
         strayed = (form.limits.violations(constraints) / rows).sum() - distance
         good = excess <= MODEL_ERROR * fraction * energy + noise
         good = good & (strayed <= MODEL_ERROR * fraction * norm(step)) & xp.isfinite(excess)
-        return good, _Trial(x, value, constraints, fraction)
+        return good, _TrialPoint(x, value, constraints, fraction)
 
     good, trials = flow.vmap(attempt)(first * form.number(FRACTIONS))
-    best = _Trial(*point[:3], xp.zeros_like(first))
+    best = _TrialPoint(*point[:3], xp.zeros_like(first))
     for index in reversed(range(len(FRACTIONS))):
-        best = select(good[index], _Trial(*(column[index] for column in trials)), best)
+        best = select(good[index], _TrialPoint(*(column[index] for column in trials)), best)
     return best
 
 
-def _next_shift(form: DenseForm, model: _Model, error: Array, wild: Array) -> Array:
+def _next_shift(form: DenseForm, model: _BarrierModel, error: Array, wild: Array) -> Array:
     """A modified factor gives poorer steps than a shifted one. A `wild` one was long, and cut."""
     last, size = model.newton.shift, length(model.point.x)
-    grown = SHIFT_GROWTH * last + xp.minimum(model.missing, form.hessian_norm(model.hessian)) / 2
+    grown = (
+        BATCH_SHIFT_GROWTH * last + xp.minimum(model.missing, form.hessian_norm(model.hessian)) / 2
+    )
     fallen = xp.minimum(NEXT_SHIFT * last, MOST_SHIFT * error / size)
     shift = xp.where(model.missing > 0, grown, fallen)
     return xp.where(wild, xp.maximum(2 * shift, FIRST_SHIFT * model.slope / size), shift)
 
 
-def _has_arrived(model: _Model, extent: Array, tol: Array) -> Array:
+def _has_arrived(model: _BarrierModel, extent: Array, tol: Array) -> Array:
     """Each slack or else its dual must be so small that the KKT test takes it for zero."""
     newton, (slacks, duals, _) = model.newton, model.newton.barrier.pairs
     scales, duals = newton.barrier.by_slack(model.scales), duals / model.slope

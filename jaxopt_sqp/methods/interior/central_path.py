@@ -20,7 +20,7 @@ from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
 # The first guess of a slack is at most this share of a length.
-FIRST_SLACK = 0.1
+MOST_FIRST_SLACK = 0.1
 
 
 class Relaxed(NamedTuple):
@@ -86,7 +86,7 @@ def _point(form: Form, x: Array) -> Point:
 def _first_pairs(form: Form, x: Array, multipliers: Array, parameter: Array) -> Pairs:
     point, (limits, present) = _point(form, x), limits_of(form)
     lengths = form.row_extents(point.jacobian, sizes(x))
-    most = FIRST_SLACK * xp.minimum(xp.where(lengths > 0, lengths, 1), limits[1] - limits[0])
+    most = MOST_FIRST_SLACK * xp.minimum(xp.where(lengths > 0, lengths, 1), limits[1] - limits[0])
     slacks = slacks_at(form, point, xp.minimum(parameter / abs(multipliers), most))
     return Pairs(slacks, present * parameter / slacks, multipliers)
 

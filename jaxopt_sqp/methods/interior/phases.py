@@ -35,9 +35,10 @@ from jaxopt_sqp.methods.stalling import RECORD, RESTORED_SHARE
 from jaxopt_sqp.optimality.scales import Origin, row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 
-# A multiplier as large as the slope moves a row by the first share of the error, and the
-# largest multiplier moves its row by at most the second.
-ERROR_SHARE, MOST_ERROR_SHARE = 1e-3, 0.1
+# A multiplier as large as the slope moves a regularised row by this share of the error.
+ERROR_SHARE = 1e-3
+# The largest multiplier moves its row by at most this share of the error.
+MOST_ERROR_SHARE = 0.1
 # The share of μ that counts as error. It makes room for an interior.
 ROOM = 1e-2
 # Multipliers are suspect from this many times the size at which their rounding takes half the
@@ -49,7 +50,7 @@ LEAST_REGULARISATION = 0.6
 # Residuals within the tolerance cannot be removed if a step changes them by less than this share.
 STUCK = 0.5
 # IPOPT's `kappa_d`: a slack with nothing to hold it settles at its first size over this.
-DAMPING = 1e-5
+SLACK_DAMPING = 1e-5
 # A limit that has no interior gives way by this share of μ, measured as a distance.
 GIVE = 3e-3
 # The duals of a phase start at this many times the slope. They fall much faster than they can rise.
@@ -134,7 +135,7 @@ def damping(form: Form, barrier: BarrierProblem, rows: Array, origin: Origin) ->
     """For the slacks of rows with one limit, which the logarithm alone would push out for ever."""
     usual, (below, above) = origin.size / form.scale, barrier.present
     by_row = (below != above) / form.limits.stack(rows * length(usual), usual)
-    return DAMPING * barrier.mask * barrier.by_slack(by_row)
+    return SLACK_DAMPING * barrier.mask * barrier.by_slack(by_row)
 
 
 class Memory(NamedTuple):

@@ -31,15 +31,22 @@ from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
-# If the limits cut a step to this share, a held μ rises by this factor.
-CROWDED, RISE = 1e-2, 10
-# A step shorter than this share is jammed against them, or one that took so many trials.
-JAMMED, MOST_TRIALS = 1e-8, 9
+# A step is crowded if the limits cut it to less than this share.
+CROWDED = 1e-2
+# After a crowded step, a held μ rises by this factor.
+CROWDED_RISE = 10
+# A step is jammed against the limits if it is cut to less than this share.
+JAMMED = 1e-8
+# With regularised rows, a step has also failed if it took more trials than this.
+MOST_TRIALS = 9
 # A gain is no progress below this share of the violation.
-LEAST_GAIN = 1e-6
-# A step is damped by this many times the last shift after a failure, and by the second figure
-# after restoration has had to backtrack. Otherwise the damping falls by the last.
-AFTER_FAILURE, AFTER_CUT, RELAXING = 100, 4, 10
+LEAST_PROGRESS = 1e-6
+# After a failure, the next step is damped by this many times the last shift.
+AFTER_FAILURE = 100
+# After restoration has had to backtrack, it is damped by this many times that shift.
+AFTER_CUT = 4
+# Otherwise the damping falls by this factor.
+DAMPING_FALL = 10
 # A constraint that bends this many times more than its unit allowed for has the wrong unit.
 OUTGROWN = 1e4
 # The way out of a saddle is this share of a length.
@@ -143,7 +150,7 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     height, eps = abs(found.before.value), epsilon(shift)
     distance = (abs(line.newton.residuals[: form.m]) / memory.row_scale).sum()
     rounding = eps * length(line.point.x) * distance
-    least = xp.where(restoring, LEAST_GAIN * height + rounding, ROUNDINGS**3 * eps * height)
+    least = xp.where(restoring, LEAST_PROGRESS * height + rounding, ROUNDINGS**3 * eps * height)
     record = schedule.error < RECORD * memory.record
     progressed = (found.before.value - found.trial.entry.value > least) | record
     # Without a search, the objective of an infeasible QP may wander for ever.
@@ -151,7 +158,7 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     progressed = accepted & (progressed | (schedule.nearer & ~restoring))
     crowded = accepted & (found.trials == 1) & (found.fraction < CROWDED)
     cut = xp.maximum(AFTER_CUT * shift, unit / AFTER_FAILURE)
-    cut = restoring * xp.where(found.trials > 1, cut, memory.damping / RELAXING)
+    cut = restoring * xp.where(found.trials > 1, cut, memory.damping / DAMPING_FALL)
     multipliers, ending = memory.pairs.multipliers * ~restoring, feasible & (line.landing > 0)
     degeneracy = memory.degeneracy.after(
         multipliers, found.trial.residuals, memory.row_scale, line.slope, ending
@@ -159,7 +166,7 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     return memory._replace(
         degeneracy=degeneracy,
         schedule=schedule._replace(
-            parameter=schedule.parameter * xp.where(crowded, RISE, 1),
+            parameter=schedule.parameter * xp.where(crowded, CROWDED_RISE, 1),
             held=schedule.held | ~accepted,
         ),
         filter=flow.cond(
@@ -193,7 +200,7 @@ def _look(
     downhill = generic_vector(form.n, form.dtype) / 2 - point.gradient / slope_at(point)
     own = xp.stack([~memory.restoring, memory.restoring])
     heights = xp.stack([point.value, iterate.check.violation])
-    lower = (own & (heights + LEAST_GAIN * abs(heights) < memory.saddles)).any()
+    lower = (own & (heights + LEAST_PROGRESS * abs(heights) < memory.saddles)).any()
     leaving = memory._replace(
         way_out=ESCAPE * xp.where(degenerate, size * downhill, direction),
         saddles=xp.where(own, heights, memory.saddles),

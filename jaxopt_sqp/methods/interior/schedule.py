@@ -15,21 +15,25 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import finite_or_zero, flag, norm
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
 
-# The error must fall below the largest of this many before it, or the distance below this share of
-# the least. The first is IPOPT's `adaptive_mu_kkterror_red_iters`.
-REMEMBERED, NEARER = 4, 0.99
+# The error must fall below the largest of this many before it: IPOPT's
+# `adaptive_mu_kkterror_red_iters`.
+REMEMBERED = 4
+# Or else the distance from feasibility must fall below this share of its least value.
+NEARER = 0.99
 # A held parameter starts at this share of the mean product of a slack and its dual:
 # IPOPT's `adaptive_mu_monotone_init_factor`.
 HELD_SHARE = 0.8
 # Its problem is solved once the error is this many times the parameter:
 # IPOPT's `barrier_tol_factor`.
 SOLVED_WITHIN = 10
-# A free parameter is between these multiples of that mean. It rises when duals have to.
-LEAST_SHARE, MOST_SHARE = 1e-4, 10
+# A free parameter is at least this multiple of the mean product.
+LEAST_CENTRING = 1e-4
+# It is at most this multiple, which lets it rise when the duals have to.
+MOST_CENTRING = 10
 # It stays above this share of the squared error, so that no slack closes before the rest is right.
-ERROR_SHARE = 1e-3
+ERROR_FLOOR = 1e-3
 # The second order of a probe counts for less if the limits cut it to less than this share.
-BLOCKED = 1e-2
+CUT_SHORT = 1e-2
 
 
 class Schedule(NamedTuple):
@@ -63,7 +67,7 @@ def choose(
         return parameter, xp.full_like(pairs.slacks, parameter)
 
     parameter, aims = flow.cond(
-        held | (mean == 0), keep, lambda: probe(newton, error, slope, ERROR_SHARE, exact)
+        held | (mean == 0), keep, lambda: probe(newton, error, slope, ERROR_FLOOR, exact)
     )
     errors = xp.where(held, last.errors, xp.concatenate([(error + mean)[None], last.errors[:-1]]))
     least = xp.where(nearer, distance, last.distance)
@@ -73,7 +77,7 @@ def choose(
 
 
 def probe(
-    newton: Newton, error: Array, slope: Array, error_share: float, exact: Array | bool = False
+    newton: Newton, error: Array, slope: Array, error_floor: float, exact: Array | bool = False
 ) -> tuple[Array, Array]:
     """A step that aims at zero shows how far μ can fall. Returns μ, and the aim for each product,
     which allows for its second order. If the model is `exact`, this is Mehrotra's (1992) rule."""
@@ -85,9 +89,9 @@ def probe(
     reached = barrier.mean((pairs.slacks + growth) * (pairs.duals + rise))
     ratio = finite_or_zero(reached / mean)
     share = xp.where(exact, mehrotra_share(ratio), ratio**2)
-    least = xp.minimum(mean, error_share * error * xp.minimum(error / slope, 1))
+    least = xp.minimum(mean, error_floor * error * xp.minimum(error / slope, 1))
     parameter = xp.maximum(
-        mean * xp.clip(share, LEAST_SHARE, MOST_SHARE), xp.where(exact, 0, least)
+        mean * xp.clip(share, LEAST_CENTRING, MOST_CENTRING), xp.where(exact, 0, least)
     )
-    trust = xp.where(exact, xp.minimum(xp.minimum(primal, dual) / BLOCKED, 1), primal * dual)
+    trust = xp.where(exact, xp.minimum(xp.minimum(primal, dual) / CUT_SHORT, 1), primal * dual)
     return parameter, parameter - trust * affine.pairs.slacks * affine.pairs.duals

@@ -10,14 +10,14 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, epsilon, largest, length
-from jaxopt_sqp.methods.interior.barrier import FAR, Pairs, limits_of, pairs_at
+from jaxopt_sqp.methods.interior.barrier import DISTANT_LIMIT, Pairs, limits_of, pairs_at
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 
 # No slack starts with more than this share of the distance between two limits.
-MOST_SHARE = 0.25
+MOST_WIDTH_SHARE = 0.25
 # Duals start at this many times the slope.
-FIRST_DUAL = 10
+QP_FIRST_DUAL = 10
 
 
 def estimated_start(form: Form, point: Point, least: float) -> tuple[Array, Array]:
@@ -34,7 +34,7 @@ def estimated_start(form: Form, point: Point, least: float) -> tuple[Array, Arra
         step = system.solve(point.gradient, xp.clip(xp.zeros_like(low), low, high))[0]
         moved = form.push_rows(point.jacobian, step)
         push = xp.maximum(largest(xp.maximum(low - moved, moved - high) / scales), least)
-        margin = xp.minimum(push, MOST_SHARE * (form.limits.upper - form.limits.lower))
+        margin = xp.minimum(push, MOST_WIDTH_SHARE * (form.limits.upper - form.limits.lower))
         x = xp.clip(
             form.limits.move(point.x, step), form.limits.lower + margin, form.limits.upper - margin
         )
@@ -46,5 +46,7 @@ def estimated_start(form: Form, point: Point, least: float) -> tuple[Array, Arra
 
 def estimated_pairs(form: Form, point: Point, rows: Array, push: Array, slope: Array) -> Pairs:
     limits, scales = limits_of(form)[0], form.limits.stack(rows, form.number(1))
-    least = xp.minimum(push * scales, MOST_SHARE * (limits[1] - limits[0]))
-    return pairs_at(form, point, least, FIRST_DUAL * slope / scales, FAR**2 * push * scales)
+    least = xp.minimum(push * scales, MOST_WIDTH_SHARE * (limits[1] - limits[0]))
+    return pairs_at(
+        form, point, least, QP_FIRST_DUAL * slope / scales, DISTANT_LIMIT**2 * push * scales
+    )

@@ -37,10 +37,14 @@ from jaxopt_sqp.problem.point import Point
 
 # Steps from one length down to this share of it are tried.
 LEAST_ESCAPE = 1e-6
-# Restoration tries this many ways out. The first two tilt the scaled violation by this slope.
-ESCAPES, TILT = 3, 1e-3
-# One that removes less than this share of the violation counts as so many recoveries.
-FUTILE, FUTILE_COST = 1e-4, 5
+# Restoration tries this many ways out.
+ESCAPES = 3
+# The first two of them tilt the scaled violation by this slope.
+TILT = 1e-3
+# A way out is futile if it removes less than this share of the violation.
+FUTILE = 1e-4
+# A futile one counts as this many recoveries.
+FUTILE_COST = 5
 # Curvature measured within this share of a length, and of the multipliers, still holds.
 CURVATURE_RANGE = 0.05
 
