@@ -24,8 +24,10 @@ MAX_FACTOR_ENTRIES = 2**27
 # Beside a limited-memory model, so many constraints are dense without a look at their pattern.
 MAX_DENSE_ROWS = 20
 # A Krylov method may take about this many products, and is less sure than a factorisation. So it
-# is for more variables than that, whose matrix would take more work than the second figure.
-MAX_PRODUCTS_SAVED, MAX_EXAMINING_WORK = 1000, 1e9
+# is only for more variables than that.
+MAX_PRODUCTS_SAVED = 1000
+# It is also only for a Hessian whose matrix would take more operations than this.
+MAX_EXAMINING_WORK = 1e9
 
 
 class TooLarge(ValueError):
@@ -89,7 +91,7 @@ def low_rank_view(form: Form) -> Form:
     if asked or (form.m > MAX_DENSE_ROWS and not _must_stay_on_device(entries)):
         optional = entries <= MAX_DENSE_ENTRIES and not asked
         if _has_sparse_rows(form, MAX_DENSITY * entries if optional else entries):
-            from jaxopt_sqp.algebra.low_rank.sparse import SparseLowRankForm
+            from jaxopt_sqp.algebra.sparse.form import SparseLowRankForm
 
             return form.viewed_as(SparseLowRankForm)
     if form.m > form.n and fits_densely(form) and not asked:

@@ -1,10 +1,11 @@
-"""The quadratic subproblem, as every QP solver takes and answers it."""
+"""The quadratic subproblem as every QP solver takes and answers it, and the rules for complementary
+pairs that the interior-point methods share."""
 
 from typing import Generic, NamedTuple, Protocol, TypeAlias
 
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import Number, largest
+from jaxopt_sqp.backend.arrays import Number, flag, largest
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.point import Jacobian
 
@@ -27,12 +28,17 @@ class QP(NamedTuple, Generic[Jacobian]):
     cap: Array  # for each row of the Jacobian; bounds are never elastic
     tolerance: Array  # for each row, bounds included: a smaller violation is none
 
+    def unsolved(self, sides: Array, factor: "Factor") -> "QPSolution":
+        """A stand-in for a solution, to start a loop that reads only its sides."""
+        no = flag(False)
+        return QPSolution(self.gradient, self.low, sides, factor, no, no, no)
+
     def on_held_bounds(self, step: Array, sides: Array) -> Array:
         """The step exactly on those bounds that a regularised solve has brought it near."""
         m = len(self.cap)
         if len(sides) == m:
             return step
-        return xp.where(sides[m:] > 0, self.low[m:], xp.where(sides[m:] < 0, self.high[m:], step))
+        return at_sides(sides[m:], self.low[m:], self.high[m:], step)
 
 
 class Factor(Protocol):
@@ -75,6 +81,26 @@ class QPSolution(NamedTuple):
     solved: Array
     elastic: Array  # a multiplier reached its cap
     strict: Array  # the Hessian was used as it is, and no active row has a zero multiplier
+
+
+def at_sides(sides: Array, low: Array, high: Array, free: Number = 0) -> Array:
+    """For each held row, the entry that belongs to the limit at which it is held."""
+    return xp.where(sides > 0, low, xp.where(sides < 0, high, free))
+
+
+def partner_change(aimed: Number, partner: Array, relative: Array) -> Array:
+    """Newton's step on the product of a complementary pair, such as a slack and its dual.
+
+    One of the two changes by the share `relative` of itself, and `aimed` is the wanted product
+    divided by that one. The result is the change of its `partner`.
+    """
+    return aimed - partner * (1 + relative)
+
+
+def mehrotra_share(ratio: Array) -> Array:
+    """The share of the mean product to aim at, after a step towards zero has left this `ratio` of
+    it (Mehrotra, 1992)."""
+    return xp.minimum(ratio, 1) ** 3
 
 
 def to_boundary(closing: Array, share: Number) -> Array:

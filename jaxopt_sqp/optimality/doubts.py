@@ -7,14 +7,15 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.krylov import Products
+from jaxopt_sqp.algebra.qp import at_sides
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, generic_vector, norm
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
 from jaxopt_sqp.optimality.crossover import ActiveSet
-from jaxopt_sqp.optimality.held import row_extents, solve_accurately
+from jaxopt_sqp.optimality.held import solve_accurately
 
 # A derivative is accurate if its error is estimated to be below this share of it.
-ACCURATE = 1e-2
+TRUSTED_ERROR = 1e-2
 # The second matrices are taken no further towards a bound than this share of the distance to it.
 TOWARDS_BOUND = 1e-3
 
@@ -31,11 +32,6 @@ class Doubt(enum.IntEnum):
     INACCURATE = 3
 
 
-def targets_of(sides: Array, low: Array, high: Array) -> Array:
-    """For each active row, the entry that belongs to the limit at which it is held."""
-    return xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
-
-
 def doubt_at(
     form: Form, x: Array, active: ActiveSet, tol: Array, probe: Change | None = None
 ) -> Array:
@@ -49,7 +45,7 @@ def doubt_at(
     pressed = system.held[form.m :] if form.limits.bounded else False
     moves = form.push_rows(system.jacobian, xp.where(pressed, 0, generic / own))
     gradient, low, high = probe or (generic, moves, moves)
-    targets = targets_of(active.sides, low, high)
+    targets = at_sides(active.sides, low, high)
     step, multipliers = solve_accurately(form, system, gradient, targets, tol)
 
     # The residual with a second pair of matrices gives a correction, which estimates the error.
@@ -61,7 +57,7 @@ def doubt_at(
     # With a Hessian of products this takes the diagonal model, and so no second iteration.
     error = solve_accurately(form, system._replace(products=None), residual, missed, tol)[0]
     energy = abs(step @ curved) + epsilon(step) * (own * step @ step)
-    accurate = abs(error @ form.curve(system.hessian, error)) <= ACCURATE**2 * energy
+    accurate = abs(error @ form.curve(system.hessian, error)) <= TRUSTED_ERROR**2 * energy
 
     if (widths := form.functions.widths) is not None:
         # Beside the stiffness of smoothed kinks, true curvature may pass for none.
@@ -86,7 +82,7 @@ def _is_one_sided(
     keeps both its slack and its multiplier at zero.
     """
     system, (step, multipliers) = active.system, response
-    extents, spread = partial(row_extents, form, system.jacobian), system.curvatures.own**-0.5
+    extents, spread = partial(form.row_extents, system.jacobian), system.curvatures.own**-0.5
     share = epsilon(step) ** 0.5
     tangent = system.solve(generic, xp.zeros_like(multipliers))[0]
     repeats = abs(form.push_rows(system.jacobian, tangent)) <= share * extents(

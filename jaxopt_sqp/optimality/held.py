@@ -5,12 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.flat import Curvatures, without_flat_directions
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.compact import Compact
 from jaxopt_sqp.algebra.low_rank.krylov import Products, ProjectedCG
 from jaxopt_sqp.algebra.qp import Hessian, System
-from jaxopt_sqp.algebra.shifts import MAX_SHIFTS, SHIFT_GROWTH
+from jaxopt_sqp.algebra.shifts import (
+    SHIFT_GROWTH,
+    Curvatures,
+    correct_inertia,
+    without_flat_directions,
+)
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, finite_or_zero, flag, norm, sizes
 from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
@@ -29,11 +33,6 @@ def curvatures_at(
     pressed = held[form.m :] if form.limits.bounded else xp.zeros(form.n, bool)
     rows = form.row_sizes(hessian, pressed)
     return Curvatures.of(rows, terms / sizes(point.x), pressed, form.functions.needs_differences)
-
-
-def row_extents(form: Form, jacobian: object, moves: Array) -> Array:
-    """The most by which each row can change if each variable moves by the given amount."""
-    return form.limits.stack(form.row_norms(jacobian, moves), moves)
 
 
 class HeldSystem(NamedTuple):
@@ -85,24 +84,12 @@ def factorise_at(
         pulled = form.pull_magnitudes(point.jacobian, used[: form.m])
         idle = curvatures.linear & (pulled + (used[form.m :] if form.limits.bounded else 0) == 0)
 
-    def factorised(shift: Array) -> System:
+    def attempt(shift: Array) -> tuple[System, Array, Array]:
         diagonal = xp.where(idle, 1, shift) * curvatures.own
-        return form.factorise(hessian, point.jacobian, held, curvatures, diagonal, extra)
+        system = form.factorise(hessian, point.jacobian, held, curvatures, diagonal, extra)
+        return system, system.positive, SHIFT_GROWTH * abs(shift)
 
-    factorised_once = flow.shared(factorised)
-
-    def attempt(last: tuple[System, Array, Array, Array]) -> tuple[System, Array, Array, Array]:
-        _, shift, passes, attempts = last
-        shift = xp.where(attempts == 0, -shift, SHIFT_GROWTH * abs(shift))
-        system = factorised_once(shift)
-        return system, shift, xp.where(system.positive, passes + 1, 0), attempts + 1
-
-    blank = flow.unset(lambda: factorised_once(curvatures.share))
-    system, shift, *_ = flow.while_loop(
-        lambda last: (last[2] < 2) & (last[3] < MAX_SHIFTS),
-        attempt,
-        (blank, curvatures.share, count(1), count(0)),
-    )
+    system, shift = correct_inertia(flow.shared(attempt), -curvatures.share, spare=1)
     shift = xp.maximum(shift, 0)
     return HeldSystem(
         system, hessian, point.jacobian, curvatures, held, extra, idle, shift, products
@@ -154,7 +141,7 @@ def solve_accurately(
     jacobian, own, eps = system.jacobian, system.curvatures.own, epsilon(gradient)
     shift, filters = system.shift * own, (system.shift > 0) & ~xp.asarray(shifted)
     offset = xp.maximum(SHIFT_GROWTH * system.shift, system.curvatures.share) * own
-    reach = row_extents(form, jacobian, 1 / xp.sqrt(own))
+    reach = form.row_extents(jacobian, 1 / xp.sqrt(own))
 
     def refine(last: _Refined) -> _Refined:
         residuals = last.imbalance, last.missed
@@ -165,7 +152,7 @@ def solve_accurately(
         if system.extra is not None:
             curved = curved + form.pull_rows(jacobian, system.extra * values)
         # Dependent rows would answer a miss of mere rounding with huge multipliers.
-        rounding = ROW_ROUNDINGS * eps * row_extents(form, jacobian, abs(step))
+        rounding = ROW_ROUNDINGS * eps * form.row_extents(jacobian, abs(step))
         missed = xp.where(system.held & (abs(targets - values) > rounding), targets - values, 0)
         # Energy is the measure of an error, since it ignores rounding along flat directions. The
         # next correction is less than this one, and than what the shift has left of the residual.

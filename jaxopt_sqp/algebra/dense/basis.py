@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, Shifting, shift_until_positive
+from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, correct_inertia
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     argmax,
@@ -43,7 +43,7 @@ FLAT_ROUNDINGS = 4
 
 
 class Rows(NamedTuple):
-    """The constraint rows scaled to unit length, followed by the identity if there are bounds."""
+    """The constraint rows divided by their `norms`, and then the identity if there are bounds."""
 
     matrix: Array
     norms: Array  # of all rows, bounds included
@@ -55,14 +55,25 @@ class Rows(NamedTuple):
         ones = np.ones(total - len(norms), norms.dtype)
         return Rows(jacobian * (1 / norms)[:, None], xp.concatenate([norms, ones]))
 
-    def times(self, step: Array) -> Array:
+    def push(self, step: Array) -> Array:
         values = self.matrix @ step
         return values if len(values) == len(self.norms) else xp.concatenate([values, step])
 
-    def combined(self, weights: Array) -> Array:
+    def pull(self, weights: Array) -> Array:
         general = len(self.matrix)
         total = weights[:general] @ self.matrix
         return total if general == len(weights) else total + weights[general:]
+
+    def curve(self, hessian: Array, step: Array) -> Array:
+        return hessian @ step
+
+    def solve_condensed(
+        self, factors: Array, gradient: Array, multipliers: Array, penalties: Array
+    ) -> tuple[Array, Array]:
+        """As `KKTRows` describes it, for factors that are Cholesky's lower triangle."""
+        right = (self.pull(multipliers + penalties) - gradient)[:, None]
+        step = solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]
+        return step, self.push(step)
 
     def row(self, index: Array) -> Array:
         general, size = self.matrix.shape
@@ -128,7 +139,7 @@ def hold(basis: Basis, index: Array, coordinates: Array, direction: Array) -> Ba
     return basis.assigned(kept[:, None] * basis.vectors - shares[:, None] * along, slot, index)
 
 
-class Slot(NamedTuple):
+class SlotProducts(NamedTuple):
     """One slot, and the Hessian inner products of all slots with it."""
 
     number: Array
@@ -136,16 +147,16 @@ class Slot(NamedTuple):
     products: Array
 
     @staticmethod
-    def of(vectors: Array, number: Array, hessian: Array) -> "Slot":
+    def of(vectors: Array, number: Array, hessian: Array) -> "SlotProducts":
         vector = stored(entry(vectors, number))
-        return Slot(number, vector, vectors @ (hessian @ vector))
+        return SlotProducts(number, vector, vectors @ (hessian @ vector))
 
     @property
     def curvature(self) -> Array:
         return entry(self.products, self.number)
 
 
-def eliminate(vectors: Array, slot: Slot, curvature: Array, rest: Array) -> Array:
+def eliminate(vectors: Array, slot: SlotProducts, curvature: Array, rest: Array) -> Array:
     """One Gram-Schmidt step: normalise a slot, and make the `rest` orthogonal to it."""
     chosen = one_hot(len(vectors), slot.number)
     kept = stored(xp.where(chosen, 1 / xp.sqrt(curvature), 1))
@@ -242,8 +253,7 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
     Returns the basis and the shift.
     """
 
-    def attempt(last: Shifting[Array]) -> Shifting[Array]:
-        shift = last.next_shift
+    def attempt(shift: Array) -> tuple[Array, Array, Array]:
         # Asking for a margin keeps a shifted Hessian from being all but singular.
         least = xp.maximum(flat, shift / SHIFT_GROWTH)
         vectors, lowest, margin = _orthonormalise(
@@ -252,11 +262,9 @@ def condition(basis: Basis, hessian: Array, least_shift: Array, flat: Array) -> 
         # The first shift covers negative curvature only, since `shifted` covers the rounding.
         needed = xp.fmax(SHIFT_GROWTH * shift, 2 * (shift - lowest - margin * (shift == 0)))
         needed = xp.maximum(needed, xp.where(shift > 0, margin, SHIFT_GROWTH * flat.min()))
-        return Shifting(
-            vectors, shift, xp.maximum(needed, least_shift), lowest > margin, last.attempts + 1
-        )
+        return vectors, lowest > margin, xp.maximum(needed, least_shift)
 
-    vectors, shift = shift_until_positive(attempt, basis.vectors, xp.zeros_like(least_shift))
+    vectors, shift = correct_inertia(attempt, xp.zeros_like(least_shift), basis.vectors)
     return basis._replace(vectors=vectors), shift
 
 
@@ -279,7 +287,7 @@ def _orthonormalise_by_updates(
 
     def step(state: list[Array]) -> list[Array]:
         vectors, number = state[:2]
-        slot = Slot.of(vectors, number, hessian)
+        slot = SlotProducts.of(vectors, number, hessian)
         vectors = eliminate(vectors, slot, slot.curvature, held | (order > number))
         margin = least * slot.vector @ slot.vector
         return [vectors, after(number), slot.curvature, margin, slot.vector]

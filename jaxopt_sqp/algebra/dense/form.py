@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax
 import numpy as np
@@ -13,12 +13,12 @@ from jaxopt_sqp.algebra.dense.active_set import solve_dense
 from jaxopt_sqp.algebra.dense.basis import Rows, factorise_unshifted, span
 from jaxopt_sqp.algebra.dense.constants import Derivatives, constant_orders, constants_of
 from jaxopt_sqp.algebra.dense.modified_cholesky import ModifiedCholesky
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
+from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, epsilon, largest, solve_triangular
+from jaxopt_sqp.backend.arrays import Number, epsilon
 from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in
 from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.smooth import Smooth
@@ -170,12 +170,6 @@ class DenseForm(Form[Array]):
         """As a product, since a kernel cannot hold JAX's own `diag`."""
         return (hessian * self.identity()) @ np.ones(self.n, self.dtype)
 
-    def curve(self, hessian: Array, step: Array) -> Array:
-        return hessian @ step
-
-    def hessian_norm(self, hessian: Array) -> Array:
-        return largest(abs(hessian) @ np.ones(hessian.shape[-1], self.dtype))
-
     def augment(self, hessian: Array, jacobian: Array, weights: Array) -> Array:
         hessian = hessian + (jacobian.T * weights[None, : self.m]) @ jacobian
         if len(weights) == self.m:
@@ -226,7 +220,7 @@ class DenseForm(Form[Array]):
     ) -> System:
         weights = self._weights(hessian, jacobian, regularisation, unit)
         lower = xp.linalg.cholesky(self.augment(hessian, jacobian, weights))
-        rows = _CholeskyRows(Rows(jacobian, xp.ones_like(weights)))
+        rows = Rows(jacobian, xp.ones_like(weights))
         factor = RegularisedFactor(lower, rows, hessian, weights, 0 * unit, regularisation)
         return Factorised(factor, xp.isfinite(lower).all())
 
@@ -240,23 +234,3 @@ class DenseForm(Form[Array]):
         )
         lowest = xp.where(basis.held.all(), np.inf, values[0])
         return lowest, vectors[:, 0] @ tangent, basis.held.sum() == held.sum()
-
-
-class _CholeskyRows(NamedTuple):
-    rows: Rows
-
-    def times(self, step: Array) -> Array:
-        return self.rows.times(step)
-
-    def combined(self, weights: Array) -> Array:
-        return self.rows.combined(weights)
-
-    def curve(self, hessian: Array, step: Array) -> Array:
-        return hessian @ step
-
-    def solve_condensed(
-        self, factors: Array, gradient: Array, multipliers: Array, penalties: Array
-    ) -> tuple[Array, Array]:
-        right = (self.combined(multipliers + penalties) - gradient)[:, None]
-        step = solve_triangular(factors.T, solve_triangular(factors, right, lower=True))[:, 0]
-        return step, self.times(step)

@@ -13,9 +13,10 @@ from jaxopt_sqp.algebra.dense.basis import Rows
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, entry, epsilon, indices, largest
 
-# Eliminating a variable lowers another's diagonal by at most its size and this many units. A pivot
-# that is raised for that gets the second figure besides, so as not to use up a large weight.
-ALLOWANCE, SPARE = 10, 0.1
+# Eliminating a variable lowers another's diagonal by at most its size and this many units.
+ALLOWANCE = 10
+# A pivot that is raised for that gets this many units besides, so as not to use up a large weight.
+SPARE = 0.1
 
 _Pair = tuple[Array, Array]
 
@@ -58,6 +59,6 @@ class ModifiedCholesky(NamedTuple):
         return self.missing == 0
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        right = self.rows.combined(self.weights * targets) - gradient
+        right = self.rows.pull(self.weights * targets) - gradient
         step = (self.inverse @ right / self.pivots) @ self.inverse
-        return step, self.weights * (targets - self.rows.times(step))
+        return step, self.weights * (targets - self.rows.push(step))

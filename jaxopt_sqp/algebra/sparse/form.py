@@ -1,4 +1,4 @@
-"""The form whose Jacobian and Hessian are the entries of fixed patterns."""
+"""The forms whose Jacobian, and any exact Hessian, are the entries of fixed patterns."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,16 +10,20 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.choice import most_entries
-from jaxopt_sqp.algebra.flat import Curvatures
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
+from jaxopt_sqp.algebra.low_rank.compact import Implicit
+from jaxopt_sqp.algebra.low_rank.form import LowRank
+from jaxopt_sqp.algebra.low_rank.systems import Corrected
+from jaxopt_sqp.algebra.lowest import lowest_by_inertia
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
-from jaxopt_sqp.algebra.sparse.colouring import Colouring
-from jaxopt_sqp.algebra.sparse.held import HeldFactor, are_independent, lowest_eigenpair
-from jaxopt_sqp.algebra.sparse.rows import SparseRows
+from jaxopt_sqp.algebra.regularised import regularisation_of
+from jaxopt_sqp.algebra.shifts import Curvatures
+from jaxopt_sqp.algebra.sparse.products import Colouring
+from jaxopt_sqp.algebra.sparse.rows import HeldFactor, SparseRows
 from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero, largest
+from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero
 from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.facts import has_effects
@@ -134,16 +138,16 @@ class SparseForm(Form[SparseRows]):
         return self._finished(hessian)
 
     def push(self, jacobian: SparseRows, step: Array) -> Array:
-        return jacobian.times(step)
+        return jacobian.push(step)
 
     def pull(self, jacobian: SparseRows, multipliers: Array) -> Array:
-        return jacobian.combined(multipliers)
+        return jacobian.pull(multipliers)
 
     def row_norms(self, jacobian: SparseRows, sizes: Array | None = None) -> Array:
-        return jacobian.norms if sizes is None else jacobian.magnitudes(sizes)
+        return jacobian.norms if sizes is None else jacobian.extents(sizes)
 
     def pull_magnitudes(self, jacobian: SparseRows, weights: Array) -> Array:
-        return jacobian.structure.jacobian.combined(abs(jacobian.values), weights)
+        return jacobian.structure.jacobian.pull(abs(jacobian.values), weights)
 
     def scale_columns(self, jacobian: SparseRows, factor: Array) -> SparseRows:
         columns = jacobian.structure.jacobian.columns
@@ -160,10 +164,7 @@ class SparseForm(Form[SparseRows]):
         return self.curve(hessian * self.identity(), xp.ones(self.n, self.dtype))
 
     def curve(self, hessian: Hessian, step: Array) -> Array:
-        return self.structure.hessian.times(hessian, step)
-
-    def hessian_norm(self, hessian: Hessian) -> Array:
-        return largest(self.curve(abs(hessian), xp.ones(self.n, self.dtype)))
+        return self.structure.hessian.push(hessian, step)
 
     def _rows(self, jacobian: SparseRows) -> SparseRows:
         return replace(jacobian, bounded=self.limits.bounded)
@@ -175,15 +176,9 @@ class SparseForm(Form[SparseRows]):
 
     def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
         caps = self.limits.stack(qp.cap, self.number(np.inf))
-        found = solve_large(
-            qp._replace(jacobian=self._rows(qp.jacobian), cap=caps),
-            sides,
-            least_shift,
-            thorough=True,
-        )
-        step = qp.on_held_bounds(found.step, found.sides * found.exact)
-        strict = found.factor.shift == 0
-        return QPSolution(step, *found[1:6], strict)
+        large = qp._replace(jacobian=self._rows(qp.jacobian), cap=caps)
+        found, exact = solve_large(large, sides, least_shift, thorough=True)
+        return found._replace(step=qp.on_held_bounds(found.step, found.sides * exact))
 
     def shifted(self, hessian: Hessian, shift: Array) -> Hessian:
         return hessian + self.identity() * entries(shift, self.structure.hessian.rows)
@@ -197,12 +192,38 @@ class SparseForm(Form[SparseRows]):
         shift: Array,
         extra: Array | None,
     ) -> System:
-        unit, hessian = curvatures.unit, self.shifted(hessian, shift)
+        rows, hessian, unit = self._rows(jacobian), self.shifted(hessian, shift), curvatures.unit
+        regularisation = regularisation_of(held, extra, self.dtype)
         softest = xp.minimum(curvatures.own, unit)
-        return HeldFactor.of(self._rows(jacobian), hessian, held, unit, extra, softest)
+        system = rows.system(hessian, regularisation, unit, pivoting=True, softest=softest)
+        return HeldFactor(system, rows, hessian, held)
 
-    def lowest_curvature(
-        self, hessian: Hessian, jacobian: SparseRows, held: Array, above: Array
-    ) -> tuple[Array, Array, Array]:
+    lowest_curvature = lowest_by_inertia
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SparseLowRankForm(LowRank[SparseRows], SparseForm):
+    """A limited-memory Hessian beside a sparse Jacobian."""
+
+    @property
+    def structure(self) -> Structure:
+        structure = structure_of(self.layout, curved=False)
+        assert structure is not None
+        return structure
+
+    def with_constants(self) -> Self:
+        if not all(f.linear if f.calls_python else f.degree <= 1 for f in self.layout.constraints):
+            return self
+        return self._with_constant_jacobian()
+
+    @property
+    def is_costly(self) -> bool:
+        return not self.layout.calls_python
+
+    def kkt_system(
+        self, hessian: Implicit, jacobian: SparseRows, regularisation: Array, unit: Array
+    ) -> System:
         rows = self._rows(jacobian)
-        return *lowest_eigenpair(rows, hessian, held, above), are_independent(rows, held)
+        of_base = rows.system(hessian.base, regularisation, unit)
+        return Corrected.of(hessian, rows, regularisation, of_base)

@@ -8,26 +8,98 @@ A result depends on the arguments alone. Factors are kept only for when the same
 
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import feral
 import numpy as np
+import qdldl
 from scipy.sparse import block_array, csc_array, csr_array, diags_array, triu
 
-from jaxopt_sqp.algebra.sparse.libraries import Factors, WithoutPivots, WithPivots, column_counts
 from jaxopt_sqp.algebra.sparse.loops import Elimination
 from jaxopt_sqp.algebra.sparse.pattern import filled
 
 # With more entries than this in the factor's typical column, FERAL's dense blocks are faster.
 MAX_THIN_COLUMN = 40
 # A factorisation of up to this many multiplications is listed for a kernel.
-MAX_LISTED = 2**17
-# A solution is refined until its residual is the first share of the right-hand side, for at most
-# so many iterations. It has failed if more than the last share is left.
-ACCURATE, MAX_ITERATIONS, USABLE = 1e-6, 12, 1e-3
+MAX_KERNEL_PRODUCTS = 2**17
+# A solution is refined until its residual is this share of the right-hand side.
+ACCURATE = 1e-6
+# That refinement takes at most this many steps.
+MAX_GMRES_STEPS = 12
+# A solution has failed if it leaves more than this share of the right-hand side.
+USABLE = 1e-3
 # With pivoting, this share of the nudge is enough to keep dependent rows from being singular.
 PIVOTED_NUDGE = 1e-4
+
+
+class Factors(NamedTuple):
+    solve: Callable[[np.ndarray], np.ndarray]
+    positives: int  # among the eigenvalues
+
+
+def _for_feral(upper: csc_array) -> feral.CscMatrix:
+    lower = upper.tocsr()  # which is the lower triangle by columns
+    indices = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
+    return feral.CscMatrix(upper.shape[0], *indices, lower.data.astype(float))
+
+
+def column_counts(upper: csc_array) -> np.ndarray:
+    """Of the factor, found without making it."""
+    return np.asarray(feral.analyze(_for_feral(upper), ordering="amd").col_counts, float)
+
+
+class WithoutPivots:
+    """QDLDL. Like FERAL, it analyses its pattern once and holds one factor."""
+
+    def __init__(self, upper: csc_array) -> None:
+        identity = filled(upper, np.zeros(upper.nnz))  # since a zero pivot would raise here
+        identity.data[upper.indptr[1:] - 1] = 1
+        self._solver = qdldl.Solver(identity, upper=True)
+
+    def pattern(self) -> tuple[csc_array, np.ndarray]:
+        """Of L, and the order of elimination."""
+        lower, _, order = self._solver.factors()
+        lower.sort_indices()
+        return lower, np.asarray(order)
+
+    def factorise(self, upper: csc_array) -> Factors | None:
+        self._solver.update(upper, upper=True)
+        pivots = self._solver.factors()[1]
+        if not (pivots.all() and np.isfinite(pivots).all()):
+            return None
+        return Factors(self._solver.solve, int(np.count_nonzero(pivots > 0)))
+
+
+_own = threading.local()
+
+
+class WithPivots:
+    """FERAL, whose solver must be made, used and dropped on one thread. XLA calls from several."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "jaxopt_sqp_feral")
+
+    def factorise(self, upper: csc_array, scales: np.ndarray) -> Factors | None:
+        both = scales[upper.indices] * np.repeat(scales, np.diff(upper.indptr))
+        positives = self._thread.submit(_factorise, filled(upper, both * upper.data)).result()
+
+        def solve(right: np.ndarray) -> np.ndarray:
+            return scales * self._thread.submit(lambda: _own.solver.solve(scales * right)).result()
+
+        return None if positives is None else Factors(solve, positives)
+
+
+def _factorise(upper: csc_array) -> int | None:
+    if not hasattr(_own, "solver"):  # its own scaling would be kept from one matrix to the next
+        _own.solver = feral.Solver(parallel=False, ordering="amd", scaling="none")
+    try:
+        inertia = _own.solver.factor(_for_feral(upper))[1]
+    except feral.FeralError:
+        return None
+    return None if inertia is None else inertia.n_pos
 
 
 class Matrix(NamedTuple):
@@ -64,7 +136,7 @@ class SymmetricSolver:
     @cached_property
     def elimination(self) -> Elimination | None:
         counts = self.column_counts
-        if not 0 < counts @ (counts - 1) / 2 <= MAX_LISTED:
+        if not 0 < counts @ (counts - 1) / 2 <= MAX_KERNEL_PRODUCTS:
             return None
         return Elimination.of(self.upper, *WithoutPivots(self.upper).pattern())
 
@@ -173,7 +245,7 @@ def _gmres(
     """As conjugate residuals: each guess has its product made orthogonal to the earlier ones."""
     solution = np.zeros_like(residual)
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(MAX_ITERATIONS):
+    for _ in range(MAX_GMRES_STEPS):
         step = guess(residual)
         image = product(step)
         for old_step, old_image in earlier:

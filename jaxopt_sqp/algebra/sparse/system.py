@@ -29,7 +29,7 @@ from jaxopt_sqp.backend.unstable import (
 # An exported program cannot call the host, so it solves densely up to this order.
 MAX_EXPORTED_ORDER = 2**14
 # A kernel refines a solution so often before it asks the host.
-MAX_REFINEMENTS = 4
+KERNEL_REFINEMENTS = 4
 
 
 @jax.tree_util.register_dataclass
@@ -105,11 +105,13 @@ def _in_kernel(*arrays: Array, **settings: Any) -> Array:
 
     def refine(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         solution = carry[0] + loops.solve(factor[1:], carry[1])
-        residual = right - Pattern(solver.whole).times(whole, solution)
+        residual = right - Pattern(solver.whole).push(whole, solution)
         return solution, residual, ((scales * residual) ** 2).sum() <= enough, carry[3] + 1
 
     start = jnp.zeros_like(right), right, jnp.asarray(False), jnp.int32(0)
-    solution, _, done, _ = lax.while_loop(lambda c: ~c[2] & (c[3] < MAX_REFINEMENTS), refine, start)
+    solution, _, done, _ = lax.while_loop(
+        lambda c: ~c[2] & (c[3] < KERNEL_REFINEMENTS), refine, start
+    )
     return lax.cond(done, lambda: solution, ask_host)
 
 

@@ -12,11 +12,10 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.large_qp.active_set import solve_large
 from jaxopt_sqp.algebra.qp import QP, Hessian, QPSolution, System
 from jaxopt_sqp.algebra.staged.evaluation import evaluator_of
-from jaxopt_sqp.algebra.staged.rows import StageRows, apply, diagonals
-from jaxopt_sqp.algebra.staged.system import FlatFactor, StageSystem
+from jaxopt_sqp.algebra.staged.rows import FlatFactor, StageRows, StageSystem, apply, diagonals
 from jaxopt_sqp.algebra.staged.tables import Tables, tables_of
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, largest
+from jaxopt_sqp.backend.arrays import Number
 from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.stages import Segment
@@ -31,7 +30,7 @@ class StageJacobian(NamedTuple):
 
     @staticmethod
     def of(rows: StageRows, slopes: Array) -> "StageJacobian":
-        return StageJacobian(rows, slopes, rows.tables.by_row(rows.magnitudes(rows.ones()), False))
+        return StageJacobian(rows, slopes, rows.tables.by_row(rows.extents(rows.ones()), False))
 
 
 @jax.tree_util.register_dataclass
@@ -119,17 +118,17 @@ class StagedForm(Form[StageJacobian]):
     ) -> tuple[Array, Array]:
         by_stage = self.tables.by_stage(multipliers)
         before, after = (
-            weight * at.jacobian.slopes - at.jacobian.rows.combined(by_stage) for at in (old, new)
+            weight * at.jacobian.slopes - at.jacobian.rows.pull(by_stage) for at in (old, new)
         )
         return self.tables.spread(new.x - old.x), after - before
 
     # Linear algebra.
 
     def push(self, jacobian: StageJacobian, step: Array) -> Array:
-        return self.tables.by_row(jacobian.rows.times(self.tables.spread(step)), False)
+        return self.tables.by_row(jacobian.rows.push(self.tables.spread(step)), False)
 
     def pull(self, jacobian: StageJacobian, multipliers: Array) -> Array:
-        return self.tables.collect(jacobian.rows.combined(self.tables.by_stage(multipliers)))
+        return self.tables.collect(jacobian.rows.pull(self.tables.by_stage(multipliers)))
 
     def row_norms(self, jacobian: StageJacobian, sizes: Array | None = None) -> Array:
         return jacobian.norms if sizes is None else self.push(_absolute(jacobian), sizes)
@@ -157,9 +156,6 @@ class StagedForm(Form[StageJacobian]):
     def curve(self, hessian: Hessian, step: Array) -> Array:
         return self.tables.collect(apply(hessian, self.tables.spread(step)))
 
-    def hessian_norm(self, hessian: Hessian) -> Array:
-        return largest(self.curve(xp.abs(hessian), xp.ones(self.n, self.dtype)))
-
     def augment(self, hessian: Hessian, jacobian: StageJacobian, weights: Array) -> Hessian:
         """Only for weights that are zero on the links, which couple stages."""
         return jacobian.rows.augment(
@@ -173,16 +169,13 @@ class StagedForm(Form[StageJacobian]):
         staged = QP(
             qp.hessian, tables.blocks(qp.gradient), qp.jacobian.rows, *limits, caps, tolerance
         )
-        found = solve_large(staged, by_stage(sides), least_shift)
-        step, sides = tables.unspread(found.step), tables.by_row(found.sides, self.limits.bounded)
-        return QPSolution(
-            qp.on_held_bounds(step, sides * found.exact),
-            tables.by_row(found.multipliers, self.limits.bounded),
-            sides,
-            FlatFactor(found.factor, self.limits.bounded),
-            found.solved,
-            elastic=found.elastic,
-            strict=found.factor.shift == 0,
+        found, exact = solve_large(staged, by_stage(sides), least_shift)
+        sides = tables.by_row(found.sides, self.limits.bounded)
+        return found._replace(
+            step=qp.on_held_bounds(tables.unspread(found.step), sides * exact),
+            multipliers=tables.by_row(found.multipliers, self.limits.bounded),
+            sides=sides,
+            factor=FlatFactor(found.factor, tables, self.limits.bounded),
         )
 
     def kkt_system(

@@ -1,16 +1,22 @@
-"""Rows that couple neighbouring stages only, as tables in the order of `Tables`."""
+"""Rows that couple neighbouring stages only, as tables in the order of `Tables`, and their KKT
+systems, which take and give flat vectors."""
 
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.qp import Factor
+from jaxopt_sqp.algebra.regularised import UNHELD, LargeRows, capped_weights
 from jaxopt_sqp.algebra.staged.riccati import Riccati
 from jaxopt_sqp.algebra.staged.tables import Tables
-from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import is_unrolled, stored
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import count, epsilon, is_unrolled, stored, zeros_like
+
+# A row whose weight the cap has lowered by more than this share calls for refinement.
+CAPPED = 1e-3
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
@@ -32,7 +38,7 @@ def combine(vectors: Array, matrices: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class StageRows:
+class StageRows(LargeRows):
     """A link is `lead` times what a stage carries less `dynamics @ variables` of the one before."""
 
     dynamics: Array  # (stages, carried, variables); zero at the last stage
@@ -44,7 +50,7 @@ class StageRows:
         carried, constraints = self.dynamics.shape[1], self.constraints.shape[1]
         return xp.split(rows, [carried, carried + constraints], axis=1)
 
-    def within(self, step: Array) -> Array:
+    def push_within(self, step: Array) -> Array:
         """How a step moves the rows that lie within one stage, which are all but the links."""
         return (
             xp.concatenate([apply(self.constraints, step), step], 1)
@@ -52,25 +58,24 @@ class StageRows:
             else step
         )
 
-    def times(self, step: Array) -> Array:
+    def push(self, step: Array) -> Array:
         step = stored(step)
         predicted = xp.pad(stored(apply(self.dynamics, step))[:-1], ((1, 0), (0, 0)))
         links = self.lead * (step[:, : self.dynamics.shape[1]] - predicted)
-        return stored(xp.concatenate([links, self.within(step)], axis=1))
+        return stored(xp.concatenate([links, self.push_within(step)], axis=1))
 
-    def combined_within(self, weights: Array) -> Array:
+    def pull_within(self, weights: Array) -> Array:
         constraints, bounds = xp.split(weights, [self.constraints.shape[1]], axis=1)
         return bounds + combine(constraints, self.constraints) if constraints.size else bounds
 
-    def combined(self, weights: Array) -> Array:
+    def pull(self, weights: Array) -> Array:
         links, others = xp.split(stored(weights), [self.tables.carried], axis=1)
-        links, total = self.lead * links, self.combined_within(others)
+        links, total = self.lead * links, self.pull_within(others)
         total = total + xp.pad(links, ((0, 0), (0, total.shape[1] - links.shape[1])))
         return stored(total - combine(stored(xp.pad(links[1:], ((0, 1), (0, 0)))), self.dynamics))
 
-    def magnitudes(self, sizes: Array) -> Array:
-        """The 1-norm of each row, with variables in units of their sizes."""
-        return self.absolute().times(sizes)
+    def extents(self, moves: Array) -> Array:
+        return self.absolute().push(moves)
 
     def absolute(self) -> "StageRows":
         return replace(self, dynamics=-abs(self.dynamics), constraints=abs(self.constraints))
@@ -130,18 +135,86 @@ class StageRows:
         bounds = np.arange(wrong.shape[1]) >= self.tables.rows.shape[1]
         return bounds[None] & self.split(wrong)[1].any(axis=1, keepdims=True)
 
-    def blank(self, hessian: Array) -> Riccati:
-        _, carried, variables = self.dynamics.shape
-        shapes = (variables, variables), (carried, carried), (carried,)
-        return Riccati(*(xp.zeros((len(self.lead), *shape), self.lead.dtype) for shape in shapes))
-
     def solve_condensed(
         self, factors: Riccati, gradient: Array, multipliers: Array, penalties: Array
     ) -> tuple[Array, Array]:
-        gradient = gradient - self.combined(multipliers + penalties)
+        gradient = gradient - self.pull(multipliers + penalties)
         step = factors.minimise(self.dynamics, gradient, xp.zeros_like(self.lead))[0]
-        return step, self.times(step)
+        return step, self.push(step)
 
 
 def diagonals(table: Array) -> Array:
     return table[:, None] * np.eye(table.shape[1], dtype=table.dtype)[None]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FlatFactor:
+    factor: Factor
+    tables: Tables = field(metadata={"static": True})
+    bounded: bool = field(metadata={"static": True})
+
+    @property
+    def shift(self) -> Array:
+        return self.factor.shift
+
+    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+        tables = self.tables
+        step, multipliers = self.factor.solve(tables.blocks(gradient), tables.by_stage(targets))
+        return tables.unspread(step), tables.by_row(multipliers, self.bounded)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class StageSystem:
+    """The `System` of a control problem. The links get exactly their regularisation.
+
+    The weights of the other rows have a cap. Where that binds, their targets are moved by as much
+    as they missed them, and the system is solved again.
+    """
+
+    rows: StageRows
+    weights: Array  # of those other rows, and
+    surplus: Array  # their regularisation beyond what they should have
+    linked: Array  # the links that are held at all
+    riccati: Riccati
+    positive: Array
+    rounds: Array
+
+    @staticmethod
+    def of(rows: StageRows, hessian: Array, regularisation: Array, unit: Array) -> "StageSystem":
+        links, constraints, bounds = rows.split(rows.tables.by_stage(regularisation, UNHELD))
+        own = abs(hessian.diagonal(axis1=1, axis2=2)) + unit
+        norms = partial(apply, abs(rows.constraints))
+        # An exact link passes a state's whole weight on to the stage before.
+        inputs = np.arange(own.shape[1])[None] >= rows.tables.carried
+        weights = xp.concatenate(capped_weights((constraints, bounds), own, norms, unit, inputs), 1)
+        link_weights = 1 / (links / rows.lead**2 + epsilon(unit) ** 2 / unit)
+        riccati, pivot = rows.recurse(
+            hessian, weights, link_weights, unit, (links == 0).all(axis=1)
+        )
+        lost = 1 - weights * xp.concatenate([constraints, bounds], axis=1)
+        surplus = xp.where(lost > CAPPED, lost / weights, 0)
+        rounds = 1 + count((surplus > 0).any()) * (1 if unit.dtype.itemsize == 8 else 2)
+        return StageSystem(rows, weights, surplus, links < UNHELD / 2, riccati, pivot > 0, rounds)
+
+    def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        rows, tables, bounded = self.rows, self.rows.tables, len(targets) > self.rows.tables.m
+        links, others = xp.split(tables.by_stage(targets), [tables.carried], axis=1)
+        gradient, offsets = tables.blocks(gradient), xp.where(self.linked, links / rows.lead, 0)
+
+        def solve_condensed(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            penalties = self.weights * (others + self.surplus * last[2])
+            step, held = self.riccati.minimise(
+                rows.dynamics, gradient - rows.pull_within(penalties), offsets
+            )
+            return step, held, penalties - self.weights * rows.push_within(step)
+
+        start = zeros_like((gradient, links, others))
+        step, held, multipliers = (
+            solve_condensed(start) if rough else flow.repeat(self.rounds, solve_condensed, start)
+        )
+        multipliers = xp.concatenate(
+            [xp.where(self.linked, held / rows.lead, 0), multipliers], axis=1
+        )
+        return tables.unspread(step), tables.by_row(multipliers, bounded)

@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import sizes
 from jaxopt_sqp.problem.point import Point
 
 # A limit more than this many times the least slack away starts with a lower dual.
-FAR = 1e3
+DISTANT_LIMIT = 1e3
 
 
 class Pairs(NamedTuple):
@@ -118,6 +119,11 @@ class BarrierProblem(NamedTuple):
         return self.by_row(self.pairs.duals * (self.mask / self.pairs.slacks))
 
     @property
+    def ratios(self) -> Array:
+        """For each row, its slack over its dual, which is zero for an equality."""
+        return ~self.held / (self.weights + 1 / UNHELD)
+
+    @property
     def offsets(self) -> Array:
         return self.regularisation * (self.pairs.multipliers - self.centre)
 
@@ -152,11 +158,11 @@ def first_pairs(form: Form, point: Point, slopes: Array, share: Array, dual: Arr
     A variable that is off its bounds is its own position.
     """
     limits, scales = limits_of(form)[0], form.limits.stack(slopes, form.number(1))
-    lengths = form.limits.stack(form.row_norms(point.jacobian, sizes(point.x)), sizes(point.x))
+    lengths = form.row_extents(point.jacobian, sizes(point.x))
     lengths = xp.maximum(lengths, scales)
     inside = form.limits.stack(False, (form.limits.lower < point.x) & (point.x < form.limits.upper))
     least = xp.where(inside, 0, share * xp.minimum(lengths, limits[1] - limits[0]))
-    return pairs_at(form, point, least, dual / scales, FAR * share * lengths)
+    return pairs_at(form, point, least, dual / scales, DISTANT_LIMIT * share * lengths)
 
 
 def slacks_at(form: Form, point: Point, least: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, norm, select, sizes
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, limits_of, slacks_at
-from jaxopt_sqp.methods.interior.newton import Newton, slack_ratios
+from jaxopt_sqp.methods.interior.newton import Newton
 from jaxopt_sqp.methods.stalling import INNER_STEPS
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
 from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
@@ -20,7 +20,7 @@ from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
 # The first guess of a slack is at most this share of a length.
-FIRST_SLACK = 0.1
+MOST_FIRST_SLACK = 0.1
 
 
 class Relaxed(NamedTuple):
@@ -66,10 +66,8 @@ def relax(form: Form, x: Array, multipliers: Array, parameter: Array) -> Relaxed
         barrier = BarrierProblem.of(form, last.pairs)
         (slacks, duals, _), newton = barrier.pairs, _newton(form, last.x, barrier)
         direction = newton.direction(parameter, parameter)
-        fraction, change = (
-            xp.minimum(*direction.longest(barrier.pairs, TO_BOUNDARY)),
-            direction.pairs,
-        )
+        change = direction.pairs
+        fraction = xp.minimum(*direction.longest(barrier.pairs, TO_BOUNDARY))
         moved = slacks + fraction * change.slacks, duals + fraction * change.duals
         pairs = barrier.moved(*moved, change.multipliers, parameter)
         new = Relaxed(form.limits.move(last.x, fraction * direction.step), pairs)
@@ -87,8 +85,8 @@ def _point(form: Form, x: Array) -> Point:
 
 def _first_pairs(form: Form, x: Array, multipliers: Array, parameter: Array) -> Pairs:
     point, (limits, present) = _point(form, x), limits_of(form)
-    lengths = form.limits.stack(form.row_norms(point.jacobian, sizes(x)), sizes(x))
-    most = FIRST_SLACK * xp.minimum(xp.where(lengths > 0, lengths, 1), limits[1] - limits[0])
+    lengths = form.row_extents(point.jacobian, sizes(x))
+    most = MOST_FIRST_SLACK * xp.minimum(xp.where(lengths > 0, lengths, 1), limits[1] - limits[0])
     slacks = slacks_at(form, point, xp.minimum(parameter / abs(multipliers), most))
     return Pairs(slacks, present * parameter / slacks, multipliers)
 
@@ -100,4 +98,4 @@ def _newton(form: Form, x: Array, barrier: BarrierProblem) -> Newton:
     curvatures = curvatures_at(form, point, hessian, terms, barrier.held)
     factor = factorise_at(form, point, hessian, barrier.held, curvatures, weights)
     system = _Condensed(form, point, factor, weights)
-    return Newton.of(form, point, system, factor.shift, barrier, slack_ratios(barrier))
+    return Newton.of(form, point, system, factor.shift, barrier)

@@ -20,7 +20,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     select,
 )
-from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, lowest_curvature, roomier
+from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, way_out
 from jaxopt_sqp.methods.sequential import restoration
 from jaxopt_sqp.methods.sequential.steps import (
     DESCEND,
@@ -37,10 +37,14 @@ from jaxopt_sqp.problem.point import Point
 
 # Steps from one length down to this share of it are tried.
 LEAST_ESCAPE = 1e-6
-# Restoration tries this many ways out. The first two tilt the scaled violation by this slope.
-ESCAPES, TILT = 3, 1e-3
-# One that removes less than this share of the violation counts as so many recoveries.
-FUTILE, FUTILE_COST = 1e-4, 5
+# Restoration tries this many ways out.
+ESCAPES = 3
+# The first two of them tilt the scaled violation by this slope.
+TILT = 1e-3
+# A way out is futile if it removes less than this share of the violation.
+FUTILE = 1e-4
+# A futile one counts as this many recoveries.
+FUTILE_COST = 5
 # Curvature measured within this share of a length, and of the multipliers, still holds.
 CURVATURE_RANGE = 0.05
 
@@ -65,11 +69,9 @@ def direction(
 ) -> tuple[Array, Array]:
     """A step of one length, and whether it is worth trying."""
     _, qp, solution = subproblem
-    step, negative = lowest_curvature(
-        form, solution.factor, qp.hessian, INVERSE_ITERATIONS if exact else 1
-    )
+    iterations = INVERSE_ITERATIONS if exact else 1
+    step, negative = way_out(form, point, solution.factor, qp.hessian, phase.row_scale, iterations)
     usable = negative | (not exact)  # a model knows no curvature, so any tangent is worth a try
-    step = roomier(form, point, step * length(point.x), phase.row_scale)
     tilted = solution.step * (length(point.x) / norm(solution.step))
     return select(_tilt(form, phase) != 0, (tilted, all_finite(tilted)), (step, usable))
 
