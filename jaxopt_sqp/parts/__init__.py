@@ -3,13 +3,13 @@
 from jaxopt_sqp.parts.acceptance import (
     Acceptance,
     CostRatio,
-    Filter,
     Judgement,
     L1Merit,
     MultiplierMerit,
     Proposal,
     Trial,
 )
+from jaxopt_sqp.parts.filter import Filter
 from jaxopt_sqp.parts.hessians import SteepestDescent
 from jaxopt_sqp.parts.line_search import Backtracking, Ending
 from jaxopt_sqp.parts.radius import CostRadius, Radius

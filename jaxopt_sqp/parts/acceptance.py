@@ -3,21 +3,10 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import (
-    ROUNDINGS,
-    Number,
-    PyTree,
-    argmax,
-    epsilon,
-    largest,
-    one_hot,
-    select,
-    smallest,
-)
+from jaxopt_sqp.backend.arrays import ROUNDINGS, Number, PyTree, epsilon, largest, smallest
 from jaxopt_sqp.parts.settings import Settings
 
 # A step must gain this share of what its model predicts: Armijo's usual constant.
@@ -26,8 +15,6 @@ SUFFICIENT = 1e-4
 PENALTY_MARGIN = 2
 # This share of the predicted gain in violation must be left over after paying for the objective.
 FEASIBILITY_SHARE = 0.1
-# A filter entry must be beaten by this share of its violation (Wächter and Biegler, 2006).
-FILTER_MARGIN = 1e-5
 
 
 class Proposal(NamedTuple):
@@ -177,71 +164,6 @@ class MultiplierMerit(Merit):
 
     def prepare(self, memory: Array, proposal: Proposal) -> Array:
         return xp.abs(proposal.multipliers)
-
-
-class _Entries(NamedTuple):
-    """The points in a filter, with infinities in the empty slots."""
-
-    values: Array
-    distances: Array
-    row_scale: Array
-
-
-@dataclass(frozen=True)
-class Filter(Acceptance):
-    """Fletcher and Leyffer's filter: no earlier point may be better in objective and violation.
-
-    Args:
-        capacity: the number of points remembered. A full filter merges its two most violated
-            entries into one that forbids all that they forbade.
-    """
-
-    capacity: int = 16
-
-    def __post_init__(self) -> None:
-        if self.capacity < 2:
-            raise ValueError(f"A filter needs a capacity of at least 2, but got {self.capacity}.")
-
-    def init(self, constraints: Array) -> _Entries:
-        empty = xp.full(self.capacity, np.inf, constraints.dtype)
-        return _Entries(empty, empty, xp.zeros_like(constraints))
-
-    def prepare(self, memory: _Entries, proposal: Proposal) -> _Entries:
-        # Entries can only be compared on one scale, so it is fixed once there are any.
-        empty = xp.isinf(memory.values).all()
-        return memory._replace(row_scale=xp.where(empty, proposal.row_scale, memory.row_scale))
-
-    def _seeks_objective(self, memory: _Entries, proposal: Proposal, trial: Trial) -> Array:
-        distance = (proposal.violations / memory.row_scale).sum()
-        predicted = judge_merit(1, 0 * memory.row_scale, proposal, trial).predicted
-        return predicted > proposal.objective_scale * distance * xp.minimum(distance, 1)
-
-    def judge(self, memory: _Entries, proposal: Proposal, trial: Trial) -> Judgement:
-        values, distances, scale = memory
-        values = xp.append(values, proposal.value) + ROUNDINGS * proposal.noise
-        distances = xp.append(distances, (proposal.violations / scale).sum())
-        distance = (trial.violations / scale).sum()
-        noise = ROUNDINGS * (proposal.row_noise / scale).sum()
-        lower = trial.value <= values - FILTER_MARGIN * proposal.objective_scale * distance
-        nearer = distance <= (1 - FILTER_MARGIN) * distances + noise
-        objective = judge_merit(1, 0 * scale, proposal, trial)
-        violation = judge_merit(0, 1 / scale, proposal._replace(curvature=0 * distance), trial)
-        seeks_objective = self._seeks_objective(memory, proposal, trial)
-        judgement = select(seeks_objective, objective, violation)
-        useful = xp.where(seeks_objective, objective.accepted, distances[-1] > 0)
-        return judgement._replace(accepted=(lower | nearer).all() & useful)
-
-    def record(self, memory: _Entries, proposal: Proposal, trial: Trial) -> _Entries:
-        values, distances, scale = memory
-        distance = (proposal.violations / scale).sum()
-        obsolete = (values >= proposal.value) & (distances >= distance)
-        values, distances = (xp.where(obsolete, np.inf, a) for a in (values, distances))
-        evicted = one_hot(self.capacity, argmax(distances))  # an empty slot if there is one
-        heir = one_hot(self.capacity, argmax(xp.where(evicted, -1, distances)))
-        values = xp.where(heir, xp.minimum(values, values[argmax(distances)]), values)
-        added = xp.where(evicted, proposal.value, values), xp.where(evicted, distance, distances)
-        keep = self._seeks_objective(memory, proposal, trial) | (distance == 0)
-        return select(keep, memory, _Entries(*added, scale))
 
 
 @dataclass(frozen=True)

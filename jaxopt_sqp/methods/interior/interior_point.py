@@ -15,9 +15,10 @@ from jaxopt_sqp.methods.interior.newton import newton_system
 from jaxopt_sqp.methods.interior.phases import Memory
 from jaxopt_sqp.methods.interior.review import Step, review
 from jaxopt_sqp.methods.interior.schedule import choose
-from jaxopt_sqp.methods.interior.search import Found, Line, filter_search
+from jaxopt_sqp.methods.interior.search import Line, filter_search
 from jaxopt_sqp.methods.interior.start import estimated_pairs, estimated_start
 from jaxopt_sqp.methods.iterate import PUSH, Info, Iterate, Request, add, first_iterate, move_to
+from jaxopt_sqp.methods.search import Outcome
 from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
 from jaxopt_sqp.methods.units import is_rarely_due
 from jaxopt_sqp.optimality.kkt import Means
@@ -118,7 +119,7 @@ class InteriorPoint(FlatMethod[Memory]):
         found, known = filter_search(form, line, direction, memory.filter, memory.way_out)
 
         # 4. Move, and differentiate there. The duals take a step of their own length.
-        arrival = move_to(form.linearise, point, found.accepted, *found.trial[:4])
+        arrival = move_to(form.linearise, point, found.judgement.accepted, *found[:4])
         new, accepted = arrival.point, arrival.accepted
         pairs = select(accepted, _pairs_after(line, found), memory.pairs)
         estimate = curvature.update(
@@ -154,9 +155,9 @@ def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, Memory]:
     return iterate, memory._replace(pairs=select(push > 0, pairs, memory.pairs))
 
 
-def _pairs_after(line: Line, found: Found) -> Pairs:
-    barrier, change, slacks = line.newton.barrier, found.direction.pairs, found.trial.slacks
-    fraction = found.direction.longest(barrier.pairs, line.share)[1]
+def _pairs_after(line: Line, found: Outcome) -> Pairs:
+    barrier, change, slacks = line.newton.barrier, found.notes.direction.pairs, found.notes.slacks
+    fraction = found.notes.direction.longest(barrier.pairs, line.share)[1]
     centre = line.parameter * barrier.mask / slacks
     duals = barrier.pairs.duals + fraction * change.duals
     duals = xp.clip(duals, centre / OFF_CENTRE, centre * OFF_CENTRE)

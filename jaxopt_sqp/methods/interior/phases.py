@@ -28,8 +28,8 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, first_pairs
-from jaxopt_sqp.methods.interior.filter import Filter
 from jaxopt_sqp.methods.interior.schedule import Schedule
+from jaxopt_sqp.methods.interior.search import Rivals
 from jaxopt_sqp.methods.iterate import PUSH, Iterate
 from jaxopt_sqp.methods.stalling import RECORD, RESTORED_SHARE
 from jaxopt_sqp.optimality.scales import Origin, row_slopes, slope_at
@@ -143,7 +143,7 @@ class Memory(NamedTuple):
     pairs: Pairs
     scale: Array  # of the variables, when the slacks were measured
     schedule: Schedule
-    filter: Filter
+    filter: Rivals
     estimate: Estimate | None
     slope: Array  # of the objective, and
     row_scale: Array  # of each constraint, when the phase began
@@ -181,7 +181,7 @@ def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> Mem
         first_pairs(form, point, rows, form.number(PUSH), FIRST_DUAL * own),
         form.scale,
         Schedule.start(form),
-        Filter.empty(form, xp.maximum(distances.sum(), 1)),
+        Rivals.none(form, xp.maximum(distances.sum(), 1)),
         curvature.start(point, own),
         slope,
         rows,
@@ -223,7 +223,7 @@ def in_new_units(curvature: Curvature, iterate: Iterate, memory: Memory) -> Memo
         pairs=memory.pairs.converted(form, factor),
         scale=form.scale,
         schedule=Schedule.start(form)._replace(parameter=schedule.parameter, held=schedule.held),
-        filter=Filter.empty(form, xp.maximum(distance_of(form, point, rows), 1)),
+        filter=Rivals.none(form, xp.maximum(distance_of(form, point, rows), 1)),
         estimate=curvature.in_new_units(memory.estimate, curvature.start(point, slope_at(point))),
         slope=slope_at(point),
         row_scale=rows,

@@ -19,11 +19,11 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
 )
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.interior.filter import Filter
 from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
-from jaxopt_sqp.methods.interior.search import Found, Line
+from jaxopt_sqp.methods.interior.search import Line, Rivals
 from jaxopt_sqp.methods.iterate import Arrival, Iterate, conclude
 from jaxopt_sqp.methods.saddles import way_out
+from jaxopt_sqp.methods.search import Outcome
 from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, PATIENCE, RECORD, stalls_after
 from jaxopt_sqp.optimality.criteria import is_degenerate, slacks_of
 from jaxopt_sqp.optimality.kkt import Means
@@ -56,7 +56,7 @@ ESCAPE = 0.1
 class Step(NamedTuple):
     line: Line
     hessian: Hessian
-    found: Found
+    found: Outcome
     arrival: Arrival
 
 
@@ -126,7 +126,7 @@ def _test(
     gradients = form.gradients_in(found.trials, arrival.gradients)
     spent = Evaluations(found.trials, gradients, count(curvature.exact))
     # Restoration's multipliers are its residuals, without the rounding of the rows' values.
-    residuals = -found.trial.residuals[: form.m] / memory.row_scale**2
+    residuals = -found.notes.residuals[: form.m] / memory.row_scale**2
     own = memory.pairs.multipliers[: form.m]
     own = xp.where(xp.isfinite(xp.where(own > 0, form.limits.low, form.limits.high)), own, 0)
     weights = xp.where(restoring, own, residuals)
@@ -147,12 +147,12 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     """A failure, or a cut in restoration, damps the next step as Levenberg and Marquardt do."""
     (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
     accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
-    height, eps = abs(found.before.value), epsilon(shift)
+    height, eps = abs(found.notes.before.value), epsilon(shift)
     distance = (abs(line.newton.residuals[: form.m]) / memory.row_scale).sum()
     rounding = eps * length(line.point.x) * distance
     least = xp.where(restoring, LEAST_PROGRESS * height + rounding, ROUNDINGS**3 * eps * height)
     record = schedule.error < RECORD * memory.record
-    progressed = (found.before.value - found.trial.entry.value > least) | record
+    progressed = (found.notes.before.value - found.notes.entry.value > least) | record
     # Without a search, the objective of an infeasible QP may wander for ever.
     progressed = progressed & (feasible | record | ~line.exact)
     progressed = accepted & (progressed | (schedule.nearer & ~restoring))
@@ -161,7 +161,7 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     cut = restoring * xp.where(found.trials > 1, cut, memory.damping / DAMPING_FALL)
     multipliers, ending = memory.pairs.multipliers * ~restoring, feasible & (line.landing > 0)
     degeneracy = memory.degeneracy.after(
-        multipliers, found.trial.residuals, memory.row_scale, line.slope, ending
+        multipliers, found.notes.residuals, memory.row_scale, line.slope, ending
     )
     return memory._replace(
         degeneracy=degeneracy,
@@ -170,7 +170,7 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
             held=schedule.held | ~accepted,
         ),
         filter=flow.cond(
-            accepted, lambda: memory.filter, lambda: Filter.empty(form, memory.filter.usual)
+            accepted, lambda: memory.filter, lambda: Rivals.none(form, memory.filter.usual)
         ),
         shift=xp.where(shift > memory.damping, shift, memory.shift),
         damping=xp.where(accepted, cut, xp.maximum(AFTER_FAILURE * shift, unit)),
