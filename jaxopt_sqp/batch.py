@@ -13,7 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.sharding import replicated
 from jaxopt_sqp.progress import progress_bar
-from jaxopt_sqp.traces.compiled import compiled_for
+from jaxopt_sqp.traces.cache import compiled_for
 
 # Enough to fill an accelerator, and little memory beside the results of small problems.
 DEFAULT_CHUNK_SIZE = 16384

@@ -36,15 +36,14 @@ from jaxopt_sqp.optimality.doubts import Doubt, doubt_at
 from jaxopt_sqp.optimality.held import is_definite
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
-from jaxopt_sqp.optimality.regularity import curvature_scale, row_scales, touching
+from jaxopt_sqp.optimality.residuals import curvature_scale, row_scales, touching
 from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale, slope_at
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point
-from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.point import Point, Units
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
 # A row can be active if it is within this many times `tol` of its limit.

@@ -20,16 +20,16 @@ from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
 from jaxopt_sqp.methods.record import Record
 from jaxopt_sqp.optimality.audit import agrees, upheld
 from jaxopt_sqp.optimality.conflict import is_linear
+from jaxopt_sqp.problem.point import Units
 from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
-from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.progress import Watching, showing_steps
-from jaxopt_sqp.sensitivity.ending import Ending
+from jaxopt_sqp.sensitivity.ending import Termination
 from jaxopt_sqp.traces.kernel.primitive import fuse_loop
 
 
 class Run(NamedTuple):
     solution: Solution  # with flat vectors
-    ending: Ending
+    ending: Termination
     agreed: Array  # whether JAX agrees on the numbers of its verdict
     last: tuple[Array, Array]  # x and the multipliers, from which another method could go on
 
@@ -137,7 +137,7 @@ def _run_loop(
         new = advance(partial(method._take, form), loop)
         return takeover.with_crossings(loop, new) if takeover else new
 
-    def finish(loop: Loop) -> tuple[End, Ending, tuple[Array, Array]]:
+    def finish(loop: Loop) -> tuple[End, Termination, tuple[Array, Array]]:
         def as_it_is() -> End:
             return End(loop.solution(), flag(True), method._claim(form, loop.iterate, loop.memory))
 
@@ -145,7 +145,11 @@ def _run_loop(
         last, subproblem = Record.of(stated, loop.iterate), method._last_subproblem(loop.memory)
         proof = last.status == Status.INFEASIBLE.value  # and so the multipliers are no estimate
         estimates = xp.where(proof, 0, last.check.multipliers)
-        return end, Ending(last.units, end.smooth, subproblem, last.offset), (last.x, estimates)
+        return (
+            end,
+            Termination(last.units, end.smooth, subproblem, last.offset),
+            (last.x, estimates),
+        )
 
     with showing_steps(not watching.verbose) as show:
         (solution, _, claim), ending, last = fuse_loop(start, lambda a: a.running, repeat, finish)
@@ -154,7 +158,7 @@ def _run_loop(
     return Run(replace(solution, status=upheld(solution.status, agreed)), ending, agreed, last)
 
 
-def blank_result(form: Form) -> tuple[Solution, Ending]:
+def blank_result(form: Form) -> tuple[Solution, Termination]:
     """With the shapes of a result that has no history and no subproblem."""
     x, number, whole = form.scale, form.number(0), count(0)
     widths = form.functions.widths
@@ -162,4 +166,4 @@ def blank_result(form: Form) -> tuple[Solution, Ending]:
     solution = Solution(
         x, number, form.limits.low, x, whole, whole, counts, *residuals, None, number
     )
-    return solution, Ending(Units(x, None, widths), flag(True), None, widths and x)
+    return solution, Termination(Units(x, None, widths), flag(True), None, widths and x)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax
 import numpy as np
 
-from jaxopt_sqp.algebra.numbers import flatten
+from jaxopt_sqp.algebra.execute import flatten
 from jaxopt_sqp.backend.arrays import PyTree, Tree
 from jaxopt_sqp.multistart import MultiStart
 from jaxopt_sqp.problem.excess import hardened

@@ -25,7 +25,7 @@ from jaxopt_sqp.problem.normalise import without_idle_bounds
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.progress import Callback, Watching
-from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, warn_of, with_doubt
+from jaxopt_sqp.sensitivity.ending import Termination, obstacle_of, warn_of, with_doubt
 from jaxopt_sqp.sensitivity.tangents import with_derivatives
 from jaxopt_sqp.stepping import run_by_steps
 
@@ -150,7 +150,7 @@ def _solve(options: _Options, form: Form, given: _Given) -> Audited:
 def _numbers(options: _Options, form: Form, given: _Given) -> Audited:
     if given.loop is not None:
         last = given.loop.iterate
-        ending = Ending(last.units, flag(True), None, last.offset)
+        ending = Termination(last.units, flag(True), None, last.offset)
         return Audited((given.loop.solution(), ending), flag(True))
     method = jax.tree.unflatten(options[0], given.settings)
     watching, request = options[1]._replace(callback=given.callback), given.request
@@ -158,12 +158,12 @@ def _numbers(options: _Options, form: Form, given: _Given) -> Audited:
     return Audited((run.solution, run.ending), run.agreed, unfinished)
 
 
-def _blank(options: _Options, form: Form, given: _Given) -> tuple[Solution, Ending]:
+def _blank(options: _Options, form: Form, given: _Given) -> tuple[Solution, Termination]:
     return blank_result(form)
 
 
 def _derivatives(
-    stepwise: Stepwise | None, form: Form, found: tuple[Solution, Ending], given: _Given
+    stepwise: Stepwise | None, form: Form, found: tuple[Solution, Termination], given: _Given
 ) -> tuple[Solution, Array]:
     tol = form.number(given.request.tol)
     flat, doubt = with_derivatives(form, *found, tol, given.smoothing, stepwise)

@@ -106,6 +106,7 @@ def test_two_devices_with_a_batch_that_does_not_divide():
     )
 
 
+@pytest.mark.slow
 def test_inside_the_users_own_shard_map():
     mesh, split = jax.sharding.Mesh(jax.devices(), ("batch",)), jax.P("batch")
     sharded = jax.shard_map(

@@ -35,6 +35,7 @@ def test_finite_differences_stay_within_the_problems_bounds():
     assert (np.min(seen, axis=0) >= [0, 0, 2]).all() and (np.max(seen, axis=0) <= [0.6, 5, 2]).all()
 
 
+@pytest.mark.slow
 def test_a_given_gradient_pytrees_float32_and_vmap():
     box = black_box(
         lambda x, t: np.sum((x["a"] - t) ** 2) + np.cosh(x["b"]),

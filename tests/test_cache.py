@@ -56,6 +56,7 @@ def test_a_change_is_seen_wherever_it_is_made(number):
     assert not np.allclose(*found)
 
 
+@pytest.mark.slow
 def test_batches_see_changes_too():
     shift = [1.0]
     problem, shifted = Problem(lambda x: (x - shift[0]) ** 2), lambda a: a + shift[0]

@@ -61,7 +61,8 @@ def is_right(solution, example, tolerance, scales=(1, 1)):
 
 @every_method
 @pytest.mark.parametrize(
-    "scales", [(1.0, 1.0), (1e-6, 1e6), pytest.param((1e6, 1e-6), marks=pytest.mark.slow)]
+    "scales",
+    [(1e-6, 1e6), *(pytest.param(s, marks=pytest.mark.slow) for s in [(1.0, 1.0), (1e6, 1e-6)])],
 )
 def test_reaches_known_optima_in_any_units(method, scales):
     solutions = {name: solve(*FAMILY(name, scales), method) for name in applicable(method)}

@@ -230,6 +230,7 @@ def test_real_time_steps_keep_the_bounds_and_claim_only_what_they_reach():
     assert not broken.success and ((broken.x.inputs >= 0) & (broken.x.inputs <= 0.1)).all()
 
 
+@pytest.mark.slow
 def test_a_plan_whose_steps_ran_out_has_the_derivative_of_its_subproblem():
     """One step from the last plan is near the solution, whose differences are the truth."""
     plan = solve(STAGED, zeros())

@@ -202,6 +202,7 @@ def test_the_least_time_of_a_double_integrator_is_twice_the_root_of_the_distance
 
 @pytest.mark.parametrize("horizon", [2, 10, 50, 200])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_the_least_time_on_any_even_horizon(horizon, dtype):
     start = Trajectory(np.zeros((horizon + 1, 2), dtype), np.zeros(horizon, dtype))
     with jax.enable_x64(dtype is np.float64):

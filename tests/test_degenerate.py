@@ -118,6 +118,7 @@ def test_a_target_on_a_bound_is_as_easy_by_stage_as_with_dense_algebra(seed):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_no_derivative_is_taken_by_a_given_first_state():
     """The value's derivative by the weight is the effort, by the envelope theorem."""
     problem, guess, value = CONTROL["a tank that starts empty"]

@@ -103,6 +103,7 @@ def test_cart_pole():
     assert Path("cart_pole.png").exists()
 
 
+@pytest.mark.slow
 def test_crane():
     """Without a load the trolley would speed up, cruise and brake, in 10 / 2.5 + 2.5 / 1.5 s."""
     found = run("crane")

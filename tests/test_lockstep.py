@@ -9,7 +9,7 @@ from jax import lax
 from problems import HS71, HS71_X, METHODS, OPTIMISED, WORKED, quickly, rosenbrock
 
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
-from jaxopt_sqp.algebra.numbers import flatten
+from jaxopt_sqp.algebra.execute import flatten
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.control import ControlProblem
 from jaxopt_sqp.methods.interior.then_sqp import InteriorThenSQP

@@ -185,6 +185,7 @@ def test_differences_suit_a_parameter_near_zero_and_a_large_offset(size, offset,
     np.testing.assert_allclose(slope(np.float32(shift)), 1 / (3 + shift), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_outside_jit_with_a_random_key():
     def nearest(factor, key=jax.random.key(0)):  # noqa: B008
         def misfit(x, key):
@@ -256,6 +257,7 @@ def test_outside_jit_the_solver_is_not_compiled_and_the_rest_once(derivative, tr
     assert len(compilations) == before and not any(PROGRAM in name for name in compilations)
 
 
+@pytest.mark.slow
 def test_a_pullback_from_outside_jit_can_be_compiled():
     pull = jax.vjp(nearest_in_disk, 1.0)[1]
     close(jax.jit(jax.vmap(pull))(jnp.array([1.0, 2]))[0], np.array([3, 6]) * 0.5**1.5)

@@ -50,6 +50,7 @@ SMOOTH = {
 
 
 @pytest.mark.parametrize("name", VISIBLE)
+@pytest.mark.slow
 def test_a_smoothed_kink_is_near_the_function_and_has_its_own_slope(name):
     function, along = VISIBLE[name], np.arange(1.0, 6)
     kinks = kinks_in(traced := trace(function, X)[0])

@@ -9,7 +9,7 @@ from jax.experimental import sparse
 
 from jaxopt_sqp import Problem, eq
 from jaxopt_sqp.algebra.choice import sparse_view
-from jaxopt_sqp.algebra.numbers import flatten
+from jaxopt_sqp.algebra.execute import flatten
 from jaxopt_sqp.algebra.sparse import products
 from jaxopt_sqp.problem.normalise import normalise
 

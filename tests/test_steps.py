@@ -371,6 +371,7 @@ def test_an_acceptance_rule_of_the_users_own():
 
 
 @pytest.mark.parametrize("name", WORKED)
+@pytest.mark.slow
 def test_the_textbooks_method_solves_the_worked_examples(name):
     example = WORKED[name]
     solution = solve(example.problem, example.start, TextbookSQP())

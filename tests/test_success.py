@@ -60,6 +60,7 @@ def test_a_black_box_follows_the_valley_of_a_parabola_on_years():
 
 
 @pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.slow
 def test_a_trend_beyond_the_precision_is_fitted_or_not_claimed(method):
     results = {name: fit_trend(case, method) for name, case in BEYOND.items()}
     assert {name: r for name, r in results.items() if r[0] and r[1] > 2e-2} == {}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_sqp.algebra.staged.evaluation import Evaluator
+from jaxopt_sqp.algebra.staged.form import Evaluator
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.stages import Segment
 from jaxopt_sqp.traces.kernel.primitive import fuse

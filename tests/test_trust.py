@@ -48,6 +48,7 @@ RESTATED = {name: in_units(WORKED[name]) for name in NAMES}
 
 @every_method
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_units_and_shifts_change_neither_the_verdict_nor_the_point(method, seed):
     rng, wrong = np.random.default_rng(seed), {}
     for name, restate in RESTATED.items():
@@ -261,6 +262,7 @@ def test_a_limit_on_turnover_and_a_lasso(library):
 
 
 @pytest.mark.compiled
+@pytest.mark.slow
 def test_a_batch_with_minima_on_and_off_a_kink():
     def shrunk(target):
         solution = solve(Problem(lambda x: square(x - target) / 2 + jnp.abs(x).sum()), jnp.ones(2))

@@ -17,12 +17,10 @@ from jaxopt_sqp.algebra.regularised import regularisation_of
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend.arrays import Number, PyTree, finite_or_zero, largest
 from jaxopt_sqp.backend.namespace import xp
-from jaxopt_sqp.problem.first_state import read_first_state
 from jaxopt_sqp.problem.functions import Functions
 from jaxopt_sqp.problem.layout import Layout
-from jaxopt_sqp.problem.limits import Limits
-from jaxopt_sqp.problem.point import Derivatives, Jacobian, Point
-from jaxopt_sqp.problem.units import Noise, Units
+from jaxopt_sqp.problem.limits import Limits, read_first_state
+from jaxopt_sqp.problem.point import Derivatives, Jacobian, Noise, Point, Units
 
 View = TypeVar("View", bound="Form")
 Algebra = Literal["auto", "dense", "sparse"]

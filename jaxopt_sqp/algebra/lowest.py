@@ -1,4 +1,4 @@
-"""The lowest eigenvector of a Hessian on the tangent space of the held rows.
+"""The lowest eigenvector of a Hessian on the tangent space, which is the way out of a saddle.
 
 A method that has a shifted factor at hand needs only inverse iteration. `certify` also needs the
 eigenvalue, which dense algebra reads from a decomposition, and the others find here.
@@ -21,9 +21,12 @@ from jaxopt_sqp.backend.arrays import (
     epsilon,
     finite_or_zero,
     generic_vector,
+    largest,
+    length,
     norm,
     smallest,
 )
+from jaxopt_sqp.problem.point import Point
 
 # This many bisections bracket an eigenvalue of any size within 1%.
 BISECTIONS = 13
@@ -33,6 +36,9 @@ BRACKETED_ITERATIONS = 8
 ROUGHLY = 0.03
 # Rows are independent if they can reach any targets to this share.
 REACHED = 1e-4
+# The shift is within a factor of about four of the lowest eigenvalue, so each inverse iteration
+# gains a third on its eigenvector, and this many gain a factor of 1,000.
+INVERSE_ITERATIONS = 24
 
 
 def inverse_iteration(form: Form, factor: Factor | System, iterations: int) -> Array:
@@ -136,3 +142,25 @@ def lowest_by_products(
     value = last.vectors[0] @ last.images[0]
     value = xp.where(positive, value, xp.minimum(value, 0))
     return xp.where(empty, np.inf, value), last.vectors[0], independent
+
+
+def way_out(
+    form: Form,
+    point: Point,
+    factor: Factor | System,
+    hessian: Hessian,
+    row_scale: Array,
+    iterations: int = INVERSE_ITERATIONS,
+) -> tuple[Array, Array]:
+    """A tangent step of one length and about the least curvature, and whether that is clearly
+    negative. The `factor` is of the shifted Hessian.
+
+    Of the two opposite steps, this is the one that the limits obstruct less.
+    """
+    vector = inverse_iteration(form, factor, iterations)
+    noise = epsilon(vector) ** 0.5 * form.hessian_norm(hessian) * (vector @ vector)
+    step, (low, high) = length(point.x) * vector, form.limits.step_limits(point)
+    change = form.push_rows(point.jacobian, step)
+    scale = form.limits.stack(row_scale, form.number(1))
+    ahead, behind = (largest(xp.maximum(low - c, c - high) / scale) for c in (change, -change))
+    return xp.where(ahead <= behind, step, -step), vector @ form.curve(hessian, vector) < -noise

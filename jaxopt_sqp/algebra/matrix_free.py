@@ -20,7 +20,7 @@ NORM_SAMPLES = 8
 TERM_SAMPLES = 2
 
 
-class Linearisation(NamedTuple):
+class ImplicitJacobian(NamedTuple):
     """Stands for a Jacobian: the point at which to differentiate, and its rows' 2-norms."""
 
     x: Array
@@ -43,30 +43,30 @@ class _Diagonal(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class MatrixFreeForm(FirstOrder[Linearisation]):
+class MatrixFreeForm(FirstOrder[ImplicitJacobian]):
     @property
     def from_jax(self) -> Sequence[bool]:
         return [function.is_left_to_jax for function in self.layout.functions]
 
     @evaluation
-    def jacobian(self, x: Array) -> Linearisation:
+    def jacobian(self, x: Array) -> ImplicitJacobian:
         """The norms are estimated from products with fixed vectors of signs."""
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (NORM_SAMPLES, self.n))
         products = flow.vmap(lambda step: self.functions.push_at(x, step.astype(x.dtype)))(signs)
-        return Linearisation(x, xp.linalg.norm(products, axis=0) / NORM_SAMPLES**0.5)
+        return ImplicitJacobian(x, xp.linalg.norm(products, axis=0) / NORM_SAMPLES**0.5)
 
     @evaluation
-    def push(self, jacobian: Linearisation, step: Array) -> Array:
+    def push(self, jacobian: ImplicitJacobian, step: Array) -> Array:
         return self.functions.push_at(jacobian.x, step)
 
     @evaluation
-    def pull(self, jacobian: Linearisation, multipliers: Array) -> Array:
+    def pull(self, jacobian: ImplicitJacobian, multipliers: Array) -> Array:
         return self.functions.pull_at(jacobian.x, multipliers)
 
-    def row_norms(self, jacobian: Linearisation, sizes: Array | None = None) -> Array:
+    def row_norms(self, jacobian: ImplicitJacobian, sizes: Array | None = None) -> Array:
         return jacobian.norms if sizes is None else jacobian.norms * sizes.mean()
 
-    def pull_magnitudes(self, jacobian: Linearisation, weights: Array) -> Array:
+    def pull_magnitudes(self, jacobian: ImplicitJacobian, weights: Array) -> Array:
         """The size of the terms in each entry, by samples under which none cancel."""
         samples = np.random.default_rng(0).standard_normal((TERM_SAMPLES, self.m), np.float32)
         pulled = flow.map_rows(lambda sample: self.pull(jacobian, sample * weights), samples)
@@ -85,7 +85,7 @@ class MatrixFreeForm(FirstOrder[Linearisation]):
     def factorise(
         self,
         hessian: Array,
-        jacobian: Linearisation,
+        jacobian: ImplicitJacobian,
         held: Array,
         curvatures: Curvatures,
         shift: Array,
@@ -94,7 +94,7 @@ class MatrixFreeForm(FirstOrder[Linearisation]):
         free = ~held[self.m :] if self.limits.bounded else xp.ones(self.n, bool)
         return _Diagonal(hessian + shift, free)
 
-    def scale_columns(self, jacobian: Linearisation, factor: Array) -> Linearisation:
+    def scale_columns(self, jacobian: ImplicitJacobian, factor: Array) -> ImplicitJacobian:
         return flow.cond(
             (factor != 1).any(), lambda: self.jacobian(jacobian.x / factor), lambda: jacobian
         )

@@ -6,7 +6,7 @@ an int32, or a Python float times a flag. tests/test_execution.py looks for both
 """
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -61,13 +61,6 @@ def _clip(values: ArrayLike, low: ArrayLike, high: ArrayLike) -> np.ndarray:
     return _minimum(_maximum(values, low), high)
 
 
-def _joined(arrays: Sequence[np.ndarray], axis: int = 0) -> np.ndarray:
-    """Without a copy, for the rows of a problem that has only bounds."""
-    if len(arrays) == 2 and np.shape(arrays[0]) == (0,) and arrays[0].dtype == arrays[1].dtype:
-        return arrays[1]
-    return np.concatenate(arrays, axis)
-
-
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.cholesky((matrix + matrix.mT) / 2)
@@ -87,7 +80,6 @@ _ON_NUMPY = {
     "maximum": _maximum,
     "minimum": _minimum,
     "clip": _clip,
-    "concatenate": _joined,
     "asarray": lambda values, dtype=None: np.asarray(values, dtype)[()],
     "zeros_like": lambda a, dtype=None: np.zeros(a.shape, dtype or a.dtype)[()],
     "linalg": SimpleNamespace(

@@ -10,7 +10,7 @@ from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.control.problem import ControlProblem
 from jaxopt_sqp.control.trajectory import Trajectory
-from jaxopt_sqp.methods.sequential.base import Memory
+from jaxopt_sqp.methods.sequential.base import SequentialMemory
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.solve import solve
@@ -69,7 +69,7 @@ class _RealTime(SQP):
         """A shifted plan may be feasible and yet far from optimal, so the best could never move."""
         return True
 
-    def _last_subproblem(self, memory: Memory) -> tuple[Array, Array]:
+    def _last_subproblem(self, memory: SequentialMemory) -> tuple[Array, Array]:
         """With no working set if that step sought feasibility alone."""
         phase = memory.phase
         return xp.where(phase.restoring | phase.elastic, 0, memory.sides), memory.multipliers

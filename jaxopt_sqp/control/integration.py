@@ -14,7 +14,7 @@ from jaxopt_sqp.problem.inputs import as_arrays, checked_result, ravel, unravel
 
 # Radau IIA with two stages. The second ends the step.
 RADAU = np.array([[5, -1], [9, 3]]) / 12
-MAX_NEWTON_STEPS, MAX_HALVINGS = 50, 20
+MAX_IMPLICIT_STEPS, MAX_HALVINGS = 50, 20
 
 Rates = Callable[[Array], Array]
 
@@ -104,5 +104,5 @@ def _newton(residual: Rates, guess: Array) -> Array:
         return x - share * change, settled, (change**2 <= allowed + noise).all(), steps + 1
 
     start = guess, jnp.asarray(False), jnp.asarray(False), jnp.int32(0)
-    x, _, good, _ = lax.while_loop(lambda c: ~c[1] & (c[3] < MAX_NEWTON_STEPS), iterate, start)
+    x, _, good, _ = lax.while_loop(lambda c: ~c[1] & (c[3] < MAX_IMPLICIT_STEPS), iterate, start)
     return x / good.astype(x.dtype)

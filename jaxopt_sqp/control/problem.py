@@ -11,9 +11,8 @@ from jax import lax
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.control.description import FUNCTIONS, Description
 from jaxopt_sqp.control.stages import merged, next_state, varying, with_shared
-from jaxopt_sqp.control.statement import stated, with_excess
+from jaxopt_sqp.control.statement import FUNCTIONS, Description, stated, with_excess
 from jaxopt_sqp.control.trajectory import Trajectory
 from jaxopt_sqp.problem.inputs import read_start
 from jaxopt_sqp.problem.problem import Problem, join_args, split_args, unchecked

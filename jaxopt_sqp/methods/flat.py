@@ -43,9 +43,9 @@ from jaxopt_sqp.optimality.scales import Origin, scale_for
 from jaxopt_sqp.parts.hessians import Exact
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.parts.settings import in_dtype
+from jaxopt_sqp.problem.point import Noise, Units
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Status
-from jaxopt_sqp.problem.units import Noise, Units
 from jaxopt_sqp.traces.kernel.primitive import fuse
 from jaxopt_sqp.traces.routines import blank
 

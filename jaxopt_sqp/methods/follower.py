@@ -10,8 +10,15 @@ from jaxopt_sqp.algebra.matrix_free import MatrixFreeForm
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, all_finite, count, finite_or_zero, flag, norm, select
 from jaxopt_sqp.methods.flat import FlatMethod
-from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate
-from jaxopt_sqp.methods.stalling import PATIENCE, stalls_after
+from jaxopt_sqp.methods.iterate import (
+    PATIENCE,
+    Info,
+    Iterate,
+    Request,
+    conclude,
+    first_iterate,
+    stalls_after,
+)
 from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.problem.inputs import ravel
 from jaxopt_sqp.problem.solution import Evaluations

@@ -1,4 +1,4 @@
-"""The iterate that every method keeps: how the first is made, and how a step is concluded."""
+"""The iterate that every method keeps: how it begins, how a step ends, and when it has stalled."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -29,12 +29,24 @@ from jaxopt_sqp.optimality.criteria import Criteria, is_degenerate
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.residuals import Check, measure_kkt
 from jaxopt_sqp.optimality.scales import Evidence, Origin
-from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.point import Point, Units
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.problem.units import Units
 
 # A point that must be off its limits is moved by this share of a length: IPOPT's `bound_push`.
 PUSH = 1e-2
+# A method is stuck once its patience is used up: by three failed steps in a row, or by thirty
+# whose gain is lost in rounding.
+FAILURE_COST = 10
+PATIENCE = 3 * FAILURE_COST
+# The most that Newton's method gets on a problem within a solve.
+INNER_STEPS = 50
+# A residual below this share of the last or the least is progress too. IPOPT asks as much of its
+# restoration, in `required_infeasibility_reduction`.
+RECORD = 0.9
+# Restorations and escapes, together. Without a limit they could cycle.
+MAX_RECOVERIES = 30
+# Restoration has to leave this share of the violation.
+RESTORED_SHARE = 0.1
 
 
 class Request(NamedTuple):
@@ -277,3 +289,8 @@ def _criteria_after(form: Form, criteria: Criteria, old: Point, point: Point) ->
         awaited=xp.where(still, np.inf, criteria.awaited),
         bends=xp.where(stride > least_stride, bends, criteria.bends),
     )
+
+
+def stalls_after(stalls: Array, progressed: Array, failed: Array, moved: Array) -> Array:
+    """A step that neither failed nor moved, as when a trust region shrinks, costs nothing."""
+    return xp.where(progressed, 0, stalls + xp.where(failed, FAILURE_COST, count(moved)))

@@ -16,8 +16,8 @@ from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.nonsmooth.smoothing import as_smoothed
 from jaxopt_sqp.optimality.residuals import Check
 from jaxopt_sqp.problem.inputs import ravel
+from jaxopt_sqp.problem.point import Units
 from jaxopt_sqp.problem.solution import Evaluations, Status
-from jaxopt_sqp.problem.units import Units
 from jaxopt_sqp.traces.routines import call_routine
 
 # The two odd multipliers of MurmurHash3's finaliser, which spreads each bit over a whole word.

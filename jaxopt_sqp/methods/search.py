@@ -25,10 +25,16 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.iterate import Arrival, move_to
-from jaxopt_sqp.methods.step_bound import longest_fraction
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 from jaxopt_sqp.problem.point import Derivatives, Point
 
+# A step may go this share of the way to where a slack or a dual vanishes: IPOPT's `tau_min`.
+TO_BOUNDARY = 0.99
+# No trial point is more than this many radii away.
+REACH = 10
+RADIUS_GROWTH = 4
+# In lengths of x.
+MAX_RADIUS = 1e8
 Plan = TypeVar("Plan")
 
 # Interpolation shortens a step to between these shares of its length.
@@ -41,6 +47,27 @@ LEAST_FRACTION = 1e-10
 TO_SINGULARITY = 0.9
 # A correction below this share of the step is not worth another trial of the same length.
 LEAST_CORRECTION = 1e-6
+
+
+def longest_fraction(radius: Array, extent: Array) -> Array:
+    """The share of a step of length `extent` that a search may try first.
+
+    The radius follows the length of step that has been working. It also sets the shift of a Hessian
+    that is not positive.
+    """
+    return xp.minimum(1, REACH * radius / (extent + smallest(extent)))
+
+
+def next_radius(
+    radius: Array, extent: Array, fraction: Array, accepted: Array, shortened: Array, x: Array
+) -> Array:
+    """After a search that ended at a `fraction` of the step, `shortened` if it had to backtrack."""
+    taken, size = fraction * extent, length(x)
+    longer = xp.minimum(RADIUS_GROWTH * xp.maximum(radius, taken), MAX_RADIUS * size)
+    kept = xp.where(shortened, xp.maximum(taken, fraction * radius), longer)
+    # A step that was judged good but led to an infinite gradient must not be tried again.
+    retreat = xp.where(shortened, xp.minimum(radius, size) / RADIUS_GROWTH, taken / (2 * REACH))
+    return xp.maximum(xp.where(accepted, kept, retreat), epsilon(size) ** 0.5 * size)
 
 
 class Outcome(NamedTuple):

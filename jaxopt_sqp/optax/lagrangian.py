@@ -38,7 +38,7 @@ from jaxopt_sqp.problem.normalise import flat_bounds
 from jaxopt_sqp.problem.problem import Problem
 
 # A constraint is active within this many times the violation that it is allowed.
-ACTIVE = 4
+ACTIVE_MARGIN = 4
 
 
 class ConstrainedState(NamedTuple):
@@ -184,7 +184,7 @@ def _balance(
     # A row without a gradient, as a norm at zero, balances nothing.
     jacobian = xp.where(xp.isfinite(jacobian).all(axis=1)[:, None], jacobian, 0)
     rounding = _rounding(dtypes, x)
-    near = ACTIVE * row_tolerances(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
+    near = ACTIVE_MARGIN * row_tolerances(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
     active = values - limits.low <= near, limits.high - values <= near
     bounds = _on_bounds(form, x, rounding)
     gradient, multipliers = _unbalanced(form, ravel(grads, form.dtype), jacobian, *active, *bounds)

@@ -7,15 +7,47 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import epsilon, norm, sizes
-from jaxopt_sqp.optimality.runaway import Runaway
+from jaxopt_sqp.backend.arrays import epsilon, flag, norm, select, sizes, smallest
 from jaxopt_sqp.optimality.scales import MANY, Origin, spans_of
 from jaxopt_sqp.problem.point import Point
 
+# Iterates this many times farther out than the start are diverging.
+DIVERGED = 1e15
+# The objective is read each time that the iterates have gone this many times farther.
+FARTHER = 1e4
+# It must have fallen by this share of its change before. So a logarithm counts, and a reciprocal
+# does not.
+KEPT = 0.25
 # A constraint whose gradient vanishes keeps a slope: the gradient's change over this many lengths.
 LEAST_SLOPE = 1e-3
 # A constraint may be violated by this many times the rounding of its terms.
 ROW_ROUNDINGS = 4
+
+
+class Runaway(NamedTuple):
+    """The evidence that a problem is unbounded: x runs off, and the objective keeps falling.
+
+    Where the solutions are not unique, x may also run off while the objective nears its minimum.
+    """
+
+    distance: Array  # at the last reading, in sizes of the start
+    value: Array
+    fall: Array  # from the reading before
+    falling: Array
+
+    @staticmethod
+    def at(value: Array) -> "Runaway":
+        return Runaway(xp.ones_like(value), value, xp.zeros_like(value), flag(False))
+
+    def after(self, distance: Array, value: Array) -> "Runaway":
+        fall = self.value - value
+        reading = Runaway(distance, value, fall, fall > KEPT * abs(self.fall))
+        return select(distance >= FARTHER * self.distance, reading, self)
+
+    def shows_no_minimum(self, distance: Array, value: Array) -> Array:
+        """An objective that is still positive may only be nearing zero, however far x has gone."""
+        diverged = (distance > DIVERGED) & self.falling & (value < 0)
+        return (value < -1 / smallest(value)) | diverged
 
 
 class Criteria(NamedTuple):

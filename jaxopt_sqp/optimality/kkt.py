@@ -27,8 +27,7 @@ from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, 
 from jaxopt_sqp.optimality.gain import Admissible, Gain, Landscape, Yardstick, remaining_gain
 from jaxopt_sqp.optimality.held import curvatures_at, factorise_at
 from jaxopt_sqp.optimality.nearby import look_nearby
-from jaxopt_sqp.optimality.regularity import row_scales
-from jaxopt_sqp.optimality.residuals import Balance, Check, balance_at
+from jaxopt_sqp.optimality.residuals import Balance, Check, balance_at, row_scales
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations

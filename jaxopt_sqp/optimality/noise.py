@@ -12,8 +12,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, sizes, smallest
-from jaxopt_sqp.problem.point import Point
-from jaxopt_sqp.problem.units import Noise
+from jaxopt_sqp.problem.point import Noise, Point
 from jaxopt_sqp.traces.work import work_of
 
 # The points of each line are this many lengths apart. Values rounded to a few digits are level on

@@ -1,12 +1,23 @@
-"""The first-order residuals of the KKT conditions at a point."""
+"""The first-order residuals of the KKT conditions at a point, and the scales of its rows."""
 
 from typing import NamedTuple
 
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.qp import Hessian
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, epsilon, finite_or_zero, flag, largest, norm, sizes
+from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
+    epsilon,
+    finite_or_zero,
+    flag,
+    largest,
+    length,
+    norm,
+    sizes,
+    smallest,
+)
 from jaxopt_sqp.optimality.criteria import (
     Criteria,
     is_feasible,
@@ -90,3 +101,20 @@ def balance_at(
 def measure_kkt(form: Form, point: Point, multipliers: Array, criteria: Criteria) -> Check:
     """The residuals and the feasibility of a point, with no claim that it is optimal."""
     return balance_at(form, point, multipliers, criteria).check(form, flag(False), criteria.tol)
+
+
+def row_scales(form: Form, point: Point) -> Array:
+    """The length of each row's gradient."""
+    return form.limits.stack(form.row_norms(point.jacobian), form.number(1))
+
+
+def touching(form: Form, point: Point, share: Array) -> tuple[Array, Array]:
+    """Which rows are within `share` of a length of their lower limit, and of their upper."""
+    low, high = form.limits.step_limits(point)
+    near = share * form.row_extents(point.jacobian, sizes(point.x))
+    return low >= -near, high <= near
+
+
+def curvature_scale(form: Form, point: Point, hessian: Hessian) -> Array:
+    scale = xp.maximum(form.hessian_norm(hessian), norm(point.gradient) / length(point.x))
+    return xp.where(scale > smallest(scale), scale, 1)

@@ -1,11 +1,14 @@
 """Derivatives of a function of NumPy arrays by finite differences."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxopt_sqp.backend.arrays import generic_vector
 
 # Central differences are most accurate near the cube root of the rounding unit.
 RELATIVE_STEP = float(np.finfo(np.float64).eps ** (1 / 3))
@@ -14,11 +17,20 @@ NARROW = 300
 # However wide a difference is, a bend above this share of its change calls for a narrower one.
 MOST_BEND = 0.1
 # Each narrower difference divides the width by this.
-NARROWING = 8
+WIDTH_DIVISOR = 8
 # No difference is narrowed to less than this share of its variable, which is 5,000 roundings.
 LEAST_WIDTH = 1e-12
 # Two differences see the same smooth function if they agree to this share of its bend.
 SMOOTH = 0.02
+# A nearby point is this share of each variable's size away.
+NEARBY = 1e-3
+
+
+def nearby_point(x: np.ndarray, bounds: Sequence[ArrayLike]) -> np.ndarray:
+    """A point close to x within the bounds, where no symmetry makes anything vanish by chance."""
+    aside = NEARBY * np.maximum(abs(x), 1) * np.asarray(generic_vector(len(x), x.dtype))
+    aside = np.where(np.clip(x + aside, bounds[0], bounds[1]) == x, -aside, aside)
+    return np.clip(x + aside, bounds[0], bounds[1])
 
 
 class _Difference(NamedTuple):
@@ -78,7 +90,7 @@ def differences(
         expected = share * abs(first.slope) * first.width + share**2 * abs(centre())
         sharp = abs(first.mean - centre()) > expected
         while sharp.any() and last.width > LEAST_WIDTH * abs(x[index]):
-            found = slope(index, last.width / NARROWING)
+            found = slope(index, last.width / WIDTH_DIVISOR)
             wide, bend = last.mean - centre(), found.mean - centre()
             error = abs(wide - bend * (last.width / found.width) ** 2)
             error = error + abs(last.slope - found.slope) * last.width

@@ -14,9 +14,8 @@ from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.excess import without_excess
 from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
-from jaxopt_sqp.problem.parameters import parameter_tangents
+from jaxopt_sqp.problem.parameters import Stencil, parameter_tangents
 from jaxopt_sqp.problem.smooth import Smooth
-from jaxopt_sqp.problem.stencil import Stencil
 from jaxopt_sqp.traces.routines import call_routine
 from jaxopt_sqp.traces.smoothing import Widths
 

@@ -7,15 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import PyTree, generic_vector, is_concrete
+from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.differences import nearby_point
 from jaxopt_sqp.problem.excess import OfExcess, WithExcess, hardened, is_soft, softened, with_excess
 from jaxopt_sqp.problem.inputs import check_order, read_start, spread, unravel
 from jaxopt_sqp.problem.problem import Problem, Statement, unchecked
-
-# In lengths.
-NEARBY = 1e-3
 
 
 def _checked(problem: Statement) -> Statement:
@@ -71,10 +69,7 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
     boxes = [f for f in _constraint_functions(problem) if isinstance(f, BlackBox)]
     if boxes and is_concrete((x, bounds, problem.args)):
         flat = np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds)
-        # Nearby, and off the bounds, no entry of a Jacobian is zero by chance.
-        aside = NEARBY * np.maximum(abs(flat), 1) * generic_vector(len(flat), dtype)
-        aside = np.where(np.clip(flat + aside, *bounds) == flat, -aside, aside)
-        points = [unravel(at, x) for at in (flat, np.clip(flat + aside, *bounds))]
+        points = [unravel(at, x) for at in (flat, nearby_point(flat, bounds))]
         for box in boxes:
             box.find_shape(points[0], problem.args)
             box.find_pattern(points, problem.args)

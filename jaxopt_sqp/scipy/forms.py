@@ -52,7 +52,7 @@ def _times(matrix: Any, x: Array) -> Array:
     return jax.ops.segment_sum(entries.data * x[entries.col], entries.row, matrix.shape[0])
 
 
-class Objective:
+class ValueAndGradient:
     """`fun` and `jac` as functions of x alone. With `jac=True`, one call gives both."""
 
     def __init__(self, fun: Callable[..., Any], jac: object, args: tuple[object, ...]) -> None:

@@ -27,8 +27,8 @@ from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
 from jaxopt_sqp.problem.sparse_boxes import PatternGrew
 from jaxopt_sqp.progress import Detailed
 from jaxopt_sqp.scipy.forms import (
-    Objective,
     Rule,
+    ValueAndGradient,
     as_problem,
     functions_of,
     read_scipy_bounds,
@@ -102,7 +102,7 @@ def minimize(
     step = float(np.max(options.get("finite_diff_rel_step", RELATIVE_STEP)))
     # The eval context lets this call finish even inside a function that an outer call is tracing.
     with eval_context(), jax.enable_x64(True):
-        counted = Objective(fun, jac, args if isinstance(args, tuple) else (args,))
+        counted = ValueAndGradient(fun, jac, args if isinstance(args, tuple) else (args,))
         objective, rules = counted.function(x0), read_scipy_constraints(constraints, x0)
         functions = functions_of(objective, rules)
         trace_jax_functions(functions, x0, limits, every=bool(method and method._needs_traces()))

@@ -17,16 +17,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import generic_vector
+from jaxopt_sqp.problem.differences import nearby_point
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
-from jaxopt_sqp.traces.compiled import compiled_for
+from jaxopt_sqp.traces.cache import compiled_for
 from jaxopt_sqp.traces.routines import compile_quickly
 from jaxopt_sqp.traces.tape.shortening import shortened
 from jaxopt_sqp.traces.walk import Traced, trace
 
 # A trace agrees with its function to this share of their values, which allows for float32 inside.
-AGREEMENT = 1e-6
-# Besides the start, a trace is checked this share of a length away, where no symmetry protects it.
-NEARBY = 1e-3
+TRACE_TOLERANCE = 1e-6
 
 OfX = Callable[[np.ndarray | jax.Array], np.typing.ArrayLike]
 
@@ -72,8 +71,7 @@ class Function:
         except Exception:  # whatever the function does with a tracer; a real error will come again
             self.traced = None
             return
-        offset = NEARBY * np.maximum(abs(start), 1) * generic_vector(len(start), start.dtype)
-        for x in (start, np.clip(start + np.asarray(offset), *bounds)):
+        for x in (start, nearby_point(start, bounds)):
             self.confirm(x)
 
     def confirm(self, x: np.ndarray) -> bool:
@@ -142,4 +140,4 @@ def _agree(traced: np.typing.ArrayLike, called: np.typing.ArrayLike, floor: floa
     traced, called = (np.ravel(np.asarray(values, float)) for values in (traced, called))
     if traced.shape != called.shape:
         return False
-    return np.allclose(traced, called, AGREEMENT, AGREEMENT * floor, equal_nan=True)
+    return np.allclose(traced, called, TRACE_TOLERANCE, TRACE_TOLERANCE * floor, equal_nan=True)

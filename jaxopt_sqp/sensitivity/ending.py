@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxopt_sqp.backend.arrays import beneath
 from jaxopt_sqp.optimality.doubts import Doubt
+from jaxopt_sqp.problem.point import Units
 from jaxopt_sqp.problem.solution import Solution, Status
-from jaxopt_sqp.problem.units import Units
 
 # An obstacle to a derivative is one number. It is zero if there is none, a `Status` if the solve
 # failed, `_KINK` if it ended on a kink, and `_KINK` less a `Doubt` if the derivative may be wrong.
@@ -25,7 +25,7 @@ _DOUBTS = {
 }
 
 
-class Ending(NamedTuple):
+class Termination(NamedTuple):
     """What the derivative needs to know of how a solve ended."""
 
     units: Units
@@ -34,7 +34,7 @@ class Ending(NamedTuple):
     offset: Array | None = None  # from x to the solution of the problem whose kinks were smoothed
 
 
-def ran_out(solution: Solution, ending: Ending) -> Array:
+def ran_out(solution: Solution, ending: Termination) -> Array:
     """Whether the last subproblem stands in for a solution."""
     if ending.subproblem is None:
         return solution.steps < 0
@@ -43,7 +43,7 @@ def ran_out(solution: Solution, ending: Ending) -> Array:
     return stepped & sides[: len(multipliers)].any()
 
 
-def obstacle_of(solution: Solution, ending: Ending) -> Array:
+def obstacle_of(solution: Solution, ending: Termination) -> Array:
     on_kink = (solution.status == Status.SOLVED.value) & ~ending.smooth
     return solution.status * ~ran_out(solution, ending) + on_kink.astype(np.int32) * _KINK
 

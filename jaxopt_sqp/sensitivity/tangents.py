@@ -25,7 +25,7 @@ from jaxopt_sqp.backend.arrays import GOLDEN_RATIO, PyTree, finite_or_zero
 from jaxopt_sqp.methods.interior.central_path import Relaxed, relax
 from jaxopt_sqp.optimality.doubts import Change
 from jaxopt_sqp.problem.solution import Solution
-from jaxopt_sqp.sensitivity.ending import Ending, obstacle_of, ran_out, warn_of, with_doubt
+from jaxopt_sqp.sensitivity.ending import Termination, obstacle_of, ran_out, warn_of, with_doubt
 from jaxopt_sqp.sensitivity.system import Where, system_at
 from jaxopt_sqp.traces.deferred import defer
 from jaxopt_sqp.traces.kernel.primitive import fuse
@@ -36,13 +36,13 @@ Result = TypeVar("Result")
 class _Settings(NamedTuple):
     tol: Array
     smoothing: Array | None
-    ending: Ending
+    ending: Termination
 
 
 def with_derivatives(
     form: Form,
     solution: Solution,
-    ending: Ending,
+    ending: Termination,
     tol: Array,
     smoothing: Array | None,
     stepwise: Stepwise | None,
@@ -186,7 +186,7 @@ def _linearised(form: Form, change: Form, where: Where) -> tuple[Change, Array]:
     return (gradient, low - moved, high - moved), value
 
 
-def _probe(form: Form, change: Form, ending: Ending, where: Where) -> Change | None:
+def _probe(form: Form, change: Form, ending: Termination, where: Where) -> Change | None:
     """The effect of an arbitrary change of the data that are differentiated, by which to judge the
     derivative. It is None where that would cost a matrix of derivatives or of differences."""
     if where.relaxed is not None or not all(function.is_plain for function in form.functions):

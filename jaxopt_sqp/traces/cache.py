@@ -10,19 +10,21 @@ import weakref
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from threading import RLock
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.mode import config
 from jaxopt_sqp.backend.unstable import Tracer
 from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.keys import Key, key_of
 from jaxopt_sqp.traces.opening import Place, numbers_of, with_operands
 from jaxopt_sqp.traces.snapshot import CapturedError, can_be_passed, is_at_hand, snapshot
-from jaxopt_sqp.traces.walk import Traced
+from jaxopt_sqp.traces.walk import Traced, trace
 
 Built = TypeVar("Built")
 Result = TypeVar("Result")
@@ -32,6 +34,7 @@ Values = dict[int, np.ndarray]
 MAX_ENTRIES, MAX_BYTES = 256, 2**28
 # This many small numbers of one type, as a Python loop has, are stacked into one operand.
 MIN_STACKED, MAX_STACKED_SIZE = 6, 1024
+Compiler = Callable[[Traced], Callable[..., Any]]
 
 
 class Known:
@@ -204,3 +207,32 @@ def _opened(
         found.append(with_operands(traced, numbers, own, types))
         start += len(numbers)
     return found
+
+
+_cache: TraceCache[Callable[..., Any]] = TraceCache()
+
+
+def jitted(traced: Traced) -> Callable[..., Any]:
+    return jax.jit(lambda *leaves: traced((), leaves))
+
+
+def compiled_for(
+    function: Callable[..., PyTree], *args: PyTree, compiler: Compiler = jitted
+) -> Callable[..., PyTree]:
+    """`jax.jit` for a function that may be new, or may read changed values, each time it is given.
+
+    The result is the function as it is now, for arguments like these. Equal traces share one.
+    """
+
+    def build(opened: Opened) -> Callable[..., Any]:
+        return compiler(opened.traces[0])
+
+    # JAX would keep the structure of the arguments, and with it a problem's functions.
+    leaves, structure = jax.tree.flatten(args)
+    traced = trace(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), *leaves)
+    program, operands = _cache.find([traced], compiler, build)
+    return partial(_call, program, operands)
+
+
+def _call(program: Callable[..., PyTree], operands: list[Any], *args: PyTree) -> PyTree:
+    return program(*operands, *jax.tree.leaves(args))

@@ -28,16 +28,15 @@ from jaxopt_sqp.traces.snapshot import is_at_hand
 from jaxopt_sqp.traces.table import CALL, DEFERRED, has
 from jaxopt_sqp.traces.walk import (
     Traced,
-    as_one,
     bind,
     body_of,
     equations,
     equations_in,
+    grouped,
     interpret,
     opened,
     pruned,
     trace,
-    variables_in,
 )
 
 Compiler = Callable[..., Callable[..., PyTree]]  # of a function, for these arguments
@@ -115,14 +114,8 @@ def in_pieces(traced: Traced, compiler: Compiler) -> Callable[..., list[Array]]:
     """The function, with each run of equations between its deferred calls compiled on its own."""
     flat = partial(_inlined, traced.jaxpr, *traced.constants)
     whole = pruned(trace(flat, *traced.inputs)[0], kept=len(traced.inputs))[0]
-    jaxpr, pieces = whole.jaxpr, list[JaxprEqn]()
-    needed = set(variables_in(jaxpr.outvars))
-    for apart, run in reversed(
-        [(key, list(run)) for key, run in groupby(jaxpr.eqns, _is_deferred)]
-    ):
-        pieces[:0] = run if apart else [_compiled(as_one(jaxpr, run, needed), compiler)]
-        needed.update(v for equation in run for v in variables_in(equation.invars))
-    program = jaxpr.replace(eqns=pieces)
+    runs = ((list(run), not apart) for apart, run in groupby(whole.jaxpr.eqns, _is_deferred))
+    program = grouped(whole.jaxpr, runs, partial(_compiled, compiler=compiler))
 
     def apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         return equation.params["call"](*operands)

@@ -41,7 +41,7 @@ from jaxopt_sqp.traces.walk import (
 )
 
 # A shorter trace compiles quickly as it is, and runs faster without the gathers that this adds.
-MIN_EQUATIONS = 200
+MIN_ROLLED = 200
 # Fewer equations than this are not worth gathering.
 MIN_GROUP = 6
 # A trace that would keep more than this share of its equations is better left to a tape.
@@ -78,7 +78,7 @@ def rolled(traced: Traced) -> Traced:
     """The same function, with a far shorter trace if it has one. It must have captured nothing."""
     with optional("rolling up a loop"):
         long = _inlined(traced)
-        if len(long.jaxpr.eqns) >= MIN_EQUATIONS and not has_effects(long):
+        if len(long.jaxpr.eqns) >= MIN_ROLLED and not has_effects(long):
             short = roll(long, MAX_SHARE * len(long.jaxpr.eqns))
             if short is not None and _agree(long, short):
                 return short
@@ -124,7 +124,7 @@ def _inlined(traced: Traced) -> Traced:
         if equation.primitive.name != "jit" or calls[id(body_of(equation))] >= MIN_GROUP:
             return False
         body = opened(body_of(equation))[0].eqns
-        return len(body) >= MIN_EQUATIONS or any(map(is_long, body))
+        return len(body) >= MIN_ROLLED or any(map(is_long, body))
 
     def apply(equation: JaxprEqn, values: list[Array]) -> list[Array]:
         if not is_long(equation):

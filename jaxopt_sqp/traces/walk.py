@@ -1,7 +1,7 @@
 """Trace a function, and walk through the result."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeGuard, TypeVar
 
@@ -66,11 +66,24 @@ def pruned(traced: Traced, kept: int = 0) -> tuple[Traced, list[bool]]:
     return replace(traced, jaxpr=jaxpr), list(used)
 
 
-def as_one(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Var]) -> JaxprEqn:
-    """An equation with a `body` of these, which takes what they read and gives what is `needed`.
+def grouped(
+    jaxpr: Jaxpr,
+    runs: Iterable[tuple[list[JaxprEqn], bool]],
+    finish: Callable[[JaxprEqn], JaxprEqn],
+) -> Jaxpr:
+    """The trace from its consecutive `runs` of equations, of which those with a flag become one.
 
-    The caller sets its primitive.
+    That equation has the run as its `body`, and `finish` gives it a primitive.
     """
+    needed, pieces = set(variables_in(jaxpr.outvars)), list[JaxprEqn]()
+    for run, joined in reversed(list(runs)):
+        pieces[:0] = [finish(_as_one(jaxpr, run, needed))] if joined else run
+        needed.update(v for equation in run for v in variables_in(equation.invars))
+    return jaxpr.replace(eqns=pieces)
+
+
+def _as_one(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Var]) -> JaxprEqn:
+    """An equation that takes what the run reads, and gives what is `needed` of its results."""
     made = [variable for equation in run for variable in equation.outvars]
     read, own = (v for equation in run for v in variables_in(equation.invars)), set(made)
     inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))

@@ -1,22 +1,30 @@
 """The forms that hold no Hessian: a step has a compact model, and a solution has products."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self, cast
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import FirstOrder, Form
+from jaxopt_sqp.algebra.large_qp.active_set import Guess, Patience, guess_or_search, try_sides
+from jaxopt_sqp.algebra.large_qp.interior import interior_point
 from jaxopt_sqp.algebra.low_rank.compact import Compact, Implicit
 from jaxopt_sqp.algebra.low_rank.krylov import Products
-from jaxopt_sqp.algebra.low_rank.qp import solve_compact
 from jaxopt_sqp.algebra.low_rank.systems import Bordered
 from jaxopt_sqp.algebra.lowest import lowest_by_products
-from jaxopt_sqp.algebra.qp import QP, QPSolution, System
-from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number
+from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution, System
+from jaxopt_sqp.algebra.regularised import UNHELD, LargeQP, LargeRows
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import Number, all_finite
 from jaxopt_sqp.problem.point import Jacobian
+
+# The guesses go on until four have failed to leave fewer wrong rows than all before them.
+MANY_GUESSES = Patience(setbacks=4, wrong_rows=np.inf, guesses=np.inf)
+# A step will do if what is wrong with it is worth this share of what it gains.
+INEXACT = 3e-3
 
 
 class LowRank(FirstOrder[Jacobian]):
@@ -67,3 +75,96 @@ class LowRankForm(LowRank[Array], DenseForm):
         self, hessian: Implicit, jacobian: Array, regularisation: Array, unit: Array
     ) -> System:
         return Bordered.of(hessian, jacobian, regularisation, unit)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CompactRows(LargeRows):
+    """The rows of a form whose Hessian is `Compact`, whichever way it stores the Jacobian."""
+
+    form: Form
+    jacobian: object
+
+    def push(self, step: Array) -> Array:
+        return self.form.push_rows(self.jacobian, step)
+
+    def pull(self, weights: Array) -> Array:
+        return self.form.pull_rows(self.jacobian, weights)
+
+    def extents(self, moves: Array) -> Array:
+        return self.form.row_extents(self.jacobian, moves)
+
+    def curve(self, hessian: Implicit, step: Array) -> Array:
+        return hessian @ step
+
+    def identity(self) -> Implicit:
+        return self.form.identity()
+
+    def ones(self) -> Array:
+        return xp.ones_like(self.form.scale)
+
+    def invert(
+        self, hessian: Implicit, weights: Array, unit: Array, margin: Array
+    ) -> tuple[tuple[System, Array], Array]:
+        regularisation = 1 / xp.maximum(weights, 1 / UNHELD)
+        system = self.form.kkt_system(hessian, self.jacobian, regularisation, unit)
+        return (system, regularisation), system.positive & (hessian.base > 0).all()
+
+
+class _Held(NamedTuple):
+    """The `Factor` of a working set."""
+
+    system: System
+    held: Array
+    shift: Array
+
+    def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+        step, multipliers = self.system.solve(gradient, xp.where(self.held, targets, 0))
+        return step, multipliers * self.held
+
+
+def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
+    """Solve a QP whose Hessian is compact. A Hessian of zero is shifted.
+
+    A guess of the active set is cheap here, and a few guesses settle any number of bounds.
+    """
+    shift = xp.where((cast(Compact, qp.hessian).base > 0).all(), 0, least_shift)
+    qp = qp._replace(hessian=qp.hessian + shift * form.identity())
+    rows, caps = CompactRows(form, qp.jacobian), form.limits.stack(qp.cap, form.number(np.inf))
+    problem = LargeQP.of(qp._replace(jacobian=rows, cap=caps), least_shift)
+
+    def holding(sides: Array) -> _Held:
+        regularisation = (sides == 0) * form.number(UNHELD)
+        system = form.kkt_system(qp.hessian, qp.jacobian, regularisation, least_shift)
+        return _Held(system, sides != 0, shift)
+
+    def solve(sides: Array, targets: Array) -> tuple[Factor, Array, Array]:
+        factor = holding(sides)
+        step, multipliers = factor.solve(qp.gradient, targets)
+        return factor, qp.on_held_bounds(step, sides), multipliers
+
+    def guess(sides: Array) -> Guess:
+        exact = try_sides(problem, sides, solve)
+        return _within_bounds(form, qp, exact) if form.limits.bounded else exact
+
+    def search(guess: QPSolution) -> QPSolution:
+        found = interior_point(problem, guess, 0 * least_shift)
+        return found._replace(factor=holding(found.sides))
+
+    start = qp.unsolved(sides, flow.unset(lambda: holding(sides)))
+    return guess_or_search(guess, search, start, MANY_GUESSES)[0]
+
+
+def _within_bounds(form: Form, qp: QP, guess: Guess) -> Guess:
+    """The guess with its step clipped, which also solves the QP if next to nothing is lost.
+
+    An error in a bound costs about its square times the curvature. The constraints must be met.
+    """
+    m, base, (step, multipliers, *_) = form.m, cast(Compact, qp.hessian).base, guess.solution
+    inside = xp.clip(step, qp.low[m:], qp.high[m:])
+    lost = (inside - step) ** 2 @ base + guess.wrong[m:] ** 2 @ (1 / base)
+    curvature = multipliers @ guess.values - qp.gradient @ step
+    kept = abs(form.push(qp.jacobian, inside - step)) <= guess.noise[:m]
+    met = (kept & ~guess.faulty[:m] & (abs(multipliers[:m]) < qp.cap)).all() & all_finite(inside)
+    solved = guess.solution.solved | (met & (lost <= INEXACT * curvature))
+    return guess._replace(solution=guess.solution._replace(step=inside, solved=solved))

@@ -25,7 +25,7 @@ from jaxopt_sqp.algebra.sparse.structure import Structure, structure_of
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number, entries, finite_or_zero
 from jaxopt_sqp.problem.functions import evaluation
-from jaxopt_sqp.problem.units import Units
+from jaxopt_sqp.problem.point import Units
 from jaxopt_sqp.traces.facts import has_effects
 
 

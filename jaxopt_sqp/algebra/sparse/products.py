@@ -98,10 +98,10 @@ def _greedy(read: csr_array, avoided: csr_array) -> np.ndarray:
     for own, others in zip(_rows_by_column(read), _rows_by_column(avoided), strict=True):
         taken = 0
         for row in others:
-            taken |= claimed[row]
+            taken = taken | claimed[row]
         free = ~taken & (taken + 1)
         for row in own:
-            claimed[row] |= free
+            claimed[row] = claimed[row] | free
         colours.append(free.bit_length() - 1 if own else -1)
     return np.array(colours, np.int32)
 

@@ -21,12 +21,21 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model
 from jaxopt_sqp.methods.flat import FlatMethod
-from jaxopt_sqp.methods.iterate import Info, Iterate, Request, conclude, first_iterate, move_to
-from jaxopt_sqp.methods.search import Outcome
-from jaxopt_sqp.methods.sequential.base import Memory as SQPMemory
+from jaxopt_sqp.methods.iterate import (
+    INNER_STEPS,
+    PATIENCE,
+    RECORD,
+    Info,
+    Iterate,
+    Request,
+    conclude,
+    first_iterate,
+    move_to,
+    stalls_after,
+)
+from jaxopt_sqp.methods.search import Outcome, longest_fraction, next_radius
+from jaxopt_sqp.methods.sequential.base import SequentialMemory
 from jaxopt_sqp.methods.sequential.sqp import SQP
-from jaxopt_sqp.methods.stalling import INNER_STEPS, PATIENCE, RECORD, stalls_after
-from jaxopt_sqp.methods.step_bound import longest_fraction, next_radius
 from jaxopt_sqp.methods.subproblem import TOLERANCE_SHARE
 from jaxopt_sqp.optimality.criteria import is_feasible, objective_rounding
 from jaxopt_sqp.optimality.kkt import Means
@@ -37,12 +46,12 @@ from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
 # Once this near, the first phase finishes within the step.
-NEARLY_FEASIBLE = 1e-3
+RESTORABLE = 1e-3
 
-Seeker = tuple[Iterate, SQPMemory]
+Seeker = tuple[Iterate, SequentialMemory]
 
 
-class Memory(NamedTuple):
+class FeasibleMemory(NamedTuple):
     seeking: Array  # the first phase is under way
     seeker: Seeker | None  # its state, if there are constraints
     multipliers: Array
@@ -54,11 +63,11 @@ class Memory(NamedTuple):
     own: Array | None  # what the particular method adds
 
 
-class Step(NamedTuple):
+class FeasibleStep(NamedTuple):
     """A step of either phase, before the KKT test."""
 
     point: Point
-    memory: Memory
+    memory: FeasibleMemory
     weights: Array  # the multipliers, or in the first phase the weights of the violations
     spent: Evaluations
     stuck: Array
@@ -66,7 +75,7 @@ class Step(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FeasiblePath(FlatMethod[Memory]):
+class FeasiblePath(FlatMethod[FeasibleMemory]):
     """First find a feasible point, and then descend among feasible points."""
 
     hessian: HessianModel | None = None
@@ -74,7 +83,7 @@ class FeasiblePath(FlatMethod[Memory]):
     def __post_init__(self) -> None:
         check_model(self.hessian)
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+    def _descend(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
         raise NotImplementedError
 
     def _own_memory(self, form: Form) -> Array | None:
@@ -90,21 +99,23 @@ class FeasiblePath(FlatMethod[Memory]):
     def _needs_first_phase(self, form: Form, seeker: Iterate) -> Array:
         return ~seeker.check.feasible
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, FeasibleMemory]:
         iterate = first_iterate(form, request, self._means(form))
         return iterate, self._resumed(form, iterate, None)
 
     def _stays_feasible(self) -> bool:
         return True
 
-    def _resumed(self, form: Form, iterate: Iterate, memory: Memory | None) -> Memory:
+    def _resumed(
+        self, form: Form, iterate: Iterate, memory: FeasibleMemory | None
+    ) -> FeasibleMemory:
         point, seeker, seeking = iterate.point, None, flag(False)
         if form.m:
             tol = TOLERANCE_SHARE * iterate.criteria.tol
             tight = Request(iterate.x, None, tol, count(np.iinfo(np.int32).max))
             seeker = SQP(self.hessian)._begin(form.with_functions(has_objective=False), tight)
             seeking = self._needs_first_phase(form, seeker[0])
-        return Memory(
+        return FeasibleMemory(
             seeking,
             seeker,
             multipliers=iterate.check.multipliers,
@@ -116,22 +127,24 @@ class FeasiblePath(FlatMethod[Memory]):
             own=self._own_memory(form),
         )
 
-    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+    def _rescaled(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleMemory:
         point = iterate.point
         estimate = Curvature.of(form, self.hessian).start(point, slope_at(point))
         return memory._replace(estimate=estimate, radius=length(point.x), stalls=count(0))
 
-    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+    def _inherited(
+        self, fresh: FeasibleMemory, old: FeasibleMemory, ended: Array
+    ) -> FeasibleMemory:
         radius = xp.where(ended, fresh.radius, old.radius)
         return fresh._replace(estimate=old.estimate, radius=radius)
 
     def _advance(
-        self, form: Form, iterate: Iterate, memory: Memory
-    ) -> tuple[Iterate, Memory, Info]:
-        def descend() -> Step:
+        self, form: Form, iterate: Iterate, memory: FeasibleMemory
+    ) -> tuple[Iterate, FeasibleMemory, Info]:
+        def descend() -> FeasibleStep:
             return self._descend(form, iterate, memory)
 
-        def seek() -> Step:
+        def seek() -> FeasibleStep:
             return self._seek(form, iterate, memory)
 
         step = flow.cond(memory.seeking, seek, descend) if form.m else descend()
@@ -149,7 +162,7 @@ class FeasiblePath(FlatMethod[Memory]):
         info = Info(norm(step.point.x - iterate.point.x), memory.seeking, step.details)
         return result, step.memory, info
 
-    def _seek(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+    def _seek(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
         """The first phase solves the constraints alone, by SQP's damped Newton steps."""
         assert memory.seeker is not None
         method = SQP(self.hessian)
@@ -158,7 +171,7 @@ class FeasiblePath(FlatMethod[Memory]):
 
         def unfinished(seeker: Seeker) -> Array:
             taken = seeker[0].steps - before.steps
-            near = (seeker[0].check.violation <= NEARLY_FEASIBLE) & (taken < INNER_STEPS)
+            near = (seeker[0].check.violation <= RESTORABLE) & (taken < INNER_STEPS)
             return seeker[0].running & ((taken == 0) | near)
 
         seeker = flow.while_loop(
@@ -174,7 +187,7 @@ class FeasiblePath(FlatMethod[Memory]):
         seeking = after.running & needed
         lost = ~all_finite(point) | (needed & ~is_feasible(form, point, iterate.criteria))
         estimate = Curvature.of(form, self.hessian).start(point, slope_at(point))
-        return Step(
+        return FeasibleStep(
             point,
             memory._replace(seeking=seeking, seeker=seeker, estimate=estimate, radius=length(x)),
             after.check.multipliers,
@@ -187,11 +200,11 @@ class FeasiblePath(FlatMethod[Memory]):
 def arrive_and_learn(
     curvature: Curvature,
     iterate: Iterate,
-    memory: Memory,
+    memory: FeasibleMemory,
     move: Outcome,
     extent: Array,
     details: dict[str, PyTree],
-) -> Step:
+) -> FeasibleStep:
     """Go to where a search has ended, and update the Hessian model, the radius and the patience.
 
     The whole step had the length `extent`. The memory has its multipliers and working set already.
@@ -214,4 +227,4 @@ def arrive_and_learn(
     )
     spent = Evaluations(evaluations, linearisations + gradients, count(curvature.exact))
     details = {"fraction": move.fraction * found, **details}
-    return Step(new, after, memory.multipliers, spent, after.stalls >= PATIENCE, details)
+    return FeasibleStep(new, after, memory.multipliers, spent, after.stalls >= PATIENCE, details)

@@ -18,11 +18,15 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, arrive_and_learn
+from jaxopt_sqp.methods.feasible.base import (
+    FeasibleMemory,
+    FeasiblePath,
+    FeasibleStep,
+    arrive_and_learn,
+)
 from jaxopt_sqp.methods.feasible.search import restoration_tolerance
 from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.methods.search import search
-from jaxopt_sqp.methods.step_bound import longest_fraction
+from jaxopt_sqp.methods.search import longest_fraction, search
 from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
@@ -69,7 +73,7 @@ class FeasibleDirections(FeasiblePath):
     def _idle_details(self, form: Form) -> dict[str, PyTree]:
         return {"fraction": form.number(0)}
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+    def _descend(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
         point, curvature = iterate.point, Curvature.of(form, self.hessian)
         hessian = curvature.matrix(memory.estimate, point, memory.multipliers)
         step, multipliers = _find_direction(form, iterate, memory, hessian, self.push_off)
@@ -97,7 +101,7 @@ def _curved_rows(form: Form) -> np.ndarray:
 
 
 def _find_direction(
-    form: Form, iterate: Iterate, memory: Memory, hessian: Hessian, push_off: float
+    form: Form, iterate: Iterate, memory: FeasibleMemory, hessian: Hessian, push_off: float
 ) -> tuple[Array, Array]:
     """Solve the direction-finding problem in (d, β). Returns d and the multipliers it implies."""
     point, m, dtype = iterate.point, form.m, form.dtype

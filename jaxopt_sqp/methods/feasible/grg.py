@@ -8,11 +8,16 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, norm
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, arrive_and_learn
+from jaxopt_sqp.methods.feasible.base import (
+    FeasibleMemory,
+    FeasiblePath,
+    FeasibleStep,
+    arrive_and_learn,
+)
 from jaxopt_sqp.methods.feasible.restoration import by_dependent_variables, choose_dependent
 from jaxopt_sqp.methods.feasible.search import feasible_search, tangent_step
 from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.optimality.regularity import touching
+from jaxopt_sqp.optimality.residuals import touching
 
 
 @dataclass(frozen=True)
@@ -47,7 +52,7 @@ class GRG(FeasiblePath):
             xp.zeros_like(form.limits.low),
         )
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+    def _descend(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
         assert memory.own is not None
         point, curvature = iterate.point, Curvature.of(form, self.hessian)
 

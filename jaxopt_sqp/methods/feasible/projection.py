@@ -21,7 +21,12 @@ from jaxopt_sqp.backend.arrays import (
     smallest,
 )
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.feasible.base import FeasiblePath, Memory, Step, arrive_and_learn
+from jaxopt_sqp.methods.feasible.base import (
+    FeasibleMemory,
+    FeasiblePath,
+    FeasibleStep,
+    arrive_and_learn,
+)
 from jaxopt_sqp.methods.feasible.restoration import by_projection
 from jaxopt_sqp.methods.feasible.search import (
     Tangent,
@@ -32,7 +37,7 @@ from jaxopt_sqp.methods.feasible.search import (
 from jaxopt_sqp.methods.iterate import Iterate
 from jaxopt_sqp.methods.search import Outcome, search
 from jaxopt_sqp.optimality.criteria import objective_rounding, rounding
-from jaxopt_sqp.optimality.regularity import row_scales, touching
+from jaxopt_sqp.optimality.residuals import row_scales, touching
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 from jaxopt_sqp.parts.hessians import SteepestDescent
@@ -40,7 +45,7 @@ from jaxopt_sqp.parts.line_search import Ending
 from jaxopt_sqp.problem.point import Point
 
 # With a target reduction: a row within this share of a length is active,
-ACTIVE = 1e-3
+ACTIVE_DISTANCE = 1e-3
 # a start within this share of a length of feasibility needs no first phase,
 NEAR_ENOUGH = 0.05
 # and a row is dropped once the projected gradient is below this share of its negative multiplier.
@@ -91,7 +96,7 @@ class GradientProjection(FeasiblePath):
             seeker.point.x
         )
 
-    def _descend(self, form: Form, iterate: Iterate, memory: Memory) -> Step:
+    def _descend(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
         point, curvature = iterate.point, Curvature.of(form, self.hessian)
         hessian = curvature.matrix(memory.estimate, point, memory.multipliers)
         if self.target is None:
@@ -133,12 +138,12 @@ def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, 
     )
 
 
-def _target_step(form: Form, point: Point, memory: Memory, curvature: Array) -> Tangent:
+def _target_step(form: Form, point: Point, memory: FeasibleMemory, curvature: Array) -> Tangent:
     """α·s − N(NᵀN)⁻¹g, with α = −target·|f| / s·∇f."""
     assert memory.own is not None
     low, high = form.limits.step_limits(point)
     size = length(point.x)
-    at_low, at_high = touching(form, point, ACTIVE * xp.minimum(1, memory.radius / size))
+    at_low, at_high = touching(form, point, ACTIVE_DISTANCE * xp.minimum(1, memory.radius / size))
     sides, factor, tangent, multipliers = _active_set(
         form, point, count(at_low) - count(at_high & ~at_low)
     )
@@ -146,7 +151,7 @@ def _target_step(form: Form, point: Point, memory: Memory, curvature: Array) -> 
         xp.zeros_like(tangent), xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
     )
     # An objective that passes through zero has no size of its own to take a share of.
-    magnitude = xp.maximum(xp.abs(point.value), ACTIVE * slope_at(point) * size)
+    magnitude = xp.maximum(xp.abs(point.value), ACTIVE_DISTANCE * slope_at(point) * size)
     reach = xp.minimum(
         memory.own * magnitude / (tangent @ tangent), 2 * memory.radius / norm(tangent)
     )
@@ -175,7 +180,9 @@ def _backtrack(form: Form, point: Point, tangent: Tangent) -> Outcome:
     return search(form, point, step, judge, fractions, shrink=0.5)
 
 
-def _next_target(form: Form, iterate: Iterate, memory: Memory, move: Outcome, most: float) -> Array:
+def _next_target(
+    form: Form, iterate: Iterate, memory: FeasibleMemory, move: Outcome, most: float
+) -> Array:
     assert memory.own is not None
     point, target = iterate.point, memory.own
     before, after = (_distance(form, point, c) for c in (point.constraints, move.constraints))

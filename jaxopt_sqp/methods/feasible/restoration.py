@@ -21,7 +21,7 @@ from jaxopt_sqp.backend.arrays import (
 )
 
 # Newton's method gets this many iterations, and each must leave less than this share of the error.
-MAX_NEWTON_STEPS, NEWTON_PROGRESS = 12, 0.7
+MAX_NEWTON_STEPS, NEWTON_CONTRACTION = 12, 0.7
 # A dependent variable stays one until another would give a pivot this many times larger.
 KEPT_PIVOT = 10.0
 # A variable beside a bound is chosen only if its pivot is this many times larger than any other.
@@ -125,7 +125,7 @@ def restore(
         worst, finite = largest(xp.abs(errors) / tolerance), all_finite(values)
         converged = finite & (worst <= 1)
         going = finite & ~converged & (evaluations < MAX_NEWTON_STEPS)
-        going = going & ((worst < NEWTON_PROGRESS * worst_before) | violated.any())
+        going = going & ((worst < NEWTON_CONTRACTION * worst_before) | violated.any())
 
         def newton() -> tuple[Array, Array]:
             step = correct(x, form.jacobian(x), held, errors)

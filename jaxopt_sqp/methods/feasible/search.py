@@ -22,11 +22,10 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.methods.feasible.restoration import Corrector, restore
 from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.methods.search import Outcome, backtrack, shrink_factor
-from jaxopt_sqp.methods.step_bound import longest_fraction
+from jaxopt_sqp.methods.search import Outcome, backtrack, longest_fraction, shrink_factor
 from jaxopt_sqp.methods.subproblem import TOLERANCE_SHARE, pose
 from jaxopt_sqp.optimality.criteria import allowed_violation, objective_rounding
-from jaxopt_sqp.optimality.regularity import touching
+from jaxopt_sqp.optimality.residuals import touching
 from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.parts.acceptance import armijo
 from jaxopt_sqp.parts.line_search import Ending

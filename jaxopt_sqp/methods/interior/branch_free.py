@@ -33,7 +33,7 @@ from jaxopt_sqp.methods.interior.newton import (
 )
 from jaxopt_sqp.methods.interior.phases import FIRST_DUAL, slope_ahead
 from jaxopt_sqp.methods.interior.schedule import probe
-from jaxopt_sqp.methods.step_bound import RADIUS_GROWTH
+from jaxopt_sqp.methods.search import RADIUS_GROWTH
 from jaxopt_sqp.optimality.criteria import objective_rounding
 from jaxopt_sqp.optimality.scales import nonzero_row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point

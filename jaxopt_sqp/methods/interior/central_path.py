@@ -13,8 +13,8 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, norm, select, sizes
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, limits_of, slacks_at
 from jaxopt_sqp.methods.interior.newton import Newton
-from jaxopt_sqp.methods.stalling import INNER_STEPS
-from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
+from jaxopt_sqp.methods.iterate import INNER_STEPS
+from jaxopt_sqp.methods.search import TO_BOUNDARY
 from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point

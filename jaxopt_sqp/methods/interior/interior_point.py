@@ -5,33 +5,52 @@ from dataclasses import dataclass
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import count, epsilon, flag, length, norm, select
+from jaxopt_sqp.backend.arrays import (
+    all_finite,
+    count,
+    epsilon,
+    flag,
+    largest,
+    length,
+    norm,
+    select,
+)
 from jaxopt_sqp.methods.curvature import Curvature, check_model, view_for
 from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.interior import phases
-from jaxopt_sqp.methods.interior.barrier import Pairs, pushed_inside
+from jaxopt_sqp.methods.interior.barrier import (
+    DISTANT_LIMIT,
+    Pairs,
+    limits_of,
+    pairs_at,
+    pushed_inside,
+)
 from jaxopt_sqp.methods.interior.newton import newton_system
-from jaxopt_sqp.methods.interior.phases import Memory
-from jaxopt_sqp.methods.interior.review import Step, review
+from jaxopt_sqp.methods.interior.phases import InteriorMemory
+from jaxopt_sqp.methods.interior.review import BarrierStep, review
 from jaxopt_sqp.methods.interior.schedule import choose
 from jaxopt_sqp.methods.interior.search import Line, filter_search
-from jaxopt_sqp.methods.interior.start import estimated_pairs, estimated_start
 from jaxopt_sqp.methods.iterate import PUSH, Info, Iterate, Request, add, first_iterate, move_to
-from jaxopt_sqp.methods.search import Outcome
-from jaxopt_sqp.methods.step_bound import TO_BOUNDARY
+from jaxopt_sqp.methods.search import TO_BOUNDARY, Outcome
 from jaxopt_sqp.methods.units import is_rarely_due
 from jaxopt_sqp.optimality.kkt import Means
-from jaxopt_sqp.optimality.scales import SWAMPING
+from jaxopt_sqp.optimality.scales import SWAMPING, nonzero_row_slopes, slope_at
 from jaxopt_sqp.parts.hessians import HessianModel
+from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
 # A dual stays within this factor of μ over its slack: IPOPT's `kappa_sigma`.
 OFF_CENTRE = 1e10
+# No slack starts with more than this share of the distance between two limits.
+MOST_WIDTH_SHARE = 0.25
+# Duals start at this many times the slope.
+QP_FIRST_DUAL = 10
 
 
 @dataclass(frozen=True)
-class InteriorPoint(FlatMethod[Memory]):
+class InteriorPoint(FlatMethod[InteriorMemory]):
     """A primal-dual interior-point method. This is the default for large sparse problems.
 
     Each step is Newton's on the optimality conditions, with every product of a multiplier and its
@@ -52,7 +71,7 @@ class InteriorPoint(FlatMethod[Memory]):
     def _view(self, form: Form) -> Form:
         return view_for(form, self.hessian, solves_qps=False)
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, InteriorMemory]:
         curvature = Curvature.of(form, self.hessian)
         if request.multipliers is not None and form.functions.has_objective:
             iterate = first_iterate(form, request, Means(curvature.exact))
@@ -67,7 +86,7 @@ class InteriorPoint(FlatMethod[Memory]):
             curvature, iterate, flag(not form.functions.has_objective)
         )
 
-    def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
+    def _is_due(self, iterate: Iterate, memory: InteriorMemory) -> Array:
         """Multipliers that are not unique say nothing of what a variable weighs."""
         arbitrary = memory.degeneracy.seen & ~memory.restoring & iterate.running
         # A multiplier that outgrows all duals belongs to an equality, which a scale can mend.
@@ -75,10 +94,10 @@ class InteriorPoint(FlatMethod[Memory]):
         swamped = (norm(iterate.evidence.multipliers * memory.row_scale) > most) & ~memory.restoring
         return (is_rarely_due(iterate) | swamped) & ~arbitrary
 
-    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+    def _rescaled(self, form: Form, iterate: Iterate, memory: InteriorMemory) -> InteriorMemory:
         return phases.in_new_units(Curvature.of(form, self.hessian), iterate, memory)
 
-    def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+    def _resumed(self, form: Form, iterate: Iterate, memory: InteriorMemory) -> InteriorMemory:
         """A small barrier parameter is kept only if the active set is not expected to change."""
         assert iterate.continuation is not None
         return flow.cond(
@@ -87,13 +106,15 @@ class InteriorPoint(FlatMethod[Memory]):
             lambda: phases.begin_warm(Curvature.of(form, self.hessian), iterate),
         )
 
-    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+    def _inherited(
+        self, fresh: InteriorMemory, old: InteriorMemory, ended: Array
+    ) -> InteriorMemory:
         same = old.restoring == fresh.restoring
         return fresh._replace(estimate=select(same, old.estimate, fresh.estimate))
 
     def _advance(
-        self, form: Form, iterate: Iterate, memory: Memory
-    ) -> tuple[Iterate, Memory, Info]:
+        self, form: Form, iterate: Iterate, memory: InteriorMemory
+    ) -> tuple[Iterate, InteriorMemory, Info]:
         point = iterate.point
         curvature = Curvature.of(form, self.hessian)
         tol = iterate.criteria.tol
@@ -130,7 +151,7 @@ class InteriorPoint(FlatMethod[Memory]):
         # 5. Test the KKT conditions, and see whether to restore feasibility or leave a saddle.
         details = {"fraction": found.fraction * accepted, "barrier": mu, "shift": newton.shift}
         info = Info(norm(new.x - point.x), memory.restoring, details)
-        return *review(curvature, iterate, learnt, Step(line, hessian, found, arrival)), info
+        return *review(curvature, iterate, learnt, BarrierStep(line, hessian, found, arrival)), info
 
 
 def _is_qp(curvature: Curvature) -> bool:
@@ -141,7 +162,7 @@ def _is_qp(curvature: Curvature) -> bool:
     )
 
 
-def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, Memory]:
+def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, InteriorMemory]:
     form = curvature.form
     given = form.point_at(request.x)
     x, push = estimated_start(form, given, PUSH)
@@ -163,3 +184,40 @@ def _pairs_after(line: Line, found: Outcome) -> Pairs:
     duals = xp.clip(duals, centre / OFF_CENTRE, centre * OFF_CENTRE)
     along = xp.where(line.exact, fraction, found.fraction)
     return barrier.moved(slacks, duals, along * change.multipliers, line.parameter)
+
+
+def estimated_start(form: Form, point: Point, least: float) -> tuple[Array, Array]:
+    """A start for a QP that has the scale of its solution, after Mehrotra (1992).
+
+    Steps that keep inside the limits can only double a slack or so, and a start of zero may be many
+    powers of ten too small. This one is the minimum with each row drawn softly to its limits, moved
+    inside the bounds by as much as it misses any. That distance is returned too. If there is no
+    minimum, it is zero and x stays where it is.
+    """
+    (low, high), unit = form.limits.step_limits(point), slope_at(point) / length(point.x)
+    scales = form.limits.stack(nonzero_row_slopes(form, point), form.number(1))
+
+    def estimate() -> tuple[Array, Array]:
+        ratios = xp.where(xp.isfinite(low) | xp.isfinite(high), scales**2 / unit, UNHELD)
+        hessian = form.hessian(point.x, xp.zeros_like(form.limits.low))
+        hessian = hessian + epsilon(unit) ** 0.4 * unit * form.identity()
+        system = form.kkt_system(hessian, point.jacobian, xp.where(low == high, 0, ratios), unit)
+        step = system.solve(point.gradient, xp.clip(xp.zeros_like(low), low, high))[0]
+        moved = form.push_rows(point.jacobian, step)
+        push = xp.maximum(largest(xp.maximum(low - moved, moved - high) / scales), least)
+        margin = xp.minimum(push, MOST_WIDTH_SHARE * (form.limits.upper - form.limits.lower))
+        x = xp.clip(
+            form.limits.move(point.x, step), form.limits.lower + margin, form.limits.upper - margin
+        )
+        usable = system.positive & all_finite(x, push)
+        return xp.where(usable, x, point.x), xp.where(usable, push, 0)
+
+    return flow.cond(limits_of(form)[1].any(), estimate, lambda: (point.x, 0 * unit))
+
+
+def estimated_pairs(form: Form, point: Point, rows: Array, push: Array, slope: Array) -> Pairs:
+    limits, scales = limits_of(form)[0], form.limits.stack(rows, form.number(1))
+    least = xp.minimum(push * scales, MOST_WIDTH_SHARE * (limits[1] - limits[0]))
+    return pairs_at(
+        form, point, least, QP_FIRST_DUAL * slope / scales, DISTANT_LIMIT**2 * push * scales
+    )

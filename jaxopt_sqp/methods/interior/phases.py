@@ -30,8 +30,7 @@ from jaxopt_sqp.methods.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs, first_pairs
 from jaxopt_sqp.methods.interior.schedule import Schedule
 from jaxopt_sqp.methods.interior.search import Rivals
-from jaxopt_sqp.methods.iterate import PUSH, Iterate
-from jaxopt_sqp.methods.stalling import RECORD, RESTORED_SHARE
+from jaxopt_sqp.methods.iterate import PUSH, RECORD, RESTORED_SHARE, Iterate
 from jaxopt_sqp.optimality.scales import Origin, row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 
@@ -138,7 +137,7 @@ def damping(form: Form, barrier: BarrierProblem, rows: Array, origin: Origin) ->
     return SLACK_DAMPING * barrier.mask * barrier.by_slack(by_row)
 
 
-class Memory(NamedTuple):
+class InteriorMemory(NamedTuple):
     restoring: Array
     pairs: Pairs
     scale: Array  # of the variables, when the slacks were measured
@@ -171,12 +170,12 @@ def distance_of(form: Form, point: Point, row_scale: Array) -> Array:
     return (form.limits.violations(point.constraints) / row_scale).sum()
 
 
-def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> Memory:
+def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> InteriorMemory:
     form, point, zero = curvature.form, iterate.point, curvature.form.number(0)
     rows, slope = row_units(form, iterate), slope_at(point)
     distances = form.limits.violations(point.constraints) / rows
     own = xp.where(restoring, largest(distances), slope)
-    return Memory(
+    return InteriorMemory(
         restoring,
         first_pairs(form, point, rows, form.number(PUSH), FIRST_DUAL * own),
         form.scale,
@@ -197,7 +196,7 @@ def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> Mem
     )
 
 
-def begin_warm(curvature: Curvature, iterate: Iterate) -> Memory:
+def begin_warm(curvature: Curvature, iterate: Iterate) -> InteriorMemory:
     """With the given multipliers, and no farther from the limits than the start is wrong."""
     form, point, check = curvature.form, iterate.point, iterate.check
     memory = begin_phase(curvature, iterate, flag(False))
@@ -215,7 +214,7 @@ def begin_warm(curvature: Curvature, iterate: Iterate) -> Memory:
     return memory._replace(pairs=Pairs(pairs.slacks, duals, multipliers))
 
 
-def in_new_units(curvature: Curvature, iterate: Iterate, memory: Memory) -> Memory:
+def in_new_units(curvature: Curvature, iterate: Iterate, memory: InteriorMemory) -> InteriorMemory:
     form, point, schedule = curvature.form, iterate.point, memory.schedule
     rows = xp.where(memory.restoring, memory.row_scale, row_units(form, iterate))
     factor = form.scale / memory.scale
@@ -239,7 +238,9 @@ def slope_ahead(point: Point, distance: Array, first: Array) -> Array:
     return xp.maximum(norm(point.gradient), share * first)
 
 
-def pose(form: Form, iterate: Iterate, memory: Memory, size: Array) -> tuple[BarrierProblem, Array]:
+def pose(
+    form: Form, iterate: Iterate, memory: InteriorMemory, size: Array
+) -> tuple[BarrierProblem, Array]:
     """The step's barrier problem, and the slope of what it minimises."""
     point, barrier, restoring = (
         iterate.point,

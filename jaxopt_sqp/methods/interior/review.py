@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.lowest import way_out
 from jaxopt_sqp.algebra.qp import Hessian
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -19,12 +20,18 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
 )
 from jaxopt_sqp.methods.curvature import Curvature
-from jaxopt_sqp.methods.interior.phases import Memory, begin_phase, distance_of
+from jaxopt_sqp.methods.interior.phases import InteriorMemory, begin_phase, distance_of
 from jaxopt_sqp.methods.interior.search import Line, Rivals
-from jaxopt_sqp.methods.iterate import Arrival, Iterate, conclude
-from jaxopt_sqp.methods.saddles import way_out
+from jaxopt_sqp.methods.iterate import (
+    MAX_RECOVERIES,
+    PATIENCE,
+    RECORD,
+    Arrival,
+    Iterate,
+    conclude,
+    stalls_after,
+)
 from jaxopt_sqp.methods.search import Outcome
-from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, PATIENCE, RECORD, stalls_after
 from jaxopt_sqp.optimality.criteria import is_degenerate, slacks_of
 from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import slope_at
@@ -53,7 +60,7 @@ OUTGROWN = 1e4
 ESCAPE = 0.1
 
 
-class Step(NamedTuple):
+class BarrierStep(NamedTuple):
     line: Line
     hessian: Hessian
     found: Outcome
@@ -61,8 +68,8 @@ class Step(NamedTuple):
 
 
 def review(
-    curvature: Curvature, iterate: Iterate, memory: Memory, step: Step
-) -> tuple[Iterate, Memory]:
+    curvature: Curvature, iterate: Iterate, memory: InteriorMemory, step: BarrierStep
+) -> tuple[Iterate, InteriorMemory]:
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     before, memory = memory, _with_progress(form, memory, step, iterate.check.feasible)
     tired = memory.stalls >= PATIENCE
@@ -85,7 +92,7 @@ def review(
     swamped = failed & (line.parameter > line.slope) & ~restoring
     recovery = restore | swamped | outgrown
 
-    def begin_again() -> Memory:
+    def begin_again() -> InteriorMemory:
         fresh = begin_phase(curvature, result, restore | (restoring & ~restored))
         return fresh._replace(
             recoveries=memory.recoveries + recovery,
@@ -118,7 +125,7 @@ def _diverges(form: Form, point: Point, multipliers: Array) -> Array:
 
 
 def _test(
-    curvature: Curvature, iterate: Iterate, memory: Memory, step: Step, stuck: Array
+    curvature: Curvature, iterate: Iterate, memory: InteriorMemory, step: BarrierStep, stuck: Array
 ) -> Iterate:
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     new, criteria = arrival.point, iterate.criteria
@@ -143,7 +150,9 @@ def _test(
     return flow.cond(solved, lambda: _unless_hidden(result, memory, line), lambda: result)
 
 
-def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> Memory:
+def _with_progress(
+    form: Form, memory: InteriorMemory, step: BarrierStep, feasible: Array
+) -> InteriorMemory:
     """A failure, or a cut in restoration, damps the next step as Levenberg and Marquardt do."""
     (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
     accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
@@ -179,7 +188,7 @@ def _with_progress(form: Form, memory: Memory, step: Step, feasible: Array) -> M
     )
 
 
-def _unless_hidden(iterate: Iterate, memory: Memory, line: Line) -> Iterate:
+def _unless_hidden(iterate: Iterate, memory: InteriorMemory, line: Line) -> Iterate:
     """Go on from a solution while the barrier is curved enough to hide a saddle."""
     mean = line.newton.barrier.complementarity
     hidden = mean > xp.sqrt(iterate.criteria.tol) * xp.maximum(line.slope, memory.slope)
@@ -188,8 +197,8 @@ def _unless_hidden(iterate: Iterate, memory: Memory, line: Line) -> Iterate:
 
 
 def _look(
-    form: Form, iterate: Iterate, memory: Memory, step: Step, degenerate: Array
-) -> tuple[Iterate, Memory]:
+    form: Form, iterate: Iterate, memory: InteriorMemory, step: BarrierStep, degenerate: Array
+) -> tuple[Iterate, InteriorMemory]:
     """Go on along negative curvature, unless the last such step led to nothing lower.
 
     Where a constraint's gradient vanishes, its multiplier proves nothing. So the method begins

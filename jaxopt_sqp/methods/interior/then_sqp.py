@@ -12,7 +12,7 @@ from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import all_finite, count, length
 from jaxopt_sqp.methods.interior.branch_free import FRACTIONS, MARGIN, branch_free_steps
 from jaxopt_sqp.methods.iterate import Iterate, Request, add
-from jaxopt_sqp.methods.sequential.base import Memory
+from jaxopt_sqp.methods.sequential.base import SequentialMemory
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import slope_at
@@ -34,7 +34,7 @@ class InteriorThenSQP(SQP):
     def _first_means(self, form: Form) -> Means:
         return super()._first_means(form)._replace(factorise=_without_loops)
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, SequentialMemory]:
         assert isinstance(form, DenseForm)
         most = xp.minimum(MOST_STEPS, request.max_steps // 2)
         end = branch_free_steps(form, request.x, request.tol, xp.where(most < LEAST_STEPS, 0, most))

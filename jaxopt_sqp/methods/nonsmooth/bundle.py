@@ -45,7 +45,7 @@ from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 # The cuts of all kinked functions may have this many entries.
-MAX_ENTRIES = 2**21
+MAX_CUT_ENTRIES = 2**21
 # A cut from a length away is relaxed by this share of a slope, so that only near ones can prove.
 LOCALITY = 1e-2
 # A trial point becomes the centre if it gains this share of the prediction.
@@ -60,7 +60,7 @@ FIRST_STEP = 1e-2
 STEP_POWER, ASIDE = 1.75, 30
 
 
-class Memory(NamedTuple):
+class BundleMemory(NamedTuple):
     """Each cut's point, with the values and gradients of the objective and the kinked rows."""
 
     points: Array
@@ -92,7 +92,7 @@ def can_follow_kinks(form: Form) -> bool:
     if not (form.functions.has_objective and any(kinks)):
         return False
     cuts = _capacity(form) * (1 + len(_kinked_rows(form)))
-    return (cuts + form.m) * form.n <= MAX_ENTRIES and form.algebra != "sparse"
+    return (cuts + form.m) * form.n <= MAX_CUT_ENTRIES and form.algebra != "sparse"
 
 
 def _blur(form: Form) -> Array:
@@ -119,7 +119,7 @@ class Bundle:
 
     exact: bool  # whether its model has the Hessian, or else only the proximity
 
-    def start(self, form: Form, iterate: Iterate) -> tuple[Iterate, Memory]:
+    def start(self, form: Form, iterate: Iterate) -> tuple[Iterate, BundleMemory]:
         form, capacity = form.in_units(iterate.units), _capacity(form)
         # The jumps of the gradient have misled the scales, which took them for curvature.
         point = form.linearise(*iterate.point[:3])
@@ -136,7 +136,7 @@ class Bundle:
             xp.repeat(own[None], capacity, axis=0) for own in _cut(form, point)
         )
         rows = capacity * values.shape[1] + form.with_bounds().rows + 1
-        memory = Memory(
+        memory = BundleMemory(
             points,
             values,
             gradients,
@@ -150,7 +150,9 @@ class Bundle:
         running = count(Status.MAX_STEPS.value)
         return iterate._replace(point=point, units=units, status=running), memory
 
-    def advance(self, form: Form, iterate: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
+    def advance(
+        self, form: Form, iterate: Iterate, memory: BundleMemory
+    ) -> tuple[Iterate, BundleMemory, Info]:
         form, point = form.in_units(iterate.units).with_bounds(), iterate.point
 
         # 1. Minimise the model of the cuts near the centre, and test their combination.
@@ -231,7 +233,9 @@ def _reviewed(form: Form, iterate: Iterate, check: Check, penalties: Array) -> C
     return check._replace(optimal=(check.optimal & ~refuted) | smooth.optimal)
 
 
-def _subproblem(form: Form, iterate: Iterate, memory: Memory, exact: bool) -> tuple[QP, Array]:
+def _subproblem(
+    form: Form, iterate: Iterate, memory: BundleMemory, exact: bool
+) -> tuple[QP, Array]:
     """The QP in the step and the objective's change over its slope, and the error of each cut.
 
     Its rows are the cuts, the constraints at the centre, and the bounds.
@@ -279,7 +283,7 @@ def _subproblem(form: Form, iterate: Iterate, memory: Memory, exact: bool) -> tu
     ), errors
 
 
-def _blend(form: Form, point: Point, memory: Memory, errors: Array, weights: Array) -> Blend:
+def _blend(form: Form, point: Point, memory: BundleMemory, errors: Array, weights: Array) -> Blend:
     """The combination of gradients that the subproblem's multipliers make."""
     cuts = weights[: errors.size].reshape(errors.shape)
     own = weights[errors.size : errors.size + form.m]
@@ -309,8 +313,14 @@ def _error(form: Form, point: Point, trial: Point, penalties: Array) -> Array:
 
 
 def _with_cut(
-    form: Form, memory: Memory, used: Array, sides: Array, point: Point, trial: Point, blend: Blend
-) -> Memory:
+    form: Form,
+    memory: BundleMemory,
+    used: Array,
+    sides: Array,
+    point: Point,
+    trial: Point,
+    blend: Blend,
+) -> BundleMemory:
     centre = (memory.points == point.x[None]).all(axis=1)
     kept = used | (centre & one_hot(len(used), argmax(centre)))
     ages = xp.where(kept, 0, memory.ages + 1)

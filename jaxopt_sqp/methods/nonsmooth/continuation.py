@@ -19,7 +19,7 @@ class Standing(NamedTuple):
     tol: Array
 
 
-class Progress(NamedTuple):
+class LevelProgress(NamedTuple):
     """How the method is doing at the present widths."""
 
     record: Array  # the least stationarity
@@ -27,8 +27,8 @@ class Progress(NamedTuple):
     polishes: Array  # the steps that it has taken after passing the KKT test
 
     @staticmethod
-    def at(stationarity: Array) -> "Progress":
-        return Progress(stationarity, count(0), count(0))
+    def at(stationarity: Array) -> "LevelProgress":
+        return LevelProgress(stationarity, count(0), count(0))
 
 
 class Level(NamedTuple):
@@ -44,7 +44,7 @@ class Continuation(NamedTuple):
 
     smoothed: Standing
     status: Array  # of the method's last step on the smoothed problem
-    progress: Progress
+    progress: LevelProgress
     last: Level
     sizes: Array  # of the variables when smoothing began, in the user's units
     steepest: Array  # the largest stationarity since then
@@ -56,7 +56,7 @@ class Continuation(NamedTuple):
     @staticmethod
     def at(standing: Standing, sizes: Array) -> "Continuation":
         zero, no = standing.tol * 0, flag(False)
-        progress, last = Progress.at(zero + np.inf), Level(sizes, zero, zero)
+        progress, last = LevelProgress.at(zero + np.inf), Level(sizes, zero, zero)
         return Continuation(
             standing, count(0), progress, last, sizes, zero, zero + np.nan, zero, no, no
         )

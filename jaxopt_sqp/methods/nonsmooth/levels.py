@@ -20,10 +20,10 @@ from jaxopt_sqp.backend.arrays import (
     norm,
 )
 from jaxopt_sqp.methods.iterate import Iterate, add, first_status
-from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, Level, Progress, Standing
+from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, Level, LevelProgress, Standing
 from jaxopt_sqp.optimality.criteria import is_feasible
 from jaxopt_sqp.optimality.noise import no_rounding
-from jaxopt_sqp.optimality.regularity import row_scales
+from jaxopt_sqp.optimality.residuals import row_scales
 from jaxopt_sqp.optimality.scales import BAND, term_sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
@@ -38,7 +38,7 @@ NEAR_SHARE = 1e-2
 # The tolerance of a level is the square of its share, but no looser than this.
 LOOSEST_TOL = 1e-2
 # Spans are measured this share of each variable's size away from the point.
-ASIDE = 0.3
+SPAN_DISTANCE = 0.3
 # The second level starts about this many widths away from the solution of the first.
 NUDGE = 0.03
 # The damping is at most this many times the stationarity's share of its largest value, so that it
@@ -137,7 +137,7 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
     steepest = xp.where(first, xp.fmax(ended.check.stationarity, residual), own.steepest)
     own = own._replace(
         smoothed=Standing(*new[:3], check, criteria.tol),
-        progress=Progress.at(residual),
+        progress=LevelProgress.at(residual),
         last=Level(ended.x, point.value, xp.where(solved & ~spent, old.share, 0)),
         sizes=sizes,
         steepest=steepest,
@@ -194,7 +194,7 @@ def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
     A span is the geometric mean of the distances, so that a few far entries do not set it. The
     pieces of a table are measured at x too, since both other points may be beyond its ends.
     """
-    step = ASIDE * sizes * generic_vector(form.n, form.dtype)
+    step = SPAN_DISTANCE * sizes * generic_vector(form.n, form.dtype)
 
     def on_side(side: Array) -> Array:
         return form.functions.distances(form.limits.move(x, side * step))

@@ -13,18 +13,17 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, largest, norm, select
-from jaxopt_sqp.methods.iterate import Iterate, add, first_status
-from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, Progress, Standing
+from jaxopt_sqp.methods.iterate import INNER_STEPS, RECORD, Iterate, add, first_status
+from jaxopt_sqp.methods.nonsmooth.continuation import Continuation, LevelProgress, Standing
 from jaxopt_sqp.methods.nonsmooth.levels import (
-    ASIDE,
     MOST_DAMPING,
+    SPAN_DISTANCE,
     most_damping,
     parts_of,
     predicted,
     standing_of,
     with_standing,
 )
-from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
 from jaxopt_sqp.optimality.criteria import is_feasible
 from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.residuals import KINK_SHARE
@@ -110,13 +109,13 @@ def _reviewed(old: Iterate, new: Iterate, tol: Array) -> Iterate:
 
     # The KKT test leaves x too uncertain to tell which kinks hold it, and trusts a damped Hessian.
     record, poor_steps, polishes = own.progress
-    short = (abs(move) <= ASIDE * widths.share * xp.maximum(abs(new.x), own.sizes)).all()
+    short = (abs(move) <= SPAN_DISTANCE * widths.share * xp.maximum(abs(new.x), own.sizes)).all()
     settled = (
         (short & (widths.damping == 0)) | (polishes >= MAX_POLISHES) | (new.criteria.tol > tol)
     )
     goes_on = (new.status == Status.SOLVED.value) & begun & ~settled
     better = residual < RECORD * record
-    progress = Progress(
+    progress = LevelProgress(
         xp.where(better, residual, record),
         xp.where(better, 0, poor_steps + poor),
         polishes + goes_on,

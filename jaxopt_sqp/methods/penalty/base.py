@@ -26,7 +26,9 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.curvature import Curvature
 from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import (
+    INNER_STEPS,
     PUSH,
+    RECORD,
     Info,
     Iterate,
     Request,
@@ -35,16 +37,13 @@ from jaxopt_sqp.methods.iterate import (
     move_to,
 )
 from jaxopt_sqp.methods.method import DEFAULT_STEPS
-from jaxopt_sqp.methods.penalty.inner_newton import Newton
+from jaxopt_sqp.methods.penalty.inner_newton import NewtonMinimiser
 from jaxopt_sqp.methods.penalty.inner_optax import Optax
-from jaxopt_sqp.methods.penalty.minimiser import Merit, Minimiser, Optimiser
-from jaxopt_sqp.methods.penalty.terms import Terms
-from jaxopt_sqp.methods.stalling import INNER_STEPS, RECORD
+from jaxopt_sqp.methods.penalty.minimiser import Minimiser, Optimiser, Penalised, Terms
 from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.optimality.scales import row_slopes
-from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.point import Noise, Point
 from jaxopt_sqp.problem.solution import Evaluations
-from jaxopt_sqp.problem.units import Noise
 
 # An inner problem is solved when its gradient is this share of the error that the parameter causes.
 INNER_ACCURACY = 0.1
@@ -81,14 +80,14 @@ class Outer(NamedTuple):
     last_problems: Array
 
 
-class Memory(NamedTuple):
+class PenaltyMemory(NamedTuple):
     outer: Outer
     estimates: Array
     inner: PyTree  # the minimiser's
 
 
 @dataclass(frozen=True)
-class UnconstrainedSequence(FlatMethod[Memory]):
+class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
     inner: Optimiser | None = None
 
     _interior: ClassVar[bool] = False  # the objective exists only inside the inequalities
@@ -114,7 +113,7 @@ class UnconstrainedSequence(FlatMethod[Memory]):
 
     @property
     def _minimiser(self) -> Minimiser:
-        return Newton() if self.inner is None else Optax(self.inner)
+        return NewtonMinimiser() if self.inner is None else Optax(self.inner)
 
     def _steps(self, recorded: bool = False) -> int:
         return DEFAULT_STEPS * (1 if self.inner is None else SLOWER)
@@ -126,7 +125,7 @@ class UnconstrainedSequence(FlatMethod[Memory]):
         exact = self.inner is None and Curvature.of(form, None).exact
         return Means(exact, admissible=_admissible if self._interior else None)
 
-    def _merit(self, form: Form, outer: Outer) -> Merit:
+    def _merit(self, form: Form, outer: Outer) -> Penalised:
         unit = outer.row_scale * outer.length
         # While seeking the interior, the parameter narrows the margin and leaves the penalty.
         parameter, scale = (
@@ -152,9 +151,9 @@ class UnconstrainedSequence(FlatMethod[Memory]):
             unit,
             zero,
         )
-        return Merit(form, self._terms(terms, outer), ~outer.outside, self._interior)
+        return Penalised(form, self._terms(terms, outer), ~outer.outside, self._interior)
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, PenaltyMemory]:
         if self._interior:
             iterate = first_iterate(form, request, None, _point_inside)
         else:
@@ -181,7 +180,7 @@ class UnconstrainedSequence(FlatMethod[Memory]):
         iterate = iterate._replace(
             point=point._replace(value=xp.where(outside, np.inf, point.value))
         )
-        return iterate, Memory(outer, iterate.check.multipliers, inner)
+        return iterate, PenaltyMemory(outer, iterate.check.multipliers, inner)
 
     def _follows_kinks(self) -> bool:
         return not self._interior
@@ -194,7 +193,7 @@ class UnconstrainedSequence(FlatMethod[Memory]):
             form.with_functions(has_objective=False) if self._interior else form, x
         )
 
-    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+    def _rescaled(self, form: Form, iterate: Iterate, memory: PenaltyMemory) -> PenaltyMemory:
         outside = memory.outer.outside
         point = iterate.point._replace(value=xp.where(outside, 0, iterate.point.value))
         outer = memory.outer._replace(
@@ -204,15 +203,15 @@ class UnconstrainedSequence(FlatMethod[Memory]):
         inner = self._minimiser.init(self._merit(form, outer), point, outer.objective_scale)
         return memory._replace(outer=outer, inner=inner)
 
-    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+    def _inherited(self, fresh: PenaltyMemory, old: PenaltyMemory, ended: Array) -> PenaltyMemory:
         """A sequence that is under way goes on. One that has ended would be far too stiff."""
         outer = fresh.outer._replace(parameter=old.outer.parameter, shifts=old.outer.shifts)
         anew = ended | fresh.outer.outside | old.outer.outside
         return fresh._replace(outer=select(anew, fresh.outer, outer))
 
     def _advance(
-        self, form: Form, iterate: Iterate, memory: Memory
-    ) -> tuple[Iterate, Memory, Info]:
+        self, form: Form, iterate: Iterate, memory: PenaltyMemory
+    ) -> tuple[Iterate, PenaltyMemory, Info]:
         outer, minimiser = memory.outer, self._minimiser
         point = iterate.point._replace(value=xp.where(outer.outside, 0, iterate.point.value))
         merit = self._merit(form, outer)
@@ -246,11 +245,11 @@ class UnconstrainedSequence(FlatMethod[Memory]):
         result = conclude(form, iterate, new, multipliers, spent, stuck, proof, self._means(form))
         details = {"parameter": 1 / outer.parameter if self._interior else outer.parameter}
         info = Info(norm(new.x - point.x), outer.outside, details)
-        return result, Memory(after, multipliers, inner), info
+        return result, PenaltyMemory(after, multipliers, inner), info
 
     def _next_outer(
         self,
-        merit: Merit,
+        merit: Penalised,
         outer: Outer,
         old: Point,
         new: Point,

@@ -11,15 +11,14 @@ from jaxopt_sqp.algebra.qp import QP, to_boundary
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, finite_or_zero, length, norm
 from jaxopt_sqp.methods.curvature import Curvature, Estimate
-from jaxopt_sqp.methods.penalty.minimiser import LEAST_FRACTION, Merit, Step
-from jaxopt_sqp.methods.search import search
-from jaxopt_sqp.methods.step_bound import TO_BOUNDARY, longest_fraction, next_radius
+from jaxopt_sqp.methods.penalty.minimiser import SHORTEST_TRIAL, InnerStep, Penalised
+from jaxopt_sqp.methods.search import TO_BOUNDARY, longest_fraction, next_radius, search
 from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
 # Newton's radius is at most this many lengths, since a weak penalty may have no minimum.
-MAX_RADIUS = 2
+MAX_INNER_RADIUS = 2
 
 
 class _NewtonMemory(NamedTuple):
@@ -29,25 +28,27 @@ class _NewtonMemory(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Newton:
+class NewtonMinimiser:
     """Newton's method with a line search. BFGS stands in where there are no second derivatives."""
 
-    def init(self, merit: Merit, point: Point, slope: Array) -> _NewtonMemory:
+    def init(self, merit: Penalised, point: Point, slope: Array) -> _NewtonMemory:
         sides = xp.zeros(merit.form.rows - merit.form.m, np.int32)
         return _NewtonMemory(
             Curvature.of(merit.form, None).start(point, slope), length(point.x), sides
         )
 
-    def restart(self, memory: _NewtonMemory, merit: Merit, point: Point) -> _NewtonMemory:
+    def restart(self, memory: _NewtonMemory, merit: Penalised, point: Point) -> _NewtonMemory:
         return memory
 
     def learn(
-        self, memory: _NewtonMemory, merit: Merit, old: Point, new: Point, multipliers: Array
+        self, memory: _NewtonMemory, merit: Penalised, old: Point, new: Point, multipliers: Array
     ) -> _NewtonMemory:
         curvature = Curvature.of(merit.form, None)
         return memory._replace(estimate=curvature.update(memory.estimate, old, new, multipliers))
 
-    def step(self, memory: _NewtonMemory, merit: Merit, point: Point, estimates: Array) -> Step:
+    def step(
+        self, memory: _NewtonMemory, merit: Penalised, point: Point, estimates: Array
+    ) -> InnerStep:
         form, terms, values = merit.form, merit.terms, point.constraints
         implied, weights = terms.multipliers(values), terms.curvatures(values, estimates)
         hessian = form.augment(_hessian(memory, merit, point, estimates), point.jacobian, weights)
@@ -69,13 +70,13 @@ class Newton:
 
         inside = to_boundary(xp.stack([-change, change]) / terms.slacks(values), TO_BOUNDARY)
         first = xp.minimum(inside, longest_fraction(memory.radius, norm(step)))
-        fractions = first, LEAST_FRACTION * first
+        fractions = first, SHORTEST_TRIAL * first
         outcome = search(form, point, step, judge, fractions, correct, evaluate=merit.values)
         accepted, fraction = outcome.judgement.accepted, outcome.fraction
         radius = next_radius(
             memory.radius, norm(step), fraction, accepted, fraction < first, point.x
         )
-        radius = xp.minimum(radius, MAX_RADIUS * length(point.x))
+        radius = xp.minimum(radius, MAX_INNER_RADIUS * length(point.x))
 
         # Newton's estimate is free of the rounding that a large penalty magnifies.
         newton = implied - weights * change
@@ -86,10 +87,10 @@ class Newton:
         multipliers = xp.where(outcome.fraction == 1, newton, shortened)
         evaluations = Evaluations(count(0), count(0), count(memory.estimate is None))
         memory = memory._replace(radius=radius, sides=solution.sides)
-        return Step(outcome, multipliers, evaluations, memory)
+        return InnerStep(outcome, multipliers, evaluations, memory)
 
 
-def _hessian(memory: _NewtonMemory, merit: Merit, point: Point, multipliers: Array) -> Array:
+def _hessian(memory: _NewtonMemory, merit: Penalised, point: Point, multipliers: Array) -> Array:
     """Of the Lagrangian, without the objective for as long as that does not count."""
     form, model = merit.form, Curvature.of(merit.form, None).model
 

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, count, epsilon, finite_or_zero, length
-from jaxopt_sqp.methods.penalty.minimiser import LEAST_FRACTION, Merit, Optimiser, Step
+from jaxopt_sqp.methods.penalty.minimiser import SHORTEST_TRIAL, InnerStep, Optimiser, Penalised
 from jaxopt_sqp.methods.search import search
 from jaxopt_sqp.parts.acceptance import Judgement, Trial
 from jaxopt_sqp.problem.inputs import ravel, unravel
@@ -33,21 +33,23 @@ class Optax:
 
     optimiser: Optimiser
 
-    def init(self, merit: Merit, point: Point, slope: Array) -> _OptaxMemory:
+    def init(self, merit: Penalised, point: Point, slope: Array) -> _OptaxMemory:
         state = call_routine(
             (self, "init"), self._init, unravel(point.x, merit.form.layout.variables)
         )
         return _OptaxMemory(state, slope, merit.total(point.value, point.constraints))
 
-    def restart(self, memory: _OptaxMemory, merit: Merit, point: Point) -> _OptaxMemory:
+    def restart(self, memory: _OptaxMemory, merit: Penalised, point: Point) -> _OptaxMemory:
         return self.init(merit, point, memory.scale)
 
     def learn(
-        self, memory: _OptaxMemory, merit: Merit, old: Point, new: Point, multipliers: Array
+        self, memory: _OptaxMemory, merit: Penalised, old: Point, new: Point, multipliers: Array
     ) -> _OptaxMemory:
         return memory
 
-    def step(self, memory: _OptaxMemory, merit: Merit, point: Point, estimates: Array) -> Step:
+    def step(
+        self, memory: _OptaxMemory, merit: Penalised, point: Point, estimates: Array
+    ) -> InnerStep:
         form, scale, gradient = merit.form, memory.scale, merit.gradient(point)
         before = merit.total(point.value, point.constraints)
         given = merit, memory, point.x, before, gradient
@@ -59,11 +61,13 @@ class Optax:
             after = merit.total(trial.value, trial.constraints)
             return Judgement(after <= ceiling, before - after, before - after)
 
-        fractions = form.number(1), form.number(LEAST_FRACTION)
+        fractions = form.number(1), form.number(SHORTEST_TRIAL)
         outcome = search(form, point, step, judge, fractions, None, 0.5, merit.values)
         reached = xp.where(outcome.judgement.accepted, outcome.constraints, point.constraints)
         spent = Evaluations(trials, trials, count(0))
-        return Step(outcome, merit.terms.multipliers(reached), spent, memory._replace(state=state))
+        return InnerStep(
+            outcome, merit.terms.multipliers(reached), spent, memory._replace(state=state)
+        )
 
     def _init(self, variables: PyTree) -> PyTree:
         # Optax makes some counters and sizes in the default dtype, and then follows the gradient.
@@ -71,7 +75,7 @@ class Optax:
         return jax.tree.map(lambda leaf: xp.asarray(leaf, xp.result_type(leaf)), state)
 
     def _update(
-        self, merit: Merit, memory: _OptaxMemory, start: Array, value: Array, gradient: Array
+        self, merit: Penalised, memory: _OptaxMemory, start: Array, value: Array, gradient: Array
     ) -> tuple[Array, PyTree, Array]:
         """The optimiser's step and state, and the evaluations of its own line search."""
         import optax  # here, because it takes longer to import than a small solve takes

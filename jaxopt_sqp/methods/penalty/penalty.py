@@ -11,8 +11,8 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import flag
 from jaxopt_sqp.methods.iterate import Iterate
-from jaxopt_sqp.methods.penalty.base import Memory, Outer, UnconstrainedSequence
-from jaxopt_sqp.methods.penalty.terms import Terms
+from jaxopt_sqp.methods.penalty.base import Outer, PenaltyMemory, UnconstrainedSequence
+from jaxopt_sqp.methods.penalty.minimiser import Terms
 from jaxopt_sqp.optimality.audit import Claim
 
 
@@ -95,7 +95,7 @@ class Barrier(UnconstrainedSequence):
     def _power(self) -> int:
         return int(self.kind == "inverse")
 
-    def _claim(self, form: Form, iterate: Iterate, memory: Memory) -> Claim | None:
+    def _claim(self, form: Form, iterate: Iterate, memory: PenaltyMemory) -> Claim | None:
         claim = super()._claim(form, iterate, memory)
         return claim and claim._replace(interior=flag(True))
 

@@ -12,7 +12,15 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, count, flag, norm, select
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model, view_for
 from jaxopt_sqp.methods.flat import FlatMethod
-from jaxopt_sqp.methods.iterate import Arrival, Iterate, Request, conclude, first_iterate
+from jaxopt_sqp.methods.iterate import (
+    MAX_RECOVERIES,
+    RECORD,
+    Arrival,
+    Iterate,
+    Request,
+    conclude,
+    first_iterate,
+)
 from jaxopt_sqp.methods.sequential import descent, escape
 from jaxopt_sqp.methods.sequential.phases import (
     goal_of,
@@ -33,7 +41,6 @@ from jaxopt_sqp.methods.sequential.steps import (
     Progress,
     Subproblem,
 )
-from jaxopt_sqp.methods.stalling import MAX_RECOVERIES, RECORD
 from jaxopt_sqp.methods.subproblem import pose
 from jaxopt_sqp.methods.units import in_first_units, is_due, is_rarely_due
 from jaxopt_sqp.optimality.criteria import is_feasible, multiplier_limit
@@ -45,7 +52,7 @@ from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
 
-class Memory(NamedTuple):
+class SequentialMemory(NamedTuple):
     """What an SQP method carries from one step to the next."""
 
     multipliers: Array  # those of the Hessian
@@ -67,7 +74,7 @@ class Model(NamedTuple):
     hessians: Array  # how many were evaluated
 
 
-class Step(NamedTuple):
+class SequentialStep(NamedTuple):
     """A step that has been taken."""
 
     model: Model
@@ -80,7 +87,7 @@ class Step(NamedTuple):
 
 
 def quadratic_model(
-    form: Form, curvature: Curvature, iterate: Iterate, memory: Memory, reach: Array
+    form: Form, curvature: Curvature, iterate: Iterate, memory: SequentialMemory, reach: Array
 ) -> Model:
     """A step along which the model is flat will be about as long as `reach`."""
     point, phase = iterate.point, memory.phase
@@ -111,13 +118,13 @@ def quadratic_model(
     return Model(phase, goal, qp, least_shift, count(curved & curvature.exact))
 
 
-def hessian_multipliers(memory: Memory, model: Model, plan: Plan) -> Array:
+def hessian_multipliers(memory: SequentialMemory, model: Model, plan: Plan) -> Array:
     """Capped multipliers say nothing of the Lagrangian, only of the violation."""
     return xp.where(plan.informative, plan.multipliers, memory.multipliers * model.goal.weight)
 
 
 @dataclass(frozen=True)
-class SequentialQP(FlatMethod[Memory]):
+class SequentialQP(FlatMethod[SequentialMemory]):
     hessian: HessianModel | None
     acceptance: Acceptance
     _keeps_first_state = True
@@ -147,7 +154,7 @@ class SequentialQP(FlatMethod[Memory]):
     def _first_means(self, form: Form) -> Means:
         return Means(self._curvature(form).exact)
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, SequentialMemory]:
         curvature, cold = self._curvature(form), request.multipliers is None
         # A cold start is not called a solution before its curvature has been seen.
         unseen = cold and curvature.exact and form.functions.has_objective
@@ -167,15 +174,15 @@ class SequentialQP(FlatMethod[Memory]):
             self.acceptance._call("init", multipliers),
             self._first_radius(form, point),
         )
-        return iterate, Memory(
+        return iterate, SequentialMemory(
             multipliers, count(sides), estimate, acceptance, radius, phase, form.number(np.inf)
         )
 
-    def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
+    def _is_due(self, iterate: Iterate, memory: SequentialMemory) -> Array:
         many = memory.estimate is not None and len(iterate.point.x) > MANY
         return is_rarely_due(iterate) if many else is_due(iterate)
 
-    def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+    def _rescaled(self, form: Form, iterate: Iterate, memory: SequentialMemory) -> SequentialMemory:
         point, phase = iterate.point, memory.phase
         phase = phase._replace(
             objective_scale=slope_at(point),
@@ -191,12 +198,14 @@ class SequentialQP(FlatMethod[Memory]):
             phase=phase,
         )
 
-    def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
+    def _resumed(self, form: Form, iterate: Iterate, memory: SequentialMemory) -> SequentialMemory:
         """The recoveries that the kinks have used up are given back."""
         phase = memory.phase._replace(recoveries=count(0))
         return self._rescaled(form, iterate, memory._replace(phase=phase))
 
-    def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
+    def _inherited(
+        self, fresh: SequentialMemory, old: SequentialMemory, ended: Array
+    ) -> SequentialMemory:
         """A model of the violation alone is of no use, and nor is a radius that has collapsed."""
         radius = xp.where(ended, fresh.radius, old.radius)
         kept = fresh._replace(estimate=old.estimate, radius=radius)
@@ -218,13 +227,18 @@ class SequentialQP(FlatMethod[Memory]):
             form, iterate.point, model.phase, subproblem, fractions, tol, exact=exact, curved=curved
         )
 
-    def _means(self, form: Form, step: Step, shown: Array) -> Means:
+    def _means(self, form: Form, step: SequentialStep, shown: Array) -> Means:
         """The subproblem has `shown` the curvature if it had the exact Hessian nearby."""
         return Means(shown, step.solution.factor)
 
     def _finish(
-        self, form: Form, iterate: Iterate, before: Memory, learnt: Memory, step: Step
-    ) -> tuple[Iterate, Memory]:
+        self,
+        form: Form,
+        iterate: Iterate,
+        before: SequentialMemory,
+        learnt: SequentialMemory,
+        step: SequentialStep,
+    ) -> tuple[Iterate, SequentialMemory]:
         """Review a step, forget what the next kind of step cannot use, and make the KKT test."""
         phase, curvature, new = step.model.phase, self._curvature(form), step.arrival.point
         progress, stationarity = _progress(form, iterate, step), iterate.check.stationarity
@@ -237,7 +251,7 @@ class SequentialQP(FlatMethod[Memory]):
             [lambda: learnt.estimate, lambda: self._fresh_estimate(form, following, new)],
         )
         forgotten = self.acceptance._call("init", form.limits.low)
-        memory = Memory(
+        memory = SequentialMemory(
             multipliers=xp.where(switched, 0, learnt.multipliers),
             sides=xp.where(
                 review.failed | (phase.kind == LEAVE_SADDLE),
@@ -270,7 +284,7 @@ def _on_bounds(form: Form, point: Point, sides: Array) -> Array:
     return xp.where(sides != 0, sides, form.limits.stack(count(0), resting))
 
 
-def _progress(form: Form, iterate: Iterate, step: Step) -> Progress:
+def _progress(form: Form, iterate: Iterate, step: SequentialStep) -> Progress:
     old, (new, accepted, _), proposal = iterate.point, step.arrival, step.plan.proposal
     before = proposal.distance(proposal.violations)
     after = proposal.distance(form.limits.violations(new.constraints))
@@ -290,7 +304,7 @@ def _progress(form: Form, iterate: Iterate, step: Step) -> Progress:
     )
 
 
-def _is_convex(before: Memory, step: Step) -> Array:
+def _is_convex(before: SequentialMemory, step: SequentialStep) -> Array:
     """Whether the Hessian had about this step's weights, and showed no negative curvature."""
     model, weights = step.model, step.plan.multipliers
     undamped = (model.phase.kind == RESTORE) & (model.phase.poor_steps == 0)
@@ -298,7 +312,7 @@ def _is_convex(before: Memory, step: Step) -> Array:
     return undamped & same & (step.solution.factor.shift <= model.least_shift)
 
 
-def _is_confirmed(step: Step) -> Array:
+def _is_confirmed(step: SequentialStep) -> Array:
     """Whether the last look at a point that passed the KKT test has found no way down."""
     return (step.model.phase.kind == LEAVE_SADDLE) & ~step.arrival.accepted
 
@@ -306,8 +320,8 @@ def _is_confirmed(step: Step) -> Array:
 def _concluded(
     form: Form,
     iterate: Iterate,
-    before: Memory,
-    step: Step,
+    before: SequentialMemory,
+    step: SequentialStep,
     stuck: Array,
     means: Means,
     exact: bool,
@@ -337,7 +351,9 @@ def _concluded(
     return result._replace(steps=result.steps - count(looked))
 
 
-def _looking(result: Iterate, memory: Memory, step: Step, unseen: Array) -> tuple[Iterate, Memory]:
+def _looking(
+    result: Iterate, memory: SequentialMemory, step: SequentialStep, unseen: Array
+) -> tuple[Iterate, SequentialMemory]:
     """A point that passes the test gets another look if its curvature is `unseen`, or if one of
     its multipliers proves nothing."""
     multipliers = result.check.multipliers

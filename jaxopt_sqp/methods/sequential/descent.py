@@ -12,6 +12,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, flag, largest, length, norm, smallest
+from jaxopt_sqp.methods.iterate import RECORD, RESTORED_SHARE
 from jaxopt_sqp.methods.sequential.steps import (
     DESCEND,
     RESTORE,
@@ -21,7 +22,6 @@ from jaxopt_sqp.methods.sequential.steps import (
     Review,
     Subproblem,
 )
-from jaxopt_sqp.methods.stalling import RECORD, RESTORED_SHARE
 from jaxopt_sqp.methods.subproblem import FIRST_PENALTY
 from jaxopt_sqp.problem.point import Point
 

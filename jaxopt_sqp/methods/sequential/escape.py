@@ -6,6 +6,7 @@ It is taken at a KKT point that may be a saddle, and where restoration has stall
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.algebra.lowest import INVERSE_ITERATIONS, way_out
 from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import (
@@ -20,7 +21,7 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     select,
 )
-from jaxopt_sqp.methods.saddles import INVERSE_ITERATIONS, way_out
+from jaxopt_sqp.methods.iterate import FAILURE_COST, PATIENCE
 from jaxopt_sqp.methods.sequential import restoration
 from jaxopt_sqp.methods.sequential.steps import (
     DESCEND,
@@ -31,7 +32,6 @@ from jaxopt_sqp.methods.sequential.steps import (
     Review,
     Subproblem,
 )
-from jaxopt_sqp.methods.stalling import FAILURE_COST, PATIENCE
 from jaxopt_sqp.parts.acceptance import Proposal
 from jaxopt_sqp.problem.point import Point
 

@@ -7,6 +7,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import all_finite, count, flag, length, norm, select, smallest
+from jaxopt_sqp.methods.iterate import FAILURE_COST, MAX_RECOVERIES, PATIENCE, stalls_after
 from jaxopt_sqp.methods.sequential import descent, escape, release, restoration
 from jaxopt_sqp.methods.sequential.steps import (
     DESCEND,
@@ -20,7 +21,6 @@ from jaxopt_sqp.methods.sequential.steps import (
     Review,
     Subproblem,
 )
-from jaxopt_sqp.methods.stalling import FAILURE_COST, MAX_RECOVERIES, PATIENCE, stalls_after
 from jaxopt_sqp.methods.subproblem import FIRST_PENALTY, propose
 from jaxopt_sqp.optimality.criteria import Criteria, multiplier_limit
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at

@@ -2,25 +2,43 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
-from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import length, norm
+from jaxopt_sqp.algebra.qp import QP, QPSolution
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import (
+    argmax,
+    count,
+    entry,
+    finite_or_zero,
+    length,
+    norm,
+    one_hot,
+    select,
+)
 from jaxopt_sqp.methods.curvature import Curvature
 from jaxopt_sqp.methods.iterate import Info, Iterate
-from jaxopt_sqp.methods.search import arrive, correction_by, fractions_of, search
+from jaxopt_sqp.methods.search import (
+    REACH,
+    Outcome,
+    arrive,
+    correction_by,
+    fractions_of,
+    judged,
+    next_radius,
+    search,
+)
 from jaxopt_sqp.methods.sequential.base import (
-    Memory,
+    Model,
+    SequentialMemory,
     SequentialQP,
-    Step,
+    SequentialStep,
     hessian_multipliers,
     quadratic_model,
 )
-from jaxopt_sqp.methods.sequential.extension import extend
-from jaxopt_sqp.methods.sequential.judge import Judge
-from jaxopt_sqp.methods.sequential.steps import DESCEND
-from jaxopt_sqp.methods.step_bound import REACH, next_radius
+from jaxopt_sqp.methods.sequential.steps import DESCEND, Judge
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.line_search import Backtracking
@@ -29,6 +47,8 @@ from jaxopt_sqp.problem.solution import Status
 
 # A step that is cut to less than this fraction is short.
 SHORT_FRACTION = 0.05
+# The extension is at most this many times as long as the step.
+MAX_EXTENSION = 30
 
 
 @dataclass(frozen=True)
@@ -73,8 +93,8 @@ class SQP(SequentialQP):
         return length(point.x) * (1 if form.functions.has_objective else REACH**2)
 
     def _advance(
-        self, form: Form, iterate: Iterate, memory: Memory
-    ) -> tuple[Iterate, Memory, Info]:
+        self, form: Form, iterate: Iterate, memory: SequentialMemory
+    ) -> tuple[Iterate, SequentialMemory, Info]:
         point, curvature = iterate.point, self._curvature(form)
 
         # 1. Model the Lagrangian by a quadratic, and the constraints by their linearisations.
@@ -117,7 +137,9 @@ class SQP(SequentialQP):
 
         # 6. Test the KKT conditions. The safeguards choose what kind of step comes next.
         short = fraction < SHORT_FRACTION
-        step = Step(model, solution, plan, outcome.trials, arrival, short, failed=~accepted)
+        step = SequentialStep(
+            model, solution, plan, outcome.trials, arrival, short, failed=~accepted
+        )
         details = {"fraction": fraction * accepted, "radius": memory.radius}
         info = Info(norm(new.x - point.x), model.phase.restoring, details)
         result, memory = self._finish(form, iterate, memory, learnt, step)
@@ -130,3 +152,54 @@ def _with_lead(before: Iterate, after: Iterate, accepted: Array) -> Iterate:
     resumed = fresh & (after.status == Status.STALLED.value) & ~before.lead.any()
     status = xp.where(resumed, Status.MAX_STEPS.value, after.status)
     return after._replace(status=status, lead=xp.where(fresh, after.lead, 0))
+
+
+def extend(
+    form: Form, point: Point, model: Model, solution: QPSolution, judge: Judge, outcome: Outcome
+) -> tuple[Outcome, Array]:
+    """The outcome of a search, or a better one farther on, and its working set.
+
+    A shift that outweighs negative curvature lets steps along it no more than double, so leaving a
+    saddle's neighbourhood takes dozens of them. The true model keeps falling there, so a second
+    trial goes on along the working set, until that model rises or another row is met.
+    """
+    held_back = (solution.factor.shift > model.least_shift) & (model.phase.kind == DESCEND)
+    full = outcome.judgement.accepted & (outcome.fraction == 1) & (outcome.trials == 1)
+    return flow.cond(
+        held_back & full & ~(solution.elastic | judge.plan.pause),
+        lambda: _better(form, point, model.qp, solution, judge, outcome),
+        lambda: (outcome, solution.sides),
+    )
+
+
+def _better(
+    form: Form, point: Point, qp: QP, solution: QPSolution, judge: Judge, outcome: Outcome
+) -> tuple[Outcome, Array]:
+    step, sides = _longer(form, qp, solution)
+    x = form.limits.move(point.x, step)
+    found = form.trial(x)
+    judgement = judged(form, judge, outcome.fraction, found[:2])
+    better = judgement.accepted & (judgement.gain > outcome.judgement.gain)
+    outcome = outcome._replace(trials=outcome.trials + 1)
+    longer = Outcome(x, *found, outcome.fraction, judgement, outcome.trials)
+    return select(better, (longer, sides), (outcome, solution.sides))
+
+
+def _longer(form: Form, qp: QP, solution: QPSolution) -> tuple[Array, Array]:
+    step, sides = solution.step, solution.sides
+    gradient = qp.gradient + form.curve(qp.hessian, step)
+    direction = finite_or_zero(solution.factor.solve(gradient, xp.zeros_like(qp.low))[0])
+    slope, curvature = gradient @ direction, direction @ form.curve(qp.hessian, direction)
+    most = MAX_EXTENSION * norm(step) / norm(direction)
+    wanted = finite_or_zero(xp.where(curvature * most > -slope, -slope / curvature, most))
+    wanted = xp.maximum(wanted, 0)
+    if not form.rows:
+        return step + wanted * direction, sides
+    at, rates = (form.push_rows(qp.jacobian, along) for along in (step, direction))
+    room = xp.maximum(xp.where(rates > 0, qp.high - at, at - qp.low), 0) + qp.tolerance
+    ratios = xp.where((sides == 0) & (rates != 0), room / abs(rates), np.inf)
+    blocking = argmax(-ratios)
+    distance = xp.minimum(wanted, entry(ratios, blocking))
+    met = one_hot(form.rows, blocking) & (distance < wanted)
+    sides = xp.where(met, -count(xp.sign(rates)), sides)
+    return qp.on_held_bounds(step + distance * direction, sides), sides

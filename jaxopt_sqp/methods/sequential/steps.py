@@ -5,14 +5,18 @@ that it makes of the solution, and its `Review` of the outcome. The Hessian, the
 search are the same for all, so a compiled solve holds one copy of each.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, QPSolution
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.parts.acceptance import Proposal
+from jaxopt_sqp.backend.arrays import PyTree, select
+from jaxopt_sqp.methods.search import Outcome
+from jaxopt_sqp.parts.acceptance import Acceptance, Judgement, Merit, Proposal, Trial, judge_merit
 
 # Descent and restoration; letting go of a degenerate row; leaving a stationary point of either.
 DESCEND, RESTORE, RELEASE, LEAVE_SADDLE, LEAVE_STALL = range(5)
@@ -96,3 +100,37 @@ class Review(NamedTuple):
     phase: Phase
     failed: Array  # the working set and the Hessian model are not to be trusted
     idle: Array  # it costs as much patience as a failure
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Judges the trial points of a step, by the acceptance rule or the plan's own penalties."""
+
+    rule: Acceptance
+    memory: PyTree  # the rule's
+    prepared: PyTree  # the same, made ready for this plan
+    plan: Plan
+    weight: Array  # of the objective
+
+    @staticmethod
+    def of(rule: Acceptance, memory: PyTree, plan: Plan, weight: Array) -> "Judge":
+        return Judge(rule, memory, rule._call("prepare", memory, plan.proposal), plan, weight)
+
+    def __call__(self, trial: Trial) -> Judgement:
+        plan, proposal = self.plan, self.plan.proposal
+        if type(self.rule).judge is Merit.judge:  # one test then serves for both kinds of penalty
+            penalties = xp.where(plan.penalised, plan.penalties, self.prepared)
+            judgement = judge_merit(self.weight, penalties, proposal, trial)
+        else:
+            own = judge_merit(self.weight, plan.penalties, proposal, trial)
+            judgement = select(
+                plan.penalised, own, self.rule._call("judge", self.prepared, proposal, trial)
+            )
+        good = judgement.accepted & (judgement.gain > plan.least_gain)
+        near = (trial.violations / plan.ceilings).sum() <= 1
+        return judgement._replace(accepted=good & near)
+
+    def memory_after(self, form: Form, outcome: Outcome) -> PyTree:
+        recorded = self.rule._call("record", self.prepared, self.plan.proposal, outcome.trial(form))
+        recorded = select(outcome.judgement.accepted, recorded, self.prepared)
+        return select(self.plan.penalised, self.memory, recorded)

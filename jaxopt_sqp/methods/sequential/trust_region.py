@@ -24,14 +24,14 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.methods.iterate import Arrival, Info, Iterate, Request, move_to
 from jaxopt_sqp.methods.search import Outcome, arrive, correction_by, search
 from jaxopt_sqp.methods.sequential.base import (
-    Memory,
     Model,
+    SequentialMemory,
     SequentialQP,
-    Step,
+    SequentialStep,
     hessian_multipliers,
     quadratic_model,
 )
-from jaxopt_sqp.methods.sequential.judge import Judge
+from jaxopt_sqp.methods.sequential.steps import Judge
 from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import BFGS, Exact, HessianModel, positive_spectrum
@@ -88,7 +88,7 @@ class TrustRegionSQP(SequentialQP):
         matrix = self.exploring and isinstance(view, LowRank)  # to start from
         return (dense_view(form, "`exploring`") if matrix else view).with_bounds()
 
-    def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
+    def _start(self, form: Form, request: Request) -> tuple[Iterate, SequentialMemory]:
         iterate, memory = super()._start(form, request)
         if self.exploring and form.functions.has_hessian and memory.estimate is not None:
             # The paper assumes a convex objective. Any other has its eigenvalues made positive.
@@ -106,8 +106,8 @@ class TrustRegionSQP(SequentialQP):
         return self.radius.initial * length(point.x)
 
     def _advance(
-        self, form: Form, iterate: Iterate, memory: Memory
-    ) -> tuple[Iterate, Memory, Info]:
+        self, form: Form, iterate: Iterate, memory: SequentialMemory
+    ) -> tuple[Iterate, SequentialMemory, Info]:
         point, curvature, one = iterate.point, self._curvature(form), form.number(1)
 
         # 1. Model the Lagrangian by a quadratic, and the constraints by their linearisations.
@@ -144,17 +144,17 @@ class TrustRegionSQP(SequentialQP):
 
         # 6. Test the KKT conditions. The safeguards choose what kind of step comes next.
         failed = ~arrival.accepted & ((radius <= least) | ~plan.usable)
-        step = Step(model, solution, plan, outcome.trials, arrival, flag(False), failed)
+        step = SequentialStep(model, solution, plan, outcome.trials, arrival, flag(False), failed)
         details = {"fraction": outcome.fraction * arrival.accepted, "radius": memory.radius}
         info = Info(norm(arrival.point.x - point.x), model.phase.restoring, details)
         return *self._finish(form, iterate, memory, learnt, step), info
 
-    def _means(self, form: Form, step: Step, shown: Array) -> Means:
+    def _means(self, form: Form, step: SequentialStep, shown: Array) -> Means:
         """The subproblem's factor holds the sides of the region, which would hide a gain."""
         return Means(self._curvature(form).exact)
 
     def _solve_in_region(
-        self, form: Form, iterate: Iterate, memory: Memory, model: Model
+        self, form: Form, iterate: Iterate, memory: SequentialMemory, model: Model
     ) -> tuple[QPSolution, Array]:
         """The solution, and the length of its step in the region's norm."""
         qp = model.qp
@@ -203,7 +203,7 @@ class _BoxedFactor(NamedTuple):
 
 
 def _solve_in_box(
-    form: Form, qp: QP, memory: Memory, least_shift: Array, shape: Array
+    form: Form, qp: QP, memory: SequentialMemory, least_shift: Array, shape: Array
 ) -> QPSolution:
     def ahead(values: Array, first: Array | float) -> Array:
         return xp.concatenate([xp.full(form.n, first, values.dtype), values])

@@ -24,7 +24,7 @@ from jaxopt_sqp.backend.unstable import (
 from jaxopt_sqp.traces.kernel.rewrite import for_kernel
 from jaxopt_sqp.traces.kernel.sizes import fits
 from jaxopt_sqp.traces.table import CALL, KERNEL, VIEW, has, with_bodies
-from jaxopt_sqp.traces.walk import as_one, equations, equations_in, type_of, variables_in
+from jaxopt_sqp.traces.walk import equations, equations_in, grouped, type_of
 
 # With no matrix or vector larger than these, a task costs more than its arithmetic.
 MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
@@ -65,16 +65,12 @@ def _is_tiny(found: list[JaxprEqn]) -> bool:
 
 def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
     """Equations that are too long or not allowed stay outside, and are cut inside in turn."""
-    needed = set(variables_in(jaxpr.outvars))
-    cut: list[JaxprEqn] = []
-    for run, native in reversed(list(_runs(jaxpr.eqns, most))):
-        if native:
-            run = [as_one(jaxpr, run, needed).replace(primitive=_native)]
-        else:
-            run = [with_bodies(KERNEL, equation, partial(_cut, most=most)) for equation in run]
-        cut[:0] = run
-        needed.update(v for equation in run for v in variables_in(equation.invars))
-    return jaxpr.replace(eqns=cut)
+    inside = partial(_cut, most=most)
+    runs = (
+        (run if native else [with_bodies(KERNEL, equation, inside) for equation in run], native)
+        for run, native in _runs(jaxpr.eqns, most)
+    )
+    return grouped(jaxpr, runs, lambda run: run.replace(primitive=_native))
 
 
 def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEqn], bool]]:

@@ -30,9 +30,9 @@ from jaxopt_sqp.backend.unstable import (
 from jaxopt_sqp.traces.facts import can_trace, is_sealed
 from jaxopt_sqp.traces.on_numpy import evaluate
 from jaxopt_sqp.traces.patterns.rules import Operand, rule_for
-from jaxopt_sqp.traces.patterns.sets import CONSTANT, ZERO, Sets, TooDense
-from jaxopt_sqp.traces.patterns.tapes import follow_tape
+from jaxopt_sqp.traces.patterns.sets import INDEPENDENT, SURELY_ZERO, Sets, TooDense
 from jaxopt_sqp.traces.table import CALL, PATTERN, TAPED, has, understands
+from jaxopt_sqp.traces.tape.graph import CONSTANT, PRODUCT
 from jaxopt_sqp.traces.walk import (
     Traced,
     body_of,
@@ -46,7 +46,7 @@ from jaxopt_sqp.traces.walk import (
 )
 
 # A scan up to this length is followed step by step, and a longer one for all steps at once.
-MAX_UNROLLED = 8
+MAX_FOLLOWED = 8
 # What a long scan still carries after this many steps is taken to reach every step.
 MAX_DELAY = 4
 # A loop whose carry still spreads after this many rounds is dense.
@@ -72,7 +72,7 @@ def pattern_of(linear: Traced, known: Sequence[np.ndarray | None], limit: int) -
 
 def _operand(value: object, like: ShapedArray) -> Operand:
     if value is None or not is_numeric(like):
-        return Operand(np.broadcast_to(np.int32(CONSTANT), getattr(like, "shape", ())))
+        return Operand(np.broadcast_to(np.int32(INDEPENDENT), getattr(like, "shape", ())))
     value = np.asarray(value, like.dtype)
     return Operand(np.asarray(value != 0, np.int32), value)
 
@@ -100,7 +100,7 @@ def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
     with suppress(TooDense):
         if understood and name in _HOLDERS:
             return _HOLDERS[name](sets, equation, operands)
-        if understood and any((operand.sets != CONSTANT).any() for operand in operands):
+        if understood and any((operand.sets != INDEPENDENT).any() for operand in operands):
             found = rule_for(name)(sets, *operands, **equation.params)
             pairs = zip(found if isinstance(found, list) else [found], results, strict=True)
             return [Operand(_fitted(own, kind.shape)) for own, kind in pairs]
@@ -151,7 +151,7 @@ def _scan(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Opera
     fixed, carried = scan_sizes(equation)
     constants, carry = operands[:fixed], operands[fixed : fixed + carried]
     inputs = [_at(operand, slice(None, None, order)) for operand in operands[fixed + carried :]]
-    if length > MAX_UNROLLED:
+    if length > MAX_FOLLOWED:
         carry, outputs = _all_steps(sets, body, length, constants, carry, inputs)
     elif length:
         rows = []
@@ -196,7 +196,9 @@ def _all_steps(
     # The carry before each step, and after the last.
     carry = [
         counters.get(i)
-        or Operand(np.concatenate([a.sets[None], np.full((length, *a.sets.shape), ZERO, np.int32)]))
+        or Operand(
+            np.concatenate([a.sets[None], np.full((length, *a.sets.shape), SURELY_ZERO, np.int32)])
+        )
         for i, a in enumerate(first)
     ]
     for rounds in range(MAX_ROUNDS):
@@ -207,7 +209,7 @@ def _all_steps(
             new = sets.join(old, np.concatenate([old[:1], results[i].sets]))
             grew = sets.grew(old, new).any(axis=0)
             if rounds >= MAX_DELAY:
-                new = np.where(grew, sets.mix(np.where(grew, new, ZERO), [0]), new)
+                new = np.where(grew, sets.mix(np.where(grew, new, SURELY_ZERO), [0]), new)
             carry[i], settled = Operand(new), settled and not grew.any()
         if settled:
             return [_at(operand, -1) for operand in carry], results[carried:]
@@ -250,10 +252,46 @@ def _counters(
     }
 
 
+def _tape(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    """A tape with a batch is followed once, for the union of what its members depend on."""
+    tape, batch = equation.params["tape"], equation.params["batch"]
+    if not any(operand.varies for operand in operands):
+        raise TooDense  # the caller catches this, and takes the results for constants
+    given = [sets.mix(a.sets, range(len(batch))) if batch else a.sets for a in operands]
+    # Each node gets an integer with a bit for each set that it depends on, or zero if it is zero.
+    members = np.union1d(np.concatenate(given, axis=None), [SURELY_ZERO, INDEPENDENT])
+    places = np.searchsorted(members, np.concatenate(given, axis=None)).tolist()
+    inputs = np.concatenate(tape.inputs).tolist()
+    bits = {number: place and 1 << place for number, place in zip(inputs, places, strict=True)}
+    for number in tape.order:
+        kind, sources, label = tape.graph.nodes[number]
+        if kind is PRODUCT:
+            left, right, term = (bits[source] for source in sources)
+            bits[number] = (left and right and left | right) | term
+        elif number not in bits:
+            bits[number] = 0 if kind is CONSTANT and label == 0 else 1 << INDEPENDENT
+            for source in sources:
+                bits[number] |= bits[source]
+
+    def united(numbers: np.ndarray) -> Operand:
+        rows = [members[_places(bits[number])] for number in numbers.tolist()]
+        sets.allow(sum(map(len, rows)))
+        owners = np.repeat(np.arange(len(rows), dtype=np.int32), list(map(len, rows)))
+        found = sets.unite(owners, np.concatenate(rows).astype(np.int32), len(rows))
+        return Operand(np.broadcast_to(found, (*batch, len(rows))))
+
+    return list(map(united, tape.outputs))
+
+
+def _places(bits: int) -> np.ndarray:
+    octets = np.frombuffer(bits.to_bytes(-(-bits.bit_length() // 8), "little"), np.uint8)
+    return np.flatnonzero(np.unpackbits(octets, bitorder="little"))
+
+
 _HOLDERS: dict[str, Callable[[Sets, JaxprEqn, list[Operand]], list[Operand]]] = {
     "cond": _cond,
     "while": _while,
     "scan": _scan,
     "custom_linear_solve": _linear_solve,
-    TAPED: follow_tape,
+    TAPED: _tape,
 }

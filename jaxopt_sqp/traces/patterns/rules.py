@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_sqp.traces.on_numpy import MOVES, chosen
-from jaxopt_sqp.traces.patterns.sets import CONSTANT, ZERO, Sets, TooDense
+from jaxopt_sqp.traces.patterns.sets import INDEPENDENT, SURELY_ZERO, Sets, TooDense
 
 # A convolution is followed one tap of its kernel at a time.
 MAX_TAPS = 256
@@ -24,7 +24,7 @@ class Operand(NamedTuple):
 
     @property
     def varies(self) -> bool:
-        return bool(self.sets.max(initial=ZERO) > CONSTANT)
+        return bool(self.sets.max(initial=SURELY_ZERO) > INDEPENDENT)
 
 
 Rule = Callable[..., np.ndarray | list[np.ndarray]]
@@ -39,11 +39,13 @@ def _sum(sets: Sets, *terms: Operand, **_: object) -> np.ndarray:
 
 
 def _product(sets: Sets, left: Operand, right: Operand, **_: object) -> np.ndarray:
-    return np.where(np.minimum(left.sets, right.sets) == ZERO, ZERO, _sum(sets, left, right))
+    return np.where(
+        np.minimum(left.sets, right.sets) == SURELY_ZERO, SURELY_ZERO, _sum(sets, left, right)
+    )
 
 
 def _quotient(sets: Sets, top: Operand, bottom: Operand, **_: object) -> np.ndarray:
-    return np.where(top.sets == ZERO, ZERO, _sum(sets, top, bottom))
+    return np.where(top.sets == SURELY_ZERO, SURELY_ZERO, _sum(sets, top, bottom))
 
 
 def _select(sets: Sets, which: Operand, *cases: Operand) -> np.ndarray:
@@ -65,7 +67,7 @@ def _triangular_solve(sets: Sets, *system: Operand, left_side: bool, **_: object
     matrix, right = (operand.sets for operand in system)
     rank = right.ndim
     mixed = sets.mix(right, [rank - 2 if left_side else rank - 1])
-    return sets.join(mixed, np.maximum(sets.mix(matrix, [rank - 2, rank - 1]), CONSTANT))
+    return sets.join(mixed, np.maximum(sets.mix(matrix, [rank - 2, rank - 1]), INDEPENDENT))
 
 
 # Indexing.
@@ -99,11 +101,11 @@ def _dynamic_update(sets: Sets, array: Operand, update: Operand, *starts: Operan
 def _gather(sets: Sets, array: Operand, indices: Operand, **params: Any) -> np.ndarray:
     axes, source, places = params["dimension_numbers"], array.sets, indices.known
     if places is None:
-        mixed = np.maximum(sets.mix(source, axes.start_index_map), CONSTANT)
+        mixed = np.maximum(sets.mix(source, axes.start_index_map), INDEPENDENT)
         source, places = np.broadcast_to(mixed, source.shape), np.zeros_like(indices.sets)
     return np.asarray(
         lax.gather(
-            source, places, axes, params["slice_sizes"], mode=params["mode"], fill_value=CONSTANT
+            source, places, axes, params["slice_sizes"], mode=params["mode"], fill_value=INDEPENDENT
         )
     )
 
@@ -131,7 +133,7 @@ def _scatter(overwrites: bool) -> Rule:
         if places is None:
             added = sets.mix(added, params["dimension_numbers"].scatter_dims_to_operand_dims)
         elif overwrites:
-            before.flat[targets[kept]] = ZERO
+            before.flat[targets[kept]] = SURELY_ZERO
         return sets.join(before, added)
 
     return rule
@@ -161,7 +163,7 @@ def _dot(sets: Sets, first: Operand, second: Operand, *, dimension_numbers: Any,
     summed, batch = dimension_numbers
     left, right = map(_stacked, (first.sets, second.sets), batch, summed)
     if not (first.varies or second.varies):
-        return np.matmul(left, right.mT, dtype=np.float32).clip(max=CONSTANT).astype(np.int32)
+        return np.matmul(left, right.mT, dtype=np.float32).clip(max=INDEPENDENT).astype(np.int32)
     if first.varies and second.varies:
         raise TooDense
     fixed, other = (right, left) if first.varies else (left, right)
@@ -194,12 +196,12 @@ def _sparse_dot(sets: Sets, data: Operand, *rest: Operand, **params: Any) -> np.
         pairs = np.stack([rows, places[0]])
     if len(pairs) != 2:
         raise TooDense
-    stored = (data.sets != ZERO) & (pairs < np.array(shape)[:, None]).all(axis=0)
+    stored = (data.sets != SURELY_ZERO) & (pairs < np.array(shape)[:, None]).all(axis=0)
     inner, row = pairs[summed[0], stored], pairs[1 - summed[0], stored].astype(int)
     side, other = shape[1 - summed[0]], _stacked(dense.sets, (), dense_summed)
     result = _contract(sets, (np.zeros_like(row), row, inner), side, other)
     own = sets.unite(row, data.sets[stored], side)[None, :, None]
-    return np.where(result == ZERO, ZERO, sets.join(result, own))
+    return np.where(result == SURELY_ZERO, SURELY_ZERO, sets.join(result, own))
 
 
 def _convolve(sets: Sets, image: Operand, kernel: Operand, **params: Any) -> np.ndarray:
@@ -208,7 +210,7 @@ def _convolve(sets: Sets, image: Operand, kernel: Operand, **params: Any) -> np.
     if kernel.varies or taps[..., 0].size > MAX_TAPS:
         raise TooDense
     params = params | {"precision": None, "preferred_element_type": None}
-    result = np.array(ZERO, np.int32)
+    result = np.array(SURELY_ZERO, np.int32)
     for tap in np.ndindex(taps.shape[:-1]):
         single = np.zeros_like(taps)
         single[tap] = taps[tap]

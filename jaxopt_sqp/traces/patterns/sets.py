@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 # The two empty sets: of an entry that is surely zero, and of any other that depends on no input.
-ZERO, CONSTANT = 0, 1
+SURELY_ZERO, INDEPENDENT = 0, 1
 # A union may look at this many times more members than it is allowed to keep.
 WORK_PER_MEMBER = 30
 
@@ -34,7 +34,7 @@ class Sets:
 
     def grew(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
         """Where sets that contain the old ones differ from them."""
-        return (self.sizes(new) > self.sizes(old)) | ((old == ZERO) & (new != ZERO))
+        return (self.sizes(new) > self.sizes(old)) | ((old == SURELY_ZERO) & (new != SURELY_ZERO))
 
     def matrix(self, sets: np.ndarray) -> csr_array:
         """A row for each set, with a column for each input."""
@@ -48,8 +48,8 @@ class Sets:
     def unite(self, owners: np.ndarray, sets: np.ndarray, size: int) -> np.ndarray:
         """For each number below `size`, the union of the sets of which it is the owner."""
         united = np.zeros(size, np.int32)
-        united[owners[sets != ZERO]] = CONSTANT
-        owners, sets = owners[sets > CONSTANT], sets[sets > CONSTANT]
+        united[owners[sets != SURELY_ZERO]] = INDEPENDENT
+        owners, sets = owners[sets > INDEPENDENT], sets[sets > INDEPENDENT]
         if not len(sets):
             return united
         choice = csr_array((np.ones(len(sets), bool), (owners, sets)), (size, self._count))
@@ -59,7 +59,7 @@ class Sets:
         sizes = np.diff(product.indptr)
         whole = self.sizes(sets) == sizes[owners]  # a set that holds all the others serves again
         united[owners[whole]] = sets[whole]
-        new = np.flatnonzero((sizes > 0) & (united == CONSTANT))
+        new = np.flatnonzero((sizes > 0) & (united == INDEPENDENT))
         united[new] = self._add(product[new])
         return united
 
@@ -67,7 +67,7 @@ class Sets:
         """Entry by entry, with broadcasting."""
         for other in others:
             low, first = np.minimum(first, other), np.array(np.maximum(first, other))
-            both = (low > CONSTANT) & (low != first)
+            both = (low > INDEPENDENT) & (low != first)
             if pairs := int(np.count_nonzero(both)):
                 sets = np.concatenate([low[both], first[both]])
                 first[both] = self.unite(np.tile(np.arange(pairs, dtype=np.int32), 2), sets, pairs)
@@ -81,8 +81,10 @@ class Sets:
         return self.unite(spread.ravel(), sets.ravel(), len(owners)).reshape(shape)
 
     def everything(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """One set with the members of all, which is not `ZERO`."""
-        sets = np.unique(np.concatenate([[CONSTANT], *(a.ravel() for a in arrays)], dtype=np.int32))
+        """One set with the members of all, which is not `SURELY_ZERO`."""
+        sets = np.unique(
+            np.concatenate([[INDEPENDENT], *(a.ravel() for a in arrays)], dtype=np.int32)
+        )
         try:
             return self.unite(np.zeros_like(sets), sets, 1).reshape(())
         except TooDense:

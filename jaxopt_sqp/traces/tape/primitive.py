@@ -30,7 +30,7 @@ from jaxopt_sqp.traces.kernel.partition import partitioned
 from jaxopt_sqp.traces.table import TAPED
 from jaxopt_sqp.traces.tape.derivatives import Derivatives
 from jaxopt_sqp.traces.tape.graph import ZERO, Graph
-from jaxopt_sqp.traces.tape.program import MAX_LANES, Program
+from jaxopt_sqp.traces.tape.program import MAX_LANES, Instructions
 
 Flags = tuple[bool, ...]
 Vectors = Sequence[np.ndarray]
@@ -58,8 +58,10 @@ class Tape:
         return _bind(self, batch, used) if self.outputs else []
 
     @cached_property
-    def program(self) -> Program:
-        return Program.of(self.graph, np.array(_joined(self.outputs), int), _joined(self.inputs))
+    def program(self) -> Instructions:
+        return Instructions.of(
+            self.graph, np.array(_joined(self.outputs), int), _joined(self.inputs)
+        )
 
     def pushed(self, moving: Flags) -> tuple["Tape", Flags]:
         """A tape of the operands and the `moving` ones' tangents, which gives the tangents of the

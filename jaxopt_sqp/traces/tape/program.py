@@ -24,7 +24,7 @@ _Machine = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class Instructions:
     """The registers hold the inputs, then the constants, and then what is computed.
 
     An instruction names four: where the result before it goes, and its own operands. XLA would copy
@@ -39,7 +39,7 @@ class Program:
     outputs: np.ndarray
 
     @staticmethod
-    def of(graph: Graph, roots: np.ndarray, inputs: list[int]) -> "Program":
+    def of(graph: Graph, roots: np.ndarray, inputs: list[int]) -> "Instructions":
         """The program that takes these inputs of the graph, and returns the roots."""
         nodes, order = graph.nodes, graph.ancestors(roots.ravel().tolist())
         constants = [number for number in order if nodes[number].kind is CONSTANT]
@@ -61,7 +61,7 @@ class Program:
                 products.append(instruction)
         products.append([before, 0, 0, 0])
         runs.append([len(products), 0, unused, 0, 0, 0])
-        return Program(
+        return Instructions(
             np.array([nodes[number].label for number in constants], graph.dtype),
             unused + 1 - len(inputs) - len(constants),
             np.array(products, np.int32),

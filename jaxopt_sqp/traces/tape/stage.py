@@ -17,12 +17,12 @@ from jaxopt_sqp.traces.facts import black_boxes, has_effects
 from jaxopt_sqp.traces.table import optional
 from jaxopt_sqp.traces.tape.derivatives import Derivatives
 from jaxopt_sqp.traces.tape.graph import Graph, UnreadableError
-from jaxopt_sqp.traces.tape.program import Program
+from jaxopt_sqp.traces.tape.program import Instructions
 from jaxopt_sqp.traces.tape.reading import Nodes, Reader
 from jaxopt_sqp.traces.walk import Traced, trace
 
 # Python makes this many nodes in about two seconds.
-MAX_NODES = 2**19
+MAX_STAGE_NODES = 2**19
 
 
 class StageTape:
@@ -33,7 +33,7 @@ class StageTape:
 
     def __init__(self, traced: Traced) -> None:
         *data, x = traced.inputs
-        self._graph = graph = Graph(x.dtype, MAX_NODES)
+        self._graph = graph = Graph(x.dtype, MAX_STAGE_NODES)
         variables, reader = graph.new_inputs(x.size), Reader(graph)
 
         def read(data: list[Array]) -> Array:
@@ -47,10 +47,10 @@ class StageTape:
         self._variables = variables.tolist()
         self._given = np.concatenate([variables, *parameters], axis=None).tolist()
         self._derivatives = Derivatives(graph)
-        self._programs: dict[int, Program | None] = {}
+        self._programs: dict[int, Instructions | None] = {}
         self._lock = Lock()
 
-    def program(self, order: int) -> Program | None:
+    def program(self, order: int) -> Instructions | None:
         with self._lock:  # all programs add to one graph
             if order not in self._programs:
                 self._programs[order] = None
@@ -58,14 +58,14 @@ class StageTape:
                     self._programs[order] = self._build(order)
             return self._programs[order]
 
-    def _build(self, order: int) -> Program:
+    def _build(self, order: int) -> Instructions:
         graph, roots = self._graph, self._roots
         if order < 2:
             found = self._derivatives.jacobian(roots, self._variables) if order else np.array(roots)
-            return Program.of(graph, found, self._given)
+            return Instructions.of(graph, found, self._given)
         weights = graph.new_inputs(len(roots)).tolist()
         found = self._derivatives.hessian(roots, weights, self._variables)
-        return Program.of(graph, found, self._given + weights)
+        return Instructions.of(graph, found, self._given + weights)
 
 
 _tapes: WeakKeyDictionary[Traced, StageTape | None] = WeakKeyDictionary()
