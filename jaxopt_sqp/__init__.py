@@ -20,13 +20,14 @@ from jaxopt_sqp.methods.penalty.penalty import AugmentedLagrangian, Barrier, Qua
 from jaxopt_sqp.methods.sequential.sqp import SQP
 from jaxopt_sqp.methods.sequential.trust_region import TrustRegionSQP
 from jaxopt_sqp.multistart import MultiStart, multistart
-from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, HessianModel, SR1Positive
+from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, GaussNewton, HessianModel, SR1Positive
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.black_box import black_box
 from jaxopt_sqp.problem.certificate import Certificate, Verdict
 from jaxopt_sqp.problem.constraints import between, eq, ge, le, soft
 from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.problem.squares import sum_of_squares
 from jaxopt_sqp.solve import solve
 
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Certificate",
     "Exact",
     "FeasibleDirections",
+    "GaussNewton",
     "GradientProjection",
     "HessianModel",
     "Info",
@@ -68,6 +70,7 @@ __all__ = [
     "parts",
     "soft",
     "solve",
+    "sum_of_squares",
 ]
 
 

@@ -83,7 +83,7 @@ def _subproblem(_, form, qp, sides):
 @pytest.mark.slow
 def test_a_subproblem_agrees_with_another_solver(seed, monkeypatch):
     """From a random working set, which often makes the guesses cycle."""
-    monkeypatch.setattr("jaxopt_sqp.algebra.low_rank.qp.INEXACT", 0)
+    monkeypatch.setattr("jaxopt_sqp.algebra.low_rank.form.INEXACT", 0)
     rng, x = np.random.default_rng(seed), np.zeros(N)
     hessian, gradient = trained(rng, N, 6)[0].matrix, 10.0 ** (seed % 3) * rng.normal(size=N)
     inside = rng.uniform(-0.1, 0.1, N)

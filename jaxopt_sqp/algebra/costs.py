@@ -4,6 +4,7 @@ The figures come from the traces and the sizes alone. They only have to tell a f
 """
 
 from jaxopt_sqp.algebra.form import Form
+from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.traces.work import BLOCKED
 
 # One row of a function's Jacobian costs this many evaluations of it.
@@ -31,6 +32,12 @@ def dense_hessian(form: Form) -> float:
         f.work_among_many / (NEWTON_STEPS if f.degree == 2 and f.passes == 1 else 1) for f in curved
     )
     return HESSIAN_ROW * form.n * sum(once)
+
+
+def gauss_newton(form: Form, residuals: Smooth) -> float:
+    """The Jacobian of the residuals, its QR factorisation, and the subproblem."""
+    jacobian = JACOBIAN_ROW * residuals.passes * residuals.work_among_many
+    return jacobian + 2 * residuals.shape[0] * form.n**2 / BLOCKED + dense_factor(form)
 
 
 def dense_factor(form: Form) -> float:

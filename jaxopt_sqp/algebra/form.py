@@ -220,6 +220,22 @@ class Form(Generic[Jacobian]):
         """The Hessian of weight·f − multipliers·c. Entries that do not exist at x are zero."""
         raise NotImplementedError
 
+    def gauss_newton(
+        self,
+        x: Array,
+        multipliers: Array,
+        weight: Number,
+        whole: Array,
+        plan: tuple[Array, Array] | None,
+    ) -> Hessian:
+        """`hessian` for a sum of squares, which has the curvature of the residuals and of the loss
+        only if it is to be `whole`.
+
+        That curvature is weighted by the residuals that the last `plan` predicted, which is a point
+        and a step from there. Without a plan, no second derivative is taken at all.
+        """
+        raise NotImplementedError
+
     def secant(
         self, old: Point, new: Point, multipliers: Array, weight: Number
     ) -> tuple[Array, Array]:

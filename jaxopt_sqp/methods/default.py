@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra import costs
-from jaxopt_sqp.algebra.choice import TooLarge, best_view
+from jaxopt_sqp.algebra.choice import MAX_DENSE_ENTRIES, TooLarge, best_view
 from jaxopt_sqp.algebra.dense.basis import MAX_UPDATED_SIZE
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
@@ -19,8 +19,9 @@ from jaxopt_sqp.methods.interior.interior_point import InteriorPoint
 from jaxopt_sqp.methods.interior.then_sqp import InteriorThenSQP
 from jaxopt_sqp.methods.method import DEFAULT_STEPS, Method
 from jaxopt_sqp.methods.sequential.sqp import SQP
+from jaxopt_sqp.methods.sequential.trust_region import TrustRegionSQP
 from jaxopt_sqp.optimality.scales import MANY
-from jaxopt_sqp.parts.hessians import BFGS
+from jaxopt_sqp.parts.hessians import BFGS, GaussNewton
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.problem import Problem, StagedProblem
 
@@ -34,6 +35,9 @@ RELIABILITY = 5e7
 # It is tried after a model has failed, unless a step would take more work than this. A batch in
 # lockstep holds its matrices for all members even if the model succeeds, so has the second figure.
 MAX_FALLBACK_WORK, MAX_LOCKSTEP_FALLBACK_WORK = 2.0**36, 2.0**31
+# A fit of many variables is solved as any other objective if a Gauss-Newton step would take more
+# work than this, as it would for a neural network.
+MAX_JACOBIAN_WORK = 2.0**32
 # Above this many variables and limits, a dense QP costs more than an interior-point solve.
 MAX_ACTIVE_SET_VARIABLES = 200
 # As a second try on a sparse or staged problem, SQP gets this many steps, since each is dear.
@@ -64,6 +68,10 @@ class Default(Method[None]):
 
     def chosen(self, form: Form, warm: bool) -> Choice:
         """The method that this one stands for on a problem."""
+        if form.functions.loss is not None and _affords_jacobian(form):
+            fit = TrustRegionSQP(GaussNewton(), region="ellipsoid")
+            steps, reason = DEFAULT_STEPS if self.unlimited else None, "it is a sum of squares"
+            return Choice(fit, reason, steps=steps, other=(SQP(), DEFAULT_STEPS))
         try:
             view = best_view(form)
         except TooLarge:
@@ -141,6 +149,19 @@ class Default(Method[None]):
             return self._either(False, reason)
         steps = DEFAULT_STEPS if self.unlimited else None
         return Choice(InteriorPoint(), f"{reason}, and many limits may change", SQP, steps)
+
+
+def _affords_jacobian(form: Form) -> bool:
+    """Whether the Jacobian of the residuals fits in memory, and is cheap enough for each step."""
+    residuals = form.layout.residuals
+    try:
+        view = best_view(form)
+    except TooLarge:
+        return False
+    if residuals is None or not isinstance(view, DenseForm):
+        return residuals is not None
+    fits = residuals.shape[0] * form.n <= MAX_DENSE_ENTRIES
+    return fits and (form.n <= MANY or costs.gauss_newton(view, residuals) <= MAX_JACOBIAN_WORK)
 
 
 def default_for(

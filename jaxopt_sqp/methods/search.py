@@ -156,10 +156,28 @@ def _lands(form: Form, failed: Array, old: Array, new: Array) -> Array:
     return flow.pick(failed, [lambda: failed, lands])
 
 
-def correction_by(form: Form, factor: Factor) -> Callable[[Array], Array]:
-    """The step that undoes a given error in the linearisation of the working rows."""
-    no_gradient = xp.zeros(form.n, form.dtype)
-    return lambda error: factor.solve(no_gradient, form.limits.stack(-error, form.number(0)))[0]
+def linearisation_error(form: Form, point: Point, trial: Outcome) -> Array:
+    """By how much the constraints at a trial differ from what their Jacobian predicted."""
+    return trial.constraints - point.constraints - form.push(point.jacobian, trial.x - point.x)
+
+
+def correction_by(
+    form: Form, point: Point, factor: Factor, of_residuals: bool = False
+) -> Callable[[Outcome], Array] | None:
+    """The second-order correction of a trial: the step that undoes the error in the linearisation
+    of the working rows, and perhaps `of_residuals` too. It is None if nothing can be in error.
+
+    For residuals, it is the geodesic acceleration of Transtrum and Sethna (2012), with which steps
+    follow a curved valley.
+    """
+
+    def correct(last: Outcome) -> Array:
+        error, gradient = linearisation_error(form, point, last), xp.zeros(form.n, form.dtype)
+        if of_residuals:
+            gradient = form.functions.unpredicted_pull(last.x, point.x)
+        return factor.solve(gradient, form.limits.stack(-error, form.number(0)))[0]
+
+    return correct if form.m or of_residuals else None
 
 
 def search(
@@ -168,7 +186,7 @@ def search(
     step: Array,
     judge: Callable[[Trial], Judgement],
     fractions: tuple[Array, Array],
-    correct: Callable[[Array], Array] | None = None,
+    correct: Callable[[Outcome], Array] | None = None,
     shrink: float | None = None,
     evaluate: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Outcome:
@@ -179,8 +197,7 @@ def search(
 
     def bend(last: Outcome) -> Array:
         assert correct is not None
-        error = last.constraints - point.constraints - form.push(point.jacobian, last.x - point.x)
-        correction = correct(error)
+        correction = correct(last)
         plausible = norm(correction) <= norm(step) * last.fraction
         return xp.where(plausible, finite_or_zero(correction) / last.fraction**2, 0)
 
@@ -194,7 +211,7 @@ def search(
         if form.may_be_singular:
             singular = _lands(form, ~all_finite(values) & (outcome.trials == 1), point.x, x)
             shorter = xp.where(singular, TO_SINGULARITY * fraction, shorter)
-        if correct is None or not form.m:
+        if correct is None:
             return outcome, shorter, correction
         due = ~judgement.accepted & (outcome.trials == 1) & all_finite(values)
         bent = flow.cond(due, lambda: bend(outcome), lambda: correction)

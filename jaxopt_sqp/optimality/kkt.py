@@ -65,6 +65,9 @@ class Means(NamedTuple):
     admissible: Admissible | None = None
     clear: bool = True  # whether the factor would have had a shift if a pivot were only rounding
     factorise: Factoriser = _factorised  # how the test makes its own factor
+    # Whether the gain that the factor predicts counts even if probes do not find it. A straight
+    # probe cannot follow a curved valley, but the Gauss-Newton matrix of a fit sees along it.
+    credible: bool = False
 
 
 class Finding(NamedTuple):
@@ -245,6 +248,10 @@ def _estimate(
     margin = xp.where(candidate.changes.any(), 0, epsilon(residual) ** 0.5)
     trust = xp.where(exact & ~stuck, np.inf if means.clear else margin, 0)
     gain = remaining_gain(landscape, residual, factor, form.number(trust), yardstick, candidate.due)
+    if means.credible:
+        downhill = factor.solve(residual, xp.zeros_like(multipliers))[0]
+        predicted = xp.maximum(abs(residual @ downhill) - yardstick.slope_error @ abs(downhill), 0)
+        gain = gain._replace(value=xp.maximum(gain.value, predicted / 2))
     lost = gain.lost | (gain.exhausted & ~xp.asarray(exact & means.clear))
     return gain._replace(multipliers=multipliers + gain.multipliers, lost=lost)
 

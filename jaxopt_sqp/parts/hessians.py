@@ -67,6 +67,18 @@ class Exact(HessianModel):
 
 
 @dataclass(frozen=True)
+class GaussNewton(HessianModel):
+    """The Hessian 2JᵀJ of a `sum_of_squares`, where J is the Jacobian of its residuals.
+
+    It needs only first derivatives of the residuals and is never indefinite, which makes it a
+    better guide than the exact Hessian while the fit is still poor. The constraints' curvature is
+    added. Once a step lowers the value only slightly, the residuals' own curvature is added too, so
+    that residuals which stay large do not slow the end. That term comes from JAX's second
+    derivatives, or from secant updates where there are none (Dennis, Gay and Welsch, 1981).
+    """
+
+
+@dataclass(frozen=True)
 class BFGS(HessianModel):
     """The BFGS update with Powell's damping, which keeps the model positive definite.
 

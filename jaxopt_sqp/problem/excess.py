@@ -21,6 +21,7 @@ from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import Constraint, Soft, is_limit, path_name
 from jaxopt_sqp.problem.inputs import checked_result, ravel, spread, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, unchecked
+from jaxopt_sqp.problem.squares import SumOfSquares, Tap
 
 
 class WithExcess(NamedTuple):
@@ -45,14 +46,23 @@ class OfExcess:
     def __call__(self, point: WithExcess, *args: PyTree) -> PyTree:
         return self.within(None, point, *args)
 
-    def within(self, guides: Sequence[Array] | None, point: WithExcess, *args: PyTree) -> PyTree:
-        """As `BlackBox.within`."""
+    def within(
+        self, guides: Sequence[Array] | None, point: WithExcess, *args: PyTree, **options: Tap
+    ) -> PyTree:
+        """As `BlackBox.within` and `SumOfSquares.within`."""
         call: Callable[..., PyTree] = self.function or (lambda *_: 0.0)
-        if isinstance(call, BlackBox) and guides is not None:
+        if isinstance(call, BlackBox | SumOfSquares) and guides is not None:
             extra = sum(leaf.size for leaf in jax.tree.leaves(point.excess))
-            call = partial(call.within, [guide[: len(guide) - extra] for guide in guides])
+            call = partial(
+                call.within, [guide[: len(guide) - extra] for guide in guides], **options
+            )
         result = call(point.x, *args)
         return None if result is None else self.adjust(result, point)
+
+
+def as_stated(function: Callable[..., PyTree] | None) -> Callable[..., PyTree] | None:
+    """The user's own function, from one that may have been restated."""
+    return function.function if isinstance(function, OfExcess) else function
 
 
 def _soft_constraints(problem: Problem) -> list[tuple[str, Soft]]:

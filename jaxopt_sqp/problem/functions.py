@@ -16,6 +16,7 @@ from jaxopt_sqp.problem.inputs import unravel
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.parameters import Stencil, parameter_tangents
 from jaxopt_sqp.problem.smooth import Smooth
+from jaxopt_sqp.problem.squares import Loss
 from jaxopt_sqp.traces.routines import call_routine
 from jaxopt_sqp.traces.smoothing import Widths
 
@@ -110,6 +111,61 @@ class Functions:
             return terms
         return [*terms, (self._objective_function, xp.asarray(weight, self.scale.dtype))]
 
+    @property
+    def loss(self) -> Loss | None:
+        """That of the objective, if it is a sum of squares."""
+        objective = self.layout.objective
+        return objective.loss if objective and self.has_objective else None
+
+    @property
+    def residual_function(self) -> Smooth:
+        assert self.layout.residuals is not None
+        return stand_in(self.layout.residuals)
+
+    def linearised_residuals(self, x: Array) -> tuple[Array, Array]:
+        """The flat residuals that the loss takes, and their dense Jacobian."""
+        flat, jacobian = self.residual_function.first_order(self.data, self.scale * x)
+        return flat, jacobian * self.scale[None]
+
+    def predicted_slopes(self, x: Array, step: Array) -> Array:
+        """The loss's slope by each residual, where the residuals' linear model at x puts a step.
+
+        These are the multipliers that SQP would have if the residuals were variables. The true
+        residuals also show how far a step has left a curved valley, which the next step will undo.
+        Weighted by those, the Hessian would make the valley seem many times stiffer than it is.
+        """
+        assert self.loss is not None
+        function, at = self.residual_function, self.scale * x
+        change = function.push(self.data, at, self.scale * step)
+        return self.loss.slopes(function.value(self.data, at) + change)
+
+    def gauss_newton_at(
+        self, x: Array, whole: Array, plan: tuple[Array, Array]
+    ) -> Callable[[Array], Array]:
+        """The product with the objective's part of `Form.gauss_newton`."""
+        function, loss, at = self.residual_function, self.loss, self.scale * x
+        assert loss is not None
+        flat, slopes = (
+            function.value(self.data, at),
+            xp.where(whole, self.predicted_slopes(*plan), 0),
+        )
+
+        def product(step: Array) -> Array:
+            change = function.push(self.data, at, self.scale * step)
+            pulled = function.pull(self.data, at, loss.curve(flat, change, whole))
+            return self.scale * (pulled + function.curve(self.data, at, slopes, self.scale * step))
+
+        return product
+
+    @evaluation
+    def unpredicted_pull(self, x: Array, last: Array) -> Array:
+        """The gradient at `last` that is due to the error of its linear model at the point x."""
+        assert self.loss is not None
+        function = self.residual_function
+        slopes = self.loss.slopes(function.value(self.data, self.scale * x))
+        missed = slopes - self.predicted_slopes(last, x - last)
+        return self.scale * function.pull(self.data, self.scale * last, missed)
+
     def _joined(self, vectors: list[Array]) -> Array:
         return xp.concatenate(vectors) if vectors else xp.zeros(0, self.scale.dtype)
 
@@ -170,7 +226,7 @@ class Functions:
         terms, x = self.weighted(None, -multipliers), self.beside(x)
         return self.scale * sum((f.pull(self.data, x, w) for f, w in terms), xp.zeros_like(x))
 
-    def curve_at(self, x: Array, multipliers: Array, weight: Number, step: Array) -> Array:
+    def curve_at(self, x: Array, multipliers: Array, weight: Number | None, step: Array) -> Array:
         """The Hessian times a step, for the functions that have a second derivative."""
         terms = (term for term in self.weighted(weight, multipliers) if term[0].second_modes)
         products = (f.curve(self.data, self.beside(x), w, self.scale * step) for f, w in terms)
@@ -184,7 +240,7 @@ class Functions:
     def stencil(self, x: Array) -> Stencil:
         return Stencil.at(self.beside(x), self.scale * sizes(x), *self.given[:2])
 
-    def gradient_of_rest(self, multipliers: Array, weight: Number, at: Array) -> Array:
+    def gradient_of_rest(self, multipliers: Array, weight: Number | None, at: Array) -> Array:
         """Of the terms that `curve_at` leaves out, all in the user's units."""
         terms = (term for term in self.weighted(weight, multipliers) if not term[0].second_modes)
         return sum((f.pull(self.data, at, w) for f, w in terms), xp.zeros_like(at))

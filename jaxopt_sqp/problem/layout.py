@@ -1,7 +1,7 @@
 """Trace a problem's functions, and find what was built for equal traces before."""
 
 import secrets
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, compress
@@ -60,6 +60,17 @@ class Layout:
         return [f for f in (self.objective, *self.constraints) if f is not None]
 
     @property
+    def residuals(self) -> Smooth | None:
+        """Those of the objective, if it is a sum of squares."""
+        return self.objective and self.objective.residuals
+
+    def with_residuals(self, change: Callable[[Smooth], Smooth | None]) -> "Layout":
+        if self.objective is None or self.objective.residuals is None:
+            return self
+        residuals = change(self.objective.residuals)
+        return replace(self, objective=replace(self.objective, residuals=residuals))
+
+    @property
     def widths(self) -> slice:
         """The part of the data that holds the kinks' `Widths`."""
         return slice(self.place, self.place + len(Widths._fields))
@@ -72,6 +83,7 @@ class Layout:
     def plain(self) -> "Layout":
         """The same problem, of which all is left to JAX."""
         layout = self.with_functions([replace(f, shortcuts=False) for f in self.functions])
+        layout = layout.with_residuals(lambda residuals: replace(residuals, shortcuts=False))
         return replace(layout, stages=None, shortcuts=False)
 
     @cached_property
@@ -214,7 +226,8 @@ def _outline(layout: Layout) -> Hashable:
     """All of a layout but its traces."""
     shapes, structure = jax.tree.flatten((layout.variables, layout.multipliers))
     functions = (
-        (f.name, f.declared_linear, ByIdentity(f.declared_pattern)) for f in layout.functions
+        (f.name, f.loss, f.declared_linear, ByIdentity(f.declared_pattern))
+        for f in layout.functions
     )
     stages = layout.stages and layout.stages.outline
     stated = ((constraint.name, constraint.equality) for constraint in layout.stated)
@@ -232,6 +245,7 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
         return replace(function, traced=short, unrolled=traced, uses=tuple(uses))
 
     layout, stages = draft.with_functions(list(map(finished, draft.functions))), None
+    layout = layout.with_residuals(finished)
     if draft.stages is not None:
         segments = (replace(a, function=finished(a.function)) for a in draft.stages.segments)
         stages = replace(draft.stages, segments=tuple(segments))
@@ -255,6 +269,10 @@ def _with_kinks(layout: Layout, place: int) -> Layout:
     functions, where the same kinks cannot be matched up, so there all share one.
     """
     found = [kinks_in(function.traced) for function in layout.functions]
+    if layout.residuals is not None:
+        # Huber's loss has branches, but their slopes agree where they meet.
+        in_residuals = kinks_in(layout.residuals.traced)
+        found[0].hidden = in_residuals.hidden
     total = 0 if layout.calls_python else sum(kinks.count for kinks in found)
     each = zip(layout.functions, found, strict=True)
     sharp = layout.with_functions(
@@ -284,4 +302,6 @@ def _with_kinks(layout: Layout, place: int) -> Layout:
         stages = replace(stages, segments=tuple(segments))
     firsts = accumulate((kinks.count for kinks in found), initial=0)
     layout = layout.with_functions(list(map(smooth, layout.functions, found, firsts)))
+    # The residuals have the objective's kinks, in the same order, and so share their widths.
+    layout = layout.with_residuals(lambda residuals: smooth(residuals, in_residuals))
     return replace(layout, stages=stages)

@@ -11,9 +11,17 @@ from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.differences import nearby_point
-from jaxopt_sqp.problem.excess import OfExcess, WithExcess, hardened, is_soft, softened, with_excess
+from jaxopt_sqp.problem.excess import (
+    WithExcess,
+    as_stated,
+    hardened,
+    is_soft,
+    softened,
+    with_excess,
+)
 from jaxopt_sqp.problem.inputs import check_order, read_start, spread, unravel
 from jaxopt_sqp.problem.problem import Problem, Statement, unchecked
+from jaxopt_sqp.problem.squares import SumOfSquares
 
 
 def _checked(problem: Statement) -> Statement:
@@ -49,14 +57,17 @@ def flat_bounds(problem: Problem, x: PyTree) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _constraint_functions(problem: Problem) -> list[Callable[..., PyTree]]:
-    return [c.function for c in jax.tree.leaves(problem.constraints, is_leaf=is_constraint)]
+def _vector_functions(problem: Problem) -> list[Callable[..., PyTree] | None]:
+    """The constraints and any residuals, as the user has stated them."""
+    constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
+    objective, functions = as_stated(problem.objective), [c.function for c in constraints]
+    residuals = [objective.residuals] if isinstance(objective, SumOfSquares) else []
+    return [*residuals, *map(as_stated, functions)]
 
 
 def uses_differences(problem: Problem) -> bool:
-    given = [problem.objective, *_constraint_functions(problem)]
-    functions = [f.function if isinstance(f, OfExcess) else f for f in given]
-    return any(isinstance(f, BlackBox) and f.gradient is None for f in functions)
+    boxes = [as_stated(problem.objective), *_vector_functions(problem)]
+    return any(isinstance(f, BlackBox) and f.gradient is None for f in boxes)
 
 
 def normalise(statement: Statement, x: PyTree) -> Problem:
@@ -66,7 +77,7 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
     if isinstance(x, WithExcess):
         return softened(problem, normalise(hardened(problem), x.x), x)
     bounds = flat_bounds(problem, x)
-    boxes = [f for f in _constraint_functions(problem) if isinstance(f, BlackBox)]
+    boxes = [f for f in _vector_functions(problem) if isinstance(f, BlackBox)]
     if boxes and is_concrete((x, bounds, problem.args)):
         flat = np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds)
         points = [unravel(at, x) for at in (flat, nearby_point(flat, bounds))]

@@ -15,6 +15,7 @@ from jaxopt_sqp.backend.mode import Execution, execution, is_stepwise, serves_st
 from jaxopt_sqp.backend.runner import on_cpu
 from jaxopt_sqp.backend.unstable import ShapedArray
 from jaxopt_sqp.problem.batches import jacobian_in_batches
+from jaxopt_sqp.problem.squares import Loss
 from jaxopt_sqp.traces import facts
 from jaxopt_sqp.traces.degree import degree_of, degrees_by_row
 from jaxopt_sqp.traces.facts import can_trace
@@ -57,6 +58,8 @@ class Smooth:
     may_shorten: bool = True  # false for a control problem, whose stages have tapes of their own
     hides_kinks: bool = False  # whether it may have any that smoothing does not reach
     distances: "Smooth | None" = None  # from the kinks that it smooths, as `smoothed` gives them
+    residuals: "Smooth | None" = None  # of an objective that is a sum of squares
+    loss: Loss | None = None  # that turns those residuals into its value
 
     def __call__(self, data: Sequence[Array], x: Array) -> Array:
         program = self.stepwise_program if serves_stepwise() else self.program

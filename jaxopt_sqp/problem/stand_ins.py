@@ -3,21 +3,26 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import mode
+from jaxopt_sqp.backend.arrays import Number
 from jaxopt_sqp.backend.host import on_host
 from jaxopt_sqp.problem.black_box import BlackBox, Simulator
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.problem import Arguments, Problem
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
+from jaxopt_sqp.problem.squares import Loss, SumOfSquares
 from jaxopt_sqp.problem.tracing import flat_results, users_functions
 from jaxopt_sqp.traces.routines import call_routine
+
+# Residuals from a black box are remembered at this many earlier points.
+KEPT_VALUES = 3
 
 
 def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) -> mode.StandIns:
@@ -29,12 +34,22 @@ def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) 
         (result,) = flat_results({name: functions[name]}, layout.variables, arguments, data, x)
         return result[0]
 
+    def direct(box: BlackBox, shape: tuple[int, ...]) -> _Direct:
+        simulator, operands = box.simulator(layout.variables, problem.args, data[:3])
+        check = partial(box.check_pattern, layout.variables, problem.args)
+        return _Direct(simulator, on_host(operands), shape, check)
+
+    if layout.residuals is not None:
+        found.stepwise[layout.residuals] = _Compiled(layout.residuals)
     for smooth in layout.functions:
         function = functions.get(smooth.name)  # which is None for constraints that were joined
+        fitted = function if isinstance(function, SumOfSquares) else None
         if isinstance(function, BlackBox):
-            simulator, operands = function.simulator(layout.variables, problem.args, data[:3])
-            check = partial(function.check_pattern, layout.variables, problem.args)
-            found.stepwise[smooth] = _Direct(simulator, on_host(operands), smooth.shape, check)
+            found.stepwise[smooth] = direct(function, smooth.shape)
+        elif smooth.residuals and smooth.loss and fitted and isinstance(fitted.residuals, BlackBox):
+            rows = smooth.residuals.shape[0] - smooth.loss.is_robust
+            own = _DirectResiduals(direct(fitted.residuals, (rows,)), smooth.loss, fitted.scale)
+            found.stepwise |= {smooth.residuals: own, smooth: _DirectSquares(own, smooth.loss)}
         else:
             found.stepwise[smooth] = _Compiled(smooth)
         if every or smooth.calls_python:
@@ -72,8 +87,8 @@ class _Compiled:
             key: Hashable = smooth, method
             return partial(call_routine, key, partial(_apply, smooth, method))
 
-        self.value, self.jacobian, self.push, self.pull, self.hessian = map(
-            routine, ("value", "jacobian", "push", "pull", "hessian")
+        self.value, self.jacobian, self.first_order, self.push, self.pull, self.hessian = map(
+            routine, ("value", "jacobian", "first_order", "push", "pull", "hessian")
         )
         self._smooth, self.shape = smooth, smooth.shape
 
@@ -128,3 +143,48 @@ class _Direct:
         if matrix is not before:
             self._check_pattern(matrix)
         return matrix
+
+
+class _DirectResiduals:
+    """The residuals of a sum of squares that are a black box, with any scale of their loss."""
+
+    def __init__(self, box: _Direct, loss: Loss, scale: Number) -> None:
+        self._box, self._loss, self._scale = box, loss, scale
+        self._known: dict[bytes, np.ndarray] = {}
+
+    def _padded(self, rows: np.ndarray, last: Number = 0) -> np.ndarray:
+        shape = int(self._loss.is_robust), *rows.shape[1:]
+        return np.concatenate([rows, np.full(shape, last, rows.dtype)])
+
+    def value(self, data: Sequence[Array], x: np.ndarray) -> Any:
+        """A step asks again for those at its start and at its trials, so a few are kept."""
+        values = self._known.pop(key := x.tobytes(), None)
+        self._known = dict(list(self._known.items())[-KEPT_VALUES:])
+        if values is None:
+            values = self._padded(self._box.value(data, x), self._scale)
+        return self._known.setdefault(key, values)
+
+    def first_order(self, data: Sequence[Array], x: np.ndarray) -> tuple[Array, np.ndarray]:
+        return self.value(data, x), self._padded(self._box.jacobian(data, x))
+
+    def push(self, data: Sequence[Array], x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return self._padded(self._box.push(data, x, direction))
+
+    def pull(self, data: Sequence[Array], x: np.ndarray, weights: Any) -> np.ndarray:
+        return self._box.pull(data, x, np.asarray(self._loss.without_scale(weights)))
+
+
+class _DirectSquares(NamedTuple):
+    """The objective of such residuals. Its gradient and `GaussNewton` share one Jacobian."""
+
+    residuals: _DirectResiduals
+    loss: Loss
+
+    def value(self, data: Sequence[Array], x: np.ndarray) -> Array:
+        return self.loss.total(self.residuals.value(data, x))
+
+    def jacobian(self, data: Sequence[Array], x: np.ndarray) -> np.ndarray:
+        return self.residuals.pull(data, x, self.loss.slopes(self.residuals.value(data, x)))
+
+    def pull(self, data: Sequence[Array], x: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        return weight * self.jacobian(data, x)

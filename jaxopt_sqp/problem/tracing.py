@@ -7,6 +7,7 @@ its own in every derivative.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -20,10 +21,11 @@ from jaxopt_sqp.backend.unstable import Tracer
 from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import named
-from jaxopt_sqp.problem.excess import OfExcess
+from jaxopt_sqp.problem.excess import OfExcess, as_stated
 from jaxopt_sqp.problem.inputs import checked_result, ravel, shapes_of, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import MAX_HESSIAN_EQUATIONS, Smooth
+from jaxopt_sqp.problem.squares import RESIDUALS, Loss, SumOfSquares, Tap
 from jaxopt_sqp.traces.cutting import Cutter
 from jaxopt_sqp.traces.degree import hides_degree
 from jaxopt_sqp.traces.facts import length_of
@@ -85,13 +87,19 @@ def flat_results(
     arguments: Arguments,
     data: list[Array],
     x: Array,
+    tap: Tap | None = None,
 ) -> Iterator[tuple[Array, PyTree]]:
-    """For each function in turn, its flat result and the shapes of what it has returned."""
+    """For each function in turn, its flat result and the shapes of what it has returned.
+
+    An objective that is a sum of squares adds its residuals to the `tap`.
+    """
     leaves, structure = jax.tree.flatten(restored(unravel(x, variables)))
     arrays = data[3 : 3 + arguments.count]
     for name, function in functions.items():
-        if isinstance(function, BlackBox | OfExcess):
-            function = partial(function.within, data[:3])
+        if isinstance(function, BlackBox | OfExcess | SumOfSquares):
+            taps = name == OBJECTIVE and isinstance(as_stated(function), SumOfSquares)
+            options: dict[str, Any] = {"tap": tap} if taps else {}
+            function = partial(function.within, data[:3], **options)
         # Each function gets containers of its own, in case it changes them.
         given = jax.tree.unflatten(structure, leaves), *arguments.join(arrays)
         result = checked_result(function(*given), name, scalar=name == OBJECTIVE)
@@ -104,19 +112,21 @@ def trace_functions(
 ) -> tuple[list[Smooth], list[tuple[Traced, list[Tracer]]], tuple[Stated, ...]]:
     """The functions, which cannot be called yet, their traces, and the stated constraints.
 
-    `given` has the types of the data.
+    `given` has the types of the data. The trace of any residuals comes after the others.
     """
-    functions, shapes = users_functions(problem), list[PyTree]()
+    functions, shapes, losses = users_functions(problem), list[PyTree](), list[Loss]()
 
     def together(data: list[Array], x: Array) -> list[Array]:
-        results, found = flat_results(functions, variables, arguments, data, x), []
+        tap: Tap = []
+        results, found = flat_results(functions, variables, arguments, data, x, tap), []
         with mode.in_stepwise_function() if stepwise else nullcontext():
             for name in functions:
                 with explained(name[0].upper() + name[1:]):
                     values, own = next(results)
                 found.append(Cutter.marked(values, x))
                 shapes.append(own)
-        return found
+        losses.extend(loss for _, loss in tap)
+        return found + [Cutter.marked(residuals, x) for residuals, _ in tap]
 
     names = list(functions)
     cutter = Cutter(*trace(together, given, jax.ShapeDtypeStruct(given[0].shape, given[0].dtype)))
@@ -126,6 +136,10 @@ def trace_functions(
         _smooth(problem, variables, {names[i]: functions[names[i]] for i in group}, traced)
         for group, (traced, _) in zip(groups, traces, strict=True)
     ]
+    if losses:
+        traces.append(with_refs_read(*cutter.part([len(names)], inside=[0])))
+        residuals = Smooth(RESIDUALS, traces[-1][0], (), declared_linear=False)
+        smooths[0] = replace(smooths[0], residuals=residuals, loss=losses[0])
     first, constraints = problem.objective is not None, (c for _, c in named(problem.constraints))
     each = zip(names[first:], shapes[first:], constraints, strict=True)
     return smooths, traces, tuple(Stated(name, own, c.equality) for name, own, c in each)

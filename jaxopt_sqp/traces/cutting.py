@@ -39,10 +39,17 @@ class Cutter:
         """How many equations these functions have, with those inside calls and loops."""
         return sum(1 for i in indices for equation in self.own(i) for _ in equations_in(equation))
 
-    def part(self, indices: Sequence[int]) -> tuple[Traced, list[Tracer]]:
-        """The trace of these functions with their results joined, and its captured tracers."""
+    def part(
+        self, indices: Sequence[int], inside: Sequence[int] = ()
+    ) -> tuple[Traced, list[Tracer]]:
+        """The trace of these functions with their results joined, and its captured tracers.
+
+        If they were computed `inside` other functions, the effects of those are kept too.
+        """
         everything, results = self._jaxpr.eqns, [self._results[index] for index in indices]
-        kept = {i for index in indices for i in self._spans[index] if everything[i].effects}
+        kept = {
+            i for index in (*indices, *inside) for i in self._spans[index] if everything[i].effects
+        }
         pending = [*results, *(atom for position in kept for atom in everything[position].invars)]
         constants: dict[Var, Any] = {}
         while pending:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.dense.rooted import Rooted
 from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, correct_inertia
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
@@ -230,6 +231,9 @@ def flat_curvature(hessian: Array, gradient: Array, least_shift: Array) -> Array
     a unit diagonal (van der Sluis, 1969), so each variable is judged by its own diagonal entry. The
     second term is no larger than that in a positive matrix, and stands in for it in any other.
     """
+    if isinstance(hessian, Rooted):  # whose root is rounded, and not its square
+        lost = (FLAT_ROUNDINGS * epsilon(gradient)) ** 2 * hessian.squares()
+        return lost + flat_curvature(hessian.rest, gradient, least_shift)
     sizes, ones = xp.abs(hessian), np.ones(len(hessian), hessian.dtype)
     shares = sizes * (1 / (sizes @ ones + smallest(hessian)))[None]
     own = (sizes * xp.maximum(shares, xp.eye(len(hessian), dtype=hessian.dtype))) @ ones
@@ -304,10 +308,19 @@ def _orthonormalise_by_cholesky(
 ) -> tuple[Array, Array, Array]:
     held = basis.held
     tangent = xp.where(held[:, None], 0, basis.vectors)
-    pushed = tangent @ hessian
-    lower = xp.linalg.cholesky(pushed @ tangent.T + xp.diag(held).astype(hessian.dtype))
+    ones = xp.diag(held).astype(hessian.dtype)
+    if isinstance(hessian, Rooted):
+        # After a QR factorisation, what is left for Cholesky's is close to the identity.
+        own = xp.sqrt(abs(xp.diag(hessian.rest)) + least)[:, None] * tangent.T
+        upper = xp.linalg.qr(xp.concatenate([hessian.root @ tangent.T, own, ones]), mode="r")
+        tangent = solve_triangular(upper.T, tangent, lower=True)
+        inner, overlap = (hessian.between(tangent, other) for other in (tangent, basis.vectors))
+    else:
+        pushed = tangent @ hessian
+        inner, overlap = pushed @ tangent.T, pushed @ basis.vectors.T
+    lower = xp.linalg.cholesky(inner + ones)
     tangent = solve_triangular(lower, tangent, lower=True)
-    overlap = solve_triangular(lower, pushed @ basis.vectors.T, lower=True)
+    overlap = solve_triangular(lower, overlap, lower=True)
     vectors = xp.where(held[:, None], basis.vectors - overlap.T @ tangent, tangent)
     # Cholesky does not say by how much it failed. Asking for a shift of the square root of the
     # rounding unit at least saves half of the attempts.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
-from typing import Self
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 import jax
@@ -16,12 +16,13 @@ from jax import Array
 from jaxopt_sqp.algebra.dense.active_set import solve_dense
 from jaxopt_sqp.algebra.dense.basis import Rows, factorise_unshifted, span
 from jaxopt_sqp.algebra.dense.modified_cholesky import ModifiedCholesky
+from jaxopt_sqp.algebra.dense.rooted import Rooted, compressed
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Factorised, QPSolution, System
 from jaxopt_sqp.algebra.regularised import UNHELD, RegularisedFactor, capped_weights
 from jaxopt_sqp.algebra.shifts import Curvatures
-from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import Number, epsilon
+from jaxopt_sqp.backend import flow, xp
+from jaxopt_sqp.backend.arrays import Number, epsilon, finite_or_zero
 from jaxopt_sqp.backend.mode import config, is_stepwise, stand_in
 from jaxopt_sqp.problem.functions import evaluation
 from jaxopt_sqp.problem.layout import Layout
@@ -186,7 +187,47 @@ class DenseForm(Form[Array]):
         hessian = self._hessian if known else self._evaluated_hessian
         return hessian(x, multipliers, self.number(weight))
 
-    def _hessian(self, x: Array, multipliers: Array, weight: Array) -> Array:
+    def gauss_newton(
+        self,
+        x: Array,
+        multipliers: Array,
+        weight: Number,
+        whole: Array,
+        plan: tuple[Array, Array] | None,
+    ) -> Any:
+        weight = self.number(weight)
+        root, rest = self._root(x, weight, whole)
+        if plan is not None and any(function.degree > 1 for function in self.layout.constraints):
+            rest = rest + self._evaluated_hessian(x, multipliers, None)
+        if plan is not None and self.functions.residual_function.degree > 1:
+            rest = flow.cond(
+                whole, lambda: rest + self._residual_hessian(x, plan, weight), lambda: rest
+            )
+        return Rooted(root, rest)
+
+    @evaluation
+    def _root(self, x: Array, weight: Array, whole: Array) -> tuple[Array, Array]:
+        """The root of the weighted JᵀJ, and the part that comes from negative weights."""
+        (flat, jacobian), loss = self.functions.linearised_residuals(x), self.functions.loss
+        assert loss is not None
+        jacobian = finite_or_zero(loss.aligned(flat, jacobian))
+        weights = 2 * weight * xp.where(whole, *loss.weights(flat)[::-1])
+        root = compressed(xp.sqrt(xp.maximum(weights, 0))[:, None] * jacobian)
+        rest = xp.zeros((self.n, self.n), self.dtype)
+        if not loss.is_convex:
+            rest = (xp.minimum(weights, 0)[:, None] * jacobian).T @ jacobian
+        return root, rest
+
+    @evaluation
+    def _residual_hessian(self, x: Array, plan: tuple[Array, Array], weight: Array) -> Array:
+        slopes = weight * self.functions.predicted_slopes(*plan)
+        found = self.functions.residual_function.hessian(
+            self.functions.data, self.scale * x, slopes
+        )
+        return finite_or_zero(self.scale_hessian(found, self.scale))
+
+    def _hessian(self, x: Array, multipliers: Array, weight: Array | None) -> Array:
+        """Without a weight, it is that of the constraints alone."""
         hessian = xp.zeros((self.n, self.n), self.dtype)
         for function, weights in self.functions.weighted(weight, multipliers):
             if (known := self._known(function, 2)) is not None:
@@ -228,6 +269,8 @@ class DenseForm(Form[Array]):
 
     def diagonal(self, hessian: Array) -> Array:
         """As a product, since a kernel cannot hold JAX's own `diag`."""
+        if isinstance(hessian, Rooted):
+            return hessian.squares() + self.diagonal(hessian.rest)
         return (hessian * self.identity()) @ np.ones(self.n, self.dtype)
 
     def augment(self, hessian: Array, jacobian: Array, weights: Array) -> Array:

@@ -137,6 +137,31 @@ class SparseForm(Form[SparseRows]):
             hessian = hessian + finite_or_zero(changes / widths)
         return self._finished(hessian)
 
+    def gauss_newton(
+        self,
+        x: Array,
+        multipliers: Array,
+        weight: Number,
+        whole: Array,
+        plan: tuple[Array, Array] | None,
+    ) -> Hessian:
+        """JᵀJ has the pattern of the Hessian, and is read from products in the same way."""
+        assert plan is not None
+        if self.functions.needs_differences or self.constant_hessian is not None:
+            return self.hessian(x, multipliers, weight)
+        return self._gauss_newton(x, multipliers, self.number(weight), whole, plan)
+
+    @evaluation
+    def _gauss_newton(
+        self, x: Array, multipliers: Array, weight: Array, whole: Array, plan: tuple[Array, Array]
+    ) -> Hessian:
+        of_squares = self.functions.gauss_newton_at(x, whole, plan)
+
+        def product(step: Array) -> Array:
+            return weight * of_squares(step) + self.functions.curve_at(x, multipliers, None, step)
+
+        return self._finished(self._entries(self.structure.hessian_colouring, product))
+
     def push(self, jacobian: SparseRows, step: Array) -> Array:
         return jacobian.push(step)
 

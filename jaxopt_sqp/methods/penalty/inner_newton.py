@@ -12,7 +12,14 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, finite_or_zero, length, norm
 from jaxopt_sqp.methods.curvature import Curvature, Estimate
 from jaxopt_sqp.methods.penalty.minimiser import SHORTEST_TRIAL, InnerStep, Penalised
-from jaxopt_sqp.methods.search import TO_BOUNDARY, longest_fraction, next_radius, search
+from jaxopt_sqp.methods.search import (
+    TO_BOUNDARY,
+    Outcome,
+    linearisation_error,
+    longest_fraction,
+    next_radius,
+    search,
+)
 from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
@@ -65,13 +72,16 @@ class NewtonMinimiser:
             gain = before - merit.total(trial.value, trial.constraints) + noise
             return armijo(gain, -trial.fraction * gradient @ step + noise)
 
-        def correct(error: Array) -> Array:
+        def correct(last: Outcome) -> Array:
+            error = linearisation_error(form, point, last)
             return solution.factor.solve(form.pull(point.jacobian, weights * error), zeros)[0]
 
         inside = to_boundary(xp.stack([-change, change]) / terms.slacks(values), TO_BOUNDARY)
         first = xp.minimum(inside, longest_fraction(memory.radius, norm(step)))
         fractions = first, SHORTEST_TRIAL * first
-        outcome = search(form, point, step, judge, fractions, correct, evaluate=merit.values)
+        outcome = search(
+            form, point, step, judge, fractions, correct if form.m else None, evaluate=merit.values
+        )
         accepted, fraction = outcome.judgement.accepted, outcome.fraction
         radius = next_radius(
             memory.radius, norm(step), fraction, accepted, fraction < first, point.x

@@ -22,6 +22,7 @@ from jaxopt_sqp.methods.iterate import (
     first_iterate,
 )
 from jaxopt_sqp.methods.sequential import descent, escape
+from jaxopt_sqp.methods.sequential.ellipsoid import Ellipsoid
 from jaxopt_sqp.methods.sequential.phases import (
     goal_of,
     initial_phase,
@@ -62,6 +63,7 @@ class SequentialMemory(NamedTuple):
     radius: Array
     phase: Phase
     record: Array  # the least stationarity since the objective last fell by more than rounding
+    region: Ellipsoid | None = None  # the shape of a trust region, if it remembers one
 
 
 class Model(NamedTuple):
@@ -91,10 +93,11 @@ def quadratic_model(
 ) -> Model:
     """A step along which the model is flat will be about as long as `reach`."""
     point, phase = iterate.point, memory.phase
+    estimate = curvature.exactly(memory.estimate, point, phase.escaping)
 
     def matrix() -> Array:
         weight = form.number(~phase.restoring)
-        return curvature.matrix(memory.estimate, point, memory.multipliers, weight)
+        return curvature.matrix(estimate, point, memory.multipliers, weight)
 
     # Equations need no curvature for as long as Newton's step exists.
     curved = flag(True) if form.functions.has_objective else phase.elastic
@@ -115,7 +118,7 @@ def quadratic_model(
         reach = reach / descent.unbalanced_share(form, phase, point, memory.multipliers, goal.slope)
     goal, qp, least_shift = pose_step(form, point, phase, iterate.criteria, goal, qp, reach)
     qp = qp._replace(cap=form.limits.on_first_state(np.inf, qp.cap))
-    return Model(phase, goal, qp, least_shift, count(curved & curvature.exact))
+    return Model(phase, goal, qp, least_shift, count(curved & curvature.is_exact(estimate)))
 
 
 def hessian_multipliers(memory: SequentialMemory, model: Model, plan: Plan) -> Array:
@@ -137,7 +140,7 @@ class SequentialQP(FlatMethod[SequentialMemory]):
             )
 
     def _curvature(self, form: Form) -> Curvature:
-        return Curvature.of(form, self.hessian)
+        return Curvature.of(form, self.hessian, rooted=True)
 
     def _first_radius(self, form: Form, point: Point) -> Array:
         raise NotImplementedError
@@ -157,7 +160,7 @@ class SequentialQP(FlatMethod[SequentialMemory]):
     def _start(self, form: Form, request: Request) -> tuple[Iterate, SequentialMemory]:
         curvature, cold = self._curvature(form), request.multipliers is None
         # A cold start is not called a solution before its curvature has been seen.
-        unseen = cold and curvature.exact and form.functions.has_objective
+        unseen = cold and curvature.can_be_exact and form.functions.has_objective
         iterate = first_iterate(form, request, None if unseen else self._first_means(form))
         if unseen:
             iterate = in_first_units(form, iterate)
@@ -222,14 +225,16 @@ class SequentialQP(FlatMethod[SequentialMemory]):
     ) -> Plan:
         subproblem = Subproblem(model.goal, model.qp, solution)
         tol = xp.where(iterate.check.feasible, iterate.criteria.tol, 0)
-        exact = self._curvature(form).exact
+        exact = self._curvature(form).can_be_exact
         return plan_step(
             form, iterate.point, model.phase, subproblem, fractions, tol, exact=exact, curved=curved
         )
 
     def _means(self, form: Form, step: SequentialStep, shown: Array) -> Means:
         """The subproblem has `shown` the curvature if it had the exact Hessian nearby."""
-        return Means(shown, step.solution.factor)
+        fit = self._curvature(form).linearises_residuals
+        # In a curved valley of a fit, the curvature at the last point can hide a gain at this one.
+        return Means(shown & (not fit), step.solution.factor, credible=fit)
 
     def _finish(
         self,
@@ -246,8 +251,11 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         review, stuck = review_step(form, phase, progress._replace(gained=record))
         following = review.phase._replace(paused=step.plan.pause)
         switched = following.restoring != phase.restoring
+        misled = flag(False)
+        if curvature.linearises_residuals:  # where their curvature is indefinite, JᵀJ does better
+            misled = (step.model.hessians > 0) & (step.solution.factor.shift > 0)
         estimate = flow.pick(
-            review.failed | switched,
+            review.failed | switched | misled,
             [lambda: learnt.estimate, lambda: self._fresh_estimate(form, following, new)],
         )
         forgotten = self.acceptance._call("init", form.limits.low)
@@ -265,16 +273,17 @@ class SequentialQP(FlatMethod[SequentialMemory]):
             ),
             phase=following,
             record=xp.where(record, stationarity, before.record),
+            region=learnt.region,
         )
         shown = flag(False)
-        if curvature.exact:
-            used, strict = before.multipliers, step.solution.strict
+        if curvature.can_be_exact:
+            used, strict = before.multipliers, step.solution.strict & (step.model.hessians > 0)
             shown = escape.shows_minimum(form, iterate.point, phase, step.plan, used, strict)
         means = self._means(form, step, shown)
-        result = _concluded(form, iterate, before, step, stuck, means, curvature.exact)
+        result = _concluded(form, iterate, before, step, stuck, means, curvature.can_be_exact)
         if not form.functions.has_objective:
             return result, memory
-        return _looking(result, memory, step, ~shown & curvature.exact)
+        return _looking(result, memory, step, ~shown & curvature.can_be_exact)
 
 
 def _on_bounds(form: Form, point: Point, sides: Array) -> Array:

@@ -38,15 +38,13 @@ from jaxopt_sqp.methods.sequential.base import (
     hessian_multipliers,
     quadratic_model,
 )
-from jaxopt_sqp.methods.sequential.steps import DESCEND, Judge
+from jaxopt_sqp.methods.sequential.steps import DESCEND, SHORT_FRACTION, Judge
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
 from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.parts.line_search import Backtracking
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Status
 
-# A step that is cut to less than this fraction is short.
-SHORT_FRACTION = 0.05
 # The extension is at most this many times as long as the step.
 MAX_EXTENSION = 30
 
@@ -87,7 +85,7 @@ class SQP(SequentialQP):
             )
 
     def _curvature(self, form: Form) -> Curvature:
-        return Curvature.of(form, self.hessian, self.scaling)
+        return Curvature.of(form, self.hessian, self.scaling, rooted=True)
 
     def _first_radius(self, form: Form, point: Point) -> Array:
         return length(point.x) * (1 if form.functions.has_objective else REACH**2)
@@ -112,7 +110,8 @@ class SQP(SequentialQP):
 
         # 3. Choose the merit function's penalties, and backtrack until it has fallen enough.
         judge = Judge.of(self.acceptance, memory.acceptance, plan, model.goal.weight)
-        correct = correction_by(form, solution.factor) if self.line_search.correction else None
+        correct = correction_by(form, point, solution.factor, curvature.linearises_residuals)
+        correct = correct if self.line_search.correction else None
         outcome = search(
             form, point, plan.step, judge, plan.fractions, correct, self.line_search.shrink
         )
@@ -130,7 +129,9 @@ class SQP(SequentialQP):
         learnt = memory._replace(
             multipliers=multipliers,
             sides=sides,
-            estimate=curvature.update(memory.estimate, point, new, multipliers, model.goal.weight),
+            estimate=curvature.update(
+                memory.estimate, point, new, multipliers, model.goal.weight, plan.step
+            ),
             acceptance=judge.memory_after(form, outcome),
             radius=next_radius(memory.radius, extent, fraction, accepted, shortened, point.x),
         )

@@ -20,6 +20,8 @@ from jaxopt_sqp.parts.acceptance import Acceptance, Judgement, Merit, Proposal, 
 
 # Descent and restoration; letting go of a degenerate row; leaving a stationary point of either.
 DESCEND, RESTORE, RELEASE, LEAVE_SADDLE, LEAVE_STALL = range(5)
+# A step that is cut to less than this fraction is short.
+SHORT_FRACTION = 0.05
 
 
 class Phase(NamedTuple):
