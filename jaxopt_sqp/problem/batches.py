@@ -28,9 +28,8 @@ def jacobian_in_batches(
 
         x = args[argnums]
         if forward:
-            values, aux = of_x(x)
-            table = _map_units(together, lambda d: jax.jvp(lambda x: of_x(x)[0], (x,), (d,))[1], x)
-            table = jnp.moveaxis(table, 0, -1)
+            _, push, aux = jax.linearize(of_x, x, has_aux=True)
+            table = jnp.moveaxis(_map_units(together, push, x), 0, -1)
         else:
             values, pull, aux = jax.vjp(of_x, x, has_aux=True)
             table = _map_units(together, lambda unit: pull(unit)[0], values)

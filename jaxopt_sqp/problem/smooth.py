@@ -23,7 +23,7 @@ from jaxopt_sqp.traces.kernel.rewrite import MAX_LOOPED_ENTRIES
 from jaxopt_sqp.traces.table import as_whole
 from jaxopt_sqp.traces.tape.shortening import MIN_COMPILED_EQUATIONS, shortened
 from jaxopt_sqp.traces.walk import Traced, pruned, trace
-from jaxopt_sqp.traces.work import BLOCKED, memory_of, work_of
+from jaxopt_sqp.traces.work import BLOCKED, memory_of, widest_in, work_of
 
 # Up to this many variables, forward mode gives the shorter program even for a gradient, and
 # for the Hessian of a function that has no larger arrays.
@@ -35,6 +35,11 @@ MAX_HESSIAN_EQUATIONS = 2000
 # A derivative's products are taken together while their results, with those on the way, have at
 # most this many entries.
 MAX_DERIVATIVE_ENTRIES = 2**25
+# On the CPU, an array for all directions that has more entries than this makes the work wait for
+# memory, which can take ten times as long.
+MAX_UNCACHED_ENTRIES = 2**20
+# The directions are then taken in groups whose arrays have about this many entries.
+CACHED_ENTRIES = 2**16
 # A loop of unknown length is taken to make this many trips.
 USUAL_TRIPS = 100
 # Such as `jax.jacfwd`.
@@ -244,12 +249,22 @@ class Smooth:
         return self.degree <= 1 or not pruned(trace(self.jacobian, *self.arguments)[0])[1][-1]
 
     def _in_memory(self, mode: _Mode, rows: int | None = None) -> _Mode:
-        """The mode, a few directions at a time if all would not fit."""
+        """The mode, a few directions at a time if all would not fit in memory or in the cache."""
         size = self.arguments[1].size
         directions = size if mode is jax.jacfwd else rows or self.traced.output.size
-        if mode not in (jax.jacfwd, jax.jacrev) or directions <= self.directions:
+        together = self.directions
+        if directions * self._widest > MAX_UNCACHED_ENTRIES and on_cpu(()):
+            together = min(together, max(CACHED_ENTRIES // self._widest, 1))
+        if mode not in (jax.jacfwd, jax.jacrev) or directions <= together:
             return mode
-        return partial(jacobian_in_batches, mode is jax.jacfwd, self.directions)
+        return partial(jacobian_in_batches, mode is jax.jacfwd, together)
+
+    @cached_property
+    def _widest(self) -> int:
+        """The entries of the largest array that it computes. It is zero if most of the work is in
+        products with matrices, which gain more from many directions than from the cache."""
+        entrywise = self.work < 2 * self.work_among_many < math.inf
+        return widest_in(self.program) if entrywise and self.program is self.traced else 0
 
     def jacobian(self, data: Sequence[Array], x: Array) -> Array:
         return self._in_memory(self._first_mode)(self, argnums=1)(data, x)

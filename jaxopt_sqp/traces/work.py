@@ -6,7 +6,7 @@ from functools import partial
 
 from jaxopt_sqp.backend.unstable import JaxprEqn
 from jaxopt_sqp.traces.table import TAPED
-from jaxopt_sqp.traces.walk import Traced, inner_jaxprs, types_in
+from jaxopt_sqp.traces.walk import Traced, equations, inner_jaxprs, types_in
 
 # Products and factorisations of matrices, and the lanes of a tape, are this many times faster than
 # other work.
@@ -36,11 +36,17 @@ def memory_of(traced: Traced, trips: float) -> float:
     return _total(traced.jaxpr.eqns, trips, lambda own, sizes: sum(sizes[len(own.invars) :]))
 
 
+def widest_in(traced: Traced) -> int:
+    """The entries of its largest intermediate result, for a trace whose sizes are known."""
+    results = (result for equation in equations(traced.jaxpr) for result in equation.outvars)
+    return max((getattr(result.aval, "size", 0) for result in results), default=0)
+
+
 def _total(
-    equations: list[JaxprEqn], trips: float, count: Callable[[JaxprEqn, list[int]], float]
+    given: list[JaxprEqn], trips: float, count: Callable[[JaxprEqn, list[int]], float]
 ) -> float:
     total = 0.0
-    for equation in equations:
+    for equation in given:
         sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
         name = equation.primitive.name
         times = trips if name == "while" else equation.params.get("length", 1)

@@ -33,10 +33,13 @@ from jaxopt_sqp.backend.arrays import (
     solve_triangular,
     stored,
 )
+from jaxopt_sqp.backend.mode import is_stepwise
 
 FREE = -1
 # Above this many variables LAPACK's blocked factorisations beat one update at a time.
 MAX_UPDATED_SIZE = 100
+# The same for a Hessian that is kept as its root, when each update is a trip through Python.
+MAX_STEPWISE_UPDATES = 20
 # Among more rows than this, one that depends on the held rows has all such dropped together.
 MAX_ROWS_IN_TURN = 200
 # A pivot is flat if it is below this many roundings of the diagonal entries that it came from.
@@ -276,7 +279,8 @@ def _orthonormalise(
     basis: Basis, hessian: Array, least: Array, shift: Array
 ) -> tuple[Array, Array, Array]:
     """Returns the vectors, and the curvature along the last one with the least that it must be."""
-    if len(hessian) <= MAX_UPDATED_SIZE:
+    on_numpy = isinstance(hessian, Rooted) and is_stepwise()
+    if len(hessian) <= (MAX_STEPWISE_UPDATES if on_numpy else MAX_UPDATED_SIZE):
         return _orthonormalise_by_updates(basis, hessian, least)
     return _orthonormalise_by_cholesky(basis, hessian, least, shift)
 
