@@ -109,9 +109,14 @@ def finite_or_zero(values: Array) -> Array:
     return xp.where(xp.isfinite(values), values, 0)
 
 
+def is_known(condition: Array) -> bool:
+    """Whether a condition is settled while the solver is traced, so that one case needs no code."""
+    return isinstance(condition, np.bool_)
+
+
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
     """`where` on two pytrees with a scalar condition."""
-    if is_stepwise():
+    if is_stepwise() or is_known(condition):
         return chosen if condition else other
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, other)
 

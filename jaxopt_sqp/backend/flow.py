@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_sqp.backend import mode
-from jaxopt_sqp.backend.arrays import count, flag, select, zeros_like
+from jaxopt_sqp.backend.arrays import count, flag, is_known, select, zeros_like
 
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
@@ -26,7 +26,7 @@ def _count_trips(trips: int) -> None:
 
 
 def cond(condition: Array, then: Callable[[], Result], otherwise: Callable[[], Result]) -> Result:
-    if mode.is_stepwise():
+    if mode.is_stepwise() or is_known(condition):
         return then() if condition else otherwise()
     return lax.cond(condition, then, otherwise)
 
@@ -46,7 +46,7 @@ def switch(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
 
 def pick(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
     """`switch` for branches so cheap that compiled code is shorter if it computes them all."""
-    if mode.is_stepwise():
+    if mode.is_stepwise() or is_known(index):
         return branches[int(index)]()
     result = branches[0]()
     for number, branch in enumerate(branches[1:], 1):

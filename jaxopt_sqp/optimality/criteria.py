@@ -114,11 +114,15 @@ def gradient_error(point: Point, multipliers: Array) -> Array:
 
 def own_rounding(form: Form, point: Point) -> Array:
     """The rounding of each constraint's own terms at the point, which no scale enters."""
+    if not form.m:
+        return point.constraints
     return row_rounding(point, form.row_norms(point.jacobian, abs(point.x)))
 
 
 def allowed_violation(form: Form, point: Point, criteria: Criteria) -> Array:
     """`tol`, or less for a constraint in small units, or more if its rounding demands it."""
+    if not form.m:
+        return point.constraints
     units = modest_sizes(form, point.x)
     slopes = xp.maximum(form.row_norms(point.jacobian, units), LEAST_SLOPE * criteria.bends)
     share = xp.where(slopes > 0, xp.minimum(slopes, 1), 1)
@@ -133,6 +137,8 @@ def is_feasible(form: Form, point: Point, criteria: Criteria) -> Array:
 def multiplier_limit(point: Point, criteria: Criteria) -> Array:
     """A multiplier above this balances the objective only because its constraint's gradient has
     all but vanished, as at a corner of x·y = 0. It proves nothing."""
+    if not len(point.constraints):
+        return point.constraints
     bends = criteria.bends if criteria.spans is None else criteria.bends / criteria.spans
     return norm(point.gradient) / (10 * xp.sqrt(LEAST_SLOPE * criteria.tol) * bends)
 

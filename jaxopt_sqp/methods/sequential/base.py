@@ -295,11 +295,16 @@ def _on_bounds(form: Form, point: Point, sides: Array) -> Array:
 
 def _progress(form: Form, iterate: Iterate, step: SequentialStep) -> Progress:
     old, (new, accepted, _), proposal = iterate.point, step.arrival, step.plan.proposal
-    before = proposal.distance(proposal.violations)
-    after = proposal.distance(form.limits.violations(new.constraints))
-    noise = ROUNDINGS * proposal.distance(proposal.row_noise) + iterate.criteria.tol * before
-    lower = (old.value - new.value) * step.model.goal.weight > ROUNDINGS * proposal.noise
-    gained = lower | (before - after > noise)
+    gained = (old.value - new.value) * step.model.goal.weight > ROUNDINGS * proposal.noise
+    before, after, feasible = form.number(0), form.number(0), flag(True)
+    if form.m:
+        before = proposal.distance(proposal.violations)
+        after = proposal.distance(form.limits.violations(new.constraints))
+        noise = ROUNDINGS * proposal.distance(proposal.row_noise) + iterate.criteria.tol * before
+        gained, feasible = (
+            gained | (before - after > noise),
+            is_feasible(form, new, iterate.criteria),
+        )
     return Progress(
         accepted=accepted,
         short=step.short,
@@ -308,7 +313,7 @@ def _progress(form: Form, iterate: Iterate, step: SequentialStep) -> Progress:
         gained=gained,
         before=before,
         after=after,
-        feasible=is_feasible(form, new, iterate.criteria),
+        feasible=feasible,
         elastic=step.solution.elastic,
     )
 
@@ -316,7 +321,7 @@ def _progress(form: Form, iterate: Iterate, step: SequentialStep) -> Progress:
 def _is_convex(before: SequentialMemory, step: SequentialStep) -> Array:
     """Whether the Hessian had about this step's weights, and showed no negative curvature."""
     model, weights = step.model, step.plan.multipliers
-    undamped = (model.phase.kind == RESTORE) & (model.phase.poor_steps == 0)
+    undamped = model.phase.of_constraints(RESTORE) & (model.phase.poor_steps == 0)
     same = norm(weights - before.multipliers) <= escape.CURVATURE_RANGE * norm(weights)
     return undamped & same & (step.solution.factor.shift <= model.least_shift)
 
@@ -342,7 +347,7 @@ def _concluded(
     multipliers = xp.where(offered, plan.multipliers, iterate.check.multipliers)
     gradients = form.gradients_in(step.trials, arrival.gradients)
     spent = Evaluations(step.trials, gradients, step.model.hessians)
-    looked = ((phase.kind == RELEASE) | (phase.kind == LEAVE_SADDLE)) & ~arrival.accepted
+    looked = (phase.of_constraints(RELEASE) | (phase.kind == LEAVE_SADDLE)) & ~arrival.accepted
     result = conclude(
         form,
         iterate,
@@ -354,7 +359,7 @@ def _concluded(
         means,
         vouched=_is_confirmed(step),
         restoring=phase.restoring,
-        convex=_is_convex(before, step) & exact,
+        convex=_is_convex(before, step) if exact and form.m else False,
         tested=looked,
     )
     return result._replace(steps=result.steps - count(looked))

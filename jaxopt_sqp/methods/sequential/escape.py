@@ -54,7 +54,7 @@ def _tilt(form: Form, phase: Phase) -> Array:
     subproblem one way and then the other gives directions that respect them."""
     failures = (phase.stalls - PATIENCE) // FAILURE_COST
     tilt = xp.where(failures == 0, TILT, xp.where(failures == 1, -TILT, form.number(0)))
-    return xp.where(phase.kind == LEAVE_STALL, tilt, 0)
+    return xp.where(phase.of_constraints(LEAVE_STALL), tilt, 0)
 
 
 def pose(form: Form, phase: Phase, qp: QP, least_shift: Array) -> tuple[QP, Array]:

@@ -56,8 +56,13 @@ def rescaled(
 
     Where the gradient vanishes, the curvature gives the unit instead.
     """
-    rows, earlier = row_slopes(form, point), xp.where(first, np.inf, phase.objective_scale)
+    earlier = xp.where(first, np.inf, phase.objective_scale)
     slope = xp.maximum(norm(point.gradient), xp.minimum(earlier, curvature * length(point.x)))
+    if not form.m:
+        return phase._replace(
+            objective_scale=xp.where(slope > smallest(slope), slope, phase.objective_scale)
+        )
+    rows = row_slopes(form, point)
     frozen = phase.elastic | (phase.restoring & form.functions.has_objective)
     rows = xp.where(frozen | (rows <= smallest(rows)), phase.row_scale, rows)
     # While steps stay far from feasibility the ceilings stand, so the violation cannot run away.
@@ -77,7 +82,7 @@ def rescaled(
 
 
 def goal_of(phase: Phase, ordinary: Goal) -> Goal:
-    return select(phase.restoring, restoration.goal(phase), ordinary)
+    return flow.pick(phase.restoring, [lambda: ordinary, lambda: restoration.goal(phase)])
 
 
 def pose_step(
@@ -86,10 +91,14 @@ def pose_step(
     """The goal and subproblem of this step, given those of descent, and the least shift."""
 
     def other() -> tuple[Goal, Array, Array, Array]:
-        released = release.goal(goal, multiplier_limit(point, criteria))
-        own = select(phase.kind == RELEASE, released, goal_of(phase, goal))
-        posed, least_shift = qp._replace(gradient=own.weight * qp.gradient), own.slope / reach
-        posed = select(phase.restoring, restoration.pose(form, phase, posed, least_shift), posed)
+        own, posed, least_shift = goal, qp, goal.slope / reach
+        if form.m:
+            released = release.goal(goal, multiplier_limit(point, criteria))
+            own = select(phase.kind == RELEASE, released, goal_of(phase, goal))
+            posed, least_shift = qp._replace(gradient=own.weight * qp.gradient), own.slope / reach
+            posed = select(
+                phase.restoring, restoration.pose(form, phase, posed, least_shift), posed
+            )
         posed, least_shift = select(
             phase.escaping, escape.pose(form, phase, posed, least_shift), (posed, least_shift)
         )
@@ -145,10 +154,12 @@ def plan_step(
     )
 
     def other() -> Plan:
+        if not form.m:
+            return escape.plan(point, phase, plan, curvature())
         share = norm(step) / length(point.x)
         least_gain = escape.least_gain(point, phase, plan.proposal)
         own = select(phase.restoring, restoration.plan(plan, solution.elastic), plan)
-        own = select(phase.kind == RELEASE, release.plan(own, share, least_gain), own)
+        own = select(phase.of_constraints(RELEASE), release.plan(own, share, least_gain), own)
         return select(phase.escaping, escape.plan(point, phase, own, curvature()), own)
 
     return flow.cond(phase.kind == DESCEND, lambda: plan, other)
@@ -156,6 +167,13 @@ def plan_step(
 
 def review_step(form: Form, phase: Phase, progress: Progress) -> tuple[Review, Array]:
     """The review, whose phase has the kind of the next step, and whether the method is stuck."""
+    if not form.m:  # only descent and the look at a saddle are left
+        descended = Review(phase, progress.failed, progress.failed | progress.still)
+        review = select(phase.escaping, escape.review_look(phase, progress), descended)
+        stalls = stalls_after(phase.stalls, progress.gained, review.idle, progress.accepted)
+        following = review.phase._replace(stalls=stalls)
+        stuck = (stalls >= PATIENCE) | (following.recoveries > MAX_RECOVERIES)
+        return review._replace(phase=following), stuck
     reviews = [
         lambda: descent.review(phase, progress),
         lambda: restoration.review(phase, progress, form.functions.has_objective),

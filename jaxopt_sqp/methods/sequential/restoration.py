@@ -31,7 +31,7 @@ def pose(form: Form, phase: Phase, qp: QP, least_shift: Array) -> QP:
 
     An escape is not damped, since that would hide the curvature that it looks for.
     """
-    damped = (phase.poor_steps > 0) & (phase.kind == RESTORE)
+    damped = (phase.poor_steps > 0) & phase.of_constraints(RESTORE)
     return qp._replace(hessian=qp.hessian + xp.where(damped, least_shift, 0) * form.identity())
 
 

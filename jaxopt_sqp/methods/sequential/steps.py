@@ -6,7 +6,7 @@ search are the same for all, so a compiled solve holds one copy of each.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from jax import Array
@@ -41,7 +41,12 @@ class Phase(NamedTuple):
 
     @property
     def restoring(self) -> Array:
-        return (self.kind == RESTORE) | (self.kind == LEAVE_STALL)
+        return self.of_constraints(RESTORE) | self.of_constraints(LEAVE_STALL)
+
+    def of_constraints(self, kind: int) -> Array:
+        """Whether the step is of a kind that only constraints call for. With bounds alone that is
+        known to be false, and the compiled program holds no code for it."""
+        return self.kind == kind if len(self.row_scale) else cast(Array, np.False_)
 
     @property
     def escaping(self) -> Array:
