@@ -9,6 +9,7 @@ from types import ModuleType
 from jaxopt_sqp import blocks, parts
 from jaxopt_sqp.batch import map_batch
 from jaxopt_sqp.certify import certify
+from jaxopt_sqp.covariance import covariance
 from jaxopt_sqp.methods.compose import chain, fallback
 from jaxopt_sqp.methods.feasible.directions import FeasibleDirections
 from jaxopt_sqp.methods.feasible.grg import GRG
@@ -61,6 +62,7 @@ __all__ = [
     "blocks",
     "certify",
     "chain",
+    "covariance",
     "eq",
     "fallback",
     "ge",

@@ -83,7 +83,12 @@ _ON_NUMPY = {
     "asarray": lambda values, dtype=None: np.asarray(values, dtype)[()],
     "zeros_like": lambda a, dtype=None: np.zeros(a.shape, dtype or a.dtype)[()],
     "linalg": SimpleNamespace(
-        cholesky=_cholesky, eigh=_eigh, norm=np.linalg.norm, qr=np.linalg.qr, solve=np.linalg.solve
+        svd=np.linalg.svd,
+        cholesky=_cholesky,
+        eigh=_eigh,
+        norm=np.linalg.norm,
+        qr=np.linalg.qr,
+        solve=np.linalg.solve,
     ),
 }
 

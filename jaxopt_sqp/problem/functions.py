@@ -127,6 +127,8 @@ class Functions:
         flat, jacobian = self.residual_function.first_order(self.data, self.scale * x)
         return flat, jacobian * self.scale[None]
 
+    evaluated_residuals = evaluation(linearised_residuals)
+
     def predicted_slopes(self, x: Array, step: Array) -> Array:
         """The loss's slope by each residual, where the residuals' linear model at x puts a step.
 

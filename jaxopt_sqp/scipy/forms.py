@@ -138,9 +138,16 @@ def _read_constraint(index: int, given: Any, start: np.ndarray) -> Rule:
 
 
 def as_problem(
-    objective: Function, rules: list[Rule], bounds: tuple[np.ndarray, np.ndarray], step: float
+    objective: Function,
+    rules: list[Rule],
+    bounds: tuple[np.ndarray, np.ndarray],
+    step: float,
+    shape: tuple[int, ...] = (),
 ) -> Problem:
-    """Functions without a trace become black boxes, and beside those so do matrices."""
+    """Functions without a trace become black boxes, and beside those so do matrices.
+
+    The objective is given a `shape` if it stands for the residuals of a fit.
+    """
     boxed = any(f.traced is None for f in functions_of(objective, rules))
 
     def callable_of(function: Function | np.ndarray, shape: tuple[int, ...]) -> Callable[..., Any]:
@@ -159,7 +166,7 @@ def as_problem(
             else between(function, rule.low, rule.high)
         )
 
-    return Problem(callable_of(objective, ()), [constraint(rule) for rule in rules], bounds)
+    return Problem(callable_of(objective, shape), [constraint(rule) for rule in rules], bounds)
 
 
 def functions_of(objective: Function, rules: list[Rule]) -> list[Function]:

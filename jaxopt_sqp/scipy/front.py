@@ -106,10 +106,10 @@ def minimize(
         objective, rules = counted.function(x0), read_scipy_constraints(constraints, x0)
         functions = functions_of(objective, rules)
         trace_jax_functions(functions, x0, limits, every=bool(method and method._needs_traces()))
-        watch = callback and _watcher(callback, trust)
+        watch = callback and watcher(callback, trust, _progress_at)
         while True:  # until every trace that was used holds at the answer too
             problem = as_problem(objective, rules, limits, step)
-            solution, stopped = _solve(problem, x0, method, tol, options, watch)
+            solution, stopped = solve_as_scipy(problem, x0, method, tol, options, watch)
             x = np.array(solution.x)
             if all([function.confirm(x) for function in functions]):  # noqa: C419
                 break
@@ -142,7 +142,7 @@ def _read_method(method: object, size: int, options: dict[str, Any]) -> Method |
     )
 
 
-def _solve(
+def solve_as_scipy(
     problem: Problem,
     x0: np.ndarray,
     method: Method | None,
@@ -178,7 +178,11 @@ def _gradient(_: None, form: Form, x: Array) -> Array:
     return form.functions.gradient(x)
 
 
-def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State, Iterate], bool]:
+def watcher(
+    callback: Callable[..., object],
+    trust: bool,
+    progress: Callable[[State, Iterate], OptimizeResult],
+) -> Callable[[State, Iterate], bool]:
     """Calls back in whichever of SciPy's three conventions fits, and says whether to stop."""
     try:
         signature = inspect.signature(callback)
@@ -193,10 +197,7 @@ def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State, I
         return True
 
     def stops(state: State, iterate: Iterate) -> bool:
-        x, result = (
-            np.array(state.x),
-            _progress(state, iterate.evaluations, iterate.check.stationarity),
-        )
+        x, result = np.array(state.x), progress(state, iterate)
         try:
             if set(signature.parameters) == {"intermediate_result"}:
                 return bool(callback(intermediate_result=result)) and trust
@@ -208,6 +209,10 @@ def _watcher(callback: Callable[..., object], trust: bool) -> Callable[[State, I
         return False
 
     return stops
+
+
+def _progress_at(state: State, iterate: Iterate) -> OptimizeResult:
+    return _progress(state, iterate.evaluations, iterate.check.stationarity)
 
 
 def _progress(
@@ -227,20 +232,23 @@ def _progress(
     )
 
 
+def multipliers_of(solution: Solution, rules: list[Rule]) -> np.ndarray:
+    """As one vector, with those of the equalities first as in SLSQP."""
+    flat = np.concatenate([[], *map(np.ravel, solution.multipliers)])
+    equality = np.concatenate([[], *(rule.equalities for rule in rules)]) > 0
+    return np.concatenate([flat[equality], flat[~equality]])
+
+
 def _result(
     solution: Solution, stopped: bool, codes: dict[Status, int], rules: list[Rule]
 ) -> OptimizeResult:
     status = Status(int(solution.status))
-    by_rule = [np.atleast_1d(np.array(multipliers)) for multipliers in solution.multipliers]
-    # SLSQP lists the multipliers of equalities first.
-    flat = np.concatenate([[], *by_rule])
-    equality = np.concatenate([[], *(rule.equalities for rule in rules)]) > 0
     message = "Optimization terminated successfully" if status == Status.SOLVED else status.message
     return OptimizeResult(
         _progress(solution, solution.evaluations, solution.stationarity),
         success=status == Status.SOLVED and not stopped,
         status=_STOPPED if stopped else codes.get(status, _OTHER_CODES + status.value),
         message="`callback` raised `StopIteration`." if stopped else message,
-        multipliers=np.concatenate([flat[equality], flat[~equality]]),
-        v=[-multipliers for multipliers in by_rule],
+        multipliers=multipliers_of(solution, rules),
+        v=[-np.atleast_1d(np.array(multipliers)) for multipliers in solution.multipliers],
     )

@@ -106,6 +106,11 @@ def _greedy(read: csr_array, avoided: csr_array) -> np.ndarray:
     return np.array(colours, np.int32)
 
 
+def column_colours(pattern: csr_array) -> np.ndarray:
+    """Columns of one colour share no row. An empty column has the colour -1."""
+    return _greedy(pattern, pattern)
+
+
 def _rows_by_column(pattern: csr_array) -> Iterator[list[int]]:
     columns = pattern.tocsc()
     rows = columns.indices.tolist()
@@ -147,9 +152,7 @@ def colour(pattern: csr_array, pulled: np.ndarray) -> Colouring:
     row, column = row_of_entries(pattern).astype(int), pattern.indices.astype(int)
     long = (_long_rows(pattern) | pulled)[row]
     size, places = sum(pattern.shape), np.empty_like(row)
-    columns, rows = (
-        _greedy(subset, subset) for subset in (_only(pattern, ~long), _only(pattern, long).T)
-    )
+    columns, rows = map(column_colours, (_only(pattern, ~long), _only(pattern, long).T))
     direct, places[~long] = Passes.of(columns, columns[column[~long]], row[~long], size)
     transposed, after = Passes.of(rows, rows[row[long]], column[long], size)
     places[long] = after + np.count_nonzero(~long)
