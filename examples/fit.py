@@ -11,8 +11,8 @@ def curve(parameters, times):
     return jnp.exp(-jnp.outer(times, parameters["rates"])) @ parameters["amounts"]
 
 
-def misfit(parameters, times, data):
-    return jnp.mean((curve(parameters, times) - data) ** 2)
+def residuals(parameters, times, data):
+    return curve(parameters, times) - data
 
 
 truth = {"amounts": jnp.array([0.7, 0.3]), "rates": jnp.array([3.0, 0.4])}
@@ -20,7 +20,7 @@ times = jnp.linspace(0, 5, 60)
 data = curve(truth, times) + 0.005 * np.random.default_rng(0).normal(size=60)
 
 problem = jsqp.Problem(
-    misfit,
+    jsqp.sum_of_squares(residuals),
     constraints={
         "initial value": jsqp.eq(lambda p, *_: p["amounts"].sum(), 1),
         "area": jsqp.eq(lambda p, *_: (p["amounts"] / p["rates"]).sum(), 0.7 / 3 + 0.3 / 0.4),

@@ -53,6 +53,7 @@ def solve(
             earlier `Solution` gives a warm start from its point and multipliers.
         method: None chooses by cost: `SQP()` for small formulas, `InteriorPoint()` for sparse
             and control problems, and `SQP` with `BFGS()` or `LBFGS()` if a Hessian costs too much.
+            A `sum_of_squares` gets Levenberg and Marquardt's method.
         tol: the tolerance of the KKT test. None is 1e-8 in float64 (1e-6 with finite
             differences) and 1e-4 in float32.
         max_steps: None is the method's own limit, which is 1,000 for `SQP`, or 10,000 with

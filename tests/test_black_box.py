@@ -121,6 +121,16 @@ def test_a_random_key_reaches_it_under_jit():
     np.testing.assert_allclose(solution.x, 3)
 
 
+def test_differences_of_a_narrow_peak_are_right_at_its_inflections_too():
+    offsets = np.array([-2, -1, 0.3, 1.0])
+
+    def peak(x):
+        return np.exp(-((offsets - (x - 574) / 0.01) ** 2) / 2)
+
+    slopes = jax.jacfwd(black_box(peak, shape=4))(574.0)
+    np.testing.assert_allclose(slopes, offsets * peak(574.0) / 0.01, rtol=1e-4)
+
+
 def test_a_wrong_shape_is_explained():
     with pytest.raises(ValueError, match=r"returned shape \(2,\) where \(\) was expected"):
         solve(Problem(black_box(lambda x: x)), [1.0, 2.0])

@@ -84,6 +84,15 @@ def test_fit():
 
 
 @pytest.mark.slow
+def test_dose_response():
+    """The band of the constrained fit holds the true curve, and closes on the plateau."""
+    found = run("dose_response")
+    truth, band = found["response"](found["truth"], found["grid"]), found["band"]
+    assert found["fit"].success and (abs(found["curve"] - truth) < 1.5 * band).all()
+    assert band[-1] < band.max() / 3
+
+
+@pytest.mark.slow
 def test_constrained_layer():
     """The targets are more concentrated than the first limit allows, so it has to be learnt."""
     found = run("constrained_layer")

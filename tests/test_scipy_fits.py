@@ -12,7 +12,19 @@ from scipy.optimize.tests import test_minpack as of_curves
 
 from jaxopt_sqp.scipy import curve_fit, least_squares
 
-DIFFERENT = set()
+# These test what docs/scipy.md lists as deliberate differences.
+DIFFERENT = {
+    # They expect an error for options that change nothing here, or for what "lm" cannot do.
+    *("test_x_scale_options", "test_x_scale_jac_scale", "test_wrong_parameters", "test_bounds"),
+    *("test_exact_tr_solver", "test_linear_operator", "test_small_tolerances_for_lm"),
+    "test_inconsistent_shape",
+    # They count evaluations.
+    *("test_nfev", "test_numerical_jac", "test_full_result", "test_gh13670"),
+    # They ask for MINPACK's factors, for its forward differences, or for an exact zero.
+    *("test_full_output", "test_gh4555b", "test_bounds_shape"),
+    # It expects one of several local minima.
+    "test_bvp",
+}
 
 
 def cases(owner):

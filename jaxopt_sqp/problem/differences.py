@@ -95,7 +95,10 @@ def differences(
             error = abs(wide - bend * (last.width / found.width) ** 2)
             error = error + abs(last.slope - found.slope) * last.width
             if (error <= SMOOTH * abs(wide))[sharp].all():
-                return first._replace(slope=np.where(sharp, found.slope, first.slope))
+                # A value at an inflection shows no bend, but its slope is as wrong. So all take the
+                # narrower difference, unless noise has made the first one wide.
+                quiet = first.width <= WIDTH_DIVISOR * RELATIVE_STEP * abs(x[index])
+                return first._replace(slope=np.where(sharp | quiet, found.slope, first.slope))
             last = found
         return first
 

@@ -67,6 +67,12 @@ def curve_fit(
         assert callable(jac)
         return whiten(np.asarray(jac(xdata, *parameters)))
 
+    free = np.isinf(read_fit_bounds(bounds, len(start))).all() and not constraints
+    if free and method in (None, "lm") and 1 < ydata.size < len(start):
+        raise TypeError(
+            f"The number of func parameters={len(start)} must not exceed the number of data "
+            f"points={ydata.size}."
+        )
     kwargs = {name: value for name, value in kwargs.items() if name not in _IGNORED}
     kwargs.setdefault("max_nfev", kwargs.pop("maxfev", None) or None)
     given = (

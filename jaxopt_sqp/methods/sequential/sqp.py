@@ -58,8 +58,9 @@ class SQP(SequentialQP):
     `radius` that limited it.
 
     Args:
-        hessian: `Exact()`, `BFGS()`, `SR1()`, `SR1Positive()` or your own `HessianModel`. None is
-            `Exact()` if JAX can differentiate the functions twice, and `BFGS()` if not.
+        hessian: `Exact()`, `BFGS()`, `SR1()`, `SR1Positive()`, `GaussNewton()` or your own
+            `HessianModel`. None is `Exact()` if JAX can differentiate the functions twice, and
+            `BFGS()` if not.
         acceptance: the test of a trial point: `L1Merit()`, `MultiplierMerit()` or `Filter()` from
             `jaxopt_sqp.parts`.
         line_search: what follows a rejected trial.
