@@ -43,7 +43,7 @@ def oscillation(rng, rows=1_000_000):
 
 
 def survey(rng, side=50):
-    """The positions of 2,500 stations, from the distances between neighbours and four benchmarks."""
+    """Locate 2,500 stations from the distances between neighbours and four known points."""
     places = np.argwhere(np.ones((side, side))) + rng.uniform(-0.2, 0.2, (side**2, 2))
     grid = np.arange(side**2).reshape(side, side)
     pairs = (grid[1:], grid[:-1]), (grid[:, 1:], grid[:, :-1]), (grid[1:, 1:], grid[:-1, :-1])
