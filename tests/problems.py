@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 
 import jaxopt_sqp as jsqp
@@ -19,6 +20,14 @@ OPTIMISED = {"xla_backend_optimization_level": 3}
 def quickly(function):
     """`jit` in half the time. Only for programs without a kernel, which needs XLA's defaults."""
     return jax.jit(function, compiler_options=_older_emitters())
+
+
+def slow_but_for(cases, *quick):
+    """The values of a dict as parameters, of which only the named ones are in the quick tier."""
+    return [
+        pytest.param(case, id=name, marks=[pytest.mark.slow] * (name not in quick))
+        for name, case in cases.items()
+    ]
 
 
 METHODS = {

@@ -70,6 +70,7 @@ def test_a_certificate_and_a_state_are_checked_too(monkeypatch):
     assert state.status == Status.STALLED and np.allclose(state.x, wrong, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_derivative_from_a_wrong_hessian_is_not_a_number(monkeypatch):
     monkeypatch.setattr(smooth, "degree_of", lambda _: 2)
 

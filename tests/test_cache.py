@@ -99,6 +99,7 @@ SWEEPS = {
 
 @pytest.mark.compiled
 @pytest.mark.parametrize("name", SWEEPS)
+@pytest.mark.slow
 def test_a_sweep_with_new_functions_compiles_nothing(name, compilations):
     """Arrays of floats are operands at once, and other numbers once they have changed."""
     for number, a in enumerate((2.0, 3.0, 4.0, 2.0)):

@@ -6,7 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import FREE, INF, METHODS, WORKED, Example, Family, quickly, rosenbrock, square, total
+from problems import (
+    FREE,
+    INF,
+    METHODS,
+    WORKED,
+    Example,
+    Family,
+    quickly,
+    rosenbrock,
+    slow_but_for,
+    square,
+    total,
+)
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, le
@@ -59,7 +71,7 @@ def is_right(solution, example, tolerance, scales=(1, 1)):
     return right and np.allclose(duals, example.multipliers or [], 10 * tolerance, 10 * tolerance)
 
 
-@every_method
+@pytest.mark.parametrize("method", slow_but_for(METHODS, "SQP", "InteriorPoint"))
 @pytest.mark.parametrize(
     "scales",
     [(1e-6, 1e6), *(pytest.param(s, marks=pytest.mark.slow) for s in [(1.0, 1.0), (1e6, 1e-6)])],

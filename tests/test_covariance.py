@@ -97,6 +97,7 @@ def test_a_likelihood_on_the_simplex_has_the_multinomial_covariance(boxed):
     np.testing.assert_allclose(found.matrix, truth, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_robust_fit_scatters_as_its_errors_say():
     rng, fits, errors = np.random.default_rng(0), [], []
     matrix = np.vander(np.linspace(0, 1, 200), 2)

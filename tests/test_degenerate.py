@@ -210,6 +210,7 @@ def restated(x, centre, rows, kinds):
     [(name, "dense") for name in METHODS]
     + [(name, "sparse") for name in ("SQP", "TrustRegionSQP", "InteriorPoint")],
 )
+@pytest.mark.slow
 def test_a_restated_limit_changes_neither_the_verdict_nor_the_value(name, algebra):
     for seed in range(2):
         rng = np.random.default_rng(seed)

@@ -87,6 +87,7 @@ def test_a_steep_variable_hides_no_bound(method):
 
 @both_families
 @pytest.mark.parametrize("logits", [np.array([9.0, 1, -2, -11]), SPREAD], ids=["four", "ten"])
+@pytest.mark.slow
 def test_an_entropy_layer_that_is_confidently_wrong(method, logits):
     least, start = logits.argmin(), jnp.ones(len(logits)) / len(logits)
 

@@ -17,6 +17,7 @@ from jaxopt_sqp.traces.kernel.primitive import fuse
 from jaxopt_sqp.traces.walk import equations
 
 
+@pytest.mark.slow
 def test_a_pullback_keeps_what_a_ref_held():
     ref = jax.new_ref(jnp.array(2.0))
 

@@ -38,6 +38,7 @@ def test_a_batch_agrees_with_and_without_the_kernel():
         np.testing.assert_array_equal(result.steps, results["auto"].steps)
 
 
+@pytest.mark.slow
 def test_nested_batches_are_one_kernel():
     targets = jnp.array([[3.0, 4.0], [0.0, -2.0], [0.1, 0.2]])
     one = lambda start, target: solve(DISK.replace(args=(target,)), start).x  # noqa: E731

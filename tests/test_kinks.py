@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import squares
+from problems import slow_but_for, squares
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, eq, ge, le, solve
@@ -88,7 +88,7 @@ def check_model(name, dtype, transform=lambda function: function, **options):
 
 
 @both_precisions
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", slow_but_for({name: name for name in MODELS}, "lasso"))
 def test_a_solution_moves_along_its_kinks(name, dtype):
     check_model(name, dtype)
 
@@ -349,6 +349,7 @@ def test_small_entries_beside_huge_ones_are_resolved_in_float32():
     np.testing.assert_allclose(solution.x[3:], [0, 0.1], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_a_steep_kink_does_not_hide_the_slope_along_it():
     problem = Problem(lambda x: 1e6 * abs(x[0] - x[1]) + squares(x - np.float32([1, 3])))
     solution = solve(problem, np.zeros(2, np.float32), jsqp.TrustRegionSQP())

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from problems import METHODS
+from problems import METHODS, slow_but_for
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import GaussNewton, Problem, Status, black_box, solve, sum_of_squares
@@ -44,7 +44,7 @@ def test_each_loss_reaches_scipys_minimum(loss, boxed):
     np.testing.assert_allclose(found.x, truth.x, rtol=1e-4)
 
 
-@pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
+@pytest.mark.parametrize("method", slow_but_for(METHODS, "SQP"))
 def test_every_method_takes_it_as_an_objective(method):
     found = solve(Problem(sum_of_squares(decay)), START, method)
     assert found.success

@@ -183,6 +183,7 @@ def test_joined_constraints_keep_their_names_and_their_linearity():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_terms_with_kinks_and_custom_derivatives(dtype):
     inputs, labels = np.random.default_rng(0).normal(size=(2, 30)).tolist()
 

@@ -81,6 +81,7 @@ def test_agrees_with_daqp(degenerate, warm):
 
 
 @pytest.mark.parametrize("degenerate", [False, True])
+@pytest.mark.slow
 def test_large_problems_agree_with_daqp(degenerate):
     qp = random_qp(0, n=120, m=60, degenerate=degenerate)
     cold = solve(qp, np.zeros(180, np.int32), 1.0)

@@ -86,6 +86,7 @@ def test_constraints_hold_the_fit_and_its_covariance():
 
 
 @pytest.mark.parametrize("library", [np, jnp], ids=["numpy", "jax"])
+@pytest.mark.slow
 def test_a_sparse_jacobian_is_returned_sparse(library):
     def residuals(x):
         return library.concatenate([x[1:] - x[:-1] ** 2, x - 1])

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import pytest
 import scipy.optimize
-from problems import METHODS
+from problems import METHODS, slow_but_for
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, Verdict, between, black_box, certify, eq, ge, le, solve
@@ -247,12 +247,11 @@ WAYS = {name: (method, "auto") for name, method in METHODS.items() if "Direction
     "low-rank SQP": (jsqp.SQP(jsqp.LBFGS()), "sparse"),
     "matrix-free": (jsqp.AugmentedLagrangian(optax.lbfgs()), "auto"),
 }
-SLOW_WAYS = "low-rank SQP", "matrix-free", "Barrier", "QuadraticPenalty", "GradientProjection"
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize(
-    "way", [pytest.param(way, marks=[pytest.mark.slow] * (way in SLOW_WAYS)) for way in WAYS]
+    "way", slow_but_for({way: way for way in WAYS}, "SQP", "sparse InteriorPoint")
 )
 def test_a_success_is_the_minimum_after_any_linear_change_and_certify_agrees(way, dtype):
     """The starts take turns: a far one, zeros, and an old solution farther along the valley."""

@@ -43,6 +43,7 @@ PLAIN = {
 
 
 @pytest.mark.parametrize("name", [*TAPED, *PLAIN])
+@pytest.mark.slow
 def test_values_jacobians_and_hessians(name):
     """With more stages than one group of lanes holds."""
     function, rng = (TAPED | PLAIN)[name], np.random.default_rng(0)

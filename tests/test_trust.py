@@ -60,6 +60,7 @@ def test_units_and_shifts_change_neither_the_verdict_nor_the_point(method, seed)
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_certify_in_any_units(name):
     rng = np.random.default_rng(0)
     for _ in range(4):
@@ -135,6 +136,7 @@ CURVED_EQUALITIES = "megohms and nanofarads", "a corner of complementarity"
 
 
 @every_method
+@pytest.mark.slow
 def test_every_method_solves_them_or_says_that_it_has_not(method):
     for name, (problem, start, x) in FAULTS.items():
         if isinstance(method, jsqp.FeasibleDirections) and name in CURVED_EQUALITIES:
@@ -245,6 +247,7 @@ def split_in_two(objective, start, limit, rules=()):
 
 
 @pytest.mark.parametrize("library", [jnp, np], ids=["autodiff", "differences"])
+@pytest.mark.slow
 def test_a_limit_on_turnover_and_a_lasso(library):
     rules = [
         {"type": "eq", "fun": lambda w: library.sum(w) - 1},
