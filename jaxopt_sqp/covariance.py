@@ -1,6 +1,6 @@
 """The covariance of fitted parameters, on the tangent space of the active constraints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -19,14 +19,17 @@ from jaxopt_sqp.backend.arrays import (
     count,
     epsilon,
     finite_or_zero,
+    flag,
     is_concrete,
     largest,
+    sizes,
 )
 from jaxopt_sqp.backend.sharding import on_device_of_arguments
+from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.problem.carried import as_given
-from jaxopt_sqp.problem.inputs import ravel
+from jaxopt_sqp.problem.inputs import is_array, ravel
 from jaxopt_sqp.problem.normalise import normalise, read_point
-from jaxopt_sqp.problem.point import Point
+from jaxopt_sqp.problem.point import Point, Units
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution, named_entries
 from jaxopt_sqp.traces.routines import call_routine
@@ -62,7 +65,7 @@ class Covariance:
             return f"Covariance(errors={self.errors})"
         if np.isnan(self.matrix).all():
             return "Covariance: unknown, since the solve did not succeed."
-        named = named_entries("x", self.x)
+        named = named_entries("x", jax.tree.map(lambda a: a if is_array(a) else None, self.x))
         names, errors = [name for name, _ in named], np.sqrt(np.diag(self.matrix))
         width = max(map(len, ["parameter", *names]))
         lines = [f"{'parameter':{width}} {'value':>14} {'standard error':>15}"]
@@ -130,7 +133,7 @@ def covariance(problem: Statement, solution: Solution, *, weighted: bool = False
 def covariance_of(
     problem: Statement, solution: Solution, weighted: bool, within_bounds: bool
 ) -> Covariance:
-    """Unless `within_bounds`, the active bounds do not hold their parameters."""
+    """Unless `within_bounds`, a bound holds its parameter only if it fixes it."""
     x = read_point(problem, solution.x, exact=True)
     stated = normalise(problem, x)
     if stated.objective is None:
@@ -144,19 +147,21 @@ class _Information(NamedTuple):
 
     matrix: Rooted
     units: Array
-    accuracy: float  # the relative error of the matrix, or of its root if it has one
+    accuracy: Array  # the relative error of the matrix, or of its root if it has one
     residuals: int
     noise: Array  # the variance of one residual, times the degrees of freedom
 
 
 def _information(form: Form, x: Array, multipliers: Array) -> _Information:
-    step, eps, loss = form.layout.difference_step, epsilon(x), form.functions.loss
+    eps, loss, step = epsilon(x), form.functions.loss, form.layout.difference_step
+    accuracy = form.number(ROUNDINGS * eps) if form.noise is None else form.noise.accuracy
     if loss is None:
         hessian = call_routine(_information, type(form).hessian, form, x, multipliers)
         units = _units(flow.frozen(abs(form.diagonal(hessian))))
         matrix = Rooted(hessian[:0], form.scale_hessian(hessian, units))
-        accuracy = eps ** (1 / 2 if step else 2 / 3) if form.functions.needs_differences else eps
-        return _Information(matrix, units, ROUNDINGS * accuracy, 0, form.number(1))
+        if form.functions.needs_differences:
+            accuracy = accuracy ** (3 / 4 if step else 2 / 3)
+        return _Information(matrix, units, accuracy, 0, form.number(1))
     flat, jacobian = form.functions.evaluated_residuals(x)
     slopes, curvatures = loss.weights(flat)
     weights = xp.maximum(curvatures, 0)
@@ -165,7 +170,29 @@ def _information(form: Form, x: Array, multipliers: Array) -> _Information:
     units = _units(flow.frozen(xp.square(root).sum(axis=0)))
     noise = xp.square(slopes * loss.without_scale(flat)).sum() / weights.mean()
     matrix = Rooted(root * units[None], 0 * form.identity())
-    return _Information(matrix, units, ROUNDINGS * max(eps, step**2), len(root), noise)
+    return _Information(matrix, units, accuracy, len(root), noise)
+
+
+def _with_widths(form: Form, x: Array) -> Form:
+    """The form with finite differences that suit the noise of its black boxes at x.
+
+    Each is first a share of its parameter. A parameter of a fit that happens to be near zero then
+    gets one that changes the residuals as much as the others' do.
+    """
+
+    def measured(scale: Array) -> Form:
+        noise = measure_noise(flow.frozen(form).in_units(Units(scale)), at / scale)
+        assert noise.step is not None
+        return replace(form.with_functions(step=noise.step * scale), noise=noise)
+
+    at = flow.frozen(x)
+    if form.functions.loss is None:
+        return measured(sizes(at))
+    own = xp.where(at == 0, 1, abs(at))
+    jacobian = flow.frozen(measured(own)).functions.evaluated_residuals(at)[1]
+    columns = xp.sqrt(xp.square(jacobian).sum(axis=0))
+    alike = xp.median(columns * own) / xp.where(columns > 0, columns, np.nan)
+    return measured(xp.maximum(own, xp.fmin(alike, 1)))
 
 
 def _units(curvatures: Array) -> Array:
@@ -241,10 +268,12 @@ def _covariance(
 ) -> Covariance:
     form = dense_view(form, "`covariance`").with_bounds()
     x, multipliers = ravel(x, form.dtype), ravel(multipliers, form.dtype)
+    form = _with_widths(form, x) if form.layout.difference_step else form
     point, information = form.point_at(x), _information(form, x, multipliers)
     units, (weighted, within_bounds) = information.units, options
     rows = _active_rows(form, point, multipliers, units)
-    rows = rows * form.limits.stack(form.number(1), form.number(within_bounds))[:, None]
+    holds = form.limits.equality_rows | form.limits.stack(flag(True), flag(within_bounds))
+    rows = xp.where(holds[:, None], rows, 0)
 
     # Along a flat valley that bends, what is left of the gradient acts as a curvature.
     left = abs(point.gradient - form.pull(point.jacobian, multipliers)) * units

@@ -109,6 +109,18 @@ def test_a_robust_fit_scatters_as_its_errors_say():
     np.testing.assert_allclose(np.mean(errors, axis=0), np.std(fits, axis=0), rtol=0.2)
 
 
+@pytest.mark.parametrize("decimals", [4, 6])
+def test_a_black_box_that_rounds_its_results(decimals):
+    rounded = black_box(lambda p: (POWERS @ p).round(decimals) - SEEN)
+    found = of(Problem(sum_of_squares(rounded)), np.ones(3))
+    np.testing.assert_allclose(found.errors, np.diag(linear(POWERS, SEEN)) ** 0.5, rtol=0.03)
+
+
+def test_parameters_with_leaves_that_are_not_numbers_are_printed():
+    problem = Problem(sum_of_squares(lambda p: p["link"](POWERS @ p["weights"]) - SEEN))
+    assert "x['weights'][2]" in str(of(problem, {"link": jnp.negative, "weights": np.ones(3)}))
+
+
 def test_a_soft_constraint_that_gives_way_holds_nothing():
     soft = jsqp.soft(jsqp.le(lambda p: p[2], 1.0), 1e-3)
     found = of(Problem(PARABOLA, soft), np.zeros(3), weighted=True)

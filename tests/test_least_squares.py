@@ -154,6 +154,31 @@ def test_the_first_steps_stay_near_the_size_of_the_start():
     assert found.success and found.value < 1e-12 and max(tried) < 0.1
 
 
+@pytest.mark.parametrize("boxed", [False, True], ids=["jax", "black box"])
+@pytest.mark.parametrize(("unit", "dtype"), [(1e-12, np.float64), (1e-6, np.float32)])
+def test_tiny_data_from_a_start_of_ones(unit, dtype, boxed):
+    residuals = black_box(lambda p, seen: decay(p, seen, np)) if boxed else decay
+    found = solve(Problem(sum_of_squares(residuals), args=(unit * SEEN,)), np.ones(3, dtype))
+    assert found.success
+    np.testing.assert_allclose(found.x, BEST.x * np.array([unit, 1, unit]), rtol=3e-3)
+
+
+@pytest.mark.parametrize("floor", [0.1, 1e-18])
+def test_differences_follow_a_tiny_start(floor):
+    """The time constant is a microsecond. A floor that starts at 1e-18 stands for zero."""
+    residuals = black_box(lambda p: decay([p[0], 1e-6 / p[1], p[2]], library=np))
+    found = solve(Problem(sum_of_squares(residuals), bounds=(0, None)), [1, 2e-6, floor])
+    assert found.success
+    np.testing.assert_allclose(found.x, [BEST.x[0], 1e-6 / BEST.x[1], BEST.x[2]], rtol=1e-4)
+
+
+def test_a_fit_runs_with_jit_disabled():
+    with jax.disable_jit():
+        np.testing.assert_allclose(
+            solve(Problem(sum_of_squares(decay)), START).x, BEST.x, rtol=1e-6
+        )
+
+
 @pytest.mark.parametrize("loss", ["linear", "cauchy"])
 def test_complex_residuals_in_a_pytree_count_by_their_modulus(loss):
     seen = 2 / (1 + 3j * TIMES) + (OUTLIERS - SEEN) * (0.1 + 0.2j) + 0.01 * np.cos(9 * TIMES)

@@ -75,6 +75,13 @@ def test_curve_fit_agrees_with_scipy(library, options):
         np.testing.assert_allclose(ours, theirs, rtol=1e-3)
 
 
+def test_equal_bounds_fix_a_parameter():
+    bounds = [0, 0, 0.5], [5, 5, 0.5]
+    matrix = curve_fit(lambda t, a, k, c: a * np.exp(-k * t) + c, TIMES, SEEN, bounds=bounds)[1]
+    truth = scipy.optimize.curve_fit(lambda t, a, k: a * np.exp(-k * t) + 0.5, TIMES, SEEN)[1]
+    np.testing.assert_allclose(matrix, np.pad(truth, (0, 1)), rtol=1e-3)
+
+
 def test_constraints_hold_the_fit_and_its_covariance():
     starts_at_three = scipy.optimize.LinearConstraint([1, 0, 1], 3, 3)
     found, matrix = curve_fit(

@@ -167,6 +167,9 @@ class FlatMethod(Method[Memory]):
         limits = form.limits.rescaled(form.scale)
         request = request._replace(x=limits.placed(request.x))
         origin = Origin.at(request.x, limits.lower, limits.upper)
+        if form.layout.difference_step and form.functions.loss is not None:
+            # Differences cannot discover that a parameter is tiny, since they step right over it.
+            origin = origin._replace(size=xp.where(request.x == 0, origin.size, abs(request.x)))
         form = form.in_units(Units(rescale(scale_for(origin.size))))
         x = request.x / form.scale
         if form.layout.difference_step:

@@ -21,6 +21,7 @@ from jaxopt_sqp.backend.arrays import (
     flag,
     largest,
     norm,
+    select,
     sizes,
 )
 from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, slacks_of
@@ -68,6 +69,7 @@ class Means(NamedTuple):
     # Whether the gain that the factor predicts counts even if probes do not find it. A straight
     # probe cannot follow a curved valley, but the Gauss-Newton matrix of a fit sees along it.
     credible: bool = False
+    stale: Array | bool = False  # whether such a factor is from too far away to give a verdict
 
 
 class Finding(NamedTuple):
@@ -251,8 +253,9 @@ def _estimate(
     if means.credible:
         downhill = factor.solve(residual, xp.zeros_like(multipliers))[0]
         predicted = xp.maximum(abs(residual @ downhill) - yardstick.slope_error @ abs(downhill), 0)
-        gain = gain._replace(value=xp.maximum(gain.value, predicted / 2))
-    lost = gain.lost | (gain.exhausted & ~xp.asarray(exact & means.clear))
+        credited = gain._replace(value=predicted / 2, step=downhill)
+        gain = select(credited.value > gain.value, credited, gain)
+    lost = gain.lost | (gain.exhausted & ~xp.asarray(exact & means.clear)) | means.stale
     return gain._replace(multipliers=multipliers + gain.multipliers, lost=lost)
 
 

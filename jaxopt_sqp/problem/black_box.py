@@ -233,8 +233,10 @@ def _float64(values: npt.ArrayLike) -> np.ndarray:
 
 
 def _checked(result: npt.ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    if result is None or np.iscomplexobj(result):
-        raise TypeError(f"A black box must return real numbers, but returned {result!r}.")
+    if result is None or isinstance(result, dict) or np.iscomplexobj(result):
+        raise TypeError(
+            f"A black box must return real numbers in one array, but returned {result!r}."
+        )
     result = _float64(result)
     if result.size != math.prod(shape):
         raise ValueError(

@@ -49,7 +49,7 @@ def differences(
     """The Jacobian by central differences, or by one-sided ones of the same order where a bound or
     a NaN is in the way. A fixed variable gets zero.
 
-    Where no width is given, it is `step` times the variable's magnitude, and grows towards `step`
+    Where no width is given, it is `step` times the variable's magnitude. It grows towards `step`
     itself until the values differ by enough.
     """
     lower, upper = limits
@@ -103,11 +103,12 @@ def differences(
         return first
 
     def column(index: int) -> np.ndarray:
-        if widths is not None and widths[index] > 0:
-            return narrowed(index, slope(index, widths[index])).slope
-        width = step * (abs(x[index]) or 1)
+        given = widths is not None and widths[index] > 0
+        width = widths[index] if widths is not None and given else step * (abs(x[index]) or 1)
         found = narrowed(index, slope(index, width)).slope
-        while width < step and (abs(found) * width <= step**2 * abs(centre())).all():
+        # One value may be level because x is optimal. Several are so if the width is too small.
+        grows = found.size > 1 or not given
+        while grows and width < step and (abs(found) * width <= step**2 * abs(centre())).all():
             width = min(width / step**0.5, step)
             found = slope(index, width).slope
         return found

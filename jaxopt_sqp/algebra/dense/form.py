@@ -199,7 +199,7 @@ class DenseForm(Form[Array]):
         root, rest = self._root(x, weight, whole)
         if plan is not None and any(function.degree > 1 for function in self.layout.constraints):
             rest = rest + self._evaluated_hessian(x, multipliers, None)
-        if plan is not None and self.functions.residual_function.degree > 1:
+        if plan is not None and self.layout.residuals and self.layout.residuals.degree > 1:
             rest = flow.cond(
                 whole, lambda: rest + self._residual_hessian(x, plan, weight), lambda: rest
             )

@@ -9,7 +9,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, QPSolution
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, count, flag, norm, select
+from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree, count, flag, length, norm, select
 from jaxopt_sqp.methods.curvature import Curvature, Estimate, check_model, view_for
 from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import (
@@ -232,9 +232,14 @@ class SequentialQP(FlatMethod[SequentialMemory]):
 
     def _means(self, form: Form, step: SequentialStep, shown: Array) -> Means:
         """The subproblem has `shown` the curvature if it had the exact Hessian nearby."""
-        fit = self._curvature(form).linearises_residuals
+        if not self._curvature(form).linearises_residuals:
+            return Means(shown, step.solution.factor)
         # In a curved valley of a fit, the curvature at the last point can hide a gain at this one.
-        return Means(shown & (not fit), step.solution.factor, credible=fit)
+        # So can a Jacobian that has changed much, as when an amplitude has fallen to almost zero.
+        moved = norm(step.plan.step) * step.arrival.accepted
+        stride = moved / length(step.arrival.point.x)
+        stale = stride > escape.CURVATURE_RANGE
+        return Means(False, step.solution.factor, credible=True, stale=stale)
 
     def _finish(
         self,

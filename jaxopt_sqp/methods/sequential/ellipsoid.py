@@ -13,7 +13,7 @@ from jax import Array
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Factor, QPSolution
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, length, select
+from jaxopt_sqp.backend.arrays import count, epsilon, finite_or_zero, largest, length, select
 from jaxopt_sqp.problem.point import Point
 
 # A step fits the region if it is no more than this many radii long.
@@ -39,7 +39,11 @@ class Ellipsoid(NamedTuple):
     def after(self, form: Form, qp: QP, weight: Array) -> "Ellipsoid":
         """With the diagonal of this subproblem, unless the objective has no `weight` in it."""
         columns = finite_or_zero(xp.sqrt(weight * abs(form.diagonal(qp.hessian))))
-        return self._replace(columns=xp.maximum(self.columns, columns / form.scale))
+        columns, slight = xp.maximum(self.columns, columns / form.scale), epsilon(columns) ** 0.5
+        # A start that is tiny and has next to no effect stands for zero, as after an earlier solve.
+        effects = finite_or_zero(columns * self.sizes)
+        void = (self.sizes < slight) & (effects < slight * largest(effects))
+        return Ellipsoid(columns, xp.where(void, np.inf, self.sizes))
 
     def metric(self, form: Form, point: Point) -> Array:
         """D, scaled so that x itself has about its usual length. At zero, the value stands in."""
