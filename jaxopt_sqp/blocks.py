@@ -226,7 +226,12 @@ def _linearise(_: None, form: Form, x: PyTree) -> Linearisation:
 
 
 def _hessian(_: None, form: Form, point: Point, multipliers: PyTree) -> Array:
-    return Curvature.of(form, Exact()).matrix(None, point, ravel(multipliers, form.dtype))
+    if len(flat := ravel(multipliers, form.dtype)) != form.m:
+        raise ValueError(
+            f"There must be {form.m} multipliers, but there are {len(flat)}. If the constraints "
+            "have changed, make a new state from `state.x`."
+        )
+    return Curvature.of(form, Exact()).matrix(None, point, flat)
 
 
 def _solve_qp(_: None, form: Form, point: Point, hessian: Array) -> QPStep:

@@ -401,3 +401,54 @@ def test_the_blocks_agree_with_closed_forms():
     boxed = blocks.solve_qp(DISK, replace(point, upper=point.x + 0.5), hessian)
     np.testing.assert_allclose(boxed.direction, [0, 0.5], atol=1e-12)
     assert not blocks.search(DISK, point, step._replace(direction=-step.direction)).accepted
+
+
+def test_tracking_follows_an_optimum_on_a_kink():
+    lasso = Problem(lambda x, t: ((x - t) ** 2).sum() + abs(x).sum(), args=np.array([2, 0.2]))
+    method = SQP()
+    state = method.init(lasso, START)
+    for first in [2.0] * 40 + list(np.linspace(2, 2.5, 40)):
+        state, _ = method.step(lasso.replace(args=np.array([first, 0.2])), state)
+    assert abs(state.x[0] - 2) < 1e-2 and abs(state.x[1]) < 0.1
+    still = finished(method, lasso.replace(args=np.array([2.5, 0.2])), state)
+    np.testing.assert_allclose(still.x, [2, 0], atol=1e-6)
+
+
+@dataclass(frozen=True)
+class Boastful(jsqp.Method):
+    def init(self, problem, x0, tol=None, max_steps=None):
+        return SQP().init(problem, x0, tol, max_steps)
+
+    def step(self, problem, state):
+        new, info = SQP().step(problem, state)
+        return replace(new, done=True, status=jnp.int32(Status.SOLVED.value)), info
+
+
+def test_a_fallback_does_not_believe_a_claim_of_success():
+    valley = Problem(lambda x: 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2)
+    found = solve(valley, START, jsqp.fallback(Boastful(), SQP()))
+    assert found.success
+    np.testing.assert_allclose(found.x, 1, rtol=1e-6)
+
+
+def test_a_stall_on_an_inherited_model_is_not_the_end():
+    bowl, method = Problem(lambda x, w, t: w * ((x - t) ** 2).sum()), jsqp.GRG(jsqp.BFGS())
+    state = method.init(bowl.replace(args=(1e8, 2.0)), np.float32(START))
+    for args in (1e8, 2.0), (1.0, 2.5):
+        for _ in range(60):
+            state, _ = method.step(bowl.replace(args=args), state)
+    assert state.status == Status.SOLVED
+    np.testing.assert_allclose(state.x, 2.5, rtol=1e-3)
+
+
+def test_a_plain_hessian_model_may_read_its_arrays_as_numbers():
+    class Scaled(jsqp.BFGS):
+        def __init__(self, size):
+            object.__setattr__(self, "size", size)
+
+        def init(self, matrix):
+            return float(self.size) * jnp.eye(len(matrix))
+
+    assert solve(
+        Problem(lambda x: ((x - 1) ** 2).sum()), START, SQP(Scaled(jnp.array(2.0)))
+    ).success

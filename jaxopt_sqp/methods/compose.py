@@ -177,7 +177,12 @@ class Succession(Method[None]):
         turns, later = carry.own, carry.own.turn == SECOND
         (first, second), records = _outside(turns)
         ended = first.done | (first.steps >= self._share(carry.allowance))
-        waiting = ~later & ended & self._goes_on(first.status) & (self._left(carry) > 0)
+        waiting = (
+            ~later
+            & ended
+            & self._goes_on(_upheld(first, records[0], carry.tol))
+            & (self._left(carry) > 0)
+        )
         turns = replace(turns, turn=count(jnp.where(waiting, HANDING_OVER, turns.turn)))
         shown = select(later, second, first)
         return replace(
@@ -193,7 +198,22 @@ def _outside(turns: _Turns) -> tuple[list[State], list[Record | None]]:
     """The public parts of both states, and their records."""
     states = turns.first, turns.second
     records = [None if state._carry is None else state._carry.record for state in states]
-    return [replace(state, _carry=None, memory=None) for state in states], records
+    bare = (
+        replace(state, _carry=None, memory=None, done=jnp.asarray(state.done)) for state in states
+    )
+    return list(bare), records
+
+
+def _upheld(state: State, record: Record | None, tol: Array) -> Array:
+    """The state's status. A success counts only if our test gave it at this point and `tol`."""
+    tested = jnp.asarray(False)
+    if record is not None:
+        x = ravel(state.x, record.x.dtype)  # which the excess of any soft constraint follows
+        tested = (
+            (record.status == state.status) & (record.tol <= tol) & (record.x[: len(x)] == x).all()
+        )
+    claimed = (state.status == Status.SOLVED.value) & ~tested
+    return jnp.where(claimed, Status.STALLED.value, state.status)
 
 
 def _current(records: list[Record | None], later: Array) -> Record | None:

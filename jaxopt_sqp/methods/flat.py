@@ -219,6 +219,7 @@ class _Own(NamedTuple):
     maker: Array  # a checksum of the method and its algebra
     iterate: Iterate
     memory: PyTree
+    inherited: Array  # whether that memory holds something from before a change
 
 
 def _maker(method: FlatMethod, form: Form) -> Array:
@@ -229,7 +230,7 @@ def _init(structure: PyTreeDef, stated: Form, leaves: list[Array], request: Requ
     method, request = jax.tree.unflatten(structure, leaves), flatten_request(stated, request)
     form = method._view(stated)
     iterate, memory = fuse(lambda: method._begin(form, request))
-    own = _Own(_maker(method, form), iterate, memory)
+    own = _Own(_maker(method, form), iterate, memory, flag(False))
     return _audited_state(method, stated, request, own, ~iterate.running, checksum_of(stated))
 
 
@@ -247,18 +248,21 @@ def _step(
     maker = _maker(method, form)
     record, kept = (None, None) if carry is None else (carry.record, carry.own)
 
-    def step() -> tuple[tuple[Iterate, PyTree, Info], Array]:
+    def step() -> tuple[tuple[Iterate, PyTree, Info], Array, Array]:
         last = _Last(count(status), count(steps), record, kept, checksum, maker)
-        iterate, memory = _brought_up_to_date(method, form, request, last)
+        iterate, memory, inherited = _brought_up_to_date(method, form, request, last)
         advance = flow.shared(lambda: method._take(form, iterate, memory))
 
         def idle() -> tuple[Iterate, PyTree, Info]:
             return iterate, memory, blank((structure, jax.tree.structure(form)), advance)[2]
 
-        return flow.cond(iterate.running, advance, idle), iterate.running
+        return flow.cond(iterate.running, advance, idle), iterate.running, inherited
 
-    (iterate, memory, info), stepped = fuse(step)
-    own = _Own(maker, iterate, memory)
+    (iterate, memory, info), stepped, inherited = fuse(step)
+    # What was inherited may be the cause of a stall, so the next step starts afresh without it.
+    retries = inherited & (iterate.status == Status.STALLED.value)
+    iterate = iterate._replace(status=xp.where(retries, Status.MAX_STEPS.value, iterate.status))
+    own = _Own(xp.where(retries, ~maker, maker), iterate, memory, inherited)
     return _audited_state(method, stated, request, own, stepped & ~iterate.running, checksum), info
 
 
@@ -275,10 +279,11 @@ class _Last(NamedTuple):
 
 def _brought_up_to_date(
     method: FlatMethod, form: Form, request: Request, last: _Last
-) -> tuple[Iterate, PyTree]:
+) -> tuple[Iterate, PyTree, Array]:
     """The iterate and memory of a state, or those of a warm start if anything has changed.
 
-    After a small change, the warm start keeps the units and whatever the method can inherit.
+    After a small change, the warm start keeps the units, any smoothing of kinks that is under way,
+    and whatever the method can inherit. The last result says whether the memory has done so.
     """
     record, own = last.record, last.own
     # After INFEASIBLE the multipliers are a proof of that, and no estimate.
@@ -286,7 +291,7 @@ def _brought_up_to_date(
     warm = request._replace(multipliers=None if given is None else xp.where(proof, 0, given))
     if record is None or not (isinstance(own, _Own) and same_types(record.x, request.x)):
         iterate, memory = method._begin(form, warm)
-        return _reopened(iterate, last, flag(True)), memory
+        return _reopened(iterate, last, flag(True)), memory, flag(False)
 
     old, same_method = own.iterate, (own.maker == last.maker).all()
     same = same_method & xp.array_equal(last.checksum, record.checksum)
@@ -296,16 +301,30 @@ def _brought_up_to_date(
     )
 
     @flow.shared
-    def restart() -> tuple[Iterate, PyTree]:
-        iterate, memory = method._begin(form, warm, lambda a: xp.where(near, old.units.scale, a))
+    def restart() -> tuple[Iterate, PyTree, Array]:
+        view, widths, kept = form, form.functions.widths, flag(False)
+        smooths = old.continuation is not None and same_types(widths, old.units.widths)
+        smooths, under_way = smooths and not method._stays_feasible(), near & old.running
+        if smooths:
+            view = replace(
+                form,
+                functions=form.functions.with_widths(select(under_way, old.units.widths, widths)),
+            )
+        iterate, memory = method._begin(view, warm, lambda a: xp.where(near, old.units.scale, a))
+        if smooths and iterate.continuation is not None and old.continuation is not None:
+            resumed = iterate.continuation.resuming(old.continuation, same)
+            iterate = iterate._replace(
+                continuation=select(under_way, resumed, iterate.continuation)
+            )
         if same_types(memory, own.memory):
             kept = near & (iterate.units.scale == old.units.scale).all()
             memory = select(kept, method._inherited(memory, own.memory, ~old.running), memory)
-        return _reopened(iterate, last, ~(same & old.running)), memory
+        return _reopened(iterate, last, ~(same & old.running)), memory, kept
 
-    if not (mode.is_stepwise() or same_types(jax.eval_shape(restart), (old, own.memory))):
+    known = old, own.memory, own.inherited
+    if not (mode.is_stepwise() or same_types(jax.eval_shape(restart), known)):
         return restart()
-    return flow.cond(intact, lambda: (old, own.memory), restart)
+    return flow.cond(intact, lambda: known, restart)
 
 
 def _reopened(fresh: Iterate, last: _Last, renewed: Array) -> Iterate:

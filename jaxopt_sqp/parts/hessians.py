@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, norm
+from jaxopt_sqp.backend.arrays import PyTree, all_finite, epsilon, is_concrete, norm
 from jaxopt_sqp.parts.settings import Settings
 from jaxopt_sqp.traces.keys import key_of_values
 
@@ -24,8 +24,9 @@ class HessianModel(Settings):
     A model describes one square block of the Hessian: all of it for a `Problem`, and one stage
     for a `ControlProblem`. Its matrix may be indefinite.
 
-    A model is a pytree. Its leaves are the JAX arrays that it holds and, in a dataclass, its NumPy
-    arrays of floats. Python's numbers are static, so that `update` can branch on them.
+    A model is a pytree. If it is a dataclass, its leaves are the arrays that it holds. Python's
+    numbers are static, so that `update` can branch on them. So are the arrays of any other class,
+    or of a dataclass with `eq=False`, unless they are traced.
     """
 
     def __eq__(self, other: object) -> bool:
@@ -39,8 +40,9 @@ class HessianModel(Settings):
         return self._static(), key_of_values({"leaves": jax.tree.leaves(self)})
 
     def _is_leaf(self, value: object) -> bool:
-        held = is_dataclass(self) and isinstance(value, np.ndarray) and super()._is_leaf(value)
-        return held or isinstance(value, jax.Array)
+        if not (isinstance(value, np.ndarray | jax.Array) and super()._is_leaf(value)):
+            return False
+        return (is_dataclass(self) and "__eq__" in vars(type(self))) or not is_concrete(value)
 
     def init(self, matrix: Array) -> PyTree:
         """The state, a pytree of arrays, for a first guess of the Hessian."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import count, flag
+from jaxopt_sqp.backend.arrays import count, flag, select
 from jaxopt_sqp.optimality.residuals import Check
 
 
@@ -60,3 +60,9 @@ class Continuation(NamedTuple):
         return Continuation(
             standing, count(0), progress, last, sizes, zero, zero + np.nan, zero, no, no
         )
+
+    def resuming(self, old: "Continuation", same: Array) -> "Continuation":
+        """This new one, going on from the old after x has moved. The levels that were solved are
+        evidence only for the `same` problem."""
+        begun = self._replace(progress=old.progress, sizes=old.sizes, steepest=old.steepest)
+        return select(same, old._replace(smoothed=self.smoothed), begun)
