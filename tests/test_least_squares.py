@@ -172,6 +172,27 @@ def test_differences_follow_a_tiny_start(floor):
     np.testing.assert_allclose(found.x, [BEST.x[0], 1e-6 / BEST.x[1], BEST.x[2]], rtol=1e-4)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_no_peak_is_lost_on_a_bound(seed):
+    axis, rng = np.linspace(0, 100, 300), np.random.default_rng(seed)
+
+    def spectrum(p):
+        return (
+            jnp.exp(-(((axis[:, None] - p[None, 6:12]) / p[None, 12:18]) ** 2) / 2) @ p[:6] + p[18]
+        )
+
+    truth = np.r_[rng.uniform(0.2, 3, 6), np.linspace(10, 90, 6), rng.uniform(2, 5, 6), 0.2]
+    start = np.r_[np.ones(6), truth[6:12] + rng.uniform(-2, 2, 6), np.full(6, 3), 0]
+    bounds = (
+        np.repeat([0, 0, 0.3, -np.inf], [6, 6, 6, 1]),
+        np.repeat([np.inf, 100, 15, np.inf], [6, 6, 6, 1]),
+    )
+    problem = Problem(
+        sum_of_squares(lambda p, seen: spectrum(p) - seen), bounds=bounds, args=(spectrum(truth),)
+    )
+    np.testing.assert_allclose(solve(problem, start).x, truth, rtol=1e-5)
+
+
 def test_a_fit_runs_with_jit_disabled():
     with jax.disable_jit():
         np.testing.assert_allclose(

@@ -102,6 +102,10 @@ class Curvature:
         """Whether it rests on a linear model of residuals that are not linear."""
         return isinstance(self.model, GaussNewton) and not self.exact
 
+    def is_rough(self, memory: Estimate | None) -> Array:
+        """Whether it is that of a fit whose steps still gain much."""
+        return flag(False)
+
     def is_exact(self, memory: Estimate | None) -> Array:
         """Whether the matrix of this memory is the exact Hessian."""
         return flag(self.exact)
@@ -205,6 +209,9 @@ class _OfSquares(Curvature):
     def exact(self) -> bool:
         objective = self.form.layout.objective
         return objective is not None and objective.degree <= 2 and self.can_be_exact
+
+    def is_rough(self, memory: Estimate | None) -> Array:
+        return flag(False) if memory is None else ~memory.state.wanted
 
     def is_exact(self, memory: Estimate | None) -> Array:
         return flag(True) if memory is None else memory.state.wanted & self.can_be_exact

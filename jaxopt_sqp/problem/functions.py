@@ -147,15 +147,15 @@ class Functions:
         """The product with the objective's part of `Form.gauss_newton`."""
         function, loss, at = self.residual_function, self.loss, self.scale * x
         assert loss is not None
-        flat, slopes = (
-            function.value(self.data, at),
-            xp.where(whole, self.predicted_slopes(*plan), 0),
-        )
+        slopes = xp.where(whole, self.predicted_slopes(*plan), 0)
+
+        def model(values: Array) -> Array:
+            """Its Hessian in x is the matrix, so one derivative gives both of the terms."""
+            change = values - (flat := jax.lax.stop_gradient(values))
+            return ((slopes + loss.curve(flat, change, whole) / 2) * change).sum()
 
         def product(step: Array) -> Array:
-            change = function.push(self.data, at, self.scale * step)
-            pulled = function.pull(self.data, at, loss.curve(flat, change, whole))
-            return self.scale * (pulled + function.curve(self.data, at, slopes, self.scale * step))
+            return self.scale * function.curve_of(model, self.data, at, self.scale * step)
 
         return product
 

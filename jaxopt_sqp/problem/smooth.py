@@ -309,8 +309,14 @@ class Smooth:
 
     def curve(self, data: Sequence[Array], x: Array, weights: Array, direction: Array) -> Array:
         """`hessian` times a direction, without forming it."""
+        return self.curve_of(lambda values: (weights * values).sum(), data, x, direction)
+
+    def curve_of(
+        self, total: Callable[[Array], Array], data: Sequence[Array], x: Array, direction: Array
+    ) -> Array:
+        """The Hessian of a scalar function of the outputs, times a direction."""
         inner, outer = self._curve_modes
-        gradient = inner(lambda x: (weights * self(data, x)).sum())
+        gradient = inner(lambda x: total(self(data, x)))
         if outer is jax.jacfwd:
             return jax.jvp(gradient, (x,), (direction,))[1]
         return jax.grad(lambda x: gradient(x) @ direction)(x)

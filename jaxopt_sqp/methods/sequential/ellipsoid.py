@@ -23,6 +23,10 @@ MAX_DAMPINGS = 6
 # At the first radius, a variable may change by at most this many times its own size. Otherwise one
 # that hardly matters at the start would be thrown to where the model cannot be evaluated.
 MAX_CHANGE = 10
+# While a fit is poor, a step goes at most this share of the way to a bound.
+TO_BOUND = 0.5
+# It may go all the way to one that is within this share of the variable's size at the start.
+CLOSE_TO_BOUND = 0.01
 
 
 class Ellipsoid(NamedTuple):
@@ -54,6 +58,18 @@ class Ellipsoid(NamedTuple):
         return length(point.x) * xp.maximum(
             finite_or_zero(columns / whole), 1 / (MAX_CHANGE * sizes)
         )
+
+
+def short_of_bounds(form: Form, qp: QP, sizes: Array) -> QP:
+    """The subproblem with a step that goes only part of the way to any bound that is not close.
+
+    A poor model easily sends an amplitude or a width to its bound, where that part of the model no
+    longer has any effect, and so can never come back.
+    """
+    close = CLOSE_TO_BOUND * xp.where(xp.isfinite(sizes), sizes / form.scale, 1)
+    limited = form.limits.stack(form.number(np.inf), close)
+    low, high = (xp.where(abs(room) > limited, TO_BOUND * room, room) for room in (qp.low, qp.high))
+    return qp._replace(low=low, high=high)
 
 
 class Damped(NamedTuple):

@@ -32,7 +32,12 @@ from jaxopt_sqp.methods.sequential.base import (
     hessian_multipliers,
     quadratic_model,
 )
-from jaxopt_sqp.methods.sequential.ellipsoid import LENIENCE, Ellipsoid, solve_in_ellipsoid
+from jaxopt_sqp.methods.sequential.ellipsoid import (
+    LENIENCE,
+    Ellipsoid,
+    short_of_bounds,
+    solve_in_ellipsoid,
+)
 from jaxopt_sqp.methods.sequential.steps import SHORT_FRACTION, Judge
 from jaxopt_sqp.optimality.kkt import Means
 from jaxopt_sqp.parts.acceptance import Acceptance, CostRatio, L1Merit
@@ -191,6 +196,13 @@ class TrustRegionSQP(SequentialQP):
             own = form.functions.is_quadratic and self._curvature(form).exact
             radius = xp.where(model.phase.escaping | own, np.inf, memory.radius)
             metric = memory.region.metric(form, iterate.point)
+            if form.limits.bounded and self._curvature(form).linearises_residuals:
+                careful = short_of_bounds(form, qp, memory.region.sizes)
+                qp = select(
+                    self._curvature(form).is_rough(memory.estimate) & ~model.phase.escaping,
+                    careful,
+                    qp,
+                )
             found = solve_in_ellipsoid(form, qp, memory.sides, model.least_shift, metric, radius)
             fractions = fractions_of(iterate.point, radius, norm(found.solution.step))
             first = xp.minimum(LENIENCE * radius / (found.extent + smallest(radius)), 1)
