@@ -10,6 +10,7 @@ from jaxopt_sqp import blocks, parts
 from jaxopt_sqp.batch import map_batch
 from jaxopt_sqp.certify import certify
 from jaxopt_sqp.covariance import covariance
+from jaxopt_sqp.global_search import global_search
 from jaxopt_sqp.methods.compose import chain, fallback
 from jaxopt_sqp.methods.feasible.directions import FeasibleDirections
 from jaxopt_sqp.methods.feasible.grg import GRG
@@ -66,6 +67,7 @@ __all__ = [
     "eq",
     "fallback",
     "ge",
+    "global_search",
     "le",
     "map_batch",
     "multistart",

@@ -10,28 +10,30 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jaxopt_sqp.backend import flow, mode
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete, sizes
 from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.batch import batch_size, map_batch
+from jaxopt_sqp.exploring.optima import distinct_optima, on_numpy_if_possible, value_groups
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.method import Method, prepare
 from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.excess import without_excess
-from jaxopt_sqp.problem.inputs import is_number_list, ravel, read_start, unravel
+from jaxopt_sqp.problem.inputs import is_array, is_number_list, ravel, read_start, unravel
 from jaxopt_sqp.problem.normalise import flat_bounds, read_point, stated
 from jaxopt_sqp.problem.problem import Statement
-from jaxopt_sqp.problem.solution import Solution, Status
+from jaxopt_sqp.problem.solution import Solution
 from jaxopt_sqp.solve import solve
+from jaxopt_sqp.traces.cache import compiled_for, quickly
 
-# Two solutions are one optimum if each variable agrees within this many times the root of `tol`,
-# the accuracy that a minimum with little curvature allows, and within the second figure at most.
-SAME_POINT, LOOSEST = 10, 1e-2
+# Printing lists this many of the lowest values.
+MAX_LINES = 12
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class MultiStart:
-    """The result of `multistart`, as a pytree.
+    """The result of `multistart` or `global_search`, as a pytree.
 
     Attributes:
         best: the lowest solved member or, if none was solved, the least infeasible one.
@@ -55,8 +57,13 @@ class MultiStart:
             return f"MultiStart(hits={self.hits})"
         solved, total = int(self.solutions.success.sum()), len(self.labels)
         lines = [f"MultiStart: {solved} of {total} starts solved", "         value   hits"]
-        pairs = zip(self.optima.value.tolist(), self.hits.tolist(), strict=True)
-        lines += [f"{value:14.8g} {hits:6d}" for value, hits in pairs if hits]
+        numbers = jax.tree.map(lambda a: a if is_array(a) else None, self.solutions)
+        groups = on_numpy_if_possible(partial(value_groups, most=MAX_LINES), numbers, self.labels)
+        for value, hits, points in groups:
+            more = " or more" * (int((self.labels >= 0).sum()) < solved)
+            lines.append(f"{value:14.8g} {hits:6d}" + f"  at {points}{more} points" * (points > 1))
+        if higher := solved - sum(hits for _, hits, _ in groups):
+            lines.append(f"{'higher':>14} {higher:6d}")
         return "\n".join([*lines, f"Best {self.best!r}"])
 
 
@@ -94,14 +101,7 @@ def multistart(
         )
     if key is not None and count is not None:
         starts = _latin_hypercube(problem, key, count, centre)
-    elif (
-        isinstance(starts, list)
-        and starts
-        and not all(isinstance(s, int | float | list) for s in starts)
-    ):
-        starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(read_start, starts))
-    starts = read_start(starts)
-    batch_size(starts)
+    starts = read_starts(starts)
     # This checks the input while it is concrete, and settles the defaults.
     first = jax.tree.map(lambda a: a[0], starts)
     normal, request = prepare(
@@ -109,18 +109,42 @@ def multistart(
     )
     method = method or default_for(normal, request.max_steps, unlimited=max_steps is None)
     shared = problem, method, request.tol, request.max_steps
-    solutions = map_batch(_solve_member, starts, *shared, chunk_size=chunk_size, mesh=mesh)
-    best, optima, hits, labels = _collect(
-        solutions, request.tol, min(max_optima, len(solutions.value))
+    solutions = map_batch(solve_member, starts, *shared, chunk_size=chunk_size, mesh=mesh)
+    return collected(solutions, starts, request.tol, max_optima)
+
+
+def read_starts(starts: PyTree) -> PyTree:
+    """A batch of starts, from one whose arrays have a first axis or from a list of starts."""
+    listed = isinstance(starts, list) and starts
+    if listed and not all(isinstance(start, int | float | list) for start in starts):
+        starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(read_start, starts))
+    batch_size(starts := read_start(starts))
+    return starts
+
+
+def read_centre(problem: Statement, centre: PyTree) -> PyTree:
+    """The user's typical x, or else zeros in the shape that the bounds show."""
+    return without_excess(
+        read_point(problem, _shape_of_bounds(problem) if centre is None else centre)
     )
-    if is_concrete(hits):
-        found = int((hits > 0).sum())
-        optima, hits = jax.tree.map(lambda a: a[:found], (optima, hits))
-    return restored(MultiStart(best, solutions, starts, optima, hits, labels))
 
 
-def _solve_member(start: PyTree, problem: Statement, *options: Any) -> Solution:
+def solve_member(start: PyTree, problem: Statement, *options: Any) -> Solution:
     return solve(problem, start, *options)
+
+
+def collected(solutions: Solution, starts: PyTree, tol: Array, max_optima: int) -> MultiStart:
+    found = on_numpy_if_possible(partial(_collected, max_optima=max_optima), solutions, starts, tol)
+    return restored(jax.device_put(found) if is_concrete(found) else found)
+
+
+def _collected(solutions: Solution, starts: PyTree, tol: Array, max_optima: int) -> MultiStart:
+    capacity = min(max_optima, len(solutions.value))
+    best, members, hits, labels = distinct_optima(*flow.frozen((solutions, starts)), tol, capacity)
+    if is_concrete(hits):
+        members, hits = members[hits > 0], hits[hits > 0]
+    lowest, optima = (jax.tree.map(lambda a, at=at: a[at], solutions) for at in (best, members))
+    return MultiStart(lowest, solutions, starts, optima, hits, labels)
 
 
 def _shape_of_bounds(problem: Statement) -> PyTree:
@@ -139,11 +163,16 @@ def _shape_of_bounds(problem: Statement) -> PyTree:
 
 
 def _latin_hypercube(problem: Statement, key: Array, count: int, centre: PyTree) -> PyTree:
+    centre = read_centre(problem, centre)
+    given = key, centre, *flat_bounds(stated(problem), centre)
+    draw = partial(_drawn, count)
+    direct = mode.is_direct() and is_concrete(given)
+    return (compiled_for(draw, *given, compiler=quickly) if direct else draw)(*given)
+
+
+def _drawn(count: int, key: Array, centre: PyTree, lower: Array, upper: Array) -> PyTree:
     """Each variable's range is cut into `count` equal parts, and each part gets one point."""
-    centre = _shape_of_bounds(problem) if centre is None else centre
-    centre = without_excess(read_point(problem, centre))
-    dtype = jax.tree.leaves(centre)[0].dtype
-    lower, upper = lax.stop_gradient(flat_bounds(stated(problem), centre))
+    (lower, upper), dtype = lax.stop_gradient((lower, upper)), jax.tree.leaves(centre)[0].dtype
     middle = jnp.clip(ravel(centre, dtype), lower, upper)
     lower = jnp.where(jnp.isfinite(lower), lower, middle - sizes(middle))
     upper = jnp.where(jnp.isfinite(upper), upper, middle + sizes(middle))
@@ -152,40 +181,3 @@ def _latin_hypercube(problem: Statement, key: Array, count: int, centre: PyTree)
     parts = jax.random.permutation(order, parts, independent=True)
     shares = (parts + jax.random.uniform(offset, parts.shape, dtype)) / count
     return unravel(lower[None] + shares * (upper - lower)[None], centre)
-
-
-@partial(jax.jit, static_argnums=2)
-def _collect(
-    solutions: Solution, tol: Array, capacity: int
-) -> tuple[Solution, Solution, Array, Array]:
-    frozen = lax.stop_gradient(solutions)
-    solved, values = frozen.success, frozen.value
-    points = jax.vmap(partial(ravel, dtype=values.dtype))(frozen.x)
-    near = jnp.minimum(SAME_POINT * jnp.sqrt(tol), LOOSEST)
-
-    def unlabelled(labels: Array) -> Array:
-        return solved & (labels < 0)
-
-    def label_lowest(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        labels, members, hits, found = carry
-        lowest = jnp.argmin(jnp.where(unlabelled(labels), values, np.inf)).astype(np.int32)
-        point = points[lowest][None]
-        same = unlabelled(labels) & (jnp.abs(points - point) <= near * sizes(point)).all(axis=1)
-        hits = hits.at[found].set(same.sum(dtype=np.int32))
-        return jnp.where(same, found, labels), members.at[found].set(lowest), hits, found + 1
-
-    zeros = jnp.zeros(capacity, np.int32)
-    labels, members, hits, _ = lax.while_loop(
-        lambda carry: unlabelled(carry[0]).any() & (carry[3] < capacity),
-        label_lowest,
-        (jnp.full(len(values), -1, np.int32), zeros, zeros, jnp.int32(0)),
-    )
-    # Among failures, feasible ones tie on violation and the value decides.
-    usable = (frozen.status != Status.NON_FINITE.value) & (
-        frozen.status != Status.INVALID_INPUT.value
-    )
-    violations = jnp.where(usable, jnp.maximum(frozen.violation, tol), np.inf)
-    nearest = jnp.argmin(jnp.where(violations == violations.min(), values, np.inf))
-    best = jnp.where(solved.any(), members[0], nearest)
-    lowest, optima = (jax.tree.map(lambda a, at=at: a[at], solutions) for at in (best, members))
-    return lowest, optima, hits, labels

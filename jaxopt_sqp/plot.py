@@ -1,6 +1,7 @@
 """Pictures of problems and solves. They need matplotlib, which the `plot` extra installs."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,6 +23,7 @@ except ImportError as error:
 
 __all__ = ["basins", "contours", "convergence"]
 
+Searches = MultiStart | Mapping[str, MultiStart]
 Solutions = Solution | Mapping[str, Solution]
 Window = tuple[tuple[float, float], tuple[float, float]]
 
@@ -56,10 +58,16 @@ def contours(
     return ax
 
 
-def convergence(solutions: Solutions, ax: Axes | None = None) -> Axes:
-    """Stationarity (solid) and violation (dashed) at each step, for solves with `history=True`."""
+def convergence(solutions: Solutions | Searches, ax: Axes | None = None) -> Axes:
+    """Stationarity (solid) and violation (dashed) at each step, for solves with `history=True`.
+
+    For results of `global_search` or `multistart`, it draws the best value against the solves.
+    """
     ax = ax or plt.subplots(layout="constrained")[1]
-    for label, solution in _named(solutions).items():
+    named: Mapping[str, Any] = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    if all(isinstance(result, MultiStart) for result in named.values()):
+        return _draw_records(named, ax)
+    for label, solution in named.items():
         if solution.history is None:
             raise ValueError("`convergence` needs a history: call solve(..., history=True).")
         history: History = jax.tree.map(np.asarray, _valid(solution.history, solution)[0])
@@ -76,6 +84,17 @@ def convergence(solutions: Solutions, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="step", ylabel="residual")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(fontsize="small")
+    return ax
+
+
+def _draw_records(results: Mapping[str, MultiStart], ax: Axes) -> Axes:
+    for label, result in results.items():
+        members = jax.tree.map(np.asarray, result.solutions)
+        best = np.fmin.accumulate(np.where(members.success, members.value, np.nan))
+        ax.step(np.arange(1, len(best) + 1), best, where="post", label=label)
+    ax.set(xlabel="solves", ylabel="best value", xscale="log")
+    if any(results):
+        ax.legend(fontsize="small")
     return ax
 
 

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -35,7 +35,7 @@ _ALGEBRAS = {
 Callback = Callable[[State], object]
 
 
-def progress_bar(*args: object, unit: str) -> Any:
+def progress_bar(*args: object, unit: str, total: int | None = None) -> Any:
     """One of tqdm's, which appears after a while. None if there is no terminal or no tqdm."""
     if not getattr(sys.stderr, "isatty", bool)() or jax.process_index():
         return None
@@ -43,7 +43,21 @@ def progress_bar(*args: object, unit: str) -> Any:
         from tqdm import tqdm
     except ImportError:
         return None
-    return tqdm(*args, unit=unit, delay=SECONDS_BEFORE_PROGRESS, leave=False)
+    return tqdm(*args, unit=unit, total=total, delay=SECONDS_BEFORE_PROGRESS, leave=False)
+
+
+@contextmanager
+def showing_solves(total: int | None) -> Iterator[Callable[[int, float], None]]:
+    """Gives a function that shows on a terminal some more solves, and the best value so far."""
+    bar = progress_bar(unit=" solves", total=total)
+
+    def show(solves: int, best: float) -> None:
+        if bar is not None:
+            bar.set_postfix_str(f"best {best:.8g}", refresh=False)
+            bar.update(solves)
+
+    with nullcontext() if bar is None else bar:
+        yield show
 
 
 @contextmanager

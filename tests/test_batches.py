@@ -77,7 +77,7 @@ def test_best_under_jit_and_grad_or_when_all_fail():
 
 @pytest.mark.slow
 def test_chunks_and_neighbours_do_not_change_an_answer(capsys, monkeypatch):
-    whole = map_batch(nearest, TARGETS, DISK)
+    whole = map_batch(nearest, TARGETS, DISK, chunk_size=len(TARGETS))
     np.testing.assert_allclose(whole, NEAREST, atol=1e-8)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     monkeypatch.setattr("jaxopt_sqp.progress.SECONDS_BEFORE_PROGRESS", 0)

@@ -93,6 +93,12 @@ def test_dose_response():
 
 
 @pytest.mark.slow
+def test_circles():
+    found = run("circles")
+    np.testing.assert_allclose(found["best"]["radii"].sum(), found["RECORD"], atol=1e-6)
+
+
+@pytest.mark.slow
 def test_constrained_layer():
     """The targets are more concentrated than the first limit allows, so it has to be learnt."""
     found = run("constrained_layer")

@@ -6,7 +6,7 @@ from pathlib import Path
 import jaxopt_sqp
 
 LAYERS = """backend traces problem algebra optimality parts methods progress sensitivity
-    driver stepping solve blocks certify covariance batch multistart
+    driver stepping solve blocks certify covariance batch exploring multistart global_search
     control plot optax scipy __init__""".split()  # noqa: SIM905
 
 

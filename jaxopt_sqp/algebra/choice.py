@@ -15,6 +15,8 @@ MAX_DENSE_ENTRIES = 2**26
 MIN_SPARSE_VARIABLES = 100
 # The same for a method that solves QPs, of which a sparse one takes dozens of factorisations.
 MIN_SPARSE_QP_VARIABLES = 500
+# With bounds alone, a limited-memory model is kept in its compact form from this many.
+MIN_LOW_RANK_VARIABLES = 50
 # Sparse algebra pays while its matrices have at most this share of the dense ones' entries.
 MAX_DENSITY = 0.1
 # Beyond this many dense entries, a batch of any size would fill an accelerator's memory.
@@ -85,7 +87,8 @@ def low_rank_view(form: Form) -> Form:
     if by_stage(form):
         return form
     asked, entries = form.algebra == "sparse", form.m * (form.n + form.m)
-    small = form.n < MIN_SPARSE_VARIABLES and fits_densely(form) and not asked
+    least = MIN_SPARSE_VARIABLES if form.m else MIN_LOW_RANK_VARIABLES
+    small = form.n < least and fits_densely(form) and not asked
     if small or form.algebra == "dense":
         return dense_view(form)
     if asked or (form.m > MAX_DENSE_ROWS and not _must_stay_on_device(entries)):

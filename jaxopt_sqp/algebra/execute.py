@@ -19,7 +19,7 @@ from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import flow, mode, xp
 from jaxopt_sqp.backend.arrays import PyTree, beneath, is_concrete
 from jaxopt_sqp.backend.mode import Execution, config
-from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, Runner, on_cpu
+from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING, Runner, meter, on_cpu
 from jaxopt_sqp.backend.sharding import refuse_varying, within_mesh_of
 from jaxopt_sqp.backend.unstable import eval_context
 from jaxopt_sqp.problem.constraints import is_constraint
@@ -31,7 +31,7 @@ from jaxopt_sqp.problem.problem import Problem
 from jaxopt_sqp.problem.stand_ins import stand_ins
 from jaxopt_sqp.traces.deferred import defer, remembering
 from jaxopt_sqp.traces.eager import Eager
-from jaxopt_sqp.traces.facts import has_effects
+from jaxopt_sqp.traces.facts import has_effects, length_of
 from jaxopt_sqp.traces.routines import to_numpy
 from jaxopt_sqp.traces.table import warn
 
@@ -254,7 +254,8 @@ def _audited(job: _Job, runner: Runner, numbers: Numbers, *args: PyTree) -> PyTr
 
 
 def _run(job: _Job, runner: Runner, numbers: Numbers, args: tuple[PyTree, ...]) -> PyTree:
-    (key, execution, repeatable, _), layout = job, numbers.layout
+    (_, execution, repeatable, _), layout = job, numbers.layout
+    key: tuple[Any, ...] = job.key
     concrete = is_concrete((numbers, args))
     if execution == "stepwise" and not concrete:
         raise ValueError(
@@ -264,7 +265,15 @@ def _run(job: _Job, runner: Runner, numbers: Numbers, args: tuple[PyTree, ...]) 
     direct, debugging = concrete and mode.is_direct(), config.jax_disable_jit
     forced = execution == "stepwise" or (direct and (layout.calls_python or debugging))
     # An inner solve does most of the work, and is compiled on its own once that has paid.
-    unpaid = layout.defers or not runner.has_paid_for(_on_form, key)
+    unpaid, counting = layout.defers or not runner.has_paid_for(_on_form, key), meter.get()
+    if counting is not None:
+        # Members have an account of their own, since a compiled batch is of no use to one solve.
+        # To trace an equation again takes about as long as a trip.
+        key, repeatable = (*key[:2], "member"), False
+        unpaid = not (counting.remembers and runner.has_paid_for(_on_form, key))
+        counting.trips = counting.trips + sum(
+            length_of(f.unrolled or f.traced) for f in layout.functions
+        )
     cheaper = execution == "auto" and direct and unpaid
     if forced or (cheaper and on_cpu((numbers, args))):
         data, callers = _placed(numbers.data), job.stand_ins(layout)
@@ -277,6 +286,8 @@ def _run(job: _Job, runner: Runner, numbers: Numbers, args: tuple[PyTree, ...]) 
             )
         except mode.OutOfTrips:
             pass
+    if counting is not None:
+        raise mode.OutOfTrips
     refuse_varying((numbers, args))
     if not layout.shortcuts:
         execution = "unfused"
@@ -285,8 +296,6 @@ def _run(job: _Job, runner: Runner, numbers: Numbers, args: tuple[PyTree, ...]) 
     return runner.compiled(_on_form, key, execution, numbers, *args)
 
 
-def _on_form(
-    key: tuple[Callable[..., PyTree], Hashable], numbers: Numbers, *args: PyTree
-) -> PyTree:
-    task, options = key
+def _on_form(key: tuple[Any, ...], numbers: Numbers, *args: PyTree) -> PyTree:
+    task, options = key[:2]
     return task(options, numbers.form(), *args)

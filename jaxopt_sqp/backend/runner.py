@@ -1,6 +1,7 @@
 """Choose between running stepwise and compiling, and keep what was compiled for one problem."""
 
 from collections.abc import Callable, Hashable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -30,6 +31,26 @@ class _Program:
 
     jitted: dict[Hashable, Callable[..., Any]] = field(default_factory=dict)
     trips: int = 0
+
+
+@dataclass
+class Meter:
+    """Counts the trips of the solves of a batch's members, which all run stepwise while it is set.
+
+    A solve that cannot run so raises `OutOfTrips`, and the batch is then compiled as a whole.
+    """
+
+    remembers: bool  # whether a solve also does so if earlier calls have paid for compiling
+    trips: int = 0
+    programs: list[_Program] = field(default_factory=list)
+
+    def pay(self) -> None:
+        """Let later batches know that these solves have been compiled."""
+        for program in self.programs:
+            program.trips = max(program.trips, TRIPS_WORTH_COMPILING)
+
+
+meter = ContextVar[Meter | None]("meter", default=None)
 
 
 class Runner:
@@ -81,6 +102,9 @@ class Runner:
         try:
             return mode.run_stepwise(running, lambda: jax.device_put(task(options, *args)))
         finally:
+            if (counting := meter.get()) is not None:
+                counting.trips = counting.trips + running.trips - program.trips + TRIPS_PER_CALL
+                counting.programs[:] = [program]
             program.trips = running.trips + TRIPS_PER_CALL
 
     def has_paid_for(self, task: Callable[..., Any], options: Hashable) -> bool:

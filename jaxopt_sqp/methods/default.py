@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxopt_sqp.algebra import costs
-from jaxopt_sqp.algebra.choice import MAX_DENSE_ENTRIES, TooLarge, best_view
+from jaxopt_sqp.algebra.choice import MAX_DENSE_ENTRIES, MIN_LOW_RANK_VARIABLES, TooLarge, best_view
 from jaxopt_sqp.algebra.dense.basis import MAX_UPDATED_SIZE
 from jaxopt_sqp.algebra.dense.form import DenseForm
 from jaxopt_sqp.algebra.form import Form
@@ -62,6 +62,7 @@ class Default(Method[None]):
     brief: bool = False  # a control problem has too few steps for an interior-point method
     watched: bool = False  # each step is to be printed or recorded, which branch-free ones are not
     unlimited: bool = False  # the steps are not, so each method may take as many as it needs
+    searching: bool = False  # it is one of many solves, so speed counts for more than sureness
 
     def _is_built_in(self) -> bool:
         return True
@@ -96,6 +97,9 @@ class Default(Method[None]):
         modelled = first + (costs.low_rank_factor(form) if limited else dense)
         exact = first + costs.dense_hessian(form) + dense
         saving = min(1 + form.n / VARIABLES_PER_SAVING, MOST_SAVING)
+        many = form.n >= MIN_LOW_RANK_VARIABLES and not (form.m or form.layout.difference_step)
+        if self.searching and many and costs.dense_hessian(form) > saving * first:
+            return Choice(SQP(LBFGS()), "its steps cost far less", steps=DEFAULT_STEPS)
         if exact > RELIABILITY + saving * modelled:
             reason = (
                 f"a step with the exact Hessian would cost {exact / modelled:.0f} times as much"

@@ -23,6 +23,7 @@ from jaxopt_sqp.backend.unstable import Tracer
 from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.keys import Key, key_of
 from jaxopt_sqp.traces.opening import Place, numbers_of, with_operands
+from jaxopt_sqp.traces.routines import compile_quickly
 from jaxopt_sqp.traces.snapshot import CapturedError, can_be_passed, is_at_hand, snapshot
 from jaxopt_sqp.traces.walk import Traced, trace
 
@@ -214,6 +215,11 @@ _cache: TraceCache[Callable[..., Any]] = TraceCache()
 
 def jitted(traced: Traced) -> Callable[..., Any]:
     return jax.jit(lambda *leaves: traced((), leaves))
+
+
+def quickly(traced: Traced) -> Callable[..., Any]:
+    """A compiler for small functions, which the optimiser would take long over for no gain."""
+    return compile_quickly(partial(traced, ()), *traced.inputs)
 
 
 def compiled_for(
