@@ -27,7 +27,7 @@ from jaxopt_sqp.solve import solve
 from jaxopt_sqp.traces.cache import compiled_for, quickly
 
 # Printing lists this many of the lowest values.
-MAX_LINES = 12
+MAX_VALUES = 12
 
 
 @jax.tree_util.register_dataclass
@@ -58,7 +58,7 @@ class MultiStart:
         solved, total = int(self.solutions.success.sum()), len(self.labels)
         lines = [f"MultiStart: {solved} of {total} starts solved", "         value   hits"]
         numbers = jax.tree.map(lambda a: a if is_array(a) else None, self.solutions)
-        groups = on_numpy_if_possible(partial(value_groups, most=MAX_LINES), numbers, self.labels)
+        groups = on_numpy_if_possible(partial(value_groups, most=MAX_VALUES), numbers, self.labels)
         for value, hits, points in groups:
             more = " or more" * (int((self.labels >= 0).sum()) < solved)
             lines.append(f"{value:14.8g} {hits:6d}" + f"  at {points}{more} points" * (points > 1))

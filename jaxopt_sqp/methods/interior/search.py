@@ -38,7 +38,7 @@ LEAST_DESCENT = 1e-8
 # θmin: below this multiple of the first distance, a descent step must pass Armijo's test.
 SMALL_DISTANCE = 1e-4
 # θmax: no trial may be further away than this multiple of the first distance.
-MAX_DISTANCE = 1e4
+LARGE_DISTANCE = 1e4
 # sφ: the power of the slope in the switching condition.
 SLOPE_POWER = 2.3
 # sθ: the power of the distance in the switching condition.
@@ -129,7 +129,7 @@ class _FilterTest(NamedTuple):
         useful = (armijo | ~seeks | (here > SMALL_DISTANCE * usual)) & (
             (surplus(self.here) >= 0) | (here > self.distance_noise)
         )
-        sane = (trial.distance <= MAX_DISTANCE * usual) & (
+        sane = (trial.distance <= LARGE_DISTANCE * usual) & (
             -gain <= MAX_MULTIPLIER * self.slope * (usual + here)
         )
         descended = (seeks & armijo) | (here <= self.distance_noise)
