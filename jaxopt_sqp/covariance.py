@@ -71,7 +71,7 @@ class Covariance:
         lines = [f"{'parameter':{width}} {'value':>14} {'standard error':>15}"]
         for (name, value), error in list(zip(named, errors, strict=True))[:MAX_LINES]:
             lines.append(f"{name:{width}} {value:14.7g} {error:15.4g}  {_remark(value, error)}")
-        lines += [f"and {len(names) - MAX_LINES} more"] * (len(names) > MAX_LINES)
+        lines = lines + [f"and {len(names) - MAX_LINES} more"] * (len(names) > MAX_LINES)
         return "\n".join(line.rstrip() for line in lines + self._correlations(names))
 
     def _correlations(self, names: list[str]) -> list[str]:
@@ -79,7 +79,7 @@ class Covariance:
         pairs = np.argwhere(abs(above) >= STRONG_CORRELATION)
         pairs = pairs[np.argsort(-abs(above[tuple(pairs.T)]), kind="stable")]
         lines = [f"  {above[i, j]:+.4f}  {names[i]} and {names[j]}" for i, j in pairs[:MAX_LINES]]
-        lines += [f"  and {len(pairs) - MAX_LINES} more"] * (len(pairs) > MAX_LINES)
+        lines = lines + [f"  and {len(pairs) - MAX_LINES} more"] * (len(pairs) > MAX_LINES)
         return lines and [f"correlations of {STRONG_CORRELATION} or more", *lines]
 
 

@@ -50,7 +50,8 @@ def on_numpy_if_possible(
 
 def value_errors(solutions: Solution, distances: Array) -> Array:
     """How far each value may be from that of an optimum at the given distance, in the 1-norm."""
-    share = ROUNDINGS * xp.asarray(solutions.accuracy) ** 2 + epsilon(solutions.value)
+    accuracy = 0 if solutions.accuracy is None else solutions.accuracy  # format 1 has none
+    share = ROUNDINGS * accuracy**2 + epsilon(solutions.value)
     errors = share * abs(solutions.value) + solutions.complementarity
     if jax.tree.leaves(solutions.multipliers):
         errors = errors + solutions.violation * abs(flat_rows(solutions.multipliers)).sum(axis=1)

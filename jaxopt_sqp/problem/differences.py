@@ -89,15 +89,15 @@ def differences(
         share, last = min(NARROW * first.width / abs(x[index]), MOST_BEND), first
         expected = share * abs(first.slope) * first.width + share**2 * abs(centre())
         sharp = abs(first.mean - centre()) > expected
+        quiet = first.width <= WIDTH_DIVISOR * RELATIVE_STEP * abs(x[index])
         while sharp.any() and last.width > LEAST_WIDTH * abs(x[index]):
             found = slope(index, last.width / WIDTH_DIVISOR)
             wide, bend = last.mean - centre(), found.mean - centre()
             error = abs(wide - bend * (last.width / found.width) ** 2)
             error = error + abs(last.slope - found.slope) * last.width
-            if (error <= SMOOTH * abs(wide))[sharp].all():
-                # A value at an inflection shows no bend, but its slope is as wrong. So all take the
-                # narrower difference, unless noise has made the first one wide.
-                quiet = first.width <= WIDTH_DIVISOR * RELATIVE_STEP * abs(x[index])
+            # A value at an inflection shows no bend, but its slope is as wrong. So all go by the
+            # largest bend and take the narrower difference, unless noise has made the first wide.
+            if (error <= SMOOTH * (abs(wide).max() if quiet else abs(wide)))[sharp].all():
                 return first._replace(slope=np.where(sharp | quiet, found.slope, first.slope))
             last = found
         return first
