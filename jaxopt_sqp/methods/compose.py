@@ -198,10 +198,9 @@ def _outside(turns: _Turns) -> tuple[list[State], list[Record | None]]:
     """The public parts of both states, and their records."""
     states = turns.first, turns.second
     records = [None if state._carry is None else state._carry.record for state in states]
-    bare = (
-        replace(state, _carry=None, memory=None, done=jnp.asarray(state.done)) for state in states
-    )
-    return list(bare), records
+    dones = (np.bool_(state.done) if type(state.done) is bool else state.done for state in states)
+    pairs = zip(states, dones, strict=True)
+    return [replace(state, _carry=None, memory=None, done=done) for state, done in pairs], records
 
 
 def _upheld(state: State, record: Record | None, tol: Array) -> Array:
