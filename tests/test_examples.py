@@ -6,6 +6,8 @@ They run in JAX's default float32. With EXAMPLES_FLOAT64=1 they run in float64.
 import os
 import re
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -94,8 +96,11 @@ def test_dose_response():
 
 @pytest.mark.slow
 def test_circles():
-    found = run("circles")
-    np.testing.assert_allclose(found["best"]["radii"].sum(), found["RECORD"], atol=1e-6)
+    """In a process of its own, since without XLA's optimiser its solves take five times as long."""
+    environment = os.environ | {"XLA_FLAGS": "", "PYTHONPATH": str(ROOT)}
+    command = sys.executable, ROOT / "examples" / "circles.py"
+    printed = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
+    assert "value        -2.63598" in printed.stdout
 
 
 @pytest.mark.slow

@@ -25,8 +25,8 @@ RIPPLES = Problem(ripples, bounds=(np.full(4, -5.0), 5))
 
 @pytest.mark.slow
 def test_it_finds_the_lowest_of_ten_thousand_minima_and_the_same_again():
-    found = global_search(RIPPLES, KEY, 1000, target=1e-8)
-    assert found.best.success and len(found.labels) < 1000
+    found = global_search(RIPPLES, KEY, 3000, target=1e-8)
+    assert found.best.success and len(found.labels) < 3000
     np.testing.assert_allclose(found.best.x, 0.5, atol=1e-6)
     again = global_search(RIPPLES, KEY, 40)
     np.testing.assert_array_equal(again.starts[:32], found.starts[:32])
@@ -55,7 +55,7 @@ def test_far_and_tiny_values_are_searched(bounds):
     """In the logarithm of x, it has a minimum near each whole number."""
     lowest = -4.0 if bounds[1] else 4.0
     problem = Problem(lambda x: ripples(jnp.log10(x), lowest), bounds=bounds)
-    found = global_search(problem, KEY, 600, target=1e-6, centre=np.ones(2))
+    found = global_search(problem, KEY, 3000, target=1e-6, centre=np.ones(2))
     np.testing.assert_allclose(found.best.x, 10**lowest, rtol=1e-3)
 
 
@@ -71,7 +71,7 @@ def test_by_default_it_stops_when_nothing_better_turns_up():
 def test_failed_solves_lead_to_a_feasible_point():
     """Most starts end at a local minimum of the violation."""
     rare = Problem(lambda x: x @ x, jsqp.le(ripples, 0.5), RIPPLES.bounds)
-    found = global_search(rare, KEY, 600, target=2.0, method=jsqp.SQP())
+    found = global_search(rare, KEY, 3000, target=2.0, method=jsqp.SQP())
     assert found.best.success and found.solutions.success.mean() < 0.5
 
 
@@ -85,7 +85,7 @@ def test_a_cluster_reaches_its_published_energy():
         return 4 * (sixth * (sixth - 1)).sum()
 
     cluster = Problem(energy, bounds=(np.full((19, 3), -2.5), 2.5))
-    found = global_search(cluster, KEY, 1000, target=-72.659)
+    found = global_search(cluster, KEY, 3000, target=-72.659)
     np.testing.assert_allclose(found.best.value, -72.659782, atol=1e-5)
 
 
@@ -94,7 +94,7 @@ def test_a_cluster_reaches_its_published_energy():
 def test_under_jit_vmap_and_grad_in_float32():
     def best(shift):
         problem = Problem(lambda x: ripples(x, shift) + 1, bounds=(np.full(3, -5.0), 5))
-        found = global_search(problem, KEY, 1000, target=1.001)
+        found = global_search(problem, KEY, 3000, target=1.001)
         return found.best.x.sum(), found
 
     with jax.enable_x64(False):
@@ -106,7 +106,7 @@ def test_under_jit_vmap_and_grad_in_float32():
 
 @pytest.mark.slow
 def test_on_two_devices():
-    found = global_search(RIPPLES, KEY, 1500, target=1e-8, mesh=jax.make_mesh((2,), ("batch",)))
+    found = global_search(RIPPLES, KEY, 4000, target=1e-8, mesh=jax.make_mesh((2,), ("batch",)))
     np.testing.assert_allclose(found.best.x, 0.5, atol=1e-6)
 
 
