@@ -83,15 +83,21 @@ class Rounds:
     the same rounds always have the same rounding.
     """
 
-    def __init__(self, function: Callable[..., PyTree], mesh: Mesh | None) -> None:
+    def __init__(
+        self, function: Callable[..., PyTree], mesh: Mesh | None, is_last: Callable[[PyTree], bool]
+    ) -> None:
+        """A batch that runs member by member ends early, at a result for which `is_last` holds."""
         self._function, self._mesh, self._meter = function, mesh, Meter(remembers=False)
+        self._is_last = is_last
         self._compiled: Callable[..., PyTree] | None = None
 
     def __call__(self, inputs: PyTree, shared: tuple[PyTree, ...], coming: int) -> PyTree:
         """`coming` is the number of members that are sure to follow, with these."""
         if self._compiled is None and self._mesh is None:
             with suppress(mode.OutOfTrips):
-                return _one_by_one(self._function, inputs, shared, self._meter, coming)
+                return _one_by_one(
+                    self._function, inputs, shared, self._meter, coming, self._is_last
+                )
         if self._compiled is None:
             run = partial(_on_chunk, self._function, _flat(self._mesh))
             self._compiled = compiled_for(run, inputs, shared)
@@ -104,6 +110,7 @@ def _one_by_one(
     shared: tuple[PyTree, ...],
     counting: Meter,
     coming: int,
+    is_last: Callable[[PyTree], bool] = lambda _: False,
 ) -> PyTree:
     """Call the function on each member. Raises `OutOfTrips` as soon as compiling would pay."""
     given = inputs, shared
@@ -122,6 +129,8 @@ def _one_by_one(
         for done in range(1, batch_size(inputs) + 1):
             member = jax.device_put(jax.tree.map(lambda a, at=done - 1: a[at], inputs))
             results.append(function(member, *jax.tree.unflatten(structure, leaves)))
+            if is_last(results[-1]):
+                break
             ahead = (counting.trips - before) / done * max(coming - done, 0)
             # Rounds that have gone on for long are likely to go on as long again.
             spent = 0 if counting.remembers else 2 * counting.trips

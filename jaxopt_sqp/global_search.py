@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -164,6 +165,13 @@ class _Search(NamedTuple):
         """Of a round."""
         return ROUND_SIZE * (1 if self.mesh is None else self.mesh.size)
 
+    def rounds(self) -> Rounds:
+        """Return what solves the rounds, and ends a round early if a solve reaches the target."""
+        return Rounds(solve_member, self.mesh, self.is_reached_by)
+
+    def is_reached_by(self, solution: Solution) -> bool:
+        return bool(solution.success) and float(solution.value) <= float(self.target)
+
     def shared(self, planned: Round) -> tuple[Any, ...]:
         """The arguments of `solve_member`."""
         return self.problem, self.method, self.tol, self.max_steps or planned.max_steps
@@ -195,7 +203,7 @@ def _run_directly(
     population = compiled_for(Population.empty, search.space, compiler=quickly)(search.space)
     plan_from = search.space, search.key, search.given
     plan = compiled_for(partial(_planned, size), *plan_from, population, compiler=quickly)
-    rounds, learn, results = Rounds(solve_member, search.mesh), None, _Results()
+    rounds, learn, results = search.rounds(), None, _Results()
     # Without a target or a callback, the solves that are still to come are sure to be made.
     sure = 0 if search.target > -np.inf or callback else max_solves or 2 * population.patience
 
@@ -213,8 +221,12 @@ def _run_directly(
             starts = unravel(planned.starts, search.like)
             solutions = to_numpy(rounds(starts, current.shared(planned), sure - results.count))
             if current is hasty and (solutions.steps >= DEFAULT_STEPS).mean() > MOST_LOST:
-                current, rounds = search, Rounds(solve_member, search.mesh)
-            results.add((solutions, starts))
+                current, rounds = search, search.rounds()
+            solved = len(solutions.value)
+            results.add((solutions, jax.tree.map(itemgetter(slice(solved)), starts)))
+            if solved < size:
+                _asks_to_stop(callback, so_far)
+                return so_far()
             taught = population, planned, solutions, search.tol
             learn = learn or compiled_for(after_round, *taught, compiler=quickly)
             population = to_numpy(learn(*taught))

@@ -180,3 +180,10 @@ def test_a_member_with_bad_numbers_gets_a_status():
     starts = np.array([[0.0, 0], [np.nan, 0]])
     found = map_batch(lambda start: solve(DISK, start).status, starts)
     assert found.tolist() == [Status.SOLVED, Status.INVALID_INPUT]
+
+
+def test_a_search_ends_at_the_solve_that_reaches_its_target():
+    bowl, seen = Problem(lambda x: ((x - 1) ** 2).sum(), bounds=(np.zeros(2), 3)), []
+    found = global_search(bowl, KEY, 3000, target=1e-8, callback=seen.append)
+    assert len(found.labels) == len(found.starts) == len(seen) == 1
+    np.testing.assert_allclose(found.best.x, 1, atol=1e-6)
