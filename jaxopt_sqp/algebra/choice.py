@@ -1,4 +1,10 @@
-"""Choose how a problem's matrices are stored. docs/defaults.md has the measurements."""
+"""Choose the algebra for a problem: dense, sparse, by stage (for control problems) or low rank.
+
+An *algebra* is a way to store and factorise the Jacobian and the Hessian, and a *form* is a problem
+in one algebra. Each `*_view` function returns the same problem as another kind of form. A problem's
+*dense entries* are the n·(n + m) entries of its Jacobian and Hessian as dense matrices, for n
+variables and m constraint values. docs/defaults.md has the measurements behind the thresholds.
+"""
 
 import math
 
@@ -9,31 +15,38 @@ from jaxopt_sqp.algebra.low_rank.form import LowRankForm
 from jaxopt_sqp.algebra.staged.form import StagedForm
 from jaxopt_sqp.backend import mode
 
-# A dense solve keeps about ten matrices of n·(n + m) entries: 5 GB in float64 at this limit.
+# The most dense entries that dense algebra accepts. A dense solve keeps about ten matrices of that
+# size, which take 5 GB in float64 at this limit.
 MAX_DENSE_ENTRIES = 2**26
-# Below this many variables, dense algebra is as fast and nothing is detected.
+# Below this many variables, dense algebra is as fast as sparse, so no pattern is looked for.
 MIN_SPARSE_VARIABLES = 100
-# The same for a method that solves QPs, of which a sparse one takes dozens of factorisations.
+# This replaces `MIN_SPARSE_VARIABLES` for a method that solves QPs. It is higher because one sparse
+# QP takes dozens of factorisations.
 MIN_SPARSE_QP_VARIABLES = 500
-# With bounds alone, a limited-memory model is kept in its compact form from this many.
+# If a problem has no constraints but bounds, a limited-memory Hessian stays in its compact form
+# from this many variables. With fewer, it is expanded to a dense matrix.
 MIN_LOW_RANK_VARIABLES = 50
-# Sparse algebra pays while its matrices have at most this share of the dense ones' entries.
+# Sparse algebra is preferred while its matrices have at most this fraction of the dense entries.
 MAX_DENSITY = 0.1
-# Beyond this many dense entries, a batch of any size would fill an accelerator's memory.
+# A batch that is vectorised for an accelerator keeps dense algebra up to this many dense entries
+# for each member. Beyond that, a sizeable batch would fill the accelerator's memory.
 MAX_LOCKSTEP_ENTRIES = 2**22
-# The values of such a factor take 1 GB, and making it takes several times that.
+# The most entries that a sparse factor may have. Its values then take 1 GB, and computing it takes
+# several times that.
 MAX_FACTOR_ENTRIES = 2**27
-# Beside a limited-memory model, so many constraints are dense without a look at their pattern.
+# With a limited-memory Hessian, a Jacobian of up to this many constraints is stored densely without
+# a look at its sparsity pattern.
 MAX_DENSE_ROWS = 20
-# A Krylov method may take about this many products, and is less sure than a factorisation. So it
-# is only for more variables than that.
+# `examining_view` prefers a Krylov method only above this many variables. Such a method may take
+# about this many Hessian-vector products, and is less reliable than a factorisation.
 MAX_PRODUCTS_SAVED = 1000
-# It is also only for a Hessian whose matrix would take more operations than this.
+# `examining_view` also prefers a Krylov method only if forming and factorising the dense Hessian
+# would take more than this many operations.
 MAX_EXAMINING_WORK = 1e9
 
 
 class TooLarge(ValueError):
-    """An algebra's matrices would not fit."""
+    """Raised when the matrices of an algebra would exceed the limits on memory."""
 
 
 def fits_densely(form: Form) -> bool:
@@ -41,16 +54,24 @@ def fits_densely(form: Form) -> bool:
 
 
 def most_entries(form: Form) -> float:
-    """With more than these in its Jacobian and its Hessian, a problem is solved densely."""
+    """Return the most entries in the Jacobian and Hessian for which sparse algebra is chosen.
+
+    The result is infinite if dense algebra does not fit, or if the user asked for sparse algebra.
+    """
     optional = fits_densely(form) and form.algebra != "sparse"
     return MAX_DENSITY * form.layout.dense_entries if optional else math.inf
 
 
 def by_stage(form: Form) -> bool:
+    """Return whether this is a control problem for which the user has not chosen an algebra."""
     return isinstance(form, StagedForm) and form.algebra == "auto"
 
 
 def dense_view(form: Form, user: str = "This method") -> Form:
+    """Return the problem in dense algebra, or raise if it is too large or was asked to be sparse.
+
+    `user` names whatever needs dense matrices, for the error message.
+    """
     if form.algebra == "sparse":
         raise ValueError(
             f'{user} needs dense matrices, so it cannot run with algebra="sparse". '
@@ -68,7 +89,11 @@ def dense_view(form: Form, user: str = "This method") -> Form:
 
 
 def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
-    """The form that suits the problem, for a method whose Hessian is `exact` or else a model."""
+    """Return the form that best suits the problem: by stage, sparse or dense.
+
+    `exact` says whether the method uses the exact Hessian, and not a quasi-Newton model.
+    `solves_qps` says whether it solves a QP at each step.
+    """
     if by_stage(form):
         return form
     if not exact:
@@ -78,12 +103,16 @@ def best_view(form: Form, exact: bool = True, solves_qps: bool = False) -> Form:
     except TooLarge:
         if form.layout.sharp is None:
             raise
-        # Smoothing a kink such as |Σx| couples all of its variables, so that is done without.
+        # Smoothing a kink such as |Σx| couples all of its variables in the Hessian. So try the
+        # problem without smoothing, which may be sparse enough.
         return sparse_view(form.with_functions(layout=form.layout.sharp), solves_qps)
 
 
 def low_rank_view(form: Form) -> Form:
-    """For a limited-memory model. Dense algebra solves a small problem's QPs more surely."""
+    """Return the form to use with a limited-memory Hessian.
+
+    A small problem still gets dense algebra, whose QP solver is more reliable.
+    """
     if by_stage(form):
         return form
     asked, entries = form.algebra == "sparse", form.m * (form.n + form.m)
@@ -110,6 +139,7 @@ def low_rank_view(form: Form) -> Form:
 
 
 def _has_sparse_rows(form: Form, most: float) -> bool:
+    """Return whether the Jacobian has at most `most` entries, and its KKT factor would fit."""
     from jaxopt_sqp.algebra.sparse.structure import structure_of
 
     structure = structure_of(form.layout, curved=False)
@@ -119,7 +149,11 @@ def _has_sparse_rows(form: Form, most: float) -> bool:
 
 
 def examining_view(form: Form) -> Form:
-    """For one exact Hessian at a solution, which is left as products if a matrix costs too much."""
+    """Return the form in which to examine a solution with the exact Hessian.
+
+    If the Hessian would cost too much as a matrix, the result is a low-rank form, which uses only
+    Hessian-vector products.
+    """
     try:
         view = sparse_view(form)
     except TooLarge:
@@ -133,12 +167,18 @@ def examining_view(form: Form) -> Form:
 
 
 def _must_stay_on_device(dense_entries: int) -> bool:
-    """Sparse factorisations run on the host, which a batch in lockstep would have to wait for."""
+    """Return whether this is a batch for an accelerator that should avoid sparse algebra.
+
+    Sparse factorisations run on the host, and the whole batch would have to wait for them.
+    """
     return mode.execution() == "vectorised" and dense_entries <= MAX_LOCKSTEP_ENTRIES
 
 
 def sparse_view(form: Form, solves_qps: bool = False) -> Form:
-    """Sparse if that was asked for, or pays, or is all that fits. Otherwise dense."""
+    """Return a sparse form if that was asked for, is faster, or is the only one that fits.
+
+    Otherwise the result is a dense form. `TooLarge` is raised if the chosen algebra does not fit.
+    """
     asked, fits = form.algebra == "sparse", fits_densely(form)
     opaque = [f.name for f in form.functions if f.calls_python]
     if asked and opaque:
@@ -147,14 +187,16 @@ def sparse_view(form: Form, solves_qps: bool = False) -> Form:
             'calls a black box. Use algebra="auto".'
         )
     small = form.n < (MIN_SPARSE_QP_VARIABLES if solves_qps else MIN_SPARSE_VARIABLES)
-    # A very long trace has a quasi-Newton model by default, since its Hessian is slow to compile.
-    # So has a function without one, for which sparse algebra would take differences.
+    # A very long trace gets a quasi-Newton model by default, since its Hessian is slow to compile.
+    # So does a function with no second derivative, for which sparse algebra would have to take
+    # finite differences. Both therefore stay dense if they fit.
     small = small or not form.affords_hessian
     small = small or _must_stay_on_device(form.layout.dense_entries)
     if not asked and (form.algebra == "dense" or (small and fits) or opaque):
         return dense_view(form)
 
-    # These import SciPy's sparse matrices and both factorisations, which small problems never need.
+    # The sparse modules are imported late, since they load SciPy's sparse matrices and two
+    # factorisation libraries, which small problems never need.
     from jaxopt_sqp.algebra.sparse.structure import entry_limit, structure_of
 
     structure, optional = structure_of(form.layout, most=most_entries(form)), fits and not asked

@@ -1,7 +1,13 @@
-"""A problem's flat functions and limits, with the algebra in which their derivatives are held.
+"""Define `Form`, through which every method evaluates a problem and does its linear algebra.
 
-Jacobians and Hessians are opaque to methods, so each subclass stores them in its own way and solves
-the subproblem to match.
+A *form* is a problem's functions of one flat vector and their limits, in one algebra. An *algebra*
+is a way to store and factorise the Jacobian and the Hessian: dense, sparse, by stage or low rank.
+Methods never look inside those matrices, so each subclass stores them in its own way and supplies
+the solvers to match.
+
+A *row* is one constraint value or, if the problem has bounds, one variable. The constraints come
+first. A row is *held* if it is in the working set, and so fixed at one of its limits. To *push* is
+to multiply a step by the Jacobian, and to *pull* is to multiply by the Jacobian's transpose.
 """
 
 from collections.abc import Sequence
@@ -25,18 +31,23 @@ from jaxopt_sqp.problem.point import Derivatives, Jacobian, Noise, Point, Units
 View = TypeVar("View", bound="Form")
 Algebra = Literal["auto", "dense", "sparse"]
 
-# A curvature keeps this share of its last estimate, since one sample may vanish by chance.
+# A variable's new curvature estimate is at least this fraction of its previous estimate, since a
+# single secant may be zero by chance.
 KEPT_CURVATURE = 0.25
 
 
 @dataclass(frozen=True)
 class Form(Generic[Jacobian]):
-    """Its x, with the bounds and all derivatives, is the user's divided by the scale."""
+    """A problem's flat functions and limits, with the operations on its Jacobian and Hessian.
+
+    A form works in scaled variables: its x is the user's x divided by `scale`. Its bounds and all
+    its derivatives refer to those scaled variables too.
+    """
 
     functions: Functions
     limits: Limits
-    noise: Noise | None
-    algebra: Algebra = field(metadata={"static": True})  # as the user asked
+    noise: Noise | None  # the estimated error in the functions' values, if there is an estimate
+    algebra: Algebra = field(metadata={"static": True})  # the user's `algebra` argument
 
     @property
     def layout(self) -> Layout:
@@ -44,14 +55,17 @@ class Form(Generic[Jacobian]):
 
     @property
     def n(self) -> int:
+        """The number of variables."""
         return len(self.scale)
 
     @property
     def m(self) -> int:
+        """The number of constraint values, not counting bounds."""
         return self.layout.m
 
     @property
     def rows(self) -> int:
+        """The number of rows: m, plus n if the problem has bounds."""
         return self.m + self.n * self.limits.bounded
 
     @property
@@ -68,21 +82,24 @@ class Form(Generic[Jacobian]):
 
     @property
     def may_be_singular(self) -> bool:
-        """Whether a value or a derivative could be infinite on a bound."""
+        """Whether a value or a derivative could be infinite on a bound, as log(x) is at zero."""
         return self.limits.bounded and any(f.degree == np.inf for f in self.functions)
 
     def number(self, value: Number | Sequence[float]) -> Array:
+        """Convert a number, or a sequence of numbers, to an array of the form's dtype."""
         return xp.asarray(value, self.dtype)
 
     # Other views of the same problem.
 
     def in_units(self, units: Units) -> Self:
+        """Return the same problem with the scales, noise and smoothing widths of `units`."""
         functions = replace(self.functions, scale=units.scale, step=units.step)
         functions = functions.with_widths(units.widths)
         limits = self.limits.rescaled(self.scale / units.scale)
         return replace(self, functions=functions, limits=limits, noise=units.noise)
 
     def viewed_as(self, kind: type[View]) -> View:
+        """Return the same problem as a form of the class `kind`, and so in that algebra."""
         return (
             self
             if type(self) is kind
@@ -90,14 +107,19 @@ class Form(Generic[Jacobian]):
         )
 
     def with_functions(self, **changes: PyTree) -> Self:
+        """Return a copy in which the given fields of `functions` are replaced."""
         return replace(self, functions=replace(self.functions, **changes))
 
     def with_bounds(self) -> Self:
-        """With rows for bounds even if all are infinite."""
+        """Return a copy that has a row for each variable, even if all bounds are infinite."""
         return replace(self, limits=replace(self.limits, bounded=True))
 
     def with_first_state(self, tol: Array) -> Self:
-        """With any given first state as data, and without its bounds."""
+        """Return a copy that treats a control problem's given initial state as data.
+
+        That state is then fixed by its equality constraints alone, and its bounds are removed (see
+        `FirstState`). Any other kind of problem is returned unchanged.
+        """
         if self.layout.first_state is None:
             return self
         own = self.limits.rescaled(self.scale)
@@ -108,36 +130,49 @@ class Form(Generic[Jacobian]):
         return replace(self.with_functions(offsets=offsets), limits=limits)
 
     def with_constants(self) -> Self:
-        """With values and derivatives that do not depend on x worked out now."""
+        """Return a form that has precomputed the derivatives that do not depend on x.
+
+        The base class precomputes nothing.
+        """
         return self
 
     # Points.
 
     def values(self, x: Array) -> tuple[Array, Array]:
+        """Return the objective and the constraint values at x."""
         return self.functions.values(x)
 
     def trial(self, x: Array) -> tuple[Array, Array, Derivatives[Jacobian]]:
-        """The values, and the derivatives if they share their work."""
+        """Evaluate the objective and the constraints at a trial point.
+
+        The third result is the pair (gradient, Jacobian) if `shares_work` is true, or else None.
+        """
         return self.first_order(x) if self.shares_work else (*self.values(x), None)
 
     def untried(self, point: Point[Jacobian]) -> tuple[Array, Array, Array, Derivatives[Jacobian]]:
-        """A point as if it were a trial."""
+        """Return x and what `trial(x)` would return, for a point that is already evaluated."""
         return *point[:3], (point.gradient, point.jacobian) if self.shares_work else None
 
     def gradients_in(self, trials: Array, moves: Array) -> Array:
-        """How many a search has evaluated."""
+        """Return the number of gradient evaluations to report for a search.
+
+        A costly problem takes a gradient at each of the search's `trials`. For any other problem
+        the count is `moves`, the number of gradients taken at the points that the search moved to.
+        """
         return trials if self.is_costly else moves
 
     def linearise(
         self, x: Array, value: Array, constraints: Array, known: Derivatives[Jacobian] = None
     ) -> Point[Jacobian]:
+        """Build the `Point` at x from its values, evaluating the derivatives unless `known`."""
         return Point(x, value, constraints, *(known or self.derivatives(x)), self.noise)
 
     def point_at(self, x: Array) -> Point[Jacobian]:
+        """Evaluate the values and the first derivatives at x."""
         return self.linearise(x, *self.trial(x))
 
     def converted(self, point: Point[Jacobian], scale: Array) -> Point[Jacobian]:
-        """A point that was measured with another scale."""
+        """Convert a point that was evaluated with another `scale` to this form's scale."""
         factor = self.scale / scale
         jacobian = self.scale_columns(point.jacobian, factor)
         return point._replace(
@@ -145,18 +180,24 @@ class Form(Generic[Jacobian]):
         )
 
     def push_rows(self, jacobian: Jacobian, step: Array) -> Array:
+        """Return the change in every row, bounds included, that is linear in the step."""
         return self.limits.stack(self.push(jacobian, step), step)
 
     def pull_rows(self, jacobian: Jacobian, multipliers: Array) -> Array:
+        """Return the sum of all rows' gradients, bounds included, weighted by the multipliers."""
         total = self.pull(jacobian, multipliers[: self.m])
         return total + multipliers[self.m :] if self.limits.bounded else total
 
     def row_extents(self, jacobian: Jacobian, moves: Array) -> Array:
-        """The most by which each row can change if each variable moves by the given amount."""
+        """Return the most that each row can change if each variable moves by up to `moves`."""
         return self.limits.stack(self.row_norms(jacobian, moves), moves)
 
     def _finished(self, hessian: Hessian) -> Hessian:
-        """Without the entries that do not exist."""
+        """Return the Hessian with zeros in place of the entries that do not exist.
+
+        These are the entries that are not finite, and those that are infinite at a control
+        problem's given initial state (see `Functions.existing`).
+        """
         spread = partial(self.scale_hessian, xp.ones_like(hessian))
         return finite_or_zero(self.functions.existing(hessian, spread))
 
@@ -169,55 +210,69 @@ class Form(Generic[Jacobian]):
 
     @property
     def affords_hessian(self) -> bool:
-        """Whether there is an exact one, that is likely to save the time it takes to compile."""
+        """Whether an exact Hessian exists, and is likely to save more than its compile time."""
         return not any(f.is_long for f in self.functions) and self.functions.has_hessian
 
     @property
     def is_costly(self) -> bool:
-        """Whether a second pass forward at each step would cost more than the derivatives at the
-        trials that are rejected, or a second copy of the functions would be slow to compile."""
+        """Whether the functions are so costly that values and derivatives should share one pass.
+
+        That is so if a second forward pass at each accepted point would cost more than the
+        derivatives wasted at rejected trial points, or if a second copy of the functions would be
+        slow to compile.
+        """
         return False
 
     @property
     def shares_work(self) -> bool:
-        """Whether each trial point gets its derivatives with its values."""
+        """Whether the derivatives are evaluated together with the values at every trial point."""
         return self.is_costly
 
     def first_order(self, x: Array) -> tuple[Array, Array, tuple[Array, Jacobian]]:
+        """Return the objective, the constraint values and the pair (gradient, Jacobian) at x."""
         return *self.values(x), self.derivatives(x)
 
     def derivatives(self, x: Array) -> tuple[Array, Jacobian]:
-        """The gradient and the Jacobian."""
+        """Return the objective's gradient and the constraints' Jacobian at x."""
         return self.functions.gradient(x), self.jacobian(x)
 
     def secants(self, step: Array, change: Array, earlier: Array) -> Array:
-        """Each variable's curvature, from the `change` of a gradient over a step."""
+        """Estimate each variable's curvature from the `change` in a gradient over a `step`.
+
+        `earlier` holds the previous estimates, which only `FirstOrder` uses.
+        """
         return finite_or_zero(abs(change / step))
 
     def jacobian(self, x: Array) -> Jacobian:
+        """Return the constraints' Jacobian at x, in this algebra's own representation."""
         raise NotImplementedError
 
     def push(self, jacobian: Jacobian, step: Array) -> Array:
+        """Return J·step, for the constraints only."""
         raise NotImplementedError
 
     def pull(self, jacobian: Jacobian, multipliers: Array) -> Array:
+        """Return Jᵀ·multipliers, for the constraints only."""
         raise NotImplementedError
 
     def row_norms(self, jacobian: Jacobian, sizes: Array | None = None) -> Array:
-        """The 1-norm of each constraint's gradient, with each variable in units of its size."""
+        """Return the 1-norm of each constraint's gradient, or |J|·sizes if `sizes` is given."""
         raise NotImplementedError
 
     def pull_magnitudes(self, jacobian: Jacobian, weights: Array) -> Array:
+        """Return |J|ᵀ·weights, which measures the size of the terms that `pull` adds up."""
         raise NotImplementedError
 
     def scale_columns(self, jacobian: Jacobian, factor: Array) -> Jacobian:
+        """Return J·diag(factor)."""
         raise NotImplementedError
 
     def scale_hessian(self, hessian: Hessian, factor: Array) -> Hessian:
+        """Return diag(factor)·H·diag(factor)."""
         raise NotImplementedError
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Hessian:
-        """The Hessian of weight·f − multipliers·c. Entries that do not exist at x are zero."""
+        """Return the Hessian of weight·f − multipliers·c, with zero for any undefined entry."""
         raise NotImplementedError
 
     def gauss_newton(
@@ -228,52 +283,64 @@ class Form(Generic[Jacobian]):
         whole: Array,
         plan: tuple[Array, Array] | None,
     ) -> Hessian:
-        """`hessian` for a sum of squares, which has the curvature of the residuals and of the loss
-        only if it is to be `whole`.
+        """Return the Gauss-Newton version of `hessian`, for an objective that is a sum of squares.
 
-        That curvature is weighted by the residuals that the last `plan` predicted, which is a point
-        and a step from there. Without a plan, no second derivative is taken at all.
+        The curvature of the residuals and of the loss is included only if `whole` is true. The
+        residuals' curvature is weighted by the residuals that `plan` predicts, where `plan` is the
+        previous point and the step that was planned from there. If `plan` is None, no second
+        derivative is taken at all, not even of the constraints.
         """
         raise NotImplementedError
 
     def secant(
         self, old: Point, new: Point, multipliers: Array, weight: Number
     ) -> tuple[Array, Array]:
-        """A step, and the change that it made to the Lagrangian's gradient, cut to match the
-        diagonal blocks of the Hessian. A dense one is one block."""
+        """Return the step from `old` to `new`, and the change in the Lagrangian's gradient.
+
+        A quasi-Newton update takes this pair. Both vectors are split to match the diagonal blocks
+        of the Hessian. A dense Hessian is a single block, so here they stay flat.
+        """
         pulled = self.pull(new.jacobian, multipliers) - self.pull(old.jacobian, multipliers)
         return new.x - old.x, weight * (new.gradient - old.gradient) - pulled
 
     def identity(self) -> Hessian:
+        """Return the identity matrix, in this algebra's representation of a Hessian."""
         raise NotImplementedError
 
     def diagonal(self, hessian: Hessian) -> Array:
+        """Return the Hessian's diagonal as a flat vector."""
         raise NotImplementedError
 
     def curve(self, hessian: Hessian, step: Array) -> Array:
+        """Return the product of the Hessian and a step."""
         return hessian @ step
 
     def hessian_norm(self, hessian: Hessian) -> Array:
-        """The largest sum of the magnitudes in a row."""
+        """Return the Hessian's infinity norm, the largest sum of the magnitudes in a row."""
         return largest(self.curve(abs(hessian), xp.ones(self.n, self.dtype)))
 
     def augment(self, hessian: Hessian, jacobian: Jacobian, weights: Array) -> Hessian:
-        """The Hessian plus Σ weight·row·rowᵀ, over the constraints and any bounds."""
+        """Return the Hessian plus Σ weight·row·rowᵀ, over the constraints and any bounds."""
         raise NotImplementedError
 
     def solve_qp(self, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
-        """Solve from the working set `sides`. The Hessian is shifted only if it must be."""
+        """Solve a QP, starting from the working set `sides` (see `QPSolution.sides`).
+
+        A multiple of the identity is added to the Hessian only if its curvature is not positive
+        enough. `least_shift` is the smallest such multiple that the method asks for.
+        """
         raise NotImplementedError
 
     def shifted(self, hessian: Hessian, shift: Array) -> Hessian:
-        """The Hessian plus the diagonal matrix of a vector."""
+        """Return the Hessian plus diag(shift)."""
         raise NotImplementedError
 
     def row_sizes(self, hessian: Hessian, pressed: Array) -> Array:
-        """For each variable, the size of its row of the Hessian, whatever the others' units are.
+        """Return the size of each variable's row of the Hessian, whatever the others' units are.
 
-        These are the row sums of the magnitudes after two rounds of Ruiz's equilibration. A
-        variable that is `pressed` against a bound gets its diagonal, and is in no other's row.
+        The sizes are the row sums of the magnitudes after two rounds of Ruiz's equilibration. A
+        variable that is `pressed` against a bound gets the magnitude of its diagonal entry, and is
+        left out of the other variables' sums.
         """
         magnitudes, free = abs(hessian), self.number(~pressed)
         rows = self.curve(magnitudes, free)
@@ -291,8 +358,12 @@ class Form(Generic[Jacobian]):
         shift: Array,
         extra: Array | None,
     ) -> System:
-        """The KKT system of the held rows, with a `shift` for each variable on the Hessian's
-        diagonal, and with any `extra` weights of the other rows added to the Hessian."""
+        """Factorise the KKT system in which the `held` rows are equality constraints.
+
+        The vector `shift` is added to the Hessian's diagonal. If `extra` is given, each row that is
+        not held adds extra·row·rowᵀ to the Hessian. `curvatures` gives the typical size of the
+        Hessian's entries.
+        """
         regularisation = regularisation_of(held, extra, self.dtype)
         return self.kkt_system(
             self.shifted(hessian, shift), jacobian, regularisation, curvatures.unit
@@ -301,14 +372,21 @@ class Form(Generic[Jacobian]):
     def kkt_system(
         self, hessian: Hessian, jacobian: Jacobian, regularisation: Array, unit: Array
     ) -> System:
-        """With each row's regularisation from zero to `UNHELD`. `unit` is a typical curvature."""
+        """Factorise the KKT system in which each row has its own dual regularisation.
+
+        A row's `regularisation` ranges from zero, which makes it an equality, to `UNHELD`, which in
+        effect removes it. `unit` is a typical curvature.
+        """
         raise NotImplementedError
 
     def lowest_curvature(
         self, hessian: Hessian, jacobian: Jacobian, held: Array, above: Array
     ) -> tuple[Array, Array, Array]:
-        """The least eigenvalue on the tangent space of the held rows (infinite if that is empty),
-        its eigenvector, and whether the rows are independent. No eigenvalue reaches `above`."""
+        """Find the Hessian's lowest eigenvalue on the tangent space of the held rows.
+
+        Returns that eigenvalue (infinite if the tangent space has no direction), its eigenvector,
+        and whether the held rows are linearly independent. `above` must exceed every eigenvalue.
+        """
         raise NotImplementedError
 
 
@@ -316,7 +394,10 @@ class FirstOrder(Form[Jacobian]):
     """A form for methods that learn little of the curvature, and so depend on good scales."""
 
     def secants(self, step: Array, change: Array, earlier: Array) -> Array:
-        """No variable is taken to have moved less than the mean. Among many, some always stand
-        nearly still while their neighbours change their gradient, and would seem steep."""
+        """Estimate each variable's curvature, treating no move as shorter than the mean move.
+
+        Among many variables, some always stand nearly still while their neighbours change their
+        entry of the gradient. Dividing by their own tiny moves would make them seem steep.
+        """
         moves = xp.maximum(abs(step), abs(step).mean())
         return xp.maximum(finite_or_zero(abs(change) / moves), KEPT_CURVATURE * earlier)

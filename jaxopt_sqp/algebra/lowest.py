@@ -1,7 +1,11 @@
-"""The lowest eigenvector of a Hessian on the tangent space, which is the way out of a saddle.
+"""Find the Hessian's lowest eigenvector on the tangent space, which leads away from a saddle.
 
-A method that has a shifted factor at hand needs only inverse iteration. `certify` also needs the
-eigenvalue, which dense algebra reads from a decomposition, and the others find here.
+The tangent space is that of the *held* rows, which are the constraints and bounds in the working
+set. A *form* is the problem with its linear algebra (see `form.py`).
+
+A method that already has a factor of the shifted Hessian needs only inverse iteration. `certify`
+also needs the eigenvalue. Dense algebra reads that from an eigendecomposition, sparse algebra uses
+`lowest_by_inertia`, and low-rank algebra uses `lowest_by_products`.
 """
 
 from typing import NamedTuple
@@ -30,19 +34,24 @@ from jaxopt_sqp.problem.point import Point
 
 # This many bisections bracket an eigenvalue of any size within 1%.
 BISECTIONS = 13
-# From such a bracket, this many inverse iterations converge unless other eigenvalues are as near.
+# With a shift from such a bracket, this many inverse iterations converge, unless other eigenvalues
+# are equally near the shift.
 BRACKETED_ITERATIONS = 8
-# From products alone, the lowest eigenvalue is found to this share of itself.
+# `lowest_by_products` stops when its residual is this fraction of the eigenvalue.
 ROUGHLY = 0.03
-# Rows are independent if they can reach any targets to this share.
+# The held rows count as independent if a step can meet generic targets to this relative error.
 REACHED = 1e-4
-# The shift is within a factor of about four of the lowest eigenvalue, so each inverse iteration
-# gains a third on its eigenvector, and this many gain a factor of 1,000.
+# The default number of iterations in `way_out`. The factor's shift is within about four times the
+# lowest eigenvalue's magnitude, so each iteration amplifies that eigenvector by a third relative to
+# the others, and this many amplify it about 1,000 times.
 INVERSE_ITERATIONS = 24
 
 
 def inverse_iteration(form: Form, factor: Factor | System, iterations: int) -> Array:
-    """About the lowest eigenvector of a positive factor, scaled so that its norm is one."""
+    """Approximate the lowest eigenvector on the tangent space, scaled to an infinity norm of one.
+
+    The `factor` must be of a Hessian that is positive on that space, if need be through a shift.
+    """
     targets = xp.zeros(form.rows, form.dtype)
 
     def iterate(vector: Array) -> Array:
@@ -55,8 +64,12 @@ def inverse_iteration(form: Form, factor: Factor | System, iterations: int) -> A
 def lowest_by_inertia(
     form: Form, hessian: Hessian, jacobian: object, held: Array, above: Array
 ) -> tuple[Array, Array, Array]:
-    """`Form.lowest_curvature` by bisection, since the inertia of a shifted factor shows whether
-    all eigenvalues lie above a number."""
+    """Implement `Form.lowest_curvature` by bisection on the eigenvalue.
+
+    The inertia of the KKT system with the Hessian H − σI shows whether all eigenvalues lie above σ.
+    The bisection is on a `level`, with σ = tiny·sinh(level), which covers both signs and all
+    magnitudes with the same relative accuracy.
+    """
     tiny, curvatures = epsilon(above) * above, Curvatures.uniform(form.n, above)
     top = xp.full_like(above, np.arcsinh(1 / epsilon(above)))
 
@@ -76,7 +89,10 @@ def lowest_by_inertia(
 
 
 def _projector(form: Form, jacobian: object, held: Array) -> tuple[System, Array]:
-    """The held rows' system with an identity for a Hessian, and whether they are independent."""
+    """Return a system that projects onto the tangent space, and whether the rows are independent.
+
+    The system is the KKT system of the held rows, with the identity as its Hessian.
+    """
     plain, zeros = Curvatures.uniform(form.n, form.number(1)), xp.zeros_like(form.scale)
     system = form.factorise(form.identity(), jacobian, held, plain, zeros, None)
     norms = form.row_extents(jacobian, plain.own)
@@ -87,23 +103,27 @@ def _projector(form: Form, jacobian: object, held: Array) -> tuple[System, Array
 
 
 def _normalised(vector: Array) -> Array:
+    """Scale a vector to a 2-norm of one, or return zeros if it is negligible."""
     length = xp.linalg.norm(vector)
     return xp.where(length > smallest(vector), vector / length, 0)
 
 
 class _Ritz(NamedTuple):
-    vectors: Array  # the best so far, and the way in which it last moved
-    images: Array
-    residual: Array
-    products: Array
+    """The state of the LOBPCG iteration."""
+
+    vectors: Array  # two rows: the best eigenvector so far, and the direction of its last change
+    images: Array  # the Hessian times each of `vectors`
+    residual: Array  # the best vector's eigenvalue residual, projected onto the tangent space
+    products: Array  # the number of iterations, each of which takes one Hessian-vector product
 
 
 def lowest_by_products(
     form: Form, hessian: Implicit, jacobian: object, held: Array, above: Array
 ) -> tuple[Array, Array, Array]:
-    """`Form.lowest_curvature` by LOBPCG with one vector.
+    """Implement `Form.lowest_curvature` by LOBPCG with one vector, from Hessian-vector products.
 
-    Its value can only be too high, so a positive one counts as zero unless the probe has shown it.
+    LOBPCG can only overestimate the lowest eigenvalue. So a positive estimate is reported as zero,
+    unless `ProjectedCG.probe` has confirmed that all curvature is positive.
     """
     system, independent = _projector(form, jacobian, held)
     plain, zeros = Curvatures.uniform(form.n, form.number(1)), xp.zeros(form.rows, form.dtype)
@@ -152,10 +172,12 @@ def way_out(
     row_scale: Array,
     iterations: int = INVERSE_ITERATIONS,
 ) -> tuple[Array, Array]:
-    """A tangent step of one length and about the least curvature, and whether that is clearly
-    negative. The `factor` is of the shifted Hessian.
+    """Return a step away from a saddle, and whether the curvature along it is clearly negative.
 
-    Of the two opposite steps, this is the one that the limits obstruct less.
+    The step is a tangent of about the least curvature, with an infinity norm of max(1, ‖x‖∞). Of
+    its two possible signs, the one is chosen that violates the linearised limits less, with each
+    constraint's violation divided by its `row_scale`. `factor` must be of the shifted Hessian, and
+    `hessian` is the unshifted one.
     """
     vector = inverse_iteration(form, factor, iterations)
     noise = epsilon(vector) ** 0.5 * form.hessian_norm(hessian) * (vector @ vector)

@@ -1,4 +1,8 @@
-"""The form that never builds a matrix."""
+"""Define the form that never builds a matrix, for methods that need only first derivatives.
+
+A *form* is a problem with its linear algebra (see `form.py`). This one takes each product with the
+Jacobian by automatic differentiation, and estimates the Jacobian's norms by random sampling.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,24 +18,28 @@ from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.problem.functions import evaluation
 
-# This many samples give a row's norm to about a quarter.
+# This many random products give the norm of each row of the Jacobian to about 25%.
 NORM_SAMPLES = 8
-# Sizes of terms need only their order of magnitude.
+# The number of random products in `pull_magnitudes`, which needs only an order of magnitude.
 TERM_SAMPLES = 2
 
 
 class ImplicitJacobian(NamedTuple):
-    """Stands for a Jacobian: the point at which to differentiate, and its rows' 2-norms."""
+    """A stand-in for the Jacobian, whose products are computed on demand."""
 
-    x: Array
-    norms: Array
+    x: Array  # the point at which to differentiate
+    norms: Array  # the estimated 2-norm of each constraint's gradient
 
 
 class _Diagonal(NamedTuple):
-    """Stands for a `System`. It holds bounds but no constraint, so it can only overstate a gain."""
+    """A stand-in for a `System`, with a diagonal Hessian.
+
+    It keeps variables on their active bounds but ignores the constraints. So it can only
+    overestimate how much a step could still lower the objective.
+    """
 
     diagonal: Array
-    free: Array
+    free: Array  # marks the variables that no bound holds
 
     @property
     def positive(self) -> Array:
@@ -44,13 +52,15 @@ class _Diagonal(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class MatrixFreeForm(FirstOrder[ImplicitJacobian]):
+    """A form with an implicit Jacobian, and with only diagonal Hessians."""
+
     @property
     def from_jax(self) -> Sequence[bool]:
         return [function.is_left_to_jax for function in self.layout.functions]
 
     @evaluation
     def jacobian(self, x: Array) -> ImplicitJacobian:
-        """The norms are estimated from products with fixed vectors of signs."""
+        """Record x, and estimate the rows' norms from products with fixed random signs."""
         signs = np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (NORM_SAMPLES, self.n))
         products = flow.vmap(lambda step: self.functions.push_at(x, step.astype(x.dtype)))(signs)
         return ImplicitJacobian(x, xp.linalg.norm(products, axis=0) / NORM_SAMPLES**0.5)
@@ -67,13 +77,13 @@ class MatrixFreeForm(FirstOrder[ImplicitJacobian]):
         return jacobian.norms if sizes is None else jacobian.norms * sizes.mean()
 
     def pull_magnitudes(self, jacobian: ImplicitJacobian, weights: Array) -> Array:
-        """The size of the terms in each entry, by samples under which none cancel."""
+        """Estimate |J|ᵀ·weights from randomly scaled weights, under which terms do not cancel."""
         samples = np.random.default_rng(0).standard_normal((TERM_SAMPLES, self.m), np.float32)
         pulled = flow.map_rows(lambda sample: self.pull(jacobian, sample * weights), samples)
         return abs(pulled).mean(axis=0)
 
     def identity(self) -> Array:
-        """Only diagonal Hessians exist in this form, and each is a vector."""
+        """Return a vector of ones, since this form stores a Hessian as its diagonal."""
         return xp.ones_like(self.scale)
 
     def curve(self, hessian: Array, step: Array) -> Array:
@@ -95,6 +105,7 @@ class MatrixFreeForm(FirstOrder[ImplicitJacobian]):
         return _Diagonal(hessian + shift, free)
 
     def scale_columns(self, jacobian: ImplicitJacobian, factor: Array) -> ImplicitJacobian:
+        """Estimate the norms again in this form's scale, unless the scale has not changed."""
         return flow.cond(
             (factor != 1).any(), lambda: self.jacobian(jacobian.x / factor), lambda: jacobian
         )

@@ -1,5 +1,12 @@
-"""The quadratic subproblem as every QP solver takes and answers it, and the rules for complementary
-pairs that the interior-point methods share."""
+"""Define the quadratic subproblem (QP), its solution, and the interfaces of KKT factorisations.
+
+Every QP solver takes a `QP` and returns a `QPSolution`. The last three functions are the rules for
+complementary pairs, such as a slack and its dual, that the interior-point methods share.
+
+A *row* is one linearised constraint or, if there are bounds, one variable. A row is *held* if it is
+in the working set. A vector of *sides* describes a working set: +1 for a row held at its lower
+limit, -1 for a row held at its upper limit, and 0 for any other.
+"""
 
 from typing import Generic, NamedTuple, Protocol, TypeAlias
 
@@ -9,7 +16,8 @@ from jaxopt_sqp.backend.arrays import Number, flag, largest
 from jaxopt_sqp.backend.namespace import xp
 from jaxopt_sqp.problem.point import Jacobian
 
-Hessian: TypeAlias = Array  # whose entries are in an order that only its algebra knows
+# Only the algebra that made a Hessian (dense, sparse and so on) knows how its entries are arranged.
+Hessian: TypeAlias = Array
 
 
 class QP(NamedTuple, Generic[Jacobian]):
@@ -25,16 +33,16 @@ class QP(NamedTuple, Generic[Jacobian]):
     jacobian: Jacobian
     low: Array
     high: Array
-    cap: Array  # for each row of the Jacobian; bounds are never elastic
-    tolerance: Array  # for each row, bounds included: a smaller violation is none
+    cap: Array  # one for each row of the Jacobian, since bounds are never elastic
+    tolerance: Array  # the violation that counts as zero, for each row including the bounds
 
     def unsolved(self, sides: Array, factor: "Factor") -> "QPSolution":
-        """A stand-in for a solution, to start a loop that reads only its sides."""
+        """Return a placeholder solution, to start a loop that reads only its `sides`."""
         no = flag(False)
         return QPSolution(self.gradient, self.low, sides, factor, no, no, no)
 
     def on_held_bounds(self, step: Array, sides: Array) -> Array:
-        """The step exactly on those bounds that a regularised solve has brought it near."""
+        """Put the step exactly on the held bounds, which a regularised solve only gets near to."""
         m = len(self.cap)
         if len(sides) == m:
             return step
@@ -46,25 +54,28 @@ class Factor(Protocol):
 
     @property
     def shift(self) -> Array:
-        """The multiple of the identity that made the Hessian positive on the tangent space."""
+        """The multiple of the identity added to make the Hessian positive on the tangent space."""
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """The step and multipliers with the working rows held at their `targets`."""
+        """Return the step and the multipliers, with the held rows at their `targets`."""
 
 
 class System(Protocol):
-    """A KKT system in which each row misses its target by regularisation times multiplier."""
+    """A factorised KKT system in which each row may have a dual regularisation.
+
+    A regularised row misses its target by its regularisation times its multiplier.
+    """
 
     @property
     def positive(self) -> Array:
-        """Whether the inertia is right, so that the step is to a minimum."""
+        """Whether the inertia is right, so that the step leads to a minimum of the model."""
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        """The step, and the multipliers. A `rough` one need not be refined."""
+        """Return the step and the multipliers. If `rough`, iterative refinement may be skipped."""
 
 
 class Factorised(NamedTuple):
-    """A `System` from a factor."""
+    """A `Factor` together with the result of its inertia test, which makes it a `System`."""
 
     factor: Factor
     positive: Array
@@ -74,38 +85,46 @@ class Factorised(NamedTuple):
 
 
 class QPSolution(NamedTuple):
+    """The result of a QP solver."""
+
     step: Array
     multipliers: Array
     sides: Array  # the next warm start: +1 for a row held at `low`, -1 at `high`, else 0
-    factor: Factor
-    solved: Array
-    elastic: Array  # a multiplier reached its cap
-    strict: Array  # the Hessian was used as it is, and no active row has a zero multiplier
+    factor: Factor  # the factorised KKT system of the final working set
+    solved: Array  # whether the solver converged
+    elastic: Array  # whether some multiplier reached its cap
+    # True only if the Hessian was used unmodified. The dense solver also requires that no active
+    # inequality has a zero multiplier, and the low-rank solver always reports false.
+    strict: Array
 
 
 def at_sides(sides: Array, low: Array, high: Array, free: Number = 0) -> Array:
-    """For each held row, the entry that belongs to the limit at which it is held."""
+    """Select `low` where `sides` is positive, `high` where it is negative, and else `free`."""
     return xp.where(sides > 0, low, xp.where(sides < 0, high, free))
 
 
 def partner_change(aimed: Number, partner: Array, relative: Array) -> Array:
-    """Newton's step on the product of a complementary pair, such as a slack and its dual.
+    """Return the change in one member of a complementary pair, from Newton's step on the product.
 
-    One of the two changes by the share `relative` of itself, and `aimed` is the wanted product
-    divided by that one. The result is the change of its `partner`.
+    For a pair (a, b), such as a slack and its dual, `relative` is Δa / a, `aimed` is the wanted
+    product divided by a, and `partner` is b. The result is Δb.
     """
     return aimed - partner * (1 + relative)
 
 
 def mehrotra_share(ratio: Array) -> Array:
-    """The share of the mean product to aim at, after a step towards zero has left this `ratio` of
-    it (Mehrotra, 1992)."""
+    """Return the centring parameter of Mehrotra (1992): the fraction of the mean product to aim at.
+
+    `ratio` is the fraction of the mean complementarity product that is left after a predictor step,
+    which aims at zero.
+    """
     return xp.minimum(ratio, 1) ** 3
 
 
 def to_boundary(closing: Array, share: Number) -> Array:
-    """The fraction of a step, at most one, that takes nothing beyond `share` of its way to zero.
+    """Return the step length, at most one, that the fraction-to-the-boundary rule allows.
 
-    `closing` is the share of that way which the whole step would go.
+    For each positive quantity, `closing` is the fraction of it that the full step would remove. The
+    shortened step removes at most the fraction `share` of any of them.
     """
     return share / xp.maximum(largest(closing), share)

@@ -1,7 +1,12 @@
-"""KKT systems with dual regularisation, solved in their condensed form.
+"""Solve KKT systems with dual regularisation in their condensed form.
 
-Eliminating the multipliers leaves the Hessian plus Σ weight·row·rowᵀ, where a row's weight is one
-over its regularisation. Iterative refinement removes what the regularisation has changed.
+A *row* is one linearised constraint or one bounded variable, and its *weight* is one over its
+regularisation. Eliminating the multipliers leaves the *condensed* matrix, which is the Hessian plus
+Σ weight·row·rowᵀ. A row that is *held* at a target gets a large but finite weight, and iterative
+refinement removes the error that this causes.
+
+The file also defines what the solver for large QPs (`large_qp/`) needs from each algebra, that is,
+from each way of storing the matrices.
 """
 
 from collections.abc import Callable
@@ -15,52 +20,65 @@ from jaxopt_sqp.algebra.shifts import SHIFT_GROWTH, correct_inertia
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, epsilon, largest, smallest
 
-# The regularisation of a row that is not held at all. It is finite even in float32.
+# The regularisation that in effect removes a row from a system. It is finite even in float32.
 UNHELD = 1e30
 
 
 class KKTRows(Protocol):
-    """A Jacobian with the rows of any bounds, in the layout that its algebra factorises.
+    """A Jacobian followed by the rows of any bounds, in the layout that its algebra factorises."""
 
-    `push` and `pull` mean what a form's `push_rows` and `pull_rows` do.
-    """
+    def push(self, step: Array) -> Array:
+        """Return the change in every row for a step, as `Form.push_rows` does."""
 
-    def push(self, step: Array) -> Array: ...
-
-    def pull(self, weights: Array) -> Array: ...
+    def pull(self, weights: Array) -> Array:
+        """Return the weighted sum of the rows, as `Form.pull_rows` does."""
 
     def curve(self, hessian: Hessian, step: Array) -> Array:
-        """The product with a Hessian in the same layout."""
+        """Multiply a step by a Hessian that is stored in the same layout."""
 
     def solve_condensed(
         self, factors: Any, gradient: Array, multipliers: Array, penalties: Array
     ) -> tuple[Array, Array]:
-        """The step that balances the gradient with the rows' `multipliers` and `penalties`, and
-        how far it moves the rows. The two are apart, since the second may all but cancel.
+        """Solve the condensed system, and return the step and the change that it makes in the rows.
 
-        The `factors` are of hessian + Σ weight·row·rowᵀ, and only these rows can read them.
+        The right-hand side is `pull(multipliers + penalties) - gradient`. The two vectors are
+        passed separately, since the pull of the `penalties` may almost cancel in the solve.
+
+        `factors` is the factorisation of the condensed matrix, in a format that only this class of
+        rows can read.
         """
 
 
 class LargeRows(KKTRows, Protocol):
-    """What the solver for large QPs needs besides. Unless a subclass says otherwise, the factors
-    are a `System` and the regularisation that it was made with."""
+    """`KKTRows` with the further operations that the solver for large QPs needs.
+
+    Unless a subclass overrides `solve_condensed`, the factors are a pair: a `System` and the
+    regularisation that it was made with.
+    """
 
     def extents(self, moves: Array) -> Array:
-        """As a form's `row_extents`."""
+        """Return the most that each row can change if each variable moves by up to `moves`."""
 
-    def identity(self) -> Hessian: ...
+    def identity(self) -> Hessian:
+        """Return the identity matrix, in the layout of a Hessian."""
 
     def ones(self) -> Array:
-        """A step of ones."""
+        """Return a vector of ones, in the layout of a step."""
 
     def invert(
         self, hessian: Hessian, weights: Array, unit: Array, margin: Array
     ) -> tuple[Any, Array]:
-        """The factors, and whether the curvature exceeds `margin`. `unit` is a typical one."""
+        """Factorise the condensed matrix for the given weights of the rows.
+
+        Returns the factors, and whether the matrix's curvature exceeds `margin`. `unit` is a
+        typical curvature.
+        """
 
     def waiting(self, wrong: Array) -> Array:
-        """Which of the held rows whose multipliers have the wrong sign not to let go of yet."""
+        """Mark the rows that should stay held for now, even if their multiplier's sign is wrong.
+
+        `wrong` marks all held rows whose multipliers have the wrong sign. By default no row waits.
+        """
         return xp.zeros_like(wrong)
 
     def solve_condensed(
@@ -72,18 +90,28 @@ class LargeRows(KKTRows, Protocol):
 
 
 def regularisation_of(held: Array, weights: Array | None, dtype: np.dtype) -> Array:
-    """Zero for a held row, and for any other one over its weight, if it has one."""
+    """Return each row's regularisation: zero if it is held, and otherwise one over its weight.
+
+    A row with a weight of zero, or any row that is not held if `weights` is None, gets `UNHELD`.
+    """
     others = UNHELD if weights is None else 1 / (weights + 1 / UNHELD)
     return xp.where(held, 0, others).astype(dtype)
 
 
 def largest_weight(like: Array) -> float:
-    """Rounding in a row's value, times this, must stay far below the Hessian's own terms."""
+    """Return the largest weight that a row may have, relative to the Hessian's curvature.
+
+    The rounding error in a row's value, times this weight, must stay far below the Hessian's own
+    terms. The result is about 1e11 in float64 and 7e4 in float32.
+    """
     return epsilon(like) ** -0.7
 
 
 def schur_diagonal(norms: Array, unit: Array) -> Array:
-    """About the diagonal of J·H⁻¹·Jᵀ, from the norms of J·H^(−½)."""
+    """Estimate the diagonal of J·H⁻¹·Jᵀ from the `norms` of the rows of J·H^(−½).
+
+    A row of zeros gets one over `unit`, which is a typical curvature.
+    """
     return xp.where(norms > smallest(norms), norms**2, 1 / unit)
 
 
@@ -94,11 +122,14 @@ def capped_weights(
     unit: Array,
     shielding: np.ndarray | bool = True,
 ) -> tuple[Array, Array]:
-    """The weights of constraints and of bounds, but no more than leaves the variables' `own`
-    curvature visible beside them. `norms(sizes)` gives those of the constraints' gradients.
+    """Return the weights of the constraints and of the bounds, from their two `regularisations`.
 
-    A variable that a bound holds can bear a larger weight, if it is `shielding`: if eliminating it
-    passes none of that on to others.
+    The weights are capped, so that each variable's `own` curvature is not lost in rounding beside
+    them. `norms(sizes)` must return |J|·sizes, and `unit` is a typical curvature.
+
+    A constraint can have a larger weight if its variables are held by bounds, since a bound's
+    weight adds to the variable's curvature. That is counted only for the variables marked as
+    `shielding`, whose elimination passes none of the weight on to other variables.
     """
     most = largest_weight(unit)
     bounds = 1 / (regularisations[1] + 1 / (most * own))
@@ -107,16 +138,22 @@ def capped_weights(
 
 
 class RegularisedFactor(NamedTuple):
-    factors: Any
+    """A factorised condensed matrix, with what is needed to refine its solutions."""
+
+    factors: Any  # in the format that `rows.solve_condensed` reads
     rows: KKTRows
-    hessian: Hessian  # with the shift
-    weights: Array  # of the held rows, and else zero
-    shift: Array
-    regularisation: Array | None = None  # that the rows are meant to have, if they are not exact
+    hessian: Hessian  # including the shift
+    weights: Array  # positive for the held rows, and zero for the others
+    shift: Array  # the multiple of the identity that was added to the Hessian
+    # The regularisation that the solution should have, or None to meet the targets exactly.
+    regularisation: Array | None = None
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """The step with the held rows at their targets. Updates of the multipliers remove the
-        residuals, and each gains about as many digits as the weights have."""
+        """Return the step and the multipliers, with the held rows at their `targets`.
+
+        Repeated updates of the multipliers remove the residuals. Each update gains about as many
+        digits as the weights have, and there are 3 in float64 and 6 in float32.
+        """
         targets, rows = xp.where(self.weights > 0, targets, 0), self.rows
 
         def refine(carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -133,14 +170,17 @@ class RegularisedFactor(NamedTuple):
 
 
 class LargeQP(NamedTuple):
-    """A QP whose Jacobian is `LargeRows`, with a cap for every row."""
+    """A QP prepared for the solver for large QPs, with the scales that this solver needs.
+
+    The QP's Jacobian must be `LargeRows`, and its `cap` must cover every row, bounds included.
+    """
 
     qp: QP[LargeRows]
-    norms: Array  # of the rows
-    unit: Array  # for each row, the weight that matches the Hessian
-    least_shift: Array
+    norms: Array  # the 1-norm of each row
+    unit: Array  # for each row, the weight at which weight·row·rowᵀ is as large as the Hessian
+    least_shift: Array  # the smallest nonzero multiple of the identity to add to the Hessian
     flat: Array  # the curvature that cannot be told from zero
-    blank: RegularisedFactor  # of the right shape, to start a loop with
+    blank: RegularisedFactor  # a placeholder of the right shape, to start a loop with
 
     @staticmethod
     def of(qp: QP[LargeRows], least_shift: Array) -> "LargeQP":
@@ -153,7 +193,11 @@ class LargeQP(NamedTuple):
         return LargeQP(qp, norms, unit, least_shift, ROUNDINGS * eps * scale, blank)
 
     def factorise(self, weights: Array, first: Array) -> RegularisedFactor:
-        """With the `first` shift or, while a pivot is flat, larger ones from the least up."""
+        """Factorise the condensed matrix, shifting the Hessian until its curvature is positive.
+
+        The shift `first` is tried first. Later shifts are at least `least_shift`, and grow by
+        `SHIFT_GROWTH` each time.
+        """
         rows, hessian, least = self.qp.jacobian, self.qp.hessian, self.least_shift
 
         def attempt(shift: Array) -> tuple[Any, Array, Array]:
