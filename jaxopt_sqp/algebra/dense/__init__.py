@@ -1,1 +1,1 @@
-"""Dense matrices, with a dual active-set QP solver."""
+"""Linear algebra with dense matrices, including a dual active-set QP solver."""

@@ -1,15 +1,20 @@
-"""A dual active-set solver for dense QPs, after Goldfarb and Idnani (1983).
+"""Solve dense QPs by a dual active-set method, after Goldfarb and Idnani (1983).
 
-The iterate always minimises the objective on the working set, with multipliers of the right sign.
-A violated row enters by raising its multiplier until the row is met, a held row's multiplier
-reaches the end of its range and that row leaves, or its own multiplier reaches its cap. So elastic
-rows need no slack variables, and a row that depends on the held ones just displaces one of them.
+A *row* is one linearised constraint or one bounded variable, and it is *held* if it is in the
+working set. An *elastic* row may be violated at a price, which is a *cap* on its multiplier. The
+factors are a `Basis`, in which each held row occupies one of n *slots*.
+
+The iterate always minimises the objective on the working set, with multipliers of the right sign. A
+violated row enters by raising its multiplier until one of three things happens: the row is met, a
+held row's multiplier reaches the end of its range and that row leaves, or the entering multiplier
+reaches its cap. So elastic rows need no slack variables, and a row that depends on the held ones
+just displaces one of them.
 
 The step and multipliers are computed afresh from the factors in each iteration. Updating them
-instead would carry along the rounding of a distant first minimiser.
+instead would carry along the rounding error of a distant first minimiser.
 
-An indefinite Hessian is shifted only as far as the first working set needs. Where releasing a row
-then uncovers negative curvature, it is augmented along that row alone, and the result is a local
+An indefinite Hessian is shifted only as far as the first working set needs. If releasing a row then
+uncovers negative curvature, curvature is added along that row alone, and the result is a local
 solution.
 """
 
@@ -42,23 +47,27 @@ from jaxopt_sqp.backend.arrays import (
     select,
 )
 
-# Each row rarely enters more than twice. The limit only ends cycling caused by rounding.
+# The solver stops after this many iterations for each row and each variable. A row rarely enters
+# more than twice, so the limit only ends cycling caused by rounding.
 ITERATIONS_PER_ROW = 5
+# The solver's phases. While REPAIRING, it releases the rows of the warm start whose multipliers are
+# out of range. While ENTERING, it brings in violated rows. The last two phases end the loop.
 REPAIRING, ENTERING, SOLVED, INFEASIBLE = range(4)
 
 
 class _Scaled(NamedTuple):
-    """What stays fixed in the iteration, in the units of rows of unit length."""
+    """The data that stay fixed during the iteration, with each row scaled to a norm of one."""
 
     rows: Rows
     low: Array
     high: Array
-    cap: Array
+    cap: Array  # infinite for the bounds
     tolerance: Array
     least_shift: Array
-    flat: Array
+    flat: Array  # for each variable, the curvature that cannot be told from zero
 
     def multiplier_range(self, sides: Array) -> tuple[Array, Array]:
+        """Return the lowest and highest multiplier allowed for each row, when held at `sides`."""
         equality = self.low == self.high
         return (
             xp.where((sides < 0) | equality, -self.cap, 0),
@@ -67,17 +76,24 @@ class _Scaled(NamedTuple):
 
 
 class _WorkingSet(NamedTuple):
+    """The state of the iteration."""
+
     basis: Basis
-    hessian: Array
-    gradient: Array
-    sides: Array
-    fixed: Array  # multipliers of the rows that are not held: zero, a cap, or on their way
-    augmented: Array
+    hessian: Array  # including the shift, and any curvature that `_release` has added
+    gradient: Array  # including the linear terms that go with that added curvature
+    sides: Array  # for a held row, +1 at its lower limit and -1 at its upper limit
+    # The multipliers of the rows that are not held. Each is zero or at its cap, except that of a
+    # row which is part of the way through entering.
+    fixed: Array
+    augmented: Array  # whether `_release` has added curvature
     phase: Array
 
 
 def solve_dense(qp: QP, sides: Array, least_shift: Array) -> QPSolution:
-    """Solve from the working set `sides`. The Hessian is shifted only if it must be."""
+    """Solve a dense QP, starting from the working set `sides` (see `QPSolution.sides`).
+
+    The Hessian is shifted only if it must be, and then by at least `least_shift`.
+    """
     rows = Rows.of(qp.jacobian, len(qp.low))
     hard = np.full(len(qp.low) - len(qp.cap), np.inf, qp.low.dtype)
     low, high, tolerance = (values / rows.norms for values in (qp.low, qp.high, qp.tolerance))
@@ -133,7 +149,10 @@ def solve_dense(qp: QP, sides: Array, least_shift: Array) -> QPSolution:
 
 
 def _iterate(qp: _Scaled, state: _WorkingSet) -> tuple[_WorkingSet, Array, Array]:
-    """Minimise on the working set, and change the set if that is not the solution."""
+    """Minimise on the working set, and change the set if that minimiser does not solve the QP.
+
+    Returns the new state, and the step and multipliers (by slot) from before the change.
+    """
     basis = state.basis
     targets = basis.by_slot(xp.where(state.sides > 0, qp.low, qp.high))
     gradient = state.gradient - qp.rows.pull(state.fixed)
@@ -146,7 +165,8 @@ def _iterate(qp: _Scaled, state: _WorkingSet) -> tuple[_WorkingSet, Array, Array
     excess = -xp.minimum(fall, rise)
     repair = (state.phase == REPAIRING) & (excess > 0).any()
 
-    # A row with a multiplier must not be slack. So one that is on its way counts as violated.
+    # A row with a nonzero multiplier must not be slack. So a row that is part of the way through
+    # entering counts as violated, and is dealt with before any other.
     values, fixed = qp.rows.push(step), state.fixed
     below = xp.where(fixed >= qp.cap, -np.inf, xp.where(fixed < 0, qp.high, qp.low)) - values
     above = values - xp.where(fixed <= -qp.cap, np.inf, xp.where(fixed > 0, qp.low, qp.high))
@@ -175,7 +195,14 @@ def _pivot(
     repair: Array,
     worst: Array,
 ) -> _WorkingSet:
-    """Move the multiplier of row `index` as far as it can go or, to `repair`, release `worst`."""
+    """Make one change to the working set, by moving the multiplier of the row `index`.
+
+    The multiplier moves until the row is met (`meet`), a held row has to leave (`block`), or it
+    reaches the end of its own range (`stop`). If nothing limits it, the QP is infeasible.
+    `shortfall` is the signed change that the row's value needs, and `fall` and `rise` say how far
+    each slot's multiplier may move. If `repair` is true, the row in the slot `worst` is released
+    instead.
+    """
     basis, zero = state.basis, SOLVE_ROUNDINGS * epsilon(shortfall)
     coordinates = basis.vectors @ qp.rows.row(index)
     free_part = xp.where(basis.held, 0, coordinates)
@@ -223,13 +250,18 @@ def _pivot(
 
     case = xp.where(to_meet <= distance, 0, xp.where(to_block < to_end, 1, 2))
     case = xp.where(repair, 1, xp.where(xp.isfinite(distance), case, 2))
-    # Branches that do nothing unless they are taken let a kernel update the basis in place.
+    # Each `cond` has one branch that changes nothing, which lets compiled CPU code update the basis
+    # in place.
     stopped = select(case == 2, stop(), state)
     met = flow.cond(case == 0, lambda: meet(stopped), lambda: stopped)
     return flow.cond(case == 1, lambda: block(met), lambda: met)
 
 
 def _release(qp: _Scaled, state: _WorkingSet, slot: Array) -> _WorkingSet:
+    """Remove the row in `slot` from the working set.
+
+    If the direction that this frees has too little curvature, curvature is added along the row.
+    """
     basis = state.basis
     index, released = (
         entry(basis.row_in_slot, slot),

@@ -1,4 +1,10 @@
-"""The form whose Jacobian and Hessian are plain matrices."""
+"""Define the form whose Jacobian and Hessian are plain dense matrices.
+
+A *form* is a problem with its linear algebra, and `Form` documents the methods that are overridden
+here. A *row* is one constraint value or one bounded variable. A *stepwise* run executes the solver
+in Python on NumPy arrays, and compiles each method that is marked `@evaluation` as a separate
+*routine*. A *kernel* is a part of a compiled solve that becomes one native function for the CPU.
+"""
 
 import math
 from collections.abc import Sequence
@@ -31,9 +37,11 @@ from jaxopt_sqp.traces.facts import has_effects
 from jaxopt_sqp.traces.routines import MAX_UNOPTIMISED_WORK
 from jaxopt_sqp.traces.walk import pruned, trace
 
-# A derivative that each member of a batch has to keep may be this many times as large as its data.
+# If each member of a batch may need its own copy of a constant derivative, that derivative is
+# precomputed only if it is at most this many times as large as the data that it comes from.
 MAX_COPY_RATIO = 4
-# For each function, its Jacobian and its Hessian. One that is not constant is None.
+# For each function, its constant Jacobian and its constant Hessian. Each is None unless it has been
+# precomputed.
 Derivatives = list[tuple[Array | None, Array | None]]
 
 
@@ -41,7 +49,7 @@ _known: WeakKeyDictionary[Layout, list[int]] = WeakKeyDictionary()
 
 
 def constant_orders(layout: Layout) -> list[int]:
-    """For each function, the order of its constant derivative, or zero if it has none to keep."""
+    """Return, for each function, which derivative to precompute: 1 or 2, or 0 for neither."""
     if layout not in _known:
         shared = set(layout.closed_over)
         _known[layout] = [
@@ -51,6 +59,7 @@ def constant_orders(layout: Layout) -> list[int]:
 
 
 def constants_of(layout: Layout, data: Sequence[Array]) -> Derivatives:
+    """Evaluate the constant derivatives that `constant_orders` selects, in the user's units."""
     found: Derivatives = []
     for function, order in zip(layout.functions, constant_orders(layout), strict=True):
         derivative = _derivative(function, order, data) if order else None
@@ -59,9 +68,13 @@ def constants_of(layout: Layout, data: Sequence[Array]) -> Derivatives:
 
 
 def _constant_order(function: Smooth, is_objective: bool, shared: set[int]) -> int:
-    """One for linear constraints, and two for a single quadratic. Each member of a batch may get
-    a copy, unless it comes from `shared` data alone."""
-    if has_effects(function.traced):  # which would show it being called outside the bounds
+    """Return 1 for a linear constraint function, 2 for a scalar quadratic, and otherwise 0.
+
+    The result is also 0 if the derivative would take too much memory in a batch. Each member may
+    get its own copy, unless the derivative depends only on the data whose indices are in `shared`.
+    """
+    # A side effect would reveal the evaluation at x = 0, which may be outside the bounds.
+    if has_effects(function.traced):
         return 0
     (data, x), rows = function.arguments, math.prod(function.shape)
     if function.degree <= 1 and not is_objective:
@@ -80,6 +93,7 @@ def _constant_order(function: Smooth, is_objective: bool, shared: set[int]) -> i
 
 
 def _derivative(function: Smooth, order: int, data: Sequence[Array]) -> Array:
+    """Evaluate a function's constant Jacobian (order 1) or Hessian (order 2), at x = 0."""
     x = jnp.zeros_like(function.arguments[1])
     if order == 1:
         return function.jacobian(data, x)
@@ -89,7 +103,9 @@ def _derivative(function: Smooth, order: int, data: Sequence[Array]) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DenseForm(Form[Array]):
-    constants: Derivatives | None = None  # in the user's units
+    """A form with an m by n Jacobian and an n by n Hessian."""
+
+    constants: Derivatives | None = None  # the precomputed derivatives, in the user's units
 
     @property
     def from_jax(self) -> Sequence[bool]:
@@ -100,7 +116,8 @@ class DenseForm(Form[Array]):
             return self
         if any(stand_in(f) is not f or f.calls_python for f in self.layout.functions):
             return self
-        if not all(isinstance(a.size, int) for a in self.functions.given):  # symbolic, in an export
+        # Under `jax.export`, a size may be symbolic.
+        if not all(isinstance(a.size, int) for a in self.functions.given):
             return self
         if not any(constant_orders(self.layout)):
             return self
@@ -111,18 +128,23 @@ class DenseForm(Form[Array]):
         return constants_of(self.layout, self.functions.given)
 
     def _known(self, function: Smooth, order: int) -> Array | None:
+        """Return a function's precomputed derivative of the given order, or None."""
         if self.constants is None:
             return None
         return self.constants[self.layout.functions.index(function)][order - 1]
 
     @property
     def _has_jacobian(self) -> bool:
+        """Whether the Jacobian of every constraint has been precomputed."""
         return all(self._known(f, 1) is not None for f in self.layout.constraints)
 
     @property
     def _is_light(self) -> bool:
-        """Whether a stepwise run gains by one routine for values and derivatives, since compiling
-        a second takes longer than all the derivatives that a search will not need."""
+        """Whether a stepwise run should use one routine for both values and derivatives.
+
+        That is so if the derivatives are cheap. Compiling a second routine would then take longer
+        than evaluating all the derivatives that a search turns out not to need.
+        """
         compiles = is_stepwise() and not config.jax_disable_jit
         return compiles and self.layout.work_of_derivatives <= MAX_UNOPTIMISED_WORK
 
@@ -195,6 +217,7 @@ class DenseForm(Form[Array]):
         whole: Array,
         plan: tuple[Array, Array] | None,
     ) -> Any:
+        """Return the Hessian that `Form.gauss_newton` describes, as a `Rooted` matrix."""
         weight = self.number(weight)
         root, rest = self._root(x, weight, whole)
         if plan is not None and any(function.degree > 1 for function in self.layout.constraints):
@@ -207,7 +230,11 @@ class DenseForm(Form[Array]):
 
     @evaluation
     def _root(self, x: Array, weight: Array, whole: Array) -> tuple[Array, Array]:
-        """The root of the weighted JᵀJ, and the part that comes from negative weights."""
+        """Return a matrix R and a remainder, such that RᵀR plus the remainder is the weighted JᵀJ.
+
+        J is the residuals' Jacobian. The remainder comes from the residuals with negative weights,
+        which only a loss that is not convex can have.
+        """
         (flat, jacobian), loss = self.functions.linearised_residuals(x), self.functions.loss
         assert loss is not None
         jacobian = finite_or_zero(loss.aligned(flat, jacobian))
@@ -220,6 +247,7 @@ class DenseForm(Form[Array]):
 
     @evaluation
     def _residual_hessian(self, x: Array, plan: tuple[Array, Array], weight: Array) -> Array:
+        """Sum the residuals' Hessians, weighted by the loss's slopes that `plan` predicts."""
         slopes = weight * self.functions.predicted_slopes(*plan)
         found = self.functions.residual_function.hessian(
             self.functions.data, self.scale * x, slopes
@@ -227,7 +255,7 @@ class DenseForm(Form[Array]):
         return finite_or_zero(self.scale_hessian(found, self.scale))
 
     def _hessian(self, x: Array, multipliers: Array, weight: Array | None) -> Array:
-        """Without a weight, it is that of the constraints alone."""
+        """Compute the Lagrangian's Hessian, leaving out the objective if `weight` is None."""
         hessian = xp.zeros((self.n, self.n), self.dtype)
         for function, weights in self.functions.weighted(weight, multipliers):
             if (known := self._known(function, 2)) is not None:
@@ -268,7 +296,7 @@ class DenseForm(Form[Array]):
         return xp.eye(self.n, dtype=self.dtype)
 
     def diagonal(self, hessian: Array) -> Array:
-        """As a product, since a kernel cannot hold JAX's own `diag`."""
+        """Return the Hessian's diagonal, by a product, since a kernel cannot hold `jnp.diag`."""
         if isinstance(hessian, Rooted):
             return hessian.squares() + self.diagonal(hessian.rest)
         return (hessian * self.identity()) @ np.ones(self.n, self.dtype)
@@ -301,6 +329,7 @@ class DenseForm(Form[Array]):
     def _weights(
         self, hessian: Array, jacobian: Array, regularisation: Array, unit: Array
     ) -> Array:
+        """Return each row's weight: one over its regularisation, capped by `capped_weights`."""
         own = self.curve(abs(hessian), xp.ones_like(self.limits.lower)) + unit
         regularisations = (
             regularisation[: self.m],
@@ -313,7 +342,10 @@ class DenseForm(Form[Array]):
     def modified_kkt_system(
         self, hessian: Array, jacobian: Array, regularisation: Array, unit: Array
     ) -> ModifiedCholesky:
-        """`kkt_system` that cannot fail, and whose solutions are not refined."""
+        """Factorise as `kkt_system` does, but raise pivots as needed so that it cannot fail.
+
+        The solutions of this system are not refined.
+        """
         weights = self._weights(hessian, jacobian, regularisation, unit)
         rows = Rows(jacobian, xp.ones_like(weights))
         return ModifiedCholesky.of(self.augment(hessian, jacobian, weights), rows, weights, unit)
@@ -321,6 +353,7 @@ class DenseForm(Form[Array]):
     def kkt_system(
         self, hessian: Array, jacobian: Array, regularisation: Array, unit: Array
     ) -> System:
+        """Factorise the Hessian plus Σ weight·row·rowᵀ by Cholesky's method."""
         weights = self._weights(hessian, jacobian, regularisation, unit)
         lower = xp.linalg.cholesky(self.augment(hessian, jacobian, weights))
         rows = Rows(jacobian, xp.ones_like(weights))

@@ -1,8 +1,9 @@
-"""A dense condensed KKT system, factorised in one pass whatever its curvature.
+"""Factorise a dense condensed KKT matrix in one pass, even if it is not positive definite.
 
-As in Gill and Murray (1974), a pivot is raised until it is positive and cannot make the rest of the
-matrix grow, which amounts to adding to the Hessian's diagonal. The triangle is kept as its inverse,
-so that a solve is two products and no recurrence.
+The condensed matrix is the Hessian plus Σ weight·row·rowᵀ, over the constraints and bounds. As in
+Gill and Murray (1974), each pivot is raised until it is positive and cannot make the rest of the
+matrix grow, which amounts to adding to the Hessian's diagonal. The triangular factor is kept as its
+inverse, so that a solve is two matrix-vector products and needs no substitution loop.
 """
 
 from typing import NamedTuple
@@ -13,31 +14,40 @@ from jaxopt_sqp.algebra.dense.basis import Rows
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import ROUNDINGS, entry, epsilon, indices, largest
 
-# Eliminating a variable lowers another's diagonal by at most its size and this many units.
+# A pivot is raised until eliminating its variable lowers any other diagonal entry by at most that
+# entry's magnitude plus this many times the typical curvature.
 ALLOWANCE = 10
-# A pivot that is raised for that gets this many units besides, so as not to use up a large weight.
+# A pivot that is raised for that reason also gets this many times the typical curvature, so that
+# the elimination does not cancel all of a large weight on the diagonal.
 SPARE = 0.1
 
 _Pair = tuple[Array, Array]
 
 
 class ModifiedCholesky(NamedTuple):
-    inverse: Array  # of the unit triangle in L·D·Lᵀ
-    pivots: Array
-    missing: Array  # about the shift that would have made modifying it needless, or zero
-    clear: Array  # whether every pivot was well above its rounding, and none was raised
+    """A `System` that holds the L·D·Lᵀ factors of the condensed matrix with raised pivots."""
+
+    inverse: Array  # the inverse of the unit lower triangle L
+    pivots: Array  # the diagonal of D
+    # An estimate of the shift of the Hessian with which no pivot would have been raised. It is zero
+    # if no pivot was raised by more than the level of rounding.
+    missing: Array
+    clear: Array  # whether every pivot was well above its rounding error, and none was raised
     rows: Rows
     weights: Array
 
     @staticmethod
     def of(matrix: Array, rows: Rows, weights: Array, unit: Array) -> "ModifiedCholesky":
-        """For the Hessian with its weighted rows. `unit` is a typical curvature."""
+        """Factorise `matrix`, which must already include the `rows` with their `weights`.
+
+        `unit` is a typical curvature.
+        """
         order, eps = indices(len(matrix)), epsilon(matrix)
         diagonal = xp.where(order[:, None] == order[None], matrix, 0).sum(axis=0)
         flat = ROUNDINGS * eps * abs(diagonal) + eps**0.5 * unit
 
         def eliminate(carry: _Pair, given: _Pair) -> tuple[_Pair, tuple[Array, Array, Array]]:
-            """The inverse of L takes the place of the entries that become zero."""
+            """Eliminate one variable, storing the inverse of L in the entries that become zero."""
             (table, diagonal), (number, least) = carry, given
             row = entry(table, number)
             found, rest = entry(row, number), xp.where(order > number, row, 0)

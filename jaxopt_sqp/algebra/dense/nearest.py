@@ -1,7 +1,8 @@
-"""The nearest feasible point, for many variables and few constraints.
+"""Find the nearest feasible point, for problems with many variables and few constraints.
 
-Each linearised problem is solved in its dual, which has one unknown for each constraint: the point
-is clip(target + Jᵀλ), and Newton's method finds λ.
+The constraints are linearised repeatedly. Each linearised problem is solved through its dual, which
+has one unknown λ for each constraint: the point is clip(target + Jᵀλ), and Newton's method finds λ.
+So no n by n matrix is formed. A `form` here is the problem with a dense Jacobian.
 """
 
 from typing import NamedTuple
@@ -24,34 +25,43 @@ from jaxopt_sqp.backend.arrays import (
 )
 from jaxopt_sqp.problem.limits import Limits
 
-# After this many linearisations, the rest aim at feasibility alone.
+# After this many linearisations, the search stops moving towards the target and only seeks
+# feasibility.
 AIMED_STEPS = 25
 # The search gives up after this many linearisations.
 MAX_LINEARISATIONS = 60
-# The dual problem gets at most this many steps, and so does the bisection along each.
+# The most Newton steps on one dual problem, and also the number of bisections in a line search.
 MAX_DUAL_STEPS = 30
-# A sum over many variables rounds more than one term does, and less than all of them together.
+# A constraint's rounding error is taken to be this many machine epsilons times the total size of
+# its terms. A long sum has more error than one term, but less than the worst case.
 SUM_ROUNDINGS = 2
 
 
 class _Approach(NamedTuple):
+    """The state of the loop in `nearest_feasible`."""
+
     x: Array
     jacobian: Array  # at the point before x
-    violation: Array
-    feasible: Array
+    violation: Array  # the largest violation at the point before x, which equals x once `done`
+    feasible: Array  # whether that point met every constraint within its tolerance
     done: Array
-    moved: Array
+    moved: Array  # the 2-norm of the step that led to x
     steps: Array
 
 
 def row_tolerances(form: Form, x: Array, values: Array, jacobian: Array, tol: Array) -> Array:
+    """Return the violation that is allowed for each constraint at x.
+
+    This is `tol`, scaled down for a constraint whose gradient has a 1-norm below one, but never
+    less than the constraint's rounding error.
+    """
     noise = SUM_ROUNDINGS * epsilon(x) * (abs(jacobian) @ abs(x) + abs(values))
     norms = form.row_norms(jacobian)
     return xp.maximum(tol * xp.where(norms > 0, xp.minimum(norms, 1), 1), noise)
 
 
 def measure(form: Form, x: Array, tol: Array) -> tuple[Array, Array]:
-    """The violation at x, and whether that is within the tolerance."""
+    """Return the largest violation at x, and whether every constraint is within its tolerance."""
     values = form.functions.constraints(x)
     violations = form.limits.violations(values)
     return largest(violations), (
@@ -60,7 +70,10 @@ def measure(form: Form, x: Array, tol: Array) -> tuple[Array, Array]:
 
 
 def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tuple[Array, Array]]:
-    """Returns the point, its violation, and whether that is within the tolerance."""
+    """Search for the feasible point that is nearest to `target`.
+
+    Returns the point and a pair: its largest violation, and whether it is feasible within `tol`.
+    """
     start = form.limits.clip(target)
     if not form.m:
         return start, (form.number(0), xp.asarray(True))
@@ -79,8 +92,9 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
         )
 
         def project() -> Array:
-            # Aiming at the target itself overshoots on a curved constraint. For a sphere this
-            # share of the way is Newton's step.
+            # Projecting the target itself overshoots on a curved constraint. So project a point
+            # that is only `share` of the way there, judged by how fast the constraints' normals
+            # turn. For a sphere, this gives Newton's step.
             turn = largest(xp.linalg.norm(jacobian - last.jacobian, axis=1) / normals.norms)
             share = 1 / (1 + xp.where(last.moved > 0, remaining * turn / last.moved, 0))
             aim = x + share * (last.steps < AIMED_STEPS) * (target - x)
@@ -99,8 +113,11 @@ def nearest_feasible(form: Form, target: Array, tol: Array) -> tuple[Array, tupl
 def project_linear(
     limits: Limits, x: Array, aim: Array, jacobian: Array, values: Array, allowed: Array
 ) -> tuple[Array, Array]:
-    """The point nearest to `aim` that meets the bounds and the constraints linearised at x, and
-    the multipliers of those."""
+    """Project `aim` onto the bounds and the constraints linearised at x.
+
+    `values` and `jacobian` are the constraints' at x, and `allowed` is the error allowed in each.
+    Returns the projected point and the constraints' multipliers.
+    """
     if not len(values):
         return limits.clip(aim), values
     rows, one = Rows.of(jacobian, len(values)), xp.ones((), x.dtype)
@@ -113,11 +130,12 @@ def project_linear(
         return xp.clip(aim + rows.pull(multipliers), limits.lower, limits.upper)
 
     def shortfall(multipliers: Array) -> Array:
-        """The gradient of the dual function."""
+        """Return the dual function's gradient: the change that each constraint still needs."""
         at = rows.push(point(multipliers) - x)
         return at_sides(multipliers, low, high, xp.clip(at, low, high)) - at
 
     def newton(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """Take one Newton step on the dual, by a QP with one variable for each constraint."""
         multipliers, error, steps = carry
         current = point(multipliers)
         free = xp.where(((current > limits.lower) & (current < limits.upper))[None], rows.matrix, 0)

@@ -1,8 +1,9 @@
-"""A dense Hessian whose main part is kept as its root, so that it never has to be squared.
+"""Keep a dense Gauss-Newton Hessian JᵀJ as its *root* J, so that the product is never formed.
 
-Forming JᵀJ rounds away any curvature below the rounding unit times the largest, which loses half of
-the digits of J. The product Jᵀ(Jv) does not, and the dense QP solver needs nothing but products to
-make its basis orthonormal. That is then the QR factorisation of J by modified Gram-Schmidt.
+Forming JᵀJ rounds away any curvature below machine epsilon times the largest, which loses half of
+the digits of J. The product Jᵀ(Jv) does not, and the dense QP solver needs nothing but such
+products to make its basis orthonormal. Doing so amounts to a QR factorisation of J by modified
+Gram-Schmidt.
 """
 
 from dataclasses import dataclass
@@ -13,20 +14,21 @@ from jax import Array
 
 from jaxopt_sqp.backend import xp
 
-# A taller matrix with more entries than this is replaced by the triangle of its QR factorisation,
-# which has the same square. A smaller one is not worth a call of LAPACK, which no kernel can hold.
+# A root with more rows than columns, and more entries than this, is replaced by the triangle R of
+# its QR factorisation, since RᵀR = JᵀJ. A smaller root is not worth a call to LAPACK, which cannot
+# be part of a fused CPU kernel.
 MAX_ROOT_ENTRIES = 2048
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rooted:
-    """The matrix rootᵀ·root + rest. It can be shifted and multiplied as an array can."""
+    """The matrix rootᵀ·root + rest, which supports `+`, `@` and `abs` as an array does."""
 
     root: Array
     rest: Array
 
-    __array_ufunc__ = None  # so that NumPy's arrays leave a sum to this class
+    __array_ufunc__ = None  # makes NumPy's arrays leave arithmetic with a `Rooted` to this class
 
     @property
     def dtype(self) -> np.dtype:
@@ -39,18 +41,18 @@ class Rooted:
         return Rooted(self.root, self.rest + matrix)
 
     def __abs__(self) -> "Rooted":
-        """This is no less than the magnitude of each entry."""
+        """Return a matrix whose entries are upper bounds on the magnitudes of this one's."""
         return Rooted(abs(self.root), abs(self.rest))
 
     def __matmul__(self, step: Array) -> Array:
         return (self.root @ step) @ self.root + self.rest @ step
 
     def squares(self) -> Array:
-        """The diagonal of rootᵀ·root."""
+        """Return the diagonal of rootᵀ·root."""
         return xp.ones(len(self.root), self.dtype) @ xp.square(self.root)
 
     def between(self, first: Array, second: Array) -> Array:
-        """The inner products of the rows of one matrix with those of another."""
+        """Return first·H·secondᵀ, where H is this matrix."""
         return (first @ self.root.T) @ (self.root @ second.T) + first @ self.rest @ second.T
 
     def dense(self) -> Array:
@@ -58,6 +60,6 @@ class Rooted:
 
 
 def compressed(root: Array) -> Array:
-    """A matrix with the same square, and with no more rows than columns if that saves work."""
+    """Return a matrix R with RᵀR = rootᵀ·root, which is square if `root` is tall and large."""
     tall = len(root) > root.shape[1] and root.size > MAX_ROOT_ENTRIES
     return xp.linalg.qr(root, mode="r") if tall else root
