@@ -1,1 +1,1 @@
-"""The QP solver that sparse and staged algebra share."""
+"""The solver for large QPs, which the sparse, staged and low-rank algebras share."""

@@ -1,9 +1,15 @@
-"""A solver for large QPs, at the cost of a few factorisations.
+"""Solve large QPs at the cost of a few factorisations.
 
-It first guesses the active set from the warm start, which near a solution is right, and corrects
-all wrong rows at once (Hintermüller and others, 2002). That may cycle, and it knows no elastic
-rows, so Mehrotra's interior-point method stands behind it. Changing one row at a time would take
-more iterations the larger the problem, and those of the interior-point method hardly grow.
+A *row* is one linearised constraint or one bounded variable, and it is *held* if it is in the
+working set. A vector of *sides* describes that set: +1 at the lower limit, -1 at the upper limit,
+and 0 for a row that is not held. A row is *wrong* if it is violated, or is held with a multiplier
+of the wrong sign. An *elastic* row may be violated at a price, which caps its multiplier.
+
+The solver first guesses the active set from the warm start, which is right near a solution, and
+corrects all wrong rows at once (Hintermüller and others, 2002). That may cycle, and it cannot let
+elastic rows be violated, so Mehrotra's interior-point method takes over if it fails. Changing one
+row at a time would take more iterations the larger the problem, whereas the interior-point method's
+iterations hardly grow.
 """
 
 from collections.abc import Callable
@@ -28,36 +34,38 @@ from jaxopt_sqp.backend.arrays import (
 
 
 class Patience(NamedTuple):
-    """The limits at which correcting a guess is given up."""
+    """The limits at which the solver stops correcting its guess of the active set."""
 
-    setbacks: int  # the guesses that leave no fewer wrong rows than an earlier one
-    wrong_rows: float  # the most that are corrected at once
-    guesses: float
+    setbacks: int  # stop once this many guesses have had no fewer wrong rows than an earlier one
+    wrong_rows: float  # stop at a guess that has more wrong rows than this
+    guesses: float  # stop after this many guesses
 
 
-# A sparse or staged guess costs as much as an interior-point iteration, so only a few are made.
+# In sparse or staged algebra a guess costs as much as an interior-point iteration, so only a few
+# are made.
 FEW_GUESSES = Patience(setbacks=1, wrong_rows=12, guesses=3)
-# A thorough solve shifts the Hessian from this share of the least shift up.
+# In a `thorough` solve, the interior-point method's smallest shift of the Hessian is this fraction
+# of `least_shift`.
 SLIGHT = 1e-4
 
 
 class Guess(NamedTuple):
-    """The solution with some rows held, and what is wrong with it."""
+    """The QP's minimiser on one working set, with a record of which rows are wrong."""
 
     solution: QPSolution
     following: Array  # the sides to try next
-    faulty: Array  # the rows that are violated, or whose multipliers clearly have the wrong sign
+    faulty: Array  # marks rows that are violated, or whose multipliers clearly have the wrong sign
     wrong: Array  # the multipliers that have the wrong sign, and zeros for the others
-    values: Array  # of the rows
-    noise: Array  # the violation that counts as none
+    values: Array  # the rows' values at the step
+    noise: Array  # for each row, the violation that counts as zero
 
 
 def try_sides(
     problem: LargeQP, sides: Array, solve: Callable[[Array, Array], tuple[Factor, Array, Array]]
 ) -> Guess:
-    """Hold these rows, and find those that should join or leave them.
+    """Minimise with the rows in `sides` held, and find the rows that should join or leave the set.
 
-    Given the sides and the targets, `solve` returns the factor, the step and the multipliers.
+    `solve(sides, targets)` must return the factor, the step and the multipliers.
     """
     qp, rows, equality = problem.qp, problem.qp.jacobian, problem.qp.low == problem.qp.high
     targets = xp.where(sides < 0, qp.high, qp.low)
@@ -76,18 +84,20 @@ def try_sides(
 
 
 class _Guessing(NamedTuple):
+    """The state of the loop in `_best_guess`."""
+
     best: QPSolution
-    sides: Array  # to try next
-    fewest: Array  # wrong rows
+    sides: Array  # the sides to try next
+    fewest: Array  # the fewest wrong rows of any guess so far
     setbacks: Array
     guesses: Array
-    going: Array
+    going: Array  # whether to make another guess
 
 
 def _best_guess(
     guess: Callable[[Array], Guess], start: QPSolution, patience: Patience
 ) -> QPSolution:
-    """The first guess that solves the QP, or else the one with the fewest wrong rows."""
+    """Return the first guess that solves the QP, or else the one with the fewest wrong rows."""
 
     def again(last: _Guessing) -> _Guessing:
         new, following, _, wrong, *_ = guess(last.sides)
@@ -115,11 +125,14 @@ def guess_or_search(
     patience: Patience,
     polishes: bool = True,
 ) -> tuple[QPSolution, Array]:
-    """Guess from the sides of `start`, and if that fails `search` from the best guess.
+    """Solve a QP by guessing from the sides of `start`, and call `search` if the guesses fail.
 
-    If it `polishes`, the guesses then start again from the sides that the search has found. Also
-    returns whether a guess gave the solution, whose held rows are then at their limits and not
-    just near. It is a loop, so that XLA compiles the guesses only once.
+    `search` is the interior-point method, and is given the best guess. If `polishes` is true, the
+    guesses then start again from the sides that the search has found. The two rounds are a loop, so
+    that XLA compiles the guesses only once.
+
+    Returns the solution, and whether a guess gave it. If so, its held rows are at their limits and
+    not just near them.
     """
 
     def attempt(carry: tuple[QPSolution, Array, Array]) -> tuple[QPSolution, Array, Array]:
@@ -135,10 +148,11 @@ def guess_or_search(
 def solve_large(
     qp: QP, sides: Array, least_shift: Array, thorough: bool = False
 ) -> tuple[QPSolution, Array]:
-    """`guess_or_search` for a QP whose Jacobian is `LargeRows`, with a cap for every row.
+    """Solve a QP whose Jacobian is `LargeRows`, and whose `cap` covers every row.
 
-    A `thorough` solve spends more factorisations: on finding a small shift, and on the active set
-    that the interior-point method has found, which gives the exact solution.
+    The results are those of `guess_or_search`. A `thorough` solve spends more factorisations on two
+    things: finding a small shift of the Hessian, and solving again on the active set that the
+    interior-point method has found, which gives the exact solution.
     """
     problem, unshifted = LargeQP.of(qp, least_shift), xp.zeros_like(least_shift)
 
@@ -150,7 +164,8 @@ def solve_large(
     def search(guess: QPSolution) -> QPSolution:
         if not thorough:
             return interior_point(problem, guess, guess.factor.shift)
-        # The guess's shift may be for flat directions, in which the barrier gives curvature.
+        # Start again with no shift. The guess may have needed one only for directions with no
+        # curvature, to which the barrier now gives some.
         return interior_point(problem._replace(least_shift=SLIGHT * least_shift), guess, unshifted)
 
     start = qp.unsolved(sides, problem.blank)

@@ -1,9 +1,16 @@
-"""Mehrotra's interior-point method for a large elastic QP.
+"""Solve a large elastic QP by Mehrotra's predictor-corrector interior-point method.
 
-At each limit of each row, room + excess = slack. The limit's dual lies between a least value and
-a cap: the slack vanishes unless it is at the least, and the excess unless it is at the cap. An
-equality has only a lower limit, whose dual may be negative. Each of these is one long row for the
-lower limits and one for the upper, so that their arithmetic is vectorised.
+A *row* is one linearised constraint or one bounded variable, and has a lower and an upper *limit*.
+It is *elastic* in that it may be violated at a price, which is the *cap* on its multiplier.
+
+At each limit, room + excess = slack. The *room* is the row's signed distance inside the limit, and
+the *excess* (the violation) and the *slack* are positive. The limit's *dual* lies between a least
+value and the cap. At a solution the slack is zero unless the dual is at its least value, and the
+excess is zero unless the dual is at the cap. An equality has only a lower limit, whose dual may be
+negative.
+
+Each of these quantities is an array of shape (2, rows), with the lower limits first and then the
+upper limits, so that their arithmetic is vectorised.
 """
 
 from typing import NamedTuple
@@ -27,20 +34,25 @@ from jaxopt_sqp.backend.arrays import (
 
 # The method gives up after this many iterations.
 MAX_ITERATIONS = 100
-# A step may go this share of the way to where a slack, an excess or a dual reaches its limit.
+# A step may go this fraction of the way to where a slack, an excess or a dual leaves its range.
 QP_TO_BOUNDARY = 0.995
-# The method stops when complementarity is this share of what the step gains. The next subproblem
-# then starts from the right active set, and is solved exactly.
+# The method stops when complementarity is this fraction of the objective's change over the step,
+# and the residuals are this fraction of their first values. The next QP then starts from the right
+# active set, and is solved exactly.
 ACCURACY = 1e-6
-# The first barrier is this many times the energy of the guess's worst error.
+# The first barrier parameter is this many times the guess's worst error, with each error converted
+# to the units of the objective.
 FIRST_BARRIER = 10.0
-# No slack starts below this share of the length that goes with that barrier.
+# No inequality's slack starts below this fraction of √(barrier / unit), which is the distance that
+# corresponds to the first barrier parameter.
 LEAST_FIRST_SLACK = 0.3
-# Bounds are elastic too, but at this many times the cap of any other row.
+# Bounds are elastic too, but their cap is this many times the largest finite cap of any row.
 BOUND_CAP = 1e4
 
 
 class _PrimalDual(NamedTuple):
+    """An iterate: the QP's step, and the dual, the slack and the excess of each limit."""
+
     step: Array
     duals: Array
     slacks: Array
@@ -48,37 +60,42 @@ class _PrimalDual(NamedTuple):
 
 
 class _Iteration(NamedTuple):
+    """The state of the loop in `interior_point`."""
+
     point: _PrimalDual
     complementarity: Array
     factor: RegularisedFactor
-    left: Array  # the share of the first residuals that remains
+    left: Array  # the fraction of the first residuals that remains
     solved: Array
-    finite: Array
+    finite: Array  # false once an iteration has produced NaN or infinity
     iterations: Array
 
 
 class _NewtonPass(NamedTuple):
-    """Where Newton's step led, and what the next one from the same point should aim at."""
+    """The result of one Newton step, and the aims for the next step from the same point."""
 
     point: _PrimalDual
     complementarity: Array
-    fraction: Array
-    slack_aim: Array
-    excess_aim: Array
+    fraction: Array  # the step length
+    slack_aim: Array  # the wanted product of slack and (dual − least), divided by the latter
+    excess_aim: Array  # the wanted product of excess and (cap − dual), divided by the latter
 
 
 def _pair(lower: Array, upper: Array) -> Array:
+    """Stack values for the lower and the upper limits into an array of shape (2, rows)."""
     return xp.stack([lower.reshape(-1), upper.reshape(-1)])
 
 
 class _ElasticLimits(NamedTuple):
-    present: Array  # one or zero
-    values: Array  # signed, so that room = ±row - value
-    least: Array
-    caps: Array
-    unit: Array
-    regularisation: Array
-    shape: tuple[int, ...]
+    """The fixed data of all limits, as arrays of shape (2, rows)."""
+
+    present: Array  # one where the limit exists, and zero where it does not
+    values: Array  # the limits, with the upper ones negated so that room = ±row - value
+    least: Array  # the dual's least value: minus the cap for an equality, and otherwise zero
+    caps: Array  # the dual's largest value
+    unit: Array  # the weight at which weight·row·rowᵀ is as large as the Hessian
+    regularisation: Array  # one over the largest weight that the limit may get in the Newton system
+    shape: tuple[int, ...]  # the shape in which the algebra stores one value for each row
 
     @staticmethod
     def of(problem: LargeQP) -> "_ElasticLimits":
@@ -103,13 +120,16 @@ class _ElasticLimits(NamedTuple):
         )
 
     def halves(self, values: Array) -> tuple[Array, Array]:
+        """Split values into those of the lower and the upper limits, with zero for absent ones."""
         lower, upper = stored(values * self.present).reshape(2, *self.shape)
         return lower, upper
 
     def net(self, values: Array) -> Array:
+        """Return each row's value at its lower limit minus its value at its upper limit."""
         return xp.subtract(*self.halves(values))
 
     def complementarity(self, point: _PrimalDual) -> Array:
+        """Return the sum of the products of all complementary pairs."""
         _, duals, slacks, excesses = point
         return stored(
             self.present * (slacks * (duals - self.least) + excesses * (self.caps - duals))
@@ -117,12 +137,14 @@ class _ElasticLimits(NamedTuple):
 
 
 def _signed(values: Array) -> Array:
+    """Return the rows' values for the lower limits, stacked on their negatives for the upper."""
     return xp.array([[1], [-1]], values.dtype) * values.reshape(1, -1)
 
 
 def _first_point(problem: LargeQP, limits: _ElasticLimits, guess: QPSolution) -> _PrimalDual:
-    """A centred point near the guess, as far from the limits as the guess is wrong."""
-    # Held rows that contradict each other give a guess that is worse than none.
+    """Return a centred point near the guess. The worse the guess, the larger its slacks."""
+    # A guess whose working set has contradictory rows is worse than starting from zero. Its
+    # multipliers then exceed their caps.
     sane = (abs(guess.multipliers) < problem.qp.cap).all()
     step, multipliers = (xp.where(sane, a, 0) for a in (guess.step, guess.multipliers))
     equality, unit = limits.least < 0, limits.unit
@@ -142,7 +164,7 @@ def _first_point(problem: LargeQP, limits: _ElasticLimits, guess: QPSolution) ->
 
 
 def interior_point(problem: LargeQP, guess: QPSolution, shift: Array) -> QPSolution:
-    """Start near a guess that may be wrong, and shift the Hessian by at least `shift`."""
+    """Solve the QP from near a `guess` that may be wrong, with a shift of at least `shift`."""
     qp, limits = problem.qp, _ElasticLimits.of(problem)
     accuracy = max(ACCURACY, SOLVE_ROUNDINGS * epsilon(qp.low))
     noise = accuracy * norm(qp.gradient) * largest(qp.tolerance)
@@ -182,7 +204,11 @@ def _predict_and_correct(
     complementarity: Array,
     shift: Array,
 ) -> tuple[_NewtonPass, Array, RegularisedFactor]:
-    """One iteration. Also returns the size of what the step gains, and the factor."""
+    """Take one iteration, which is a predictor and a corrector step with one factorisation.
+
+    Returns the corrector's result, the size of the objective's change over the QP's step (for the
+    stopping test), and the factor.
+    """
     qp, rows, (step, duals, slacks, excesses) = problem.qp, problem.qp.jacobian, point
     below, above = stored((1 / (duals - limits.least), 1 / (limits.caps - duals)))
     ratios = slacks * below + excesses * above + limits.regularisation
@@ -195,7 +221,7 @@ def _predict_and_correct(
     )
 
     def newton(last: _NewtonPass) -> _NewtonPass:
-        """Aim at the given slacks and excesses, and work out the next aim from how that went."""
+        """Take a Newton step towards the aims in `last`, and derive the next aims from it."""
         slack_aim, excess_aim = last.slack_aim, last.excess_aim
         pulled = stored(weights * (slack_aim - excess_aim - room))
         change, moved = rows.solve_condensed(
