@@ -1,1 +1,1 @@
-"""Algebra with no n by n matrix: a Hessian that is a diagonal plus a matrix of low rank."""
+"""Linear algebra with no n by n matrix, for a Hessian that is diagonal plus low rank."""

@@ -1,4 +1,7 @@
-"""The compact form of Byrd, Nocedal and Schnabel (1994)."""
+"""Store a limited-memory Hessian in the compact form of Byrd, Nocedal and Schnabel (1994).
+
+That form is a diagonal matrix plus a matrix of low rank. `parts/limited_memory.py` updates it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,26 +12,29 @@ from jax import Array
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import Number
 
-# What this algebra holds where the others have an array: a `Compact`, or the exact `Products`.
+# The type of a Hessian in low-rank algebra, where other algebras have an array. It is either a
+# `Compact` model, or `krylov.Products` for the exact Hessian.
 Implicit: TypeAlias = Any
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Compact:
-    """diag(base) + vectorsᵀ·middle·vectors, which is positive definite unless it is zero.
+    """The matrix diag(base) + vectorsᵀ·middle·vectors, which is positive definite or zero.
 
-    It can be scaled and shifted as an array can.
+    As with an array, it can be multiplied by a number or a vector. A diagonal `Compact` can be
+    added to it or subtracted from it.
     """
 
     base: Array
-    vectors: Array  # a few long rows
-    middle: Array
+    vectors: Array  # shape (rank, n), where the rank is small
+    middle: Array  # shape (rank, rank)
 
-    __array_ufunc__ = None  # so that NumPy's numbers leave a product to this class
+    __array_ufunc__ = None  # makes NumPy's scalars leave a product with a `Compact` to this class
 
     @staticmethod
     def of(base: Array) -> "Compact":
+        """Return diag(base), with no low-rank part."""
         nothing = xp.zeros((0, len(base)), base.dtype)
         return Compact(base, nothing, nothing[:, :0])
 
@@ -43,7 +49,7 @@ class Compact:
         return self + -1 * shift
 
     def __abs__(self) -> "Compact":
-        """The base stands for the size of the entries."""
+        """Return diag(|base|), as an estimate of the size of the entries."""
         return Compact.of(abs(self.base))
 
     def __matmul__(self, step: Array) -> Array:
@@ -58,6 +64,6 @@ class Compact:
 
 
 def gram(vectors: Array, weights: Array) -> Array:
-    """vectors·diag(weights)·vectorsᵀ, for weights that are not negative."""
+    """Return vectors·diag(weights)·vectorsᵀ, for weights that are not negative."""
     rows = vectors * xp.sqrt(weights)[None]
     return rows @ rows.T

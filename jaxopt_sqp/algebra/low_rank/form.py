@@ -1,4 +1,13 @@
-"""The forms that hold no Hessian: a step has a compact model, and a solution has products."""
+"""Define the forms that never hold the Hessian as a matrix, and their QP solver.
+
+A *form* is a problem with its linear algebra, and `Form` documents the methods that are overridden
+here. During a solve the Hessian is a limited-memory model (`Compact`). At a solution the exact
+Hessian is available through its products with vectors (`Products`).
+
+A *row* is one linearised constraint or one bounded variable, and it is *held* if it is in the
+working set. A *guess* is the QP's minimiser on one working set, and its *wrong* rows are those that
+are violated or whose multipliers have the wrong sign (see `large_qp/active_set.py`).
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self, cast
@@ -21,14 +30,15 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import Number, all_finite
 from jaxopt_sqp.problem.point import Jacobian
 
-# The guesses go on until four have failed to leave fewer wrong rows than all before them.
+# The QP solver keeps guessing until four guesses have had no fewer wrong rows than an earlier one.
 MANY_GUESSES = Patience(setbacks=4, wrong_rows=np.inf, guesses=np.inf)
-# A step will do if what is wrong with it is worth this share of what it gains.
+# A guess that is clipped to the bounds is accepted if the estimated loss in the objective is at
+# most this fraction of step·H·step, which measures what the step gains.
 INEXACT = 3e-3
 
 
 class LowRank(FirstOrder[Jacobian]):
-    """The Hessian's share of the algebra. Another form supplies the Jacobian's."""
+    """A mixin with the operations on the Hessian. Another form supplies those on the Jacobian."""
 
     def hessian(self, x: Array, multipliers: Array, weight: Number = 1) -> Implicit:
         return Products(self.functions, x, multipliers, self.number(weight), xp.ones_like(x))
@@ -37,11 +47,12 @@ class LowRank(FirstOrder[Jacobian]):
         return Compact.of(xp.ones_like(self.scale))
 
     def diagonal(self, hessian: Implicit) -> Array:
-        """Zeros, as for a black box, since it would take a product for each variable."""
+        """Return zeros, as for a black box, since the diagonal takes one product per variable."""
         return xp.zeros_like(self.scale)
 
     def scale_hessian(self, hessian: Implicit, factor: Array) -> Implicit:
-        if isinstance(hessian, Compact):  # zero, in place of one that does not exist
+        # A `Compact` here is a zero that stands in for a Hessian which does not exist.
+        if isinstance(hessian, Compact):
             return hessian
         return replace(hessian, factor=hessian.factor * factor)
 
@@ -54,7 +65,7 @@ class LowRank(FirstOrder[Jacobian]):
     def row_sizes(self, hessian: Implicit, pressed: Array) -> Array:
         return abs(hessian.base) if isinstance(hessian, Compact) else hessian.row_sizes(pressed)
 
-    # These are the plain ones, and not those of the form which supplies the Jacobian.
+    # Use the base class's versions, and not those of the form that supplies the Jacobian.
     curve, factorise = Form.curve, Form.factorise
     lowest_curvature = lowest_by_products
 
@@ -62,7 +73,7 @@ class LowRank(FirstOrder[Jacobian]):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class LowRankForm(LowRank[Array], DenseForm):
-    """With dense rows."""
+    """A form with a limited-memory Hessian and a dense Jacobian."""
 
     def with_constants(self) -> Self:
         return self
@@ -80,7 +91,7 @@ class LowRankForm(LowRank[Array], DenseForm):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class CompactRows(LargeRows):
-    """The rows of a form whose Hessian is `Compact`, whichever way it stores the Jacobian."""
+    """The `LargeRows` of a form whose Hessian is `Compact`, however it stores its Jacobian."""
 
     form: Form
     jacobian: object
@@ -112,7 +123,7 @@ class CompactRows(LargeRows):
 
 
 class _Held(NamedTuple):
-    """The `Factor` of a working set."""
+    """The `Factor` of a working set, made from a `System` in which only the `held` rows act."""
 
     system: System
     held: Array
@@ -124,9 +135,10 @@ class _Held(NamedTuple):
 
 
 def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSolution:
-    """Solve a QP whose Hessian is compact. A Hessian of zero is shifted.
+    """Solve a QP whose Hessian is `Compact`. A Hessian of zero is shifted by `least_shift`.
 
-    A guess of the active set is cheap here, and a few guesses settle any number of bounds.
+    A guess of the active set is cheap here, and a few guesses settle any number of bounds. If they
+    fail, the interior-point method takes over.
     """
     shift = xp.where((cast(Compact, qp.hessian).base > 0).all(), 0, least_shift)
     qp = qp._replace(hessian=qp.hessian + shift * form.identity())
@@ -156,9 +168,11 @@ def solve_compact(form: Form, qp: QP, sides: Array, least_shift: Array) -> QPSol
 
 
 def _within_bounds(form: Form, qp: QP, guess: Guess) -> Guess:
-    """The guess with its step clipped, which also solves the QP if next to nothing is lost.
+    """Clip a guess's step to the bounds, and mark it as solved if that loses almost nothing.
 
-    An error in a bound costs about its square times the curvature. The constraints must be met.
+    Clipping a variable by δ loses about δ² times its curvature in the objective, and a bound's
+    multiplier λ of the wrong sign loses about λ² over that curvature. The constraints must still be
+    met after clipping.
     """
     m, base, (step, multipliers, *_) = form.m, cast(Compact, qp.hessian).base, guess.solution
     inside = xp.clip(step, qp.low[m:], qp.high[m:])

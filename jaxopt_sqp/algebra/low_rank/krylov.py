@@ -1,4 +1,9 @@
-"""The exact Hessian as products, and conjugate gradients on the tangent space of the held rows."""
+"""Solve KKT systems with the exact Hessian by conjugate gradients, from products with it alone.
+
+A *row* is one linearised constraint or one bounded variable. The iteration runs on the tangent
+space of the *held* rows, which are those in the working set. A direction is *flat* if its curvature
+is too small to be told from zero (see `Curvatures`).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -29,17 +34,20 @@ from jaxopt_sqp.problem.layout import Layout
 
 # An iteration gives up after this many products with the Hessian.
 MAX_PRODUCTS = 20_000
-# These give the largest eigenvalue to a factor of about two.
+# This many power iterations give the largest eigenvalue to within a factor of about two.
 POWER_ITERATIONS = 4
-# A random vector has about 1/√n of each eigenvector, and is this unlikely to have so small a share
-# of that. So if less is left of it, no curvature has been missed.
+# `probe` reduces a random residual to the fraction UNLIKELY / √n of its first size. A random vector
+# has about 1/√n of its length along each eigenvector, and the chance that it has less than UNLIKELY
+# / √n is about UNLIKELY. So once the residual is that small, hardly any eigenvector can have been
+# missed.
 UNLIKELY = 1e-4
-# A solution leaves at most this share of its residual.
+# The relative residual at which a solve stops is never larger than this.
 MAX_RESIDUAL = 1e-4
 # The sizes of the Hessian's rows are estimated from this many products.
 ROW_SAMPLES = 8
-# Those within this factor of the largest count as equal to it, since the estimates are noisy and
-# would spoil a preconditioner that needs no scaling.
+# The estimated row sizes are multiplied by this factor and capped at the largest, so that those
+# within this factor of the largest count as equal. The estimates are noisy, and would otherwise
+# spoil the preconditioner of a problem that needs no scaling.
 ALIKE = 16
 
 Operator = Callable[[Array], Array]
@@ -48,7 +56,10 @@ Operator = Callable[[Array], Array]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Products:
-    """Stands for the Hessian of weight·f − multipliers·c, with a `factor` on either side."""
+    """The Hessian of weight·f − multipliers·c at x, available only through `@`.
+
+    The Hessian is multiplied by diag(factor) on both sides.
+    """
 
     functions: Functions
     x: Array
@@ -71,7 +82,7 @@ class Products:
         return self.factor * curved
 
     def __abs__(self) -> Compact:
-        """Its largest eigenvalue stands for the size of the entries."""
+        """Estimate the entries' size, as the identity times the largest eigenvalue in magnitude."""
 
         def iterate(vector: Array) -> Array:
             return self @ finite_or_zero(vector / xp.linalg.norm(vector))
@@ -80,8 +91,11 @@ class Products:
         return Compact.of(xp.full_like(self.x, xp.linalg.norm(last)))
 
     def row_sizes(self, pressed: Array) -> Array:
-        """As `Form.row_sizes`, from products with vectors of random signs. The last sample is of
-        the `pressed` variables, and the others leave them out."""
+        """Estimate `Form.row_sizes` from products with vectors of random signs.
+
+        The last vector moves only the variables that are `pressed` against a bound, and the other
+        vectors move only the free variables.
+        """
         shape = ROW_SAMPLES + 1, len(self.x)
         signs = np.random.default_rng(3**40).choice(np.array([-1, 1], np.int8), shape)
         last = np.arange(ROW_SAMPLES + 1) == ROW_SAMPLES
@@ -96,7 +110,11 @@ class Products:
 
 
 def operator_of(hessian: Products | Compact) -> Operator:
-    """For many products. Compiled code then goes through the functions themselves only once."""
+    """Return a function that multiplies by the Hessian, for use in many products.
+
+    In compiled code the product is linearised once where possible, so that the user's functions are
+    not evaluated again for each product.
+    """
     if isinstance(hessian, Compact) or mode.is_stepwise():
         return hessian.__matmul__
     if not all(function.forward and function.second_modes for function in hessian.functions):
@@ -105,25 +123,32 @@ def operator_of(hessian: Products | Compact) -> Operator:
 
 
 def random_like(like: Array) -> Array:
-    """Made-up data often come from a small seed, and would then be the same numbers."""
+    """Return a fixed vector of normal random numbers, with the length and dtype of `like`.
+
+    The seed is large because users' synthetic data often come from a small seed, and would then be
+    the same numbers as this vector.
+    """
     return xp.asarray(np.random.default_rng(3**40).standard_normal(len(like)), like.dtype)
 
 
 class _Conjugate(NamedTuple):
+    """The state of projected conjugate gradients."""
+
     step: Array
-    residual: Array  # less what the rows balance
+    residual: Array  # the model's gradient, minus the part that the multipliers balance
     multipliers: Array
     direction: Array
-    size: Array  # of the projected residual, squared
-    left: Array  # two other lengths of that, which decide when to stop
-    curvature: Array  # along the last direction
-    products: Array
+    size: Array  # the squared norm of the projected residual, in the preconditioner's metric
+    left: Array  # two other norms of that residual (see `lengths`), which decide when to stop
+    curvature: Array  # along the last direction, relative to the variables' own curvatures
+    products: Array  # the number of Hessian-vector products so far
 
 
 class ProjectedCG(NamedTuple):
-    """Solves a KKT system by conjugate gradients, as Gould, Hribar and Nocedal (2001) project them.
+    """A KKT solver that uses the projected conjugate gradients of Gould, Hribar and Nocedal (2001).
 
-    The `system` has the same rows, and the variables' own curvatures as its diagonal Hessian.
+    `system` is the preconditioner, and also does the projection. It has the same held rows, and the
+    diagonal Hessian `curvatures.own`.
     """
 
     form: Form
@@ -131,13 +156,16 @@ class ProjectedCG(NamedTuple):
     jacobian: object
     system: System
     curvatures: Curvatures
-    extra: Array  # weights of the rows that are not held
-    tol: Array  # of the solve that found the point
+    extra: Array  # each row that is not held adds extra·row·rowᵀ to the Hessian
+    tol: Array  # the tolerance of the solve that found the point
 
     def solve(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
-        """NaN if it does not converge. Negative curvature is left as it is. If it meets a flat
-        direction, it starts again with a shift, and filters that direction out."""
-        # Beyond the tolerance of a solve, an iteration would only chase the error of its point.
+        """Return the step and the multipliers. The step is NaN if the iteration does not converge.
+
+        Negative curvature is not corrected. If the first attempt fails, as it does at a flat
+        direction, a second attempt shifts the Hessian and filters the flat directions out.
+        """
+        # The point itself is only as accurate as `tol`, so a smaller residual would gain nothing.
         share = xp.minimum(xp.maximum(self.tol, epsilon(gradient) ** 0.5), MAX_RESIDUAL)
         flat = self.curvatures.share
 
@@ -157,11 +185,12 @@ class ProjectedCG(NamedTuple):
         return flow.until(attempt)[0]
 
     def probe(self) -> tuple[Array, Array]:
-        """A tangent that is rich in the lowest eigenvectors, and whether all curvature is above
-        what counts as none.
+        """Test the curvature on the tangent space, by solving with a random gradient.
 
-        While they meet only positive curvature, conjugate gradients leave all of the residual that
-        lies along any other.
+        Returns a tangent that is rich in the lowest eigenvectors, and whether all curvature is
+        above the threshold for a flat direction. While conjugate gradients meet only positive
+        curvature, they do not reduce the residual along any eigenvector whose curvature is not
+        positive. So convergence shows that there is no such eigenvector.
         """
         own, flat = self.curvatures.own, self.curvatures.share
         gradient, nothing = xp.sqrt(own) * random_like(own), xp.zeros_like(self.extra)
@@ -177,7 +206,12 @@ class ProjectedCG(NamedTuple):
         share: Number,
         allowed: Callable[[Array], Array],
     ) -> tuple[_Conjugate, Array]:
-        """A direction whose curvature is not `allowed` ends it, and takes the step's place."""
+        """Iterate until the residual has fallen to the fraction `share` of its first size.
+
+        Returns the last state, and whether it converged. `shift` is added to the Hessian's
+        diagonal. A direction whose curvature is not `allowed` ends the iteration, and is returned
+        in place of the step.
+        """
         push, pull = (partial(f, self.jacobian) for f in (self.form.push_rows, self.form.pull_rows))
         curve, nothing, own = operator_of(self.hessian), xp.zeros_like(targets), self.curvatures.own
 
@@ -185,7 +219,11 @@ class ProjectedCG(NamedTuple):
             return curve(step) + shift * step + pull(self.extra * push(step))
 
         def lengths(step: Array) -> Array:
-            """Steep variables fill the first of these and soft ones the second, so both count."""
+            """Return a step's 2-norm weighted by the variables' curvatures, and its plain 2-norm.
+
+            Variables of high curvature dominate the weighted norm, and those of low curvature
+            dominate the plain one, so the stopping test checks both.
+            """
             return xp.stack(
                 [xp.linalg.norm(own / self.curvatures.unit * step), xp.linalg.norm(step)]
             )

@@ -1,4 +1,9 @@
-"""The KKT systems of a compact Hessian, with a few dense rows or with sparse ones."""
+"""Solve the KKT systems of a `Compact` Hessian, with a few dense constraints or many sparse ones.
+
+The Hessian is a diagonal *base* plus a low-rank term made of a few *vectors*. A *row* is one
+constraint or one bounded variable, and misses its target by its regularisation times its
+multiplier. A bound's *weight* is one over its regularisation. Both classes implement `System`.
+"""
 
 from typing import NamedTuple
 
@@ -13,15 +18,19 @@ from jaxopt_sqp.backend.arrays import all_finite, inverse_of
 
 
 class Bordered(NamedTuple):
-    """For dense rows. Eliminating the step leaves one equation for each vector and each row."""
+    """The KKT system for a dense Jacobian.
+
+    Eliminating the step leaves a small system, with one equation for each of the Hessian's vectors
+    and one for each constraint.
+    """
 
     hessian: Compact
     rows: Rows
     regularisation: Array
-    firmness: Array  # the share of each variable's curvature that comes from its bound
-    flexibility: Array  # one over that curvature
-    small: Array
-    inverse: Array  # of that, nudged in case rows are dependent
+    firmness: Array  # for each variable, weight / (base + weight), with its bound's weight
+    flexibility: Array  # for each variable, 1 / (base + weight)
+    small: Array  # the matrix of the small system
+    inverse: Array  # the inverse of `small`, slightly regularised in case rows are dependent
 
     @staticmethod
     def of(hessian: Compact, jacobian: Array, regularisation: Array, unit: Array) -> "Bordered":
@@ -51,12 +60,16 @@ class Bordered(NamedTuple):
         return all_finite(self.inverse)
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        """Near a solution the rows all but cancel the gradient. In float32, the rounding of their
-        long sums is then more than the step should be off, so a refinement removes it."""
+        """Return the step and the multipliers, refined once in float32 if there are constraints.
+
+        Near a solution, the constraints' terms almost cancel the gradient. In float32 the rounding
+        error of their long sums is then too large for the step, and the refinement removes it.
+        """
         enough = rough or not len(self.rows.matrix) or gradient.dtype.itemsize > 4
         return self.once(gradient, targets) if enough else _refined(self, gradient, targets)
 
     def once(self, gradient: Array, targets: Array) -> tuple[Array, Array]:
+        """Solve through the small system, without refining against the whole KKT system."""
         hessian, jacobian = self.hessian, self.rows.matrix
         m, rank = len(jacobian), len(hessian.vectors)
         held = self.firmness * targets[m:] if len(targets) > m else 0
@@ -77,15 +90,19 @@ class Bordered(NamedTuple):
 
 
 class Corrected(NamedTuple):
-    """The `system` of the Hessian's base, with Woodbury's correction for the rest."""
+    """The KKT system for a sparse Jacobian.
+
+    `system` is the factorised KKT system of the Hessian's diagonal base, and Woodbury's formula
+    corrects its solutions for the low-rank term.
+    """
 
     hessian: Compact
     rows: KKTRows
     regularisation: Array
     system: System
-    steps: Array  # that the system gives with each of the Hessian's vectors as the gradient
-    multipliers: Array  # that go with those steps
-    inverse: Array
+    steps: Array  # the steps that `system` gives with each of the Hessian's vectors as the gradient
+    multipliers: Array  # the multipliers that go with those steps
+    inverse: Array  # the small matrix in the middle of Woodbury's formula
 
     @staticmethod
     def of(hessian: Compact, rows: KKTRows, regularisation: Array, system: System) -> "Corrected":
@@ -104,17 +121,22 @@ class Corrected(NamedTuple):
         return self.system.positive & all_finite(self.inverse)
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        """The refinement also finds the multipliers of held bounds, which their weights hide."""
+        """Return the step and the multipliers, refined once unless `rough`.
+
+        The refinement also recovers the multipliers of active bounds, which the first solve loses
+        to rounding because their weights are huge.
+        """
         return self.once(gradient, targets, rough) if rough else _refined(self, gradient, targets)
 
     def once(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
+        """Solve with the base's system and apply Woodbury's correction, without refinement."""
         step, multipliers = self.system.solve(gradient, targets, rough)
         shares = self.inverse @ (self.hessian.vectors @ step)
         return step + shares @ self.steps, multipliers + shares @ self.multipliers
 
 
 def _refined(system: Bordered | Corrected, gradient: Array, targets: Array) -> tuple[Array, Array]:
-    """A solution with one round of iterative refinement."""
+    """Solve the system with one round of iterative refinement."""
     step, multipliers = system.once(gradient, targets)
     imbalance = gradient + system.hessian @ step - system.rows.pull(multipliers)
     missed = targets - system.rows.push(step) - system.regularisation * multipliers
