@@ -1,1 +1,1 @@
-"""Sparse matrices: their patterns, colourings and LDLᵀ factorisations."""
+"""Linear algebra with sparse matrices: their patterns, colourings and LDLᵀ factorisations."""

@@ -1,4 +1,10 @@
-"""The forms whose Jacobian, and any exact Hessian, are the entries of fixed patterns."""
+"""Define the forms whose Jacobian, and any exact Hessian, are sparse.
+
+A *form* is a problem with its linear algebra, and `Form` documents the methods that are overridden
+here. The sparsity patterns are fixed for each problem (see `structure.py`), so a matrix is stored
+as just the vector of its entries. Those are read from a few products with the matrix, as a
+*colouring* prescribes (see `products.py`).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -32,8 +38,11 @@ from jaxopt_sqp.traces.facts import has_effects
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseForm(Form[SparseRows]):
-    # The entries that do not depend on x, in the user's units. The second are the objective's.
+    """A form with a sparse Jacobian and a sparse exact Hessian."""
+
+    # The Jacobian's entries in the user's units, precomputed if all constraints are linear.
     constant_jacobian: Array | None = None
+    # The objective's Hessian in the user's units, precomputed if the problem is a QP.
     constant_hessian: Array | None = None
 
     @property
@@ -52,17 +61,23 @@ class SparseForm(Form[SparseRows]):
         return replace(new, constant_hessian=plain.hessian(x, xp.zeros_like(self.limits.low)))
 
     def _in_users_units(self) -> tuple[Self, Array]:
-        """With a point within the bounds."""
+        """Return the unscaled form, and a point within its bounds at which to evaluate it."""
         plain = self.in_units(Units(xp.ones_like(self.scale)))
         return plain, plain.limits.clip(xp.zeros_like(self.scale))
 
     def _with_constant_jacobian(self) -> Self:
+        """Precompute the Jacobian of linear constraints, unless they have side effects."""
         if any(has_effects(f.traced) for f in self.layout.constraints):
             return self
         plain, x = self._in_users_units()
         return replace(self, constant_jacobian=plain._evaluated_jacobian(x))
 
     def _entries(self, colouring: Colouring, *maps: Callable[[Array], Array]) -> Array:
+        """Compute the entries of a sparse matrix from products with it.
+
+        `maps` is one function that multiplies by a Hessian, or two that multiply by the Jacobian
+        and by its transpose.
+        """
         functions = self.functions if len(maps) == 1 else self.layout.constraints
         splits = not self.layout.calls_python and all(
             f.forward and f.second_modes for f in functions
@@ -111,7 +126,11 @@ class SparseForm(Form[SparseRows]):
         return *functions.value_and_gradient(x), functions.constraints(x), values
 
     def derivatives(self, x: Array) -> tuple[Array, SparseRows]:
-        """In one call, which costs as much as the derivatives of a thousand variables."""
+        """Return the gradient and the Jacobian, from a single call of compiled code.
+
+        The overhead of one such call is as large as the cost of the derivatives for a thousand
+        variables.
+        """
         if self.shares_work:
             return self.first_order(x)[2]
         if self.constant_jacobian is not None:
@@ -145,7 +164,11 @@ class SparseForm(Form[SparseRows]):
         whole: Array,
         plan: tuple[Array, Array] | None,
     ) -> Hessian:
-        """JᵀJ has the pattern of the Hessian, and is read from products in the same way."""
+        """Compute the Hessian that `Form.gauss_newton` describes, from products with it.
+
+        JᵀJ has the pattern of the exact Hessian, so the same colouring serves. The exact Hessian is
+        returned instead if it is constant, or if it needs finite differences.
+        """
         assert plan is not None
         if self.functions.needs_differences or self.constant_hessian is not None:
             return self.hessian(x, multipliers, weight)
@@ -192,6 +215,7 @@ class SparseForm(Form[SparseRows]):
         return self.structure.hessian.push(hessian, step)
 
     def _rows(self, jacobian: SparseRows) -> SparseRows:
+        """Return the Jacobian extended by one row for each variable, if the problem has bounds."""
         return replace(jacobian, bounded=self.limits.bounded)
 
     def kkt_system(
@@ -229,7 +253,7 @@ class SparseForm(Form[SparseRows]):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseLowRankForm(LowRank[SparseRows], SparseForm):
-    """A limited-memory Hessian beside a sparse Jacobian."""
+    """A form with a limited-memory Hessian and a sparse Jacobian."""
 
     @property
     def structure(self) -> Structure:

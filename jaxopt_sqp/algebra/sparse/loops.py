@@ -1,7 +1,9 @@
-"""QDLDL's factorisation as loops that a CPU kernel can hold.
+"""Carry out QDLDL's LDLᵀ factorisation as JAX loops that a CPU kernel can hold.
 
-A call from compiled code to the host costs more than factorising a thin matrix of a thousand rows.
-The pattern fixes every multiplication, so they are listed once and the loops run down the lists.
+A *kernel* is a part of a solve that is compiled to one native function. Calling back from there to
+Python costs more than factorising a matrix of a thousand rows whose factor has little fill. The
+sparsity pattern fixes every multiplication, so they are listed once and the loops run down the
+lists.
 """
 
 from dataclasses import dataclass
@@ -17,23 +19,33 @@ from jaxopt_sqp.backend.arrays import entries, entry
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """The factor is one vector: the pivots, and then the entries below them, column by column."""
+    """The index lists with which to factorise and solve for one sparsity pattern.
 
-    order: Any  # of elimination, and
-    rank: Any  # its inverse
-    rows: Any  # of the entries below the pivots, and
-    columns: Any  # their columns, both in that order
-    sources: Any  # among the matrix's values, or past their end for fill
-    updates: Any  # a row for each: factor[target] -= factor[first]·factor[second] / factor[pivot]
+    A factor is one vector: the pivots, and then the entries below them, column by column.
+    """
+
+    order: Any  # the order in which the matrix's rows are eliminated
+    rank: Any  # the inverse permutation of `order`
+    rows: Any  # the row of each entry below the pivots, numbered in the order of elimination
+    columns: Any  # the column of each such entry, numbered in the same way
+    sources: Any  # for each factor entry, its index in the matrix's values, or past them for fill
+    # One row of indices (target, first, second, pivot) for each update, which is
+    # `factor[target] -= factor[first] * factor[second] / factor[pivot]`.
+    updates: Any
 
     @staticmethod
     def of(upper: csc_array, lower: csc_array, order: np.ndarray) -> "Elimination":
-        """`upper` numbers the matrix's values from one, and `lower` is the pattern of L."""
+        """Build the lists from the pattern `lower` of L and the `order` of elimination.
+
+        `upper` is the matrix's upper triangle. Each of its entries holds that entry's position in
+        the vector of values, counting from one.
+        """
         size, counts = len(order), np.diff(lower.indptr)
         rows, columns = lower.indices.astype(int), np.repeat(np.arange(size), counts)
         keys = columns * size + rows
 
         def places(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+            """Return the positions in the factor of the entries with these pairs of indices."""
             wanted = np.minimum(first, second) * size + np.maximum(first, second)
             return np.where(first == second, first, size + np.searchsorted(keys, wanted))
 
@@ -48,6 +60,7 @@ class Elimination:
         return Elimination(*(array.astype(np.int32) for array in lists))
 
     def factorise(self, values: Array, nudge: Array) -> Array:
+        """Return the factor of the matrix with these `values`, plus `nudge` on its diagonal."""
         size = len(self.order)
         factor = entries(jnp.append(values, 0), self.sources)
         factor = factor + jnp.pad(entries(nudge, self.order), (0, len(self.rows)))
@@ -60,6 +73,8 @@ class Elimination:
         return jnp.concatenate([factor[:size], factor[size:] / entries(factor, self.columns)])
 
     def solve(self, factor: Array, right: Array) -> Array:
+        """Solve for the right-hand side `right` by forward and back substitution."""
+
         def substitute(vector: Array, term: tuple[Array, Array, Array]) -> tuple[Array, None]:
             target, source, value = term
             return _written(
@@ -77,4 +92,5 @@ class Elimination:
 
 
 def _written(vector: Array, place: Array, value: Array) -> Array:
+    """Return the vector with `value` written at the index `place`."""
     return lax.dynamic_update_slice(vector, value[None], [place], allow_negative_indices=False)

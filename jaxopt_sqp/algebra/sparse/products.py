@@ -1,9 +1,10 @@
-"""Get every entry of a sparse matrix from a few products with it.
+"""Compute every entry of a sparse matrix from a few products with it.
 
-Columns that share no row have the same colour, and one product gives them all (Curtis, Powell and
-Reid, 1974). A long row would need a colour for each of its entries, so long rows are coloured among
-themselves and come from products with the transpose. A symmetric matrix needs no transpose, since
-each entry is read from the shorter of its two rows.
+Columns that share no row can have the same *colour*, and one product with the sum of their unit
+vectors gives them all (Curtis, Powell and Reid, 1974). A *long* row, one with many entries, would
+need a colour for each entry. So long rows are coloured among themselves, and come from products
+with the transpose. A symmetric matrix needs no transpose, since each entry is read from the shorter
+of its two rows.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,28 +21,36 @@ from scipy.sparse import csr_array, tril
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import entries, stored
 
-# All colours are taken at once if their products have at most this many entries.
+# All colours are evaluated in one pass if their products have at most this many entries in total.
 MAX_ENTRIES_AT_ONCE = 2**16
-# Otherwise this many are, which fills the processor's vectors and still fits its cache.
+# Otherwise a pass has up to this many colours, which fills the processor's vector registers and
+# still fits in its cache.
 FEW = 4
-# What a second kind of product costs, in colours.
+# Using products with the transpose as well costs as much as this many extra colours.
 SPLIT_COST = 3
 
 
 class Passes(NamedTuple):
-    """Evaluates a linear map on a few colours at a time, and keeps only the wanted entries."""
+    """A plan to evaluate a linear map on a few colours at a time, keeping the wanted entries."""
 
-    colours: np.ndarray  # of each column, or -1 if it is not needed
-    groups: Any  # a row of colours for each pass
-    starts: Any  # of each pass, among the wanted entries
-    wanted: np.ndarray  # places in the passes' products, with room to read `most` from any start
-    most: int
+    colours: np.ndarray  # the colour of each column, or -1 if the column is not needed
+    groups: Any  # one row for each pass, which lists that pass's colours
+    starts: Any  # the index in `wanted` at which each pass's entries begin
+    # The position of each wanted entry in the flattened products of its pass. The array is padded,
+    # so that `most` positions can be read from any start.
+    wanted: np.ndarray
+    most: int  # the largest number of wanted entries in one pass
 
     @staticmethod
     def of(
         colours: np.ndarray, colour: np.ndarray, row: np.ndarray, size: int
     ) -> tuple["Passes", np.ndarray]:
-        """For entries of a colour and a row each. Also returns where each will be in the result."""
+        """Plan the passes, and return them with the position of each entry in the result of `read`.
+
+        `colours` has the colour of each column. The wanted entry k is element `row[k]` of the
+        product for the colour `colour[k]`. `size` is the number of entries that one product's input
+        and output have together.
+        """
         number = int(colours.max(initial=-1)) + 1
         passes = 1 if number * size <= MAX_ENTRIES_AT_ONCE else -(-number // FEW)
         width = max(-(-number // passes), 1)
@@ -56,21 +65,25 @@ class Passes(NamedTuple):
 
     @property
     def number(self) -> int:
+        """The number of colours."""
         return int(self.colours.max(initial=-1)) + 1
 
     def read(
         self, product: Callable[[Array], Array], dtype: np.dtype, splits: bool, together: int
     ) -> Array:
-        """A product that `splits` can be differentiated, which leaves only its linear part to be
-        repeated in each pass.
-        The memory is enough for so many directions `together`.
+        """Evaluate the linear map `product` on every colour, and return the wanted entries.
+
+        If `splits` is true, `product` can be differentiated. It is then linearised once, so that
+        only its linear part is repeated in each pass. `together` is the number of products that fit
+        in memory at once.
         """
         found = xp.zeros(len(self.wanted), dtype)
         if not self.most:
             return found
-        if mode.is_stepwise():  # beside a black box
+        if mode.is_stepwise():  # uncompiled, because the problem has a black box
             return self._one_by_one(product, dtype)
-        colours = stored(jnp.asarray(self.colours))  # or XLA works out linear terms as it compiles
+        # Without `stored`, XLA would evaluate the linear terms as constants while it compiles.
+        colours = stored(jnp.asarray(self.colours))
         linear = jax.linearize(product, jnp.zeros(len(colours), dtype))[1] if splits else product
 
         def take(found: Array, given: tuple[Array, Array]) -> tuple[Array, None]:
@@ -84,6 +97,7 @@ class Passes(NamedTuple):
         return lax.scan(take, found, (self.groups, self.starts))[0][: -self.most]
 
     def _one_by_one(self, product: Callable[[Any], Array], dtype: np.dtype) -> Array:
+        """Do the work of `read` in Python, with one call of `product` for each colour."""
         ends, found = [*self.starts[1:], len(self.wanted) - self.most], []
         for group, start, end in zip(self.groups, self.starts, ends, strict=True):
             table = xp.stack([product((self.colours == own).astype(dtype)) for own in group], 1)
@@ -92,8 +106,12 @@ class Passes(NamedTuple):
 
 
 def _greedy(read: csr_array, avoided: csr_array) -> np.ndarray:
-    """Each column in turn takes a colour that is free in the rows that it is to avoid, and claims
-    it in those from which it is read. A row's claims are the bits of an integer."""
+    """Colour the columns greedily, and return their colours.
+
+    Each column in turn takes the lowest colour that is unclaimed in all its rows of `avoided`, and
+    claims that colour in all its rows of `read`. A column with no entry in `read` gets -1. A row's
+    claims are stored as the bits of an integer.
+    """
     claimed, colours = [0] * read.shape[0], []
     for own, others in zip(_rows_by_column(read), _rows_by_column(avoided), strict=True):
         taken = 0
@@ -107,28 +125,39 @@ def _greedy(read: csr_array, avoided: csr_array) -> np.ndarray:
 
 
 def column_colours(pattern: csr_array) -> np.ndarray:
-    """Columns of one colour share no row. An empty column has the colour -1."""
+    """Colour the columns so that those of one colour share no row. An empty column gets -1."""
     return _greedy(pattern, pattern)
 
 
 def _rows_by_column(pattern: csr_array) -> Iterator[list[int]]:
+    """Yield, for each column, the rows in which it has an entry."""
     columns = pattern.tocsc()
     rows = columns.indices.tolist()
     return (rows[start:end] for start, end in pairwise(columns.indptr.tolist()))
 
 
 class Colouring(NamedTuple):
-    products: tuple[Passes, ...]  # with the matrix, and with its transpose if that is used
-    places: np.ndarray  # of each entry, among their results and a last zero
-    columns: np.ndarray | None = None  # from which each entry of a symmetric matrix is read
+    """A plan to compute all entries of one sparse matrix from products with it."""
+
+    products: tuple[Passes, ...]  # the passes with the matrix, and then any with its transpose
+    # The position of each entry in the concatenated results of `products`, after which comes one
+    # zero for the entries that are always zero.
+    places: np.ndarray
+    # For a symmetric matrix, the column that each entry is read from.
+    columns: np.ndarray | None = None
 
 
 def row_of_entries(pattern: csr_array) -> np.ndarray:
+    """Return the row index of each stored entry."""
     return np.repeat(np.arange(pattern.shape[0], dtype=np.int32), np.diff(pattern.indptr))
 
 
 def _long_rows(pattern: csr_array) -> np.ndarray:
-    """Those above the length that makes the least number of colours that could do the smallest."""
+    """Mark the rows that should be read from products with the transpose.
+
+    These are the rows with more entries than some limit. The limit is chosen to minimise a lower
+    bound on the total number of colours.
+    """
     lengths, rows = np.diff(pattern.indptr), row_of_entries(pattern)
 
     def least_colours(limit: int) -> int:
@@ -142,13 +171,17 @@ def _long_rows(pattern: csr_array) -> np.ndarray:
 
 
 def _only(pattern: csr_array, kept: np.ndarray) -> csr_array:
+    """Return the pattern with only the entries that `kept` marks."""
     subset = csr_array((kept.copy(), pattern.indices.copy(), pattern.indptr.copy()), pattern.shape)
     subset.eliminate_zeros()
     return subset
 
 
 def colour(pattern: csr_array, pulled: np.ndarray) -> Colouring:
-    """The rows that are marked as `pulled` come from the transpose, however short they are."""
+    """Colour a Jacobian's pattern.
+
+    The rows that `pulled` marks are read from products with the transpose, however short they are.
+    """
     row, column = row_of_entries(pattern).astype(int), pattern.indices.astype(int)
     long = (_long_rows(pattern) | pulled)[row]
     size, places = sum(pattern.shape), np.empty_like(row)
@@ -160,7 +193,11 @@ def colour(pattern: csr_array, pulled: np.ndarray) -> Colouring:
 
 
 def colour_symmetric(pattern: csr_array, stored: csr_array) -> Colouring:
-    """`stored` may also have diagonal entries that are always zero."""
+    """Colour a symmetric pattern, so that each entry is read from the shorter of its two rows.
+
+    `stored` is the pattern in which the result is laid out. It is `pattern`, possibly with more
+    diagonal entries, which are always zero.
+    """
     order = np.argsort(-np.diff(pattern.indptr), kind="stable")
     longest_first, rank = pattern[order][:, order], np.argsort(order)
     colours = _greedy(tril(longest_first), longest_first)[rank]

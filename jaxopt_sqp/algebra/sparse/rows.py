@@ -1,4 +1,9 @@
-"""A sparse Jacobian, and the KKT systems that it makes with a Hessian."""
+"""Hold a sparse Jacobian, and assemble the KKT systems that it makes with a sparse Hessian.
+
+A *row* is one constraint or one bounded variable. A row misses its target by its regularisation
+times its multiplier, and its *weight* is one over that regularisation. A *held* row is in the
+working set, and has no regularisation. `LargeRows` documents the methods implemented here.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,23 +18,25 @@ from jaxopt_sqp.algebra.sparse.system import SparseSystem
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import entries, epsilon
 
-# The diagonal is nudged by this share of its natural size, since QDLDL does not pivot. Less would
-# lose the Hessian in rounding, and more would leave more to the refinement.
+# The diagonal is regularised ("nudged") by this fraction of its natural size, since QDLDL does not
+# pivot. A smaller nudge would lose the Hessian in rounding, and a larger one would leave more work
+# to iterative refinement.
 DIAGONAL_NUDGE = 1e-11
-# A bound that is held has this many times the weight of its variable's curvature.
+# The weight of a held bound is this many times its variable's curvature.
 HELD_WEIGHT = 1e18
-# The host solves in float64, and would take rows for independent that differ only by the rounding
-# of float32. A regularisation of the rounding unit to this power makes them dependent again.
+# The factorisation runs in float64, and would take rows that differ only by float32 rounding to be
+# independent. So with pivoting, each constraint gets a relative regularisation of machine epsilon
+# to this power, which makes such rows act as dependent again.
 DEPENDENT = 1.4
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseRows(LargeRows):
-    """A Jacobian. To the QP solver it is also the rows of the subproblem, with any bounds."""
+    """A sparse Jacobian. If `bounded` is true, its products include a row for each variable."""
 
-    values: Array
-    norms: Array
+    values: Array  # the entries, in the order of `structure.jacobian`
+    norms: Array  # the 1-norm of each constraint's gradient
     structure: Structure = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True}, default=False)
 
@@ -68,7 +75,11 @@ class SparseRows(LargeRows):
         pivoting: bool = False,
         softest: Array | None = None,
     ) -> SparseSystem:
-        """A variable's nudge follows `unit`, or its own `softest` curvature if that is given."""
+        """Assemble and factorise the KKT system with the given regularisation of each row.
+
+        `unit` is a typical curvature. A variable's nudge is proportional to `unit`, or to its own
+        entry of `softest` if that is given.
+        """
         pattern, m = self.structure.hessian, len(self.norms)
         own, weights = self.curve(abs(hessian), self.ones()) + unit, regularisation[m:]
         if self.bounded:
@@ -90,6 +101,7 @@ class SparseRows(LargeRows):
     def invert(
         self, hessian: Array, weights: Array, unit: Array, margin: Array
     ) -> tuple[tuple[SparseSystem, Array], Array]:
+        """Factorise, and test the `margin` by the inertia of a second, lowered, Hessian."""
         regularisation = 1 / xp.maximum(weights, 1 / UNHELD)
         lowered = hessian - (margin + 2 * DIAGONAL_NUDGE * unit) * self.identity()
         positive = self.system(lowered, regularisation, unit).positive
@@ -97,8 +109,10 @@ class SparseRows(LargeRows):
 
 
 class HeldFactor(NamedTuple):
-    """A `System` whose rows are held or free, for derivatives and certificates. These must tell a
-    little curvature from none, so it is factorised with pivoting."""
+    """A `System` in which each row is held or free, for derivatives and for `certify`.
+
+    Those must tell a little curvature from none, so the system is factorised with pivoting.
+    """
 
     system: SparseSystem
     rows: SparseRows
@@ -110,7 +124,11 @@ class HeldFactor(NamedTuple):
         return self.system.positive
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        """The weights of held bounds hide their multipliers, so those come from the balance."""
+        """Return the step and the multipliers, with the held rows at their `targets`.
+
+        The huge weights of held bounds lose their multipliers to rounding, so those multipliers are
+        recovered from the stationarity condition.
+        """
         rows, m, targets = self.rows, len(self.rows.norms), xp.where(self.held, targets, 0)
         moved = targets[m:] if rows.bounded else xp.zeros_like(gradient)
         slope = gradient + rows.curve(self.hessian, moved)

@@ -1,4 +1,9 @@
-"""The patterns of a problem's derivatives, found once for each problem."""
+"""Find the sparsity patterns of a problem's Jacobian and Hessian, once for each problem.
+
+The patterns are read from the traces (jaxprs) of the functions' derivatives. They may depend on the
+values of arrays that the functions closed over, such as indices. If those values change, the
+patterns are found again, and the cache reuses compiled code only if they are the same.
+"""
 
 import hashlib
 from collections.abc import Callable, Sequence
@@ -28,18 +33,20 @@ from jaxopt_sqp.traces.walk import pruned, trace
 if TYPE_CHECKING:
     from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver
 
-# A derivative may have this many entries, whatever the problem's size.
+# A sparse Jacobian or Hessian may have this many entries, whatever the problem's size.
 MAX_PATTERN_ENTRIES = 2**23
-# It may have this many more for each variable and each constraint.
+# Beyond `MAX_PATTERN_ENTRIES`, it may have this many for each variable and each constraint.
 MAX_ENTRIES_PER_ROW = 50
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
+    """A problem's sparsity patterns, with the colourings and the KKT solver built from them."""
+
     jacobian: Pattern
-    hessian: Pattern  # with the whole diagonal
-    curved: csr_array  # the Hessian as it was found
-    pulled: np.ndarray  # the constraints that only reverse mode reaches
+    hessian: Pattern  # including the whole diagonal, so that the Hessian can be shifted
+    curved: csr_array  # the Hessian's pattern as it was detected, without the added diagonal
+    pulled: np.ndarray  # marks the constraints that can be differentiated only in reverse mode
 
     @cached_property
     def jacobian_colouring(self) -> Colouring:
@@ -51,24 +58,29 @@ class Structure:
 
     @cached_property
     def solver(self) -> "SymmetricSolver":
-        from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver  # slow to import
+        # Imported late, as it is slow.
+        from jaxopt_sqp.algebra.sparse.symmetric import SymmetricSolver
 
         return SymmetricSolver(self.hessian.matrix, self.jacobian.matrix)
 
 
 _found: WeakKeyDictionary[Layout, dict[tuple[bool, int], Structure | None]] = WeakKeyDictionary()
-# Equal structures are one object, which is how the cache tells whether other numbers keep one.
+# Equal structures are the same object. The cache relies on that to tell whether new values of the
+# closed-over arrays leave the structure unchanged.
 _by_digest: WeakValueDictionary[bytes, Structure] = WeakValueDictionary()
 
 
 def entry_limit(size: int) -> int:
+    """Return the most entries allowed in a pattern, where `size` is variables plus constraints."""
     return MAX_PATTERN_ENTRIES + MAX_ENTRIES_PER_ROW * size
 
 
 def structure_of(layout: Layout, curved: bool = True, most: float = np.inf) -> Structure | None:
-    """None if a derivative has too many entries. Unless `curved`, the Hessian is diagonal.
+    """Return a problem's structure, or None if a pattern has too many entries or cannot be found.
 
-    If a pattern with more than the `most` entries is of no use, the search can give up sooner.
+    If `curved` is false, the Hessian's pattern is not looked for and is taken to be diagonal. A
+    caller that has no use for more than `most` entries can say so, which lets the search give up
+    sooner.
     """
     size = layout.functions[0].arguments[1].size + layout.m
     key = curved, int(min(entry_limit(size), most + MAX_ENTRIES_PER_ROW * size))
@@ -78,16 +90,21 @@ def structure_of(layout: Layout, curved: bool = True, most: float = np.inf) -> S
 
 
 class _Map:
-    """A linear map that a function's derivative is, traced once."""
+    """A function's derivative as a linear map, traced once so that its pattern can be read."""
 
     def __init__(self, function: Smooth, apply: Callable[..., Array], *others: Any) -> None:
-        """`apply` takes the data, x, and then the others, of which the last is the direction."""
+        """Trace `apply(data, x, *others)`, which must be linear in the last of `others`."""
         data, x = function.arguments
         self._traced, used = pruned(trace(apply, data, x, *others)[0], kept=1)
         self._uses = list(compress(sorted(data), used))
         self._pattern: csr_array | None = None
 
     def pattern(self, known: dict[int, np.ndarray], limit: int) -> csr_array:
+        """Return the map's pattern, given the `known` values of some data, by their index.
+
+        The pattern is cached if the map uses none of those values. `TooDense` is raised if it has
+        more than `limit` entries.
+        """
         values = [known.get(index) for index in self._uses]
         if any(value is not None for value in values):
             return pattern_of(self._traced, values, limit)
@@ -97,7 +114,7 @@ class _Map:
 
 
 class _Detector:
-    """Gives the structure for any values of what the functions closed over."""
+    """A callable that finds the structure for given values of the arrays that were closed over."""
 
     def __init__(self, layout: Layout, curved: bool, limit: int) -> None:
         self._functions, self._constraints = layout.functions * curved, layout.constraints
@@ -115,6 +132,10 @@ class _Detector:
         return None
 
     def _map(self, function: Smooth, order: int) -> _Map:
+        """Return the traced product with a function's Jacobian (order 1) or Hessian (order 2).
+
+        For a function that has only reverse mode, order 1 gives the Jacobian's transpose.
+        """
         if (function, order) not in self._maps:
             weights, x = function.traced.output, self._x
             if order == 2:
@@ -134,7 +155,11 @@ class _Detector:
         return pattern if function.pushes else pattern.T.tocsr()
 
     def _hessian(self, function: Smooth, known: Values) -> csr_array:
-        """Without a second derivative to read, any two variables of one row may interact."""
+        """Return the pattern of a function's Hessian.
+
+        If the function has no second derivative to read, any two variables that appear in the same
+        row of its Jacobian are assumed to interact.
+        """
         if function.second_modes:
             return self._map(function, 2).pattern(known, self._limit)
         rows = self._jacobian(function, known)
@@ -165,9 +190,11 @@ class _Detector:
 
 
 def _modes(constraints: Sequence[Smooth]) -> tuple[np.ndarray, np.ndarray]:
+    """Return, for each constraint function, whether it has only reverse mode, and its size."""
     pulled = np.array([not function.pushes for function in constraints], bool)
     return pulled, np.array([function.shape[0] for function in constraints], int)
 
 
 def _pull(function: Smooth, data: Sequence[Array], x: Array, weights: Array) -> Array:
+    """Multiply flat `weights` by the transpose of a function's Jacobian."""
     return function.pull(data, x, weights.reshape(function.shape))

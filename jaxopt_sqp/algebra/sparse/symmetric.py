@@ -1,9 +1,11 @@
-"""Solve sparse KKT systems of one pattern, on the host and in float64.
+"""Solve sparse KKT systems that share one pattern, outside compiled code and in float64.
 
-QDLDL is ten times as fast as FERAL while the factor is thin, but does not pivot. So it gets a
-nudged diagonal, GMRES makes up the difference, and FERAL takes over if that fails.
+Two libraries compute the LDLᵀ factorisation. QDLDL is ten times as fast as FERAL while the factor
+is *thin*, meaning that its columns have few entries, but QDLDL does not pivot. So it factorises the
+matrix with a *nudge*, a small regularisation of the diagonal. GMRES then removes the error that the
+nudge causes, and FERAL takes over if that fails.
 
-A result depends on the arguments alone. Factors are kept only for when the same numbers come again.
+A result depends on the arguments alone. Factors are kept only in case the same matrix comes again.
 """
 
 import threading
@@ -21,51 +23,60 @@ from scipy.sparse import block_array, csc_array, csr_array, diags_array, triu
 from jaxopt_sqp.algebra.sparse.loops import Elimination
 from jaxopt_sqp.algebra.sparse.pattern import filled
 
-# With more entries than this in the factor's typical column, FERAL's dense blocks are faster.
+# A factor is thin if its typical column has at most this many entries. With more, FERAL's dense
+# blocks are faster.
 MAX_THIN_COLUMN = 40
-# A factorisation of up to this many multiplications is listed for a kernel.
+# A factorisation of up to this many multiplications can also run inside compiled CPU code, as an
+# `Elimination`.
 MAX_KERNEL_PRODUCTS = 2**17
-# A solution is refined until its residual is this share of the right-hand side.
+# A solution is refined until its residual is this fraction of the right-hand side.
 ACCURATE = 1e-6
-# That refinement takes at most this many steps.
+# The most GMRES steps that the refinement of one solution takes.
 MAX_GMRES_STEPS = 12
-# A solution has failed if it leaves more than this share of the right-hand side.
+# A solution from QDLDL whose residual is above this fraction of the right-hand side has failed, and
+# FERAL is tried.
 USABLE = 1e-3
-# With pivoting, this share of the nudge is enough to keep dependent rows from being singular.
+# With pivoting, this fraction of the nudge is enough to keep dependent constraints from making the
+# matrix singular.
 PIVOTED_NUDGE = 1e-4
 
 
 class Factors(NamedTuple):
+    """A factorised matrix, from either library."""
+
     solve: Callable[[np.ndarray], np.ndarray]
-    positives: int  # among the eigenvalues
+    positives: int  # the number of positive eigenvalues
 
 
 def _for_feral(upper: csc_array) -> feral.CscMatrix:
-    lower = upper.tocsr()  # which is the lower triangle by columns
+    """Convert the upper triangle of a symmetric matrix to the lower triangle that FERAL takes."""
+    lower = upper.tocsr()  # the upper triangle by rows is the lower triangle by columns
     indices = lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
     return feral.CscMatrix(upper.shape[0], *indices, lower.data.astype(float))
 
 
 def column_counts(upper: csc_array) -> np.ndarray:
-    """Of the factor, found without making it."""
+    """Return the number of entries in each column of the factor, without computing the factor."""
     return np.asarray(feral.analyze(_for_feral(upper), ordering="amd").col_counts, float)
 
 
 class WithoutPivots:
-    """QDLDL. Like FERAL, it analyses its pattern once and holds one factor."""
+    """A wrapper of QDLDL. Like FERAL, QDLDL analyses the pattern once and holds one factor."""
 
     def __init__(self, upper: csc_array) -> None:
-        identity = filled(upper, np.zeros(upper.nnz))  # since a zero pivot would raise here
+        # QDLDL's constructor raises on a zero pivot, so it is given the identity matrix.
+        identity = filled(upper, np.zeros(upper.nnz))
         identity.data[upper.indptr[1:] - 1] = 1
         self._solver = qdldl.Solver(identity, upper=True)
 
     def pattern(self) -> tuple[csc_array, np.ndarray]:
-        """Of L, and the order of elimination."""
+        """Return the pattern of the factor L, and the order of elimination."""
         lower, _, order = self._solver.factors()
         lower.sort_indices()
         return lower, np.asarray(order)
 
     def factorise(self, upper: csc_array) -> Factors | None:
+        """Factorise the matrix, or return None if a pivot is zero or not finite."""
         self._solver.update(upper, upper=True)
         pivots = self._solver.factors()[1]
         if not (pivots.all() and np.isfinite(pivots).all()):
@@ -73,16 +84,21 @@ class WithoutPivots:
         return Factors(self._solver.solve, int(np.count_nonzero(pivots > 0)))
 
 
+# Holds the FERAL solver of each `WithPivots` thread.
 _own = threading.local()
 
 
 class WithPivots:
-    """FERAL, whose solver must be made, used and dropped on one thread. XLA calls from several."""
+    """A wrapper of FERAL, which runs it on a thread of its own.
+
+    FERAL's solver must be made, used and dropped on one thread, but XLA calls from several.
+    """
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "jaxopt_sqp_feral")
 
     def factorise(self, upper: csc_array, scales: np.ndarray) -> Factors | None:
+        """Factorise the matrix, scaled by `scales` on both sides, or return None on failure."""
         both = scales[upper.indices] * np.repeat(scales, np.diff(upper.indptr))
         positives = self._thread.submit(_factorise, filled(upper, both * upper.data)).result()
 
@@ -93,7 +109,12 @@ class WithPivots:
 
 
 def _factorise(upper: csc_array) -> int | None:
-    if not hasattr(_own, "solver"):  # its own scaling would be kept from one matrix to the next
+    """Factorise with this thread's FERAL solver.
+
+    Returns the number of positive eigenvalues, or None if the factorisation fails.
+    """
+    # FERAL's own scaling is turned off, since it would be kept from one matrix to the next.
+    if not hasattr(_own, "solver"):
         _own.solver = feral.Solver(parallel=False, ordering="amd", scaling="none")
     try:
         inertia = _own.solver.factor(_for_feral(upper))[1]
@@ -103,14 +124,21 @@ def _factorise(upper: csc_array) -> int | None:
 
 
 class Matrix(NamedTuple):
-    """[[H, Jᵀ], [J, −C]] for a diagonal C."""
+    """The numbers of the KKT matrix `[[H, Jᵀ], [J, −C]]`, where C is diagonal."""
 
-    values: Any  # of H, J and −C
-    nudge: Any  # for the diagonal
-    scales: Any  # of the residuals
+    values: Any  # the entries of H, then those of J, and then the diagonal of −C
+    nudge: Any  # the vector that is added to the diagonal before factorising
+    scales: Any  # a factor for each row, which scales the residuals and the matrix that FERAL gets
 
 
 class SymmetricSolver:
+    """A solver for all KKT matrices with the given patterns. Several threads may use it at once.
+
+    `whole` is the pattern of the KKT matrix, and `upper` is that of its upper triangle. For each of
+    their entries, `sources` and `upper_sources` give its index in `Matrix.values`. `diagonal` gives
+    the positions of the diagonal entries in `upper`.
+    """
+
     def __init__(self, hessian: csr_array, jacobian: csr_array) -> None:
         (m, n), first, second = jacobian.shape, hessian.nnz, hessian.nnz + jacobian.nnz
         numbers = np.arange(1, second + m + 1)
@@ -130,24 +158,30 @@ class SymmetricSolver:
 
     @cached_property
     def is_thin(self) -> bool:
+        """Whether the mean column count, weighted by those counts, is at most `MAX_THIN_COLUMN`."""
         counts = self.column_counts
         return bool(counts @ counts <= MAX_THIN_COLUMN * counts.sum())
 
     @cached_property
     def elimination(self) -> Elimination | None:
+        """The factorisation as loops for compiled code, or None if it is too large or diagonal."""
         counts = self.column_counts
         if not 0 < counts @ (counts - 1) / 2 <= MAX_KERNEL_PRODUCTS:
             return None
         return Elimination.of(self.upper, *WithoutPivots(self.upper).pattern())
 
     def is_positive(self, matrix: Matrix, pivoting: bool) -> bool:
-        """Whether H + JᵀC⁻¹J is positive definite, in the limit where C is zero."""
+        """Return whether H + JᵀC⁻¹J is positive definite, taking the limit where C is zero."""
         with self._workspace(matrix) as workspace:
             factors = workspace.factors(pivoting)
             return factors is not None and factors.positives == self.variables
 
     def solve(self, matrix: Matrix, right: np.ndarray, pivoting: bool, rough: bool) -> np.ndarray:
-        """NaN if the matrix is not finite. If it is singular, the solution with the nudge."""
+        """Solve for the right-hand side `right`, with refinement unless `rough` is true.
+
+        The result is NaN if the matrix is not finite. If the matrix is singular, the result is the
+        solution for the nudged matrix.
+        """
         with self._workspace(matrix) as workspace:
             if rough and (factors := workspace.factors(pivoting)):
                 return factors.solve(np.asarray(right, float))
@@ -159,7 +193,10 @@ class SymmetricSolver:
 
     @contextmanager
     def _workspace(self, matrix: Matrix) -> Iterator["_Workspace"]:
-        """One that no other thread has, and that holds this matrix if any does."""
+        """Lend a workspace that no other thread is using, with `matrix` loaded.
+
+        An idle workspace that already holds this matrix is preferred, since it has the factors.
+        """
         with self._lock:
             same = next((idle for idle in self._idle if idle.holds(matrix)), None)
             workspace = same or (self._idle[-1] if self._idle else _Workspace())
@@ -169,13 +206,13 @@ class SymmetricSolver:
             workspace.load(matrix)
         with np.errstate(all="ignore"):
             yield workspace
-        del workspace.solver  # so that no cycle keeps the factors alive
+        del workspace.solver  # so that no reference cycle keeps the factors alive
         with self._lock:
             self._idle.append(workspace)
 
 
 class _Workspace:
-    """The libraries' objects, which keep their analysis of the pattern, and the last matrix."""
+    """The libraries' solvers, which keep their analysis of the pattern, and the last matrix."""
 
     solver: SymmetricSolver
 
@@ -193,6 +230,10 @@ class _Workspace:
         self._whole: csr_array | None = None
 
     def factors(self, pivoting: bool) -> Factors | None:
+        """Return the loaded matrix's factors, computed on first use, or None if that fails.
+
+        FERAL is used if `pivoting` is true, if the factor is not thin, or if QDLDL fails.
+        """
         pivoting = pivoting or not self.solver.is_thin
         if pivoting not in self._factors:
             finite = np.isfinite(self._matrix.values.sum() + self._matrix.nudge.sum())
@@ -201,6 +242,7 @@ class _Workspace:
         return self._factors[pivoting]
 
     def _nudged(self, share: float) -> csc_array:
+        """Return the upper triangle, with `share` times the nudge added to its diagonal."""
         upper = filled(self.solver.upper, self._matrix.values[self.solver.upper_sources])
         upper.data[self.solver.diagonal] += share * self._matrix.nudge
         return upper
@@ -214,7 +256,7 @@ class _Workspace:
         return self._pivoting.factorise(self._nudged(PIVOTED_NUDGE), self._matrix.scales)
 
     def refined(self, right: np.ndarray, pivoting: bool) -> tuple[np.ndarray, float]:
-        """A solution, and the share of the right-hand side that it leaves."""
+        """Return a refined solution, and its scaled residual relative to the right-hand side."""
         factors, scales = self.factors(pivoting), self._matrix.scales
         if factors is None:
             return np.full(len(right), np.nan), np.inf
@@ -242,7 +284,12 @@ def _gmres(
     residual: np.ndarray,
     enough: float | np.floating,
 ) -> np.ndarray:
-    """As conjugate residuals: each guess has its product made orthogonal to the earlier ones."""
+    """Return a correction that reduces the norm of `residual` to `enough`, if GMRES gets there.
+
+    `product` multiplies by the matrix, and `guess` applies the preconditioner. GMRES is written in
+    the form of generalised conjugate residuals: the product of each new direction is made
+    orthogonal to the products of the earlier ones.
+    """
     solution = np.zeros_like(residual)
     earlier: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(MAX_GMRES_STEPS):

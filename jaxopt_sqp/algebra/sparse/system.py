@@ -1,7 +1,10 @@
-"""A sparse KKT system as plain arrays, and the ways in which it is solved.
+"""Hold a sparse KKT system as plain arrays, and choose where it is solved.
 
-Stepwise, the host solves it. Compiled code calls the host back, unless it is a CPU kernel and the
-factor is small, or it is being exported.
+The *host* is the Python process, in which `SymmetricSolver` calls the factorisation libraries. A
+*stepwise* (uncompiled) run calls that solver directly, and compiled code reaches it by a callback.
+There are two exceptions. A *kernel*, which is a part of a solve compiled to one native CPU
+function, computes a small factor with loops of its own. A program made by `jax.export` solves
+densely.
 """
 
 from dataclasses import dataclass, field, replace
@@ -28,20 +31,27 @@ from jaxopt_sqp.backend.unstable import (
 
 # An exported program cannot call the host, so it solves densely up to this order.
 MAX_EXPORTED_ORDER = 2**14
-# A kernel refines a solution so often before it asks the host.
+# A kernel makes at most this many passes of iterative refinement, counting the first solve, before
+# it hands the system to the host.
 KERNEL_REFINEMENTS = 4
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SparseSystem:
-    """The `System` of sparse algebra. The weights of the bounds are on the Hessian's diagonal."""
+    """The `System` of sparse algebra.
+
+    The bounds have no rows in the matrix. Their weights, which are one over their regularisation,
+    have been added to the Hessian's diagonal instead.
+    """
 
     matrix: Matrix
-    bound_weights: Array  # empty without bounds
-    factor: Array  # whether the inertia is right, and then any factor that a kernel has made
+    bound_weights: Array  # empty if there are no bounds
+    # Entry 0 is one if the inertia is right, and zero if not. Any further entries hold the factor
+    # that a kernel has made.
+    factor: Array
     solver: SymmetricSolver = field(metadata={"static": True})
-    pivoting: bool = field(metadata={"static": True})
+    pivoting: bool = field(metadata={"static": True})  # whether the factorisation must pivot
 
     @staticmethod
     def of(
@@ -66,7 +76,7 @@ class SparseSystem:
         return step, multipliers
 
     def _ask(self, right: Array, rough: bool) -> Array:
-        """The solution or, for an empty right-hand side, the `factor`."""
+        """Solve for the right-hand side `right` or, if that is empty, compute `factor`."""
         solver, arrays = self.solver, (*self.matrix, self.factor, right)
         settings: dict[str, Any] = {"solver": solver, "pivoting": self.pivoting, "rough": rough}
         if mode.is_stepwise():
@@ -80,6 +90,7 @@ class SparseSystem:
 def _on_host(
     *arrays: Any, solver: SymmetricSolver, pivoting: bool, rough: bool, size: int, **_: object
 ) -> Any:
+    """Do the work of `_ask` on the host, with NumPy arrays."""
     matrix, right = Matrix(*arrays[:3]), arrays[-1]
     if len(right):
         return solver.solve(matrix, right, pivoting, rough).astype(right.dtype, copy=False)
@@ -87,6 +98,10 @@ def _on_host(
 
 
 def _in_kernel(*arrays: Array, **settings: Any) -> Array:
+    """Do the work of `_ask` inside a kernel, with the loops of `Elimination`.
+
+    The host is still called if the factor is not finite, or if refinement does not converge.
+    """
     (values, nudge, scales, factor, right), solver = arrays, settings["solver"]
     loops = solver.elimination
 
@@ -116,6 +131,7 @@ def _in_kernel(*arrays: Array, **settings: Any) -> Array:
 
 
 def _densely(*arrays: Array, solver: SymmetricSolver, size: int, **_: object) -> Array:
+    """Do the work of `_ask` with dense matrices, for an exported program."""
     (values, nudge, scales, *_unused, right), pattern = arrays, Pattern(solver.whole)
     matrix = jnp.zeros(solver.whole.shape, values.dtype)
     matrix = matrix.at[pattern.rows, pattern.columns].set(values[solver.sources])
@@ -140,6 +156,7 @@ def _by_callback(*arrays: Array, **params: Any) -> Array:
 
 
 def _lower(context: Any, *arrays: Any, **params: Any) -> Any:
+    """Lower the primitive outside a kernel: to dense algebra for an export, or to a callback."""
     dense = is_exporting(context) and params["solver"].whole.shape[0] <= MAX_EXPORTED_ORDER
     answer = _densely if dense else _by_callback
     return lower_fun(answer, multiple_results=False)(context, *arrays, **params)
