@@ -1,1 +1,1 @@
-"""The matrices of a control problem by stage, with the Riccati recursion."""
+"""Linear algebra for control problems, stored by time step and solved by the Riccati recursion."""

@@ -1,4 +1,14 @@
-"""The flat form of a control problem, with its derivatives and its subproblem kept by stage."""
+"""Define the form of a control problem, which keeps derivatives and solves QPs stage by stage.
+
+A *form* is a problem with its linear algebra, and `Form` documents the methods that are overridden
+here. They take and return flat vectors, but work on *tables*, which have one row for each stage
+(see `tables.py`). The Hessian is one dense block for each stage.
+
+A *stage* is one time step, and a *segment* is a run of stages with the same function, which returns
+a stage's cost and then some of its constraints. A *link* is a constraint that joins a stage to the
+one before it. A *tape* is a list of scalar instructions that a short compiled loop interprets. It
+runs only in a *kernel*, a part of a solve that is compiled to one native CPU function.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -27,9 +37,11 @@ from jaxopt_sqp.traces.tape.stage import StageTape, tape_of
 
 
 class StageJacobian(NamedTuple):
+    """The first derivatives of a control problem, by stage."""
+
     rows: StageRows
     slopes: Array  # the gradient of each stage's cost
-    norms: Array  # of the constraints' gradients
+    norms: Array  # the 1-norm of each constraint's gradient, as a flat vector
 
     @staticmethod
     def of(rows: StageRows, slopes: Array) -> "StageJacobian":
@@ -39,6 +51,8 @@ class StageJacobian(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StagedForm(Form[StageJacobian]):
+    """A form whose Jacobian and Hessian have one block for each stage."""
+
     @property
     def segments(self) -> tuple[Segment, ...]:
         assert self.layout.stages is not None
@@ -51,6 +65,7 @@ class StagedForm(Form[StageJacobian]):
 
     @property
     def _taped(self) -> bool:
+        """Whether every segment's function can be put on a tape."""
         return all(tape_of(segment.function.traced) for segment in self.segments)
 
     @property
@@ -60,6 +75,10 @@ class StagedForm(Form[StageJacobian]):
     # Values and derivatives.
 
     def _evaluate(self, order: int, x: Array, weights: list[Array] | None = None) -> list[Array]:
+        """Return one table for each segment: values for order 0, Jacobians for 1, Hessians for 2.
+
+        Order 2 needs the `weights` of each segment's results.
+        """
         table = self.tables.spread(self.functions.beside(x) if order else self.scale * x)
         own = [table[segment.start : segment.stop] for segment in self.segments]
         given = zip(self.segments, own, weights or [rows[:, :0] for rows in own], strict=True)
@@ -68,7 +87,7 @@ class StagedForm(Form[StageJacobian]):
         ]
 
     def _summed(self, by_segment: list[Array]) -> Array:
-        """A table over all stages."""
+        """Add up one table for each segment into a single table over all stages."""
 
         def padded(segment: Segment, table: Array) -> Array:
             margins = segment.start, len(self.tables.variables) - segment.stop
@@ -160,7 +179,10 @@ class StagedForm(Form[StageJacobian]):
         return self.tables.collect(apply(hessian, self.tables.spread(step)))
 
     def augment(self, hessian: Hessian, jacobian: StageJacobian, weights: Array) -> Hessian:
-        """Only for weights that are zero on the links, which couple stages."""
+        """Return the Hessian plus Σ weight·row·rowᵀ, over all constraints and bounds but the links.
+
+        The links' weights must be zero, since a link would couple the blocks of two stages.
+        """
         return jacobian.rows.augment(
             hessian, self.tables.by_stage(weights)[:, self.tables.carried :]
         )
@@ -188,14 +210,16 @@ class StagedForm(Form[StageJacobian]):
 
 
 def _absolute(jacobian: StageJacobian) -> StageJacobian:
+    """Return the Jacobian with each constraint's entries replaced by their magnitudes."""
     return jacobian._replace(rows=jacobian.rows.absolute())
 
 
 class Evaluator:
-    """The values, Jacobians and Hessians of a segment of a control problem, at each of its stages.
+    """Computes the values, Jacobians and Hessians of a segment, at each of its stages.
 
-    In a CPU kernel they come from a tape, which skips the zeros and compiles as fast for any model.
-    Elsewhere, and for a function that a tape cannot hold, they come from JAX's own derivatives.
+    In a CPU kernel they come from a tape, which skips the zeros and compiles equally fast for any
+    model. Elsewhere, and for a function that a tape cannot hold, they come from JAX's own
+    derivatives.
     """
 
     def __init__(self, segment: Segment) -> None:
@@ -205,7 +229,11 @@ class Evaluator:
     def __call__(
         self, order: int, data: Sequence[Array], variables: Array, weights: Array
     ) -> Array:
-        """Values for order 0, Jacobians for 1, and for 2 the Hessians of the weighted sums."""
+        """Return the values for order 0, the Jacobians for order 1, or the Hessians for order 2.
+
+        `variables` and `weights` have one row for each stage. A stage's Hessian is that of the sum
+        of its results times their weights.
+        """
         (count, width), size = variables.shape, self._function.shape[0]
         shape = count, *((size,), (size, width), (width, width))[order]
         arrays = variables, weights, *(data[index] for index in self._function.uses if index >= 0)
@@ -215,10 +243,11 @@ class Evaluator:
         return call_either(plain, partial(self._taped, tape, order), shape, *arrays)
 
     def _data(self, used: Sequence[Array], stage: Array) -> Any:
-        """The stage's number comes after all else that the function uses."""
+        """Return the function's data by index: the `used` arrays, and then the stage's number."""
         return dict(zip(self._function.uses, (*used, stage), strict=False))
 
     def _plain(self, order: int, variables: Array, weights: Array, *used: Array) -> Array:
+        """Evaluate all stages with JAX's own derivatives."""
         function, units = self._function, jnp.eye(variables.shape[1], dtype=variables.dtype)
 
         def at(stage: Array, x: Array, weights: Array) -> Array:
@@ -237,6 +266,7 @@ class Evaluator:
     def _taped(
         self, tape: StageTape, order: int, variables: Array, weights: Array, *used: Array
     ) -> Array:
+        """Evaluate all stages on the tape, or with JAX if it has no program for this order."""
         if (program := tape.program(order)) is None:
             return self._plain(order, variables, weights, *used)
 
@@ -251,6 +281,7 @@ _evaluators: WeakKeyDictionary[Segment, Evaluator] = WeakKeyDictionary()
 
 
 def evaluator_of(segment: Segment) -> Evaluator:
+    """Return the segment's `Evaluator`, which is made only once."""
     if segment not in _evaluators:
         _evaluators[segment] = Evaluator(segment)
     return _evaluators[segment]

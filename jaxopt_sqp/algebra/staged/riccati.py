@@ -1,8 +1,10 @@
-"""The Riccati recursion, which minimises a quadratic stage by stage.
+"""Minimise a quadratic over the stages (time steps) of a control problem by the Riccati recursion.
 
-Stage t has variables z = (carried, own). A quadratic penalty holds those that it carries near
-`dynamics[t - 1] @ z[t - 1]` plus an offset, or at stage 0 near the offset alone. It is eliminated
-in a form that stays accurate however large or small its weights are.
+Stage t has the variables z = (carried, own). The *carried* variables, such as the state, are set by
+the stage before, and the *own* variables, such as the input, are the rest. A *link* is a quadratic
+penalty that holds a carried variable near its entry of `dynamics[t - 1] @ z[t - 1]` plus an offset,
+or at stage 0 near the offset alone. The links are eliminated in a form that stays accurate however
+large or small their weights are.
 """
 
 from typing import NamedTuple
@@ -14,14 +16,16 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, entry, one_hot, solve_triangular
 from jaxopt_sqp.backend.mode import is_stepwise
 
-# Compiled code eliminates up to this many rows one by one, which a kernel can hold.
+# Compiled code eliminates up to this many rows in a plain loop, which can be part of a fused CPU
+# kernel. More rows are eliminated by a Cholesky factorisation.
 MAX_LOOPED_ROWS = 64
 
 
 def _sweep(matrix: Array, kept: int) -> tuple[Array, Array]:
-    """Eliminate all but the first rows of a symmetric [[A, Bᵀ], [B, C]].
+    """Eliminate all but the first `kept` rows of a symmetric matrix `[[A, Bᵀ], [B, C]]`.
 
-    Returns [[A − BᵀC⁻¹B, (C⁻¹B)ᵀ], [C⁻¹B, −C⁻¹]] and the least pivot, which is positive if C is.
+    Returns `[[A − BᵀC⁻¹B, (C⁻¹B)ᵀ], [C⁻¹B, −C⁻¹]]` and the least pivot, which is positive if C is
+    positive definite.
     """
     side = len(matrix)
     if is_stepwise() or side - kept > MAX_LOOPED_ROWS:
@@ -43,17 +47,22 @@ def _sweep(matrix: Array, kept: int) -> tuple[Array, Array]:
 
 
 class Riccati(NamedTuple):
-    swept: Array  # each stage's Hessian, with later stages minimised and its own variables swept
-    inverse: Array  # the inverse of the cost-to-go's Hessian plus the weights
-    weights: Array
+    """The factors from the backward Riccati recursion, with one entry for each stage."""
+
+    # The stage's Hessian plus the cost-to-go of the later stages, after `_sweep` has eliminated the
+    # stage's own variables.
+    swept: Array
+    inverse: Array  # the inverse of the cost-to-go's Hessian plus diag(weights)
+    weights: Array  # the weights of the links' penalties
 
     @staticmethod
     def of(
         hessian: Array, dynamics: Array, weights: Array, exact: Array | None = None
     ) -> tuple["Riccati", Array]:
-        """Also returns the least pivot, which is positive if the quadratic has a minimum.
+        """Run the backward recursion, and return the factors and the least pivot.
 
-        The weights of a stage that is marked `exact` are so large that its links count as met.
+        That pivot is positive if the quadratic has a minimum. `exact` marks the stages whose
+        weights are so large that their links can be treated as exact equalities.
         """
         carried = weights.shape[1]
         identity = np.eye(carried, dtype=hessian.dtype)
@@ -78,7 +87,7 @@ class Riccati(NamedTuple):
         return Riccati(swept, inverse, weights), pivots.min()
 
     def minimise(self, dynamics: Array, gradient: Array, offsets: Array) -> tuple[Array, Array]:
-        """The step, and the multiplier of each link."""
+        """Return the minimising step and the multiplier of each link, both by stage."""
         carried = offsets.shape[1]
 
         def backward(

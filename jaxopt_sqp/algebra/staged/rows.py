@@ -1,5 +1,14 @@
-"""Rows that couple neighbouring stages only, as tables in the order of `Tables`, and their KKT
-systems, which take and give flat vectors."""
+"""Hold the Jacobian of a control problem by stage, and solve its KKT systems.
+
+A *stage* is one time step. Its variables are those that it *carries* over from the stage before,
+such as the state, followed by its own. Its *rows* are its *links*, which are the equalities that
+set the carried variables, then its other constraints, and then its bounds. So only links couple
+neighbouring stages. A row's *weight* is one over its regularisation.
+
+`StageRows` works on tables with one line for each stage, in the order of `Tables`, and `LargeRows`
+documents the methods that it implements. `FlatFactor` and `StageSystem` take and return flat
+vectors.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -15,12 +24,12 @@ from jaxopt_sqp.algebra.staged.tables import Tables
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import count, epsilon, is_unrolled, stored, zeros_like
 
-# A row whose weight the cap has lowered by more than this share calls for refinement.
+# If the cap has lowered some row's weight by more than this fraction, solutions are refined.
 CAPPED = 1e-3
 
 
 def apply(matrices: Array, vectors: Array) -> Array:
-    """matrix @ vector for each stage."""
+    """Return `matrix @ vector` for each stage."""
     side = vectors.shape[-1]
     if side and is_unrolled(side):
         return reduce(xp.add, (matrices[..., j] * vectors[..., j : j + 1] for j in range(side)))
@@ -28,7 +37,7 @@ def apply(matrices: Array, vectors: Array) -> Array:
 
 
 def combine(vectors: Array, matrices: Array) -> Array:
-    """vector @ matrix for each stage."""
+    """Return `vector @ matrix` for each stage."""
     return (
         apply(matrices.mT, vectors)
         if is_unrolled(vectors.shape[-1])
@@ -39,19 +48,24 @@ def combine(vectors: Array, matrices: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StageRows(LargeRows):
-    """A link is `lead` times what a stage carries less `dynamics @ variables` of the one before."""
+    """The linearised rows of a control problem.
+
+    For a step z, the links of stage t change by `lead[t] * (carried - dynamics[t - 1] @ z[t -
+    1])`, where `carried` is the carried part of `z[t]`.
+    """
 
     dynamics: Array  # (stages, carried, variables); zero at the last stage
     constraints: Array  # (stages, constraints, variables)
-    lead: Array  # (stages, carried): the scale of each
+    lead: Array  # (stages, carried); the coefficient of each carried variable, which is its scale
     tables: Tables = field(metadata={"static": True})
 
     def split(self, rows: Array) -> list[Array]:
+        """Split a table over the rows into the links, the other constraints and the bounds."""
         carried, constraints = self.dynamics.shape[1], self.constraints.shape[1]
         return xp.split(rows, [carried, carried + constraints], axis=1)
 
     def push_within(self, step: Array) -> Array:
-        """How a step moves the rows that lie within one stage, which are all but the links."""
+        """Return how a step changes the rows within each stage, which are all but the links."""
         return (
             xp.concatenate([apply(self.constraints, step), step], 1)
             if self.constraints.size
@@ -65,6 +79,7 @@ class StageRows(LargeRows):
         return stored(xp.concatenate([links, self.push_within(step)], axis=1))
 
     def pull_within(self, weights: Array) -> Array:
+        """Return the weighted sum of the rows within each stage, which are all but the links."""
         constraints, bounds = xp.split(weights, [self.constraints.shape[1]], axis=1)
         return bounds + combine(constraints, self.constraints) if constraints.size else bounds
 
@@ -78,10 +93,14 @@ class StageRows(LargeRows):
         return self.absolute().push(moves)
 
     def absolute(self) -> "StageRows":
+        """Return the rows with each entry replaced by its magnitude.
+
+        The dynamics become negative, since a link subtracts them.
+        """
         return replace(self, dynamics=-abs(self.dynamics), constraints=abs(self.constraints))
 
     def scaled(self, factor: Array) -> "StageRows":
-        """With each variable's column times its factor."""
+        """Return the rows with each variable's column multiplied by its `factor`."""
         carried = factor[:, : self.lead.shape[1]]
         following = xp.concatenate([carried[1:], carried[-1:]])
         dynamics = self.dynamics * factor[:, None] * (1 / following)[:, :, None]
@@ -90,7 +109,7 @@ class StageRows(LargeRows):
         )
 
     def augment(self, hessian: Array, weights: Array) -> Array:
-        """The Hessian plus Σ weight·row·rowᵀ over the rows within each stage."""
+        """Return the Hessian plus Σ weight·row·rowᵀ over the rows within each stage."""
         constraints, bounds = xp.split(weights, [self.constraints.shape[1]], axis=1)
         hessian = hessian + diagonals(bounds)
         if not constraints.size:
@@ -114,9 +133,11 @@ class StageRows(LargeRows):
         idle: Array,
         exact: Array | None = None,
     ) -> tuple[Riccati, Array]:
-        """For the weights of the rows within the stages, and those of the links.
+        """Run the Riccati recursion, and return its factors and its least pivot.
 
-        A variable that a stage lacks gets `idle` curvature.
+        `weights` are those of the rows within the stages. `link_weights` and `exact` are passed to
+        `Riccati.of`. A variable that a stage lacks, and that only pads the table, gets the
+        curvature `idle`.
         """
         lacking = np.pad(self.tables.idle, ((0, 0), (self.constraints.shape[1], 0)))
         hessian = self.augment(hessian, xp.where(lacking, idle, weights))
@@ -130,8 +151,12 @@ class StageRows(LargeRows):
         return riccati, pivot > margin
 
     def waiting(self, wrong: Array) -> Array:
-        """The bounds of a stage with a wrong constraint. They may only be balancing that, as a soft
-        limit's excess does, and without either the subproblem would be unbounded."""
+        """Mark the bounds of each stage in which a constraint's multiplier has the wrong sign.
+
+        The QP solver keeps those bounds in its working set for now. Their multipliers may only be
+        balancing that constraint's, as happens for the excess variable of a soft constraint, and
+        releasing both would leave the subproblem unbounded.
+        """
         bounds = np.arange(wrong.shape[1]) >= self.tables.rows.shape[1]
         return bounds[None] & self.split(wrong)[1].any(axis=1, keepdims=True)
 
@@ -144,12 +169,15 @@ class StageRows(LargeRows):
 
 
 def diagonals(table: Array) -> Array:
+    """Return a diagonal matrix for each stage, from a table of the diagonals."""
     return table[:, None] * np.eye(table.shape[1], dtype=table.dtype)[None]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FlatFactor:
+    """A wrapper that lets a `Factor` which works on tables take and return flat vectors."""
+
     factor: Factor
     tables: Tables = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
@@ -169,24 +197,26 @@ class FlatFactor:
 class StageSystem:
     """The `System` of a control problem. The links get exactly their regularisation.
 
-    The weights of the other rows have a cap. Where that binds, their targets are moved by as much
-    as they missed them, and the system is solved again.
+    The weights of the other rows are capped, which regularises them more than was asked. Where that
+    matters, their targets are moved by the extra amount by which they were missed, and the system
+    is solved again.
     """
 
     rows: StageRows
-    weights: Array  # of those other rows, and
-    surplus: Array  # their regularisation beyond what they should have
-    linked: Array  # the links that are held at all
+    weights: Array  # the capped weights of the rows other than links
+    surplus: Array  # the regularisation that the cap has added to each of those rows
+    linked: Array  # marks the links that take part in the system at all
     riccati: Riccati
-    positive: Array
-    rounds: Array
+    positive: Array  # whether the inertia is right
+    rounds: Array  # the number of solves: 1 with no surplus, and else 2 in float64 or 3 in float32
 
     @staticmethod
     def of(rows: StageRows, hessian: Array, regularisation: Array, unit: Array) -> "StageSystem":
         links, constraints, bounds = rows.split(rows.tables.by_stage(regularisation, UNHELD))
         own = abs(hessian.diagonal(axis1=1, axis2=2)) + unit
         norms = partial(apply, abs(rows.constraints))
-        # An exact link passes a state's whole weight on to the stage before.
+        # An exact link passes a state's whole weight on to the stage before. So only the bounds on
+        # a stage's own variables let a constraint have a larger weight.
         inputs = np.arange(own.shape[1])[None] >= rows.tables.carried
         weights = xp.concatenate(capped_weights((constraints, bounds), own, norms, unit, inputs), 1)
         link_weights = 1 / (links / rows.lead**2 + epsilon(unit) ** 2 / unit)
