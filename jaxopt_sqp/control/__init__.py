@@ -1,4 +1,8 @@
-"""Optimal control and model predictive control, at a cost linear in the horizon."""
+"""Optimal control and model predictive control, at a cost that is linear in the horizon.
+
+State a `ControlProblem`, and pass it to `jaxopt_sqp.solve` with a `Trajectory` as the start. In
+closed loop, `shift` and `replan` turn each solution into the next one.
+"""
 
 from jaxopt_sqp.control.feedback import replan, shift
 from jaxopt_sqp.control.integration import discretise

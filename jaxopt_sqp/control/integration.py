@@ -1,4 +1,4 @@
-"""Turn continuous-time dynamics into a step."""
+"""Integrators that turn a differential equation into the dynamics of one time step (a stage)."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,9 +12,12 @@ from jax import Array, lax
 from jaxopt_sqp.backend.arrays import ROUNDINGS, PyTree
 from jaxopt_sqp.problem.inputs import as_arrays, checked_result, ravel, unravel
 
-# Radau IIA with two stages. The second ends the step.
+# The Butcher matrix of the two-point Radau IIA method. Its second point is the end of the step.
 RADAU = np.array([[5, -1], [9, 3]]) / 12
-MAX_IMPLICIT_STEPS, MAX_HALVINGS = 50, 20
+# An implicit step takes at most this many Newton iterations.
+MAX_IMPLICIT_STEPS = 50
+# A Newton correction that overshoots is halved at most this many times.
+MAX_HALVINGS = 20
 
 Rates = Callable[[Array], Array]
 
@@ -22,16 +25,41 @@ Rates = Callable[[Array], Array]
 def discretise(
     rates: Callable[..., PyTree], duration: Any, *, substeps: int = 1, implicit: bool = False
 ) -> Callable[..., PyTree]:
-    """The `dynamics` of a `ControlProblem`, with the input held constant over each stage.
+    """Turn a differential equation into the `dynamics` of a `ControlProblem`.
+
+    The result integrates d(state)/dt = `rates(state, input, *args)` over one stage, with the input
+    held constant.
 
     Args:
-        rates: `rates(state, input, *args)` gives the state's derivative by time.
-        duration: of a stage: a number, or a function with the arguments of `rates`, as for a free
-            final time.
-        substeps: how many equal steps of the integrator make a stage.
-        implicit: False is the classical Runge-Kutta method, of order 4. True is Radau IIA, of
-            order 3, which is stable however stiff the model. If its Newton iteration fails, the
-            result is not finite, and the solver tries a shorter step.
+        rates: A function `rates(state, input, *args)` that returns the time derivative of the
+            state, in the structure and shapes of the state.
+        duration: The length of a stage in time. It is a number, or a function with the arguments of
+            `rates`, as is needed for a free final time.
+        substeps: The number of equal steps of the integrator in each stage. More are more accurate.
+        implicit: False selects the classical Runge-Kutta method, of order 4. True selects Radau
+            IIA, of order 3, which is stable however stiff the model is. If its Newton iteration
+            fails, the next state is not finite, and the solver tries a shorter step.
+
+    Returns:
+        A function `dynamics(state, input, *args)` that returns the next state. It raises a
+        `ValueError` if `rates` returns other shapes than the state has, or if the duration is not a
+        scalar.
+
+    Raises:
+        TypeError: If `rates` is not a function.
+        ValueError: If `substeps` is not an integer of at least 1.
+
+    References:
+        Hairer and Wanner, "Solving Ordinary Differential Equations II", Springer, 1996.
+
+    Examples:
+        From rest, an acceleration of 2 for 3 seconds gives a position of 9 and a speed of 6.
+
+        >>> import jax.numpy as jnp
+        >>> from jaxopt_sqp.control import discretise
+        >>> dynamics = discretise(lambda state, input: jnp.array([state[1], input]), 3.0)
+        >>> print(dynamics(jnp.zeros(2), 2.0).round(2))
+        [9. 6.]
     """
     if not callable(rates):
         raise TypeError(f"`rates` must be a function, but is a {type(rates).__name__}.")
@@ -60,6 +88,7 @@ def discretise(
 
 
 def _runge_kutta(rates: Rates, step: Array, x: Array) -> Array:
+    """Return the state after one step of the classical Runge-Kutta method, of order 4."""
     first = rates(x)
     second = rates(x + step / 2 * first)
     third = rates(x + step / 2 * second)
@@ -67,7 +96,11 @@ def _runge_kutta(rates: Rates, step: Array, x: Array) -> Array:
 
 
 def _radau(rates: Rates, step: Array, x: Array) -> Array:
-    """Derivatives come from the implicit equations, and not from Newton's iteration."""
+    """Return the state after one step of the implicit Radau IIA method, of order 3.
+
+    `lax.custom_root` takes the derivatives from the implicit equations, so Newton's iteration is
+    never differentiated.
+    """
 
     def residual(points: Array) -> Array:
         points = points.reshape(2, -1)
@@ -80,14 +113,20 @@ def _radau(rates: Rates, step: Array, x: Array) -> Array:
 
 
 def _newton(residual: Rates, guess: Array) -> Array:
-    """Each entry must settle on its own scale, or on that of the terms whose rounding reaches it.
+    """Find a root of `residual` by a damped Newton iteration. On failure the result is not finite.
 
-    Squares stand for magnitudes, since `abs` would mark the dynamics as having a kink.
+    The iteration has converged when the correction of every entry is small relative to that entry
+    (about eps^0.75 of it), or is within the rounding error that the terms of the residual pass on
+    to that entry.
+
+    The tests compare squares and not magnitudes, since a call of `abs` would make the solver treat
+    the dynamics as having a kink.
     """
     eps = np.finfo(guess.dtype).eps
     noise = (ROUNDINGS * eps) ** 2
 
     def iterate(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        """Advance (x, whether converged, whether acceptable, number of steps) by one step."""
         x, steps = carry[0], carry[3]
         jacobian = jax.jacfwd(residual)(x)
         inverse = jnp.linalg.inv(jacobian)
@@ -100,7 +139,8 @@ def _newton(residual: Rates, guess: Array) -> Array:
             return ~settled & ~(left @ left < change @ change) & (share > 2.0**-MAX_HALVINGS)
 
         share = lax.while_loop(overshoots, lambda share: share / 2, jnp.ones((), x.dtype))
-        # An entry near zero may be lost among constants, whose size no derivative shows.
+        # An entry near zero may be swamped by the rounding of constant terms, whose size the
+        # Jacobian does not show. So if the iterations run out, a small absolute error is accepted.
         return x - share * change, settled, (change**2 <= allowed + noise).all(), steps + 1
 
     start = guess, jnp.asarray(False), jnp.asarray(False), jnp.int32(0)

@@ -1,4 +1,11 @@
-"""The objective of a control problem, which also knows how the problem falls into stages."""
+"""The objective of a control problem, which also tells the solver how the problem splits by stage.
+
+A *stage* is one time step. A *term* is a cost or a constraint function that applies over a range of
+stages, and a *segment* collects the terms that have the same range. Each stage *carries* its state
+and a copy of any earlier variable that is still needed, so that its functions read only its own
+variables. The *links* are the constraints that set each stage's state: the initial condition and
+the dynamics. A *place* is an index into the flat vector of variables or of constraints.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -22,6 +29,8 @@ from jaxopt_sqp.problem.stages import Segment, Stages
 
 @dataclass(frozen=True, eq=False)
 class Objective:
+    """The sum of a control problem's cost terms, as a function of the whole trajectory."""
+
     costs: Sequence[Term]
 
     def __call__(self, x: Trajectory, *args: PyTree) -> Array | int:
@@ -34,6 +43,11 @@ class Objective:
         multipliers: PyTree,
         smooth: Callable[..., Smooth],
     ) -> Stages:
+        """Describe the problem stage by stage, for the linear algebra that exploits that structure.
+
+        Only the shapes of `variables` and `multipliers` are used. `smooth(function, width)` traces
+        a function of the `width` variables of one stage.
+        """
         x, places = _numbered(variables), _numbered(multipliers)
         structure: Any
         leaves, structure = jax.tree.flatten(constraints, is_leaf=is_constraint)
@@ -58,17 +72,22 @@ class Objective:
 
 
 def _numbered(shapes: PyTree) -> PyTree:
+    """Return a pytree of these shapes in which each entry is its own index in the flat vector."""
     return unravel(np.arange(sum(math.prod(a.shape) for a in jax.tree.leaves(shapes))), shapes)
 
 
 def _table(tree: PyTree, stages: int) -> np.ndarray:
-    """The leaves side by side, with a row for each stage."""
+    """Return a matrix of the tree's leaves side by side, with a row for each stage."""
     columns = (leaf.reshape(stages, leaf.size // stages) for leaf in jax.tree.leaves(tree))
     return np.concatenate([np.zeros((stages, 0), int), *columns], axis=1)
 
 
 def _by_stage(x: Trajectory, terms: Sequence[Term]) -> Stage:
-    """The places of every stage's variables. Only what some term reads is carried."""
+    """Return the places of every stage's variables, given a trajectory `x` of places.
+
+    Each leaf has a row for each stage, which holds -1 where the stage lacks that variable. The
+    previous input and the first state are carried only if some term reads them.
+    """
     count, read = len(jax.tree.leaves(x.states)[0]), {term.reads for term in terms}
 
     def placed(tree: PyTree, start: int, stop: int) -> PyTree:
@@ -108,7 +127,11 @@ def _evaluate(
     given: Given,
     *args: object,
 ) -> Array:
-    """The cost and then the constraints of the stage that has that number."""
+    """Return one vector with the cost of a stage followed by its constraint values.
+
+    `x` holds the flat variables of the stage, `shapes` their structure and `number` the stage's
+    index. `rows` are the constraint terms.
+    """
     stage, own = unravel(x, shapes), merged(args, varying(args, number))
     if stage.previous is not None and given.previous_input is not None:
         pairs = given.previous_input, stage.previous

@@ -1,4 +1,12 @@
-"""The user's functions of one stage, as terms of a problem in the whole trajectory."""
+"""Wrap the user's functions of one stage (time step) as functions of the whole trajectory.
+
+Each wrapper is a `Term`: a cost or a constraint function, with the range of stages at which it
+applies. A term can be evaluated on the whole trajectory, as in an ordinary problem, or at a single
+stage, for the linear algebra that works stage by stage.
+
+A *soft* constraint may be exceeded at a price. Its *excess* is a nonnegative variable for the
+amount by which that happens.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -14,26 +22,58 @@ from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.control.trajectory import Excess, Trajectory
 from jaxopt_sqp.problem.inputs import as_arrays, checked_result, ravel, spread
 
-# What a function takes: state and input; the input's change; the state at every stage, or at one;
-# the first state and the last.
+# The variables that a term's function takes:
+# - "stage": the state and the input, at each of its stages;
+# - "change": the input minus the previous input, at each of its stages;
+# - "states": the state, at each of its stages, without any `args` (for soft state bounds);
+# - "state": the state at a single stage;
+# - "ends": the first state and the last.
 Reads = Literal["stage", "change", "states", "state", "ends"]
 
 
 class PerStage(NamedTuple):
+    """An entry of `args` that `per_stage` has marked as having a row for each stage."""
+
     rows: PyTree
 
 
 def per_stage(data: PyTree) -> PerStage:
-    """Mark an entry of `args` as changing along the horizon: each stage gets its own row.
+    """Mark an entry of a `ControlProblem`'s `args` as changing along the horizon.
 
-    The first axis has horizon + 1 rows, of which the terminal functions get the last. With one row
-    fewer, they share the last stage's.
+    At stage k the functions get row k of the data, where any other entry of `args` is passed whole.
+    Use it for a reference to track, or for a forecast of prices or disturbances.
+
+    Args:
+        data: An array or a pytree whose first axis has horizon + 1 rows, of which the terminal
+            functions get the last. It may also have only horizon rows. The terminal functions then
+            get the same row as the last stage.
+
+    Returns:
+        A wrapper around the data, to be given as one entry of `args`.
+
+    Examples:
+        Each stage adds its own inflow to the state.
+
+        >>> import jax.numpy as jnp
+        >>> from jaxopt_sqp.control import ControlProblem, per_stage
+        >>> problem = ControlProblem(
+        ...     dynamics=lambda state, input, inflow: state + input + inflow,
+        ...     stage_cost=lambda state, input, inflow: state**2 + input**2,
+        ...     initial_state=0.0,
+        ...     horizon=3,
+        ...     args=(per_stage(jnp.array([1.0, 2.0, 3.0])),),
+        ... )
+        >>> print(problem.rollout(jnp.zeros(3)).states.round(2))
+        [0. 1. 3. 6.]
     """
     return PerStage(as_arrays(data))
 
 
 def varying(args: Sequence[object], stages: int | slice | Array) -> list[PyTree]:
-    """A slice of each `per_stage` argument, or its row for one stage."""
+    """Return the rows of each `per_stage` argument for a slice of stages, or for one stage.
+
+    A single stage beyond the end of the data gets the last row.
+    """
 
     def rows(data: Array) -> Array:
         if isinstance(stages, slice):
@@ -44,15 +84,18 @@ def varying(args: Sequence[object], stages: int | slice | Array) -> list[PyTree]
 
 
 def merged(args: Sequence[object], rows: list[PyTree]) -> list[object]:
+    """Return `args` with each `per_stage` argument replaced by its entry of `rows`, in order."""
     supply = iter(rows)
     return [next(supply) if isinstance(arg, PerStage) else arg for arg in args]
 
 
 def with_shared(shared: PyTree, args: list[object]) -> list[object]:
+    """Return `args` with the unknowns that all stages share in front, if there are any."""
     return args if shared is None else [shared, *args]
 
 
 def next_state(dynamics: Callable[..., Any], state: Any, input: Any, args: list[object]) -> PyTree:
+    """Call the user's dynamics, check the result's shapes, and give it the state's dtypes."""
     result = checked_result(dynamics(state, input, *args), "`dynamics`", scalar=False)
     found, wanted = jax.tree.map(np.shape, result), jax.tree.map(np.shape, state)
     if found != wanted:
@@ -65,43 +108,53 @@ def first_state(x: Trajectory, *_: object) -> PyTree:
 
 
 def excesses(x: Trajectory) -> list[Excess]:
+    """Return the `Excess` of each soft constraint, in the order that `Term.soft` indexes."""
     return jax.tree.leaves(x.excess, is_leaf=lambda node: isinstance(node, Excess))
 
 
 class Stage(NamedTuple):
-    """The variables that a term can read at one stage. The first four are carried over."""
+    """The variables that a term can read at one stage.
+
+    The fields from `state` to `shared` are carried over from the stage before, and must stay first
+    because `objective.py` slices them off. The others are the stage's own.
+    """
 
     state: PyTree
-    previous: PyTree  # input
-    first: PyTree  # state
-    shared: PyTree
+    previous: PyTree  # the input of the stage before
+    first: PyTree  # the state of stage 0
+    shared: PyTree  # the unknowns that all stages share
     input: PyTree
-    excess: Any  # of the term's own constraint
+    excess: Any  # the `Excess` of the term's constraint, or a dict of all of them by `Term.soft`
 
 
 class Given(NamedTuple):
-    """The first of a stated problem's args."""
+    """The data that the terms need besides the user's `args`. It is passed ahead of those."""
 
-    previous_input: PyTree
-    prices: list[PyTree]  # of the soft constraints
+    previous_input: PyTree  # the input before stage 0, or None
+    prices: list[PyTree]  # the price of each soft constraint, indexed by `Term.soft`
 
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """A constraint's function at the stages from `start` up to `stop`."""
+    """One of the user's functions, applied at each stage from `start` to `stop` − 1."""
 
     function: Callable[..., PyTree]
     reads: Reads
     start: int
     stop: int
-    soft: int | None = None  # its number among the soft constraints
+    soft: int | None = None  # its index among the soft constraints, or None if it is not soft
 
     @property
     def is_single(self) -> bool:
-        """Whether its results have no axis for the stages."""
+        """Whether the term applies at only one stage, so that its results have no stage axis."""
         return self.reads in ("state", "ends")
 
     def at(self, stage: Stage, given: Given, args: list[object]) -> PyTree:
+        """Evaluate the term at one stage, whose own rows of `per_stage` data are in `args`.
+
+        For a soft constraint, the excess is added or subtracted to move the value towards its
+        limits.
+        """
         result = self._call(stage, with_shared(stage.shared, args))
         if self.soft is None:
             return result
@@ -110,6 +163,11 @@ class Term:
         return result if above is None else jax.tree.map(jnp.subtract, result, above)
 
     def _call(self, stage: Stage, args: list[object]) -> PyTree:
+        """Call the user's function with the variables that it reads.
+
+        Unless it reads both state and input, it gets no `args` if its signature has no room for
+        them.
+        """
         if self.reads == "stage":
             return self.function(stage.state, stage.input, *args)
         read = (stage.first, stage.state) if self.reads == "ends" else (stage.state,)
@@ -119,6 +177,7 @@ class Term:
         return self.function(*read) if brief else self.function(*read, *args)
 
     def __call__(self, x: Trajectory, given: Given, *args: object) -> PyTree:
+        """Evaluate the term at all of its stages of the trajectory `x`."""
         stages = self.start if self.is_single else slice(self.start, self.stop)
         state = jax.tree.map(lambda a: a[stages], x.states)
         input = previous = None
@@ -140,9 +199,10 @@ class Term:
 
 
 def _takes(function: Callable[..., object], *args: object) -> bool:
+    """Return whether the function's signature accepts these positional arguments."""
     try:
         inspect.signature(function).bind(*args)
-    except (TypeError, ValueError):  # the second if it has no signature to look at
+    except (TypeError, ValueError):  # a ValueError means that it has no signature to inspect
         return False
     return True
 
@@ -153,7 +213,10 @@ def _prepended(first: jax.typing.ArrayLike, rows: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Defects(Term):
-    """The next state less the dynamics. A stage knows only the second."""
+    """The defects of multiple shooting: each next state minus what the dynamics predict for it.
+
+    A single stage cannot read the next state, so `at` returns only the negated dynamics.
+    """
 
     def at(self, stage: Stage, given: Given, args: list[object]) -> PyTree:
         ahead = next_state(self.function, stage.state, stage.input, with_shared(stage.shared, args))
@@ -165,7 +228,9 @@ class Defects(Term):
 
 @dataclass(frozen=True, eq=False)
 class Cost(Term):
-    name: str = ""
+    """A cost term, which must return a scalar."""
+
+    name: str = ""  # the field of the problem that it came from, for error messages
 
     def at(self, stage: Stage, given: Given, args: list[object]) -> Array:
         return checked_result(super().at(stage, given, args), f"`{self.name}`", scalar=True)
@@ -173,7 +238,7 @@ class Cost(Term):
 
 @dataclass(frozen=True, eq=False)
 class Price(Term):
-    """What a soft constraint's excess costs."""
+    """The cost term of a soft constraint: its price times its excess, summed over both sides."""
 
     def at(self, stage: Stage, given: Given, args: list[object]) -> Array | int:
         assert self.soft is not None

@@ -1,4 +1,10 @@
-"""Check the fields of a control problem, and state it as an ordinary one by multiple shooting."""
+"""Check the fields of a control problem, and restate it as an ordinary `Problem`.
+
+The restatement is by multiple shooting: all states and inputs are variables, and the dynamics are
+equality constraints. Each of the user's functions becomes a `Term`, which applies it over a range
+of stages (time steps). A *soft* limit may be exceeded at a price. It gets nonnegative variables for
+the amount by which it is exceeded, its *excess*, and a cost term that charges for them.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -41,11 +47,14 @@ from jaxopt_sqp.problem.problem import (
     unchecked,
 )
 
+# Where a function applies: which variables it reads, its first stage, and one past its last stage.
 Place = tuple[Reads, int, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Description(Statement):
+    """The fields of a control problem and their checks. `ControlProblem` documents each field."""
+
     dynamics: Callable[..., PyTree]
     stage_cost: Callable[..., jax.typing.ArrayLike]
     initial_state: PyTree
@@ -96,12 +105,15 @@ class Description(Statement):
                 )
 
 
+# The fields that hold a cost function.
 COSTS = "stage_cost", "terminal_cost", "change_cost", "initial_cost"
 
+# The fields that hold a function. Only `dynamics` and `stage_cost`, which come first, are required.
 FUNCTIONS = "dynamics", *COSTS
 
 
 def _read_bounds(bounds: object, name: str) -> tuple[PyTree, PyTree] | Soft | None:
+    """Check and return the bounds in the field `name`. Only state and change bounds may be soft."""
     if not isinstance(bounds, Soft):
         return read_bounds(bounds, name)
     if name not in ("state_bounds", "change_bounds"):
@@ -112,7 +124,7 @@ def _read_bounds(bounds: object, name: str) -> tuple[PyTree, PyTree] | Soft | No
 
 
 def _places(problem: Description) -> dict[str, Place]:
-    """What the functions in each field read, and at which stages."""
+    """Return, for each field, which variables its functions read and at which stages."""
     horizon = int(problem.horizon)
     stages: Place = "stage", 0, horizon
     changes: Place = "change", int(problem.previous_input is None), horizon
@@ -133,7 +145,12 @@ def _places(problem: Description) -> dict[str, Place]:
 
 
 def _limits(problem: Description) -> dict[str, PyTree]:
-    """The constraints by field, in their flat order."""
+    """Return the user's constraints by the name of their field.
+
+    Bounds on the input's change and soft state bounds are included, since they are not plain bounds
+    on variables. The names are sorted as JAX sorts a dict's keys, so that the soft constraints are
+    numbered in the order in which their excesses are flattened.
+    """
     found = {
         name: getattr(problem, name) for name in ("change_constraints", "boundary_constraints")
     }
@@ -147,6 +164,7 @@ def _limits(problem: Description) -> dict[str, PyTree]:
 
 
 def _initial(problem: Description) -> Constraint:
+    """Return the constraint that fixes state 0. Entries that are free get infinite limits."""
     state = problem.initial_state
     if problem.free_initial is None:
         return Constraint(first_state, state, None, equality=True)
@@ -161,12 +179,18 @@ def _initial(problem: Description) -> Constraint:
 
 
 def _bounds(problem: Description, any_soft: bool) -> tuple[Trajectory, Trajectory] | None:
+    """Return the lower and the upper bounds on the variables, or None if there are none.
+
+    If `any_soft` is true, they include the lower bound of zero on every excess.
+    """
     states = None if isinstance(problem.state_bounds, Soft) else problem.state_bounds
     pairs = states, problem.input_bounds, problem.shared_bounds, (0, np.inf) if any_soft else None
     lower, upper = (
         Trajectory(*side) for side in zip(*(a or (None, None) for a in pairs), strict=True)
     )
-    if problem.shared is not None:  # None would leave the field out
+    # A `Trajectory` drops a `shared` of None from its pytree, which would then not match x. So a
+    # missing bound on the shared unknowns is written as an infinite one.
+    if problem.shared is not None:
         lower, upper = (
             side._replace(shared=far) if side.shared is None else side
             for side, far in ((lower, -np.inf), (upper, np.inf))
@@ -175,12 +199,17 @@ def _bounds(problem: Description, any_soft: bool) -> tuple[Trajectory, Trajector
 
 
 def stated(problem: Description) -> Problem:
+    """Return the ordinary problem, in the whole trajectory, that is equivalent to `problem`.
+
+    Its `args` are a `Given` followed by the user's own.
+    """
     places = _places(problem)
     prices: list[PyTree] = []
     given = ((name, getattr(problem, name)) for name in COSTS)
     costs: list[Term] = [Cost(f, *places[name], name=name) for name, f in given if f is not None]
 
     def over_stages(place: Place, limit: Constraint | Soft) -> Constraint:
+        """Apply a constraint over its stages. For a soft one, also record its price and cost."""
         if isinstance(limit, Constraint):
             return replace(limit, function=Term(limit.function, *place))
         costs.append(Price(itself, *place, len(prices)))
@@ -205,7 +234,11 @@ def stated(problem: Description) -> Problem:
 def _for_each_soft(
     problem: Description, function: Callable[[Term, Constraint], Sequence[PyTree]]
 ) -> PyTree:
-    """`function` of each soft limit's hard form, in the structure of `Trajectory.excess`."""
+    """Build a value for `Trajectory.excess` by calling `function` on each soft limit.
+
+    `function(term, constraint)` gets the limit as if it were hard, and returns the pair (below,
+    above). The result is None if the problem has no soft limits.
+    """
 
     def own(place: Place, limit: Constraint | Soft) -> Excess | None:
         if not isinstance(limit, Soft):
@@ -224,6 +257,7 @@ def _for_each_soft(
 
 
 def _has_excess(problem: Description, x: Trajectory) -> bool:
+    """Return whether `x.excess` has the structure that the problem's soft limits need."""
     skeleton: Any = jax.tree.structure(_for_each_soft(problem, lambda *_: (0, 0)))
     try:
         return all(side is not None for side in skeleton.flatten_up_to(x.excess))
@@ -232,7 +266,11 @@ def _has_excess(problem: Description, x: Trajectory) -> bool:
 
 
 def with_excess(problem: Description, x: Trajectory, exact: bool) -> Trajectory:
-    """If x lacks an excess for its soft limits, it gets zeros, or else the `exact` one."""
+    """Return `x` with an excess for each soft limit, unless it has them already.
+
+    If `exact` is true, each excess is measured at `x`, clipped to the hard bounds. Otherwise it is
+    zero.
+    """
     if _has_excess(problem, x):
         return x
     arrays, arguments = Arguments.split((Given(problem.previous_input, []), *problem.args))
