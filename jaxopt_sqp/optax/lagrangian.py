@@ -1,8 +1,19 @@
-"""Make an Optax optimiser descend the Lagrangian along the constraints.
+"""`constrained`, which makes an Optax optimiser descend the Lagrangian along the constraints.
 
-The optimiser gets the gradient less what the active limits balance, which vanishes only at a KKT
-point. However it rescales that, its update goes downhill once it is projected back onto the same
-limits. So those with a multiplier are held, as equalities, while feasibility is restored.
+The optimiser is given the gradient of the loss minus the part that the active constraints and
+bounds balance. That remainder vanishes only at a KKT point. However the optimiser rescales it, the
+update still goes downhill once it is projected back onto the same limits. So every limit that has a
+nonzero multiplier is *held*, that is treated as an equality, while feasibility is restored.
+
+An update runs one task before the optimiser and one after it. These are `_balance` and `_restore`
+for fixed constraints, and `_learn` and `_correct` for constraints that depend on a minibatch.
+`updates.run` gives each task a *form*, which holds the constraint functions and their limits for
+the parameters as one flat vector. A multiplier is positive at a lower limit and negative at an
+upper one.
+
+With minibatches, the state's `estimates` hold the fields of a `Running` estimate and the
+*pressure*. That has an entry for each constraint value, whose sign says which limit to treat as
+active in the next update.
 """
 
 from collections.abc import Callable
@@ -37,18 +48,33 @@ from jaxopt_sqp.problem.limits import Limits
 from jaxopt_sqp.problem.normalise import flat_bounds
 from jaxopt_sqp.problem.problem import Problem
 
-# A constraint is active within this many times the violation that it is allowed.
+# A constraint counts as active if it is within this many times its tolerance of a limit.
 ACTIVE_MARGIN = 4
 
 
 class ConstrainedState(NamedTuple):
-    """The state of `constrained`.
+    """The state of an optimiser that `constrained` has wrapped.
 
     Attributes:
-        multipliers: as in `Solution`.
-        violation: the largest after the last update. With minibatches, an estimate for all data.
-        inner_state: the optimiser's own.
-        estimates: arrays that it keeps for minibatches, whose meaning is private.
+        multipliers: The estimates of the Lagrange multipliers, in the structure of the constraints.
+            As in a `Solution`, each is positive at a lower limit and negative at an upper one.
+        violation: The largest violation after the last update. With minibatches, it is an estimate
+            for the whole data set.
+        inner_state: The state of the wrapped optimiser.
+        estimates: Arrays that are kept from one minibatch to the next. Their meaning is private.
+
+    Examples:
+        A loss with a slope of 2 presses the parameter against its lower limit.
+
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp.optax import constrained
+        >>> optimiser = constrained(optax.sgd(0.1), jsqp.ge(jnp.sum, 1))
+        >>> params, grads = jnp.array([1.0]), jnp.array([2.0])
+        >>> updates, state = optimiser.update(grads, optimiser.init(params), params)
+        >>> print(state.multipliers.round(2), state.violation.round(2))
+        2.0 0.0
     """
 
     multipliers: PyTree
@@ -64,18 +90,63 @@ def constrained(
     args: tuple[PyTree, ...] = (),
     tol: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Wrap an optimiser so that its fixed points are KKT points.
+    """Wrap an Optax optimiser so that it keeps constraints and its fixed points are KKT points.
+
+    The optimiser gets the gradient of the Lagrangian, ∇f − Jᵀλ, in place of the gradient ∇f of the
+    loss. Here J is the Jacobian of the active constraints and bounds, and λ holds their
+    least-squares multipliers. Each update is then brought back to the feasible set. Unlike
+    `keep_feasible`, this is also right for optimisers that rescale each entry, as Adam does. It
+    stores one gradient for each constraint value, so it suits many parameters and few constraints.
 
     Call `update(grads, state, params)`, and every step is feasible. For constraints that depend on
-    a minibatch, call `update(grads, state, params, args=batch)`: they then hold on average over the
-    batches, and the bounds at every step. Further keywords go to the optimiser. It stores one
-    gradient for each constraint value, so it suits many parameters and few constraints.
+    a minibatch, call `update(grads, state, params, args=batch)`. They then hold on average over the
+    batches, and the bounds hold at every step. Further keywords of `update` go to the optimiser.
+    For a line search, `grad` and `value_fn` are replaced by those of the Lagrangian.
+
+    Put any weight decay in the loss, since an optimiser's own moves the fixed points.
 
     Args:
-        optimiser: all of it, with its learning rate.
-        constraints, bounds, args: as for `Problem`, with the parameters as x. With minibatches,
-            `args` is any one of them, from which `init` takes the shapes of the constraints.
-        tol: as for `keep_feasible`.
+        optimiser: The complete optimiser with its learning rate, such as `optax.adam(0.01)`.
+        constraints: Constraints as for `Problem`, on functions `(params, *args)`. They cannot be
+            soft.
+        bounds: `(lower, upper)` for the parameters, as for `Problem`. None means no bounds.
+        args: Further arguments of every constraint function. With minibatches, give any one batch,
+            from which `init` takes the shapes of the constraints.
+        tol: The violation to allow. None means 1e-8 in float64, and otherwise 1e-6. Parameters of
+            16 bits always keep their bounds, but need a `tol` that their rounding can meet.
+
+    Returns:
+        An Optax transformation whose state is a `ConstrainedState`.
+
+    Raises:
+        TypeError: If `optimiser` lacks `init` or `update`, or `constraints` holds anything but
+            constraints. `init` and `update` raise it if a constraint is soft, or if the parameters
+            hold a function.
+        ValueError: If `bounds` is not a valid pair. `init` and `update` raise it if `tol` is not
+            between 0 and 1, and `update` if it gets no `params`.
+
+    References:
+        Cutkosky and Orabona, "Momentum-based variance reduction in non-convex SGD", NeurIPS, 2019,
+        for the running estimates that are used with minibatches.
+
+    Examples:
+        Find the point nearest to (1, 2) whose entries sum to 2.
+
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp.optax import constrained
+        >>> def loss(params):
+        ...     return jnp.sum((params - jnp.array([1.0, 2.0])) ** 2)
+        >>> optimiser = constrained(optax.sgd(0.4), jsqp.eq(jnp.sum, 2))
+        >>> params = jnp.ones(2)
+        >>> state = optimiser.init(params)
+        >>> for _ in range(5):
+        ...     updates, state = optimiser.update(jax.grad(loss)(params), state, params)
+        ...     params = optax.apply_updates(params, updates)
+        >>> print(params.round(2))
+        [0.5 1.5]
     """
     if not (hasattr(optimiser, "init") and hasattr(optimiser, "update")):
         raise TypeError(f"`optimiser` must be one such as optax.adam(0.01), not {optimiser!r}.")
@@ -105,7 +176,7 @@ def constrained(
         else:
             now, learnt = problem.replace(args=args), (state.multipliers, state.estimates)
             gradient, multipliers, estimates = run(_learn, now, tol, params, updates, *learnt)
-        if "value_fn" in extra:  # a line search has to follow the same function
+        if "value_fn" in extra:  # a line search needs the function that `gradient` belongs to
             used = multipliers if args is None else state.multipliers
             extra["value_fn"] = _lagrangian(extra["value_fn"], now, used, params)
         if "grad" in extra:
@@ -122,15 +193,20 @@ def constrained(
 
 
 def _start(_: Dtypes, form: Form, params: PyTree, *__: PyTree) -> tuple[PyTree, Array, PyTree]:
+    """Return the initial multipliers (all zero), violation and estimates."""
     x, zeros = ravel(params, form.dtype), xp.zeros(form.m, form.dtype)
     estimates = Running.none(form, form.limits.clip(x))._asdict() | {"pressure": zeros}
-    # Orbax cannot save an empty array, so without constraints those are left out.
+    # Orbax cannot save an empty array, so the estimates that are empty are left out.
     estimates = {name: array for name, array in estimates.items() if array.size}
     return form.functions.by_constraint(zeros), violation_at(form, x), estimates
 
 
 def _outline(problem: Problem) -> tuple[PyTree, PyTree, PyTree]:
-    """As `_start` but for the shapes. `optax.tree_map_params` asks for this with no parameters."""
+    """Return placeholders with the structure of `_start`'s result, but not its shapes.
+
+    `optax.tree_map_params` calls `init` with no parameters to learn the structure of the state, and
+    the constraints cannot be evaluated then.
+    """
     zero = np.zeros(())
     multipliers = jax.tree.map(lambda _: zero, problem.constraints, is_leaf=is_constraint)
     names = (*Running._fields, "pressure") if jax.tree.leaves(multipliers) else ("x", "batches")
@@ -138,19 +214,25 @@ def _outline(problem: Problem) -> tuple[PyTree, PyTree, PyTree]:
 
 
 def _rounding(dtypes: Dtypes, x: Array) -> Array:
-    """How far from a target the parameters may have ended."""
+    """Return how far rounding may have left each parameter from where the last update aimed."""
     return MAX_NUDGES * coarsest_epsilon(*dtypes[0], *dtypes[1], x.dtype) * abs(x)
 
 
 def _on_bounds(form: Form, x: Array, near: Array) -> tuple[Array, Array]:
+    """Return two masks: the entries of x within `near` of their lower and their upper bounds."""
     return x - form.limits.lower <= near, form.limits.upper - x <= near
 
 
 def _unbalanced(
     form: Form, gradient: Array, jacobian: Array, at_low: Array, at_high: Array, *bounds: Array
 ) -> tuple[Array, Array]:
-    """What the active limits leave of a gradient, and their multipliers: least squares, with the
-    right signs."""
+    """Return the part of a gradient that the active limits cannot balance, and the multipliers.
+
+    The multipliers solve a least-squares problem in which each must have the sign that its limit
+    allows. That is the projection of the negative gradient onto the cone of feasible directions.
+    `at_low` and `at_high` flag the constraints that are at their lower and upper limits, and the
+    two arrays in `bounds` flag the variables likewise. Equalities are always active.
+    """
     equality, zeros = form.limits.low == form.limits.high, xp.zeros_like(gradient)
     active = *bounds, at_low | equality, at_high | equality
     lower, upper, low, high = (
@@ -164,13 +246,14 @@ def _unbalanced(
 
 
 def _as(like: PyTree, dtypes: Dtypes, form: Form, gradient: Array) -> PyTree:
+    """Return a flat gradient as a pytree with the structure of `like` and the updates' dtypes."""
     leaves = jax.tree.leaves(form.functions.variables(gradient))
     typed = [leaf.astype(dtype) for leaf, dtype in zip(leaves, dtypes[1], strict=True)]
     return jax.tree.unflatten(jax.tree.structure(like), typed)
 
 
 def _holding(limits: Limits, multipliers: Array) -> Limits:
-    """With the constraints that have a multiplier as equalities."""
+    """Return limits that fix each constraint with a nonzero multiplier at its active limit."""
     low = xp.where(multipliers < 0, limits.high, limits.low)
     return replace(limits, low=low, high=xp.where(multipliers > 0, limits.low, limits.high))
 
@@ -178,17 +261,20 @@ def _holding(limits: Limits, multipliers: Array) -> Limits:
 def _balance(
     dtypes: Dtypes, form: Form, params: PyTree, tol: Array, grads: PyTree
 ) -> tuple[PyTree, PyTree, Limits]:
-    """The Lagrangian's gradient, its multipliers, and the limits to restore."""
+    """Return the Lagrangian's gradient, its multipliers, and the limits for `_restore` to meet.
+
+    In those limits, the constraints and bounds that the gradient presses against are equalities.
+    """
     limits, x = form.limits, form.limits.clip(ravel(params, form.dtype))
     values, jacobian = values_and_jacobian(form, x)
-    # A row without a gradient, as a norm at zero, balances nothing.
+    # A constraint whose gradient is not finite, such as a norm at zero, balances nothing.
     jacobian = xp.where(xp.isfinite(jacobian).all(axis=1)[:, None], jacobian, 0)
     rounding = _rounding(dtypes, x)
     near = ACTIVE_MARGIN * row_tolerances(form, x, values, jacobian, tol) + abs(jacobian) @ rounding
     active = values - limits.low <= near, limits.high - values <= near
     bounds = _on_bounds(form, x, rounding)
     gradient, multipliers = _unbalanced(form, ravel(grads, form.dtype), jacobian, *active, *bounds)
-    # From an infeasible point, what is held might leave no way back.
+    # Nothing is held at an infeasible point, since that might leave no way back to feasibility.
     feasible = (limits.violations(values) <= near).all()
     pressed = feasible & (bounds[0] | bounds[1]) & (gradient == 0)
     lower = xp.where(pressed & bounds[1], limits.upper, limits.lower)
@@ -200,7 +286,11 @@ def _balance(
 def _restore(
     dtypes: Dtypes, form: Form, params: PyTree, tol: Array, updates: PyTree, held: Limits
 ) -> tuple[PyTree, Array]:
-    """A NaN goes on to the parameters, as in Optax. It would otherwise stop training unseen."""
+    """Change the updates so that they meet the `held` limits, and return them with the violation.
+
+    An update that is not finite is passed on to the parameters, as is usual in Optax. To drop it
+    would stop the training without anyone noticing.
+    """
     x = ravel(params, form.dtype)
     aim = x + ravel(updates, form.dtype)
     target = xp.where(all_finite(aim), restore(replace(form, limits=held), x, aim, tol)[0], aim)
@@ -217,9 +307,11 @@ def _learn(
     multipliers: PyTree,
     estimates: dict[str, Array],
 ) -> tuple[PyTree, PyTree, dict[str, Array]]:
-    """The multipliers move a share of the way to those that would balance this batch.
+    """Return the Lagrangian's gradient on a minibatch, and the new multipliers and estimates.
 
-    Fitting them to the batch's own Jacobian, whose noise is in the residual too, would bias them.
+    The gradient uses the old multipliers. They then move a fraction of the way towards those that
+    would balance this batch, by a fit to the running estimate of the Jacobian. A fit to the batch's
+    own Jacobian would be biased, since the noise of that Jacobian is also in the residual.
     """
     x, old = form.limits.clip(ravel(params, form.dtype)), ravel(multipliers, form.dtype)
     before, pressure = _running(form, estimates), estimates.get("pressure", old)
@@ -233,11 +325,12 @@ def _learn(
 
 
 def _running(form: Form, estimates: dict[str, Array]) -> Running:
+    """Rebuild the `Running` estimate from the state, which leaves out its empty arrays."""
     return Running(**_updated(Running.none(form, estimates["x"])._asdict(), estimates))
 
 
 def _updated(old: dict[str, Array], new: dict[str, Array]) -> dict[str, Array]:
-    """With the same names as before."""
+    """Return `old` with the values that `new` has for its keys. No key is added."""
     return {name: new.get(name, array) for name, array in old.items()}
 
 
@@ -250,7 +343,13 @@ def _correct(
     multipliers: PyTree,
     estimates: dict[str, Array],
 ) -> tuple[PyTree, Array, dict[str, Array]]:
-    """Project onto the estimate's linearisation, which is trusted only so far from the update."""
+    """Project a minibatch's update onto the linearisation of the estimated constraints.
+
+    The linearisation is only trusted nearby, so the correction is no longer than the proposed
+    update plus `RATE` times max(‖x‖, 1). The result is the new updates, the estimated violation
+    after them, and the estimates with a new pressure. The pressure is the constraint's multiplier,
+    or that of the projection where the multiplier is zero.
+    """
     x, proposed = ravel(params, form.dtype), ravel(updates, form.dtype)
     (at, values, jacobian, *_), own = _running(form, estimates), ravel(multipliers, form.dtype)
     allowed = row_tolerances(form, at, values, jacobian, tol) + smallest(x)
@@ -267,7 +366,11 @@ def _correct(
 def _lagrangian(
     objective: Callable[..., Array], problem: Problem, multipliers: PyTree, params: PyTree
 ) -> Callable[..., Array]:
-    """Which equals the objective at these parameters, and is evaluated within the bounds."""
+    """Return the Lagrangian as a function of the parameters, for the line search of an optimiser.
+
+    A constant is added so that it equals the objective at `params`. Its argument is clipped to the
+    bounds, so that the user's functions are never evaluated outside them.
+    """
     constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
     lower, upper = flat_bounds(problem, params)
 
@@ -277,10 +380,10 @@ def _lagrangian(
 
     here = weighted(params)
 
-    @wraps(objective)  # Optax reads which keywords it takes
+    @wraps(objective)  # Optax inspects the signature to see which keywords to pass
     def function(moved: PyTree, *args: Any, **keywords: Any) -> Array:
         flat = ravel(moved, lower.dtype)
-        # Not `clip`, which has half the slope on a bound.
+        # `jnp.clip` is avoided because its derivative is 1/2 exactly on a bound.
         inside = unravel(
             jnp.where(flat < lower, lower, jnp.where(flat > upper, upper, flat)), moved
         )

@@ -1,4 +1,9 @@
-"""Run a task on a model's parameters, and turn a new point into updates of their dtypes."""
+"""Run a task on a model's parameters, and turn a new point into Optax updates.
+
+A *task* is a function that works on a *form*, which holds the constraint functions and their limits
+for the parameters as one flat vector. The form computes in float32 or float64. Parameters and
+updates may have narrower dtypes, so the updates are rounded with care for the bounds.
+"""
 
 from collections.abc import Callable
 
@@ -16,10 +21,12 @@ from jaxopt_sqp.problem.inputs import ravel, read_start, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise
 from jaxopt_sqp.problem.problem import Problem
 
-# One nudge makes up for the rounding of a change, and one for that of the sum.
+# An update that rounding takes across a bound is nudged back at most this many times: once for the
+# rounding of the update itself, and once for that of its sum with the parameter.
 MAX_NUDGES = 2
 
-Dtypes = tuple[tuple[np.dtype, ...], ...]  # of the parameters, and of the updates
+# A pair: the dtypes of the parameters' leaves, and the dtypes of the updates' leaves.
+Dtypes = tuple[tuple[np.dtype, ...], ...]
 
 
 @on_device_of_arguments
@@ -31,7 +38,11 @@ def run(
     updates: PyTree,
     *more: PyTree,
 ) -> PyTree:
-    """`task(dtypes, form, params, tol, updates, *more)`."""
+    """Check the parameters, and return `task(dtypes, form, params, tol, updates, *more)`.
+
+    The task gets the parameters converted to one floating dtype, and their original dtypes in
+    `dtypes`. A `tol` of None becomes 1e-8 in float64, and otherwise 1e-6.
+    """
     if is_soft(problem):
         raise TypeError("Constraints in Optax cannot be soft. Add the price to the loss instead.")
     leaves, structure = jax.tree.flatten(params)
@@ -51,11 +62,16 @@ def run(
 
 
 def check_params(params: PyTree, name: str) -> None:
+    """Raise a `ValueError` if the `update` of the transformation `name` got no parameters."""
     if params is None:
         raise ValueError(f"`{name}` needs the parameters: call update(grads, state, params).")
 
 
 def violation_at(form: Form, x: Array) -> Array:
+    """Return the largest violation of any constraint or bound at x.
+
+    The constraints are evaluated at x clipped to the bounds.
+    """
     inside = form.limits.clip(x)
     violations = form.limits.violations(form.functions.constraints(inside))
     return xp.maximum(largest(violations), largest(abs(x - inside)))
@@ -64,7 +80,11 @@ def violation_at(form: Form, x: Array) -> Array:
 def updates_to(
     dtypes: Dtypes, form: Form, x: Array, updates: PyTree, target: Array
 ) -> tuple[PyTree, Array]:
-    """Updates like these that lead from x to the target, and where they lead once rounded."""
+    """Return the updates that lead from x to `target`, and the flat point that they really reach.
+
+    The new updates have the structure and the dtypes of `updates`, so the two points differ by
+    rounding. An entry that already leads to its target keeps its proposed value.
+    """
     proposed = ravel(updates, form.dtype)
     change = xp.where(target == x + proposed, proposed, target - x)
     columns = (
@@ -76,6 +96,7 @@ def updates_to(
 
 
 def coarsest_epsilon(*dtypes: np.dtype) -> float:
+    """Return the largest machine epsilon among those of the dtypes that are floating."""
     floats = [dtype for dtype in dtypes if jax.dtypes.issubdtype(dtype, np.floating)]
     return max(float(jax.dtypes.finfo(dtype).eps) for dtype in floats)
 
@@ -83,9 +104,10 @@ def coarsest_epsilon(*dtypes: np.dtype) -> float:
 def _rounded(
     own: np.dtype, kind: np.dtype, x: Array, change: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array]:
-    """A change of the dtype `kind`, and where it takes a parameter of the dtype `own`.
+    """Round a change to the dtype `kind`, and return it with the value that the parameter reaches.
 
-    Both the change and the sum are rounded, and that must not cross a bound.
+    The parameter has the dtype `own`, so both the change and the sum are rounded. If that takes the
+    parameter across a bound, the change is nudged back by a unit of rounding at a time.
     """
     coarsest = coarsest_epsilon(own, kind, x.dtype)
 
