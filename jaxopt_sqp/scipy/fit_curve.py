@@ -1,4 +1,4 @@
-"""SciPy's `curve_fit`, with general constraints besides."""
+"""SciPy's `curve_fit`, extended to take general constraints on the parameters."""
 
 import inspect
 import warnings
@@ -15,7 +15,7 @@ from jaxopt_sqp.covariance import covariance_of
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.scipy.fit_residuals import UNUSED, Fit, fit, least_squares, read_fit_bounds
 
-# The options of SciPy's `leastsq` that tune what this solver does not have.
+# These options of SciPy's `leastsq` tune what this solver does not have, so they change nothing.
 _IGNORED = "epsfcn", "factor", "diag"
 
 
@@ -36,22 +36,64 @@ def curve_fit(
     constraints: Any = (),
     **kwargs: Any,
 ) -> tuple[Any, ...]:
-    """Fit `f(xdata, *parameters)` to `ydata`, with the arguments and results of SciPy's own.
+    """Fit a model to data, with the arguments and the results of `scipy.optimize.curve_fit`.
 
-    A model that computes with JAX is differentiated automatically. Further keywords go to
-    `least_squares`. docs/scipy.md lists the differences from SciPy.
+    It finds the parameters p that minimise Σᵢ ((f(xdata, p)ᵢ − ydataᵢ) / σᵢ)². Unlike SciPy's
+    function, it takes general constraints, and differentiates a model that computes with JAX
+    automatically. The computation is in float64. docs/scipy.md lists the differences from SciPy.
 
     Args:
-        constraints: general constraints on the vector of parameters, in any form that `minimize`
-            takes. The covariance is taken along those that are active.
+        f: The model `f(xdata, *parameters)`.
+        xdata: The independent variable. A list, a tuple or an array is converted to a NumPy array,
+            and any other object is passed to `f` as it is.
+        ydata: The measurements.
+        p0: The initial parameters. With None, their number is read from the signature of `f`. Each
+            then starts at 1, or midway between its two bounds, or at a distance of 1 from its only
+            bound.
+        sigma: The uncertainty of `ydata`: one standard deviation for all, a vector of them, or a
+            covariance matrix. None means a standard deviation of 1.
+        absolute_sigma: If True, `sigma` is taken as the true uncertainty. If False, it gives only
+            relative weights, and the covariance is scaled to match the variance of the residuals.
+        check_finite: Whether to refuse data that hold NaN or infinity. None means True, unless
+            there is a `nan_policy`.
+        bounds: A `scipy.optimize.Bounds`, or `(lower, upper)` with a scalar or a vector on each
+            side. The default is to have no bounds.
+        method: A method of this library. None, "trf", "dogbox" and "lm" all mean the default of
+            `solve`.
+        jac: The model's Jacobian `jac(xdata, *parameters)`, with a row for each measurement. None,
+            "2-point", "3-point" and "cs" mean automatic differentiation for a JAX model, and
+            central differences for any other.
+        full_output: Whether to return three further results.
+        nan_policy: "raise" refuses data that hold NaN, and "omit" leaves those measurements out.
+            None does neither.
+        constraints: General constraints on the vector of parameters, in any form that `minimize`
+            takes. The default is to have none.
+        **kwargs: Further arguments of `least_squares`, such as `loss`. `maxfev` stands for
+            `max_nfev`, and `epsfcn`, `factor` and `diag` change nothing.
 
     Returns:
-        The parameters and their covariance. With `full_output`, also a dict with `nfev` and `fvec`,
-        a message, and the status.
+        The parameters and their covariance matrix. The covariance is taken along the active
+        `constraints`, and like SciPy's it ignores the bounds. With `full_output`, these are
+        followed by a dict with `nfev` and `fvec`, a message, and the status of `least_squares`.
 
     Raises:
-        ValueError: if the data are empty or not finite.
-        RuntimeError: if the solve does not succeed.
+        ValueError: If the data are empty or not finite, `sigma` has the wrong shape or is not
+            positive definite, `nan_policy` is unknown, the number of parameters cannot be
+            determined, `args` is among the keywords, or `least_squares` refuses an argument.
+        TypeError: If there are more parameters than measurements (and more than one of those), with
+            no bounds or constraints, and `method` is None or "lm".
+        RuntimeError: If the solve does not succeed.
+
+    Warns:
+        OptimizeWarning: If the covariance cannot be estimated. All its entries are then infinite.
+
+    Examples:
+        >>> from jaxopt_sqp.scipy import curve_fit
+        >>> def line(x, slope, intercept):
+        ...     return slope * x + intercept
+        >>> parameters, covariance = curve_fit(line, [0, 1, 2, 3], [3, 5, 7, 9])
+        >>> print(parameters.round(2))
+        [2. 3.]
     """
     if "args" in kwargs:
         raise ValueError("'args' is not a supported keyword argument.")
@@ -94,7 +136,11 @@ def curve_fit(
 def _read_data(
     xdata: Any, ydata: Any, sigma: Any, checked: bool, nan_policy: str | None
 ) -> tuple[Any, np.ndarray, np.ndarray | None]:
-    """`xdata` may be any object, which is then left as it is."""
+    """Return `xdata`, `ydata` and `sigma` as arrays, with `nan_policy` applied.
+
+    If `checked` is true, data that are not finite are refused. An `xdata` that is not a list, a
+    tuple or an array is left as it is.
+    """
     if nan_policy == "propagate":
         raise ValueError("`nan_policy='propagate'` is not supported by this function.")
     if nan_policy not in (None, "raise", "omit"):
@@ -121,7 +167,10 @@ def _read_data(
 
 
 def _first_guess(model: Callable[..., Any], bounds: Any) -> np.ndarray:
-    """As in SciPy: one, or the middle of two bounds, or one away from a single bound."""
+    """Return SciPy's default start for the parameters in the model's signature.
+
+    Each starts at 1, or midway between its two bounds, or at a distance of 1 from its only bound.
+    """
     parameters = inspect.signature(model).parameters.values()
     size = sum(p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD) for p in parameters) - 1
     if size < 1:
@@ -132,7 +181,10 @@ def _first_guess(model: Callable[..., Any], bounds: Any) -> np.ndarray:
 
 
 def _whitening(sigma: np.ndarray | None, size: int) -> Callable[[Any], Any]:
-    """The map that gives residuals independent errors of one size. It also takes a Jacobian."""
+    """Return the linear map that makes the residuals' errors independent and of unit variance.
+
+    The map applies to a vector of `size` residuals, or to their Jacobian.
+    """
     if sigma is None:
         return lambda rows: rows
     if sigma.size == 1 or sigma.shape == (size,):
@@ -147,7 +199,11 @@ def _whitening(sigma: np.ndarray | None, size: int) -> Callable[[Any], Any]:
 
 
 def _covariance(found: Fit, absolute_sigma: bool) -> np.ndarray:
-    """As in SciPy, a bound does not hold a parameter here, and one infinite error makes all so."""
+    """Return the covariance of the fitted parameters, by SciPy's conventions.
+
+    An active bound does not reduce a parameter's variance, unless the two bounds are equal. If any
+    entry cannot be estimated, there is a warning and all entries are infinite.
+    """
     with eval_context(), jax.enable_x64(True):
         estimate = covariance_of(found.problem, found.solution, weighted=True, within_bounds=False)
     matrix, freedom = np.array(estimate.matrix), int(estimate.degrees_of_freedom)

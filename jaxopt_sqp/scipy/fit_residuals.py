@@ -1,4 +1,10 @@
-"""SciPy's `least_squares`, with general constraints besides."""
+"""SciPy's `least_squares`, extended to take general constraints.
+
+This library minimises the sum of squares, whereas SciPy's cost is half of it. So the value, the
+multipliers and the optimality are halved in the result. A function's *trace* is the JAX program
+recorded from it, which gives exact derivatives and is used only while it agrees with the function
+(see `functions.py`).
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -37,9 +43,9 @@ from jaxopt_sqp.scipy.forms import (
 from jaxopt_sqp.scipy.front import multipliers_of, solve_as_scipy, watcher
 from jaxopt_sqp.scipy.functions import Function, OfX, trace_jax_functions
 
-Limits = tuple[np.ndarray, np.ndarray]
-# SciPy's codes are 1 for the test of the gradient, 0 for the limit on the work, and -2 for a stop
-# by the callback. It has none for other failures, which get the negative of `minimize`'s.
+Limits = tuple[np.ndarray, np.ndarray]  # the lower and the upper bounds
+# SciPy's status is 1 if the test of the gradient holds, 0 at the limit on evaluations, and -2 after
+# a stop by the callback. SciPy has no code for other failures, so they get minus `minimize`'s code.
 _CODES = {Status.SOLVED: 1, Status.MAX_STEPS: 0, Status.INFEASIBLE: -4, Status.STALLED: -8}
 
 
@@ -70,25 +76,81 @@ def least_squares(
 ) -> OptimizeResult:
     """Solve a least-squares problem, with the arguments and result of SciPy's `least_squares`.
 
-    Residuals that compute with JAX are differentiated automatically. Others are called with NumPy
-    arrays, and use `jac` or finite differences. The computation is in float64. SciPy's methods all
-    mean the default of `solve`, so `x_scale`, `tr_solver`, `tr_options` and `workers` change
-    nothing. docs/scipy.md lists the differences.
+    It minimises ½ Σᵢ s² ρ(rᵢ² / s²), where r is `fun(x)`, ρ is the `loss` and s is `f_scale`. By
+    default that is half the sum of squares. Unlike SciPy's function, it takes general constraints,
+    and differentiates residuals that compute with JAX automatically. Other residuals are called
+    with NumPy arrays, and use `jac` or central differences. The computation is in float64.
+    docs/scipy.md lists the differences from SciPy.
 
     Args:
-        constraints: general constraints, in any form that `minimize` takes.
+        fun: A function `fun(x, *args, **kwargs)` that returns the vector of residuals. They may be
+            complex if the loss is linear.
+        x0: The start, a real vector within the bounds.
+        jac: A function with the arguments of `fun` that returns its Jacobian, as an array, a sparse
+            matrix or a `LinearOperator`. "2-point", "3-point" and "cs" all mean automatic
+            differentiation for a JAX function, and central differences for any other.
+        bounds: A `scipy.optimize.Bounds`, or `(lower, upper)` with a scalar or a vector on each
+            side. Equal bounds fix a variable. The default is to have no bounds.
+        method: A method of this library. "trf", "dogbox" and "lm" all mean the default of `solve`.
+        ftol: A tolerance, or None to leave it out. The loosest of `ftol`, `xtol` and `gtol` is the
+            tolerance of the KKT test, within the limits that `minimize` has.
+        xtol: A tolerance that is used as `ftol` is.
+        gtol: A tolerance that is used as `ftol` is.
+        x_scale: Accepted and not used. The scale of the variables follows the Jacobian.
+        loss: "linear" for plain squares, or one of the robust losses "soft_l1", "huber", "cauchy"
+            and "arctan". It may also be a function of z that returns ρ(z) and its first two
+            derivatives.
+        f_scale: The size of residual from which a robust loss treats it as an outlier.
+        diff_step: The relative step of the finite differences. Of an array, the largest entry is
+            used. None means about 6e-6.
+        tr_solver: Accepted and not used.
+        tr_options: Accepted and not used.
+        jac_sparsity: The pattern of the Jacobian's nonzeros, which saves evaluations in finite
+            differences. None means a dense Jacobian. A JAX function needs no pattern.
+        max_nfev: Limits the number of steps to `max_nfev` − 1. None means the default of `solve`.
+        verbose: 0 prints nothing, 1 prints a report at the end, and 2 also prints each step.
+        args: Further positional arguments of `fun` and `jac`.
+        kwargs: Keyword arguments of `fun` and `jac`. None means that there are none.
+        callback: A function that is called after each step, as `callback(x)` or
+            `callback(intermediate_result)`. It can raise `StopIteration` to end the solve.
+        workers: Accepted and not used.
+        constraints: General constraints, in any form that `minimize` takes. The default is to have
+            none.
 
     Returns:
-        SciPy's `OptimizeResult`, in which `cost` is half of the sum of squares.
+        An `OptimizeResult` with `x`, `cost`, `fun`, `jac`, `grad`, `optimality`, `active_mask`,
+        `nfev`, `njev`, `status`, `message` and `success`, as in SciPy, and also `nit`,
+        `multipliers` and `constr_violation`. `cost` is the value of the formula above. `status` is
+        1 if the KKT test holds, 0 at the step limit, -2 for a stop by the callback, -4 for
+        infeasible constraints and -8 for a stall.
+
+    Raises:
+        ValueError: If `x0` is not a real vector within the bounds, the residuals there are not a
+            finite vector, `method`, `jac` or `loss` is unknown, the bounds, the Jacobian or its
+            pattern have the wrong shape, all tolerances are below machine epsilon, `max_nfev` is
+            not positive, or complex residuals have a robust loss.
+        TypeError: If a constraint has none of the forms that `minimize` takes.
+
+    Examples:
+        Find the point nearest to (1, 2) whose entries sum to 2.
+
+        >>> from scipy.optimize import LinearConstraint
+        >>> from jaxopt_sqp.scipy import least_squares
+        >>> on_line = LinearConstraint([1, 1], 2, 2)
+        >>> result = least_squares(lambda x: x - [1, 2], [0, 0], constraints=on_line)
+        >>> print(result.x.round(2), round(result.cost, 2))
+        [0.5 1.5] 0.25
     """
     return fit(**{name: value for name, value in locals().items() if name not in UNUSED}).result
 
 
-# These arguments tune what this solver does not have.
+# These arguments of `least_squares` tune what this solver does not have, so they change nothing.
 UNUSED = "x_scale", "tr_solver", "tr_options", "workers"
 
 
 class Fit(NamedTuple):
+    """SciPy's result of a fit, with the problem and the solution, which `curve_fit` needs."""
+
     result: OptimizeResult
     problem: Problem
     solution: Solution
@@ -97,7 +159,10 @@ class Fit(NamedTuple):
 def fit(
     fun: Callable[..., Any], x0: np.typing.ArrayLike, bounds: Any, constraints: Any, **options: Any
 ) -> Fit:
-    """`least_squares`, with the problem that it has stated. The options are its other arguments."""
+    """Do the work of `least_squares`, and return its result with the problem and the solution.
+
+    `options` holds all other arguments of `least_squares`, except for those in `UNUSED`.
+    """
     start, limits = _read_start(x0, bounds)
     method, loss, scale = _read_method(options["method"]), options["loss"], options["f_scale"]
     step = float(np.max(RELATIVE_STEP if options["diff_step"] is None else options["diff_step"]))
@@ -109,7 +174,9 @@ def fit(
         functions = functions_of(stated, rules)
         trace_jax_functions(functions, start, limits, bool(method and method._needs_traces()))
         watch = callback and watcher(callback, False, lambda *at: _progress(residuals, *at))
-        while True:  # until every trace that was used holds at the answer too
+        # A trace that disagrees with its function at the answer is dropped, and the solve is run
+        # again. The list below makes sure that every function is checked.
+        while True:
             problem = as_problem(stated, rules, limits, step, (stated.size,))
             assert problem.objective is not None
             squares = sum_of_squares(problem.objective, "linear" if callable(loss) else loss, scale)
@@ -122,7 +189,8 @@ def fit(
                 break
         result = _result(solution, stopped, rules)
         result.update(_derivatives(residuals, x, limits, step, loss, scale))
-    # The bounds and the constraints may balance the gradient, so the solver's residual is used.
+    # The gradient need not vanish where bounds or constraints are active, so `optimality` is the
+    # solver's stationarity residual and not the size of the gradient.
     sides = np.array(solution.bound_multipliers)
     result.update(
         active_mask=-np.sign(sides).astype(int), optimality=float(solution.stationarity) / 2
@@ -133,7 +201,7 @@ def fit(
 
 
 def read_fit_bounds(bounds: Any, size: int) -> Limits:
-    """From a `Bounds`, or from a pair of the lower and the upper ones."""
+    """Return the lower and upper bounds as vectors, from a `Bounds` or a pair (lower, upper)."""
     if not hasattr(bounds, "lb") and len(bounds) != 2:
         raise ValueError("`bounds` must contain 2 elements: the lower bounds and the upper.")
     sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
@@ -141,6 +209,7 @@ def read_fit_bounds(bounds: Any, size: int) -> Limits:
 
 
 def _read_start(x0: np.typing.ArrayLike, bounds: Any) -> tuple[np.ndarray, Limits]:
+    """Check the start against the bounds, and return it in float64 with those bounds."""
     start = np.atleast_1d(np.asarray(x0))
     if start.ndim != 1 or np.iscomplexobj(start):
         raise ValueError(f"`x0` must be a real vector, but is {start.dtype}{list(start.shape)}.")
@@ -151,13 +220,17 @@ def _read_start(x0: np.typing.ArrayLike, bounds: Any) -> tuple[np.ndarray, Limit
 
 
 def _read_method(method: object) -> Method | None:
+    """Return the method, or None for any of SciPy's names, which lets `solve` choose."""
     if not isinstance(method, Method) and method not in ("trf", "dogbox", "lm"):
         raise ValueError(f"`method` must be 'trf', 'dogbox', 'lm' or a method, not {method!r}.")
     return method if isinstance(method, Method) else None
 
 
 def _limits(options: dict[str, Any]) -> dict[str, Any]:
-    """As `minimize` takes them. SciPy stops when any tolerance is met, so the loosest counts."""
+    """Translate the tolerances, `max_nfev` and `verbose` into the options of `minimize`.
+
+    SciPy stops as soon as any one tolerance is met, so the loosest is the one that counts.
+    """
     tolerances = [options[name] or 0 for name in ("ftol", "xtol", "gtol")]
     if max(tolerances) < np.finfo(float).eps:
         raise ValueError("At least one of the tolerances must be higher than machine epsilon.")
@@ -170,6 +243,10 @@ def _limits(options: dict[str, Any]) -> dict[str, Any]:
 def _read_residuals(
     fun: Callable[..., Any], start: np.ndarray, limits: Limits, step: float, options: dict[str, Any]
 ) -> Function:
+    """Return the residuals and their Jacobian as a `Function` of x alone, with checks of shapes.
+
+    Complex residuals become their real parts followed by their imaginary parts.
+    """
     jac, args, kwargs = options["jac"], options["args"], options["kwargs"] or {}
     if not callable(jac) and jac not in ("2-point", "3-point", "cs"):
         raise ValueError(f"`jac` must be '2-point', '3-point', 'cs' or a function, not {jac!r}.")
@@ -210,7 +287,11 @@ def _read_residuals(
 
 
 def _sparse_differences(call: OfX, pattern: csr_array, limits: Limits, step: float) -> OfX:
-    """Columns that share no row are differenced together (Curtis, Powell and Reid, 1974)."""
+    """Return a function that computes a Jacobian with this pattern by finite differences.
+
+    Columns that share no row get the same colour, and are differenced together (Curtis, Powell and
+    Reid, 1974). No evaluation leaves the bounds.
+    """
     colours, rows = np.maximum(column_colours(pattern), 0), row_of_entries(pattern)
 
     def jacobian(x: Any) -> Any:
@@ -231,9 +312,10 @@ def _sparse_differences(call: OfX, pattern: csr_array, limits: Limits, step: flo
 
 
 def _under_loss(residuals: Function, loss: Callable[..., Any], scale: float) -> Function:
-    """Residuals whose squares are the user's own loss of the given ones."""
+    """Return new residuals whose squares equal the user's own `loss` of the given residuals."""
 
     def both(x: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the new residuals, and the derivative of each by its original residual."""
         values = np.asarray(residuals.call(x), float)
         rho, slope, _ = loss((values / scale) ** 2)
         roots = np.sign(values) * scale * np.sqrt(rho)
@@ -247,12 +329,14 @@ def _under_loss(residuals: Function, loss: Callable[..., Any], scale: float) -> 
 
 
 def _rows_times(factors: np.ndarray, matrix: Any) -> Any:
+    """Multiply each row of a dense or sparse matrix by its factor."""
     if is_sparse(matrix):
         return csr_array(matrix.multiply(factors[:, None]))
     return factors[:, None] * np.asarray(matrix)
 
 
 def _progress(residuals: Function, state: State, iterate: Iterate) -> OptimizeResult:
+    """Return the intermediate result that a callback of `least_squares` gets."""
     x, calls = np.array(state.x), int(iterate.evaluations.function)
     fun = np.array(residuals.call(x.copy()))
     return OptimizeResult(
@@ -261,6 +345,7 @@ def _progress(residuals: Function, state: State, iterate: Iterate) -> OptimizeRe
 
 
 def _result(solution: Solution, stopped: bool, rules: list[Rule]) -> OptimizeResult:
+    """Return the fields of SciPy's result that need no further evaluation of the residuals."""
     status = Status(int(solution.status))
     return OptimizeResult(
         x=np.array(solution.x),
@@ -279,7 +364,11 @@ def _result(solution: Solution, stopped: bool, rules: list[Rule]) -> OptimizeRes
 def _derivatives(
     residuals: Function, x: np.ndarray, limits: Limits, step: float, loss: Any, scale: float
 ) -> dict[str, Any]:
-    """As in SciPy, the Jacobian is weighted so that its square is the Gauss-Newton matrix."""
+    """Return the fields `fun`, `jac` and `grad` of the result at x.
+
+    As in SciPy, a robust loss weights the rows of the Jacobian J so that JᵀJ is the Gauss-Newton
+    approximation of the cost's Hessian.
+    """
     values = np.asarray(residuals.call(x.copy()), float)
     if residuals.traced is not None:
         jacobian = _traced_jacobian(residuals.traced, x)
@@ -302,7 +391,11 @@ def _derivatives(
 
 
 def _traced_jacobian(function: Callable[..., Array], x: np.ndarray) -> Any:
-    """It is found as that of constraints is, and so is sparse if that pays."""
+    """Return the Jacobian of a traced function at x, as a NumPy array or a SciPy sparse matrix.
+
+    The function is posed as an equality constraint, so that the Jacobian is sparse whenever the
+    solver would choose sparse linear algebra for such a constraint.
+    """
     problem = normalise(Problem(None, eq(function)), x)
     found, view = np.array(execute(_jacobian, None, problem, x, x)), best_view(flatten(problem, x))
     return (
@@ -313,5 +406,6 @@ def _traced_jacobian(function: Callable[..., Array], x: np.ndarray) -> Any:
 
 
 def _jacobian(_: None, form: Form, x: Array) -> Array:
+    """Return the constraints' Jacobian at x, or only its stored entries if it is sparse."""
     found = best_view(form).jacobian(x)
     return getattr(found, "values", found)

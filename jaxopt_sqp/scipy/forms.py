@@ -1,4 +1,9 @@
-"""Read the objective, bounds and constraints in the forms that SciPy takes them."""
+"""Read the objective, bounds and constraints as SciPy takes them, and build a `Problem` from them.
+
+A function that has a *trace* (a JAX program recorded from it) is differentiated by JAX. Any other
+becomes a *black box*, which the solver calls with NumPy arrays and differentiates with the user's
+`jac` or by finite differences.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -18,7 +23,10 @@ from jaxopt_sqp.scipy.functions import Function, OfX
 
 
 def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """From a `Bounds`, or from a pair for each variable in which None or NaN is no limit."""
+    """Return the lower and the upper bounds as two vectors of length `size`.
+
+    `bounds` is None, a `Bounds`, or a pair for each variable. None or NaN means no limit.
+    """
     if hasattr(bounds, "lb"):
         sides = [bounds.lb, bounds.ub]
     else:
@@ -41,11 +49,12 @@ def read_scipy_bounds(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _as_held(matrix: Any) -> Any:
-    """A sparse matrix stays so only if it is large."""
+    """Make a sparse matrix dense if it has fewer than `MIN_VARIABLES` columns."""
     return matrix.toarray() if is_sparse(matrix) and matrix.shape[-1] < MIN_VARIABLES else matrix
 
 
 def _times(matrix: Any, x: Array) -> Array:
+    """Multiply a NumPy matrix or a SciPy sparse matrix by x, in operations that JAX can trace."""
     if not is_sparse(matrix):
         return jnp.matmul(matrix, x)
     entries = matrix.tocoo()
@@ -53,7 +62,10 @@ def _times(matrix: Any, x: Array) -> Array:
 
 
 class ValueAndGradient:
-    """`fun` and `jac` as functions of x alone. With `jac=True`, one call gives both."""
+    """The user's `fun` and `jac` as functions of x alone, with a count of the calls of `fun`.
+
+    The last result is cached, so that with `jac=True` one call gives both value and gradient.
+    """
 
     def __init__(self, fun: Callable[..., Any], jac: object, args: tuple[object, ...]) -> None:
         self._fun, self._jac, self._args = fun, jac, args
@@ -61,6 +73,7 @@ class ValueAndGradient:
         self.calls = 0
 
     def _call(self, x: object) -> Any:
+        """Call `fun`. Only calls with NumPy arrays are cached and counted."""
         if not isinstance(x, np.ndarray):
             return self._fun(x, *self._args)
         if self._last[0] != (key := x.tobytes()):
@@ -69,6 +82,7 @@ class ValueAndGradient:
         return self._last[1]
 
     def function(self, start: np.ndarray) -> Function:
+        """Return the objective as a `Function`, which evaluates it at `start`."""
         if self._jac is True:
             return Function.of(
                 self._fun, lambda x: self._call(x)[0], lambda x: self._call(x)[1], start
@@ -77,32 +91,40 @@ class ValueAndGradient:
 
 
 def _with_args(jac: object, args: Iterable[object]) -> OfX | None:
+    """Return `jac` as a function of x alone, or None if it is not callable."""
     return (lambda x: _as_held(jac(x, *args))) if callable(jac) else None
 
 
 class Rule(NamedTuple):
-    """low <= function(x) <= high, where a matrix stands for a linear function."""
+    """One constraint, low <= function(x) <= high, as read from any of SciPy's forms."""
 
-    function: Function | Any
+    function: Function | Any  # a dense or sparse matrix stands for a linear function
     low: np.ndarray
     high: np.ndarray
 
     @property
     def size(self) -> int:
+        """The number of values that the constraint has."""
         return self.function.size if isinstance(self.function, Function) else self.function.shape[0]
 
     @property
     def equalities(self) -> np.ndarray:
+        """A flag for each value, which is true if its two limits are equal."""
         return np.resize(self.low, self.size) == np.resize(self.high, self.size)
 
 
 def read_scipy_constraints(constraints: Any, start: np.ndarray) -> list[Rule]:
+    """Return a `Rule` for each constraint, given None, one constraint or a sequence of them."""
     single = isinstance(constraints, dict) or hasattr(constraints, "lb")
     listed = [constraints] if single else () if constraints is None else constraints
     return [_read_constraint(index, given, start) for index, given in enumerate(listed)]
 
 
 def _read_constraint(index: int, given: Any, start: np.ndarray) -> Rule:
+    """Convert a dict, a `LinearConstraint` or a `NonlinearConstraint` to a `Rule`.
+
+    `index` identifies the constraint in error messages.
+    """
     if hasattr(given, "lb"):
         low, high = (np.ravel(np.asarray(limit, float)) for limit in (given.lb, given.ub))
         if not hasattr(given, "A"):
@@ -144,9 +166,11 @@ def as_problem(
     step: float,
     shape: tuple[int, ...] = (),
 ) -> Problem:
-    """Functions without a trace become black boxes, and beside those so do matrices.
+    """Build the `Problem`, in which each function without a trace is a black box.
 
-    The objective is given a `shape` if it stands for the residuals of a fit.
+    If there is any black box, the matrices of linear constraints become black boxes too. `step` is
+    the relative step of finite differences. `shape` is that of the objective's result, which is a
+    vector if the objective stands for the residuals of a fit.
     """
     boxed = any(f.traced is None for f in functions_of(objective, rules))
 
@@ -170,4 +194,5 @@ def as_problem(
 
 
 def functions_of(objective: Function, rules: list[Rule]) -> list[Function]:
+    """Return the objective and the constraints' functions, leaving out those that are matrices."""
     return [objective, *(rule.function for rule in rules if isinstance(rule.function, Function))]

@@ -1,4 +1,9 @@
-"""`minimize` itself: SciPy's options, callbacks and result."""
+"""`minimize`, and the translation of SciPy's options, callbacks and results.
+
+`least_squares` shares the solve and the handling of callbacks. A `Rule` is one constraint as
+`forms.py` has read it. A function's *trace* is the JAX program recorded from it, which gives exact
+derivatives and is used only while it agrees with the function (see `functions.py`).
+"""
 
 import inspect
 import warnings
@@ -37,12 +42,14 @@ from jaxopt_sqp.scipy.forms import (
 from jaxopt_sqp.scipy.functions import trace_jax_functions
 from jaxopt_sqp.solve import solve
 
+# SciPy's names for its methods, all of which are accepted.
 _METHODS = {
     *("slsqp", "trust-constr", "l-bfgs-b", "tnc", "cobyla", "cobyqa", "nelder-mead", "powell"),
     *("bfgs", "cg", "newton-cg", "dogleg", "trust-ncg", "trust-exact", "trust-krylov"),
 }
+# The options that have an effect.
 _USED = {"maxiter", "ftol", "gtol", "disp", "iprint", "verbose", "finite_diff_rel_step", "maxcor"}
-# These tune what this solver does not have, so they are accepted and change nothing.
+# These options tune what this solver does not have, so they are accepted and change nothing.
 _IGNORED = {
     *(
         "eps",
@@ -57,12 +64,17 @@ _IGNORED = {
     *("initial_tr_radius", "initial_constr_penalty"),
     *("initial_barrier_parameter", "initial_barrier_tolerance"),
 }
-# The exit modes of SLSQP and of trust-constr, where they have one that means the same.
+# SLSQP's exit code for each status that has an equivalent there.
 _CODES = {Status.SOLVED: 0, Status.INFEASIBLE: 4, Status.STALLED: 8, Status.MAX_STEPS: 9}
+# The exit code of trust-constr for each status that has an equivalent there.
 _TRUST_CODES = {Status.SOLVED: 1, Status.INFEASIBLE: 4, Status.STALLED: 2, Status.MAX_STEPS: 0}
-_OTHER_CODES, _STOPPED = 10, 99
-# SciPy's tolerances are on the objective, which converges as the square of the gradient does. So
-# habitual values such as 1e-14 are limited to what the KKT test can reach.
+# The exit code of any other status is its own value plus this offset.
+_OTHER_CODES = 10
+# The exit code of a solve that the callback has stopped.
+_STOPPED = 99
+# The tightest tolerance, with exact derivatives and with finite differences. SciPy's tolerances are
+# on the objective, whose error falls as the square of the gradient. So its users often give values
+# such as 1e-14, which a test of the gradient, like the KKT test, cannot reach.
 _TIGHTEST = {"exact": 1e-10, "differences": 1e-7}
 
 
@@ -81,13 +93,70 @@ def minimize(
     options: dict[str, Any] | None = None,
     **more_options: object,
 ) -> OptimizeResult:
-    """Minimise `fun`, with the arguments and the result of `scipy.optimize.minimize`.
+    """Minimise a function, with the arguments and the result of `scipy.optimize.minimize`.
 
-    Functions that compute with JAX are differentiated automatically. Others are called with NumPy
-    arrays, and use `jac` or finite differences. The computation is in float64. `method` may be one
-    of this library's, and SciPy's names all mean `SQP()`, or above 200 variables the choice that
-    `solve` makes. `hess` and `hessp` are not used. Options
-    may be keywords too, which is how SciPy passes them to a custom method.
+    Use it to run code that was written for SciPy by changing one import. Functions that compute
+    with JAX are differentiated automatically. Others are called with NumPy arrays, and use `jac` or
+    central differences. The computation is in float64, whatever JAX's setting is. For a solve under
+    `jit`, `vmap` or `grad`, use `jaxopt_sqp.solve`. docs/scipy.md lists the differences from SciPy.
+
+    Args:
+        fun: The objective `fun(x, *args)`, which returns a scalar.
+        x0: The start, a vector. It is clipped to the bounds.
+        args: Further arguments of `fun` and `jac`. Anything but a tuple is one argument.
+        method: A method of this library, such as `GRG()`, or one of SciPy's names. None and all of
+            those names mean `SQP()`, or above 200 variables the choice that `solve` makes.
+            "trust-constr" also selects that method's status codes and callback convention.
+        jac: The gradient `jac(x, *args)`, or True if `fun` returns both the value and the gradient.
+            Anything else means automatic differentiation for a JAX function, and central
+            differences for any other.
+        hess: Accepted and not used. Hessians come from JAX or from a quasi-Newton model.
+        hessp: Accepted and not used.
+        bounds: A `scipy.optimize.Bounds`, or a pair `(min, max)` for each variable, in which None
+            means no limit. The default is to have no bounds.
+        constraints: A dict with the keys "type" and "fun" (and optionally "jac" and "args"), a
+            `LinearConstraint`, a `NonlinearConstraint`, or a sequence of these. The type "eq" means
+            `fun(x) = 0`, and "ineq" means `fun(x) >= 0`.
+        tol: The tolerance of the KKT test. It is kept between 1e-10 and 0.1, and is at least 1e-7
+            with finite differences. None means the default of `solve`.
+        callback: A function that is called after each step, as `callback(x)`,
+            `callback(intermediate_result)` or `callback(x, result)`, depending on its signature. It
+            can raise `StopIteration` to end the solve.
+        options: A dict of SciPy's options. `maxiter` limits the steps. `ftol`, or else `gtol`,
+            takes the place of `tol`. `disp` or `verbose` prints a report, and `verbose=2`, or
+            `disp` with `iprint=2`, also prints each step. `finite_diff_rel_step` sets the relative
+            step of the differences. Above 200 variables, `maxcor` selects L-BFGS with that memory.
+            Options that tune what this solver does not have, such as `eps` and `xtol`, change
+            nothing.
+        **more_options: Options as keywords, which is how SciPy passes them to a custom method.
+
+    Returns:
+        An `OptimizeResult` with `x`, `fun`, `jac`, `success`, `status`, `message`, `nit`, `niter`,
+        `nfev`, `njev`, `nhev`, `multipliers`, `v`, `constr_violation` and `optimality`. `success`
+        means that the KKT test holds. `status` has SLSQP's codes (0 solved, 4 infeasible, 8
+        stalled, 9 step limit), or for "trust-constr" that method's (1, 4, 2 and 0). It is 12 for an
+        unbounded problem, 15 for values that are not finite, and 99 for a stop by the callback.
+
+    Raises:
+        ValueError: If `x0` has more than one dimension, `method` is unknown, the bounds are crossed
+            or do not fit `x0`, or a constraint lacks a valid type, a function or the right number
+            of columns.
+        TypeError: If `x0` is complex, or a constraint has none of the accepted forms.
+
+    Warns:
+        OptimizeWarning: If an option is unknown.
+
+    Examples:
+        Find the point nearest to (1, 2) whose entries sum to at most 2.
+
+        >>> from jaxopt_sqp.scipy import minimize
+        >>> result = minimize(
+        ...     lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2,
+        ...     [0, 0],
+        ...     constraints={"type": "ineq", "fun": lambda x: 2 - x[0] - x[1]},
+        ... )
+        >>> print(result.success, result.x.round(2))
+        True [0.5 1.5]
     """
     trust = str(method).lower() == "trust-constr"
     options = _read_options(dict(options or {}) | more_options)
@@ -107,7 +176,9 @@ def minimize(
         functions = functions_of(objective, rules)
         trace_jax_functions(functions, x0, limits, every=bool(method and method._needs_traces()))
         watch = callback and watcher(callback, trust, _progress_at)
-        while True:  # until every trace that was used holds at the answer too
+        # A trace that disagrees with its function at the answer is dropped, and the solve is run
+        # again. The list below makes sure that every function is checked.
+        while True:
             problem = as_problem(objective, rules, limits, step)
             solution, stopped = solve_as_scipy(problem, x0, method, tol, options, watch)
             x = np.array(solution.x)
@@ -123,6 +194,7 @@ def minimize(
 
 
 def _read_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Warn of unknown options, and return the options whose value is not None."""
     if unknown := sorted(set(options) - _USED - _IGNORED):
         warnings.warn(
             f"Unknown solver options: {', '.join(unknown)}", OptimizeWarning, stacklevel=3
@@ -131,6 +203,7 @@ def _read_options(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _read_method(method: object, size: int, options: dict[str, Any]) -> Method | None:
+    """Return the method for a problem of `size` variables, or None to let `solve` choose."""
     if isinstance(method, Method):
         return method
     if method is None or (isinstance(method, str) and method.lower() in _METHODS):
@@ -150,7 +223,10 @@ def solve_as_scipy(
     options: dict[str, Any],
     stops: Callable[[State, Iterate], bool] | None,
 ) -> tuple[Solution, bool]:
-    """The solution, and whether the callback stopped the solve."""
+    """Solve with SciPy's options, and return the solution and whether the callback stopped it.
+
+    `stops` is a function from `watcher`, or None if there is no callback.
+    """
     tol, max_steps = options.get("ftol", options.get("gtol", tol)), options.get("maxiter")
     max_steps = max_steps and min(max_steps, np.iinfo(np.int32).max)
     if tol is not None:
@@ -163,6 +239,8 @@ def solve_as_scipy(
         seen[:] = [state] if stops and stops(state, iterate) else []
         return bool(seen)
 
+    # If a sparse `jac` returns an entry outside its known pattern, the pattern is enlarged and the
+    # solve starts again.
     while True:
         with suppress(PatternGrew):
             watched = Detailed(callback) if stops else None
@@ -171,7 +249,7 @@ def solve_as_scipy(
     if not seen:
         return solution, False
     last = {name: getattr(seen[0], name) for name in ("x", "value", "multipliers", "violation")}
-    return replace(solution, **last), True  # SciPy gives the last point, and not the best
+    return replace(solution, **last), True  # as in SciPy, the last point and not the best one
 
 
 def _gradient(_: None, form: Form, x: Array) -> Array:
@@ -183,7 +261,16 @@ def watcher(
     trust: bool,
     progress: Callable[[State, Iterate], OptimizeResult],
 ) -> Callable[[State, Iterate], bool]:
-    """Calls back in whichever of SciPy's three conventions fits, and says whether to stop."""
+    """Wrap a SciPy callback as a function that calls it and returns whether to stop the solve.
+
+    The callback's signature decides among SciPy's three conventions: `callback(x)`,
+    `callback(intermediate_result)` and `callback(x, result)`. `progress` builds the result that the
+    last two get. `trust` says that the user asked for trust-constr, which prefers the form with two
+    arguments.
+
+    `StopIteration` always stops the solve. So does a true answer from the form with two arguments,
+    or with `trust` from the form with `intermediate_result`.
+    """
     try:
         signature = inspect.signature(callback)
     except ValueError:
@@ -212,13 +299,14 @@ def watcher(
 
 
 def _progress_at(state: State, iterate: Iterate) -> OptimizeResult:
+    """Return the intermediate result that a callback of `minimize` gets."""
     return _progress(state, iterate.evaluations, iterate.check.stationarity)
 
 
 def _progress(
     at: State | Solution, evaluations: Evaluations, stationarity: Array
 ) -> OptimizeResult:
-    """What both a callback and the final result get to know."""
+    """Return the fields that a callback's intermediate result and the final result share."""
     return OptimizeResult(
         x=np.array(at.x),
         fun=float(at.value),
@@ -233,7 +321,7 @@ def _progress(
 
 
 def multipliers_of(solution: Solution, rules: list[Rule]) -> np.ndarray:
-    """As one vector, with those of the equalities first as in SLSQP."""
+    """Return the multipliers as one vector, with those of the equalities first as in SLSQP."""
     flat = np.concatenate([[], *map(np.ravel, solution.multipliers)])
     equality = np.concatenate([[], *(rule.equalities for rule in rules)]) > 0
     return np.concatenate([flat[equality], flat[~equality]])
@@ -242,6 +330,7 @@ def multipliers_of(solution: Solution, rules: list[Rule]) -> np.ndarray:
 def _result(
     solution: Solution, stopped: bool, codes: dict[Status, int], rules: list[Rule]
 ) -> OptimizeResult:
+    """Convert a solution to SciPy's result. `codes` maps statuses to SciPy's exit codes."""
     status = Status(int(solution.status))
     message = "Optimization terminated successfully" if status == Status.SOLVED else status.message
     return OptimizeResult(

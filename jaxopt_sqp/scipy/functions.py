@@ -1,8 +1,9 @@
-"""Tell JAX functions, which get exact derivatives, from code that has to be called as SciPy would.
+"""Tell JAX functions, which get exact derivatives, from code that must be called as SciPy would.
 
-That a function traces proves nothing: with a tracer for x, a `try` may swallow an error, an update
-in place is lost, and an index out of range is clamped. So a function is first called with NumPy's
-numbers. It is a JAX function if it answers with JAX's, and its trace gives the same answers.
+A function's *trace* is the JAX program that is recorded by calling it with a tracer for x. That
+tracing succeeds does not prove the trace right: a `try` may swallow an error, an update in place is
+lost, and an index out of range is clamped. So a function is first called with a NumPy array. It
+counts as a JAX function if it returns a JAX array and its trace gives the same results as it does.
 """
 
 import dis
@@ -24,7 +25,8 @@ from jaxopt_sqp.traces.routines import compile_quickly
 from jaxopt_sqp.traces.tape.shortening import shortened
 from jaxopt_sqp.traces.walk import Traced, trace
 
-# A trace agrees with its function to this share of their values, which allows for float32 inside.
+# A trace must agree with its function to this relative tolerance, which is loose enough for a
+# function that computes in float32.
 TRACE_TOLERANCE = 1e-6
 
 OfX = Callable[[np.ndarray | jax.Array], np.typing.ArrayLike]
@@ -32,21 +34,27 @@ OfX = Callable[[np.ndarray | jax.Array], np.typing.ArrayLike]
 
 @dataclass
 class Function:
-    """One of the user's functions of x alone, with a flat result, and its `jac` if it has one."""
+    """One of the user's functions, as a function of x alone, with its `jac` and any trace."""
 
     call: OfX
-    jacobian: OfX | None
-    size: int
-    in_jax: bool  # it answered with a JAX array
-    neutral: bool  # it is plain arithmetic, which is JAX's as much as NumPy's
-    traced: Callable[..., jax.Array] | None = None  # set if it is to be differentiated
+    jacobian: OfX | None  # the user's `jac`, if there is one
+    size: int  # the number of values that it returns
+    in_jax: bool  # whether it returned a JAX array
+    neutral: bool  # whether it is plain arithmetic, which works on JAX and NumPy arrays alike
+    traced: Callable[..., jax.Array] | None = None  # its trace, if JAX is to differentiate it
 
     @staticmethod
     def of(source: object, call: OfX, jacobian: OfX | None, start: np.ndarray) -> "Function":
+        """Build a `Function` by calling it at `start`, to see what it returns.
+
+        `source` is the function as the user gave it, whose bytecode is inspected. `call` and
+        `jacobian` take x alone.
+        """
         try:
             result = call(start.copy())
         except (AttributeError, jax.errors.JAXTypeError) as error:
-            # Such as `x.at[0]`, or x indexed inside `lax.scan`: it takes JAX's arrays only.
+            # The function may need a JAX array, as when it uses `x.at[0]` or indexes x inside
+            # `lax.scan`. Any other AttributeError is the user's own.
             if isinstance(error, AttributeError) and not (
                 isinstance(error.obj, np.ndarray | np.generic)
                 and hasattr(jax.Array, str(error.name))
@@ -58,6 +66,10 @@ class Function:
         return Function(call, jacobian, np.size(result), in_jax, _is_arithmetic(source))
 
     def try_tracing(self, start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray]) -> None:
+        """Trace the function, and keep the trace if it is right at `start` and at a point nearby.
+
+        If tracing fails or the trace is wrong, `traced` is left as None.
+        """
         sparse = self.jacobian is not None and is_sparse(self.jacobian(start.copy()))
         try:
             traced = trace(lambda x: jnp.ravel(jnp.asarray(self.call(x), float)), start)[0]
@@ -68,14 +80,18 @@ class Function:
                     self.traced, start, compiler=_product_of if sparse else _slope_of
                 )
                 self._sparse = sparse
-        except Exception:  # whatever the function does with a tracer; a real error will come again
+        except Exception:  # a tracer may cause any error, and a real one will recur with NumPy
             self.traced = None
             return
         for x in (start, nearby_point(start, bounds)):
             self.confirm(x)
 
     def confirm(self, x: np.ndarray) -> bool:
-        """Whether the trace, if one is in use, is right at x. If not, it is used no more."""
+        """Check the trace at x, and drop it and return False if it is wrong there.
+
+        The trace must give the function's values, and its derivative must agree with the user's
+        `jac` if there is one. A function without a trace passes.
+        """
         if self.traced is None:
             return True
         agrees = _agree(self._value(x), self.call(x.copy()))
@@ -94,7 +110,11 @@ class Function:
 def trace_jax_functions(
     functions: list[Function], start: np.ndarray, bounds: tuple[np.ndarray, np.ndarray], every: bool
 ) -> None:
-    """Plain arithmetic counts as JAX if all else is. With `every`, any function is given a try."""
+    """Try to trace each function that returned a JAX array, or all of them if `every` is true.
+
+    Functions of plain arithmetic are also tried if there is a JAX function and no function of any
+    third kind.
+    """
     in_jax = [function.in_jax for function in functions]
     every = every or (any(in_jax) and all(f.in_jax or f.neutral for f in functions))
     for function in functions:
@@ -103,16 +123,21 @@ def trace_jax_functions(
 
 
 def _value_of(traced: Traced) -> Callable[..., jax.Array]:
+    """Compile a function that evaluates the trace."""
     return compile_quickly(partial(shortened(traced), ()), *traced.inputs)
 
 
 def _slope_of(traced: Traced) -> Callable[..., jax.Array]:
+    """Compile a function that gives the Jacobian of the trace with respect to x, its last input."""
     slope = jax.jacrev(partial(shortened(traced), ()), len(traced.inputs) - 1)
     return compile_quickly(slope, *traced.inputs)
 
 
 def _product_of(traced: Traced) -> Callable[..., jax.Array]:
-    """With a generic vector, in place of a Jacobian that may be too large to hold."""
+    """Compile a function that gives the product of the trace's Jacobian with a fixed vector.
+
+    The product is compared in place of a sparse Jacobian, which may be too large to hold densely.
+    """
     function = partial(shortened(traced), ())
 
     def product(*args: jax.Array) -> jax.Array:
@@ -124,7 +149,10 @@ def _product_of(traced: Traced) -> Callable[..., jax.Array]:
 
 
 def _is_arithmetic(function: object) -> bool:
-    """Whether a function, such as `lambda x: x[0] - 1`, calls, catches and changes nothing."""
+    """Return whether a function is plain arithmetic, such as `lambda x: x[0] - 1`.
+
+    Its bytecode must call nothing, catch no exception, and assign only to local variables.
+    """
     if not isinstance(function, types.FunctionType) or function.__code__.co_exceptiontable:
         return False
     names = {instruction.opname for instruction in dis.get_instructions(function)}
@@ -132,11 +160,16 @@ def _is_arithmetic(function: object) -> bool:
 
 
 def _on_jax(function: OfX) -> OfX:
+    """Wrap a function so that it always gets x as a JAX array."""
     return lambda x: function(jnp.asarray(x))
 
 
 def _agree(traced: np.typing.ArrayLike, called: np.typing.ArrayLike, floor: float = 1e-6) -> bool:
-    """Values below `floor` are compared as if they were that large, since terms may cancel."""
+    """Return whether two results agree to the relative tolerance `TRACE_TOLERANCE`.
+
+    Values below `floor` are compared as if they were that large, since a small value may come from
+    larger terms that cancel.
+    """
     traced, called = (np.ravel(np.asarray(values, float)) for values in (traced, called))
     if traced.shape != called.shape:
         return False
