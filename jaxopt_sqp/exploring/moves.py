@@ -1,7 +1,12 @@
-"""The kinds of move that make a new start from the minima that have been found.
+"""The random moves with which a global search makes new starts from the minima it has found.
 
-They are those of population basin hopping (Grosso, Locatelli and Schoen, 2007) and of differential
-evolution (Storn and Price, 1997). Each acts on one flat point.
+The moves are those of population basin hopping (Grosso, Locatelli and Schoen, 2007) and of
+differential evolution (Storn and Price, 1997). Each acts on one flat vector of variables.
+
+A *parent* is a known minimum from which a start is made. A *group* is a set of entries of x that
+probably belong together, such as the coordinates of one point, and a *grouping* is one way to split
+x into groups. The *window* is the finite box from which fresh points are drawn. The *widening* is
+the factor by which it extends beyond the centre where a bound is infinite.
 """
 
 from typing import NamedTuple
@@ -13,31 +18,44 @@ from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree, sizes
 
-# A range is wide if it spans this ratio, and is then also drawn evenly in its logarithm.
+# A variable's range is wide if its magnitudes span this ratio. Some draws from a wide range are
+# uniform in the logarithm.
 WIDE = 1e3
-# Noise is small from the first of these shares of a variable's range to the second, and large
-# from the second to the third.
+# The limits of the noise's standard deviation, as fractions of a variable's range. Small noise is
+# from 1% to 6% of the range, and large noise is from 6% to 30%.
 NOISE_SHARES = 0.01, 0.06, 0.3
-# Entries that belong together are guessed to come in groups of these sizes, as coordinates do.
+# The search guesses that consecutive entries form groups of these sizes, as coordinates do.
 GROUP_SIZES = 1, 2, 3
 
+# The kinds of move are numbered. Those that need no grouping come first:
+# - FRESH draws every variable uniformly from the window.
+# - FRESH_LOGARITHM does the same, but log-uniformly where the range is wide.
+# - SMALL_NOISE and LARGE_NOISE add normal noise to a parent.
+# - DIFFERENCE adds 0.5 to 1 times the difference of two further parents.
+# - PARTIAL_DIFFERENCE adds that to a random subset of the entries.
 FRESH, FRESH_LOGARITHM, SMALL_NOISE, LARGE_NOISE, DIFFERENCE, PARTIAL_DIFFERENCE = range(6)
-# After those there is a kind for each grouping that draws a group afresh, and one that swaps two.
+# The kind REDRAW + i draws one group of grouping i afresh.
 REDRAW = 6
+# The kind SWAP + i exchanges two groups of grouping i.
 SWAP = REDRAW + len(GROUP_SIZES)
+# The number of kinds of move.
 KINDS = SWAP + len(GROUP_SIZES)
 
 
 class Groupings(NamedTuple):
-    """Each has a row for each way to group the entries of x, and a column for each entry."""
+    """Tables with a row for each grouping of x, and a column for each entry of x."""
 
-    group: np.ndarray  # the number of the entry's group
-    stride: np.ndarray  # how far it is to the same entry of the next group
-    groups: np.ndarray  # how many groups have such an entry
+    group: np.ndarray  # the index of the entry's group
+    stride: np.ndarray  # the distance in x to the matching entry of the next group
+    groups: np.ndarray  # the number of groups that have a matching entry
 
     @staticmethod
     def of(x: PyTree) -> "Groupings":
-        """If x has several arrays or a matrix, its rows take the place of the last guess."""
+        """Build the groupings of x, with consecutive entries in groups of each of `GROUP_SIZES`.
+
+        If x has several arrays or a matrix, the last grouping is by rows instead: group i holds row
+        i of every array.
+        """
         shapes = [np.shape(leaf) or (1,) for leaf in jax.tree.leaves(x)]
         places = np.arange(sum(map(np.prod, shapes)))
         ways = [np.broadcast_arrays(places // k, k, len(places) // k) for k in GROUP_SIZES]
@@ -52,15 +70,19 @@ class Groupings(NamedTuple):
 
 
 class Space(NamedTuple):
-    """Where starts may lie."""
+    """The region in which starts may lie, and the ways to group the variables."""
 
     lower: Array
     upper: Array
-    centre: Array
+    centre: Array  # a typical point, around which variables without bounds are searched
     groupings: Groupings
 
     def window(self, widening: Array) -> tuple[Array, Array]:
-        """The bounds, with a limit around the centre in place of any that is infinite."""
+        """Return the lower and the upper limits of the window.
+
+        They are the bounds, but an infinite bound is replaced by a limit at a distance of
+        `widening` times max(|centre|, 1) from the centre.
+        """
         reach = widening * sizes(self.centre)
         return (
             jnp.where(jnp.isfinite(self.lower), self.lower, self.centre - reach),
@@ -68,13 +90,17 @@ class Space(NamedTuple):
         )
 
     def drawn(self, shares: Array, widening: Array) -> tuple[Array, Array]:
-        """A point that is even in the window, and one that is even in the logarithm where the
-        window is wide. `shares` has two random numbers for each variable."""
+        """Draw two points from the window: a uniform one, and one that is log-uniform in magnitude.
+
+        The second point differs from the first only in the variables whose range is wide or
+        infinite. `shares` has two rows of uniform random numbers, with a column for each variable.
+        """
         low, high = self.window(widening)
         even = low + shares[0] * (high - low)
         negative = (high <= 0) | ((low < 0) & (shares[1] < 0.5))
         near, far = jnp.where(negative, -high, low), jnp.where(negative, -low, high)
-        # A range that reaches zero has no least magnitude, so that narrows as the window widens.
+        # A range that reaches zero has no smallest magnitude to start the logarithmic scale from.
+        # So one is chosen, which shrinks as the window widens.
         least = jnp.where(near > 0, near, jnp.minimum(sizes(self.centre), far) / (10 * widening))
         spread = jnp.where(negative, -1, 1) * least * (far / least) ** shares[0]
         open_ended = ~jnp.isfinite(self.upper - self.lower)
@@ -84,21 +110,29 @@ class Space(NamedTuple):
         return even, jnp.where(wide, spread, even)
 
     def extents(self, x: Array, fresh: Array) -> Array:
-        """The length on which each variable is moved: its range, unless that dwarfs its value."""
+        """Return the scale of each variable's noise, which is usually the range of its bounds.
+
+        If that range is `WIDE` times max(|x|, 1) or more, the scale is instead |x| or the distance
+        to the freshly drawn point `fresh`, whichever is larger.
+        """
         ranges, own = self.upper - self.lower, jnp.maximum(abs(x), abs(fresh - x))
         return jnp.where(ranges < WIDE * sizes(x), ranges, own)
 
 
 class Chance(NamedTuple):
-    """The random numbers of one move."""
+    """The random numbers that one move uses."""
 
-    shares: Array  # three for each variable, from zero to one
-    noise: Array  # one for each variable, from the normal distribution
-    picks: Array  # six more from zero to one
+    shares: Array  # three rows of uniform numbers in [0, 1), with a column for each variable
+    noise: Array  # a standard normal number for each variable
+    picks: Array  # six uniform numbers in [0, 1), for the choices that concern the whole move
 
 
 def moved(space: Space, kind: Array, parents: Array, chance: Chance, widening: Array) -> Array:
-    """A new start. The first of the three `parents` is the one that is moved."""
+    """Return a new start within the bounds, made by a move of the given kind.
+
+    `parents` has three rows. The first is the point that is moved, and the other two give the
+    difference for differential evolution. Every kind of move is computed, and one is selected.
+    """
     (x, first, second), (size, one, other, share, scale, coin) = parents, chance.picks
     even, spread = space.drawn(chance.shares[:2], widening**size)
     fresh = jnp.where(coin < 0.5, even, spread)
@@ -111,7 +145,8 @@ def moved(space: Space, kind: Array, parents: Array, chance: Chance, widening: A
     way = (kind - REDRAW) % len(GROUP_SIZES)
     group, stride, groups = (jnp.asarray(table)[way] for table in space.groupings)
     here = (one * (group.max() + 1)).astype(np.int32)
-    # Neighbours tend to be alike, and to swap like with like disturbs the least.
+    # A swap favours groups that are near each other in x. They tend to be alike, so exchanging them
+    # disturbs the point the least.
     distance = (groups.max().astype(x.dtype) ** other).astype(np.int32)
     there = (here + distance) % jnp.maximum(groups.max(), 1)
     shift = jnp.where(group == here, there - here, jnp.where(group == there, here - there, 0))
@@ -129,7 +164,10 @@ def moved(space: Space, kind: Array, parents: Array, chance: Chance, widening: A
 
 
 def _reflected(space: Space, x: Array) -> Array:
-    """Starts that were clipped would pile up on the bounds, where they often coincide."""
+    """Reflect x at any bound that it has crossed, and clip whatever is still outside.
+
+    Clipping alone would pile the starts up on the bounds, where they often coincide.
+    """
     x = jnp.where(
         x < space.lower, 2 * space.lower - x, jnp.where(x > space.upper, 2 * space.upper - x, x)
     )

@@ -1,7 +1,11 @@
-"""Tell the distinct optima among many solutions apart, in any units.
+"""Group the solutions from many starts into distinct optima, whatever the problem's units are.
 
-Two solutions are one optimum if they are close, and if their values differ by no more than their
-residuals can account for. Where the numbers are at hand, this runs on NumPy.
+Two solutions are the same optimum if their points are close and their values differ by no more than
+their KKT residuals can account for. Points that agree to ten times the tolerance are the same
+optimum whatever their values. A *member* is one solution of the batch, and the *hits* of an optimum
+are the number of members that reached it.
+
+The code uses `xp` and `flow`, so it runs either on NumPy or under JAX's transformations.
 """
 
 from collections.abc import Callable
@@ -26,15 +30,15 @@ from jaxopt_sqp.traces.routines import to_numpy
 
 Result = TypeVar("Result")
 
-# Two points are close if each variable agrees within this many times the root of `tol`, as a share
-# of its size. That is the accuracy which a minimum with little curvature allows.
+# Two points are close if each variable agrees to this many times √tol, relative to its size. A
+# minimum with little curvature cannot be located more accurately than that.
 SAME_POINT = 10
-# That share is at most this.
+# The relative distance at which points are close is never more than this, however loose `tol` is.
 LOOSEST = 1e-2
 
 
 def flat_rows(batch: PyTree) -> Array:
-    """A batch of pytrees as a matrix with a row for each."""
+    """Flatten a batch of pytrees into a matrix with a row for each member."""
     leaves = jax.tree.leaves(batch)
     return xp.concatenate([leaf.reshape(len(leaf), -1) for leaf in leaves], axis=1)
 
@@ -42,6 +46,10 @@ def flat_rows(batch: PyTree) -> Array:
 def on_numpy_if_possible(
     function: Callable[..., Result], solutions: Solution, *args: PyTree
 ) -> Result:
+    """Return `function(solutions, *args)`, computed with NumPy unless JAX is tracing the call.
+
+    NumPy needs no compilation. Under `jit`, `vmap` or `grad`, the function runs on JAX's arrays.
+    """
     if not (mode.is_direct() and is_concrete((solutions, args))):
         return function(solutions, *args)
     running = mode.Mode("stepwise", solutions.value.dtype)
@@ -49,8 +57,13 @@ def on_numpy_if_possible(
 
 
 def value_errors(solutions: Solution, distances: Array) -> Array:
-    """How far each value may be from that of an optimum at the given distance, in the 1-norm."""
-    accuracy = 0 if solutions.accuracy is None else solutions.accuracy  # format 1 has none
+    """Estimate how far each member's value may be from the value at the exact optimum.
+
+    `distances` says how far that optimum may be from each member, in the 1-norm. The estimate adds
+    up the effects of the solve's accuracy, of rounding and of the three KKT residuals.
+    """
+    # A solution that was pickled in the first stored format has no `accuracy`.
+    accuracy = 0 if solutions.accuracy is None else solutions.accuracy
     share = ROUNDINGS * accuracy**2 + epsilon(solutions.value)
     errors = share * abs(solutions.value) + solutions.complementarity
     if jax.tree.leaves(solutions.multipliers):
@@ -59,21 +72,31 @@ def value_errors(solutions: Solution, distances: Array) -> Array:
 
 
 class Optima(NamedTuple):
-    best: Array  # the index of the lowest solved member, or else of the least infeasible
-    members: Array  # that of the lowest member of each optimum
-    hits: Array
-    labels: Array
+    """The grouping of a batch of solutions into distinct optima, which are sorted by value."""
+
+    best: Array  # the index of the lowest solved member, or of the least infeasible if none solved
+    members: Array  # for each optimum, the index of its lowest member
+    hits: Array  # for each optimum, the number of members that reached it
+    labels: Array  # for each member, the index of its optimum, or -1 if it failed or had no room
 
 
 def distinct_optima(solutions: Solution, starts: PyTree, tol: Array, capacity: int) -> Optima:
+    """Group the solved members into at most `capacity` distinct optima, the lowest first.
+
+    `members` and `hits` have the length `capacity`, and the entries that are not needed are zero.
+    """
     solved, values, points = solutions.success, solutions.value, flat_rows(solutions.x)
     near, starts = xp.minimum(SAME_POINT * xp.sqrt(tol), LOOSEST), flat_rows(starts)
-    # Starts that lie close together show that a variable has small units.
+    # A variable's size is taken to be at least 1. But if the starts span less than 1, the variable
+    # evidently has a small scale, and their spread is used instead.
     ends = (xp.where(solved[:, None], side * starts, -np.inf).max(axis=0) for side in (1, -1))
     unit = xp.where((spread := sum(ends)) > 0, xp.minimum(spread, 1), 1)
 
     def label_lowest(last: Optima) -> Optima:
-        """Here `best` counts the optima so far."""
+        """Make the lowest unlabelled member a new optimum, and label all members that match it.
+
+        Within this loop, the field `best` counts the optima that have been found so far.
+        """
         waiting = solved & (last.labels < 0)
         lowest = argmax(xp.where(waiting, -values, -np.inf))
         point, apart = points[lowest], abs(points - points[lowest][None])
@@ -97,19 +120,25 @@ def distinct_optima(solutions: Solution, starts: PyTree, tol: Array, capacity: i
         label_lowest,
         Optima(count(0), zeros, zeros, xp.full(len(values), -1, np.int32)),
     )
-    # Among failures, feasible ones tie on violation and the value decides.
+    # If no member is solved, the least violated is best. Violations within `tol` count as equal,
+    # and the lowest value breaks a tie.
     violations = xp.where(is_usable(solutions), xp.maximum(solutions.violation, tol), np.inf)
     nearest = argmax(xp.where(violations == violations.min(), -values, -np.inf))
     return found._replace(best=xp.where(solved.any(), found.members[0], nearest))
 
 
 def is_usable(solutions: Solution) -> Array:
+    """Return which members have a meaningful point: those with valid input and finite numbers."""
     status = solutions.status
     return (status != Status.NON_FINITE.value) & (status != Status.INVALID_INPUT.value)
 
 
 def value_groups(solutions: Solution, labels: Array, most: int) -> list[tuple[float, int, int]]:
-    """The lowest values that differ, each with its hits and the number of its labelled optima."""
+    """Group the solved members by value alone, and return the `most` lowest groups for a report.
+
+    Each group is a tuple of its lowest value, its number of members, and the number of distinct
+    optima among them according to `labels`. The arrays must be concrete.
+    """
     errors = ROUNDINGS * value_errors(solutions, abs(flat_rows(solutions.x)).sum(axis=1))
     waiting, values = solutions.success, solutions.value
     groups: list[tuple[float, int, int]] = []

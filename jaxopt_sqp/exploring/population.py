@@ -1,4 +1,10 @@
-"""What a global search remembers: its best distinct minima, and which kinds of move have paid."""
+"""What a global search remembers: its best distinct minima, and which kinds of move succeed.
+
+The search runs in *rounds*, each a batch of local solves. `next_round` makes the starts by applying
+random moves (see `moves.py`) to *parents*, which are members of the population. `after_round`
+updates the population from the solutions. A population that stops improving is emptied, so that the
+search restarts. The *record*, the best result of the whole search, survives that.
+"""
 
 from functools import partial
 from typing import NamedTuple
@@ -12,43 +18,54 @@ from jaxopt_sqp.exploring.moves import FRESH_LOGARITHM, KINDS, Chance, Space, mo
 from jaxopt_sqp.exploring.optima import flat_rows, is_usable
 from jaxopt_sqp.problem.solution import Solution
 
-# The population has this many members.
+# The population has room for this many members.
 SIZE = 24
-# A parent's rank is the size times a random share to this power, which favours the best.
+# The index of the parent to move is the number of members times a uniform random number to this
+# power. The members are sorted, so that favours the best.
 GREED = 4
-# Values that differ by more than this share are different minima, however loose the tolerance.
+# Values with a larger relative difference than this are different minima, however loose `tol` is.
 MAX_SAME_VALUE = 3e-5
-# The record of each kind of move fades by this factor with each solve.
+# The counts of tries and successes for each kind of move decay by this factor with each solve.
 FADING = 0.998
-# This share of the moves is spread evenly over the kinds, whatever their record.
+# This fraction of the moves is spread evenly over the kinds, whatever their rates of success.
 EXPLORATION = 0.2
-# The search starts afresh after this many solves for each variable have gained nothing.
+# The search restarts after this many solves for each variable have not improved the best member.
 PATIENCE_PER_VARIABLE = 15
-# It waits for at least this many solves.
+# However few the variables are, a restart waits for at least this many solves without improvement.
 LEAST_PATIENCE = 128
 # An infinite range is searched this many times as widely after each doubling of the solves.
 WIDENING = 10.0
-# It stops growing at this multiple of the centre's size.
+# The searched part of an infinite range stops growing at this multiple of max(|centre|, 1).
 MAX_WIDENING = 1e6
-# The first solves get this many steps.
+# The solves of the first round are limited to this many steps, and none gets over ten times this.
 FIRST_STEPS = 100
-# Later ones get this many times the usual number, so that one that is lost holds up no other.
+# Later solves get this many times the steps that a successful one usually takes, so that a solve
+# that fails to converge does not hold up the rest of its round.
 STEP_ALLOWANCE = 5
 
 
 class Ranks(NamedTuple):
-    """Solved points come first, by their value. Any others follow, by their violation."""
+    """The keys by which results are sorted, the best first.
 
-    failed: Array
-    score: Array
+    Solved points come first, in the order of their values. Failed ones follow, in the order of
+    their violations.
+    """
+
+    failed: Array  # whether the solve failed
+    score: Array  # the objective's value if it succeeded, and otherwise the violation
 
     @staticmethod
     def of(solutions: Solution) -> "Ranks":
+        """Return the ranks of solutions. One without a usable point gets an infinite score."""
         score = jnp.where(solutions.success, solutions.value, solutions.violation)
         return Ranks(~solutions.success, jnp.where(is_usable(solutions), score, np.inf))
 
     def beat(self, other: "Ranks", tol: Array) -> Array:
-        """By more than the accuracy of a solve."""
+        """Return where these ranks are better than `other` by more than the accuracy of a solve.
+
+        A solved point beats any failed one. Otherwise the score must be lower by a relative margin
+        of tol^0.75, or of `MAX_SAME_VALUE` if that is less.
+        """
         size = jnp.where(jnp.isfinite(other.score), abs(other.score), 0)
         margin = jnp.minimum(tol**0.75, MAX_SAME_VALUE) * size
         lower = self.score < other.score - margin
@@ -59,18 +76,21 @@ class Ranks(NamedTuple):
 
 
 class Population(NamedTuple):
-    points: Array  # the best first
-    ranks: Ranks  # with an infinite score in the empty places
-    record: Ranks  # the best since the search began
-    tries: Array  # of each kind of move
-    gains: Array  # how many of those have beaten their parent
-    solves: Array
-    last_gain: Array  # the number of solves when this population's best last improved
-    last_record: Array  # and that when the record did
-    usual_steps: Array  # of the solves that succeed
+    """The state of a global search between two rounds."""
+
+    points: Array  # the flat points of the members, one in each row, the best first
+    ranks: Ranks  # the members' ranks, with an infinite score in the empty places
+    record: Ranks  # the best rank since the search began
+    tries: Array  # for each kind of move, a decaying count of its uses
+    gains: Array  # for each kind, a decaying count of the new minima that beat their parent
+    solves: Array  # the number of solves so far
+    last_gain: Array  # the value of `solves` at the last restart or improvement of the best member
+    last_record: Array  # the value of `solves` when the record last improved
+    usual_steps: Array  # a running mean of the steps that successful solves take
 
     @staticmethod
     def empty(space: Space) -> "Population":
+        """Return the population before the first round, with every place empty."""
         none, dtype = jnp.zeros((), np.int32), space.centre.dtype
         ranks = Ranks(jnp.ones(SIZE, bool), jnp.full(SIZE, np.inf, dtype))
         points, zeros = jnp.tile(space.centre, (SIZE, 1)), jnp.zeros(KINDS, dtype)
@@ -79,23 +99,34 @@ class Population(NamedTuple):
 
     @property
     def patience(self) -> int:
+        """The number of solves without improvement after which the population is emptied."""
         return max(PATIENCE_PER_VARIABLE * self.points.shape[1], LEAST_PATIENCE)
 
     @property
     def is_spent(self) -> Array:
-        """Whether twice the solves that the record took, and two fresh starts, found no better."""
+        """Whether the search has gone on for so long without a new record that it should end.
+
+        Since the last record, it must have made twice the solves that it took to reach that record,
+        and also enough for two restarts (twice the `patience`).
+        """
         return self.solves >= 3 * self.last_record + 2 * self.patience
 
 
 class Round(NamedTuple):
-    starts: Array
-    kinds: Array
-    parents: Ranks
-    max_steps: Array
+    """The plan for one round of local solves."""
+
+    starts: Array  # the flat starts, one in each row
+    kinds: Array  # the kind of move that made each start
+    parents: Ranks  # the rank of the parent that each start was moved from
+    max_steps: Array  # the limit on the steps of each solve
 
 
 def next_round(space: Space, population: Population, key: Array, size: int) -> Round:
-    """The first start of all is the centre, and an empty population gets fresh draws."""
+    """Plan a round of `size` solves, with a random kind of move and random parents for each.
+
+    A kind is chosen more often the more it has succeeded. While the population is empty, all starts
+    are fresh draws, alternately uniform and log-uniform.
+    """
     dtype, n = space.centre.dtype, len(space.centre)
     numbers = jax.random.uniform(
         jax.random.fold_in(key, population.solves), (size, 4 * n + 10), dtype
@@ -120,6 +151,11 @@ def next_round(space: Space, population: Population, key: Array, size: int) -> R
 
 
 def after_round(population: Population, last: Round, solutions: Solution, tol: Array) -> Population:
+    """Return the population updated with the solutions of the round `last`.
+
+    This also updates the success counts of the moves and the usual number of steps, and empties the
+    population if its best member has not improved for `patience` solves.
+    """
     found, solves = Ranks.of(solutions), population.solves + len(last.kinds)
     points, ranks = _best_distinct(population, flat_rows(solutions.x), found, tol)
     best, solved = ranks.at(0), solutions.success
@@ -136,7 +172,7 @@ def after_round(population: Population, last: Round, solutions: Solution, tol: A
     ]
     gained, kept = found.beat(last.parents, tol) & ~known, FADING ** len(solved)
 
-    # While nothing is solved, the steps may be too few.
+    # If no solve of the round succeeded, the step limit may have been too low, so it grows by half.
     steps = (solutions.steps * solved).sum() / jnp.maximum(solved.sum(), 1)
     usual = jnp.where(
         solved.any(), (population.usual_steps + steps + 2) / 2, 1.5 * population.usual_steps
@@ -155,19 +191,24 @@ def after_round(population: Population, last: Round, solutions: Solution, tol: A
 
 
 def _lowest(found: Ranks, record: Ranks) -> Ranks:
+    """Return the best rank among those just found and the old record."""
     failed, score = jnp.append(found.failed, record.failed), jnp.append(found.score, record.score)
     return Ranks(failed.all(), jnp.where(failed == failed.all(), score, np.inf).min())
 
 
 def _is_known(ranks: Ranks, tol: Array, new: Ranks) -> Array:
+    """Return whether the single rank `new` ties with any of `ranks`."""
     return (~new.beat(ranks, tol) & ~ranks.beat(new, tol)).any()
 
 
 def _best_distinct(
     population: Population, points: Array, found: Ranks, tol: Array
 ) -> tuple[Array, Ranks]:
-    """Minima of equal value count as one, since symmetry usually makes many copies of each. The
-    newest copy is kept, so that the search can wander over a plateau."""
+    """Merge new points into the population, and return the best `SIZE` points with their ranks.
+
+    Minima of equal value count as one, since symmetry usually makes many copies of each. The newest
+    copy is kept, so that the search can wander over a plateau.
+    """
     points = jnp.concatenate([points, population.points])
     ranks = jax.tree.map(lambda *both: jnp.concatenate(both), found, population.ranks)
     order = jnp.arange(len(points))
