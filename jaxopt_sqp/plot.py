@@ -1,4 +1,4 @@
-"""Pictures of problems and solves. They need matplotlib, which the `plot` extra installs."""
+"""Plots of problems and solves. They need matplotlib, which the `plot` extra installs."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,7 +27,12 @@ Searches = MultiStart | Mapping[str, MultiStart]
 Solutions = Solution | Mapping[str, Solution]
 Window = tuple[tuple[float, float], tuple[float, float]]
 
-_GRID, _LEVELS, _MARGIN = 300, 14, 0.15
+# The functions are evaluated on a grid with this many points along each side.
+_GRID = 300
+# The objective gets at most this many contour levels.
+_LEVELS = 14
+# The default border around the points that are shown, as a fraction of their extent.
+_MARGIN = 0.15
 
 
 def contours(
@@ -36,12 +41,37 @@ def contours(
     window: Window | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Contours of a problem in two variables, with the infeasible region in grey.
+    """Draw the contours of a problem in two variables, with the paths of any solves.
+
+    The infeasible region is grey, and the limits of the constraints, including equalities, are
+    black lines. Soft constraints are drawn as if they were hard. Each solution is marked by a star.
+    Use it to see the shape of a small problem, or to compare the routes that methods take.
 
     Args:
-        solutions: one solution or a dict of them by label. Those with a history show their path.
-        window: ((left, right), (bottom, top)). None shows the paths, or else the bounds.
-        ax: where to draw. None makes a figure.
+        problem: A problem with exactly two variables. Without `solutions`, its x must be a vector
+            of length 2.
+        solutions: One solution, or a dict of them by their label in the legend. Those from
+            `solve(..., history=True)` also show their path. None draws only the problem.
+        window: The region to show, as `((left, right), (bottom, top))`. None fits it around the
+            solutions and their paths, or around the bounds if there are no solutions.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If a solution does not have two variables, or if there is no `window`, no
+            solution and no finite bounds to say what to show.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp import plot
+        >>> problem = jsqp.Problem(lambda x: x @ x, jsqp.ge(jnp.sum, 1))
+        >>> solution = jsqp.solve(problem, jnp.array([2.0, 0.0]), history=True)
+        >>> ax = plot.contours(problem, solution)
+        >>> print(ax.lines[-1].get_xydata().round(2))  # the position of the star
+        [[0.5 0.5]]
     """
     named = _named(solutions)
     paths = {
@@ -59,9 +89,33 @@ def contours(
 
 
 def convergence(solutions: Solutions | Searches, ax: Axes | None = None) -> Axes:
-    """Stationarity (solid) and violation (dashed) at each step, for solves with `history=True`.
+    """Draw how solves or searches have converged.
 
-    For results of `global_search` or `multistart`, it draws the best value against the solves.
+    For a `Solution`, it draws the stationarity (solid) and the violation (dashed) at each step, on
+    a logarithmic scale. Residuals below machine epsilon are drawn at that level, and a violation
+    that is always zero is left out. For a `MultiStart` from `multistart` or `global_search`, it
+    draws the best value so far against the number of solves.
+
+    Args:
+        solutions: A `Solution` from `solve(..., history=True)` or a `MultiStart`. It may also be a
+            dict of results of one of these kinds, by their label in the legend.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If a solution has no history.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp import plot
+        >>> problem = jsqp.Problem(lambda x: x @ x, jsqp.ge(jnp.sum, 1))
+        >>> solution = jsqp.solve(problem, jnp.zeros(2), history=True)
+        >>> ax = plot.convergence(solution)
+        >>> print([line.get_label() for line in ax.lines])
+        ['stationarity', 'violation']
     """
     ax = ax or plt.subplots(layout="constrained")[1]
     named: Mapping[str, Any] = solutions if isinstance(solutions, Mapping) else {"": solutions}
@@ -88,6 +142,7 @@ def convergence(solutions: Solutions | Searches, ax: Axes | None = None) -> Axes
 
 
 def _draw_records(results: Mapping[str, MultiStart], ax: Axes) -> Axes:
+    """Draw, for each search, the best value so far against the number of solves."""
     for label, result in results.items():
         members = jax.tree.map(np.asarray, result.solutions)
         best = np.fmin.accumulate(np.where(members.success, members.value, np.nan))
@@ -101,7 +156,37 @@ def _draw_records(results: Mapping[str, MultiStart], ax: Axes) -> Axes:
 def basins(
     problem: Problem, result: MultiStart, window: Window | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The starts of a multi-start in two variables, coloured by the optimum that each reached."""
+    """Draw the starts of a multi-start in two variables, coloured by the optimum that each reached.
+
+    The colours show the basins of attraction, over the same picture of the problem as `contours`
+    draws. Each optimum is a star, and the legend gives its value and its number of starts. A black
+    cross marks a start whose solve failed, or reached an optimum beyond the `max_optima` lowest.
+
+    Args:
+        problem: The problem that was solved, which has exactly two variables.
+        result: The result of `multistart` or `global_search`.
+        window: The region to show, as `((left, right), (bottom, top))`. None fits it around the
+            starts and the optima.
+        ax: The matplotlib axes to draw on. None makes a new figure.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        ValueError: If the problem does not have two variables.
+
+    Examples:
+        This problem has minima at (−1, 0) and (1, 0), and two starts reach each of them.
+
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp import plot
+        >>> problem = jsqp.Problem(lambda x: (x[0] ** 2 - 1) ** 2 + x[1] ** 2 + 1)
+        >>> starts = jnp.array([[-1.1, 0.5], [-0.9, -0.5], [0.9, 0.5], [1.1, -0.5]])
+        >>> ax = plot.basins(problem, jsqp.multistart(problem, starts))
+        >>> print([text.get_text() for text in ax.get_legend().get_texts()])
+        ['1 (2 starts)', '1 (2 starts)']
+    """
     labels, hits = np.asarray(result.labels), np.asarray(result.hits)
     starts, optima = _plane(result.starts, len(labels)), _plane(result.optima.x, len(hits))
     ax = _draw_problem(problem, result.best.x, [starts, optima[hits > 0]], window, ax, margin=0.03)
@@ -118,15 +203,18 @@ def basins(
 
 
 def _named(solutions: Solutions | None) -> Mapping[str, Solution]:
+    """Return the solutions as a dict by label. A single solution gets the empty label."""
     return {"": solutions} if isinstance(solutions, Solution) else solutions or {}
 
 
 def _valid(rows: Tree, solution: Solution) -> tuple[Tree, int]:
+    """Return the rows of a history for the start and the steps taken, and their number."""
     count = int(solution.steps) + 1
     return jax.tree.map(lambda column: column[:count], rows), count
 
 
 def _plane(points: PyTree, count: int) -> np.ndarray:
+    """Flatten a batch of `count` pytrees of two variables into a matrix of shape (count, 2)."""
     if not count:
         return np.zeros((0, 2))
     flat = np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(points)])
@@ -143,6 +231,11 @@ def _draw_problem(
     ax: Axes | None,
     margin: float = _MARGIN,
 ) -> Axes:
+    """Draw the objective's contours, the infeasible region and the limits of the constraints.
+
+    `like` has the structure of x. Without a `window`, the view is fitted around the arrays of
+    points in `shown`, or else around the bounds, with a border of `margin` times their extent.
+    """
     problem = hardened(problem) if isinstance(problem, Problem) else problem
     like = read_point(problem, like)
     form = flatten(normalise(problem, like), like)
@@ -158,7 +251,7 @@ def _draw_problem(
         window = np.stack([corners.min(axis=0) - border, corners.max(axis=0) + border], axis=1)
     grid = np.meshgrid(*(np.linspace(first, last, _GRID) for first, last in window))
     points = np.stack(grid, axis=-1).reshape(-1, 2).astype(form.dtype)
-    inside = np.clip(points, lower, upper)  # the functions may not exist beyond the bounds
+    inside = np.clip(points, lower, upper)  # the functions may be undefined beyond the bounds
     outside = (inside != points).any(axis=1).reshape(_GRID, _GRID)
     values, constraints = (
         np.asarray(a).reshape(_GRID, _GRID, -1) for a in jax.jit(jax.vmap(form.values))(inside)
@@ -170,7 +263,8 @@ def _draw_problem(
     ax.contourf(*grid, 1.0 * (violated.any(axis=2) | outside), [0.5, 1.5], colors=["0.88"])
     heights = np.ma.masked_invalid(np.ma.array(values[..., 0], mask=outside))
     if heights.count() and np.ptp(heights.compressed()) > 0:
-        # Levels that enclose equal areas show a narrow valley as well as a bowl.
+        # The levels are quantiles of the values, closer together near the lowest. Unlike evenly
+        # spaced levels, they show a narrow valley as clearly as a bowl.
         levels = np.unique(np.quantile(heights.compressed(), np.linspace(0.1, 0.98, _LEVELS) ** 2))
         ax.contour(*grid, heights, levels, colors="0.55", linewidths=0.6, linestyles="solid")
     for index in range(form.m):
