@@ -1,6 +1,11 @@
-"""A function with an alternative that gives the same numbers, and is faster inside a CPU kernel.
+"""Give a function a second implementation, which is used only inside a CPU kernel.
 
-Anywhere else, and under any transformation, the plain function stands. It is traced only then.
+A kernel is a part of a program that XLA compiles to one native function. The second implementation
+gives the same numbers as the plain one, and is faster there. Anywhere else, and under any
+transformation, the plain function is used, and only then is it traced.
+
+Both are parameters of one primitive. `rewrite.py` replaces that primitive by its parameter
+`in_kernel` when it prepares a kernel.
 """
 
 from collections.abc import Callable
@@ -18,7 +23,10 @@ from jaxopt_sqp.backend.unstable import ShapedArray, Zero, lower_fun, new_primit
 def call_either(
     plain: Callable[..., Array], fast: Callable[..., Array], shape: tuple[int, ...], *arrays: Array
 ) -> Array:
-    """The result has the given shape, and the dtype of the first array."""
+    """Return `plain(*arrays)`, or the equal `fast(*arrays)` if the call ends up in a CPU kernel.
+
+    The result must have the given shape, and the dtype of the first array.
+    """
     if mode.execution() != "compiled":
         return plain(*arrays)
     plain, fast = partial(_traced, plain), partial(_traced, fast)
@@ -26,7 +34,11 @@ def call_either(
 
 
 def _traced(function: Callable[..., Array], *arrays: Array) -> Array:
-    """Lowering may come in the middle of a stepwise run."""
+    """Call the function in the mode in which the solver's code acts on JAX arrays.
+
+    The mode must be set here because JAX may lower the primitive in the middle of a stepwise run,
+    in which the solver's code acts on NumPy arrays.
+    """
     with mode.tracing():
         return function(*arrays)
 
@@ -36,6 +48,7 @@ def _plain(*arrays: Array, plain: Callable[..., Array], **_: Any) -> Array:
 
 
 def _shape(first: Any, *_: Any, shape: tuple[int, ...], **__: Any) -> Any:
+    """Return the type of the result, which is not split over devices."""
     whole = jax.NamedSharding(first.sharding.mesh, jax.P())
     return ShapedArray(shape, first.dtype, sharding=whole)
 
@@ -45,6 +58,7 @@ def _batch(arrays: Any, axes: Any, **params: Any) -> tuple[Array, int]:
 
 
 def _derivative(arrays: Any, tangents: Any, **params: Any) -> tuple[Array, Array]:
+    """Return the plain function's result and its tangent. This is the primitive's JVP rule."""
     moving = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, Zero)}
 
     def of_moving(own: dict[int, Array]) -> Array:

@@ -1,8 +1,9 @@
-"""Cut a program into native functions for the CPU.
+"""Cut a program into kernels, which are parts that XLA compiles to one native CPU function each.
 
-XLA compiles each fused operation on its own, and runs it as a task of its own. For small arrays
-that is nearly all of both times. A call with the right tag becomes one function, loops included.
-But LLVM's time grows faster than a function's length, so only the smallest problems are one.
+XLA normally compiles each fused operation on its own, and runs it as a task of its own. For small
+arrays, that overhead is nearly all of the compile time and of the run time. A call that carries the
+right metadata (the "tag") becomes one function instead, loops included. But LLVM's time grows
+faster than a function's length, so only the smallest problems become a single kernel.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,18 +27,29 @@ from jaxopt_sqp.traces.kernel.sizes import fits
 from jaxopt_sqp.traces.table import CALL, KERNEL, VIEW, has, with_bodies
 from jaxopt_sqp.traces.walk import equations, equations_in, grouped, type_of
 
-# With no matrix or vector larger than these, a task costs more than its arithmetic.
-MAX_TINY_MATRIX, MAX_TINY_VECTOR = 256, 300
-# LLVM writes out a loop of up to this many trips.
+# A program is tiny only if no matrix in a product has more entries than this. Up to this size,
+# starting a task costs more than the arithmetic in it.
+MAX_TINY_MATRIX = 256
+# A program is tiny only if no vector in a product has more entries than this, for the same reason.
+MAX_TINY_VECTOR = 300
+# LLVM unrolls a loop of up to this many iterations.
 MAX_UNROLLED = 128
-# It takes over 20 s on a function that has this many operations once they are written out.
+# A tiny program has at most this many operations after unrolling. LLVM takes over 20 s on a
+# function of this size.
 MAX_UNROLLED_TOTAL = 210_000
-# The most equations in one function otherwise, and the fewest that are worth one.
-MAX_EQUATIONS, MIN_EQUATIONS = 600, 4
+# A program that is not compiled whole is cut into kernels of at most this many equations.
+MAX_EQUATIONS = 600
+# A run of fewer equations than this is not worth a kernel of its own.
+MIN_EQUATIONS = 4
 
 
 def partitioned(jaxpr: Jaxpr, costly: bool = False) -> Jaxpr:
-    """Long functions gain little beside a `costly` model that has to run between them."""
+    """Return an equivalent program whose runs of equations are grouped into kernels.
+
+    The kernels of a tiny program may have any length. `costly` says that the user's model is
+    costly. If such a program also has equations that must run between kernels, long kernels gain
+    little, and so the usual limit on their length applies.
+    """
     jaxpr = for_kernel(jaxpr)
     if not can_tag():
         return jaxpr
@@ -47,11 +59,12 @@ def partitioned(jaxpr: Jaxpr, costly: bool = False) -> Jaxpr:
 
 
 def _is_free(equation: JaxprEqn) -> bool:
-    """Whether it only names or holds what other equations compute, and adds no code."""
+    """Return whether an equation adds no code, since it only wraps or reinterprets values."""
     return has(CALL | VIEW, equation) or equation.primitive.name == "bitcast_convert_type"
 
 
 def _is_tiny(found: list[JaxprEqn]) -> bool:
+    """Return whether a program with these equations is small enough to be a single kernel."""
     factors = (type_of(v) for e in found if e.primitive.name == "dot_general" for v in e.invars)
     computing = (e for e in found if e.outvars and not _is_free(e))
     sizes = (getattr(e.outvars[0].aval, "size", 0) for e in computing)
@@ -64,7 +77,11 @@ def _is_tiny(found: list[JaxprEqn]) -> bool:
 
 
 def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
-    """Equations that are too long or not allowed stay outside, and are cut inside in turn."""
+    """Group a program's equations into kernels of at most `most` equations each.
+
+    An equation that is too long or not allowed in a kernel stays outside. If it is a call, a loop
+    or a branch, its bodies are cut in the same way.
+    """
     inside = partial(_cut, most=most)
     runs = (
         (run if native else [with_bodies(KERNEL, equation, inside) for equation in run], native)
@@ -74,7 +91,7 @@ def _cut(jaxpr: Jaxpr, most: float) -> Jaxpr:
 
 
 def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEqn], bool]]:
-    """Consecutive equations, and whether they are to be one function."""
+    """Yield runs of consecutive equations, each with a flag for whether it becomes a kernel."""
     run: list[JaxprEqn] = []
     total = 0
     for equation in given:
@@ -91,7 +108,7 @@ def _runs(given: Sequence[JaxprEqn], most: float) -> Iterator[tuple[list[JaxprEq
 
 
 def _tagged(*operands: Array, body: Jaxpr) -> list[Array]:
-    """The body in a call that XLA compiles as a whole.
+    """Evaluate `body` in a tagged call, which XLA compiles as one function.
 
     On JAX 0.10 the process aborts if such a call has a parameter that is unused once XLA has
     simplified it. So empty operands are not passed, a barrier keeps constants from being folded

@@ -1,11 +1,20 @@
-"""Run a computation as one native function on the CPU, alone or in a batch.
+"""Run a computation as a kernel (one native function) on the CPU, alone or in a batch.
 
-XLA runs each fused operation of a CPU program as a task of its own, which for a small problem is
-nearly all the time. A call with the right tag becomes one function, loops included.
+XLA runs each fused operation of a CPU program as a task of its own, and for a small problem that
+overhead is nearly all the time. A call that carries the right metadata (the "tag") becomes one
+function instead, loops included.
 
-The computation is held in a primitive, so that the choice is made when the platform and the whole
-batch are known: `vmap` only records which operands are batched, nested `vmap`s fold into one axis,
-and lowering runs the members one after another on the CPU and side by side elsewhere.
+The computation is held in a primitive, so that the way to run it is chosen only when the platform
+and the whole batch are known. `vmap` only records which operands are batched, in the flags
+`mapped`, and nested `vmap`s fold into one axis. Lowering then runs the members of the batch one
+after another on the CPU, and side by side elsewhere.
+
+What happens also depends on `mode.execution()`:
+
+- "stepwise": the solver runs on NumPy, and the primitive is not used.
+- "compiled": on the CPU, the computation is cut into kernels.
+- "vectorised": the members of a batch run side by side, even on the CPU.
+- "unfused": the computation is neither cut into kernels nor rewritten for them.
 """
 
 import contextvars
@@ -45,17 +54,25 @@ from jaxopt_sqp.traces.walk import Traced, trace, type_of
 Result = TypeVar("Result")
 Carry = TypeVar("Carry")
 
+# True while a kernel is being lowered, so that a primitive nested in it is not cut a second time.
 _inside_kernel = contextvars.ContextVar("inside_kernel", default=False)
 
 
 @dataclass(frozen=True)
 class _Section:
-    """The start, the step or the finish of a computation, and which operands it captured."""
+    """One traced part of a computation: the start, the step or the finish of its loop.
+
+    A computation without a loop has a single section.
+    """
 
     function: Traced
+    # The positions, among the primitive's operands, of the values that this section closed over.
     captured: tuple[int, ...]
-    served: frozenset[ClosedJaxpr]  # the routines of all sections that are compiled once
-    kept: tuple[int, ...] | None = None  # which of its results are used, if not all
+    # The costly routines (such as the user's functions) that are compiled once, however many places
+    # call them. The set is the same for all sections. See `traces/requests.py`.
+    served: frozenset[ClosedJaxpr]
+    # The positions of the results that are used, or None for all.
+    kept: tuple[int, ...] | None = None
 
     @property
     def jaxpr(self) -> Jaxpr:
@@ -67,19 +84,23 @@ class _Section:
         )
 
     def keep(self, results: Sequence[Result]) -> list[Result]:
+        """Return those of the section's results that are used."""
         return list(results) if self.kept is None else [results[i] for i in self.kept]
 
 
 def fuse(function: Callable[[], Result]) -> Result:
-    """`function()`, as one kernel where that is possible."""
+    """Return `function()`, computed in one kernel where that is possible."""
     return (
         _bind([_trace(function)]) if mode.execution() in ("compiled", "vectorised") else function()
     )
 
 
 def by_jax(function: Callable[[], Result], together: bool) -> Result:
-    """`function()` with no rewrite. A batch goes under `jax.vmap` if its members run `together`,
-    and otherwise they take turns on the CPU."""
+    """Return `function()` as JAX itself computes it, with none of the rewrites for kernels.
+
+    If `together` is true, a batch runs under `jax.vmap`. Otherwise its members run one after
+    another on the CPU.
+    """
     with mode.tracing("unfused"):
         return _bind([_trace(function)], together)
 
@@ -90,11 +111,15 @@ def fuse_loop(
     advance: Callable[[Carry], Carry],
     finish: Callable[[Carry], Result],
 ) -> Result:
-    """`finish(while_loop(running, advance, start()))`, for each batch member on its own."""
+    """Return `finish(while_loop(running, advance, start()))`, in one kernel where possible.
+
+    In a batch, each member runs its own loop, and stops as soon as its own condition is false.
+    """
     if mode.is_stepwise():
         return finish(flow.while_loop(running, advance, start()))
 
     def flagged(carry: Carry) -> tuple[Array, Carry]:
+        """Put the loop's condition first in the carry, where the batched loops look for it."""
         return running(carry), carry
 
     first = _trace(lambda: flagged(start()))
@@ -104,17 +129,28 @@ def fuse_loop(
 
 
 def _trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[Tracer]]:
-    """As one call, so that lowering does not go through its equations twice."""
+    """Trace a function, and return the trace and the tracers that it closed over.
+
+    The function is wrapped in one `jit` call, so that lowering does not go through its equations
+    twice.
+    """
     return trace(jax.jit(function), *args)
 
 
 def _bind(traces: list[tuple[Traced, list[Tracer]]], vmapped: bool = False) -> PyTree:
+    """Apply the primitive to these traced sections, and return the pytree that the last one gives.
+
+    The operands are the tracers that the sections closed over. If `vmapped` is true, a batch is
+    left to `jax.vmap`.
+    """
     operands = list({id(value): value for _, captured in traces for value in captured}.values())
     position = {id(value): index for index, value in enumerate(operands)}
     plain = mode.execution() == "unfused"
     served = costly_routines([] if plain else [traced.jaxpr for traced, _ in traces])
     sections = tuple(_Section(f, tuple(position[id(v)] for v in own), served) for f, own in traces)
-    # JAX has to see a print or a callback to order it, and a CPU kernel cannot hold one.
+    # A computation with effects runs outside the primitive, because JAX has to see a print or a
+    # callback to order it, and a CPU kernel cannot hold one. Vectorised execution makes no kernels,
+    # so there the primitive may hold unordered prints.
     held = {"DebugEffect"} if mode.execution() == "vectorised" else set()
     if any(effect_names(section.jaxpr) - held for section in sections):
         results = _run_one(sections, *operands)
@@ -132,10 +168,12 @@ def _effects(sections: Sequence[_Section]) -> set[object]:
 
 
 def _run_one(sections: Sequence[_Section], *operands: Array) -> list[Array]:
+    """Run the computation for a single member, with one copy of each costly routine."""
     return serving(sections[0].served, partial(_run_sections, sections))(*operands)
 
 
 def _run_sections(sections: Sequence[_Section], *operands: Array) -> list[Array]:
+    """Run the only section, or else the start, the loop over the step, and the finish."""
     carry = sections[0](operands)
     if len(sections) == 1:
         return carry
@@ -150,6 +188,7 @@ def _run_sections(sections: Sequence[_Section], *operands: Array) -> list[Array]
 def _run_in_turn(
     sections: Sequence[_Section], mapped: Sequence[bool], *operands: Array
 ) -> list[Array]:
+    """Run the members of a batch one after another."""
     if not any(mapped):
         return _run_one(sections, *operands)
 
@@ -164,6 +203,10 @@ def _run_in_turn(
 def _run_together(
     sections: Sequence[_Section], mapped: Sequence[bool], *operands: Array
 ) -> list[Array]:
+    """Run the members of a batch side by side, with the interpreter in `traces/lanes/`.
+
+    A large batch with a loop advances only some members at a time, and replaces those that finish.
+    """
     if not any(mapped):
         return _run_one(sections, *operands)
     size = next(a.shape[0] for a in compress(operands, mapped))
@@ -182,6 +225,7 @@ def _run_together(
 def _run_vmapped(
     sections: Sequence[_Section], mapped: Sequence[bool], *operands: Array
 ) -> list[Array]:
+    """Run the members of a batch under `jax.vmap`."""
     run, axes = partial(_run_one, sections), tuple(0 if flag else None for flag in mapped)
     return (jax.vmap(run, axes) if any(mapped) else run)(*operands)
 
@@ -189,7 +233,10 @@ def _run_vmapped(
 def _emit(
     context: Any, run: Callable[..., list[Array]], sections: Sequence[_Section], operands: Any
 ) -> Any:
-    """Lower with the types that the sections were traced with, even inside a later `shard_map`."""
+    """Lower `run` with the types that the sections were traced with.
+
+    Those types hold even if the primitive has since been placed inside a `shard_map`.
+    """
     mesh = mesh_of(
         v.aval for section in sections for v in section.jaxpr.constvars + section.jaxpr.invars
     )
@@ -203,6 +250,7 @@ def _emit(
 def _typed(
     shape: tuple[int, ...], like: ShapedArray, mesh: AbstractMesh, spec: Sequence[str | None]
 ) -> ShapedArray:
+    """Return an array type with the dtype of `like`, and the given shape and sharding."""
     sharding = NamedSharding(mesh, PartitionSpec(*spec))
     return ShapedArray(shape, like.dtype, like.weak_type, sharding=sharding)
 
@@ -215,6 +263,7 @@ def _lower(
     vmapped: bool,
     **_: object,
 ) -> Any:
+    """Lower the primitive for an accelerator, where the members of a batch run side by side."""
     run = _run_vmapped if vmapped else _run_together
     return _emit(context, partial(run, sections, mapped), sections, operands)
 
@@ -228,6 +277,7 @@ def _lower_cpu(
     vmapped: bool,
     **_: object,
 ) -> Any:
+    """Lower the primitive for the CPU, in the way that `execution` asks for."""
     run = _run_together if execution == "vectorised" else _run_in_turn
     run = partial(_run_vmapped if vmapped else run, sections, mapped)
     if execution == "unfused" or _inside_kernel.get():
@@ -251,6 +301,7 @@ def _lower_cpu(
 def _shapes(
     *operands: ShapedArray, sections: Sequence[_Section], mapped: Sequence[bool], **_: object
 ) -> list[ShapedArray]:
+    """Return the types of the results, with a leading batch axis if any operand has one."""
     batch = next((a.shape[:1] for a, flag in zip(operands, mapped, strict=True) if flag), ())
     results = map(type_of, sections[-1].keep(sections[-1].jaxpr.outvars))
     mesh, unsplit = mesh_of(operands), [None] * len(batch)
@@ -260,7 +311,11 @@ def _shapes(
 def _batch(
     operands: Any, axes: Sequence[int | None], *, mapped: Sequence[bool], **params: Any
 ) -> tuple[Any, list[int]]:
-    """A batch that is split over the devices of a mesh stays split: each runs its own members."""
+    """Add a batch axis to the primitive. This is its rule for `vmap`.
+
+    A batch that is split over the devices of a mesh stays split, and each device runs its own
+    members.
+    """
     pairs = list(zip(operands, axes, strict=True))
     operands = [value if axis is None else jnp.moveaxis(value, axis, 0) for value, axis in pairs]
     types = [jax.typeof(a) for a, axis in zip(operands, axes, strict=True) if axis is not None]
@@ -279,7 +334,11 @@ def _batch(
 def _fold(
     axes: Sequence[int | None], mapped: Sequence[bool], params: dict[str, Any], *operands: Array
 ) -> list[Array]:
-    """Bind with a new batch axis, which comes first, and any earlier one as a single axis."""
+    """Apply the primitive with the new batch axis and any earlier one merged into a single axis.
+
+    An operand has the new axis first if its entry in `axes` is not None, and has the earlier axis
+    if it is `mapped`. The results get both axes back.
+    """
     rows = list(zip(operands, axes, mapped, strict=True))
     outer = next(value.shape[0] for value, axis, _ in rows if axis is not None)
     inner = next((v.shape[axis is not None] for v, axis, flag in rows if flag), None)
@@ -300,7 +359,10 @@ def _fold(
 
 
 def _drop_unused(used: Sequence[bool], *rest: Any) -> tuple[list[bool], Any]:
-    """XLA does not look into a tagged call for results that nobody reads."""
+    """Remove the results that nobody reads. This is the primitive's rule for dead code.
+
+    XLA does not look into a tagged call to remove such results itself.
+    """
     equation = next(a for a in rest if isinstance(a, JaxprEqn))  # its position differs by version
     if not any(used) and not equation.effects:
         return [False] * len(equation.invars), None

@@ -1,7 +1,9 @@
-"""Keep XLA on the CPU from doing work twice: from computing a value again, and from copying it.
+"""Keep XLA on the CPU from computing a value more than once, and from copying arrays needlessly.
 
-It fuses a cheap operation into every one that reads it, and so on up the chain. In a long stretch
-without a branch or a loop, that multiplies both the work and the time to compile.
+XLA fuses a cheap operation into every operation that reads its result, and does the same with that
+operation's own inputs. In a long stretch without a branch or a loop, this multiplies both the work
+and the compile time. XLA also copies the arrays that pass through a branch. The rewrites here avoid
+both, mostly for kernels (parts of a program that become one native function).
 """
 
 from collections import defaultdict
@@ -18,14 +20,19 @@ from jaxopt_sqp.traces.walk import is_inexact, type_of, variables_in
 
 # A value is stored once its uses would repeat more than this many operations.
 MAX_REPEATED = 6
-# Up to this many entries, copying an array costs less than avoiding that. Likewise for computing
-# a vector again in each use.
-MAX_COPIED, MAX_RECOMPUTED = 64, 8
+# Up to this many entries, copying an array through a branch costs less than avoiding the copy.
+MAX_COPIED = 64
+# Up to this many entries, computing a vector again in each use costs less than storing it.
+MAX_RECOMPUTED = 8
 
 
 @jax.jit
 def _computed(values: Array) -> Array:
-    """XLA fuses through a barrier, but never repeats a reduction. No library takes this one."""
+    """Return the values unchanged, in a way that makes XLA compute them once and store them.
+
+    XLA fuses through a barrier, but never repeats a reduction. So this takes the bitwise OR of two
+    copies of the values. XLA hands no such reduction to a library, so a kernel can hold it.
+    """
     if values.dtype.kind != "f":
         return lax.reduce_or(lax.broadcast(values, (2,)), (0,))
     # The barrier keeps XLA from folding the bitcast of a constant, where it ignores the layout.
@@ -35,8 +42,11 @@ def _computed(values: Array) -> Array:
 
 @jax.jit
 def computed_vectors(*arrays: Array) -> list[Array]:
-    """What a barrier stands for in a kernel. A matrix can be updated in place only if the vectors
-    of the update are not read from it on the way."""
+    """Return the arrays, with each vector of medium size computed once and stored.
+
+    In a kernel, this replaces `lax.optimization_barrier`. XLA can update a matrix in place only if
+    the vectors of the update are not read from that matrix while it is being written.
+    """
     return [
         _computed(a) if a.ndim == 1 and MAX_RECOMPUTED < a.size <= MAX_VECTOR_SIDE else a
         for a in arrays
@@ -44,17 +54,21 @@ def computed_vectors(*arrays: Array) -> list[Array]:
 
 
 def tied(counter: Array, values: Sequence[Array]) -> list[Array]:
-    """The values, as if they changed with a loop's counter. XLA moves what does not out of the
-    loop, where it runs even if the loop makes no trip."""
+    """Return the values unchanged, but made to seem dependent on a loop's counter.
+
+    XLA moves work that does not depend on the carry out of a loop, where it runs even if the loop
+    makes no iteration. Work on the returned values stays inside.
+    """
     return lax.optimization_barrier([counter, *values])[1:]
 
 
 def is_tie(barrier: JaxprEqn) -> bool:
+    """Return whether a barrier looks like one from `tied`, with a scalar counter or flag first."""
     return not any(type_of(v).ndim or is_inexact(v.aval) for v in barrier.invars[:1])
 
 
 def computed_once(jaxpr: Jaxpr) -> Jaxpr:
-    """The same program, with each value stored that would be dear to repeat."""
+    """Return an equivalent program that stores each value which would be costly to recompute."""
     reads, costs, equations = _reads(jaxpr), defaultdict[Var, float](float), []
     for equation in jaxpr.eqns:
         equations.append(with_bodies(KERNEL, equation, computed_once))
@@ -74,7 +88,10 @@ def computed_once(jaxpr: Jaxpr) -> Jaxpr:
 
 
 def _reads(jaxpr: Jaxpr) -> dict[Var, float]:
-    """How often an entry of each variable is read."""
+    """Return how many times, on average, each entry of each variable is read.
+
+    A view, such as a slice or a broadcast, passes the reads of its result on to its operand.
+    """
     reads = defaultdict[Var, float](float, dict.fromkeys(variables_in(jaxpr.outvars), 1))
     for equation in reversed(jaxpr.eqns):
         view = has(VIEW, equation) and fits(equation)
@@ -89,7 +106,11 @@ def _reads(jaxpr: Jaxpr) -> dict[Var, float]:
 
 
 def idle_branch(equation: JaxprEqn) -> int | None:
-    """Which of two branches only hands on what it is given, if that includes a large array."""
+    """Return the index of the branch of a `cond` that computes nothing and only returns its inputs.
+
+    The result is None unless there are two branches, one is idle, and some result is large enough
+    for its copy to be worth avoiding.
+    """
     branches = equation.params["branches"]
     large = any(type_of(v).size > MAX_COPIED for v in equation.outvars)
     idle = [number for number, branch in enumerate(branches) if not branch.jaxpr.eqns]
@@ -99,7 +120,10 @@ def idle_branch(equation: JaxprEqn) -> int | None:
 def at_most_once(
     branches: Sequence[ClosedJaxpr], idle: int, index: Array, *operands: Array
 ) -> list[Array]:
-    """XLA copies what passes through a branch, but updates a loop's carry in place."""
+    """Evaluate a `cond` that has an `idle` branch as a loop of zero or one iterations.
+
+    XLA copies the arrays that pass through a branch, but updates a loop's carry in place.
+    """
     passing, working = branches[idle], branches[1 - idle]
     places = {variable: place for place, variable in enumerate(passing.jaxpr.invars)}
     sources = [None if isinstance(v, Literal) else places.get(v) for v in passing.jaxpr.outvars]

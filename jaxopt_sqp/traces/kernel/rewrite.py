@@ -1,7 +1,9 @@
-"""Write as loops the operations that a kernel cannot hold, but that derivatives are full of.
+"""Rewrite as loops the operations that a kernel cannot hold, but that derivatives are full of.
 
-One scatter, which the gradient of `x[indices]` is, would otherwise leave the whole solve as
-hundreds of separate kernels: twice as long to compile, and slower to run.
+A kernel is a part of a program that XLA compiles to one native CPU function. It cannot hold a
+scatter, a running sum or most products of two matrices. The gradient of `x[indices]` is a scatter,
+and that alone would leave the whole solve as hundreds of separate native functions, which take
+twice as long to compile and are slower to run.
 """
 
 import math
@@ -20,25 +22,32 @@ from jaxopt_sqp.traces.kernel.sizes import MAX_REDUCTION, fits, is_whole
 from jaxopt_sqp.traces.table import KERNEL, LOOP, optional, understands, with_bodies
 from jaxopt_sqp.traces.walk import as_matrices, type_of, types_in, with_inner
 
-# Beyond this many multiplications a library's matrix product is worth more than the kernel.
+# A matrix product becomes a loop only up to this many multiplications. Beyond that, a library's
+# product gains more than the kernel does.
 MAX_LOOPED_PRODUCT = 64**3
-# The same for each member of a batch of products, whose loop is slower.
+# Each member of a batch of products has this lower limit, because the loop for a batch is slower.
 MAX_BATCHED_PRODUCT = 16**3
-# Likewise for the entries that a scatter or a running sum writes.
+# A scatter or a running sum becomes a loop only if it writes at most this many entries.
 MAX_LOOPED_ENTRIES = 2**16
 
-# A product with no larger factor is faster as a sum, which XLA fuses with what it multiplies.
+# If the factors and the result of a matrix product have at most this many entries each, it is
+# faster as an elementwise product and a sum, which XLA fuses with the code for the factors.
 MAX_SUMMED_FACTOR = 64
 
 
 def for_kernel(jaxpr: Jaxpr) -> Jaxpr:
-    """The same program, with loops for what a kernel cannot hold, and what else runs faster."""
+    """Return an equivalent program that suits a kernel.
+
+    Operations that a kernel cannot hold become loops. Barriers, small products and some branches
+    are replaced by equivalents that run faster there.
+    """
     equations = [_rewritten(equation) for equation in jaxpr.eqns]
     same = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
     return jaxpr if same else jaxpr.replace(eqns=equations)
 
 
 def _rewritten(equation: JaxprEqn) -> JaxprEqn:
+    """Return the equation's replacement, or else the equation with its bodies rewritten."""
     if understands(LOOP, equation):
         with optional(f"a loop for `{equation.primitive.name}`"):
             if (call := _replacement(equation)) is not None:
@@ -47,8 +56,10 @@ def _rewritten(equation: JaxprEqn) -> JaxprEqn:
 
 
 def _replacement(equation: JaxprEqn) -> JaxprEqn | None:
+    """Return an equivalent equation that suits a kernel better, or None if there is none."""
     name, params = equation.primitive.name, equation.params
-    if "in_kernel" in params:  # one of our primitives, which brings its own loops
+    # One of this package's primitives, which supplies its own code for kernels.
+    if "in_kernel" in params:
         return with_inner(_as_call(equation, jax.jit(params["in_kernel"])), for_kernel)
     if not is_whole(equation):
         return None
@@ -64,6 +75,7 @@ def _replacement(equation: JaxprEqn) -> JaxprEqn | None:
 
 
 def _as_call(equation: JaxprEqn, jitted: Callable[..., Array]) -> JaxprEqn:
+    """Return a call of `jitted` that has the same operands and results as the equation."""
     (call,) = jax.make_jaxpr(jitted)(*(variable.aval for variable in equation.invars)).eqns
     results = zip(map(type_of, call.outvars), map(type_of, equation.outvars), strict=True)
     assert all((new.shape, new.dtype) == (old.shape, old.dtype) for new, old in results)
@@ -72,11 +84,15 @@ def _as_call(equation: JaxprEqn, jitted: Callable[..., Array]) -> JaxprEqn:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _shared(loop: Callable[..., Array], settings: tuple[Hashable, ...], *arrays: Array) -> Array:
-    """Equal loops are traced and lowered once."""
+    """Call `loop` under a single `jit`, so that equal loops are traced and lowered only once."""
     return loop(*settings, *arrays)
 
 
 def _loop_for(equation: JaxprEqn) -> partial[Array] | None:
+    """Return a function that computes a product, a running sum or a scatter inside a kernel.
+
+    The result is None if the operation is empty, too large, or best left as it is.
+    """
     name, params, arrays = equation.primitive.name, equation.params, types_in(equation)
     if not all(array.size for array in arrays):
         return None
@@ -98,6 +114,7 @@ def _loop_for(equation: JaxprEqn) -> partial[Array] | None:
 
 
 def _product(summed: tuple[tuple[int, ...], tuple[int, ...]], left: Array, right: Array) -> Array:
+    """Compute a `dot_general` without batch axes as a loop of vector-matrix products."""
     left = jnp.moveaxis(left, summed[0], range(-len(summed[0]), 0))
     right = jnp.moveaxis(right, summed[1], range(len(summed[1])))
     inner = math.prod(right.shape[: len(summed[1])])
@@ -107,12 +124,13 @@ def _product(summed: tuple[tuple[int, ...], tuple[int, ...]], left: Array, right
 
 
 def _is_summed(arrays: list[ShapedArray]) -> bool:
+    """Return whether a product with these factors and result is small, and involves a matrix."""
     small = all(a.size <= MAX_SUMMED_FACTOR for a in arrays)
     return small and arrays[0].ndim + arrays[1].ndim > 2
 
 
 def _products(summed: Any, batched: Any, left: Array, right: Array) -> Array:
-    """A product, or a batch of them, as one sum."""
+    """Compute a `dot_general`, with or without batch axes, as an elementwise product and a sum."""
     left, right, shape = as_matrices(left, right, (summed, batched))
     terms = left[:, :, None] * right[:, None]
     plain = terms.size <= MAX_REDUCTION and not batched[0]
@@ -120,8 +138,11 @@ def _products(summed: Any, batched: Any, left: Array, right: Array) -> Array:
 
 
 def _summed(terms: Array) -> Array:
-    """Along the last axis, in one plain loop. XLA would make a tree of a sum or hand it to a
-    library, unless it has two results, so this one sums an array of zeros alongside."""
+    """Sum along the last axis, in one plain loop.
+
+    XLA would turn a sum into a tree of partial sums or hand it to a library, unless the reduction
+    has two results. So this one sums an array of zeros alongside the terms.
+    """
     zero, axes = np.zeros((), terms.dtype), (terms.ndim - 1,)
     arrays = terms, lax.full_like(terms, zero)
     return lax.add(*lax.reduce(arrays, (zero, zero), lambda a, b: tuple(map(lax.add, a, b)), axes))
@@ -143,7 +164,11 @@ def _scatter(
     indices: Array,
     updates: Array,
 ) -> Array:
-    """One window after another. One that does not fit is moved inside if `clips`, or dropped."""
+    """Compute a scatter by writing one window of updates after another.
+
+    The windows are added to the array if `adds` is true, and otherwise overwrite it. A window that
+    is out of bounds is moved inside if `clips` is true, and is otherwise dropped.
+    """
     windows = jnp.moveaxis(
         updates, axes.update_window_dims, range(-len(axes.update_window_dims), 0)
     )

@@ -1,8 +1,9 @@
-"""The sizes up to which XLA can compile an operation into a CPU kernel.
+"""The sizes up to which XLA can compile an operation into a kernel (one native CPU function).
 
-The tag that asks for a kernel is not a stable interface: on JAX 0.10, compiling fails if the tagged
-call holds anything that XLA hands to a library or to its newer emitters. So only what the table
-lists is tagged, within these limits. tests/test_kernel.py compiles it at each of them.
+A kernel is requested by a tag on a call, and that tag is not a stable interface. On JAX 0.10,
+compiling fails if the tagged call holds anything that XLA hands to a library or to its newer
+emitters. So only the primitives that `traces/table.py` lists are tagged, within the limits below.
+tests/test_kernel.py compiles them at each of these limits.
 """
 
 import math
@@ -13,14 +14,14 @@ from jaxopt_sqp.traces.walk import types_in
 
 # XLA gives reductions of 4096 entries or more to a library.
 MAX_REDUCTION = 4095
-# Products of two matrices go to a library once a side reaches 8.
+# XLA gives a product of two matrices to a library once any side reaches 8.
 MAX_MATRIX_SIDE = 7
-# Matrix-vector products are emitted in line. Beyond this side a kernel gains nothing.
+# XLA emits matrix-vector products inline, but with a side longer than this a kernel gains nothing.
 MAX_VECTOR_SIDE = 512
 
 
 def fits(equation: JaxprEqn) -> bool:
-    """Whether the table lets a kernel hold the equation, and at this size."""
+    """Return whether a kernel can hold the equation, given its primitive and its sizes."""
     if not understands(KERNEL, equation) or not is_whole(equation):
         return False
     shapes = [kind.shape for kind in types_in(equation)]
@@ -30,7 +31,7 @@ def fits(equation: JaxprEqn) -> bool:
 
 
 def is_whole(equation: JaxprEqn) -> bool:
-    """Whether its arrays have known sizes, and are not split over devices."""
+    """Return whether the equation's arrays have known sizes, and are not split over devices."""
     return all(
         not any(kind.sharding.spec) and all(isinstance(side, int) for side in kind.shape)
         for kind in types_in(equation)
@@ -38,6 +39,7 @@ def is_whole(equation: JaxprEqn) -> bool:
 
 
 def _is_inline_product(equation: JaxprEqn, left: tuple[int, ...], right: tuple[int, ...]) -> bool:
+    """Return whether a `dot_general` with factors of these shapes may be in a kernel as it is."""
     (summed, _), (batched, _) = equation.params["dimension_numbers"]
     if not summed:
         return True  # an outer product, which becomes a multiplication
