@@ -1,8 +1,12 @@
 """Run a traced program for all members of a batch side by side.
 
-Under `jax.vmap` both sides of every branch are computed, and a loop runs for members that have
-finished or that took the other side. Here each part of the program knows which members are
-*active* in it. A long branch runs only if one of them takes it, and a loop only while one needs it.
+Under `jax.vmap` both sides of every branch are computed, and a loop runs even for members that have
+finished or that took the other side of a branch. Here each part of the program has a mask of the
+members that are *active* in it. A long branch runs only if an active member takes it, and a loop
+runs only while an active member needs it.
+
+An array is "in lanes" if it has the batch as its last axis. A value that differs between members is
+such an array wrapped in `Lanes`, and any other value is shared by all members.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,7 +31,10 @@ MAX_SHORT_BRANCH = 100
 def side_by_side(
     function: Callable[..., list[Array]], values: Sequence[Value], active: Array
 ) -> list[Array]:
-    """The function's results, in lanes. Those of members that are not active mean nothing."""
+    """Evaluate a function for every member, and return its results with the batch as the last axis.
+
+    The results of members that are not `active` are meaningless.
+    """
     first = (lax.index_in_dim(v.array, 0, -1, False) if isinstance(v, Lanes) else v for v in values)
     closed = jax.make_jaxpr(function)(*first)
     used = dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)[0]
@@ -48,6 +55,7 @@ def _evaluate(
 
 
 def _run(equation: JaxprEqn, values: list[Value], active: Array) -> list[Value]:
+    """Evaluate one equation for the batch, and pass the mask on into calls, branches and loops."""
     name, params = equation.primitive.name, equation.params
     if not any(isinstance(value, Lanes) for value in values):
         return bind(equation, *values)
@@ -65,10 +73,12 @@ def _run(equation: JaxprEqn, values: list[Value], active: Array) -> list[Value]:
 
 
 def _all_in_lanes(closed: ClosedJaxpr, values: Sequence[Value], active: Array) -> list[Array]:
+    """Evaluate a jaxpr, and give every result a batch axis, even one that all members share."""
     return [in_lanes(value, active.size) for value in _call(closed, values, active)]
 
 
 def _is_short(closed: ClosedJaxpr) -> bool:
+    """Return whether it is cheaper to run a branch than to ask whether any member takes it."""
     found = [equation.primitive.name for equation in equations(closed.jaxpr)]
     return len(found) <= MAX_SHORT_BRANCH and not {"while", "scan"} & set(found)
 
@@ -76,6 +86,10 @@ def _is_short(closed: ClosedJaxpr) -> bool:
 def _branch(
     branches: Sequence[ClosedJaxpr], index: Value, values: list[Value], active: Array
 ) -> list[Value]:
+    """Evaluate a `cond`, and give each member the results of the branch that it takes.
+
+    Short branches always run. A long one is skipped if no active member takes it.
+    """
     index = in_lanes(index, active.size)
     results: list[Array] | None = None
     for number, branch in sorted(enumerate(branches), key=lambda pair: not _is_short(pair[1])):
@@ -96,6 +110,7 @@ def _branch(
 
 
 def _loop(params: dict[str, Any], values: list[Value], active: Array) -> list[Value]:
+    """Evaluate a `while` until no active member goes on. A finished member keeps its carry."""
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
     def flagged(carry: list[Array], mask: Array) -> tuple[list[Array], Array]:
@@ -114,6 +129,7 @@ def _loop(params: dict[str, Any], values: list[Value], active: Array) -> list[Va
 
 
 def _scan(equation: JaxprEqn, values: list[Value], active: Array) -> list[Value]:
+    """Evaluate a `scan`, whose length is the same for all members."""
     params, (first, carried), size = equation.params, scan_sizes(equation), active.size
     body, given = params["jaxpr"], first + carried
 

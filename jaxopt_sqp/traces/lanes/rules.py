@@ -1,8 +1,12 @@
-"""One operation on every member of a batch at once, with the batch as the last axis.
+"""Apply one operation to every member of a batch at once, with the batch as the last axis.
 
 `jax.vmap` moves the batch to the front. A member's few numbers then lie side by side, and are too
-few to fill a vector register. With the batch last, each member has a lane of its own, every
-operation runs along the batch, and the axes that an operation names keep their numbers.
+few to fill a vector register. With the batch last, each member has a *lane* of its own in the
+register, and every operation is vectorised along the batch. The other axes also keep their
+positions, so most parameters of an operation stay as they are.
+
+A rule takes the equation, the size of the batch and the operands. It returns the results with the
+batch last, or None to leave the equation to JAX.
 """
 
 import math
@@ -20,14 +24,19 @@ from jaxopt_sqp.traces.facts import can_trace
 from jaxopt_sqp.traces.table import CALL, ENTRYWISE, FLOW, LANES, PLAIN, has, optional, understands
 from jaxopt_sqp.traces.walk import bind, type_of
 
-# A sum of up to this many terms is written out, and so fused with what it adds.
+# A reduction of up to this many terms is unrolled, so that XLA fuses it with the code for its
+# terms.
 MAX_WRITTEN_TERMS = 8
-# A product of two matrices with more multiplications than this goes to a library.
+# A product of two matrices with more multiplications than this for each member is left to JAX,
+# which calls a library.
 MAX_MULTIPLICATIONS = 8**3
 
 
 class Lanes(NamedTuple):
-    """A value that differs between members. Any other is the same for all."""
+    """A value that differs between members, as an array whose last axis is the batch.
+
+    Any value that is not wrapped in this class is the same for all members.
+    """
 
     array: Array
 
@@ -37,7 +46,10 @@ Rule = Callable[..., Array | list[Array] | None]
 
 
 def in_lanes(value: Value, size: int, shape: Sequence[int] | None = None) -> Array:
-    """With the batch's axis, and broadcast to a member's `shape` if one is given."""
+    """Return a value as an array whose last axis is the batch, which has `size` members.
+
+    If `shape` is given, each member's value is also broadcast to that shape.
+    """
     own = isinstance(value, Lanes)
     array = value.array if own else value
     rank = np.ndim(array) - own
@@ -48,11 +60,12 @@ def in_lanes(value: Value, size: int, shape: Sequence[int] | None = None) -> Arr
 
 
 def choose(mask: Array, chosen: Array, other: Array) -> Array:
+    """Return `chosen` for the members whose `mask` is true, and `other` for the rest."""
     return lax.select(in_lanes(Lanes(mask), mask.size, chosen.shape[:-1]), chosen, other)
 
 
 def apply(equation: JaxprEqn, values: Sequence[Value], size: int) -> list[Lanes]:
-    """An equation of which at least one operand is in lanes."""
+    """Evaluate an equation of which at least one operand differs between members."""
     results = None
     if understands(LANES, equation) and not has(CALL | FLOW, equation):
         with optional(f"lanes for `{equation.primitive.name}`"):
@@ -64,7 +77,10 @@ def apply(equation: JaxprEqn, values: Sequence[Value], size: int) -> list[Lanes]
 
 
 def _by_jax(equation: JaxprEqn, values: Sequence[Value]) -> list[Array]:
-    """With the batch first, as some of JAX's rules need. Without a rule, members take turns."""
+    """Evaluate an equation under `jax.vmap`, or member by member if JAX cannot batch it.
+
+    The batch is moved to the front for this, as some of JAX's rules need.
+    """
     own = {i: jnp.moveaxis(a.array, -1, 0) for i, a in enumerate(values) if isinstance(a, Lanes)}
 
     def member(own: dict[int, Array]) -> list[Array]:
@@ -79,15 +95,18 @@ def _by_jax(equation: JaxprEqn, values: Sequence[Value]) -> list[Array]:
 
 
 def _shape(equation: JaxprEqn, size: int) -> tuple[int, ...]:
+    """Return the shape of the equation's first result, with the batch as an added last axis."""
     return (*type_of(equation.outvars[0]).shape, size)
 
 
 def _entrywise(equation: JaxprEqn, size: int, *values: Value) -> list[Array]:
+    """Apply an elementwise primitive, after broadcasting every operand to the result's shape."""
     shape = type_of(equation.outvars[0]).shape
     return bind(equation, *(in_lanes(value, size, shape) for value in values))
 
 
 def _unchanged(equation: JaxprEqn, size: int, *values: Value) -> list[Array]:
+    """Apply a primitive whose parameters stay valid when a last axis is added."""
     return bind(equation, *(in_lanes(value, size) for value in values))
 
 
@@ -118,12 +137,15 @@ def _pad(equation: JaxprEqn, _: int, value: Value, filler: Value) -> Array | Non
 
 
 def _reduced(combine: Callable[..., Array], at_once: Callable[..., Array], terms: Array) -> Array:
+    """Reduce along the first axis, with `combine` on each of a few terms or `at_once` on many."""
     if not 0 < len(terms) <= MAX_WRITTEN_TERMS:
         return at_once(terms, (0,))
     return reduce(combine, (lax.index_in_dim(terms, i, keepdims=False) for i in range(len(terms))))
 
 
 def _reduction(combine: Callable[..., Array], at_once: Callable[..., Array]) -> Rule:
+    """Return the rule for a reduction, given its binary operation and its form for arrays."""
+
     def rule(equation: JaxprEqn, size: int, value: Lanes) -> Array:
         axes = equation.params["axes"]
         terms = math.prod(value.array.shape[axis] for axis in axes)
@@ -134,6 +156,7 @@ def _reduction(combine: Callable[..., Array], at_once: Callable[..., Array]) -> 
 
 
 def _product(equation: JaxprEqn, size: int, *factors: Value) -> Array | None:
+    """Compute a small `dot_general` as an elementwise product and a sum. A large one gives None."""
     summed, batched = equation.params["dimension_numbers"]
     types = [type_of(v) for v in (*equation.invars, *equation.outvars)]
     shape = _shape(equation, size)
@@ -188,7 +211,8 @@ def _scatter(equation: JaxprEqn, size: int, old: Value, indices: Value, new: Val
     return equation.primitive.bind(in_lanes(old, size), indices, new, **params)
 
 
-# Any other that the table lists works entry by entry, or along axes that keep their numbers.
+# Any other primitive that `traces/table.py` lists for lanes is elementwise, or works along axes
+# whose positions do not change, and so needs no rule of its own.
 _RULES: dict[str, Rule] = {
     "broadcast_in_dim": _broadcast,
     "dot_general": _product,
