@@ -1,1 +1,1 @@
-"""Find which entries of a derivative can be other than zero."""
+"""Find the sparsity pattern of a derivative: which of its entries can be other than zero."""

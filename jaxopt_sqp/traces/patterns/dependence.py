@@ -1,9 +1,13 @@
-"""Follow what each entry depends on through the trace of a linear map.
+"""Find the sparsity pattern of a linear map, by following dependence through its trace.
 
-The map is a derivative along a direction, and only the direction is followed. So custom rules and
-`stop_gradient` count as they do in the derivative, and nonlinear primitives need no rule: they act
-on x and args, of which nothing is assumed. Whatever is computed from constants alone is computed
-here too, which gives the indices, masks and zeros.
+The map is a derivative along a direction. For each entry of each intermediate array, this module
+finds the set of the direction's entries that it depends on (see `sets.py`). Only the direction is
+followed. So custom rules and `stop_gradient` count as they do in the derivative, and nonlinear
+primitives need no rule: they act only on x and the problem's args, of which nothing is assumed.
+Whatever is computed from constants alone is evaluated here too, which gives the indices, masks and
+zeros.
+
+This file handles calls, branches, loops and tapes. `rules.py` handles the other primitives.
 """
 
 from collections.abc import Callable, Sequence
@@ -45,19 +49,21 @@ from jaxopt_sqp.traces.walk import (
     type_of,
 )
 
-# A scan up to this length is followed step by step, and a longer one for all steps at once.
+# A scan of up to this length is followed step by step, and a longer one for all steps at once.
 MAX_FOLLOWED = 8
-# What a long scan still carries after this many steps is taken to reach every step.
+# If a dependence still travels along the carry of a long scan after this many steps, it is assumed
+# to reach every step.
 MAX_DELAY = 4
-# A loop whose carry still spreads after this many rounds is dense.
+# If the sets in a loop's carry still grow after this many passes through its body, every result of
+# the loop is assumed to depend on all of its operands.
 MAX_ROUNDS = 30
 
 
 def pattern_of(linear: Traced, known: Sequence[np.ndarray | None], limit: int) -> csr_array:
-    """The entries that can be other than zero, in the matrix of a map from its last argument.
+    """Return the sparsity pattern of the matrix of a map that is linear in its last argument.
 
-    `known` has the values of its first arguments, or None for one that may have any. Raises
-    `TooDense` if there are more entries than `limit`.
+    `known` has the values of the first arguments, with None for one that may have any value. Raises
+    `TooDense` if the pattern has more than `limit` entries.
     """
     (*others, direction), jaxpr = linear.inputs, linear.jaxpr
     sets, values = Sets(direction.size, limit), [*linear.constants, *known, *[None] * len(others)]
@@ -71,6 +77,10 @@ def pattern_of(linear: Traced, known: Sequence[np.ndarray | None], limit: int) -
 
 
 def _operand(value: object, like: ShapedArray) -> Operand:
+    """Return the `Operand` of an array that does not depend on the direction.
+
+    `value` is None if the array's values are not known.
+    """
     if value is None or not is_numeric(like):
         return Operand(np.broadcast_to(np.int32(INDEPENDENT), getattr(like, "shape", ())))
     value = np.asarray(value, like.dtype)
@@ -82,12 +92,18 @@ def _literal(literal: Literal) -> Operand:
 
 
 def _follow(sets: Sets, body: Jaxpr | ClosedJaxpr, operands: Sequence[Operand]) -> list[Operand]:
+    """Return what the results of a jaxpr depend on, given what its operands depend on."""
     jaxpr, constants = opened(body)
     known = map(_operand, constants, map(type_of, jaxpr.constvars))
     return interpret(jaxpr, [*known, *operands], partial(_apply, sets), _literal)
 
 
 def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    """Return what the results of one equation depend on.
+
+    If the primitive has no rule, or its rule raises `TooDense`, every entry of the results is
+    assumed to depend on everything that any operand depends on.
+    """
     name, results = equation.primitive.name, list(map(type_of, equation.outvars))
     understood = understands(PATTERN, equation)
     if understood and has(CALL, equation):
@@ -96,7 +112,7 @@ def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
         return list(map(_operand, evaluate(equation, [a.known for a in operands]), results))
     varying = [operand.sets for operand in operands if operand.varies]
     if varying and has_state(equation):
-        raise TooDense  # whatever reads a ref later could depend on these
+        raise TooDense  # whatever reads the ref later could depend on these operands
     with suppress(TooDense):
         if understood and name in _HOLDERS:
             return _HOLDERS[name](sets, equation, operands)
@@ -109,15 +125,18 @@ def _apply(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
 
 
 def _fitted(sets: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Reshape or broadcast the result of a rule to the shape of the equation's result."""
     sets = np.asarray(sets, np.int32)
     return sets.reshape(shape) if sets.size == np.prod(shape) else np.broadcast_to(sets, shape)
 
 
 def _joined(sets: Sets, *lists: Sequence[Operand]) -> list[Operand]:
+    """Return the entrywise unions of the corresponding operands in several lists."""
     return [Operand(sets.join(*(a.sets for a in same))) for same in zip(*lists, strict=True)]
 
 
 def _cond(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    """Follow the branch that is taken if that is known, and otherwise unite all the branches."""
     (index, *rest), branches = operands, equation.params["branches"]
     if index.known is not None:
         return _follow(sets, branches[int(index.known)], rest)
@@ -125,6 +144,7 @@ def _cond(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Opera
 
 
 def _while(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    """Follow a loop's body repeatedly, until the sets in its carry stop growing."""
     params = equation.params
     first = params["cond_nconsts"]
     last = first + params["body_nconsts"]
@@ -138,7 +158,10 @@ def _while(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Oper
 
 
 def _linear_solve(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
-    """Its matrix never depends on the direction, which would not be linear."""
+    """Follow a `custom_linear_solve` through its `solve` function alone.
+
+    The matrix never depends on the direction, since the map would then not be linear.
+    """
     counts = equation.params["const_lengths"]
     first = counts.matvec + counts.vecmat
     given = operands[first : first + counts.solve] + operands[sum(counts) :]
@@ -146,6 +169,7 @@ def _linear_solve(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> li
 
 
 def _scan(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
+    """Follow a short scan step by step, and a long one for all steps at once."""
     params = equation.params
     body, length, order = params["jaxpr"], params["length"], -1 if params["reverse"] else 1
     fixed, carried = scan_sizes(equation)
@@ -166,6 +190,7 @@ def _scan(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Opera
 
 
 def _at(operand: Operand, index: int | slice) -> Operand:
+    """Index an operand along its first axis."""
     sets, known = operand
     return Operand(np.asarray(sets[index]), None if known is None else np.asarray(known[index]))
 
@@ -182,7 +207,11 @@ def _all_steps(
     first: list[Operand],
     inputs: list[Operand],
 ) -> tuple[list[Operand], list[Operand]]:
-    """Follow the body under `vmap`, and pass each step's carry on until nothing changes."""
+    """Follow all steps of a scan at once, and return its final carry and its stacked outputs.
+
+    The body is followed under `vmap` over the steps. Each round passes every step's carry on to the
+    next step, until no set grows. `first` is the initial carry.
+    """
     sets.allow(length * sum(operand.sets.size for operand in first))
     fixed, carried = len(constants), len(first)
     types = list(map(type_of, opened(body)[0].invars))
@@ -193,7 +222,7 @@ def _all_steps(
         raise TooDense
     together = jax.make_jaxpr(steps)(*types[:fixed], *stacked)
     counters = _counters(body, length, constants, first, inputs)
-    # The carry before each step, and after the last.
+    # Each array has a row for the carry before each step, and one more for the final carry.
     carry = [
         counters.get(i)
         or Operand(
@@ -219,11 +248,16 @@ def _all_steps(
 def _counters(
     body: Any, length: int, constants: list[Operand], first: list[Operand], inputs: list[Operand]
 ) -> dict[int, Operand]:
-    """The integers in a scan's carry that follow from constants alone, with their every value."""
+    """Evaluate the integers and flags in a scan's carry that follow from constants alone.
+
+    The result maps the position of each such counter in the carry to its values before every step
+    and after the last. Those values let the rules resolve indexing by a loop's counter.
+    """
     jaxpr, consts = opened(body)
     wanted = [a.known is not None and a.known.dtype.kind in "iub" for a in first]
 
     def needs(carry: Sequence[bool]) -> tuple[Jaxpr, list[bool]]:
+        """Return the part of the body that computes the marked carries, and the inputs it uses."""
         return dce_jaxpr(jaxpr, [*carry, *[False] * (len(jaxpr.outvars) - len(carry))])
 
     def is_counter(index: int) -> bool:
@@ -253,12 +287,16 @@ def _counters(
 
 
 def _tape(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Operand]:
-    """A tape with a batch is followed once, for the union of what its members depend on."""
+    """Follow a tape, which is a graph of scalar operations held in one primitive (`traces/tape/`).
+
+    A tape with batch axes is followed only once, for the union of what its members depend on.
+    """
     tape, batch = equation.params["tape"], equation.params["batch"]
     if not any(operand.varies for operand in operands):
-        raise TooDense  # the caller catches this, and takes the results for constants
+        raise TooDense  # `_apply` catches this, and marks the results as independent
     given = [sets.mix(a.sets, range(len(batch))) if batch else a.sets for a in operands]
-    # Each node gets an integer with a bit for each set that it depends on, or zero if it is zero.
+    # Each node gets a bit mask, with one bit for each of the operands' sets that it depends on. The
+    # mask of a node that is surely zero is 0.
     members = np.union1d(np.concatenate(given, axis=None), [SURELY_ZERO, INDEPENDENT])
     places = np.searchsorted(members, np.concatenate(given, axis=None)).tolist()
     inputs = np.concatenate(tape.inputs).tolist()
@@ -274,6 +312,7 @@ def _tape(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Opera
                 bits[number] |= bits[source]
 
     def united(numbers: np.ndarray) -> Operand:
+        """Return the operand for these nodes, by uniting the sets in the mask of each."""
         rows = [members[_places(bits[number])] for number in numbers.tolist()]
         sets.allow(sum(map(len, rows)))
         owners = np.repeat(np.arange(len(rows), dtype=np.int32), list(map(len, rows)))
@@ -284,10 +323,12 @@ def _tape(sets: Sets, equation: JaxprEqn, operands: list[Operand]) -> list[Opera
 
 
 def _places(bits: int) -> np.ndarray:
+    """Return the positions of the bits that are set in an integer of any size."""
     octets = np.frombuffer(bits.to_bytes(-(-bits.bit_length() // 8), "little"), np.uint8)
     return np.flatnonzero(np.unpackbits(octets, bitorder="little"))
 
 
+# The rules for primitives that hold other computations.
 _HOLDERS: dict[str, Callable[[Sets, JaxprEqn, list[Operand]], list[Operand]]] = {
     "cond": _cond,
     "while": _while,

@@ -1,7 +1,9 @@
-"""What the result of each linear primitive depends on.
+"""Rules that say what each entry of a linear primitive's result depends on.
 
-A rule takes the sets, the primitive's operands and its parameters. One that raises `TooDense`
-leaves its result depending on all of its operands, as a primitive without a rule does.
+Dependence is held as an array of set numbers, one for each entry, where each number names a set of
+inputs (see `sets.py`). A rule takes the store of sets, the primitive's operands and its parameters,
+and returns such an array for the result. If a rule raises `TooDense`, the result is assumed to
+depend on all of the operands, as it is for a primitive without a rule.
 """
 
 import math
@@ -14,16 +16,19 @@ from jax import lax
 from jaxopt_sqp.traces.on_numpy import MOVES, chosen
 from jaxopt_sqp.traces.patterns.sets import INDEPENDENT, SURELY_ZERO, Sets, TooDense
 
-# A convolution is followed one tap of its kernel at a time.
+# A convolution is followed one tap of its kernel at a time, and only up to this many taps.
 MAX_TAPS = 256
 
 
 class Operand(NamedTuple):
-    sets: np.ndarray
+    """What is known about one array in the trace."""
+
+    sets: np.ndarray  # for each entry, the number of the set of inputs that it depends on
     known: np.ndarray | None = None  # its values, if they are the same for all x and args
 
     @property
     def varies(self) -> bool:
+        """Whether any entry depends on an input."""
         return bool(self.sets.max(initial=SURELY_ZERO) > INDEPENDENT)
 
 
@@ -31,6 +36,7 @@ Rule = Callable[..., np.ndarray | list[np.ndarray]]
 
 
 def _moved(name: str) -> Rule:
+    """Return the rule for a primitive that only moves entries, and so moves their sets alike."""
     return lambda _, *operands, **params: MOVES[name](*(a.sets for a in operands), **params)
 
 
@@ -49,6 +55,7 @@ def _quotient(sets: Sets, top: Operand, bottom: Operand, **_: object) -> np.ndar
 
 
 def _select(sets: Sets, which: Operand, *cases: Operand) -> np.ndarray:
+    """Take the sets of the chosen cases if the choice is known, and otherwise unite all cases."""
     if which.known is None:
         return _sum(sets, *cases, *[which] * which.varies)
     return chosen(which.known, *(case.sets for case in cases))
@@ -59,11 +66,16 @@ def _total(sets: Sets, terms: Operand, *, axes: Sequence[int], **_: object) -> n
 
 
 def _along(axes: Callable[..., Sequence[int]]) -> Rule:
-    """For a primitive that mixes entries only along some axes. The caller spreads the result."""
+    """Return the rule for a primitive that mixes entries only along some axes.
+
+    `axes` finds those axes from the operand's rank and the parameters. The rule leaves them with a
+    length of one, and its caller broadcasts the result.
+    """
     return lambda sets, array, **params: sets.mix(array.sets, axes(array.sets.ndim, **params))
 
 
 def _triangular_solve(sets: Sets, *system: Operand, left_side: bool, **_: object) -> np.ndarray:
+    """Let each entry of a solution depend on its whole right-hand side and on the whole matrix."""
     matrix, right = (operand.sets for operand in system)
     rank = right.ndim
     mixed = sets.mix(right, [rank - 2 if left_side else rank - 1])
@@ -74,7 +86,10 @@ def _triangular_solve(sets: Sets, *system: Operand, left_side: bool, **_: object
 
 
 def _window(shape: Sequence[int], sizes: Sequence[int], starts: Sequence[Operand]) -> Any:
-    """The slices of a window. Where its start is not known, it is the whole axis."""
+    """Return the slices of a dynamic window, and the axes along which its position is unknown.
+
+    Along an axis whose start is not known, the slice is the whole axis.
+    """
     firsts = [
         None if start.known is None else min(max(int(start.known), 0), side - size)
         for side, size, start in zip(shape, sizes, starts, strict=True)
@@ -99,6 +114,7 @@ def _dynamic_update(sets: Sets, array: Operand, update: Operand, *starts: Operan
 
 
 def _gather(sets: Sets, array: Operand, indices: Operand, **params: Any) -> np.ndarray:
+    """Gather the sets. If the indices are unknown, first unite the sets along the indexed axes."""
     axes, source, places = params["dimension_numbers"], array.sets, indices.known
     if places is None:
         mixed = np.maximum(sets.mix(source, axes.start_index_map), INDEPENDENT)
@@ -111,7 +127,7 @@ def _gather(sets: Sets, array: Operand, indices: Operand, **params: Any) -> np.n
 
 
 def _destinations(shape: Any, updates: Any, places: np.ndarray, params: Any) -> np.ndarray:
-    """The flat position to which a scatter takes each update, or -1 if it drops it."""
+    """Return the flat position to which a scatter takes each update, or -1 for a dropped one."""
     axes = params["dimension_numbers"]
     single = {*axes.inserted_window_dims, *axes.operand_batching_dims}
     sides = (updates[axis] for axis in axes.update_window_dims)
@@ -123,6 +139,8 @@ def _destinations(shape: Any, updates: Any, places: np.ndarray, params: Any) -> 
 
 
 def _scatter(overwrites: bool) -> Rule:
+    """Return the rule for a scatter that either `overwrites` entries or adds to them."""
+
     def rule(sets: Sets, array: Operand, indices: Operand, updates: Operand, **params: Any) -> Any:
         shape, places = array.sets.shape, indices.known
         blind = np.zeros_like(indices.sets) if places is None else places
@@ -143,14 +161,18 @@ def _scatter(overwrites: bool) -> Rule:
 
 
 def _stacked(array: np.ndarray, batch: Sequence[int], summed: Sequence[int]) -> np.ndarray:
-    """With three axes: those of the batch, the free ones, and those that are summed."""
+    """Reshape a factor of a `dot_general` to three axes: batch, free and summed."""
     free = [axis for axis in range(array.ndim) if axis not in (*batch, *summed)]
     shape = [math.prod(array.shape[axis] for axis in group) for group in (batch, free, summed)]
     return array.transpose([*batch, *free, *summed]).reshape(shape)
 
 
 def _contract(sets: Sets, nonzero: Sequence[np.ndarray], rows: int, other: np.ndarray) -> Any:
-    """A stack of matrices, given by the places of its entries, times a stacked array."""
+    """Return the sets of the product of a stack of sparse matrices with a stack of arrays of sets.
+
+    `nonzero` has the batch, row and column indices of the matrices' entries, and `rows` is the
+    number of rows in each matrix. `other` is laid out by `_stacked`.
+    """
     batch, row, inner = nonzero
     members, columns = other.shape[:2]
     sets.allow(len(row) * columns)
@@ -160,6 +182,7 @@ def _contract(sets: Sets, nonzero: Sequence[np.ndarray], rows: int, other: np.nd
 
 
 def _dot(sets: Sets, first: Operand, second: Operand, *, dimension_numbers: Any, **_: Any) -> Any:
+    """Follow a `dot_general` in which at most one factor depends on the inputs."""
     summed, batch = dimension_numbers
     left, right = map(_stacked, (first.sets, second.sets), batch, summed)
     if not (first.varies or second.varies):
@@ -175,7 +198,7 @@ def _dot(sets: Sets, first: Operand, second: Operand, *, dimension_numbers: Any,
 
 
 def _sparse_dot(sets: Sets, data: Operand, *rest: Operand, **params: Any) -> np.ndarray:
-    """For a `BCOO` or `BCSR` matrix without batches or blocks."""
+    """Follow a product by a `BCOO` or `BCSR` matrix of known indices, without batches or blocks."""
     *indices, dense = rest
     places = [operand.known for operand in indices if operand.known is not None]
     ((summed, dense_summed), (batch, _)), shape = (
@@ -205,7 +228,11 @@ def _sparse_dot(sets: Sets, data: Operand, *rest: Operand, **params: Any) -> np.
 
 
 def _convolve(sets: Sets, image: Operand, kernel: Operand, **params: Any) -> np.ndarray:
-    """A kernel of ones at a single tap moves the sets of the image."""
+    """Follow a convolution whose kernel does not depend on the inputs, one tap at a time.
+
+    Convolving with a kernel that is one at a single tap and zero elsewhere only moves the image's
+    set numbers. The result is the union over all taps.
+    """
     taps = np.moveaxis(kernel.sets, outputs := params["dimension_numbers"].rhs_spec[0], -1)
     if kernel.varies or taps[..., 0].size > MAX_TAPS:
         raise TooDense
@@ -222,7 +249,10 @@ def _convolve(sets: Sets, image: Operand, kernel: Operand, **params: Any) -> np.
 
 
 def rule_for(name: str) -> Rule:
-    """For a primitive that the table lists. One without a rule of its own adds its operands."""
+    """Return the rule for a primitive that `traces/table.py` lists for patterns.
+
+    A primitive without a rule of its own is treated as an entrywise sum of its operands.
+    """
     return _RULES.get(name, _sum)
 
 

@@ -1,7 +1,8 @@
-"""Sets of inputs, each with a number, so that an array of numbers says what its entries depend on.
+"""Store sets of inputs by number, so that an integer array can say what each entry depends on.
 
-Slicing, gathering and the like then only move numbers about, and an array whose entries all depend
-on the same inputs costs one set.
+The inputs are the entries of the vector to which a linear map is applied. With one set number for
+each entry of an array, slicing, gathering and the like only move numbers about. An array whose
+entries all depend on the same inputs costs only one set.
 """
 
 from collections.abc import Sequence
@@ -9,9 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-# The two empty sets: of an entry that is surely zero, and of any other that depends on no input.
-SURELY_ZERO, INDEPENDENT = 0, 1
-# A union may look at this many times more members than it is allowed to keep.
+# The number of the empty set for an entry that is known to be zero.
+SURELY_ZERO = 0
+# The number of the empty set for an entry that depends on no input, but may be other than zero.
+INDEPENDENT = 1
+# A union may read this many times more members than the limit allows it to keep.
 WORK_PER_MEMBER = 30
 
 
@@ -20,8 +23,14 @@ class TooDense(Exception):
 
 
 class Sets:
+    """A growing store of sets of inputs. Its methods take and return arrays of set numbers.
+
+    The sets are the rows of a boolean matrix in CSR format. The two empty sets come first, and then
+    the `singletons`, which hold one input each.
+    """
+
     def __init__(self, inputs: int, limit: int) -> None:
-        """No one operation may make sets with more than `limit` members in all."""
+        """Start a store in which no single operation may make more than `limit` members in all."""
         self._inputs, self.limit, self._count = inputs, limit, inputs + 2
         self._starts = np.concatenate(
             [np.zeros(2, np.int32), np.arange(inputs + 1, dtype=np.int32)]
@@ -30,23 +39,25 @@ class Sets:
         self.singletons = np.arange(2, inputs + 2, dtype=np.int32)
 
     def sizes(self, sets: np.ndarray) -> np.ndarray:
+        """Return the number of members in each set."""
         return self._starts[sets + 1] - self._starts[sets]
 
     def grew(self, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """Where sets that contain the old ones differ from them."""
+        """Return where the `new` sets differ from the `old` ones, which they must contain."""
         return (self.sizes(new) > self.sizes(old)) | ((old == SURELY_ZERO) & (new != SURELY_ZERO))
 
     def matrix(self, sets: np.ndarray) -> csr_array:
-        """A row for each set, with a column for each input."""
+        """Return a boolean matrix with a row for each of these sets and a column for each input."""
         self.allow(self.sizes(sets).sum(dtype=np.int64))
         return self._table()[sets]
 
     def allow(self, members: int | np.integer) -> None:
+        """Raise `TooDense` if this many members would exceed the limit."""
         if members > self.limit:
             raise TooDense
 
     def unite(self, owners: np.ndarray, sets: np.ndarray, size: int) -> np.ndarray:
-        """For each number below `size`, the union of the sets of which it is the owner."""
+        """Return `size` unions, of which union i has every `sets[k]` for which `owners[k]` is i."""
         united = np.zeros(size, np.int32)
         united[owners[sets != SURELY_ZERO]] = INDEPENDENT
         owners, sets = owners[sets > INDEPENDENT], sets[sets > INDEPENDENT]
@@ -57,14 +68,14 @@ class Sets:
         self.allow(max(work.sum() // WORK_PER_MEMBER, np.minimum(work, self._inputs).sum()))
         product = choice @ self._table()
         sizes = np.diff(product.indptr)
-        whole = self.sizes(sets) == sizes[owners]  # a set that holds all the others serves again
+        whole = self.sizes(sets) == sizes[owners]  # reuse a set that already equals the union
         united[owners[whole]] = sets[whole]
         new = np.flatnonzero((sizes > 0) & (united == INDEPENDENT))
         united[new] = self._add(product[new])
         return united
 
     def join(self, first: np.ndarray, *others: np.ndarray) -> np.ndarray:
-        """Entry by entry, with broadcasting."""
+        """Return the entrywise union of arrays of sets, with broadcasting."""
         for other in others:
             low, first = np.minimum(first, other), np.array(np.maximum(first, other))
             both = (low > INDEPENDENT) & (low != first)
@@ -74,14 +85,17 @@ class Sets:
         return first
 
     def mix(self, sets: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        """The union along some axes, which are kept with a length of one."""
+        """Return the union along some axes, which are kept with a length of one."""
         shape = [1 if axis in axes else side for axis, side in enumerate(sets.shape)]
         owners = np.arange(np.prod(shape, dtype=int), dtype=np.int32)
         spread = np.broadcast_to(owners.reshape(shape), sets.shape)
         return self.unite(spread.ravel(), sets.ravel(), len(owners)).reshape(shape)
 
     def everything(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        """One set with the members of all, which is not `SURELY_ZERO`."""
+        """Return the union of all sets in these arrays, which is never `SURELY_ZERO`.
+
+        If that union would exceed the limit, the result is the set of all inputs.
+        """
         sets = np.unique(
             np.concatenate([[INDEPENDENT], *(a.ravel() for a in arrays)], dtype=np.int32)
         )
@@ -91,11 +105,13 @@ class Sets:
             return self._add(csr_array(np.ones((1, self._inputs), bool))).reshape(())
 
     def _table(self) -> csr_array:
+        """Return the matrix of all sets so far."""
         starts = self._starts[: self._count + 1]
         flags = np.ones(starts[-1], bool)
         return csr_array((flags, self._members[: starts[-1]], starts), (self._count, self._inputs))
 
     def _add(self, rows: csr_array) -> np.ndarray:
+        """Store each row as a new set, and return the new sets' numbers."""
         first, used = self._count, int(self._starts[self._count])
         if used + rows.nnz >= np.iinfo(np.int32).max // 2:
             raise TooDense
@@ -106,7 +122,10 @@ class Sets:
 
 
 def _extended(store: np.ndarray, used: int, more: np.ndarray) -> np.ndarray:
-    """The store doubles when it is full, so that adding to it takes linear time."""
+    """Write `more` after the first `used` entries of a buffer, and return the buffer.
+
+    A full buffer is replaced by one of twice the size needed, so that appending takes linear time.
+    """
     end = used + len(more)
     if end > len(store):
         store = np.concatenate([store[:used], np.empty(2 * end - used, store.dtype)])
