@@ -1,6 +1,9 @@
-"""Differentiate a graph into more of its own nodes. JAX supplies the rule for each operation.
+"""Differentiate a graph of scalar operations, by adding the derivatives to it as further nodes.
 
-As in JAX, there is only a forward mode. Reverse mode is the transpose of its result.
+Nodes are referred to by their numbers in the graph (see `graph.py`), so a tangent or a weight here
+is the number of a node, and `roots` are the nodes of a function's results. JAX supplies the
+derivative rule for each operation. As in JAX, there is only a forward mode, and reverse mode is the
+transpose of its result.
 """
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -24,13 +27,17 @@ from jaxopt_sqp.traces.tape.graph import (
 from jaxopt_sqp.traces.tape.reading import Nodes, Reader
 from jaxopt_sqp.traces.walk import Traced, is_inexact, pruned, pushed, trace, type_of
 
-# The derivative of a solution needs two orders, and its own derivative needs a third.
+# `rehearse` checks derivatives up to this order. The derivative of a solution needs two orders, and
+# the second derivative of a solution needs a third.
 REHEARSED_ORDERS = 3
 
 
 @cache
 def _rule(operation: Operation, position: int, dtype: np.dtype) -> Traced:
-    """The trace of the derivative by one input, which takes the inputs and then a tangent."""
+    """Trace the derivative of an operation with respect to its input at `position`.
+
+    The trace takes the operation's inputs and then a tangent, and returns the result's tangent.
+    """
 
     def slope(*values: jax.Array) -> jax.Array:
         def moved(value: jax.Array) -> jax.Array:
@@ -43,7 +50,10 @@ def _rule(operation: Operation, position: int, dtype: np.dtype) -> Traced:
 
 
 class Derivatives:
-    """Each method raises `UnreadableError` if a graph cannot hold one of the rules."""
+    """Adds derivatives to one graph, and remembers the rules that it has read for them.
+
+    Each method raises `UnreadableError` if a rule does something that a graph cannot hold.
+    """
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -51,7 +61,10 @@ class Derivatives:
         self._custom_rules: dict[Hashable, Traced] = {}
 
     def push(self, order: Iterable[int], tangents: Mapping[int, int]) -> dict[int, int]:
-        """The tangents of the nodes in `order`, from those of some inputs. Zeros are left out."""
+        """Return the tangents of the nodes in `order`, given those of some inputs (forward mode).
+
+        Both mappings take a node to the node of its tangent. Tangents that are zero are left out.
+        """
         nodes, tangents, calls = self._graph.nodes, dict(tangents), dict[Custom, list[int]]()
         for number in order:
             kind, inputs, index = nodes[number]
@@ -73,7 +86,7 @@ class Derivatives:
     def transpose(
         self, roots: Sequence[int], weights: Sequence[int], inputs: Sequence[int]
     ) -> list[int]:
-        """The gradient of a weighted sum of roots that are linear in these inputs."""
+        """Return the gradient of a weighted sum of roots, which must be linear in the `inputs`."""
         graph, linear, pulls = self._graph, set(inputs), dict.fromkeys(roots, ZERO)
         order = graph.ancestors(roots)
         for number in order:
@@ -90,7 +103,10 @@ class Derivatives:
         return [pulls.get(number, ZERO) for number in inputs]
 
     def rehearse(self, order: Iterable[int]) -> None:
-        """Read the rules that the derivatives of these nodes will need, so as to fail early."""
+        """Read the rules that the first three derivatives of these nodes will need.
+
+        An unreadable rule then fails at once, while the caller can still do without the tape.
+        """
         nodes, seen = self._graph.nodes, set[Hashable]([CONSTANT, INPUT, PRODUCT])
         for _ in range(REHEARSED_ORDERS):
             known = len(nodes)
@@ -102,7 +118,11 @@ class Derivatives:
             order = range(known, len(nodes))
 
     def jacobian(self, roots: Sequence[int], variables: Sequence[int]) -> np.ndarray:
-        """Column by column, so that a program made from it needs few values at a time."""
+        """Return the Jacobian's nodes, with a row for each root and a column for each variable.
+
+        The nodes are made column by column, so that a program that computes them in order needs to
+        hold few values at a time.
+        """
         order = self._graph.ancestors(roots)
         columns = (self.push(order, {variable: ONE}) for variable in variables)
         return np.array([[column.get(root, ZERO) for root in roots] for column in columns]).T
@@ -110,7 +130,10 @@ class Derivatives:
     def hessian(
         self, roots: Sequence[int], weights: Sequence[int], variables: Sequence[int]
     ) -> np.ndarray:
-        """Of the weighted sum. Using one triangle twice leaves the other uncomputed."""
+        """Return the nodes of the Hessian of the weighted sum of the roots.
+
+        The lower triangle is mirrored, so that a program never computes the upper one.
+        """
         direction = self._graph.new_inputs(len(variables)).tolist()
         seeds = dict(zip(variables, direction, strict=True))
         tangents = self.push(self._graph.ancestors(roots), seeds)
@@ -119,12 +142,13 @@ class Derivatives:
         return found + np.tril(found, -1).T
 
     def _passed(self, number: int, position: int, change: int, total: int) -> int:
-        """The total, plus a change times the node's derivative by one of its inputs."""
+        """Return `total` plus `change` times the derivative of node `number` by one input."""
         graph = self._graph
         kind, inputs, _ = graph.nodes[number]
         if not isinstance(kind, Operation):
             return graph.product(ONE if position == 2 else inputs[1 - position], change, total)
-        if kind.primitive.name == "select_n" and position:  # a NaN that is not chosen stays out
+        # Select the change, since multiplying by zero would let in a NaN that was not chosen.
+        if kind.primitive.name == "select_n" and position:
             cases = (change if case == position else ZERO for case in range(1, len(inputs)))
             return graph.product(ONE, graph.apply(kind, inputs[0], *cases), total)
 
@@ -132,14 +156,14 @@ class Derivatives:
             given = [Nodes(np.array(source)) for source in (*inputs, tangent)]
             return int(self._read(_rule(kind, position, graph.dtype), given)[0])
 
-        if kind.primitive.name == "clamp":  # whose rule selects too, and does not multiply
+        if kind.primitive.name == "clamp":  # its rule also selects, and does not multiply
             return graph.product(ONE, ruled(change), total)
         if (number, position) not in self._slopes:
             self._slopes[number, position] = ruled(ONE)
         return graph.product(self._slopes[number, position], change, total)
 
     def _pushed_by_rule(self, call: Custom, tangents: Mapping[int, int]) -> list[int]:
-        """The tangents of all the entries that a call with a custom derivative returns."""
+        """Return the tangents of all the entries that a call with a custom derivative returns."""
         look_up = np.vectorize(lambda number: tangents.get(number, ZERO), [int])
         found = (
             look_up(a.numbers) if isinstance(a, Nodes) else np.array(ZERO) for a in call.operands
@@ -152,7 +176,8 @@ class Derivatives:
         return [number for result in results for number in result.ravel().tolist()]
 
     def _custom_rule(self, equation: JaxprEqn, moving: tuple[int, ...]) -> Traced:
-        key = id(equation), moving  # the graph keeps the equation alive
+        """Trace a call's custom JVP, with tangents for the operands at the `moving` positions."""
+        key = id(equation), moving  # the id is safe, since the graph keeps the equation alive
         if key not in self._custom_rules:
             types = list(map(type_of, equation.invars))
             rule = trace(partial(pushed, equation), types, {i: types[i] for i in moving})[0]
@@ -160,6 +185,7 @@ class Derivatives:
         return self._custom_rules[key]
 
     def _read(self, rule: Traced, given: list[Any]) -> list[np.ndarray]:
+        """Add the operations of a traced rule to the graph, and return the nodes of its results."""
         reader = Reader(self._graph)
         with eval_context():
             return list(map(reader.numbers, reader.read(rule.jaxpr, *rule.constants, *given)))

@@ -1,4 +1,8 @@
-"""A function as a graph of operations on single numbers, in which nothing is computed twice."""
+"""Represent a function as a graph of operations on single numbers.
+
+A node is referred to by its number, which is its position in the graph. Equal nodes are merged, so
+nothing is computed twice. All values have one floating-point dtype, which is the graph's.
+"""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -10,10 +14,11 @@ from jax import Array
 
 from jaxopt_sqp.backend.unstable import JaxprEqn, Primitive
 
-# The kinds of node, besides an `Operation` and a `Custom`. A product is a·b + c.
+# The kinds of node, besides an `Operation` and a `Custom`. A `PRODUCT` computes a·b + c.
 CONSTANT, INPUT, PRODUCT = "constant", "input", "product"
-# The first nodes. A product with `ZERO` is left out, whereas one with `PLUS_ZERO` is computed, and
-# so may be NaN. A product can add `MINUS_ZERO` without losing the sign of a zero.
+# The numbers of the five constants that begin every graph. Three of them are zeros. A product with
+# the factor `ZERO` is left out. A product with the factor `PLUS_ZERO` is computed, and so may be
+# NaN. A product with nothing to add adds `MINUS_ZERO`, which keeps the sign of a zero result.
 ZERO, ONE, MINUS_ONE, MINUS_ZERO, PLUS_ZERO = range(5)
 
 
@@ -23,11 +28,14 @@ class UnreadableError(Exception):
 
 @dataclass(frozen=True)
 class Operation:
-    """One of JAX's elementwise primitives. Flags and integers pass in and out as floats."""
+    """One of JAX's elementwise primitives, with its parameters.
+
+    Booleans and integers pass in and out as floats, and are converted to `dtypes` for the call.
+    """
 
     primitive: Primitive
     params: tuple[tuple[str, Hashable], ...]
-    dtypes: tuple[np.dtype, ...]
+    dtypes: tuple[np.dtype, ...]  # of the primitive's operands
 
     def __call__(self, *values: Array) -> Array:
         typed = (value.astype(dtype) for value, dtype in zip(values, self.dtypes, strict=False))
@@ -36,27 +44,31 @@ class Operation:
 
 @dataclass(frozen=True, eq=False)
 class Custom:
-    """A call of a function that has a rule of its own for its derivative.
+    """A call of a function that has a custom derivative (`jax.custom_jvp`).
 
-    Each entry of its results is a node of this kind. The first three inputs of that node give its
-    value, as those of a product do, and the others are the entries of the call's operands.
+    Each entry of the call's results is a node of this kind. The first three inputs of that node
+    give its value as a·b + c, like those of a product. Its other inputs are the entries of the
+    call's operands, on which its derivative depends.
     """
 
     equation: JaxprEqn
-    operands: list[Any]
+    operands: list[Any]  # each is a constant array, or a `reading.Nodes`
 
 
 class Node(NamedTuple):
     kind: str | Operation | Custom
-    inputs: tuple[int, ...] = ()
-    label: float = 0  # a constant's value, or the place among the results of a `Custom`
+    inputs: tuple[int, ...] = ()  # the numbers of the nodes that it is computed from
+    label: float = 0  # a constant's value, or this entry's index among the results of a `Custom`
 
 
 class Graph:
-    """Nodes are numbered in the order in which they were made, so each follows its inputs."""
+    """A growing list of nodes, in which each node comes after its inputs.
+
+    The methods that make a node return its number, which is that of an equal node if there is one.
+    """
 
     def __init__(self, dtype: np.dtype, limit: float) -> None:
-        """Any computed node beyond the `limit` raises `UnreadableError`."""
+        """Start a graph that raises `UnreadableError` beyond `limit` nodes, not counting inputs."""
         self.dtype, self.limit = dtype, limit
         self.nodes: list[Node] = []
         self._numbers: dict[Node, int] = {}
@@ -74,7 +86,7 @@ class Graph:
         return number
 
     def holds(self, dtype: np.dtype) -> bool:
-        """Whether its own floats can stand for every number of this type."""
+        """Return whether the graph's floats can represent every number of this dtype."""
         if not isinstance(dtype, np.dtype):  # such as that of a random key
             return False
         return dtype == self.dtype or (
@@ -87,11 +99,15 @@ class Graph:
         return number
 
     def new_inputs(self, size: int) -> np.ndarray:
+        """Add `size` input nodes, and return their numbers."""
         self.nodes.extend([Node(INPUT)] * size)
         return np.arange(len(self.nodes) - size, len(self.nodes))
 
     def product(self, a: int, b: int, c: int = ZERO) -> int:
-        """a·b + c. Leaving out what a zero makes needless is what keeps derivatives sparse."""
+        """Return the node of a·b + c, with constants folded.
+
+        A product with the factor `ZERO` is left out, which is what keeps derivatives sparse.
+        """
         values = self._values
         if ZERO in (a, b):
             return c
@@ -106,10 +122,11 @@ class Graph:
         return self._add(Node(operation, inputs))
 
     def result_of(self, call: Custom, index: int, value: int, operands: list[int]) -> int:
+        """Return a node for entry `index` of a custom call's results, equal to node `value`."""
         return self._add(Node(call, (ONE, value, MINUS_ZERO, *operands), index))
 
     def ancestors(self, roots: Iterable[int]) -> list[int]:
-        """The roots and all that they are computed from, in order."""
+        """Return the roots and all nodes that they are computed from, in increasing order."""
         needed, latest = set[int](), set(roots)
         while latest:
             needed |= latest

@@ -1,7 +1,9 @@
-"""Part of a graph as one JAX operation, whose derivatives are such operations too.
+"""Wrap part of a graph of scalar operations as one JAX primitive, which is called a tape.
 
-Each derivative is a product with one direction, so its program is only a few times as long as the
-function's. Under `vmap`, the directions of a Jacobian or a Hessian fill the lanes of one run.
+A tape runs as a list of instructions (see `program.py`), so XLA need not compile its operations.
+Its derivatives in both modes are tapes too. Each derivative is a product with one direction, so its
+program is only a few times as long as the function's. Each instruction works on many points at
+once, and under `vmap` the directions of a Jacobian or a Hessian are those points.
 """
 
 import math
@@ -33,21 +35,23 @@ from jaxopt_sqp.traces.tape.graph import ZERO, Graph
 from jaxopt_sqp.traces.tape.program import MAX_LANES, Instructions
 
 Flags = tuple[bool, ...]
+# For each operand or result of a tape, the numbers of the nodes that are its entries.
 Vectors = Sequence[np.ndarray]
 
 _lock = RLock()  # derivatives add to a graph that other threads may share
 
 
 class Tape:
-    """A function from vectors of a graph's inputs to vectors of its nodes.
+    """A function whose operands are vectors of a graph's inputs, and whose results are its nodes.
 
-    The operands may have further axes in front, which must be the same for all.
+    The operands may have further axes in front, whose shape `batch` must be the same for all.
     """
 
     def __init__(self, graph: Graph, rules: Derivatives, inputs: Vectors, outputs: Vectors) -> None:
         self.graph, self._rules, self.outputs = graph, rules, outputs
         self.order = graph.ancestors(_joined(outputs))
-        # An operand that it does not read is not passed, so JAX can see what it depends on.
+        # An operand that the tape does not read is not passed to the primitive, so that JAX can see
+        # what the results depend on.
         self._read = [np.isin(numbers, self.order) for numbers in inputs]
         self.inputs = [a[read] for a, read in zip(inputs, self._read, strict=True) if read.any()]
         self._derived: dict[Hashable, tuple[Tape, Flags]] = {}
@@ -59,13 +63,17 @@ class Tape:
 
     @cached_property
     def program(self) -> Instructions:
+        """The instructions that compute all results, as one vector, from all inputs."""
         return Instructions.of(
             self.graph, np.array(_joined(self.outputs), int), _joined(self.inputs)
         )
 
     def pushed(self, moving: Flags) -> tuple["Tape", Flags]:
-        """A tape of the operands and the `moving` ones' tangents, which gives the tangents of the
-        results. The flags say which of those it gives, since the others are zero."""
+        """Return the tape of the forward derivative, and a flag for each result of this tape.
+
+        The new tape takes the operands and then the tangents of those that are `moving`. It returns
+        the tangents of the flagged results. The other tangents are zero.
+        """
 
         def derive() -> tuple[Vectors, Vectors]:
             given = list(compress(self.inputs, moving))
@@ -79,8 +87,11 @@ class Tape:
         return self._derivative(moving, derive)
 
     def transposed(self, linear: Flags, weighted: Flags) -> tuple["Tape", Flags]:
-        """A tape of the operands in which this one is not `linear`, and of the cotangents of the
-        `weighted` results. It gives the cotangents of the other operands, as the flags say."""
+        """Return the tape of the transpose, and a flag for each operand in which this is `linear`.
+
+        The new tape takes the other operands, and then the cotangents of the `weighted` results. It
+        returns the cotangents of the flagged linear operands. The other cotangents are zero.
+        """
 
         def derive() -> tuple[Vectors, Vectors]:
             roots, wanted = (
@@ -97,6 +108,10 @@ class Tape:
     def _derivative(
         self, key: Hashable, derive: Callable[[], tuple[Vectors, Vectors]]
     ) -> tuple["Tape", Flags]:
+        """Return the cached tape and flags for `key`, or make them from `derive()`.
+
+        `derive` returns the new tape's inputs and outputs. Outputs that are all zero are left out.
+        """
         with _lock:
             if key not in self._derived:
                 inputs, outputs = derive()
@@ -111,7 +126,7 @@ def _joined(vectors: Vectors) -> list[int]:
 
 
 def _some(operand: Array, read: np.ndarray) -> Array:
-    """The entries that are read, along the last axis."""
+    """Return the entries of an operand, along its last axis, that the mask `read` marks."""
     if read.all():
         return operand
     places = np.flatnonzero(read).astype(np.int32)
@@ -145,6 +160,7 @@ def _shapes(
 
 
 def _differentiate(operands: Any, tangents: Any, *, tape: Tape, batch: Any, **_: object) -> Any:
+    """Return a tape's results and their tangents. This is the primitive's JVP rule."""
     moving = tuple(not isinstance(tangent, Zero) for tangent in tangents)
     pushed, given = tape.pushed(moving)
     found = iter(pushed(batch, [*operands, *compress(tangents, moving)]))
@@ -162,7 +178,10 @@ def _transpose(cotangents: Any, *operands: Any, tape: Tape, batch: Any, **_: obj
 
 
 def _batch(operands: Any, axes: Any, *, tape: Tape, batch: Any, **_: object) -> Any:
-    """A batch that is split over the devices of a mesh is gathered, and split again afterwards."""
+    """Put a new batch axis in front of every operand. This is the primitive's rule for `vmap`.
+
+    A batch that is split over the devices of a mesh is gathered, and split again afterwards.
+    """
     like, axis = next(
         (jax.typeof(a), i) for a, i in zip(operands, axes, strict=True) if i is not None
     )
@@ -176,13 +195,19 @@ def _batch(operands: Any, axes: Any, *, tape: Tape, batch: Any, **_: object) -> 
 
 
 def _as_kernel(*operands: Array, in_kernel: _Run, **_: object) -> list[Array]:
-    """On the CPU, each instruction would otherwise be a task of its own."""
+    """Run a tape on the CPU, with its loop compiled to one native function.
+
+    XLA would otherwise run each instruction as a task of its own.
+    """
     closed = jax.make_jaxpr(in_kernel)(*operands)
     return eval_jaxpr(partitioned(closed.jaxpr), closed.consts, *operands)
 
 
 def _all_at_once(*operands: Array, tape: Tape, batch: Any, **_: object) -> list[Array]:
-    """An accelerator has room for all the points, and pays for each instruction that it starts."""
+    """Run a tape on an accelerator, with all points in one group.
+
+    An accelerator has room for all the points, and starting each instruction there is costly.
+    """
     return _Run(tape, batch, math.inf)(*operands)
 
 

@@ -1,6 +1,9 @@
-"""Run part of a graph as a list of instructions, each on a row of points at once.
+"""Turn part of a graph of scalar operations into a list of instructions, and run that list.
 
-XLA compiles only the loop that walks down the list, which is the same for any function.
+XLA compiles only the loop that walks down the list, whose length does not grow with the function.
+The instructions read and write *registers*, which are the rows of one matrix. That matrix has a
+column, or *lane*, for each point at which the function is evaluated, so every instruction works on
+many points at once.
 """
 
 import math
@@ -15,32 +18,37 @@ from jaxopt_sqp.traces.tape.graph import CONSTANT, Graph, Operation
 
 # An instruction works on at most this many points, so that the registers stay in the cache.
 MAX_LANES = 64
-# They fill whole vector registers of this many.
+# The number of lanes is rounded up to a multiple of this, to fill the CPU's vector registers.
 VECTOR = 4
 
 
-# The registers, and the last result, which has yet to be stored.
+# The state of a run: the registers, and the last result, which has yet to be stored.
 _Machine = tuple[Array, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Instructions:
-    """The registers hold the inputs, then the constants, and then what is computed.
+    """A program for a register machine, which is called on a matrix with one point in each row.
 
-    An instruction names four: where the result before it goes, and its own operands. XLA would copy
-    the operands of an instruction that stored its own result, which takes twice as long.
+    The registers hold the inputs, then the constants, and then the computed values. An instruction
+    is four register numbers: the place for the previous instruction's result, and its own three
+    operands. If an instruction stored its own result, XLA would copy its operands, which takes
+    twice as long.
     """
 
-    constants: np.ndarray
-    spare: int  # how many registers follow those
-    products: np.ndarray  # an instruction for each a·b + c
-    runs: np.ndarray  # of products: first and end, and then an operation and its instruction
-    operations: tuple[Operation, ...]
-    outputs: np.ndarray
+    constants: np.ndarray  # the values of the registers that follow the inputs
+    spare: int  # how many registers follow the constants
+    products: np.ndarray  # a row with the instruction for each a·b + c
+    # A row for each run of consecutive products and the one operation that follows it. The row has
+    # the run's start and end in `products`, an index into `operations`, and that operation's
+    # instruction.
+    runs: np.ndarray
+    operations: tuple[Operation, ...]  # the distinct operations other than products
+    outputs: np.ndarray  # the register of each result, in the shape of the results
 
     @staticmethod
     def of(graph: Graph, roots: np.ndarray, inputs: list[int]) -> "Instructions":
-        """The program that takes these inputs of the graph, and returns the roots."""
+        """Return the program that takes these input nodes, and computes the `roots`."""
         nodes, order = graph.nodes, graph.ancestors(roots.ravel().tolist())
         constants = [number for number in order if nodes[number].kind is CONSTANT]
         computed = [number for number in order if nodes[number].inputs]
@@ -75,9 +83,13 @@ class Instructions:
         return len(self.products) + len(self.runs)
 
     def __call__(self, inputs: Array, most_lanes: float = MAX_LANES) -> Array:
-        """The outputs for each row of inputs. The last row fills up the last group."""
+        """Return the outputs for each row of inputs.
+
+        The rows are run in equal groups of at most `most_lanes`. Copies of the last row pad the
+        last group.
+        """
         count = inputs.shape[0]
-        if not isinstance(count, int) or count <= 1:  # an export may leave it open
+        if not isinstance(count, int) or count <= 1:  # the count may be symbolic in an export
             return self._run(inputs).reshape(count, *self.outputs.shape)
         groups = max(math.ceil(count / most_lanes), 1)
         lanes = -(-count // (groups * VECTOR)) * VECTOR
@@ -87,6 +99,8 @@ class Instructions:
         return outputs.reshape(groups * lanes, *self.outputs.shape)[:count]
 
     def _run(self, inputs: Array) -> Array:
+        """Run the program on one group of points, and return a row of outputs for each."""
+
         def multiply(index: Array, machine: _Machine) -> _Machine:
             registers, (a, b, c) = _fetch(machine, entry(jnp.asarray(self.products), index))
             return registers, a * b + c
@@ -109,7 +123,11 @@ class Instructions:
 def _allocate(
     graph: Graph, given: list[int], computed: list[int], kept: np.ndarray
 ) -> dict[int, int]:
-    """A register for each node. One is used again after the last instruction that reads it."""
+    """Assign a register to each node, and return the mapping from nodes to registers.
+
+    The `given` nodes take the first registers. A register is reused after the last instruction that
+    reads it, unless its node is among those that are `kept` as results.
+    """
     registers, size = {number: place for place, number in enumerate(given)}, len(given)
     last = {source: number for number in computed for source in graph.nodes[number].inputs}
     last.update(dict.fromkeys(kept.ravel().tolist(), -1))
@@ -121,6 +139,7 @@ def _allocate(
 
 
 def _fetch(machine: _Machine, instruction: Array) -> tuple[Array, list[Array]]:
+    """Store the previous result, and return the registers and the instruction's three operands."""
     place, *sources = instruction
     registers = lax.dynamic_update_index_in_dim(*machine, place, 0, allow_negative_indices=False)
     return registers, [entry(registers, source) for source in sources]

@@ -1,4 +1,8 @@
-"""Read a trace into a graph, entry by entry."""
+"""Translate a trace into a graph of scalar operations, with a node for each entry of each array.
+
+Calls are inlined and scans are unrolled. Anything that a graph cannot hold raises
+`UnreadableError`.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -31,7 +35,8 @@ from jaxopt_sqp.traces.walk import as_matrices, body_of, interpret, opened, type
 # A product of matrices with more multiplications than this is better left to a library.
 MAX_PRODUCT = 2048
 
-# Those that pick entries by indices, with how many of their first operands hold the entries.
+# The primitives that pick entries by indices. Each is listed with the number of its first operands
+# that hold entries, and its other operands are the indices.
 _INDEXED = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2}
 
 
@@ -43,23 +48,29 @@ class Nodes:
 
 
 class Reader:
-    """A value is `Nodes`, or a constant, or an array of a trace that is being made.
+    """An interpreter that adds the equations of a trace to a graph.
 
-    Equations without `Nodes` are evaluated at once, or are added to that trace. Unless `exact`, a
-    product with a constant zero is left out, although it would be NaN if the other factor is.
+    Each value is `Nodes`, a constant array, or a tracer of an outer trace that JAX is making. An
+    equation with no `Nodes` among its operands is evaluated at once, or is added to that outer
+    trace.
+
+    Unless the reader is `exact`, it leaves out a product with a constant zero, although that
+    product would be NaN if the other factor is.
     """
 
     def __init__(self, graph: Graph, exact: bool = False) -> None:
         self.graph, self._exact = graph, exact
-        self._whole = 1 / np.finfo(graph.dtype).eps  # up to which its floats hold every integer
-        # The arrays of that trace which have become inputs of the graph, with their nodes.
+        # The graph's floats hold every integer up to this one exactly.
+        self._whole = 1 / np.finfo(graph.dtype).eps
+        # The tracers that have become inputs of the graph, each with its nodes, by the tracer's id.
         self.inputs: dict[int, tuple[Array, np.ndarray]] = {}
 
     def read(self, jaxpr: Jaxpr, *given: Any) -> list[Any]:
-        """The results, from the trace's constants and then its arguments."""
+        """Read a trace, given its constants and then its arguments, and return its results."""
         return interpret(jaxpr, given, self.apply, lambda a: np.asarray(a.val, type_of(a).dtype))
 
     def numbers(self, value: Any) -> np.ndarray:
+        """Return the node of each entry of a value, adding constants or inputs as needed."""
         if isinstance(value, Nodes):
             return value.numbers
         if value.dtype.kind == "f" and value.dtype.itemsize > self.graph.dtype.itemsize:
@@ -78,7 +89,7 @@ class Reader:
         return self.inputs[id(value)][1]
 
     def apply(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-        """The results of one equation."""
+        """Read one equation, and return its results."""
         name, varies = equation.primitive.name, any(isinstance(value, Nodes) for value in inputs)
         if has(CALL, equation) and understands(TAPE, equation):
             body, constants = opened(body_of(equation))
@@ -98,13 +109,16 @@ class Reader:
         return [Nodes(np.asarray(a)) for a in _listed(self._nodes(equation, inputs))]
 
     def _fits(self, dtype: np.dtype, moves: bool) -> bool:
-        """Whether the graph's own floats hold such results, and round them as they would."""
+        """Return whether the graph's floats can hold results of this dtype, and round them alike.
+
+        An operation that only `moves` entries rounds nothing, so it may have a narrower dtype.
+        """
         return (
             dtype == self.graph.dtype or dtype.kind in "bi" or (moves and self.graph.holds(dtype))
         )
 
     def _with_rule(self, equation: JaxprEqn, inputs: list[Any], results: list[Any]) -> list[Any]:
-        """The results of a call with a custom derivative, as nodes that know of that."""
+        """Wrap the results of a call with a custom derivative in nodes that remember the call."""
         floats = all(type_of(variable).dtype == self.graph.dtype for variable in equation.outvars)
         if not floats or equation.params["num_consts"]:
             raise UnreadableError
@@ -118,6 +132,7 @@ class Reader:
         return [Nodes(_each(result, self.numbers(value).copy())) for value in results]
 
     def _nodes(self, equation: JaxprEqn, inputs: list[Any]) -> np.ndarray | list[np.ndarray]:
+        """Return the nodes of the results of an equation that is neither a call nor a scan."""
         name, params, product = equation.primitive.name, equation.params, self.graph.product
         if name in _INDEXED or name in ("scatter", "scatter-add"):
             return self._indexed(equation, inputs)
@@ -150,6 +165,7 @@ class Reader:
         return _each(partial(self.graph.apply, operation), *arrays)
 
     def _contracted(self, left: np.ndarray, right: np.ndarray, axes: Any) -> np.ndarray:
+        """Return the nodes of a `dot_general` whose dimension numbers are `axes`."""
         left, right, shape = as_matrices(left, right, axes)
         if left.size * right.shape[1] > MAX_PRODUCT:
             raise UnreadableError
@@ -159,7 +175,11 @@ class Reader:
         return total.reshape(shape)
 
     def _indexed(self, equation: JaxprEqn, inputs: list[Any]) -> np.ndarray:
-        """JAX itself moves the numbers of the nodes, as floats, so that a miss shows as NaN."""
+        """Return the nodes that result from a gather, a scatter or a dynamic slice or update.
+
+        The indices must be constants. JAX's own primitive is applied to the numbers of the nodes.
+        They are passed as floats, so that an index out of bounds shows as NaN.
+        """
         primitive, params = equation.primitive, equation.params
         held = range(_INDEXED[primitive.name]) if primitive.name in _INDEXED else (0, 2)
         indices = [value for i, value in enumerate(inputs) if i not in held]
@@ -188,6 +208,7 @@ class Reader:
         return total.reshape(places.shape)
 
     def _unrolled(self, equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+        """Read a scan by reading its body once for each step."""
         body, length = equation.params["jaxpr"], equation.params["length"]
         constants, carried = scan_sizes(equation)
         given = constants + carried
@@ -206,6 +227,7 @@ class Reader:
 
 
 def _each(function: Callable[..., int], *arrays: np.ndarray | int) -> np.ndarray:
+    """Apply a function of node numbers to each entry of the arrays, with broadcasting."""
     return np.asarray(np.frompyfunc(function, len(arrays), 1)(*arrays), int)
 
 

@@ -1,8 +1,12 @@
-"""Put the scalar work of a long trace on tapes, so that compiling does not grow with it.
+"""Put the scalar work of a long trace on tapes, so that compile time does not grow with its length.
 
-An equation that a graph cannot hold, or that works on large arrays, is left to JAX. Its results are
-further inputs of the graph, and what depends on them belongs to a later phase. Each phase that has
-enough equations becomes one tape.
+A tape is one primitive that runs a graph of scalar operations as a list of instructions, which XLA
+need not compile. An equation that the graph cannot hold, or that works on large arrays, is left to
+JAX, and its results become further inputs of the graph.
+
+That divides the trace into *phases*. The arguments are in phase 0, an equation is in the latest
+phase of its operands, and the results of an equation that is left to JAX are in the next phase.
+Each phase that has enough equations becomes one tape.
 """
 
 from collections import defaultdict
@@ -35,38 +39,43 @@ from jaxopt_sqp.traces.walk import (
 )
 from jaxopt_sqp.traces.work import work_in
 
-# A tape compiles sooner than this many scalar equations do, so a stepwise solve uses one from here.
+# A tape compiles faster than this many scalar equations do. So a stepwise solve, which runs on
+# NumPy and compiles only the user's functions, uses a tape that replaces at least this many.
 MIN_STEPWISE_EQUATIONS = 60
 # A tape runs more slowly than compiled equations. So a compiled solve, which is likely to run
-# often, uses one only in place of this many.
+# often, uses tapes only if they replace at least this many.
 MIN_COMPILED_EQUATIONS = 300
-# Python takes as long to record this many operations as XLA takes to compile one equation.
+# An equation goes on a tape only if it has fewer scalar operations than this. Python takes as long
+# to record this many as XLA takes to compile one equation.
 MAX_WIDTH = 128
-# The derivatives of a function with this many nodes take about ten seconds to record.
+# The most nodes in a function's graph. The derivatives of a function of this size take about ten
+# seconds to record.
 MAX_NODES = 2**17
-# Each entry of an array that a tape reads from takes a place in the graph.
+# The most entries in an array that a tape reads from, since each entry takes a node of the graph.
 MAX_INPUT_SIZE = 2**20
 
 
 @dataclass(eq=False)
 class _Value:
-    """An array in the trace. It is a constant, or else it has a phase."""
+    """An array in the trace, which is either a constant or is computed in some phase."""
 
     kind: Any  # its shape and dtype
     phase: int = 0
-    constant: Any = None
-    nodes: Nodes | None = None
+    constant: Any = None  # its value, or None if it is not a constant
+    nodes: Nodes | None = None  # its entries in the graph, once it has any
     is_read: bool = False  # whether the graph computes it, as opposed to taking it as an input
 
 
 class _Step(NamedTuple):
+    """An equation of the trace, with its operands and results."""
+
     equation: JaxprEqn
     inputs: list[_Value]
     outputs: list[_Value]
 
 
 def shortened(traced: Traced) -> Traced:
-    """The same function with tapes in place of its long scalar parts, if it has any."""
+    """Return the same function with tapes in place of its long scalar parts, if it has any."""
     if length_of(traced) < MIN_STEPWISE_EQUATIONS or traced.jaxpr.effects:
         return traced
     with optional("a tape"), suppress(UnreadableError), jax.disable_jit(False):
@@ -75,7 +84,7 @@ def shortened(traced: Traced) -> Traced:
 
 
 def on_tapes(traced: Traced, least: float) -> Traced:
-    """The same function, with a tape for each phase in which that saves `least` equations."""
+    """Return the function with a tape for each phase where that saves `least` equations or more."""
     recording = _Recording(traced)
     phases = {phase for phase, saved in recording.savings.items() if saved >= least}
     if not phases:
@@ -85,7 +94,7 @@ def on_tapes(traced: Traced, least: float) -> Traced:
 
 
 def is_scalar_work(given: list[JaxprEqn]) -> bool:
-    """Whether these equations work on small arrays, and have derivatives in both modes."""
+    """Return whether these equations work on small arrays, and have derivatives in both modes."""
     inside = (own for equation in given for own in equations_in(equation))
     return all(
         has(PLAIN | TAPE, own) and (has(CALL, own) or _width(own) < MAX_WIDTH) for own in inside
@@ -93,7 +102,11 @@ def is_scalar_work(given: list[JaxprEqn]) -> bool:
 
 
 def _width(equation: JaxprEqn) -> float:
-    """An equation's work on a tape. For one that joins or splits arrays, it is that per array."""
+    """Return about how many scalar operations an equation would take on a tape.
+
+    For an equation that joins or splits arrays, the count is per array. For a call, it is the
+    largest count of any equation inside.
+    """
     if has(CALL, equation):
         return max(map(_width, opened(body_of(equation))[0].eqns), default=0)
     if has(MOVE, equation):
@@ -103,7 +116,11 @@ def _width(equation: JaxprEqn) -> float:
 
 
 class _Recording:
-    """The equations of a trace by their phase, with a graph of those that it can hold."""
+    """The equations of a trace by phase, with a graph of those that can go on a tape.
+
+    `savings` has, for each phase, the number of equations that its tape would save compiling, less
+    the cost of recording them.
+    """
 
     def __init__(self, traced: Traced) -> None:
         self._graph = Graph(traced.inputs[-1].dtype, MAX_NODES)
@@ -121,6 +138,7 @@ class _Recording:
         return interpret(jaxpr, [*known, *given], self._record, _literal)
 
     def _record(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        """Add an equation to its phase, and to the graph if possible, and return its results."""
         if equation.primitive.name == "jit" and not is_own_call(equation):
             return self._walk(*opened(body_of(equation)), inputs)
         phase, kinds = max((a.phase for a in inputs), default=0), map(type_of, equation.outvars)
@@ -137,6 +155,7 @@ class _Recording:
         return outputs
 
     def _read(self, equation: JaxprEqn, inputs: list[_Value]) -> list[Any]:
+        """Add an equation to the graph and count the saving, or raise `UnreadableError`."""
         inside = list(equations_in(equation))
         if not all(understands(TAPE, own) and not has(FLOW, own) for own in inside):
             raise UnreadableError
@@ -149,7 +168,7 @@ class _Recording:
         return found
 
     def _operand(self, value: _Value) -> Any:
-        """What the reader takes for a value. An array that JAX computes becomes an input."""
+        """Return a value as the reader takes it. An array from JAX becomes a graph input."""
         if value.constant is not None:
             return value.constant
         if value.nodes is None:
@@ -160,7 +179,7 @@ class _Recording:
         return value.nodes
 
     def replay(self, phases: set[int], *arguments: Array) -> list[Array]:
-        """Compute the results, with a tape for each of these phases."""
+        """Compute the results, with a tape for each of these phases and JAX for the rest."""
         known = dict(zip(self._arguments, arguments, strict=True))
 
         def is_taped(value: _Value) -> bool:
@@ -184,6 +203,7 @@ class _Recording:
         return read(self._results)
 
     def _run(self, inputs: list[_Value], arrays: list[Array], outputs: list[_Value]) -> list[Array]:
+        """Compute the `outputs` with one tape, given the `arrays` that the `inputs` stand for."""
         dtype = self._graph.dtype
         given, wanted = (
             [self._operand(a).numbers.ravel() for a in some] for some in (inputs, outputs)

@@ -1,7 +1,9 @@
-"""The tape of one stage of a control problem, with programs for its whole Jacobian and Hessian.
+"""Put one stage of a control problem on a tape, with programs for its whole Jacobian and Hessian.
 
-A stage has few variables and is evaluated at many points. So each entry of a derivative gets its
-own instructions, which leave out the zeros, and the points fill the lanes.
+A stage is one time step, and a tape is a list of scalar instructions that XLA need not compile. A
+stage's function has few variables and is evaluated at many points. So each entry of a derivative
+gets its own instructions, which leave out the zeros, and each instruction works on many of the
+points at once.
 """
 
 from contextlib import suppress
@@ -21,14 +23,17 @@ from jaxopt_sqp.traces.tape.program import Instructions
 from jaxopt_sqp.traces.tape.reading import Nodes, Reader
 from jaxopt_sqp.traces.walk import Traced, trace
 
-# Python makes this many nodes in about two seconds.
+# The most nodes in the graph of a stage and its derivatives. Python makes this many in about two
+# seconds.
 MAX_STAGE_NODES = 2**19
 
 
 class StageTape:
-    """Its programs take the variables, then the parameters, and then the Hessian's weights.
+    """The graph of a stage's function, from which programs for its derivatives are built on demand.
 
-    What does not depend on the variables stays ordinary JAX code, which `parameters` holds.
+    Whatever does not depend on the variables stays ordinary JAX code. The trace `parameters` holds
+    that code, and maps the function's data to one vector. A program takes the variables, then that
+    vector, and then, for the Hessian, a weight for each of the function's results.
     """
 
     def __init__(self, traced: Traced) -> None:
@@ -51,6 +56,11 @@ class StageTape:
         self._lock = Lock()
 
     def program(self, order: int) -> Instructions | None:
+        """Return the program for the values (order 0), the Jacobian (1) or the Hessian (2).
+
+        The Hessian is that of the weighted sum of the results. The result is None if the graph
+        cannot hold the derivative.
+        """
         with self._lock:  # all programs add to one graph
             if order not in self._programs:
                 self._programs[order] = None
@@ -72,7 +82,10 @@ _tapes: WeakKeyDictionary[Traced, StageTape | None] = WeakKeyDictionary()
 
 
 def tape_of(traced: Traced) -> StageTape | None:
-    """For a function of data and then x. None if it does something that a tape cannot hold."""
+    """Return the cached tape of a function that takes its data and then x.
+
+    The result is None if the function does something that a tape cannot hold.
+    """
     if traced not in _tapes:
         tape = None
         with optional("a tape"), suppress(UnreadableError), jax.disable_jit(False):
