@@ -1,4 +1,13 @@
-"""Whether the way in which a solve ended gives it a derivative, and the warning if it does not."""
+"""Decide whether the way in which a solve ended gives it a derivative, and warn if it does not.
+
+The reason for a missing or doubtful derivative is called an *obstacle*. It is encoded as one
+integer, so that compiled code can return it:
+
+- 0 means that there is no obstacle.
+- A positive number is the `Status` of a solve that failed.
+- `_KINK` means that the solve ended on a kink that cannot be smoothed.
+- `_KINK` minus the value of a `Doubt` means that there is a derivative, but it may be wrong.
+"""
 
 import warnings
 from typing import NamedTuple
@@ -11,9 +20,9 @@ from jaxopt_sqp.optimality.doubts import Doubt
 from jaxopt_sqp.problem.point import Units
 from jaxopt_sqp.problem.solution import Solution, Status
 
-# An obstacle to a derivative is one number. It is zero if there is none, a `Status` if the solve
-# failed, `_KINK` if it ended on a kink, and `_KINK` less a `Doubt` if the derivative may be wrong.
+# The obstacle of a solve that ended on a kink, which is a point where a function's slope jumps.
 _KINK = -1
+# For each doubt, the end of the warning "The derivative of a solve may be wrong, since ...".
 _DOUBTS = {
     Doubt.WEAK_ROW: "a constraint or a bound is at its limit with a multiplier of zero, so the "
     "solution has a derivative on one side only. `certify` shows the slacks and the multipliers.",
@@ -26,16 +35,23 @@ _DOUBTS = {
 
 
 class Termination(NamedTuple):
-    """What the derivative needs to know of how a solve ended."""
+    """What the derivative needs to know about how a solve ended."""
 
-    units: Units
+    units: Units  # the scales of the variables, the noise and the smoothing at the last point
     smooth: Array  # false if the bundle method has ended on a kink
-    subproblem: tuple[Array, Array] | None = None  # as `Method._last_subproblem`
-    offset: Array | None = None  # from x to the solution of the problem whose kinks were smoothed
+    # The working set and the multipliers of the last QP subproblem, from `Method._last_subproblem`.
+    # It is None unless the method takes its derivative from those when its steps run out.
+    subproblem: tuple[Array, Array] | None = None
+    # The step from x to the solution of the problem whose kinks were smoothed, if there is one.
+    offset: Array | None = None
 
 
 def ran_out(solution: Solution, ending: Termination) -> Array:
-    """Whether the last subproblem stands in for a solution."""
+    """Return whether the steps ran out, and the last subproblem stands in for a solution.
+
+    That needs a method which reports its subproblem, at least one step, and at least one constraint
+    in the subproblem's working set.
+    """
     if ending.subproblem is None:
         return solution.steps < 0
     sides, multipliers = ending.subproblem
@@ -44,17 +60,18 @@ def ran_out(solution: Solution, ending: Termination) -> Array:
 
 
 def obstacle_of(solution: Solution, ending: Termination) -> Array:
+    """Return the obstacle that follows from how the solve ended, or 0 if there is none."""
     on_kink = (solution.status == Status.SOLVED.value) & ~ending.smooth
     return solution.status * ~ran_out(solution, ending) + on_kink.astype(np.int32) * _KINK
 
 
 def with_doubt(obstacle: Array, doubt: Array) -> Array:
-    """The obstacle or, if there is none, the one that stands for the value of a `Doubt`."""
+    """Return the obstacle or, if there is none, the one that encodes this value of a `Doubt`."""
     return obstacle + (_KINK - doubt) * ((obstacle == 0) & (doubt != 0))
 
 
 def warn_of(obstacle: Array) -> Array:
-    """Warn if the obstacle is known, which it is not under `jit`.
+    """Warn about an obstacle, or a batch of them, unless its value is unknown as under `jit`.
 
     The obstacle is returned, so that a trace which uses the result keeps this call.
     """
@@ -68,6 +85,7 @@ def warn_of(obstacle: Array) -> Array:
 
 
 def _effect(code: int) -> str:
+    """Return the part of the warning that says what an obstacle does to the derivative, and why."""
     if code > 0:
         return f"is zero, since it ended as {Status(code).name}. {Status(code).message}"
     if code < _KINK:

@@ -1,4 +1,13 @@
-"""The KKT system at a solution. Nothing here is differentiated, so it can run stepwise."""
+"""Factorise and solve the linearised KKT system at a solution, for the rule in `tangents.py`.
+
+Nothing here is differentiated, so it can run *stepwise*, on NumPy, as well as in compiled code. A
+`Stepwise` handle runs a task in that way from inside JAX code. It calls the task with None for its
+options, which is the unused first argument of some functions here.
+
+A *form* is the problem's flat functions and limits, with the algebra for their matrices. A *row* is
+a constraint or a variable with bounds. `sides` gives an active set, as +1 for a row at its lower
+limit, -1 for one at its upper limit, and 0 for an inactive row.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,35 +31,46 @@ from jaxopt_sqp.traces.kernel.primitive import fuse
 
 
 class Where(NamedTuple):
-    """The point at which the KKT conditions are linearised, in the units of the solve."""
+    """The point at which the KKT conditions are linearised, in the solver's scaled variables."""
 
     x: Array
     rows: Array  # the multipliers of the constraints and any bounds
     tol: Array
     relaxed: Relaxed | None  # the point on the central path, if the derivative is smoothed
     solved: Array  # if false, `sides` is used as the active set, and the Hessian keeps its shift
-    sides: Array
+    sides: Array  # the working set of the last subproblem, or zeros if there is none
 
     def matrices(self, form: Form) -> tuple[Point, Array, Array | None]:
-        """The point, the Hessian, and any weights of each row's two limits."""
+        """Return the point with its derivatives, the Lagrangian's Hessian, and any barrier weights.
+
+        A smoothed derivative has a weight for each of the two limits of every row. For any other
+        derivative the weights are None.
+        """
         point = form.point_at(self.x)
         weights = self.relaxed and self.relaxed.weights(form.limits.step_limits(point))
         return point, form.hessian(self.x, self.rows[: form.m]), weights
 
 
 class Findings(NamedTuple):
-    sides: Array  # of the active rows
-    multipliers: Array  # which are zero for all other rows
+    """The active set at the solution, and how far the derivative can be trusted."""
+
+    sides: Array  # the active set
+    multipliers: Array  # of all rows, and zero for those that are not active
     doubt: Array  # the value of a `Doubt`
-    agreed: Array  # whether JAX agrees with the matrices
+    agreed: Array  # whether the matrices agree with what JAX itself computes
 
 
 def system_at(
     stated: Form, form: Form, where: Where, probe: Change | None, stepwise: Stepwise | None
 ) -> tuple[Findings, Callable[[Array], Array]]:
-    """The findings, and a function that solves the system for a right-hand side.
+    """Return the findings, and a function that solves the KKT system for a right-hand side.
 
-    Compiled code factorises once. Stepwise, a factor lasts only for a batch of solves.
+    `form` is in the units of the solve, and `stated` is the same problem in the user's units,
+    against which the matrices are checked. `probe` is a sample change of the data, by which the
+    derivative's accuracy is judged.
+
+    Compiled code factorises once. A stepwise task can return only arrays, so there the system is
+    factorised again for each batch of right-hand sides.
     """
     if stepwise is None:
         found, system = _findings(stated, form, where, probe)
@@ -70,7 +90,12 @@ def system_at(
 def _findings(
     stated: Form, form: Form, where: Where, probe: Change | None
 ) -> tuple[Findings, HeldSystem]:
-    """The doubt has a kernel of its own, which is dropped under `jit`, where nothing reads it."""
+    """Find the active set, judge the derivative, and return the findings and the factorised system.
+
+    The doubt is computed in a `fuse` call of its own, so that it is dropped as dead code under
+    `jit`, where nothing reads it. A smoothed derivative holds only the equalities, and has no
+    doubt.
+    """
     if where.relaxed is not None:
         sides = count(form.limits.equality_rows)
         system, claim = fuse(partial(_factorise, form, where, sides))
@@ -93,10 +118,12 @@ def _findings(
 def _findings_alone(
     _: None, form: Form, stated: Form, where: Where, probe: Change | None
 ) -> Findings:
+    """Return the findings without the factorised system, as a stepwise task."""
     return _findings(stated, form.with_constants(), where, probe)[0]
 
 
 def _factorise(form: Form, where: Where, sides: Array) -> tuple[HeldSystem, Claim | None]:
+    """Factorise the system of a given active set, and return it with the numbers to be audited."""
     point, hessian, weights = where.matrices(form)
     terms, extra = term_sizes(form, point, where.rows[: form.m]), None
     curvatures = curvatures_at(form, point, hessian, terms, sides != 0)
@@ -107,14 +134,18 @@ def _factorise(form: Form, where: Where, sides: Array) -> tuple[HeldSystem, Clai
 
 
 def _solve_rows(_: None, form: Form, where: Where, sides: Array, rights: Array) -> Array:
+    """Factorise once, and solve for each right-hand side in `rights`, as a stepwise task."""
     form = form.with_constants()
     system = fuse(lambda: _factorise(form, where, sides)[0])
     return flow.map_rows(partial(_solve, form, system, where), rights)
 
 
 def _solve(form: Form, system: HeldSystem, where: Where, right: Array) -> Array:
-    """Away from a solution the curvature may be negative, and then the shift stays, as it does in
-    a subproblem."""
+    """Solve the system for one right-hand side, and return dx and the multipliers' change, joined.
+
+    Away from a solution the curvature may be negative. So if the solve did not converge, the
+    Hessian keeps its shift, as it does in a QP subproblem.
+    """
     gradient, targets = -right[: form.n], -right[form.n :]
     found = solve_accurately(form, system, gradient, targets, where.tol, shifted=~where.solved)
     return xp.concatenate(found)
