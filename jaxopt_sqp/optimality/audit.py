@@ -1,8 +1,13 @@
-"""Compare what a verdict rests on with what JAX computes from the user's functions.
+"""Audit a verdict, by comparing the numbers that it rests on with those that JAX computes.
 
-The solver's numbers may have come through shortcuts: a pattern, a tape, a rewritten kernel, lanes.
-A `Claim` has its values at a point, and its derivatives along one direction that no symmetry
-favours, so that a wrong or missing entry shows.
+The solver's numbers may have come through *shortcuts*, which are faster replacements for JAX's own
+way of evaluating the user's functions: a sparsity pattern, a tape of scalar instructions, a program
+rewritten for the CPU, or our own batching. A `Claim` records the solver's values at a point, and
+its derivatives along one direction. No symmetry favours that direction, so a wrong or missing entry
+shows.
+
+A *form* is the problem's flat functions and limits. A *stepwise* run executes the solver on NumPy,
+and compiles only the user's functions.
 """
 
 from collections.abc import Sequence, Set
@@ -37,46 +42,56 @@ from jaxopt_sqp.traces.routines import call_routine
 from jaxopt_sqp.traces.smoothing import Widths
 from jaxopt_sqp.traces.work import work_of
 
-# Two numbers agree if moving x by this power of the rounding unit, or by `tol`, explains their
-# difference. That is 5e-7 in float64 and 2e-3 in float32: far above rounding, far below a fault.
+# Two numbers agree if a relative move of x by ε to this power, or by `tol` if that is more,
+# explains their difference. That is 5e-7 in float64 and 2e-3 in float32, which is far above
+# rounding and far below the effect of a fault.
 DIGITS = 0.4
-# A derivative that comes from an iteration, as an adjoint does, is linear only to the tolerance of
-# that. It is held to this power of the usual share: 5% in float64.
+# A derivative that comes from an iteration, as an adjoint does, is linear only to that iteration's
+# tolerance. Its allowed relative error is the usual one to this power, which is 5% in float64.
 ITERATED = 0.2
-# On the CPU, a batch of functions that do more work than this is checked one member at a time.
+# On the CPU, a batch is checked one member at a time if its functions take more operations than
+# this.
 MAX_WORK_TOGETHER = 2**12
 
 
 class Curve(NamedTuple):
-    """The Hessian of the Lagrangian, times the direction."""
+    """The solver's product of the Lagrangian's Hessian with the audit's direction."""
 
-    multipliers: Array
+    multipliers: Array  # of the constraints, at which the Hessian was taken
     product: Array
-    size: Array  # of the Hessian and the gradient
+    size: Array  # ‖H‖·‖direction‖ + ‖∇f‖, against which the product's error is measured
 
 
 class Claim(NamedTuple):
-    """In the user's units, with a row for each constraint and then one for the objective."""
+    """The solver's numbers at one point, which the audit is to compare with JAX's.
 
-    x: Array
-    scale: Array
-    share: Array  # of the direction, which a move must explain
+    `values`, `slopes` and `extents` have an entry for each constraint, and then one for the
+    objective.
+    """
+
+    x: Array  # in the user's units
+    scale: Array  # of each variable in the solve
+    share: Array  # the relative move of x whose effect is the allowed error
     values: Array
-    slopes: Array  # along the direction
-    extents: Array  # the most that each could be
+    slopes: Array  # the derivatives along the audit's direction
+    extents: Array  # the largest that each slope could be, if none of its terms cancelled
     interior: Array  # whether the objective exists only strictly inside the inequalities
-    curve: Curve | None
-    widths: Widths | None  # over which the kinks were smoothed
+    curve: Curve | None  # None if the Hessian is not audited
+    widths: Widths | None  # the widths over which kinks were smoothed, if they were
 
 
 def _direction(x: Array) -> Array:
+    """Return the fixed direction along which derivatives are compared, in scaled variables."""
     return sizes(x) * generic_vector(len(x), x.dtype)
 
 
 def claim_at(
     form: Form, point: Point, tol: Array, curvature: tuple[Array, Array] | None = None
 ) -> Claim | None:
-    """None if the form has taken no shortcut. `curvature` is a Hessian and its multipliers."""
+    """Record the solver's numbers at a point, or return None if no shortcut has touched them.
+
+    To audit the Hessian too, pass it and its multipliers as `curvature`.
+    """
     curvature = curvature if curvature and form.functions.has_hessian else None
     exact = mode.is_stepwise() and all(form.from_jax) and curvature is None
     exact = exact and not any(function.is_taped for function in form.functions)
@@ -100,16 +115,19 @@ def claim_at(
 
 
 def upheld(status: Array, agreed: Array) -> Array:
-    """The status, or `STALLED` in place of a verdict that rests on wrong numbers."""
-    verdict = status <= Status.UNBOUNDED.value  # or `SOLVED` or `INFEASIBLE`
+    """Return the status, or `STALLED` in place of a verdict whose numbers failed the audit."""
+    verdict = status <= Status.UNBOUNDED.value  # `SOLVED`, `INFEASIBLE` or `UNBOUNDED`
     return xp.where(verdict & ~agreed, Status.STALLED.value, status)
 
 
 def agrees(form: Form, claim: Claim | None, from_jax: Sequence[bool] = ()) -> Array:
-    """For the form as it was stated. Call this outside `fuse`, whose rewrites it checks.
+    """Return whether JAX's own numbers agree with the claim. A claim of None always agrees.
 
-    Functions whose numbers came `from_jax` already are not compiled again. A black box, which may
-    be dear or noisy, is never asked.
+    The form must be in the user's units. Call this outside `fuse`, since the rewrites that `fuse`
+    makes are among the things to be checked.
+
+    `from_jax` marks the functions whose numbers came from JAX already, which are not compiled
+    again. A black box (a NumPy function) is never called, since it may be costly or noisy.
     """
     functions = form.layout.functions
     asked = frozenset(functions) - {
@@ -129,9 +147,9 @@ def agrees(form: Form, claim: Claim | None, from_jax: Sequence[bool] = ()) -> Ar
 
 
 def _tapes_agree(form: Form, claim: Claim) -> bool:
-    """Whether the values from tapes are those of the traces, run one equation at a time.
+    """Return whether the values from tapes match the original traces, run one equation at a time.
 
-    Compiling those traces is what the tapes are there to avoid, so only a stepwise run can ask.
+    The tapes exist to avoid compiling those traces, so only a stepwise run can make this check.
     """
     data, points = form.functions.with_widths(claim.widths).given, _points(form, claim)[0]
     ends = accumulate(map(_size, _by_row(form)), initial=0)
@@ -149,8 +167,10 @@ def _tapes_agree(form: Form, claim: Claim) -> bool:
 
 
 def _points(form: Form, claim: Claim) -> tuple[Array, Array]:
-    """The point and one on either side of it, which show what rounding could explain, and the
-    direction between them."""
+    """Return the claim's point stacked with one on either side of it, and the audit's direction.
+
+    The differences between the three points show how large an error rounding could explain.
+    """
     x, (lower, upper) = claim.x, form.functions.given[:2]
     direction = claim.scale * _direction(x / claim.scale)
     steps = np.array([[0], [1], [-1]], x.dtype) * (claim.share * direction)[None]
@@ -160,11 +180,14 @@ def _points(form: Form, claim: Claim) -> tuple[Array, Array]:
 
 
 def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
+    """Compare the claim with JAX's values and slopes for the `asked` functions, and any Hessian."""
     form = replace(form, functions=form.functions.with_widths(claim.widths))
     x, share, (lower, upper) = claim.x, claim.share, form.functions.given[:2]
     points, direction = _points(form, claim)
     measure = partial(_measure, asked, form, claim, direction)
-    if form.layout.defers:  # in a loop, the inner solve would have to be compiled
+    # A function that holds a stepwise solve is not put in a loop, where that solve would have to be
+    # compiled.
+    if form.layout.defers:
         values, slopes, products = jax.tree.map(lambda *a: jnp.stack(a), *map(measure, points))
     else:
         values, slopes, products = lax.map(measure, points)
@@ -174,7 +197,8 @@ def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
     allowed = share * abs(claim.values) + _change(values) + steepness
     neither = ~jnp.isfinite(claim.values) & ~jnp.isfinite(values[0])
     same = (abs(values[0] - claim.values) <= allowed) | neither
-    # A derivative that is not finite proves nothing, since the two modes may differ in that.
+    # A derivative that is not finite is not compared, since forward and reverse mode may differ in
+    # where that happens.
     iterated = np.concatenate(
         [np.full(_size(f), bool(f and f in asked and f.iterates)) for f in _by_row(form)]
     )
@@ -190,10 +214,12 @@ def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
 
 
 def _change(found: Array | list[Array]) -> Array:
+    """Return the larger change from the first of three results to either of the other two."""
     return xp.maximum(*(finite_or_zero(abs(found[side] - found[0])) for side in (1, 2)))
 
 
 def _by_row(form: Form) -> list[Smooth | None]:
+    """Return the constraint functions and then the objective, which is None if there is none."""
     return [
         *form.layout.constraints,
         form.layout.objective if form.functions.has_objective else None,
@@ -201,13 +227,17 @@ def _by_row(form: Form) -> list[Smooth | None]:
 
 
 def _size(function: Smooth | None) -> int:
+    """Return how many entries of a claim belong to a function."""
     return 1 if function is None else function.traced.output.size
 
 
 def _measure(
     asked: Set[Smooth], form: Form, claim: Claim, direction: Array, x: Array
 ) -> tuple[Array, Array, Array | None]:
-    """JAX's values and slopes, or the claim's own where JAX is not asked. Then any product."""
+    """Return JAX's values and slopes at x, and its Hessian-vector product if the claim has one.
+
+    For a function that is not `asked`, the claim's own numbers are returned.
+    """
 
     def of_rows(function: Smooth | None, rows: slice, x: Array) -> tuple[Array, ...]:
         claimed = claim.values[rows], claim.slopes[rows], claim.extents[rows]
@@ -220,7 +250,8 @@ def _measure(
     found = [
         of_rows(f, slice(*span), x) for f, span in zip(constraints, pairwise(ends), strict=True)
     ]
-    # `Barrier` reports an infinite objective until it is inside.
+    # `Barrier` reports an infinite objective until it is strictly inside the inequalities, and that
+    # value is not compared.
     last = slice(form.m, None)
     stated = ~claim.interior | (claim.values[-1] != np.inf)
     claimed = partial(of_rows, None, last, x)
@@ -248,7 +279,11 @@ def _of_function(
     slopes: Array,
     extents: Array,
 ) -> tuple[Array, ...]:
-    """Reverse mode gives only the slope of a sum of the rows, whose error they then share."""
+    """Return JAX's values of one function, and their slopes along the direction.
+
+    If the function has only reverse mode, one pass gives only the slope of a weighted sum of its
+    values. The result is then the claimed `slopes`, with the error of that sum spread over them.
+    """
     if function.forward:
         return tuple(map(jnp.ravel, jax.jvp(partial(function, data), (x,), (direction,))))
     units = jnp.where(extents > 0, extents, 1)

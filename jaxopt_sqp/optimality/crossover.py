@@ -1,9 +1,15 @@
 """Find the active set at a solution from the problem itself, wherever a method has stopped.
 
-The active set is that of the quadratic model at the point. A guess is right if Newton's step on it
-violates no other row and leaves every multiplier with its sign. If the guess is wrong, the QP
-solver finds the set. Each row is judged in its own units: a multiplier is compared with a slack
-through the row's flexibility, which is how far one unit of multiplier moves that row.
+A *row* is a constraint or a variable with bounds, and it is *held* if it is kept at one of its
+limits. An active set is given as `sides`: +1 for a row that is held at its lower limit, -1 at its
+upper limit, and otherwise 0. A *form* is the problem's flat functions and limits.
+
+The active set is that of the quadratic model at the point. It is first guessed from the
+multipliers. The guess is right if Newton's step on it violates no other row and leaves every
+multiplier with its sign. If the guess is wrong, the QP solver finds the set.
+
+Each row is judged in its own units. A multiplier is compared with a slack through the row's
+*flexibility*, which is how far one unit of multiplier moves that row.
 """
 
 from functools import partial
@@ -25,60 +31,68 @@ from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
-# At most this many active sets are tried: the guess, the QP's, and corrections of that.
+# At most this many active sets are tried: the guess, the QP solver's set, and corrections of that.
 MAX_SETS = 4
-# Newton's step is taken to be uncertain by this share of √tol, as a fraction of itself.
+# The relative error of Newton's step is taken to be this factor times √tol.
 STEP_ERROR = 0.1
-# A slack or a multiplier is clearly not zero only if it is this many times its uncertainty.
+# A slack or a multiplier is clearly other than zero only if it is this many times its uncertainty.
 CLEARLY = 30
-# A bound can be a barrier only if its multiplier is at most this many times slack over flexibility.
+# A function may act as a barrier at a bound, as x·log(x) does at zero. A bound is tested for that
+# only if its multiplier is at most this many times its slack divided by its flexibility.
 MAX_BARRIER_FORCE = 1e3
-# It is one if the gradient changes this many times more on the way to it than the model predicts.
+# A bound has such a barrier only if, on the way to it, the gradient changes this many times more
+# than the quadratic model predicts.
 STEEPENING = 3
 
-# The fields that the systems of all sets share. The loop leaves them out, or it would copy them.
+# The fields of a `HeldSystem` that are the same for every active set. They are None inside the loop
+# over sets, which would otherwise copy them.
 _SHARED: dict[str, Any] = dict.fromkeys(("hessian", "jacobian", "curvatures"))
 
 
 class ActiveSet(NamedTuple):
-    """Arrays have an entry for each row, but for the step."""
+    """An active set, with Newton's step on it and its factorised KKT system.
+
+    `step` has an entry for each variable, and the other vectors have one for each row.
+    """
 
     sides: Array  # +1 for a row that is held at its lower limit, -1 at its upper, and else 0
     multipliers: Array  # at the end of the step
     step: Array  # Newton's step from the point to the solution
     system: HeldSystem
     at_low: Array  # whether the step ends at the row's lower limit, as far as can be told
-    at_high: Array
+    at_high: Array  # whether the step ends at the row's upper limit, as far as can be told
     weak: Array  # the inequalities at a limit whose multiplier cannot be told from zero
-    settled: Array  # whether no row is clearly on the wrong side of the set
+    settled: Array  # whether no row is clearly held or left free by mistake
 
 
 class _QuadraticModel(NamedTuple):
-    """The quadratic model at the point."""
+    """The quadratic model of the problem at the point, with the uncertainty of its numbers."""
 
     form: Form
     point: Point
-    hessian: Hessian  # a diagonal one stands in for one that exists only as products
+    hessian: Hessian  # a diagonal matrix stands in for a Hessian that exists only as products
     curvatures: Curvatures
     multipliers: Array
-    low: Array  # how far each row may fall, which is negative
-    high: Array  # and rise
-    flexibility: Array
-    blur: Array  # how far rounding leaves each variable uncertain
-    rounding: Array  # the same for each row
+    low: Array  # the change that takes each row to its lower limit, which is normally negative
+    high: Array  # the change that takes each row to its upper limit
+    flexibility: Array  # how far one unit of multiplier moves each row
+    blur: Array  # the uncertainty of each variable, from rounding and finite differences
+    rounding: Array  # the uncertainty of each row's value
     tol: Array
 
     def limits_at(self, sides: Array) -> Array:
-        """The move that takes each held row to its limit, unless that is mere rounding."""
+        """Return the move that takes each held row to its limit, or zero if it is mere rounding."""
         moves = at_sides(sides, self.low, self.high)
         return xp.where(abs(moves) > self.rounding, moves, 0)
 
 
 class _SetSearch(NamedTuple):
-    found: ActiveSet
-    sides: Array  # to try next
-    sets: Array  # how many have been tried
-    lost: Array  # whether the guess has just proved clearly wrong
+    """The state of the loop over active sets."""
+
+    found: ActiveSet  # the last set that was tried
+    sides: Array  # the set to try next
+    sets: Array  # how many sets have been tried
+    lost: Array  # whether the first guess has just proved clearly wrong, so that the QP is solved
     done: Array
 
 
@@ -90,9 +104,10 @@ def crossover(
     tol: Array,
     given: tuple[Array, Array] | None = None,
 ) -> ActiveSet:
-    """The active set near a point that has about these multipliers.
+    """Return the active set near a point, starting from approximate multipliers of all rows.
 
-    `given` is a flag and a set of sides. If the flag is true, that set is factorised unexamined.
+    `given` is a flag and an active set. If the flag is true, that set is factorised and returned,
+    whether or not it is right.
     """
     model = _model_at(form, point, hessian, multipliers, tol)
     equality, sides = form.limits.equality_rows, count(xp.sign(multipliers))
@@ -107,7 +122,8 @@ def crossover(
 
     def again(last: _SetSearch) -> _SetSearch:
         sides = last.sides
-        if products is None:  # a QP with the diagonal stand-in would know no better than `_try`
+        # A QP with a diagonal stand-in for the Hessian would find no better set than `_try` does.
+        if products is None:
             sides = flow.when(last.lost, partial(_sides_of_qp, model), sides)
         first = last.sets == 0
         found, sides = tried(sides, first)
@@ -155,7 +171,7 @@ def _model_at(
 
 
 def _without_barriers(model: _QuadraticModel) -> _QuadraticModel:
-    """Drop the nearby bounds at which the gradient turns and pushes the variable away.
+    """Remove from the model the nearby bounds at which the gradient turns and repels the variable.
 
     Under x·log(x), a variable at 1e-9 is held by its curvature and not by its bound. The quadratic
     model cannot show that, so the gradient is evaluated once more, with such variables all but on
@@ -184,10 +200,14 @@ def _without_barriers(model: _QuadraticModel) -> _QuadraticModel:
 
 
 def _try(model: _QuadraticModel, sides: Array, is_guess: Array) -> tuple[ActiveSet, Array]:
-    """Newton's step with these rows held, and the sides that it suggests instead."""
+    """Compute Newton's step with these rows held, and judge whether they are the active set.
+
+    Returns the `ActiveSet` for these sides, and the sides that the step suggests trying next.
+    `is_guess` is true for the first set, which came from the multipliers.
+    """
     form, point, held = model.form, model.point, sides != 0
     system = factorise_at(form, point, model.hessian, held, model.curvatures, spares_idle=True)
-    # Solving for a change of the multipliers keeps the small ones from the rounding of the large.
+    # Solving for a change of the multipliers keeps the rounding of the large ones out of the small.
     multipliers = xp.where(held, model.multipliers, 0)
     residual = point.gradient - form.pull_rows(point.jacobian, multipliers)
     step, change = _newton_step(model, system, residual, model.limits_at(sides))
@@ -203,12 +223,13 @@ def _try(model: _QuadraticModel, sides: Array, is_guess: Array) -> tuple[ActiveS
     below, above = values - model.low, model.high - values
     force = form.number(sides) * multipliers * model.flexibility
     equality, slack = form.limits.equality_rows, xp.where(sides > 0, below, above)
-    # A held row is slack only if it depends on others that hold the step elsewhere.
+    # A held row can miss its limit only if it depends on other held rows that conflict with it.
     kept = equality | ((force > band) & (slack <= wide))
     following = xp.where(held, sides * count(kept), count(below < -band) - count(above < -band))
     wrong = xp.where(held, (force < -wide) | (abs(slack) > wide), xp.minimum(below, above) < -wide)
 
-    # A row that the guess has left out may be all that holds a flat direction.
+    # A row that the guess has left out may be the only thing that stops a direction with no
+    # curvature. The step then leaves part of the gradient unbalanced.
     def is_unbalanced() -> Array:
         left = residual + form.curve(model.hessian, step) - form.pull_rows(point.jacobian, change)
         return (abs(left) / model.curvatures.own > CLEARLY * (model.blur + error) + least).any()
@@ -226,8 +247,12 @@ def _try(model: _QuadraticModel, sides: Array, is_guess: Array) -> tuple[ActiveS
 def _newton_step(
     model: _QuadraticModel, system: HeldSystem, residual: Array, targets: Array
 ) -> tuple[Array, Array]:
-    """Dependent rows whose targets conflict by a rounding can get huge multipliers. So those are
-    found again from the balance at the end of the step, where all targets are zero."""
+    """Return Newton's step and the change of the multipliers, with held rows moving by `targets`.
+
+    Dependent rows whose targets conflict by a rounding error can get huge multipliers. So the
+    multipliers are computed again from the gradient at the end of the step, where all targets are
+    zero.
+    """
     form = model.form
     step, change = solve_accurately(form, system, residual, targets, model.tol)
 
@@ -238,7 +263,7 @@ def _newton_step(
 
 
 def _sides_of_qp(model: _QuadraticModel, sides: Array) -> Array:
-    """The QP's working set, starting from these sides. If it has no solution, they are kept."""
+    """Solve the model's QP from these sides, and return its working set, or `sides` if it fails."""
     form, point = model.form, model.point
     low, high = (xp.where(abs(a) > model.rounding, a, 0) for a in (model.low, model.high))
     hard = xp.full(form.m, np.inf, form.dtype)

@@ -1,4 +1,9 @@
-"""Judge whether the derivative of a solution can be trusted, for `solve` and for `certify`."""
+"""Judge whether the derivative of a solution can be trusted, for `solve` and for `certify`.
+
+A *form* is the problem's flat functions and limits. A *row* is a constraint or a variable with
+bounds, and it is *held* if the active set keeps it at a limit. A *weak* row is an inequality that
+is at its limit with a multiplier of zero.
+"""
 
 import enum
 from functools import partial
@@ -14,12 +19,14 @@ from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
 from jaxopt_sqp.optimality.crossover import ActiveSet
 from jaxopt_sqp.optimality.held import solve_accurately
 
-# A derivative is accurate if its error is estimated to be below this share of it.
+# A derivative counts as accurate if its estimated relative error is at most this.
 TRUSTED_ERROR = 1e-2
-# The second matrices are taken no further towards a bound than this share of the distance to it.
+# The error estimate takes the Hessian and the Jacobian again at a second point. Each variable moves
+# to that point by at most this fraction of the distance to its nearer bound.
 TOWARDS_BOUND = 1e-3
 
-# A change of the Lagrangian's gradient, and of the room to each row's lower and upper limit.
+# What a change of the data does with x fixed: the change of the Lagrangian's gradient, of each
+# row's lower limit relative to the row's value, and of its upper limit likewise.
 Change = tuple[Array, Array, Array]
 
 
@@ -27,18 +34,19 @@ class Doubt(enum.IntEnum):
     """Why a derivative may be wrong."""
 
     NONE = 0
-    WEAK_ROW = 1
-    NO_HESSIAN = 2
-    INACCURATE = 3
+    WEAK_ROW = 1  # the active set may change, so the derivative holds on one side only
+    NO_HESSIAN = 2  # JAX's second derivative is not finite
+    INACCURATE = 3  # the estimated error is too large
 
 
 def doubt_at(
     form: Form, x: Array, active: ActiveSet, tol: Array, probe: Change | None = None
 ) -> Array:
-    """The value of a `Doubt` about the derivative at the solution x.
+    """Return the value of the `Doubt` that applies to the derivative at the solution x.
 
-    The system is solved for the `probe`. If that comes from a change of the problem's parameters,
-    what they cannot move is not judged. Without a probe, every direction is.
+    The KKT system is solved for the change `probe`. If that comes from a change of the problem's
+    parameters, then what those cannot move is not judged. Without a probe, a generic change is
+    used, which involves every direction.
     """
     system, own = active.system, active.system.curvatures.own
     generic = xp.sqrt(own) * generic_vector(form.n, form.dtype)
@@ -48,19 +56,22 @@ def doubt_at(
     targets = at_sides(active.sides, low, high)
     step, multipliers = solve_accurately(form, system, gradient, targets, tol)
 
-    # The residual with a second pair of matrices gives a correction, which estimates the error.
+    # The residual with a second Hessian and Jacobian gives a correction to the solution of the
+    # system, and the size of that correction estimates the error.
     curved, jacobian = _second_opinion(form, x, active, step)
     residual = gradient + curved - form.pull_rows(jacobian, multipliers)
     # Where a bound holds a variable, its own curvature may be infinite.
     residual, curved = (xp.where(pressed, 0, a) for a in (residual, curved))
     missed = form.push_rows(system.jacobian, step) - form.push_rows(jacobian, step)
-    # With a Hessian of products this takes the diagonal model, and so no second iteration.
+    # If the Hessian exists only as products, this solve uses its diagonal stand-in, to avoid a
+    # second run of conjugate gradients.
     error = solve_accurately(form, system._replace(products=None), residual, missed, tol)[0]
     energy = abs(step @ curved) + epsilon(step) * (own * step @ step)
     accurate = abs(error @ form.curve(system.hessian, error)) <= TRUSTED_ERROR**2 * energy
 
     if (widths := form.functions.widths) is not None:
-        # Beside the stiffness of smoothed kinks, true curvature may pass for none.
+        # Smoothed kinks have such large curvature that true curvature may pass for none beside it.
+        # So a Hessian that needed a shift is not trusted then.
         accurate = accurate & ~((widths.share > 0) & (system.shift > 0))
 
     one_sided = _is_one_sided(form, active, generic, (step, multipliers), (low, high))
@@ -76,10 +87,13 @@ def _is_one_sided(
     response: tuple[Array, Array],
     limits: tuple[Array, Array],
 ) -> Array:
-    """Whether the `response` to a change of the data and the `limits` alters the active set.
+    """Return whether a change of the data alters the active set, or that set is itself unsettled.
 
-    A weak row does no harm if it only repeats the held rows, so that no tangent moves it, or if it
-    keeps both its slack and its multiplier at zero.
+    `limits` are the changes of the rows' lower and upper limits. `response` holds the resulting
+    changes of x and of the multipliers, and `generic` is an arbitrary gradient.
+
+    A weak row does no harm if it only repeats the held rows, so that no step along those moves it.
+    It also does none if the response keeps both its slack and its multiplier at zero.
     """
     system, (step, multipliers) = active.system, response
     extents, spread = partial(form.row_extents, system.jacobian), system.curvatures.own**-0.5
@@ -97,11 +111,15 @@ def _is_one_sided(
 
 
 def _second_opinion(form: Form, x: Array, active: ActiveSet, step: Array) -> tuple[Array, object]:
-    """The Hessian times the step, and the Jacobian, as JAX gives them at the end of Newton's step.
+    """Return the Hessian times `step`, and the Jacobian, evaluated at the end of Newton's step.
 
-    That shows how much they depend on rounding and on where the method stopped, which is much if
-    a curvature or a constraint's gradient vanishes at the solution. It also shows entries of the
-    Hessian that do not exist, which the matrix has as zeros.
+    Comparing these with the matrices at x shows how much they depend on rounding and on where the
+    method stopped. They do so strongly if a curvature or a constraint's gradient vanishes at the
+    solution. The product also shows entries of the Hessian that do not exist, which the matrix has
+    as zeros.
+
+    If the Hessian is a matrix that is constant or comes from finite differences, nothing is
+    evaluated again. One from differences is perturbed by its likely error instead.
     """
     system, functions, generic = active.system, form.functions, generic_vector(form.n, form.dtype)
     if system.products is None and (functions.is_quadratic or not functions.has_hessian):

@@ -1,13 +1,16 @@
-"""Estimate how much the objective can still fall while the active rows stay at their limits.
+"""Estimate the *gain*: how much the objective can still fall with the active set held fixed.
 
 The estimate is half of Newton's decrement squared, rᵀH⁻¹r / 2, where r is the Lagrangian's gradient
 and H is its Hessian on the tangent space. No linear change of variables alters that number (Boyd
-and Vandenberghe, Convex Optimization, section 9.5.1), so it sees the floor of a narrow valley,
-where the gradient is tiny.
+and Vandenberghe, Convex Optimization, section 9.5.1), so it detects progress along the floor of a
+narrow valley, where the gradient is tiny.
 
-A factor of the exact Hessian gives the estimate in one solve. A quasi-Newton model or a shifted
-Hessian may know nothing of the valley, so its factor only preconditions conjugate gradients, which
-measure the true curvature by evaluating the gradient along each direction.
+A factorisation of the KKT system with the exact Hessian gives the estimate in one solve. A
+quasi-Newton model or a shifted Hessian may know nothing of the valley, so its factor only
+preconditions conjugate gradients. Those measure the true curvature with *probes*, which are
+evaluations of the functions and their gradients a short way along each direction.
+
+A *form* is the problem's flat functions and limits, in the solver's scaled variables.
 """
 
 from collections.abc import Callable
@@ -34,21 +37,24 @@ from jaxopt_sqp.problem.point import Point
 
 # Conjugate gradients try at most this many directions.
 MAX_DIRECTIONS = 24
-# With up to this many variables they should converge in those, and otherwise show nothing.
+# With up to this many variables, conjugate gradients should converge within `MAX_DIRECTIONS`. If
+# they do not, their estimate is marked as `exhausted`.
 FEW_VARIABLES = 6
-# The earlier directions that are kept have at most this many entries in all.
+# Earlier directions are kept, to make new ones conjugate to them, up to this many entries in all.
 MAX_KEPT = 2**16
 # The length of a probe is corrected at most this many times along one direction.
 MAX_STRETCHES = 4
 # One correction changes that length by at most this factor.
 MAX_STRETCH = 1e3
-# A probe is taken again if it should have been this many times longer, or that cubed shorter.
+# A probe is repeated if it should have been this many times longer, or this number cubed times
+# shorter.
 LONGER = 3
-# A probe normally stays within this share of the size of each variable.
+# A probe normally moves each variable by at most this fraction of its size.
 PROBE_SHARE = 0.1
-# Along a flat direction it may go this many times that size.
+# Along a direction with no curvature, a probe may move a variable by this many times its size.
 FLAT_REACH = 1e4
-# Once a point is refuted, the search goes on only while each direction adds this share of the gain.
+# Once the gain is enough to reject the point, the search goes on only while each direction adds
+# this fraction of the total.
 WORTHWHILE = 0.1
 
 # Whether the objective may be evaluated at a point. Only a barrier method forbids any.
@@ -61,14 +67,15 @@ class Landscape(NamedTuple):
     form: Form
     point: Point
     multipliers: Array  # of the constraints
-    fixed: Array  # the variables that a bound holds
-    admissible: Admissible | None
+    fixed: Array  # which variables a bound holds
+    admissible: Admissible | None  # None if the objective may be evaluated anywhere
 
     def end_of(self, step: Array) -> Array:
-        """The point at which to probe, for a step that is wanted.
+        """Return the point at which to probe, which is as near to x + `step` as is allowed.
 
-        A variable stops half way to its bound, since a gradient may be infinite there. If neither
-        the step nor its opposite is admissible, the result is the point itself.
+        A variable stops half way to its bound, since a gradient may be infinite there. If the step
+        is not admissible, half of the opposite step is tried, and failing that the result is x
+        itself.
         """
         form, x = self.form, self.point.x
         step = xp.where(self.fixed, 0, finite_or_zero(step))
@@ -83,24 +90,29 @@ class Landscape(NamedTuple):
 
 
 class Yardstick(NamedTuple):
-    """What the estimate is measured against. The first three are in the objective's units."""
+    """The thresholds and the sizes against which the gain and the probes are measured."""
 
-    worth: Array  # a gain above this refutes the point
-    rounding: Array  # a change below this cannot be measured
-    clearance: Array  # a probe should meet enough curvature to make at least this change
+    worth: Array  # a gain above this shows that the point is not optimal
+    rounding: Array  # a change of the objective below this cannot be measured
+    clearance: Array  # curvature should change the objective by at least this much over a probe
     slope_error: Array  # the error of each entry of the Lagrangian's gradient
     sizes: Array  # of the variables
-    overrun: Array  # a probe may pass an inactive constraint by this share of a length
+    # A probe may always move this far towards an inactive constraint, relative to max(1, |x|), even
+    # if it then violates that constraint.
+    overrun: Array
 
 
 class Gain(NamedTuple):
-    value: Array
-    step: Array  # that would make the gain
-    multipliers: Array  # their change over that step, for the constraints and any bounds
+    """The estimated gain, with the evidence on whether the estimate can be relied on."""
+
+    value: Array  # by how much the objective can still fall
+    step: Array  # the step that would achieve the gain
+    multipliers: Array  # the change of the constraints' and any bounds' multipliers over that step
     probes: Array  # the number of points evaluated
-    unexplained: Array  # the share of the residual that neither the step nor an error accounts for
-    exhausted: Array  # whether the search failed to converge although it had directions enough
-    lost: Array  # whether some direction had no probe with finite numbers
+    # The fraction of the residual that neither the step nor the gradient's error explains.
+    unexplained: Array
+    exhausted: Array  # whether the search failed to converge although it had enough directions
+    lost: Array  # whether the estimate is unusable, as when a direction had no finite probe
 
 
 class _GainSearch(NamedTuple):
@@ -108,10 +120,10 @@ class _GainSearch(NamedTuple):
 
     gain: Gain
     residual: Array  # the Lagrangian's gradient at the end of the step so far
-    steps: Array  # the latest probes, each divided by the curvature that it met
-    changes: Array  # what each of them did to the gradient
-    stiffness: Array  # the last measured curvature, over what the factor predicted
-    directions: Array
+    steps: Array  # the steps of the latest probes, each divided by the curvature that it measured
+    changes: Array  # the change of the Lagrangian's gradient over each of those probes
+    stiffness: Array  # the ratio of the last measured curvature to what the factor predicted
+    directions: Array  # how many have been tried
     done: Array
 
 
@@ -121,7 +133,7 @@ class _Probe(NamedTuple):
     length: Array  # as a multiple of the direction
     step: Array
     change: Array  # of the Lagrangian's gradient
-    failed: Array
+    failed: Array  # whether the probe had numbers that are not finite, or no admissible point
 
 
 def remaining_gain(
@@ -132,11 +144,13 @@ def remaining_gain(
     yardstick: Yardstick,
     due: Array,
 ) -> Gain:
-    """The gain that is left, given the Lagrangian's gradient as `residual`.
+    """Estimate the gain that is left, given the Lagrangian's gradient as `residual`.
 
-    The factor's own prediction is taken once that is at most `trust` times `yardstick.worth`.
-    Until then the gain is what the probes have found, which is a lower bound. A batch in lockstep
-    takes every branch, so the loops here also end at once for a member that is not `due`.
+    The factor's own prediction is accepted once it is below `trust` times `yardstick.worth`. Until
+    then the gain is what the probes have found, which is a lower bound.
+
+    When the members of a batch run side by side, every member goes through every branch. So the
+    loops here end at once for a member whose estimate is not `due`.
     """
     form, zeros = landscape.form, xp.zeros_like(residual)
     no_targets, no = xp.zeros(form.rows, form.dtype), flag(False)
@@ -171,9 +185,14 @@ def remaining_gain(
 def _along(
     landscape: Landscape, yardstick: Yardstick, last: _GainSearch, downhill: Array, predicted: Array
 ) -> _GainSearch:
-    """Minimise the measured quadratic along the next conjugate direction (Hestenes and Stiefel)."""
-    # Measured products are inexact, so a direction is made conjugate to all that are kept. Once
-    # they span the tangent space nothing is left of it, and the search begins afresh.
+    """Probe the next conjugate direction, and minimise the measured quadratic along it.
+
+    This is one iteration of conjugate gradients (Hestenes and Stiefel). `downhill` is the step that
+    the factor gives for the present residual, and `predicted` is the gain that it predicts.
+    """
+    # Measured products with the Hessian are inexact, so a direction is made conjugate to all those
+    # that are kept. Once they span the tangent space, nothing is left of the new direction, and the
+    # search restarts.
     direction = downhill - _parts(downhill, last.changes, last.steps)
     fresh = abs(last.residual @ direction) < predicted
     direction, kept = xp.where(fresh, downhill, direction), landscape.form.number(~fresh)
@@ -182,7 +201,8 @@ def _along(
         landscape, yardstick, direction, 2 * last.stiffness * predicted, longest
     )
 
-    # A direction is flat if its curvature is lost in the error. It gains only as far as was probed.
+    # A direction is flat if its curvature is lost in the gradient's error. Its gain is then counted
+    # only as far as the probe went.
     slope, curvature, error = (
         -last.residual @ step,
         step @ change,
@@ -213,16 +233,19 @@ def _along(
 
 
 def _parts(vector: Array, measures: Array, directions: Array) -> Array:
-    """The sum of the directions, each weighted by the product of its measure with the vector.
+    """Return the sum of the directions, each weighted by its row of `measures` times the vector.
 
     This is not written with `@`, since a program with large matrix products is not compiled as one
-    kernel (see traces/kernel/partition.py).
+    native function (see traces/kernel/partition.py).
     """
     return ((measures * vector[None]).sum(axis=1)[:, None] * directions).sum(axis=0)
 
 
 def _longest(landscape: Landscape, yardstick: Yardstick, direction: Array) -> Array:
-    """The multiple of a direction that is still within reach, and within the inactive rows."""
+    """Return the largest multiple of a direction that a probe may take.
+
+    The limits are `FLAT_REACH` and the linearised inactive constraints.
+    """
     form, point, limits = landscape.form, landscape.point, landscape.form.limits
     rates = form.push(point.jacobian, direction)
     room = slacks_of(-rates, point.constraints, limits.low, limits.high)
@@ -235,12 +258,15 @@ def _longest(landscape: Landscape, yardstick: Yardstick, direction: Array) -> Ar
 def _probe_line(
     landscape: Landscape, yardstick: Yardstick, direction: Array, guess: Array, longest: Array
 ) -> tuple[_Probe, Array]:
-    """A probe of a suitable length, and the number of tries. `guess` is the direction's curvature.
+    """Return a probe of suitable length along a direction, and the number of points evaluated.
+
+    `guess` is the expected curvature along the direction, and `longest` limits the length.
 
     A probe that is too short measures rounding, and one that is too long may step over a narrow
-    feature. So it aims at a change of the objective half way, in digits, from its rounding to its
-    value. Beyond a share of x it goes on only until the change is clear of rounding. The bending of
-    the active constraints counts as a change too, since it takes the probe away from them.
+    feature. So the probe aims at a second-order change of the objective that is the geometric mean
+    of the objective's rounding error and its value. Beyond `PROBE_SHARE` of the variables' sizes,
+    it goes only far enough for the change to be clear of rounding. The curvature of the active
+    constraints counts towards the change, since it takes the probe away from them.
     """
     form, point, multipliers = landscape.form, landscape.point, landscape.multipliers
     least = yardstick.clearance
@@ -248,17 +274,21 @@ def _probe_line(
     nearby = PROBE_SHARE / norm(direction / yardstick.sizes)
 
     def suited(length: Array, energy: Array, longest: Array) -> Array:
-        """The length that would be right if the change grew with its square."""
+        """Return the ideal length of a probe, given the change `energy` measured at `length`.
+
+        The change is assumed to grow with the square of the length.
+        """
         ample, enough = (length * xp.sqrt(target / energy) for target in (aim, least))
         return xp.minimum(xp.minimum(ample, xp.maximum(nearby, enough)), longest)
 
     def attempt(last: tuple[_Probe, Array, Array, Array]) -> tuple[_Probe, Array, Array, Array]:
+        """Return a probe, the next length (0 to stop), the limit on that, and the tries so far."""
         _, length, longest, tries = last
         there = form.point_at(landscape.end_of(length * direction))
         step, pushed = there.x - point.x, form.push(point.jacobian, there.x - point.x)
         pulled = form.pull(there.jacobian, multipliers) - form.pull(point.jacobian, multipliers)
         change = there.gradient - point.gradient - pulled
-        # The values show a probe that has stepped over a peak, where both gradients are small.
+        # If a probe has stepped over a peak, both gradients may be small, but the values show it.
         missed = abs(there.value - point.value - point.gradient @ step)
         missed = missed + abs(multipliers) @ abs(there.constraints - point.constraints - pushed)
         energy = xp.maximum(abs(step @ change), 2 * missed)

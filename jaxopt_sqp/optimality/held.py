@@ -1,4 +1,14 @@
-"""The KKT system of the rows that are held at their limits, and its accurate solution."""
+"""Factorise the KKT system of an active set, and solve it accurately.
+
+A *row* is a constraint or a variable with bounds, and it is *held* if the active set keeps it at a
+limit. A solve takes a gradient, and `targets` for how far the held rows are to move. It returns the
+step that minimises the quadratic model, and the multipliers.
+
+A direction is *flat* if its curvature is too small to tell from rounding (see `algebra/shifts.py`).
+The Hessian is then shifted so that it can be factorised, and iterative refinement removes the
+shift's effect on all other directions. A *form* is the problem's flat functions and limits, with
+the algebra for their matrices.
+"""
 
 from typing import NamedTuple
 
@@ -22,14 +32,18 @@ from jaxopt_sqp.problem.point import Point
 
 # A solution is refined at most this many times.
 MAX_REFINEMENTS = 12
-# Refinement ends when a correction is more than this share of the one before.
+# Refinement ends when the estimated error is more than this fraction of the one before.
 STAGNANT = 0.9
 
 
 def curvatures_at(
     form: Form, point: Point, hessian: Hessian, terms: Array, held: Array
 ) -> Curvatures:
-    """`terms` are the sizes of the terms in the Lagrangian's gradient, and `held` marks rows."""
+    """Return the size, for each variable, against which its curvature is judged.
+
+    `terms` are the sizes of the terms in each entry of the Lagrangian's gradient, and `held` marks
+    the held rows.
+    """
     pressed = held[form.m :] if form.limits.bounded else xp.zeros(form.n, bool)
     rows = form.row_sizes(hessian, pressed)
     return Curvatures.of(rows, terms / sizes(point.x), pressed, form.functions.needs_differences)
@@ -42,20 +56,22 @@ class HeldSystem(NamedTuple):
     hessian: Hessian  # without the shift
     jacobian: object
     curvatures: Curvatures
-    held: Array  # which rows
-    extra: Array | None  # the weights with which the other rows are added to the Hessian
-    idle: Array  # the variables that are in neither the Hessian nor any of those rows
-    shift: Array  # as a multiple of each variable's own curvature, or zero if none was needed
-    # A Hessian that exists only as products. Then `hessian` is diagonal, and only preconditions.
+    held: Array  # which rows are held
+    # For each other row, the weight with which row·rowᵀ is added to the Hessian.
+    extra: Array | None
+    idle: Array  # the variables that are in neither the Hessian nor any held or weighted row
+    shift: Array  # as a multiple of `curvatures.own`, or zero if none was needed
+    # The Hessian, if it exists only as products with vectors. `hessian` is then a diagonal matrix
+    # that serves only as a preconditioner.
     products: Products | None = None
 
     @property
     def positive(self) -> Array:
-        """Whether every direction along the held rows has curvature."""
+        """Whether every direction that keeps the held rows fixed has positive curvature."""
         return (self.shift == 0) & ~self.idle.any()
 
     def solve(self, gradient: Array, targets: Array, rough: bool = False) -> tuple[Array, Array]:
-        """One solve with the factor as it is."""
+        """Return the step and the multipliers from one solve with the factor and its shift."""
         gradient, targets = xp.where(self.idle, 0, gradient), xp.where(self.held, targets, 0)
         step, multipliers = self.system.solve(gradient, targets, rough)
         return step, xp.where(self.held, multipliers, 0)
@@ -70,11 +86,14 @@ def factorise_at(
     extra: Array | None = None,
     spares_idle: bool = False,
 ) -> HeldSystem:
-    """Factorise with the least shift that leaves no direction flat, which is usually none.
+    """Factorise with the least shift that leaves no direction flat, which is usually no shift.
 
-    The first attempt subtracts the curvature that counts as none, so its inertia tells whether a
-    shift is needed. A shift is taken one growth beyond the first that is enough, so that the matrix
-    is not all but singular. If it `spares_idle` variables, they stay still and call for no shift.
+    The first attempt subtracts the largest curvature that counts as flat, so its inertia tells
+    whether a shift is needed. If one is, the shift that is used is `SHIFT_GROWTH` times the first
+    that was enough, so that the matrix is not nearly singular.
+
+    If `spares_idle` is true, variables that appear in neither the Hessian nor any held or weighted
+    row do not move, and do not make a shift necessary.
     """
     products = hessian if isinstance(hessian, Products) else None
     hessian = hessian if products is None else Compact.of(curvatures.own)
@@ -97,6 +116,7 @@ def factorise_at(
 
 
 def _iterated(form: Form, system: HeldSystem, tol: Array) -> ProjectedCG:
+    """Return the conjugate-gradient solver for a system whose Hessian exists only as products."""
     assert system.products is not None
     extra = xp.zeros(form.rows, form.dtype) if system.extra is None else system.extra * ~system.held
     return ProjectedCG(
@@ -105,19 +125,25 @@ def _iterated(form: Form, system: HeldSystem, tol: Array) -> ProjectedCG:
 
 
 def is_definite(form: Form, system: HeldSystem) -> Array:
-    """`system.positive`, which for a Hessian of products takes a run of conjugate gradients."""
+    """Return whether the Hessian is positive definite on the tangent space of the held rows.
+
+    This is `system.positive`, except that a Hessian which exists only as products also takes a run
+    of conjugate gradients.
+    """
     if system.products is None:
         return system.positive
     return system.positive & _iterated(form, system, form.number(0)).probe()[1]
 
 
 class _Refined(NamedTuple):
+    """The state of iterative refinement."""
+
     step: Array
     multipliers: Array
     curved: Array  # the Hessian times the step
-    imbalance: Array  # what the step and the multipliers leave of the gradient
+    imbalance: Array  # the Lagrangian's gradient that remains after the step
     missed: Array  # by how much each held row misses its target
-    error: Array  # an estimate, as a share of the step
+    error: Array  # an estimate of the step's relative error
     passes: Array
     done: Array
 
@@ -130,11 +156,11 @@ def solve_accurately(
     tol: Array,
     shifted: Array | bool = False,
 ) -> tuple[Array, Array]:
-    """The step and the multipliers for the Hessian itself, with no part along flat directions.
+    """Return the step and the multipliers for the unshifted Hessian, with no flat part in the step.
 
-    Iterative refinement removes what the shift and any regularisation have changed. If `shifted`
-    is true, the result is for the Hessian with its shift instead. `tol` is that of the solve, and
-    only conjugate gradients read it.
+    Iterative refinement removes what the shift and any regularisation have changed. If `shifted` is
+    true, the result is for the Hessian with its shift instead. `tol` is the tolerance of the whole
+    solve, and only conjugate gradients read it.
     """
     if system.products is not None:
         return _iterated(form, system, tol).solve(gradient, targets)
@@ -151,11 +177,13 @@ def solve_accurately(
         values = form.push_rows(jacobian, step)
         if system.extra is not None:
             curved = curved + form.pull_rows(jacobian, system.extra * values)
-        # Dependent rows would answer a miss of mere rounding with huge multipliers.
+        # A miss that is mere rounding is ignored, since it would give dependent rows huge
+        # multipliers.
         rounding = ROW_ROUNDINGS * eps * form.row_extents(jacobian, abs(step))
         missed = xp.where(system.held & (abs(targets - values) > rounding), targets - values, 0)
-        # Energy is the measure of an error, since it ignores rounding along flat directions. The
-        # next correction is less than this one, and than what the shift has left of the residual.
+        # An error e is measured by its energy eᵀHe, which ignores rounding along flat directions.
+        # The next correction is smaller than this one, and also smaller than what the shift has
+        # left of the residual.
         square = own * step @ step
         left = xp.minimum(abs(more @ (curved - last.curved)), offset * more @ more)
         energy = left / (abs(step @ curved) + eps * square)

@@ -1,7 +1,12 @@
 """The one test of optimality, which every method's `SOLVED` has passed.
 
-A point must be feasible, its Lagrangian's gradient must be small, and a second-order estimate must
-show that nothing worth having is left to gain. docs/statuses.md states the test in full.
+A point must be feasible, its Lagrangian's gradient (the *residual*) must be small, and a
+second-order estimate must show that the objective cannot fall by a significant amount. That
+possible fall is called the *gain*. docs/statuses.md states the test in full.
+
+A *form* is the problem's flat functions and limits, in the solver's scaled variables. A *row* is a
+constraint or a variable with bounds. A *factor* is a factorised KKT system, and a *probe* is an
+evaluation at a nearby point, by which `gain.py` measures the true curvature.
 """
 
 from collections.abc import Callable
@@ -33,55 +38,61 @@ from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
-# A move of x by this share of `tol` is too small to matter.
+# A relative move of x by this fraction of `tol` is too small to matter.
 RESOLUTION = 1e-2
-# The objective counts as zero if it is at most this many times what such a move changes it by.
+# The objective counts as zero if it is at most this many times the change that such a move makes.
 VANISHING = 2
-# The estimate of the gain counts only if it accounts for all but this share of the residual.
+# The estimate of the gain is evidence only if it leaves at most this fraction of the residual
+# unexplained, or if the residual is small and has been probed.
 UNEXPLAINED = 0.1
-# A probe should change the objective by this many times the rounding that is assumed for it.
+# A probe should change the objective by this many times the objective's assumed rounding error.
 CLEARANCE = 1e3
 
 
-# Makes a factor from a Hessian, the held rows and the sizes of the gradient's terms. It also says
-# whether all of its pivots were positive.
+# A function that makes a factor from a Hessian, a mask of the active rows and the sizes of the
+# terms in the gradient. It also returns whether all of the factor's pivots were positive.
 Factoriser = Callable[[Form, Point, Hessian, Array, Array], tuple[System, Array]]
 
 
 def _factorised(
     form: Form, point: Point, hessian: Hessian, held: Array, terms: Array
 ) -> tuple[System, Array]:
+    """Factorise the KKT system with the least shift. This is the default `Factoriser`."""
     curvatures = curvatures_at(form, point, hessian, terms, held)
     system = factorise_at(form, point, hessian, held, curvatures)
     return system, system.positive
 
 
 class Means(NamedTuple):
-    """What a method lends to the test, so that it can estimate the remaining gain."""
+    """What a method provides to the test, so that the test can estimate the remaining gain."""
 
     # Whether the factor is of the exact Hessian, with no shift. Without a factor, the test makes
-    # its own: from the exact Hessian if this is true, and otherwise from the identity.
+    # its own: from the exact Hessian if this is true, and otherwise from a multiple of the
+    # identity.
     exact: Array | bool = False
     factor: Factor | System | None = None  # of the KKT system of the method's last step
+    # Where the objective may be evaluated, or None for anywhere.
     admissible: Admissible | None = None
-    clear: bool = True  # whether the factor would have had a shift if a pivot were only rounding
+    # Whether the method shifts the Hessian even when a pivot is positive only by rounding, so that
+    # a factor without a shift proves that the curvature is positive.
+    clear: bool = True
     factorise: Factoriser = _factorised  # how the test makes its own factor
     # Whether the gain that the factor predicts counts even if probes do not find it. A straight
     # probe cannot follow a curved valley, but the Gauss-Newton matrix of a fit sees along it.
     credible: bool = False
-    stale: Array | bool = False  # whether such a factor is from too far away to give a verdict
+    stale: Array | bool = False  # whether a credible factor is from too far away to give a verdict
 
 
 class Finding(NamedTuple):
-    """What the costly parts of the test have found."""
+    """What the costly parts of the test, which evaluate the functions again, have found."""
 
     optimal: Array
-    accuracy: Array
-    functions: Array  # at how many points they evaluated the functions
-    gradients: Array  # and at how many the gradient
-    lead: Array  # a step that they have shown to lead down, in the user's units, or else zeros
-    steepness: Array  # for the next `Criteria`
-    awaited: Array  # likewise
+    accuracy: Array  # the tolerance, or the larger error that had to be accepted
+    functions: Array  # the number of evaluations of the functions
+    gradients: Array  # the number of evaluations of the gradient
+    lead: Array  # a step that probes have shown to lead down, in the user's units, or else zeros
+    steepness: Array  # the next value of `Criteria.steepness`
+    awaited: Array  # the next value of `Criteria.awaited`
 
     @property
     def spent(self) -> Evaluations:
@@ -94,10 +105,12 @@ class _Candidate(NamedTuple):
     landscape: Landscape
     balance: Balance
     criteria: Criteria
-    allowed: Array  # the residual that counts as none beside the objective's gradient
-    changes: Array  # from `look_nearby`, or zeros if they were not needed
-    resolution: Array  # the move that is too small to matter, as a share of a variable's unit
-    due: Array  # false only in a batch in lockstep, where every member takes every branch
+    allowed: Array  # the largest residual that is negligible beside the objective's gradient
+    changes: Array  # how fast the gradient changes, from `look_nearby`, or zeros if not needed
+    resolution: Array  # the relative move of a variable that is too small to matter
+    # Whether the estimate is wanted. It is false only in a batch whose members run side by side,
+    # where every member goes through every branch.
+    due: Array
 
 
 def check_kkt(
@@ -109,7 +122,12 @@ def check_kkt(
     stuck: Array | bool = False,
     resolution: float = RESOLUTION,
 ) -> tuple[Check, Finding]:
-    """Test a point. If the method is `stuck`, it is enough that rounding is all that is left."""
+    """Test whether a point is optimal, and return its residuals and what the costly parts found.
+
+    If the method is `stuck`, which means that it can make no more progress, it is enough that the
+    remaining gain is within the objective's rounding error. `resolution` is the fraction of `tol`
+    below which a move of x does not matter.
+    """
     tol, balance = criteria.tol, balance_at(form, point, multipliers, criteria)
     valid, zeros = balance.feasible & xp.isfinite(point.value), xp.zeros_like(point.x)
     none = count(0)
@@ -125,11 +143,13 @@ def check_kkt(
     residual = xp.maximum(largest(balance.unbalanced), balance.complementarity)
     share, stuck = xp.maximum(resolution * tol, noise), xp.asarray(stuck)
     if point.noise is not None and point.noise.gradient is not None:
-        # Steps that follow a gradient of mere rounding wander for ever, and so count as stuck.
+        # Steps along a gradient that is mere rounding wander for ever, so the method counts as
+        # stuck.
         stuck = stuck | (balance.unbalanced < point.noise.gradient * form.scale).all()
 
     def examine() -> Finding:
-        # 2. A gradient that vanishes cannot be compared with itself, but it can with its change.
+        # 2. A gradient that vanishes gives no scale for the residual, so compare the residual with
+        # the gradient's change over a tiny move too.
         room = slacks_of(balance.residual, point.x, form.limits.lower, form.limits.upper)
         fixed, measured = room <= tol * sizes(point.x), ~balanced | stuck
         landscape = Landscape(form, point, balance.multipliers, fixed, means.admissible)
@@ -157,7 +177,10 @@ def check_kkt(
 
 
 def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Array) -> Finding:
-    """Whether nothing worth having is left, at a point whose residuals may be `small`."""
+    """Estimate the remaining gain, and decide whether it is small enough for an optimal point.
+
+    `small` says whether the first-order residuals have passed their test.
+    """
     landscape, balance, criteria = candidate[:3]
     form, point, tol = landscape.form, landscape.point, criteria.tol
     near, own = xp.sqrt(tol), own_sizes(form, point, criteria)
@@ -166,13 +189,15 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     gain = _estimate(candidate, means, stuck, yardstick, terms)
     left = gain.value + _gap(candidate, gain.multipliers, yardstick.worth)
 
-    # A steep variable must not hide a flat one, so each is either balanced or all but still.
+    # A steep variable must not hide a flat one. So for each variable, either Newton's step hardly
+    # moves it, or the terms in its entry of the residual nearly cancel.
     moves = abs(gain.step) / own
     each = (moves <= near) | (balance.unbalanced <= near * terms + yardstick.slope_error)
     converged = small & each.all() & (left <= yardstick.worth)
-    # If rounding x changes the objective by a fair share of itself, only the step shows anything.
+    # If rounding x changes the objective by more than √tol of its value, the gain says little, and
+    # Newton's step must be short too.
     resolved = (blur <= near * abs(point.value)) | (largest(moves) <= ROUNDINGS * tol)
-    # A factor that is of no use finds no gain either, which must not pass for evidence.
+    # A useless factor also finds no gain, and that must not pass for evidence of optimality.
     seen = (gain.unexplained <= UNEXPLAINED) | (small & (gain.probes > 0))
     optimal = seen & ~gain.lost & resolved & (converged | (stuck & (left <= rounding)))
     accuracy = xp.where(converged, tol, xp.clip(largest(moves), tol, 1))
@@ -186,14 +211,17 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
 def _yardstick(
     candidate: _Candidate, own: Array, terms: Array, small: Array
 ) -> tuple[Yardstick, Array, Array]:
-    """The yardstick, what rounding x does to the objective, and the objective's whole rounding.
+    """Return the thresholds for the gain, and two rounding errors of the objective.
 
-    `own` are the sizes of the variables, and `terms` those of the terms in the gradient.
+    The results are the `Yardstick`, the change in the objective from rounding x alone, and the
+    objective's whole rounding error. `own` are the sizes of the variables, and `terms` are the
+    sizes of the terms in each entry of the Lagrangian's gradient.
     """
     (form, point, multipliers, fixed, _), balance, criteria, _, changes, resolution, _ = candidate
     eps, value = epsilon(own), abs(point.value)
     slopes, curvatures = (xp.where(fixed, 0, a) for a in (abs(point.gradient), changes / own))
-    # A unit is never more than the user's own, so a variable earns nothing by being far from zero.
+    # The move that is too small to matter is measured in at most the user's own unit, so that a
+    # variable gets no looser a test by being far from zero.
     rounded = 2 * eps * abs(point.x)
     slight = xp.maximum(rounded, resolution * xp.minimum(own, 1 / form.scale))
     blur, bend = (slopes + curvatures * rounded) @ rounded, curvatures * slight @ slight
@@ -201,17 +229,21 @@ def _yardstick(
     if point.noise is not None and point.noise.step is not None:
         noise = noise + point.noise.objective
     elif point.noise is not None:
-        # An exact gradient sees through noise in the values, so there it excuses only so much.
+        # An exact gradient is not affected by noise in the values, so that noise excuses a gain of
+        # at most √tol·|f|.
         measured = xp.minimum(point.noise.objective, xp.sqrt(criteria.tol) * value)
-    # A value of zero gives no yardstick, so there a move that is too small to matter gives one.
+    # An objective of zero makes tol·|f| useless, so there the threshold is the change from a move
+    # that is too small to matter. Elsewhere that change counts only up to 10·tol·|f|.
     moved, tolerated = slopes @ slight + bend, criteria.tol * value
     moved = xp.where(value <= VANISHING * moved, moved, xp.minimum(moved, ROUNDINGS * tolerated))
-    # A slope that no constraint balances would vanish at the minimum, so it excuses nothing.
+    # A slope that no constraint balances would vanish at the minimum, so its part of the rounding
+    # error excuses no gain.
     spare = xp.minimum(slopes, abs(balance.residual)) @ rounded
     worth = noise + measured + blur + xp.where(small, tolerated + moved - spare, 0)
 
-    # In a sum of squares, large terms cancel within each residual, where no gradient shows them.
-    # A variable's own curvature is at most its share of the change that all of them made together.
+    # In a sum of squares, large terms cancel within each residual, where no gradient shows them, so
+    # the gradient's error gets a term in √(|f|·curvature). The changes were measured with all
+    # variables moving together, and a variable's own curvature is at most its share of them.
     shares = xp.minimum(form.n * finite_or_zero(changes * own / (changes @ own)), 1)
     error = 2 * eps * (terms + xp.sqrt(value) * xp.sqrt(shares * curvatures))
     assumed = noise + blur + bend + eps * (slopes @ own)
@@ -229,7 +261,7 @@ def _yardstick(
 def _estimate(
     candidate: _Candidate, means: Means, stuck: Array, yardstick: Yardstick, terms: Array
 ) -> Gain:
-    """The remaining gain, with the whole multipliers of the constraints and the bounds."""
+    """Return the remaining gain, with the full multipliers of all rows in place of their change."""
     landscape, balance = candidate[:2]
     form, point, factor, exact = landscape.form, landscape.point, means.factor, means.exact
     multipliers = form.limits.stack(
@@ -245,8 +277,9 @@ def _estimate(
         factor, positive = means.factorise(form, point, hessian, held, terms)
         exact = exact & positive
     residual = xp.where(landscape.fixed, 0, balance.residual)
-    # A method may be stuck because its factor is wrong, so then only probes count.
-    # An unclear one is trusted within a wide margin, and not at all where the gradient vanishes.
+    # A method may be stuck because its factor is wrong, so then only probes count. A factor that is
+    # not `clear` is trusted only if its prediction is below √ε times the threshold, and not at all
+    # where the gradient vanishes.
     margin = xp.where(candidate.changes.any(), 0, epsilon(residual) ** 0.5)
     trust = xp.where(exact & ~stuck, np.inf if means.clear else margin, 0)
     gain = remaining_gain(landscape, residual, factor, form.number(trust), yardstick, candidate.due)
@@ -260,9 +293,10 @@ def _estimate(
 
 
 def _gap(candidate: _Candidate, multipliers: Array, worth: Array) -> Array:
-    """What the objective would change by if each row went exactly to the limit that holds it.
+    """Return the change in the objective if each active row went exactly to its limit.
 
-    It is infinite if the multipliers have shown that some row should be let go.
+    The result is infinite if the multipliers show that some inequality should leave the active set.
+    `worth` is the least gain that matters.
     """
     form, point = candidate.landscape[:2]
     low, high = form.limits.step_limits(point)

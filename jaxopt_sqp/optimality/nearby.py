@@ -1,8 +1,8 @@
-"""What the gradient does close to a point: how fast it changes, and whether it jumps.
+"""Measure what the gradient does close to a point: how fast it changes, and whether it jumps.
 
-It jumps if the point lies exactly on a kink. At a tie in `maximum`, JAX averages the two slopes,
-and for `abs` and `relu` it takes one of them. That slope may balance the others by chance, although
-the objective falls to one side.
+The gradient jumps if the point lies exactly on a kink. At a tie in `maximum`, JAX averages the two
+slopes, and for `abs` and `relu` it takes one of them. That slope may satisfy the KKT conditions by
+chance, although the objective falls to one side.
 """
 
 from typing import NamedTuple
@@ -29,17 +29,24 @@ ABRUPT = 10
 
 
 class Nearby(NamedTuple):
-    # How each entry of the objective's gradient changes as the variables move by their sizes.
+    """What `look_nearby` has measured."""
+
+    # How much each entry of the objective's gradient would change if the variables moved by their
+    # own sizes, extrapolated from a short move.
     changes: Array
     jumps: Array  # whether the Lagrangian's gradient jumps within a few roundings of the point
-    gradients: Array  # how many were evaluated
+    gradients: Array  # how many gradients were evaluated
 
 
 def look_nearby(landscape: Landscape, criteria: Criteria, distance: Array, wanted: Array) -> Nearby:
-    """The changes are zero unless they are `wanted`. They are measured over the share `distance` of
-    each variable's size.
+    """Evaluate the gradient close to the point, to find how fast it changes and whether it jumps.
 
-    The Hessian would mislead: beside a singularity, as in x·log(x), it is huge although the
+    The changes are measured over a move of `distance` times each variable's size, and are zero
+    unless they are `wanted`. Jumps are looked for only if the problem has kinks that can be
+    smoothed and the objective may be evaluated anywhere. They count only while the kinks are not
+    smoothed.
+
+    The Hessian would mislead here: beside a singularity, as in x·log(x), it is huge although the
     gradient hardly changes.
     """
     form, point, multipliers = landscape[:3]
@@ -47,6 +54,7 @@ def look_nearby(landscape: Landscape, criteria: Criteria, distance: Array, wante
     nothing = Nearby(xp.zeros_like(point.x), flag(False), count(0))
 
     def probe() -> Array:
+        """Return the point at which to measure the changes, moving away from any close bound."""
         step = distance * direction
         if form.limits.bounded:
             ahead = slacks_of(-step, point.x, form.limits.lower, form.limits.upper)
@@ -65,6 +73,7 @@ def look_nearby(landscape: Landscape, criteria: Criteria, distance: Array, wante
         return flow.cond(wanted, smooth, lambda: nothing)
 
     def gradients_at(x: Array) -> tuple[Array, Array]:
+        """Return the gradients of the objective and of the Lagrangian."""
         gradient, jacobian = form.derivatives(x)
         return gradient, gradient - form.pull(jacobian, multipliers)
 
@@ -77,13 +86,16 @@ def look_nearby(landscape: Landscape, criteria: Criteria, distance: Array, wante
 
 
 def _jumps(landscape: Landscape, criteria: Criteria, beside: Array, steepness: Array) -> Array:
-    """Whether the Lagrangian's gradient in any row of `beside` differs from that at the point.
+    """Return whether the Lagrangian's gradient jumps between the point and its close neighbours.
 
-    That does not count in a variable which the new gradient still presses against a bound.
+    `beside` has that gradient at each neighbour, and `steepness` is how fast a smooth gradient
+    changes. A jump does not count in a variable that the new gradient still presses against a
+    bound.
     """
     (form, point, multipliers, *_), tol = landscape, criteria.tol
     here, x = point.gradient - form.pull(point.jacobian, multipliers), point.x
-    # The second term is the slope that would make a gain as large as the value itself.
+    # The second term is the slope at which, with this curvature, the objective could fall by about
+    # its whole value.
     terms = term_sizes(form, point, multipliers) + xp.sqrt(abs(point.value) * steepness / sizes(x))
     explained = ABRUPT * ROUNDINGS * epsilon(x) * steepness + 2 * gradient_error(point, multipliers)
     room = slacks_of(beside, x[None], form.limits.lower[None], form.limits.upper[None])

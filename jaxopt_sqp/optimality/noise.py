@@ -1,7 +1,10 @@
-"""Measure the noise in a black box's values, or the rounding in any function's.
+"""Measure the noise in the values of a black box (a NumPy function), or any function's rounding.
 
-High differences along a short line remove what is smooth (Moré and Wild, 2011). What is left is
-noise only if it is the same on a longer line, since a kink or a tight bend grows with the line.
+The functions are evaluated at evenly spaced points on short lines from x. Fourth differences along
+a line remove what is smooth (Moré and Wild, 2011). What is left is noise only if it is the same on
+a longer line, since the effect of a kink or a tight bend grows with the line.
+
+A *form* is the problem's flat functions and limits, in the solver's scaled variables.
 """
 
 from collections.abc import Callable
@@ -15,26 +18,27 @@ from jaxopt_sqp.backend.arrays import epsilon, finite_or_zero, generic_vector, s
 from jaxopt_sqp.problem.point import Noise, Point
 from jaxopt_sqp.traces.work import work_of
 
-# The points of each line are this many lengths apart. Values rounded to a few digits are level on
-# the shorter lines.
+# The distance between the points of each line, relative to max(1, |x|) in each variable. Values
+# that were rounded to a few digits do not change at all along the shorter lines.
 SPACINGS = (1e-6, 1e-4, 1e-2)
 # Each line has this many points.
 POINTS = 7
+# The number of points at which `measure_noise` evaluates the functions.
 NOISE_EVALUATIONS = len(SPACINGS) * POINTS
 # Two lines show the same noise if their estimates are within this factor.
 AGREEMENT = 10
-# Fourth differences of independent noise are this many times its deviation.
+# Fourth differences multiply the standard deviation of independent noise by this factor.
 AMPLIFICATION = 70**0.5
-# Rounding shows on the two shorter lines.
+# The number of points that `measure_rounding` evaluates. It needs only the two shorter lines.
 ROUNDING_EVALUATIONS = 2 * POINTS
-# An entry of a gradient may be off by this many deviations of its rounding.
+# An entry of a gradient may be off by this many standard deviations of its rounding error.
 GRADIENT_DEVIATIONS = 5
 # A function of at most this many operations counts as a formula, whose rounding is slight.
 MAX_FORMULA_WORK = 2000
 
 
 def measure_noise(form: Form, x: Array) -> Noise:
-    """With the step of finite differences that suits it."""
+    """Return the noise in each function near x, and the finite-difference step that suits it."""
     direction = sizes(x) * generic_vector(form.n, form.dtype)
     reach = 2 * POINTS * SPACINGS[-1] * direction
     direction = xp.where(
@@ -49,7 +53,8 @@ def measure_noise(form: Form, x: Array) -> Noise:
 
     lines = _lines(form, values, SPACINGS)
     deviation = xp.maximum(_deviation(lines), epsilon(x) * finite_or_zero(abs(lines[0, 0])))
-    # With a third derivative as large as the first two, this step makes the error least.
+    # This step minimises the error of a central difference, if the third derivative is about as
+    # large as the first two.
     longest, spacing = lines[-1], SPACINGS[-1]
     variation = abs(xp.diff(longest, axis=0)) / spacing
     variation = variation.max(axis=0) + abs(xp.diff(longest, 2, axis=0)).mean(axis=0) / spacing**2
@@ -59,30 +64,36 @@ def measure_noise(form: Form, x: Array) -> Noise:
 
 
 def with_step(noise: Noise, step: Array) -> Noise:
-    """For finite differences, whose error follows from their step as that was chosen to match."""
+    """Return the noise with this finite-difference step, and the relative accuracy that it gives.
+
+    The accuracy follows from the step alone, because the step is chosen to match the noise.
+    """
     return noise._replace(accuracy=4 * step**2, step=step)
 
 
 def _lines(form: Form, numbers: Callable[[Array], Array], spacings: tuple[float, ...]) -> Array:
-    """The `numbers` at each offset, by line and by point. A solution often lies on a kink, so the
-    lines leave x itself out."""
+    """Evaluate `numbers` along each line, and return an array indexed by line, point and entry.
+
+    A solution often lies on a kink, so the lines leave out x itself.
+    """
     offsets = form.number(np.outer(spacings, np.arange(1, POINTS + 1)).ravel().tolist())
     return flow.map_rows(numbers, offsets).reshape(len(spacings), POINTS, -1)
 
 
 def _estimates(lines: Array) -> Array:
-    """The deviation that the fourth differences on each line would imply if they were noise."""
+    """Return, for each line, the standard deviation of noise that its fourth differences imply."""
     return finite_or_zero(xp.sqrt((xp.diff(lines, 4, axis=1) ** 2).mean(axis=1))) / AMPLIFICATION
 
 
 def _deviation(lines: Array) -> Array:
-    """The noise of each function, from its values by line and by point."""
+    """Return the standard deviation of each function's noise, from its values on all lines."""
     level = (xp.diff(lines, axis=1) == 0).any(axis=1)
     short, middle, long = _estimates(lines)
     agreed = xp.where(
         (middle <= AGREEMENT * short) & (short <= AGREEMENT * middle), xp.maximum(short, middle), 0
     )
-    # The least jump between rounded values is their unit, and half of that is their error.
+    # If values were rounded to a few digits, the least jump between them is the unit of their last
+    # digit, and their error is half of that.
     jumps = abs(xp.diff(lines, axis=1))
     unit = finite_or_zero(xp.where(jumps > 0, jumps, np.inf).min(axis=(0, 1)))
     rounded = xp.minimum(unit / 2, xp.where(level[1], long, xp.maximum(middle, short)))
@@ -90,8 +101,11 @@ def _deviation(lines: Array) -> Array:
 
 
 def may_be_rough(form: Form) -> bool:
-    """Measuring costs another copy of the functions in compiled code. A short formula in float64
-    is not worth it."""
+    """Return whether the functions' rounding may be large enough to be worth measuring.
+
+    Measuring costs another copy of the functions in compiled code, which is not worth it for short
+    formulas in float64.
+    """
     stages = form.layout.stages
     functions = (
         [segment.function for segment in stages.segments] if stages else form.layout.functions
@@ -101,12 +115,16 @@ def may_be_rough(form: Form) -> bool:
 
 
 def no_rounding(form: Form) -> Noise:
+    """Return a `Noise` of zeros, in the structure that `measure_rounding` returns."""
     zero = form.number(0)
     return Noise(zero, xp.zeros_like(form.limits.low), zero, gradient=xp.zeros_like(form.scale))
 
 
 def measure_rounding(form: Form, point: Point, multipliers: Array) -> Noise:
-    """Variables near a bound stay where they are, since a function may be singular there."""
+    """Measure the rounding error in the objective, the constraints and the Lagrangian's gradient.
+
+    Variables near a bound stay where they are, since a function may be singular there.
+    """
     x, direction = point.x, sizes(point.x) * generic_vector(form.n, form.dtype)
     room = xp.minimum(x - form.limits.lower, form.limits.upper - x)
     direction = xp.where(room > 2 * POINTS * SPACINGS[1] * abs(direction), direction, 0)
@@ -118,14 +136,17 @@ def measure_rounding(form: Form, point: Point, multipliers: Array) -> Noise:
 
     lines = _lines(form, numbers, SPACINGS[:2])
 
-    # A kink or a bend shows more on one line than on the other, and a bend keeps its sign.
+    # Tell rounding from a kink or a bend. Those show more on one line than on the other, and the
+    # fourth differences of a bend keep their sign.
     fourth = xp.diff(lines, 4, axis=1)
     rough = (xp.sign(fourth[:, 1:]) * xp.sign(fourth[:, :-1]) < 0).any(axis=(0, 1))
     by_line = xp.where(rough, _estimates(lines), 0)
     least, constraints, gradient = xp.split(by_line.min(axis=0), [1, 1 + form.m])
-    # A line may show far too little by chance, and then no step would pass the search.
+    # One line may show far too little rounding by chance, and then no step would pass the line
+    # search. So the objective takes the larger estimate, up to `AGREEMENT` times the smaller.
     objective = xp.minimum(by_line[:, 0].max(), AGREEMENT * least[0])
-    # Among many entries of the gradient, some show far less than they have by chance too.
+    # Some of the gradient's many entries also show far too little by chance, so each is raised to
+    # at least the geometric mean of all.
     gradient = GRADIENT_DEVIATIONS * xp.maximum(
         gradient, xp.exp(xp.log(gradient + smallest(x)).mean())
     )

@@ -1,9 +1,12 @@
-"""The units in which a problem is measured: a size for each variable, a slope for each function.
+"""Choose the units of a solve: a scale for each variable, and a slope for each function.
 
-Methods work on x divided by its scale, which starts as the user's own unit. A variable's size is at
-least its magnitude. Beyond that, it is the change that moves some function about as much as the
-other variables do, which holds in any units. A scale is changed only when it is far from that size,
-and to a power of two, so that a well-scaled problem is left alone and nothing is rounded.
+Methods work on x divided by its *scale*, which starts as the user's own unit. The scale should be
+near the variable's *size*. A variable's size is at least its magnitude. Beyond that, it is the
+change in the variable that moves some function about as much as the other variables do, a
+definition that holds in any units. A scale is changed only when it is far from the size, and only
+by a power of two, so that a well-scaled problem is left alone and nothing is rounded.
+
+A *form* is the problem's flat functions and limits, in the scaled variables.
 """
 
 from typing import NamedTuple
@@ -27,22 +30,25 @@ from jaxopt_sqp.problem.point import Point
 
 # A scale is kept while it is within this factor of the variable's size.
 BAND = 32
-# Derivatives enlarge a scale by at most this factor a step.
+# Evidence from derivatives enlarges a scale by at most this factor in one step.
 MAX_GROWTH = 2 * BAND
-# A scale grows to no more than this factor above the variable's magnitude and the user's unit. A
-# variable that tends to zero has no size, so it also stays within this factor below the start's.
+# Derivatives enlarge a scale to at most this many times the variable's size at the start. A
+# variable that tends to zero has no size of its own, so its scale also stays within this factor
+# below its magnitude at the start, or below the user's unit if that is smaller.
 RANGE = 2.0**20
-# A variable swamps the others if its terms are this many times the objective's slope.
+# A variable swamps the others if the terms in its entry of the Lagrangian's gradient are this many
+# times the objective's slope.
 SWAMPING = 1e4
-# Among more variables than this, a sum is far from its largest term, and chance brings extremes.
+# Above this many variables, a problem counts as having many. A sum over them is then far from its
+# largest term, and extreme values occur by chance.
 MANY = 100
 
 
 class Origin(NamedTuple):
-    """What the start says of the variables, in the user's units."""
+    """What the starting point says about the sizes of the variables, in the user's units."""
 
-    size: Array  # the larger of its magnitude and the user's unit, unless the bounds are narrower
-    least: Array  # of the scale
+    size: Array  # for each variable, max(|x|, min(1, upper - lower))
+    least: Array  # the least scale that each variable may be given
 
     @staticmethod
     def at(x: Array, lower: Array, upper: Array) -> "Origin":
@@ -54,31 +60,40 @@ class Origin(NamedTuple):
 
 
 def scale_for(size: Array) -> Array:
-    """Ones, unless that is far from some variable's size."""
+    """Return the factors by which to scale variables of these sizes, which are usually all one.
+
+    If any size differs from one by more than a factor of `BAND`, then every variable that differs
+    by more than a factor of √`BAND` gets the power of two at or below its size.
+    """
     error = xp.maximum(size, 1 / size)
     return xp.where((error > BAND).any() & (error > BAND**0.5), power_of_two(size), 1)
 
 
 class Evidence(NamedTuple):
-    """What the steps so far have shown of each variable, in its scale."""
+    """What the steps so far have shown about each variable, in scaled variables."""
 
-    magnitudes: Array
-    curvatures: Array  # the diagonal of the Lagrangian's Hessian, by secants
-    newton_steps: Array  # how far one in that variable alone would go, if it matters so little
-    multipliers: Array  # of what the method is minimising,
-    restoring: Array  # which leaves out the objective if this is set
+    magnitudes: Array  # each variable's recent magnitude
+    curvatures: Array  # the diagonal of the Lagrangian's Hessian, estimated by secants
+    # The length of Newton's step in each variable alone, limited to the size that its derivatives
+    # suggest.
+    newton_steps: Array
+    multipliers: Array  # of the constraints, in the function that the method is minimising
+    restoring: Array  # whether that function leaves out the objective, to restore feasibility
 
     @staticmethod
     def at(x: Array, multipliers: Array) -> "Evidence":
+        """Return the evidence from a single point, before any step."""
         return Evidence(abs(x), xp.zeros_like(x), xp.zeros_like(x), multipliers, flag(False))
 
     def after(
         self, old: Array, new: Array, unit: Array, multipliers: Array, restoring: Array
     ) -> "Evidence":
-        """Landing on zero says nothing of a variable's size, but staying small does.
+        """Return the evidence after a step from `old` to `new`.
 
-        A variable that seems to be zero keeps its magnitude only up to the user's `unit`. After a
-        far start, its true size may be too small to see in the old scale.
+        Landing on zero says nothing about a variable's size, but staying small does, so the
+        magnitude is the larger of the two ends. A variable that seems to be zero also keeps its
+        earlier magnitude, but only up to the user's `unit`. After a far start, its true size may be
+        too small to see in the old scale.
         """
         visible = xp.minimum(abs(old), abs(new)) > epsilon(new) ** 0.5
         kept = xp.maximum(abs(old), xp.where(visible, 0, xp.minimum(self.magnitudes, unit)))
@@ -96,11 +111,14 @@ def rescaling(
     lost: Array,
     ended: Array,
 ) -> tuple[Array, Evidence]:
-    """The factor by which to change each scale after a step, and the evidence in the new scales.
+    """Return the factor by which to change each scale after a step, and the rescaled evidence.
 
-    Derivatives can vanish by accident, so a scale grows only as far as Newton's step would have
-    gone twice in a row. If the method is `lost`, it may also return to the start's. A variable that
-    is still growing keeps its scale, unless the solve has `ended`.
+    `moved` marks the variables that the step from `old` to `point` has changed measurably.
+
+    Derivatives can vanish by accident, so they enlarge a scale only as far as Newton's step would
+    have gone twice in a row. If the method is `lost` (it has failed, or relies on finite
+    differences), a scale may also return to the variable's size at the start. The scale of a
+    variable that has just more than doubled is not reduced, unless the solve has `ended`.
     """
     old, point = (
         at._replace(gradient=xp.where(evidence.restoring, 0, at.gradient)) for at in (old, point)
@@ -113,12 +131,14 @@ def rescaling(
     usual, width = origin.size / form.scale, form.limits.upper - form.limits.lower
     room = xp.where(residual > 0, point.x - form.limits.lower, form.limits.upper - point.x)
     newton = xp.minimum(abs(residual) / evidence.curvatures, room)
-    # While x is still near a start of zero, the gain ahead says more than the terms so far.
+    # While x is still near a start of zero, the Lagrangian's terms are all small, and the fall that
+    # Newton's step predicts is a better measure of them.
     ahead = xp.where(evidence.curvatures > 0, abs(residual) * xp.minimum(newton, usual), 0)
     size = 1 / sensitivities(form, point, evidence, largest(ahead))
     size = xp.minimum(size, xp.where(width > 0, width, 1))
 
-    # A rejected step shows nothing, and a restoring one does not show what the objective minds.
+    # A rejected step shows nothing, and a step that restores feasibility does not show which
+    # variables matter to the objective.
     idle = (residual == 0) | ~((moved.any() & ~evidence.restoring) | lost)
     newton_steps = xp.where(idle, 0, xp.minimum(newton, size))
     wanted = xp.minimum(xp.minimum(evidence.newton_steps, newton_steps), RANGE * usual)
@@ -127,7 +147,9 @@ def rescaling(
     least = xp.where((abs(point.x) > 2 * abs(old.x)) & ~ended, xp.maximum(least, 1), least)
     ceiling = largest_scales(form, point, evidence)
     factor = scale_for(xp.minimum(xp.maximum(xp.minimum(size, most), least), ceiling))
-    if form.limits.first_state is not None:  # it cannot move, and its slope must not swamp the rest
+    # The given first state of a control problem keeps its scale. It cannot move, and its slope must
+    # not swamp those of the other variables.
+    if form.limits.first_state is not None:
         factor = xp.where(form.limits.first_state.given, 1, factor)
     return factor, evidence._replace(
         magnitudes=xp.minimum(evidence.magnitudes, ceiling) / factor,
@@ -137,17 +159,19 @@ def rescaling(
 
 
 def largest_scales(form: Form, point: Point, evidence: Evidence) -> Array:
-    """The scale above which a variable near zero would swamp the constraints that it is in.
+    """Return a ceiling for the scale of each variable that swamps the others, and else infinity.
 
-    An equality may hold a variable at zero while its coefficient in another row grows without
-    limit, as a force at a free end does over a vanishing area. A variable near a bound is exempt,
-    since the multipliers of a problem with no interior are large for another reason.
+    An equality may hold a variable at zero while its coefficient in another constraint grows
+    without limit, as a force at a free end does over a vanishing area. That coefficient would hide
+    the rest of its constraint. A variable near a bound is exempt, since the multipliers of a
+    problem with no interior are large for another reason.
     """
     slope, forces = norm(point.gradient), term_sizes(form, point, evidence.multipliers)
     room = xp.minimum(point.x - form.limits.lower, form.limits.upper - point.x)
     swamping = (forces > SWAMPING * slope) & (slope > 0) & (room > 1)
     least = xp.maximum(abs(point.x), smallest(slope) ** 0.5 / form.scale)
-    # Its coefficient is likely to go on growing, so the scale falls until it is negligible.
+    # The variable's coefficient is likely to go on growing, so the scale falls until the variable's
+    # terms are negligible.
     negligible = epsilon(slope) ** 0.75 * slope / forces
     return xp.where(swamping, xp.maximum(negligible, least), np.inf)
 
@@ -160,7 +184,11 @@ def fresh_scale(
     origin: Origin,
     gain: Array | float = 0,
 ) -> Array:
-    """A scale from one point alone, which is no larger than the start's or the variable itself."""
+    """Return a scale for each variable from one point alone, in the user's units.
+
+    The size that it follows is at most the larger of the variable's magnitude and its size at the
+    start. `gain` is as in `sensitivities`.
+    """
     usual, magnitudes = origin.size / form.scale, abs(point.x)
     evidence = Evidence.at(point.x, multipliers)._replace(curvatures=curvatures)
     size = xp.minimum(1 / sensitivities(form, point, evidence, gain), usual)
@@ -168,18 +196,26 @@ def fresh_scale(
 
 
 def first_factor(form: Form, point: Point) -> Array:
-    """For the scales of variables that start small and steep, as the rates of a curve fit do."""
+    """Return the factor by which to change each scale before the first step.
+
+    It reduces the scales of variables that start small and steep, as the rates in a curve fit do.
+    """
     size = 1 / sensitivities(form, point, Evidence.at(point.x, xp.zeros_like(form.limits.low)))
     return scale_for(xp.where(point.x == 0, 1, xp.maximum(xp.minimum(size, 1), abs(point.x))))
 
 
 def term_sizes(form: Form, point: Point, multipliers: Array) -> Array:
-    """The size of the terms in each entry of the Lagrangian's gradient."""
+    """Return the summed magnitudes of the terms in each entry of the Lagrangian's gradient."""
     return abs(point.gradient) + form.pull_magnitudes(point.jacobian, abs(multipliers))
 
 
 def sensitivities(form: Form, point: Point, evidence: Evidence, gain: Array | float = 0) -> Array:
-    """How much a unit of each variable changes the Lagrangian's terms, as a share of the most."""
+    """Return how much a unit of each variable changes the Lagrangian's terms, in relative terms.
+
+    The change is divided by the largest that any variable makes over its own magnitude, or by
+    `gain`, an expected fall of the objective, if that is larger. The reciprocal of the result is
+    the size that the derivatives suggest for the variable.
+    """
     magnitudes, curvatures, _, multipliers, _ = evidence
     own = term_sizes(form, point, multipliers)
     terms = xp.maximum(largest((own + curvatures * magnitudes) * magnitudes), gain)
@@ -188,21 +224,26 @@ def sensitivities(form: Form, point: Point, evidence: Evidence, gain: Array | fl
 
 
 def slope_at(point: Point) -> Array:
-    """The objective's slope, or one where it has none."""
+    """Return the largest magnitude in the objective's gradient, or one if the gradient vanishes."""
     slope = norm(point.gradient)
     return xp.where(slope > smallest(slope), slope, 1)
 
 
 def row_slopes(form: Form, point: Point) -> Array:
-    """Each constraint's slope. Where its gradient vanishes, its violation gives the unit."""
+    """Return each constraint's slope, which is the 1-norm of its gradient.
+
+    So that a violated constraint has a slope where its gradient vanishes, the result is at least
+    the violation divided by max(1, ‖x‖∞).
+    """
     violations = form.limits.violations(point.constraints)
     return xp.maximum(form.row_norms(point.jacobian), violations / length(point.x))
 
 
 def spans_of(form: Form, point: Point) -> Array:
-    """How many times `MANY` variables each constraint has to itself, in effect, and at least one.
+    """Return how many variables each constraint has to itself, in units of `MANY` and at least one.
 
-    Its multiplier is that much larger than the objective's slope over its own.
+    A variable that several constraints share counts only in part. The constraint's multiplier is
+    about this many times larger than the ratio of the objective's slope to its own would suggest.
     """
     rows = nonzero_row_slopes(form, point)
     shares = form.row_norms(point.jacobian, form.pull_magnitudes(point.jacobian, 1 / rows)) / rows
@@ -210,5 +251,6 @@ def spans_of(form: Form, point: Point) -> Array:
 
 
 def nonzero_row_slopes(form: Form, point: Point) -> Array:
+    """Return `row_slopes`, with one in place of a slope that vanishes."""
     rows = row_slopes(form, point)
     return xp.where(rows > smallest(rows), rows, 1)
