@@ -1,4 +1,9 @@
-"""Small array helpers, written with operations that a fused kernel can hold."""
+"""Small array helpers that work both on NumPy arrays and while JAX traces the solver.
+
+A run of the solver on NumPy arrays is called *stepwise*. When they are traced instead, the helpers
+use operations that suit a *kernel*: one native function for the CPU, into which XLA compiles a
+solve with its loops and branches.
+"""
 
 from functools import cache
 from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
@@ -12,14 +17,17 @@ from jaxopt_sqp.backend.mode import is_stepwise
 from jaxopt_sqp.backend.unstable import Tracer, unwrapped
 
 Tree = TypeVar("Tree")
-PyTree: TypeAlias = Any  # of a structure that the user chooses
+PyTree: TypeAlias = Any  # a pytree whose structure the user chooses
 Number: TypeAlias = Array | float
 
-# How many roundings a function's value may be off by, and the solution of a linear system.
+# The computed value of a function is assumed to be wrong by up to this many rounding errors.
 ROUNDINGS = 10
+# The solution of a linear system is assumed to be wrong by up to this many rounding errors.
 SOLVE_ROUNDINGS = ROUNDINGS**2
+# Compiled products of matrices with up to this side are faster written out than in a loop.
 MAX_UNROLLED_SIDE = 4
-# Up to this side, SciPy's checks and threads cost more than solving a triangle as a full matrix.
+# A stepwise run solves a triangular system with up to this many rows by NumPy's general solver,
+# which costs less than the checks and threads of SciPy's triangular solver.
 MAX_PLAIN_TRIANGLE = 48
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -30,52 +38,57 @@ def _limits(dtype: np.dtype) -> tuple[float, float]:
 
 
 def epsilon(like: Array) -> float:
-    """The rounding unit of an array's dtype."""
+    """Return the machine epsilon of an array's dtype."""
     return _limits(like.dtype)[0]
 
 
 def smallest(like: Array) -> float:
-    """A positive number to divide by in place of zero, whose square does not underflow."""
+    """Return a tiny positive number to divide by in place of zero.
+
+    Its square does not underflow in the dtype of `like`.
+    """
     return _limits(like.dtype)[1]
 
 
 def largest(values: Array) -> Array:
-    """The largest entry, or zero if that is larger or there is none."""
+    """Return the largest entry, or zero if all entries are negative or the array is empty."""
     if is_stepwise():
         return np.maximum.reduce(values, None, initial=0)
-    # Not a reduction that starts from zero: XLA drops its start when there is only one entry.
+    # Zero cannot be the initial value of the reduction, because XLA ignores that value when the
+    # array has only one entry.
     return xp.maximum(lax.reduce_max(values, tuple(range(values.ndim))), 0)
 
 
 def norm(values: Array) -> Array:
-    """The infinity norm."""
+    """Return the infinity norm, which is zero for an empty array."""
     return largest(abs(values))
 
 
 def length(x: Array) -> Array:
-    """The length against which steps from x count as long or short."""
+    """Return max(1, ‖x‖∞), the scale against which a step from x counts as long or short."""
     return xp.maximum(norm(x), 1)
 
 
 def sizes(x: Array) -> Array:
-    """`length` for each variable on its own."""
+    """Return max(1, |x|) entry by entry, which is a scale for each variable on its own."""
     return xp.maximum(abs(x), 1)
 
 
 def is_concrete(tree: PyTree) -> bool:
+    """Return whether no leaf of the pytree is a tracer."""
     return not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
 class Beneath(NamedTuple):
-    """What lies under the tracers of transformations outside `jit`."""
+    """The concrete values inside the tracers that `vmap` and differentiation make outside `jit`."""
 
-    values: PyTree  # with the axes of any batch
-    differentiated: bool
-    batched: bool
+    values: PyTree  # the concrete arrays, which include any batch axes
+    differentiated: bool  # whether any leaf is being differentiated
+    batched: bool  # whether any leaf is batched by `vmap`
 
 
 def beneath(tree: PyTree) -> Beneath | None:
-    """None if some value is not known yet."""
+    """Unwrap the tracers of a pytree, or return None if one has no value yet, as under `jit`."""
     (leaves, structure), values, batched = jax.tree.flatten(tree), [], set()
     for leaf in leaves:
         while isinstance(leaf, Tracer):
@@ -88,7 +101,7 @@ def beneath(tree: PyTree) -> Beneath | None:
 
 
 def same_types(first: PyTree, second: PyTree) -> bool:
-    """Whether two pytrees of arrays have the same structure, shapes and dtypes."""
+    """Return whether two pytrees of arrays have the same structure, shapes and dtypes."""
 
     def types(tree: PyTree) -> object:
         leaves, structure = jax.tree.flatten(tree)
@@ -98,7 +111,7 @@ def same_types(first: PyTree, second: PyTree) -> bool:
 
 
 def all_finite(*trees: PyTree) -> Array:
-    """Whether no entry of any of the pytrees is NaN or infinite."""
+    """Return whether no entry of any of the pytrees is NaN or infinite."""
     first, *others = (xp.isfinite(leaf).all() for leaf in jax.tree.leaves(trees))
     for other in others:
         first = first & other
@@ -110,31 +123,38 @@ def finite_or_zero(values: Array) -> Array:
 
 
 def is_known(condition: Array) -> bool:
-    """Whether a condition is settled while the solver is traced, so that one case needs no code."""
+    """Return whether a condition is a NumPy boolean, and so is known while the solver is traced.
+
+    The case that such a condition rules out needs no compiled code.
+    """
     return isinstance(condition, np.bool_)
 
 
 def select(condition: Array, chosen: Tree, other: Tree) -> Tree:
-    """`where` on two pytrees with a scalar condition."""
+    """Return the pytree `chosen` if the scalar condition holds, and otherwise `other`."""
     if is_stepwise() or is_known(condition):
         return chosen if condition else other
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), chosen, other)
 
 
 def zeros_like(tree: Tree) -> Tree:
-    """Zeros for a pytree of arrays, or of their shapes."""
+    """Return zeros like a pytree whose leaves are arrays, or only have a shape and a dtype."""
     return jax.tree.map(lambda leaf: xp.zeros(leaf.shape, leaf.dtype), tree)
 
 
 def solve_triangular(matrix: Array, right: Array, lower: bool = False) -> Array:
-    """With NaNs if the matrix is singular."""
+    """Solve `matrix @ x = right` for a triangular matrix, which is upper unless `lower` is set.
+
+    If the matrix is singular, the result is not finite and no error is raised.
+    """
     if not is_stepwise():
         return lax.linalg.triangular_solve(matrix, right, left_side=True, lower=lower)
     try:
-        if len(matrix) <= MAX_PLAIN_TRIANGLE:  # elimination needs no pivots in an upper triangle
+        if len(matrix) <= MAX_PLAIN_TRIANGLE:
+            # Elimination swaps no rows of an upper triangle, so a lower one is reversed into that.
             order = slice(None, None, -1 if lower else 1)
             return xp.linalg.solve(np.triu(matrix[order, order]), right[order])[order]
-        import scipy.linalg  # here, because small problems would wait for it and never need it
+        import scipy.linalg  # imported late, since that takes time and small problems never need it
 
         return scipy.linalg.solve_triangular(matrix, right, lower=lower, check_finite=False)
     except np.linalg.LinAlgError:
@@ -142,7 +162,7 @@ def solve_triangular(matrix: Array, right: Array, lower: bool = False) -> Array:
 
 
 def inverse_of(matrix: Array) -> Array:
-    """With entries that are not finite if the matrix is singular."""
+    """Return the inverse of a matrix. Its entries are not finite if the matrix is singular."""
     try:
         return xp.linalg.solve(matrix, xp.eye(len(matrix), dtype=matrix.dtype))
     except np.linalg.LinAlgError:
@@ -150,17 +170,20 @@ def inverse_of(matrix: Array) -> Array:
 
 
 def is_unrolled(side: int) -> bool:
-    """Whether many products of this size are faster written out than in a loop."""
+    """Return whether to write out many small products of this side, in place of a loop."""
     return side <= MAX_UNROLLED_SIDE and not is_stepwise()
 
 
 def stored(values: Tree) -> Tree:
-    """Compute now. XLA would otherwise repeat the computation inside each use of the result."""
+    """Return the values unchanged, and make XLA compute and store them at this point.
+
+    XLA would otherwise repeat their computation inside each operation that uses them.
+    """
     return values if is_stepwise() else lax.optimization_barrier(values)
 
 
 def power_of_two(values: Array) -> Array:
-    """The power of two at or below each positive value."""
+    """Round each positive value down to a power of two, by clearing the bits of its mantissa."""
     digits = np.finfo(values.dtype).nmant
     kind = np.dtype(f"int{8 * values.dtype.itemsize}").type
     mask = kind(-1 << digits)
@@ -170,7 +193,10 @@ def power_of_two(values: Array) -> Array:
 
 
 def round_to(values: Array, dtype: np.dtype) -> Array:
-    """The nearest numbers that a narrower dtype can hold. XLA may skip a plain conversion."""
+    """Round the values to the precision of a narrower float dtype, but keep their own dtype.
+
+    Compiled code uses `reduce_precision`, because XLA may skip a plain conversion there and back.
+    """
     if dtype.itemsize >= values.dtype.itemsize or not jax.dtypes.issubdtype(dtype, np.floating):
         return values
     if is_stepwise():
@@ -180,14 +206,14 @@ def round_to(values: Array, dtype: np.dtype) -> Array:
 
 
 def entry(values: Array, index: Array) -> Array:
-    """`values[index]` for a traced index, which is clamped to the valid range."""
+    """Return `values[index]` for an index that may be traced. It is clamped to the valid range."""
     if is_stepwise():
         return values[min(max(int(index), 0), len(values) - 1)]
     return lax.dynamic_index_in_dim(values, index, keepdims=False, allow_negative_indices=False)
 
 
 def entries(values: Array, indices: Array) -> Array:
-    """`values[indices]` for a vector, with indices clamped to the valid range."""
+    """Return `values[indices]` for a vector, with the indices clamped to the valid range."""
     if is_stepwise():
         return values.take(indices, mode="clip")
     layout = lax.GatherDimensionNumbers((), (0,), (0,))
@@ -195,16 +221,19 @@ def entries(values: Array, indices: Array) -> Array:
 
 
 def added(values: Array, indices: Array, terms: Array) -> Array:
-    """A vector with each term added at its index."""
+    """Return the vector with each term added at its index. The indices must be within range."""
     if is_stepwise():
         return values + xp.bincount(indices, terms, len(values)).astype(values.dtype)
     return values.at[indices].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def overwrite(table: Array, index: Array, row: Array) -> Array:
-    """The table with one row replaced. The caller gives up the old one."""
+    """Return the array `table` with the row at `index` replaced.
+
+    A stepwise run updates the array in place, so the caller must not use the old one again.
+    """
     if is_stepwise():
-        own: Any = np.require(table, requirements="W")  # which copies one that came from JAX
+        own: Any = np.require(table, requirements="W")  # copies a read-only array, such as JAX's
         own[index] = row
         return own
     return lax.dynamic_update_index_in_dim(table, row, index, 0)
@@ -215,24 +244,30 @@ def indices(size: int) -> Array:
 
 
 def one_hot(size: int, index: Array) -> Array:
+    """Return a boolean vector that is true only at `index`."""
     return indices(size) == index
 
 
 def argmax(values: Array) -> Array:
+    """Return the index of the largest entry of a vector, as an int32."""
     return count(values.argmax()) if is_stepwise() else lax.argmax(values, 0, np.int32)
 
 
 def count(value: Array | int) -> Array:
-    """A counter or a flag as int32, the type of every counter in a loop's carry."""
+    """Convert an integer or a boolean to int32, the dtype of every counter in a loop's carry."""
     return xp.asarray(value, np.int32)
 
 
 def flag(value: bool) -> Array:
+    """Convert a Python boolean to a scalar that a loop can carry and that `~` negates."""
     return xp.asarray(value)
 
 
 def generic_vector(size: int, dtype: np.dtype) -> Array:
-    """A fixed vector with entries of magnitude 1/2 to 1 that no symmetry is likely to cancel."""
+    """Return a fixed vector so irregular that no symmetry of a problem is likely to cancel it.
+
+    Its entries have mixed signs, and magnitudes between 1/2 and 1.
+    """
     index = np.arange(1, size + 1)
     signs = np.where(index * 2**0.5 % 1 < 0.5, 1, -1)
     return cast(Array, (signs * (1 + index * GOLDEN_RATIO % 1) / 2).astype(dtype))

@@ -1,4 +1,9 @@
-"""Control flow with the meaning of `jax.lax`'s, which is Python's own in a stepwise run."""
+"""Loops and branches that work both while JAX traces the solver and while it runs on NumPy.
+
+In a trace these functions use `jax.lax`. In a *stepwise* run, which works on NumPy arrays, they use
+Python's own control flow with the same meaning. A stepwise run measures its work in *trips*, where
+a trip is one iteration of a loop, so that the solver can tell when compiling would be faster.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
@@ -13,11 +18,13 @@ from jaxopt_sqp.backend.arrays import count, flag, is_known, select, zeros_like
 Carry = TypeVar("Carry")
 Result = TypeVar("Result")
 
-# A row of a scan is a few small products, and so less work than a trip through a loop.
+# This many rows of a scan count as one trip. A row takes only a few small products, which is less
+# work than an iteration of another loop.
 ROWS_PER_TRIP = 5
 
 
 def _count_trips(trips: int) -> None:
+    """Add to the work of the stepwise run, and raise `OutOfTrips` if that passes its limit."""
     running = mode.current()
     assert running is not None
     running.trips = running.trips + trips
@@ -26,26 +33,35 @@ def _count_trips(trips: int) -> None:
 
 
 def cond(condition: Array, then: Callable[[], Result], otherwise: Callable[[], Result]) -> Result:
+    """Return `then()` if the condition holds, and otherwise `otherwise()`."""
     if mode.is_stepwise() or is_known(condition):
         return then() if condition else otherwise()
     return lax.cond(condition, then, otherwise)
 
 
 def when(condition: Array, change: Callable[[Carry], Carry], value: Carry) -> Carry:
-    """The value, changed if the condition holds. This suits a change that is rare and costly: a
-    batch skips it unless some member needs it, whereas under `vmap` all take both branches of a
-    `cond`. XLA may still run the part of it that does not depend on the value."""
+    """Return `change(value)` if the condition holds, and otherwise the value as it is.
+
+    This suits a change that is rare and costly. It is written as a loop that runs at most once, so
+    a batch skips it unless some member needs it, whereas under `vmap` all members take both
+    branches of a `cond`. XLA may still run any part of the change that does not depend on the
+    value.
+    """
     return while_loop(
         lambda last: last[0], lambda last: (flag(False), change(last[1])), (condition, value)
     )[1]
 
 
 def switch(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
+    """Return `branches[index]()`."""
     return branches[int(index)]() if mode.is_stepwise() else lax.switch(index, branches)
 
 
 def pick(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
-    """`switch` for branches so cheap that compiled code is shorter if it computes them all."""
+    """Return `branches[index]()`, which compiled code finds by computing every branch.
+
+    For very cheap branches, this gives shorter compiled code than `switch` does.
+    """
     if mode.is_stepwise() or is_known(index):
         return branches[int(index)]()
     result = branches[0]()
@@ -57,6 +73,7 @@ def pick(index: Array, branches: Sequence[Callable[[], Result]]) -> Result:
 def while_loop(
     running: Callable[[Carry], Array], advance: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
+    """Apply `advance` to the carry for as long as `running(carry)` holds, and return the carry."""
     if not mode.is_stepwise():
         return lax.while_loop(running, advance, carry)
     while running(carry):
@@ -66,21 +83,30 @@ def while_loop(
 
 
 def uncounted(running: Array, natural: Array) -> Array:
-    """A loop's condition, which also reads a number from the carry that is never negative.
+    """Return the loop condition `running`, written so that XLA does not look for a counter in it.
 
-    If it read one value alone, XLA would ask whether that is a counter, by copying the whole body
-    in several of its passes. That can be half of the time to compile.
+    `natural` is any other number in the loop's carry that is never negative. If a condition reads
+    only one value of the carry, XLA checks whether that value is a counter, and copies the whole
+    body of the loop in several of its passes to do so. That can take half of the compile time.
+    Reading a second value prevents the check.
     """
     return running & (natural >= 0)
 
 
 def unset(function: Callable[[], Result]) -> Result:
-    """A stand-in for what the function would return, to start a loop that does not read it."""
+    """Return a placeholder for `function()`, as the first carry of a loop that does not read it.
+
+    The placeholder is None in a stepwise run, and zeros of the right shapes in a trace.
+    """
     return cast(Result, None) if mode.is_stepwise() else zeros_like(jax.eval_shape(function))
 
 
 def until(attempt: Callable[[Array], tuple[Result, Array]]) -> tuple[Result, Array]:
-    """Call `attempt(number)` until it says that it is done. Returns its result and the calls."""
+    """Call `attempt(0)`, `attempt(1)` and so on until one of them reports that it is done.
+
+    Each attempt returns a result and whether it is done. This function returns the last result and
+    the number of attempts.
+    """
 
     def again(last: tuple[Result, Array, Array]) -> tuple[Result, Array, Array]:
         return *attempt(last[2]), last[2] + 1
@@ -91,11 +117,12 @@ def until(attempt: Callable[[Array], tuple[Result, Array]]) -> tuple[Result, Arr
 
 
 def shared(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A function that is traced only once, however often it is called."""
+    """Wrap a function so that JAX traces it only once, however many places call it."""
     return function if mode.is_stepwise() else jax.jit(function)
 
 
 def repeat(times: int | Array, advance: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """Apply `advance` to the carry the given number of times, and return the carry."""
     if not mode.is_stepwise():
         return lax.fori_loop(0, times, lambda _, carry: advance(carry), carry)
     _count_trips(int(times))
@@ -110,7 +137,10 @@ def scan(
     inputs: Any,
     reverse: bool = False,
 ) -> Result:
-    """The stacked results of `lax.scan`, over at least one row of inputs."""
+    """Run `lax.scan`, and return its stacked results without the final carry.
+
+    The inputs must have at least one row.
+    """
     if not mode.is_stepwise():
         return lax.scan(advance, carry, inputs, reverse=reverse)[1]
     columns, structure = jax.tree.flatten(inputs)
@@ -124,12 +154,12 @@ def scan(
 
 
 def map_rows(function: Callable[[Any], Result], inputs: Any) -> Result:
-    """As `lax.map`."""
+    """Apply a function to each row of the inputs in turn and stack the results, like `lax.map`."""
     return scan(lambda _, row: (None, function(row)), None, inputs)
 
 
 def vmap(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Map over the first axis of every argument."""
+    """Map a function over the first axis of every argument. A stepwise run does so in a loop."""
 
     def mapped(*args: Any) -> Result:
         if not mode.is_stepwise():
@@ -140,17 +170,17 @@ def vmap(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def frozen(tree: Result) -> Result:
-    """Without derivatives."""
+    """Return the pytree with no derivative passing through it, like `lax.stop_gradient`."""
     return tree if mode.is_stepwise() else lax.stop_gradient(tree)
 
 
 def report(function: Callable[..., None], *scalars: Array) -> None:
-    """Call a Python function with the scalars as Python's numbers, for what it prints."""
+    """Call a Python function that prints, and pass it the scalars as Python numbers."""
 
     def call(*scalars: Array) -> None:
         function(*(np.asarray(scalar).item() for scalar in scalars))
 
     if mode.is_stepwise():
         call(*scalars)
-    else:  # JAX cannot order the calls of several devices
+    else:  # JAX can keep callbacks in order only if there is a single device
         jax.debug.callback(call, *scalars, ordered=jax.device_count() == 1)

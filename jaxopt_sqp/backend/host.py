@@ -1,6 +1,7 @@
-"""A Python function with its derivatives, as a JAX primitive.
+"""A JAX primitive that calls a Python function, or one of that function's derivatives.
 
-On concrete arrays it is an ordinary call. Compiled, it is a callback.
+This is how a *black box*, a user's function that JAX cannot trace, appears in a trace. On concrete
+arrays the primitive is an ordinary Python call. In compiled code it is a callback to the host.
 """
 
 import math
@@ -25,28 +26,41 @@ from jaxopt_sqp.backend.unstable import (
 
 
 class HostFunction(Protocol):
-    """A function of a flat x, three vectors that guide its differences, and further arrays."""
+    """A Python function that can compute its own derivatives.
+
+    Its operands are a flat x, three vectors that guide its finite differences (the lower bounds,
+    the upper bounds and the widths of the differences), and then any further arrays. `shape` is the
+    shape of its value.
+    """
 
     @property
     def shape(self) -> tuple[int, ...]: ...
 
     def derivative(self, by: tuple[int, ...], *operands: Array | np.ndarray) -> np.ndarray:
-        """By the operands at these positions in turn, each of which adds a flat last axis."""
+        """Differentiate with respect to the operands at the positions `by`, one after another.
+
+        Each differentiation adds a last axis, as long as that operand has entries. An empty `by`
+        gives the function's value.
+        """
 
 
+# The positions of the operands that only guide finite differences. They are not differentiated.
 GUIDES = range(1, 4)
-# The primitive by which a black box appears in a trace.
+# The name of the primitive that stands for a black box in a trace.
 PYTHON_CALL = "jaxopt_sqp_black_box"
 
 
 def call_host(function: HostFunction, x: Array, *operands: Array) -> Array:
+    """Return the value of a Python function, in a way that JAX can trace and differentiate."""
     return _call.bind(x, *operands, function=function, by=(), lifetime=lifetime())
 
 
 def lifetime() -> Jaxpr:
-    """A parameter that keeps JAX's caches from holding a primitive's other parameters for ever.
+    """Return a new empty jaxpr, for a primitive to take as an extra parameter.
 
-    They drop an entry when a jaxpr in it dies, and this one lives only as long as its equation.
+    JAX's caches would otherwise keep the primitive's other parameters alive for ever. They drop an
+    entry when a jaxpr in it is garbage collected, and this jaxpr lives only as long as its
+    equation.
     """
     return _empty_jaxpr().replace()
 
@@ -57,30 +71,35 @@ def _empty_jaxpr() -> Jaxpr:
 
 
 def is_key(array: Array) -> bool:
+    """Return whether an array holds JAX's typed random keys."""
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def on_host(arrays: Sequence[jax.typing.ArrayLike]) -> list[Any]:
-    """NumPy copies of the arrays, but for JAX's random keys, which have none."""
+    """Return NumPy copies of the arrays. Random keys have no NumPy form, and stay as they are."""
     return [a if isinstance(a, jax.Array) and is_key(a) else np.array(a) for a in arrays]
 
 
 def _evaluate(*operands: Any, function: HostFunction, by: tuple[int, ...], **_: Any) -> np.ndarray:
+    """Compute the value or a derivative on the host, and convert it to the dtype of x."""
     result = function.derivative(by, *on_host(operands))
     with np.errstate(over="ignore"):
         return result.astype(operands[0].dtype)
 
 
 def _call_now(*operands: Array, **params: Any) -> Array:
+    """Evaluate the primitive on concrete arrays, without compiling anything."""
     with jax.disable_jit(False):
         return jax.device_put(_evaluate(*operands, **params))
 
 
 def _shape(*operands: Any, function: HostFunction, by: tuple[int, ...], **_: object) -> ShapedArray:
+    """Return the type of the result, which has one more axis for each differentiation."""
     return ShapedArray((*function.shape, *(operands[i].size for i in by)), operands[0].dtype)
 
 
 def _differentiate(operands: Any, tangents: Any, *, by: tuple[int, ...], **params: Any) -> Any:
+    """Apply the JVP rule, which multiplies each tangent by the Jacobian for its operand."""
     value = _call.bind(*operands, by=by, **params)
     change = jnp.zeros_like(value)
     for index, tangent in enumerate(tangents):
@@ -91,7 +110,7 @@ def _differentiate(operands: Any, tangents: Any, *, by: tuple[int, ...], **param
 
 
 def one_by_one(primitive: Primitive, operands: Any, axes: Any, **params: Any) -> tuple[Array, int]:
-    """The batching rule of a primitive that calls the host."""
+    """Batch a primitive that calls the host, by applying it to one member after another."""
     pairs = enumerate(zip(operands, axes, strict=True))
     batched = {i: jnp.moveaxis(a, axis, 0) for i, (a, axis) in pairs if axis is not None}
 
@@ -102,12 +121,16 @@ def one_by_one(primitive: Primitive, operands: Any, axes: Any, **params: Any) ->
 
 
 def _call_back(*operands: Array, **params: Any) -> Array:
+    """Evaluate the primitive in compiled code, where it becomes a callback."""
     return call_back(partial(_evaluate, **params), _shape(*operands, **params), *operands)
 
 
 def call_back(function: Callable[..., np.ndarray], result: ShapedArray, *operands: Array) -> Array:
-    """Everything travels as 32-bit words, since the thread that runs a callback may not have
-    float64 enabled although the caller's has."""
+    """Call a NumPy function from compiled code. It must return one array of the type `result`.
+
+    The result and any 64-bit real operands travel as 32-bit words, because the thread that runs a
+    callback may not have float64 enabled even though the caller's thread has.
+    """
     x64 = config.jax_enable_x64
     packed, unpackers = zip(*map(_packed, operands), strict=True)
 
@@ -124,7 +147,7 @@ def call_back(function: Callable[..., np.ndarray], result: ShapedArray, *operand
 
 
 def _packed(array: Array) -> tuple[Array, Callable[[np.ndarray], Array | np.ndarray]]:
-    """The array in a form that a callback leaves alone, and the function that restores it."""
+    """Return the array in a dtype that a callback does not convert, and a function to undo that."""
     if is_key(array):
         restore = partial(jax.random.wrap_key_data, impl=jax.random.key_impl(array))
         return jax.random.key_data(array), restore

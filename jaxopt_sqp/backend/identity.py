@@ -1,4 +1,4 @@
-"""Users' functions and other objects in the static part of a pytree."""
+"""A wrapper that lets users' functions and other objects be the static part of a pytree."""
 
 import types
 from collections.abc import Hashable
@@ -8,7 +8,11 @@ from typing import Any
 
 @dataclass(frozen=True, eq=False)
 class ByIdentity:
-    """Makes any object, hashable or not, usable as the static part of a pytree."""
+    """A hashable wrapper for any object, which equals another only if both hold the same object.
+
+    There are two exceptions. Strings are compared by value, and bound methods by the identities of
+    their instance and their function.
+    """
 
     value: Any
 

@@ -1,8 +1,13 @@
-"""`xp`, which is `jax.numpy` while the solver is traced and NumPy while it runs stepwise.
+"""Define `xp`, the array namespace in which the solver is written.
 
-Where the two differ, NumPy is made to follow JAX. Two differences remain for code that uses `xp`:
-`a += b` would change an array that others hold, and NumPy widens float32 to float64 when it meets
-an int32, or a Python float times a flag. tests/test_execution.py looks for both.
+`xp` is `jax.numpy` while the solver is traced. It is NumPy while the solver runs *stepwise*, which
+means in Python on concrete arrays. Where the two libraries differ, NumPy is made to follow JAX.
+
+Code that uses `xp` must still avoid two differences, and tests/test_execution.py looks for both:
+
+- In NumPy, `a += b` changes an array that other code may hold.
+- NumPy widens float32 to float64 when it meets an int32, or the product of a Python float and a
+  boolean.
 """
 
 import operator
@@ -20,7 +25,8 @@ from jaxopt_sqp.backend import mode
 
 _PYTHON_NUMBERS = (int, float)
 # Most of a step's operations are on scalars, for which NumPy's functions take five times as long
-# as Python's. Each pair of types here gives that of the result.
+# as Python's operators. This maps each pair of scalar types that can use the operators instead to
+# the type of the result.
 _SCALAR_RESULTS = {
     pair: kind
     for kind in (np.float32, np.float64, np.int16, np.int32)
@@ -30,7 +36,11 @@ _SCALAR_RESULTS = {
 
 
 def _where(condition: ArrayLike, chosen: Any, other: Any) -> Any:
-    """Between two Python numbers, the result has a dtype that widens no other."""
+    """Compute `np.where`, with fast paths for a scalar condition.
+
+    If both choices are Python numbers, the result gets a dtype that widens no array that it meets
+    later: int16 for two integers, and otherwise the float dtype of the run.
+    """
     first, second = type(chosen), type(other)
     if first in _PYTHON_NUMBERS and second in _PYTHON_NUMBERS:
         running = mode.current()
@@ -46,6 +56,8 @@ def _where(condition: ArrayLike, chosen: Any, other: Any) -> Any:
 
 
 def _extreme(on_arrays: np.ufunc, beats: Callable[[Any, Any], bool]) -> Callable[[Any, Any], Any]:
+    """Make a `maximum` or a `minimum` that is fast on scalars and still propagates NaN."""
+
     def extreme(first: Any, second: Any) -> Any:
         if kind := _SCALAR_RESULTS.get((type(first), type(second))):
             return kind(first if beats(first, second) or first != first else second)
@@ -62,6 +74,7 @@ def _clip(values: ArrayLike, low: ArrayLike, high: ArrayLike) -> np.ndarray:
 
 
 def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    """Factorise as JAX does: symmetrise the matrix first, and return NaNs in place of an error."""
     try:
         return np.linalg.cholesky((matrix + matrix.mT) / 2)
     except np.linalg.LinAlgError:
@@ -69,12 +82,14 @@ def _cholesky(matrix: np.ndarray) -> np.ndarray:
 
 
 def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Decompose as JAX does: symmetrise the matrix first, and return NaNs in place of an error."""
     try:
         return np.linalg.eigh((matrix + matrix.mT) / 2)
     except np.linalg.LinAlgError:
         return np.full_like(matrix[..., 0], np.nan), np.full_like(matrix, np.nan)
 
 
+# The names that a stepwise run takes from here instead of from NumPy.
 _ON_NUMPY = {
     "where": _where,
     "maximum": _maximum,
@@ -94,7 +109,10 @@ _ON_NUMPY = {
 
 
 def _alike(*operands: Any, shape: tuple[int, ...] = ()) -> list[Array]:
-    """Promoted and broadcast as by `jax.numpy`, whose own wrappers take long to trace."""
+    """Promote the operands to one dtype, and broadcast them against each other and `shape`.
+
+    `jax.numpy` would do the same, but its wrappers take a long time to trace.
+    """
     dtype = jax.dtypes.result_type(*operands)
     shape = lax.broadcast_shapes(shape, *map(np.shape, operands))
     arrays = [a if getattr(a, "dtype", object) == dtype else _cast(a, dtype) for a in operands]
@@ -110,10 +128,12 @@ def _cast(value: ArrayLike, dtype: np.dtype) -> Any:
 
 
 def _spread(value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Broadcast a value to a shape, matching their last axes as NumPy does."""
     return lax.broadcast_in_dim(value, shape, range(len(shape) - np.ndim(value), len(shape)))
 
 
 def _select(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Array:
+    """Compute `jnp.where` with `lax` operations, which are quicker to trace."""
     if type(chosen) in _PYTHON_NUMBERS and type(other) in _PYTHON_NUMBERS:
         return jnp.where(condition, chosen, other)
     chosen, other = _alike(chosen, other, shape=np.shape(condition))
@@ -123,7 +143,10 @@ def _select(condition: ArrayLike, chosen: ArrayLike, other: ArrayLike) -> Array:
 
 
 def _concatenate(arrays: Any, axis: int = 0) -> Array:
-    """`vmap` cannot join a batch that is split over a mesh with a constant that is on no mesh."""
+    """Compute `jnp.concatenate`, after putting every array on the current device mesh, if any.
+
+    `vmap` cannot join a batch that is split over a mesh with a constant that is on no mesh.
+    """
     if jax.sharding.get_abstract_mesh().explicit_axes:
         whole = jax.sharding.PartitionSpec()
         arrays = [
@@ -133,10 +156,13 @@ def _concatenate(arrays: Any, axis: int = 0) -> Array:
     return jnp.concatenate(arrays, axis)
 
 
+# The names that traced code takes from here instead of from `jax.numpy`.
 _ON_JAX = {"where": _select, "concatenate": _concatenate}
 
 
 class _Namespace:
+    """The type of `xp`. It looks up each name in NumPy or in JAX, according to the current mode."""
+
     def __getattribute__(self, name: str) -> Any:
         running = mode.current()
         if running is not None and running.execution == "stepwise":

@@ -1,4 +1,7 @@
-"""Arrays whose types say how they are spread over devices, as on a mesh with explicit axes."""
+"""Handle arrays that are committed to one device or spread over a mesh of devices.
+
+On a mesh with explicit axes, the type of an array says how it is spread over the devices.
+"""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
@@ -17,19 +20,22 @@ Result = TypeVar("Result")
 
 
 def mesh_of(types: Iterable[object]) -> AbstractMesh:
-    """The mesh in any of these array types, or else the one that is set, which may be empty."""
+    """Return the first mesh in these array types, or else the current mesh, which may be empty."""
     meshes = (kind.sharding.mesh for kind in types if hasattr(kind, "sharding"))
     return next((mesh for mesh in meshes if not mesh.empty), jax.sharding.get_abstract_mesh())
 
 
 def _on_mesh(tree: PyTree) -> list[Any]:
-    """The leaves that are JAX arrays and whose types name an explicit axis of a mesh."""
+    """Return the leaves that are JAX arrays on a mesh with explicit axes."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return [array for array in arrays if jax.typeof(array).sharding.mesh.explicit_axes]
 
 
 def within_mesh_of(tree: PyTree) -> AbstractContextManager[object]:
-    """Set the mesh that the arrays are on, since JAX's own rules fail if none is set."""
+    """Return a context that sets the mesh which the arrays are on, unless a mesh is already set.
+
+    JAX's own rules fail on such arrays if no mesh is set.
+    """
     arrays = _on_mesh(tree)
     if not arrays or not jax.sharding.get_abstract_mesh().empty:
         return nullcontext()
@@ -39,8 +45,11 @@ def within_mesh_of(tree: PyTree) -> AbstractContextManager[object]:
 
 
 def on_device_of_arguments(function: Callable[Given, Result]) -> Callable[Given, Result]:
-    """Make a function follow JAX's rule that it runs on the device to which its arguments are
-    committed, and leaves its results there. Reading them with NumPy would lose that."""
+    """Make a function run on the device of its committed arguments, and leave its results there.
+
+    JAX's own functions follow that rule. Ours read their arguments with NumPy, which would lose
+    track of the device.
+    """
 
     @wraps(function)
     def placed(*args: Given.args, **keywords: Given.kwargs) -> Result:
@@ -58,7 +67,7 @@ def on_device_of_arguments(function: Callable[Given, Result]) -> Callable[Given,
 
 
 def replicated(tree: Tree) -> Tree:
-    """With every array whole on each of its devices."""
+    """Return the pytree with every array that is split over a mesh copied whole to each device."""
 
     def whole(leaf: Any) -> Any:
         if not _on_mesh(leaf) or not any(jax.typeof(leaf).sharding.spec):
@@ -70,6 +79,7 @@ def replicated(tree: Tree) -> Tree:
 
 
 def refuse_varying(tree: PyTree) -> None:
+    """Raise a `ValueError` if a `shard_map` has marked any leaf as varying between devices."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, Tracer) and jax.typeof(leaf).manual_axis_type.varying:
             raise ValueError(

@@ -1,7 +1,11 @@
-"""The parts of JAX that carry no promise of stability. No other module imports any of them.
+"""The parts of JAX that carry no promise of stability. No other module imports them from JAX.
 
-When a new JAX moves or renames one, this is the file to mend. What is assumed about the parameters
-of JAX's primitives is in `traces/table.py`, which leaves to JAX whatever it does not recognise.
+When a new version of JAX moves or renames one of them, this is the file to mend. Our assumptions
+about the parameters of JAX's primitives are in `traces/table.py` instead, which leaves to JAX
+whatever it does not recognise.
+
+A *kernel* is a jitted call that XLA compiles as one native function for the CPU, and the *tag* is
+the metadata that asks XLA to do so.
 """
 
 from collections.abc import Callable, Sequence
@@ -55,7 +59,8 @@ Rule = Callable[..., Any]
 # process on a tagged call that it does not expect, so from there on nothing is tagged.
 UNTESTED_JAXLIB = (0, 13)
 
-# JAX's public primitives, by name. A user's own primitive may have the name of one of them.
+# JAX's public primitives, by name. A user's own primitive may share a name with one of them, so
+# only a comparison with these objects shows that a primitive is JAX's.
 JAX_PRIMITIVES = {
     value.name: value
     for module in (lax, lax.linalg, primitives)
@@ -79,10 +84,15 @@ def new_primitive(
     lower_cpu: Rule | None = None,
     cacheable: bool = True,
 ) -> Primitive:
-    """A primitive with these rules, which returns a list of arrays unless it is `single`.
+    """Create a primitive with these rules. It returns a list of arrays, or one array if `single`.
 
-    `run` evaluates it on numbers, and by default compiles it. `batch` is called only if an
-    operand has a batch axis. A lowering that calls the host must not be `cacheable`.
+    - `shapes` gives the types of the results, and `effects` gives the primitive's effects.
+    - `lower` is the lowering rule, and `lower_cpu` replaces it on the CPU. A lowering that calls
+      the host must not be `cacheable`.
+    - `run` evaluates the primitive on concrete arrays. By default the primitive is compiled.
+    - `batch` is the rule for `vmap`. It is called only if some operand has a batch axis.
+    - `differentiate` is the JVP rule, and `transpose` is the transpose rule.
+    - `drop_unused` is the rule for eliminating dead code.
     """
     primitive = Primitive(name)
     primitive.multiple_results = not single
@@ -121,16 +131,17 @@ def new_primitive(
 
 
 def with_constvars(jaxpr: Jaxpr, constvars: Sequence[Var], **changes: Any) -> Jaxpr:
-    """The jaxpr with these changes, and without the values of its constants.
+    """Return the jaxpr with new constant variables and other changes, but no values of constants.
 
-    From JAX 0.12 a jaxpr holds those values, and knows its constants only by their number.
+    From JAX 0.12 a jaxpr holds the values of its constants, and tells its constants from its
+    arguments only by how many values it holds. So each value is set to None.
     """
     changed = jaxpr.replace(constvars=list(constvars), **changes)
     return ClosedJaxpr(changed, [None] * len(constvars)).jaxpr
 
 
 def can_tag() -> bool:
-    """Whether `tagged` is known to work on the jaxlib that is installed."""
+    """Return whether `tagged` is known to work on the installed version of jaxlib."""
     return tuple(map(int, jaxlib.__version__.split(".")[:2])) < UNTESTED_JAXLIB
 
 
@@ -142,14 +153,15 @@ def tagged(results: Sequence[Any]) -> Sequence[Any]:
 
 
 def is_exporting(context: Any) -> bool:
-    """Whether a lowering is for `jax.export`."""
+    """Return whether a lowering context belongs to `jax.export`."""
     return context.module_context.lowering_parameters.for_export
 
 
 def unwrapped(tracer: Tracer) -> tuple[Any, bool] | None:
-    """The value under a tracer of `vmap` or of a derivative, and whether it was one of `vmap`.
+    """Return the value inside a tracer, and whether the tracer is one of `vmap`.
 
-    The result is None for any other tracer. Their classes are not public.
+    This works for the tracers of `vmap` and of differentiation, and returns None for any other.
+    Their classes are not public, so they are recognised by their attributes.
     """
     batched = hasattr(tracer, "batch_dim")
     value = getattr(tracer, "val" if batched else "primal", None)
@@ -157,13 +169,13 @@ def unwrapped(tracer: Tracer) -> tuple[Any, bool] | None:
 
 
 def effect_names(jaxpr: Jaxpr) -> set[str]:
-    """The names of the classes of its effects, which are not public."""
+    """Return the class names of a jaxpr's effects, since the classes themselves are not public."""
     return {type(effect).__name__ for effect in jaxpr.effects}
 
 
 def scan_sizes(equation: JaxprEqn) -> tuple[int, int]:
-    """How many operands of a scan are constants, and how many are its carry."""
+    """Return how many operands of a scan are constants, and how many make up its carry."""
     if "num_consts" in equation.params:
         return equation.params["num_consts"], equation.params["num_carry"]
-    constants, carry, _ = equation.params["ft_in"].unpack()  # as JAX 0.12 says it
+    constants, carry, _ = equation.params["ft_in"].unpack()  # the parameter in JAX 0.12
     return len(constants), len(carry)
