@@ -1,4 +1,4 @@
-"""Cut the trace of several functions, which were called in turn, into a trace for each."""
+"""Cut one trace (jaxpr) of several functions, which were called in turn, into a trace for each."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -12,7 +12,11 @@ from jaxopt_sqp.traces.walk import Traced, equations_in, type_of, variables_in
 
 
 class Cutter:
-    """Each result of the trace must have been `marked` before the next function was called."""
+    """A joint trace of several functions, from which the trace of any of them can be cut.
+
+    The joint trace must have one result for each function, and that result must have passed through
+    `marked` before the next function was called. A function is known by the index of its result.
+    """
 
     def __init__(self, traced: Traced, captured: Sequence[Tracer]) -> None:
         jaxpr, supply = traced.jaxpr, iter(captured)
@@ -25,26 +29,29 @@ class Cutter:
 
     @staticmethod
     def marked(result: Array, x: Array) -> Array:
-        """The result, after an equation that shows where its function ends.
+        """Return the result unchanged, through an equation that marks where its function ends.
 
         That equation also takes x, so that JAX cannot fold it away if the result is a constant.
         """
         return lax.optimization_barrier((result, x))[0]
 
     def own(self, index: int) -> list[JaxprEqn]:
-        """The equations that were traced during the call of one function."""
+        """Return the equations that were traced during the call of one function."""
         return [self._jaxpr.eqns[position] for position in self._spans[index]]
 
     def length(self, indices: Sequence[int]) -> int:
-        """How many equations these functions have, with those inside calls and loops."""
+        """Count the equations of these functions, including those inside calls and loops."""
         return sum(1 for i in indices for equation in self.own(i) for _ in equations_in(equation))
 
     def part(
         self, indices: Sequence[int], inside: Sequence[int] = ()
     ) -> tuple[Traced, list[Tracer]]:
-        """The trace of these functions with their results joined, and its captured tracers.
+        """Return a trace of the functions at `indices`, and the tracers that it captures.
 
-        If they were computed `inside` other functions, the effects of those are kept too.
+        The results of several functions are concatenated. The trace has the equations that the
+        results depend on, and those of the functions' own equations that have effects. If the
+        results were computed during the calls of other functions, `inside` lists those, and their
+        effects are kept too.
         """
         everything, results = self._jaxpr.eqns, [self._results[index] for index in indices]
         kept = {
@@ -68,6 +75,7 @@ class Cutter:
     def _traced(
         self, own: list[JaxprEqn], constants: dict[Var, Any], result: Any
     ) -> tuple[Traced, list[Tracer]]:
+        """Assemble a trace from equations and their constants, and list the tracers among those."""
         effects = set().union(*(equation.effects for equation in own))
         jaxpr = with_constvars(
             self._jaxpr, list(constants), outvars=[result], eqns=own, effects=effects
@@ -80,5 +88,6 @@ class Cutter:
 
 
 def _concatenation(vectors: list[Any]) -> JaxprEqn:
+    """Return an equation that concatenates these variables of a trace."""
     traced = jax.make_jaxpr(lambda *arrays: lax.concatenate(arrays, 0))(*map(type_of, vectors))
     return traced.eqns[-1].replace(invars=vectors)

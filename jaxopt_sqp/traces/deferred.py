@@ -1,7 +1,9 @@
-"""A call that stays out of the compiled code around it, so that a solve there can run stepwise.
+"""Keep a call out of the compiled code around it, so that the call can run in Python.
 
-A program that holds such calls is cut at them, and only what lies between is compiled. Where it
-cannot be cut, as in a loop, the call is compiled after all.
+Such a call is *deferred*: it appears in a trace as one primitive that holds a Python function. This
+lets a solve inside JAX code run stepwise, which means on NumPy arrays without being compiled.
+`in_pieces` cuts a program at its deferred calls, and compiles only what lies between them. Where a
+program cannot be cut, as inside a loop, the call is compiled after all.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,15 +41,18 @@ from jaxopt_sqp.traces.walk import (
     trace,
 )
 
-Compiler = Callable[..., Callable[..., PyTree]]  # of a function, for these arguments
+# `compiler(function, *args)` returns the function compiled for arguments like `args`.
+Compiler = Callable[..., Callable[..., PyTree]]
 
 
 @dataclass(frozen=True, eq=False)
 class _Call:
+    """The parameter of the deferred primitive: a function, which this calls on flat operands."""
+
     function: Callable[..., PyTree]
-    structure: Any  # of its arguments
-    results: Sequence[ShapedArray]
-    by_row: bool
+    structure: Any  # the pytree structure of the function's arguments
+    results: Sequence[ShapedArray]  # the types of the leaves of its result
+    by_row: bool  # as in `defer`
 
     def __call__(self, *operands: Array) -> list[Array]:
         found = jax.tree.leaves(self.function(*jax.tree.unflatten(self.structure, operands)))
@@ -58,10 +63,11 @@ class _Call:
 def defer(
     function: Callable[..., PyTree], like: PyTree, *args: PyTree, by_row: bool = False
 ) -> PyTree:
-    """`function(*args)`, which has the shapes of `like` and no derivative.
+    """Return `function(*args)` as a deferred call, which has no derivative.
 
-    It must take both numbers and tracers. `by_row`, it maps each row of its last argument to a row
-    of its one result, so that a batch of those needs only one call.
+    The result has the structure, shapes and dtypes of `like`. The function must accept both
+    concrete arrays and tracers. `by_row` promises that it maps each row of its last argument to a
+    row of its only result, so that a batch of such arguments needs only one call.
     """
     (operands, structure), (results, shape) = jax.tree.flatten(args), jax.tree.flatten(like)
     call = _Call(function, structure, [ShapedArray(a.shape, a.dtype) for a in results], by_row)
@@ -69,7 +75,11 @@ def defer(
 
 
 def remembering(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """For a pure function. A value and its derivatives are asked for in turn, at one point."""
+    """Wrap a pure function so that it reuses its last result if the concrete arguments repeat.
+
+    This saves work because a solver asks for a value and then for its derivatives at the same
+    point.
+    """
     last: tuple[object, PyTree] = None, None
 
     def call(*args: PyTree) -> PyTree:
@@ -85,6 +95,7 @@ def remembering(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def _batch(operands: Any, axes: Any, call: _Call) -> tuple[list[Array], list[int]]:
+    """Batch a deferred call. It stays deferred if the batch can be passed as further rows."""
     if not call.by_row or any(axis is not None for axis in axes[:-1]):
         return jax.vmap(call, tuple(axes))(*operands), [0] * len(call.results)
     batch = jnp.moveaxis(operands[-1], axes[-1], 0)
@@ -107,11 +118,16 @@ def _is_deferred(equation: JaxprEqn) -> bool:
 
 
 def defers(traced: Traced) -> bool:
+    """Return whether a trace contains a deferred call at any depth."""
     return any(map(_is_deferred, equations(traced.jaxpr)))
 
 
 def in_pieces(traced: Traced, compiler: Compiler) -> Callable[..., list[Array]]:
-    """The function, with each run of equations between its deferred calls compiled on its own."""
+    """Return a function that runs the trace, and makes its deferred calls from Python.
+
+    Each run of equations between deferred calls is compiled on its own. The function takes and
+    returns flat arrays.
+    """
     flat = partial(_inlined, traced.jaxpr, *traced.constants)
     whole = pruned(trace(flat, *traced.inputs)[0], kept=len(traced.inputs))[0]
     runs = ((list(run), not apart) for apart, run in groupby(whole.jaxpr.eqns, _is_deferred))
@@ -124,7 +140,11 @@ def in_pieces(traced: Traced, compiler: Compiler) -> Callable[..., list[Array]]:
 
 
 def _inlined(jaxpr: Jaxpr, *given: Array) -> list[Array]:
-    """Without the calls around deferred ones, and so without their rules for derivatives."""
+    """Evaluate a jaxpr, replacing each call that contains a deferred call by its body.
+
+    This brings the deferred calls to the top level, where the program can be cut. Any custom
+    derivatives of the replaced calls are lost.
+    """
 
     def apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         if not any(map(_is_deferred, equations_in(equation))):
@@ -142,6 +162,7 @@ def _inlined(jaxpr: Jaxpr, *given: Array) -> list[Array]:
 
 
 def _compiled(piece: JaxprEqn, compiler: Compiler) -> JaxprEqn:
+    """Compile the body of a piece, and store the result as the piece's `call` parameter."""
     body = Traced(piece.params["body"], (), None)
     call = compiler(partial(eval_jaxpr, body.jaxpr, ()), *body.inputs)
     return piece.replace(params={"call": call})

@@ -1,4 +1,8 @@
-"""Read from a trace whether it is a polynomial in its last argument, and of what degree."""
+"""Read from a trace (jaxpr) whether it is a polynomial in its last argument, and of what degree.
+
+The solver uses the degree to find derivatives that do not depend on x. A degree here is an upper
+bound, and is infinite for anything that is not plainly a polynomial.
+"""
 
 import math
 from collections.abc import Sequence
@@ -20,12 +24,15 @@ from jaxopt_sqp.traces.walk import (
 
 
 def degree_of(traced: Traced) -> float:
-    """At least the degree, and infinite for anything that is not plainly a polynomial."""
+    """Return an upper bound on the degree of the function, which may be infinite."""
     return max(_of_outputs(traced.jaxpr))
 
 
 def degrees_by_row(traced: Traced) -> np.ndarray:
-    """The same for each entry of a vector, which differ if it is a concatenation."""
+    """Return an upper bound on the degree of each entry of the function's vector result.
+
+    The bounds can differ between entries only if the trace ends in a concatenation.
+    """
     jaxpr, (result,) = traced.jaxpr, traced.jaxpr.outvars
     last = jaxpr.eqns[-1] if jaxpr.eqns else None
     joined = last and last.primitive.name == "concatenate" and last.outvars[0] is result
@@ -35,22 +42,25 @@ def degrees_by_row(traced: Traced) -> np.ndarray:
 
 
 def hides_degree(given: Sequence[JaxprEqn]) -> bool:
-    """Whether these equations have a loop or a call inside which degrees are not followed."""
+    """Return whether the equations have a loop, branch or call that this analysis cannot enter."""
     inside = (own for equation in given for own in equations_in(equation))
     return any(has(CALL | FLOW, own) and not understands(DEGREE, own) for own in inside)
 
 
 def _of_outputs(jaxpr: Jaxpr) -> list[float]:
+    """Return the degree of each output of a jaxpr in the jaxpr's last argument."""
     if any(map(has_state, equations(jaxpr))):
         return [math.inf] * len(jaxpr.outvars)
     return _degrees(jaxpr, [0] * (len(jaxpr.invars) - 1) + [1])
 
 
 def _degrees(jaxpr: Jaxpr, given: Sequence[float]) -> list[float]:
+    """Return the degrees of a jaxpr's outputs, given the degrees of its arguments."""
     return interpret(jaxpr, [*[0] * len(jaxpr.constvars), *given], _of_results, lambda _: 0)
 
 
 def _of_results(equation: JaxprEqn, inputs: list[float]) -> list[float]:
+    """Return the degrees of an equation's results, given the degrees of its operands."""
     if not any(inputs) or not understands(DEGREE, equation):
         return [math.inf if any(inputs) else 0] * len(equation.outvars)
     if has(CALL, equation):
@@ -59,15 +69,16 @@ def _of_results(equation: JaxprEqn, inputs: list[float]) -> list[float]:
 
 
 def _degree(equation: JaxprEqn, inputs: list[float]) -> float:
+    """Return the degree of the result of one primitive that has a rule here and is not a call."""
     name, last = equation.primitive.name, equation.invars[-1]
     if not all(type_of(variable).dtype.kind == "f" for variable in equation.outvars):
-        return math.inf  # and so is whatever such an index or flag picks
+        return math.inf  # an index or flag that depends on x, and so whatever it selects
     if name in ("mul", "div") or name.endswith("dot_general"):
         return math.inf if name == "div" and inputs[1] else sum(inputs)
     if name not in ("square", "integer_pow", "pow"):
-        return max(inputs)  # it adds or moves floats, whatever its other operands say of where
+        return max(inputs)  # the primitive only adds floats or moves them to other positions
     power = equation.params.get("y", 2)
-    if name == "pow":  # below 2, JAX's second derivative divides by zero at x = 0
+    if name == "pow":  # with an exponent below 2, JAX's second derivative divides by zero at x = 0
         known = isinstance(last, Literal) and not type_of(last).shape
         power = float(last.val) if isinstance(last, Literal) and known and last.val >= 2 else 0
     return inputs[0] * power if power > 0 and power % 1 == 0 else math.inf

@@ -1,7 +1,12 @@
-"""A key that is equal for two traces only if they compute the same from the same numbers.
+"""Build cache keys that are equal only if two traces compute the same from the same numbers.
 
-The *numbers* of a trace are its constants, and the literals in it and in its loops and branches.
-They stay out of the key. Inside any other call, such as a `jit`, their values are part of it.
+A *trace* is the jaxpr of a function. Its *numbers* are its constants and its literals, including
+the literals inside its loops and branches. Their values stay out of the key, so that the cache can
+reuse compiled code when they change. Any other inner jaxpr, such as the body of a `jit`, is
+*sealed*: the values of its constants and literals are part of the key.
+
+A custom derivative enters the key through the traces of its rule. Below, `orders` is the number of
+further orders of derivative for which such rules are traced.
 """
 
 import dataclasses
@@ -28,18 +33,19 @@ from jaxopt_sqp.traces.snapshot import (
 from jaxopt_sqp.traces.table import FLOW, has
 from jaxopt_sqp.traces.walk import Traced, opened, type_of
 
-# By primitive: the parameters that hold such a rule as Python code.
+# For each primitive with a custom derivative, the parameters that hold its rule as Python code.
 _RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
+# Values of these types go into a key directly.
 _SIMPLE = frozenset({int, bool, str, type(None)})
 # The objects of these packages show all that matters of them in their `repr`.
 _DESCRIBED = "builtins", "numpy", "jax.", "jaxlib"
 
 
 class Key:
-    """A long tuple that is hashed once."""
+    """A long tuple whose hash is computed only once."""
 
     def __init__(self, *parts: Hashable) -> None:
         self._parts, self._hash = parts, hash(parts)
@@ -52,13 +58,18 @@ class Key:
 
 
 def key_of(traced: Traced) -> Key:
+    """Return the key of a traced function, which includes the structure and types of its result."""
     shapes, structure = jax.tree.flatten(traced.output)
     captured = tuple(value is None for value in traced.constants)
     return Key(_program(traced.jaxpr, ORDERS, sealed=False), captured, structure, *shapes)
 
 
 def attributes_of(*holders: object) -> dict[str, Any]:
-    """The attributes that objects or classes define themselves. Later ones take precedence."""
+    """Return the attributes that these objects or classes hold themselves, without inherited ones.
+
+    Slots are included, and names that begin with two underscores are not. If several holders have
+    an attribute of the same name, the last takes precedence.
+    """
     found: dict[str, Any] = {}
     for holder in holders:
         kinds = () if isinstance(holder, type) else type(holder).__mro__[:-1]
@@ -70,7 +81,10 @@ def attributes_of(*holders: object) -> dict[str, Any]:
 
 
 def key_of_values(values: dict[str, Any]) -> Hashable:
-    """By the values as they are now, which may have changed since the last call."""
+    """Return a key for the present contents of named values, which may change between calls.
+
+    If any value is a tracer, the key is the identity of the dictionary.
+    """
     try:
         return tuple((name, _value(value, 0)) for name, value in values.items())
     except CapturedError:
@@ -78,9 +92,9 @@ def key_of_values(values: dict[str, Any]) -> Hashable:
 
 
 def digest_of(key: object) -> int | None:
-    """A number of 64 bits that stands for a key in any process.
+    """Return a 64-bit hash of a key that is the same in every process.
 
-    It is None if some part of the key is known only by its identity.
+    The result is None if some part of the key is known only by its identity.
     """
     digest, pending = hashlib.blake2b(digest_size=8), [key]
     while pending:
@@ -101,7 +115,7 @@ def digest_of(key: object) -> int | None:
 
 
 def operation_of(equation: JaxprEqn) -> Hashable:
-    """Equal for equations that do the same to operands of the same types."""
+    """Return a key that is equal for equations that do the same to operands of the same types."""
     params = (
         (name, ByIdentity(value) if isinstance(value, Jaxpr | ClosedJaxpr) else _value(value, 0))
         for name, value in equation.params.items()
@@ -111,19 +125,27 @@ def operation_of(equation: JaxprEqn) -> Hashable:
 
 
 def open_bodies(equation: JaxprEqn) -> list[ClosedJaxpr]:
-    """Those of a loop or a branch, whose literals are among the trace's numbers."""
+    """Return the bodies of a loop or a branch whose literals count among the trace's numbers.
+
+    The list is empty for any other equation, and for a loop or a branch that stays sealed because
+    it cannot be rebuilt or because a body has constants of its own.
+    """
     if not has(FLOW, equation):
         return []
     params = equation.params
     named = (params[name] for name in ("jaxpr", "cond_jaxpr", "body_jaxpr") if name in params)
     bodies = [*named, *params.get("branches", ())]
-    # Under `vmap` a loop's condition can be a vector, and `lax.while_loop` cannot make that again.
+    # Under `vmap` a loop's condition can be a vector. `lax.while_loop` cannot rebuild such a loop.
     batched = "cond_jaxpr" in params and type_of(opened(params["cond_jaxpr"])[0].outvars[0]).shape
     return [] if batched or any(opened(body)[1] for body in bodies) else bodies
 
 
 def literals_of(jaxpr: Jaxpr) -> list[Any]:
-    """In the order in which `interpret` reads them, with an equation's own before its bodies'."""
+    """Return the values of a jaxpr's literals, including those in its `open_bodies`.
+
+    They come in the order in which `interpret` reads them, with an equation's own literals before
+    those of its bodies.
+    """
     found = []
     for equation in jaxpr.eqns:
         found += [atom.val for atom in equation.invars if isinstance(atom, Literal)]
@@ -133,6 +155,7 @@ def literals_of(jaxpr: Jaxpr) -> list[Any]:
 
 
 def _program(jaxpr: Jaxpr, orders: int, sealed: bool) -> Key:
+    """Return the key of a jaxpr, which has the values of its literals only if it is `sealed`."""
     inputs = *jaxpr.constvars, *jaxpr.invars
     names: dict[Var, Hashable] = {variable: number for number, variable in enumerate(inputs)}
 
@@ -150,8 +173,9 @@ def _program(jaxpr: Jaxpr, orders: int, sealed: bool) -> Key:
 
 
 def _parameters(equation: JaxprEqn, orders: int, sealed: bool) -> Hashable:
+    """Return the key of an equation's parameters, with its bodies and any custom derivative."""
     name, params = equation.primitive.name, equation.params
-    if name in _RULES:  # its body is never differentiated
+    if name in _RULES:  # its body is never differentiated, so rules in the body are not traced
         others = tuple(item for item in params.items() if item[0] not in _RULES[name])
         return _value(others, 0), orders and _rule(equation, orders - 1)
     if name == "jit" and params["name"] == PROGRAM:  # an inner solve, which has its own cache
@@ -169,10 +193,13 @@ def _holds_body(value: object) -> bool:
 
 
 def _rule(call: JaxprEqn, orders: int) -> Hashable:
-    """The traces of a custom derivative, which may read what the function itself does not.
+    """Return the key of a custom derivative, which is made from the traces of its rule.
 
-    A rule with `symbolic_zeros` has a different trace for each pattern of zeros. It is the same
-    only if it is the very same object, as it is in each call of one jitted function.
+    The rule needs its own key because it may read values that the function itself does not.
+
+    A rule with `symbolic_zeros` has a different trace for each pattern of zeros. Two such rules
+    count as the same only if they are the very same object, as they are in repeated calls of one
+    jitted function.
     """
     if not has_fixed_rule(call):
         return tuple(ByIdentity(call.params[name]) for name in _RULES[call.primitive.name])
@@ -180,17 +207,22 @@ def _rule(call: JaxprEqn, orders: int) -> Hashable:
         traces = rule_of(call)
     except CapturedError:
         raise
-    except Exception as error:  # it will come again if the derivative is needed
+    except Exception as error:  # JAX raises the error again if the derivative is needed
         return type(error).__name__
     return tuple((_program(a.jaxpr, orders, sealed=True), _value(a.constants, 0)) for a in traces)
 
 
-# JAX keeps the trace of a jitted function, and then this keeps its keys, by order.
+# The keys of sealed bodies, for each value of `orders`. JAX reuses the trace of a jitted function,
+# so the key of that trace need be computed only once.
 _bodies: WeakKeyDictionary[Any, dict[int, Hashable]] = WeakKeyDictionary()
 
 
 def _value(value: Any, orders: int) -> Any:
-    """By type and by bits, since 1 == 1.0 and 0.0 == -0.0, while a NaN equals nothing."""
+    """Return the key of a parameter or a constant, or raise `CapturedError` if it is a tracer.
+
+    Numbers are compared by their types and bits, since in Python 1 == 1.0 and 0.0 == -0.0, while a
+    NaN equals nothing.
+    """
     if type(value) in _SIMPLE:
         return (value,) if type(value) is bool else value
     if isinstance(value, tuple | list):
@@ -208,22 +240,27 @@ def _value(value: Any, orders: int) -> Any:
 
 
 def _digest(value: Any) -> bytes:
+    """Return the bytes of an array, or a hash of them if there are more than 64."""
     bits = np.asarray(value).tobytes()
     return bits if len(bits) <= 64 else hashlib.blake2b(bits).digest()
 
 
 def _object(value: Any) -> Any:
-    """A callback reads its variables when it runs. So one that is made anew in each trace is the
-    same if it has the same code and the very same variables."""
+    """Return the key of any other Python object, such as the function of a callback.
+
+    A callback reads its variables when it runs. So a callback that is created anew in each trace
+    counts as the same if it has the same code and closes over the very same variables.
+    """
     if isinstance(value, types.FunctionType):
         cells = value.__closure__ or ()
         if value.__qualname__.endswith("._flat_callback") and value.__module__.startswith("jax."):
-            return value.__code__, *(_object(cell.cell_contents) for cell in cells)  # set but once
+            # JAX's wrapper sets its variables only once, so their contents can stand for them.
+            return value.__code__, *(_object(cell.cell_contents) for cell in cells)
         defaults = *(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values()
         return tuple(map(ByIdentity, (value.__code__, value.__globals__, *cells, *defaults)))
     if type(value) is dict:  # a callback's static arguments
         return dict, *((name, ByIdentity(item)) for name, item in value.items())
-    if callback := getattr(value, "callback_func", None):  # in JAX's wrapper
+    if callback := getattr(value, "callback_func", None):  # JAX's wrapper around a callback
         return _object(callback), _object(dataclasses.replace(value, callback_func=None))
     try:
         hash(value)

@@ -1,7 +1,11 @@
-"""Find the kinks in a trace: the operations whose derivative can jump as x changes.
+"""Find the kinks in a trace (jaxpr): the operations whose derivative can jump as x changes.
 
-A kink is visible if `smoothing.py` has a rule for it, and otherwise hidden. Both are found from the
-primitives alone, by following how each value depends on x.
+A kink is *visible* if `smoothing.py` has a rule for it, and otherwise *hidden*. Both sorts are
+found from the primitives alone, by following how each value depends on x. A value *moves* if it
+changes with x and is not piecewise constant.
+
+One sort of visible kink is a *table*: a jitted call, such as `interp`, that is piecewise linear in
+each entry of one operand.
 """
 
 from collections.abc import Sequence
@@ -31,12 +35,14 @@ from jaxopt_sqp.traces.walk import (
     variables_in,
 )
 
-# A sum of squares still has a kink under a root if a number as small as this is added to it.
+# The square root of a sum of squares still counts as a kink if a constant up to this size is added
+# to the sum. Such a constant is called a guard.
 GUARD = 1e-6
 
 _PIECEWISE_LINEAR = "abs", "max", "min", "clamp", "reduce_max", "reduce_min"
 _PIECEWISE_CONSTANT = "sign", "floor", "ceil", "round"
-# A step in one of their operands changes their slope, as in sign(x)·x or x[argmax(x)].
+# The slope of these primitives jumps if an operand is piecewise constant in x, as in sign(x)·x or
+# x[argmax(x)].
 _PIECE_BY_PIECE = "mul", "div", "dot_general", "gather", "dynamic_slice"
 _RESHAPES = "broadcast_in_dim", "reshape", "squeeze"
 
@@ -44,34 +50,36 @@ _RESHAPES = "broadcast_in_dim", "reshape", "squeeze"
 class Kind(IntEnum):
     """How a value depends on x."""
 
-    FIXED = 0
+    FIXED = 0  # it does not depend on x
     STEPS = 1  # it is piecewise constant, as a comparison or an index is
-    LINEAR = 2  # or piecewise linear
+    LINEAR = 2  # it is linear or piecewise linear
     SQUARES = 3  # it is a sum of squares
     POSITIVE = 4  # it is a sum of exponentials, as in `logsumexp`
-    CURVED = 5
+    CURVED = 5  # it depends on x in any other way
 
 
 @dataclass
 class Kinks:
-    """What has been found in one jaxpr. Equations are known by their positions."""
+    """The kinks that were found in one jaxpr. Equations are known by their positions in it."""
 
-    # The visible kinks, each with the position of the operand that moves if it is a table.
+    # The positions of the visible kinks. A table maps to the index of its operand that depends on
+    # x, and any other kink maps to None.
     visible: dict[int, int | None] = field(default_factory=dict)
-    inner: dict[int, list["Kinks"]] = field(default_factory=dict)  # the bodies that have some
-    hidden: bool = False
+    # For each call, loop or branch with visible kinks inside, what was found in each of its bodies.
+    inner: dict[int, list["Kinks"]] = field(default_factory=dict)
+    hidden: bool = False  # whether there is a hidden kink, at any depth
     looks_up: bool = False  # whether x chooses an entry of an array
-    mixes: bool = False  # whether entries that depend on x are moved or combined
-    results: list[Kind] = field(default_factory=list)
+    mixes: bool = False  # whether entries that depend on x are rearranged or combined
+    results: list[Kind] = field(default_factory=list)  # how each output of the jaxpr depends on x
 
     @property
     def count(self) -> int:
-        """How many visible kinks it has, with those inside its bodies."""
+        """The number of visible kinks, including those inside calls, loops and branches."""
         return len(self.visible) + sum(a.count for bodies in self.inner.values() for a in bodies)
 
 
 def kinks_in(traced: Traced) -> Kinks:
-    """For a function whose last argument is x."""
+    """Find the kinks of a traced function whose last argument is x."""
     kinds = [Kind.FIXED] * (len(traced.inputs) - 1) + [Kind.LINEAR]
     return _search(traced.jaxpr, kinds, [True] * len(traced.jaxpr.outvars))
 
@@ -79,8 +87,12 @@ def kinks_in(traced: Traced) -> Kinks:
 def _search(
     jaxpr: Jaxpr, given: Sequence[Kind], wanted: Sequence[bool], in_rule: bool = False
 ) -> Kinks:
-    """Only what reaches the derivative of a `wanted` result counts. `in_rule` is true for the trace
-    of a custom derivative, which may call its own function."""
+    """Find the kinks of a jaxpr whose arguments have the `given` kinds.
+
+    A kink counts only if it affects the derivative of a result that is flagged in `wanted`.
+    `in_rule` is true for the trace of a custom derivative. Such a rule may call its own function,
+    so calls with a `custom_jvp` are not entered there.
+    """
     known = dict.fromkeys(jaxpr.constvars, Kind.FIXED) | dict(zip(jaxpr.invars, given, strict=True))
     found, live, matched = Kinks(), _differentiated(jaxpr, wanted), _matched(jaxpr)
 
@@ -109,7 +121,10 @@ def _search(
 
 
 def _differentiated(jaxpr: Jaxpr, wanted: Sequence[bool]) -> set[Var]:
-    """The variables whose derivatives are needed, unlike the maximum inside `logsumexp`."""
+    """Return the variables whose derivatives the `wanted` results need.
+
+    This leaves out, for example, the maximum inside `logsumexp`, which is behind a `stop_gradient`.
+    """
     live = set(variables_in([v for v, want in zip(jaxpr.outvars, wanted, strict=True) if want]))
     for equation in reversed(jaxpr.eqns):
         stops = equation.primitive.name in ("stop_gradient", *_PIECEWISE_CONSTANT)
@@ -119,8 +134,11 @@ def _differentiated(jaxpr: Jaxpr, wanted: Sequence[bool]) -> set[Var]:
 
 
 def _matched(jaxpr: Jaxpr) -> set[Var]:
-    """The variables that are tested for equality with others, as the derivative of a maximum tests
-    its result. Smoothing would make that test fail."""
+    """Return the variables that are tested for equality with other variables.
+
+    The derivative of a maximum, for example, compares the maximum with each entry. Smoothing the
+    maximum would make that test fail, so a kink whose result is in this set counts as hidden.
+    """
     found: set[Var] = set()
     for equation in reversed(jaxpr.eqns):
         name, operands = equation.primitive.name, set(variables_in(equation.invars))
@@ -131,10 +149,11 @@ def _matched(jaxpr: Jaxpr) -> set[Var]:
 
 
 def _kind_of(equation: JaxprEqn, kinds: list[Kind]) -> Kind:
+    """Return how the result of a primitive depends on x, given the kinds of its operands."""
     name, (first, *_, last) = equation.primitive.name, (*equation.invars[:1], *equation.invars)
     moving = [kind for kind in kinds if kind > Kind.STEPS]
     if name == "is_finite" or (name in ("eq", "ne") and (first is last or not all(kinds))):
-        return Kind.FIXED  # a test for one special value is a guard, and has no two sides
+        return Kind.FIXED  # a test for one special value does not divide x into two regions
     if name in _PIECEWISE_CONSTANT or not (moving or has_state(equation)):
         return Kind.STEPS
     if name in _PIECEWISE_LINEAR and max(kinds) == Kind.LINEAR:
@@ -155,18 +174,19 @@ def _kind_of(equation: JaxprEqn, kinds: list[Kind]) -> Kind:
 
 
 def _is_guard(term: Var | Literal) -> bool:
+    """Return whether a term is a literal no larger than `GUARD` in magnitude."""
     return isinstance(term, Literal) and bool(np.all(abs(term.val) <= GUARD))
 
 
 def power_of(equation: JaxprEqn) -> float | None:
-    """The exponent, if the equation raises its operand to a known one."""
+    """Return the exponent if the equation raises its operand to a known power, or else None."""
     if equation.primitive.name == "pow" and isinstance(exponent := equation.invars[1], Literal):
         return float(np.real(exponent.val)) if np.ndim(exponent.val) == 0 else None
     return {"sqrt": 0.5, "integer_pow": equation.params.get("y")}.get(equation.primitive.name)
 
 
 def _note(found: Kinks, position: int, equation: JaxprEqn, kinds: list[Kind]) -> None:
-    """Record what one primitive shows."""
+    """Record in `found` whether one primitive is a kink, looks up an entry or mixes entries."""
     name, result = equation.primitive.name, type_of(equation.outvars[0])
     moves, real = max(kinds, default=0) > Kind.STEPS, _is_real(equation.outvars[0])
     found.mixes |= moves and not (has(ENTRYWISE, equation) or name in _RESHAPES)
@@ -181,7 +201,7 @@ def _note(found: Kinks, position: int, equation: JaxprEqn, kinds: list[Kind]) ->
             found.visible[position] = None
     elif power_of(equation) == 0.5 and kinds[0] == Kind.SQUARES and real:
         found.visible[position] = None
-    elif moves:  # no rule opens the bodies that it may have
+    elif moves:  # smoothing cannot enter any bodies of this primitive, so their kinks are hidden
         for body in inner_jaxprs(equation):
             inner = _search(body, _all_moving(body), [True] * len(body.outvars))
             found.hidden |= inner.hidden or inner.count > 0
@@ -189,6 +209,7 @@ def _note(found: Kinks, position: int, equation: JaxprEqn, kinds: list[Kind]) ->
 
 
 def _all_moving(body: Jaxpr) -> list[Kind]:
+    """Return the most general kinds for a body's arguments, as if all of them depended on x."""
     return [Kind.CURVED if is_inexact(v.aval) else Kind.STEPS for v in body.invars]
 
 
@@ -204,7 +225,7 @@ def _enter(
     needed: list[bool],
     in_rule: bool,
 ) -> list[Kind]:
-    """Search a call, a loop or a branch, and return the kinds of its results."""
+    """Search a call, a loop or a branch, add its kinks to `found`, and return its result kinds."""
     name, results = equation.primitive.name, [Kind.CURVED] * len(needed)
     search = partial(_search, in_rule=in_rule)
     if has(CALL, equation):
@@ -221,7 +242,7 @@ def _enter(
             search(body, _kinds_inside(equation, body, kinds), [any(needed)] * len(body.outvars))
             for body in inner_jaxprs(equation)
         ]
-        # A smoothed residual might never pass the test that ends a loop of unknown length.
+        # A `while` loop is not smoothed: a smoothed residual might never pass its stopping test.
         opens = name != "while" and bool(open_bodies(equation))
     found.mixes |= any(body.mixes for body in bodies) or (any(needed) and has(FLOW, equation))
     found.looks_up |= any(body.looks_up for body in bodies)
@@ -233,7 +254,10 @@ def _enter(
 
 
 def _kinds_inside(equation: JaxprEqn, body: Jaxpr, kinds: list[Kind]) -> list[Kind]:
-    """The kinds of a body's arguments. Whatever a loop carries may come to depend on x."""
+    """Return the kinds of the arguments of one body of a loop or a branch.
+
+    Anything that a loop carries is assumed to depend on x, since it may in a later iteration.
+    """
     if equation.primitive.name == "cond":
         return kinds[1:]
     carried = _all_moving(body)
@@ -244,8 +268,11 @@ def _kinds_inside(equation: JaxprEqn, body: Jaxpr, kinds: list[Kind]) -> list[Ki
 
 
 def _table_operand(call: JaxprEqn, kinds: list[Kind], body: Kinks) -> int | None:
-    """The operand of a call that is piecewise linear in it, entry by entry, and chooses its piece
-    by a lookup or a comparison. `interp` and `leaky_relu` are such calls."""
+    """Return the index of the operand that depends on x if the call is a table, or else None.
+
+    A table is piecewise linear in that operand, entry by entry, and chooses its piece by a lookup
+    or a comparison. `interp` and `leaky_relu` are such calls.
+    """
     moving = [index for index, kind in enumerate(kinds) if kind]
     if len(moving) != 1 or len(call.outvars) != 1 or call.primitive.name != "jit":
         return None
@@ -258,7 +285,11 @@ def _table_operand(call: JaxprEqn, kinds: list[Kind], body: Kinks) -> int | None
 
 
 def _has_smooth_rule(equation: JaxprEqn, kinds: list[Kind]) -> bool:
-    """Whether it is a short function with a custom derivative that shows no kink."""
+    """Return whether the equation is a `custom_jvp` call whose derivative shows no kink.
+
+    The rule is examined only for a simple function: one that has no loop or branch, and only
+    primitives that `table.py` lists.
+    """
     if equation.primitive.name != "custom_jvp_call":
         return False
     if any(has(FLOW, inner) or not has(~0, inner) for inner in equations_in(equation)):

@@ -1,4 +1,7 @@
-"""JAX's simplest primitives in NumPy. Binding them would compile each one."""
+"""Evaluate JAX's simplest primitives with NumPy.
+
+JAX would compile a small program for each primitive that it evaluates on concrete arrays.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -26,6 +29,7 @@ def _slice(array: np.ndarray, *, start_indices: Any, limit_indices: Any, strides
 
 
 def _pad(array: np.ndarray, filler: np.ndarray, *, padding_config: Any) -> np.ndarray:
+    """Compute `lax.pad`, whose padding may be negative and may also go between the entries."""
     for axis, (low, high, between) in enumerate(padding_config):
         rows = np.moveaxis(array, axis, 0)
         side = low + high + len(rows) + between * max(len(rows) - 1, 0)
@@ -43,7 +47,10 @@ def _iota(*, dtype: np.dtype, shape: Sequence[int], dimension: int, **_: object)
 
 
 def chosen(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
-    """`np.choose`, for any number of cases. Like XLA, it takes the nearest if there is no such."""
+    """Compute `lax.select_n`, which is like `np.choose` but takes any number of cases.
+
+    As in XLA, an index that is out of range selects the nearest case.
+    """
     result = cases[0]
     for number, case in enumerate(cases[1:], 1):
         result = np.where(which >= number, case, result)
@@ -51,10 +58,12 @@ def chosen(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
 
 
 def _plain(function: Operation) -> Operation:
+    """Wrap a NumPy function so that it ignores the parameters of a primitive."""
     return lambda *arrays, **_: function(*arrays)
 
 
-# These only move entries, so they apply to numbers of sets as they do to values.
+# These primitives only move entries about. So their rules also serve `patterns/` and `tape/`, whose
+# arrays hold integer labels in place of values.
 MOVES: dict[str, Operation] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *arrays, dimension: np.concatenate(arrays, dimension),
@@ -93,7 +102,10 @@ _ON_NUMPY = MOVES | {name: _plain(f) for name, f in _ARITHMETIC.items()} | {"iot
 
 
 def evaluate(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
-    """The equation's results: from NumPy if it has a rule and the inputs are plain numbers."""
+    """Return an equation's results, from NumPy if it has a rule here and no input is a tracer.
+
+    Any other equation is left to JAX.
+    """
     primitive = equation.primitive
     if not understands(NUMPY, equation) or any(isinstance(a, Tracer) for a in inputs):
         return bind(equation, *inputs)
@@ -103,6 +115,6 @@ def evaluate(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
 
 
 def values_of(traced: Traced, *args: Any) -> Any:
-    """The flat result of a traced function, from one equation at a time."""
+    """Evaluate a trace one equation at a time, and return its only result as a flat array."""
     (result,) = interpret(traced.jaxpr, [*traced.constants, *args], evaluate)
     return np.ravel(result)

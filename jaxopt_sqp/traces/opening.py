@@ -1,4 +1,9 @@
-"""Make some of a trace's numbers its arguments. `keys.py` says what those numbers are."""
+"""Turn some of the numbers in a trace (jaxpr) into arguments, so that they can change.
+
+The *numbers* of a trace are its constants and its literals, including the literals inside its loops
+and branches. `keys.py` says exactly which count. The new arguments are called *operands*, and one
+operand may be a stack of several numbers.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -13,21 +18,22 @@ from jaxopt_sqp.backend.unstable import Jaxpr, JaxprEqn, Var, scan_sizes, with_c
 from jaxopt_sqp.traces.keys import literals_of, open_bodies
 from jaxopt_sqp.traces.walk import Traced, bind, interpret, opened, trace
 
-# An operand's position, and a row of it if it stacks several numbers.
+# Where a number is found: the index of its operand, and its row if that operand is a stack.
 Place = tuple[int, int | None]
 
 
 def numbers_of(traced: Traced) -> list[Any]:
-    """With None for a captured value."""
+    """Return the constants of a trace and then its literals, with None for each captured tracer."""
     return [*traced.constants, *literals_of(traced.jaxpr)]
 
 
 def with_operands(
     traced: Traced, numbers: Sequence[Any], places: Mapping[int, Place], types: Sequence[Any]
 ) -> Traced:
-    """The function of operands of these types, and then of its own arguments.
+    """Return a trace that takes operands of these `types` ahead of the function's own arguments.
 
-    Each of its numbers comes from its place among the operands, or else from `numbers`.
+    `places` maps the position of a number to its place among the operands. A number that has no
+    place keeps its value from `numbers`.
     """
     jaxpr, constants = traced.jaxpr, len(traced.constants)
     if all(number < constants and row is None for number, (_, row) in places.items()):
@@ -45,7 +51,8 @@ def with_operands(
         for number, (index, row) in places.items():
             values[number] = operands[index]
             stacks[index] |= {} if row is None else {row: number}
-        # A stack has the numbers of all functions, so one that needs few takes only those.
+        # A stack holds the numbers of all the functions that were traced together. A function that
+        # needs at most half of the rows indexes those, instead of unstacking them all.
         for index, own in stacks.items():
             stack = operands[index]
             rows = lax.unstack(stack) if own and 2 * len(own) > len(stack) else stack
@@ -58,13 +65,20 @@ def with_operands(
 
 
 def _run(jaxpr: Jaxpr, literals: list[tuple[Any, bool]], *given: Any) -> list[Array]:
-    """With a value for each literal, and whether that is an operand."""
+    """Evaluate a jaxpr with its literals replaced.
+
+    For each literal, `literals` has the value to use and whether that value is an operand.
+    """
     supply = iter(literals)
     return interpret(jaxpr, given, partial(_apply, supply), lambda _: next(supply)[0])
 
 
 def _apply(supply: Iterator[tuple[Any, bool]], equation: JaxprEqn, values: list[Array]) -> Any:
-    """JAX makes a loop or a branch anew, and passes it the operands that its bodies close over."""
+    """Evaluate one equation, taking the literals of any loop or branch bodies from `supply`.
+
+    If one of those is an operand, the loop or branch is traced anew. JAX then passes it the
+    operands that its bodies close over.
+    """
     inner = [opened(body)[0] for body in open_bodies(equation)]
     literals = [list(islice(supply, len(literals_of(body)))) for body in inner]
     if not any(moves for own in literals for _, moves in own):
@@ -75,7 +89,7 @@ def _apply(supply: Iterator[tuple[Any, bool]], equation: JaxprEqn, values: list[
 
 
 def with_functions(equation: JaxprEqn, values: list[Any], bodies: list[Callable[..., Any]]) -> Any:
-    """The results of a loop or a branch, with a function in place of each of its `open_bodies`."""
+    """Evaluate a loop or a branch with a Python function in place of each of its `open_bodies`."""
     name, params = equation.primitive.name, equation.params
     if name == "cond":
         return lax.switch(values[0], bodies, *values[1:])

@@ -1,8 +1,12 @@
 """Compile a costly routine once, however many places call it.
 
-XLA inlines every call. So the program is rewritten as solvers in Fortran are written, by reverse
-communication: it is cut into basic blocks, a call becomes a *request* that leaves its arguments and
-its return address in slots, and one loop runs the blocks and serves the requests.
+A *routine* is JAX code that the solver calls, such as the user's functions and their derivatives.
+XLA inlines every call, and so would compile a copy of a routine for each place that calls it.
+
+To avoid that, the program is rewritten to use reverse communication, as solvers in Fortran do. It
+is cut into basic blocks, each with an integer *address*, which share variables called *slots*. A
+call becomes a *request*, which leaves its arguments and its return address in slots. One loop then
+runs the blocks, and *serves* the requests from a single copy of each routine.
 """
 
 from collections import Counter
@@ -41,21 +45,30 @@ from jaxopt_sqp.traces.walk import (
 )
 from jaxopt_sqp.traces.work import work_of
 
-# The name by which a routine appears in a trace.
+# The name of the `jit` call that stands for a routine in a trace.
 ROUTINE = "jaxopt_sqp_routine"
-# The loop takes about as long to compile as this many equations, and an equation that no kernel
-# can hold as long as the second figure.
-LOOP_COST, LIBRARY_COST = 3000, 60
-# To run, the loop copies the solver's arrays and starts many small tasks. That is up to this many
-# operations for each entry of the solver's own results, and for each of its equations.
-COPYING_WORK, TASK_WORK = 10, 1000
+# The loop that serves requests takes about as long to compile as this many equations.
+LOOP_COST = 3000
+# An equation that cannot be part of a kernel (one native function for the CPU) takes about as long
+# to compile as this many ordinary equations.
+LIBRARY_COST = 60
+# At run time the loop copies the solver's arrays. That costs up to this many operations for each
+# entry of the results of the solver's own equations.
+COPYING_WORK = 10
+# The loop also starts many small tasks. That costs up to this many operations for each of the
+# solver's own equations.
+TASK_WORK = 1000
 
 Program = Callable[..., list[Array]]
 
 
 def costly_routines(jaxprs: Sequence[Jaxpr]) -> frozenset[ClosedJaxpr]:
-    """Those that are called more than once, if their copies take longer to compile than the loop,
-    and they take longer to run than it does."""
+    """Return the routines that should be served by requests, given the jaxprs of a program.
+
+    The result has either all the routines that are called from more than one place, or none. They
+    are served if their extra copies would take longer to compile than the loop, and they take at
+    least as long to run as the loop's own overhead.
+    """
     calls = Counter(routine for jaxpr in jaxprs for routine in _calls(jaxpr.eqns))
     saved = {routine: (n - 1) * _cost(routine) for routine, n in calls.items() if n > 1}
     if sum(saved.values()) <= LOOP_COST:
@@ -66,17 +79,22 @@ def costly_routines(jaxprs: Sequence[Jaxpr]) -> frozenset[ClosedJaxpr]:
 
 
 def _overhead(jaxpr: Jaxpr) -> int:
+    """Estimate how many operations the loop would add to the run time of a jaxpr's equations."""
     found = list(equations(jaxpr))
     sizes = (getattr(v.aval, "size", 0) for equation in found for v in equation.outvars)
     return TASK_WORK * len(found) + COPYING_WORK * sum(n for n in sizes if isinstance(n, int))
 
 
 def _cost(routine: ClosedJaxpr) -> int:
+    """Estimate the time to compile one copy of a routine, counted in ordinary equations."""
     return sum(1 if fits(equation) else LIBRARY_COST for equation in equations(routine.jaxpr))
 
 
 def _calls(given: Iterable[JaxprEqn]) -> Iterator[ClosedJaxpr]:
-    """The routines that are called where a request can be made."""
+    """Yield the routine of each call that could become a request.
+
+    Such a call is among the given equations, or inside their `jit` calls, loops and branches.
+    """
     for equation in given:
         if equation.primitive.name == "jit" and equation.params["name"] == ROUTINE:
             yield body_of(equation)
@@ -86,7 +104,7 @@ def _calls(given: Iterable[JaxprEqn]) -> Iterator[ClosedJaxpr]:
 
 
 def serving(routines: frozenset[ClosedJaxpr], program: Program) -> Program:
-    """The same program, with one copy of each of these routines."""
+    """Return a function that computes the same as `program`, with one copy of each routine."""
 
     def run(*operands: Array) -> list[Array]:
         graph = _Graph(routines)
@@ -97,7 +115,7 @@ def serving(routines: frozenset[ClosedJaxpr], program: Program) -> Program:
 
 @dataclass(eq=False)
 class _Slot:
-    """A variable, which unlike those of a trace may be written in several places."""
+    """A variable of the rewritten program. Unlike a jaxpr's, it may be written in many places."""
 
     kind: ShapedArray
 
@@ -107,17 +125,22 @@ _Run = Callable[[_Values], _Values]
 
 
 class _Operation(NamedTuple):
+    """One instruction of a block, which stores `function(*operands)` in the slots `results`."""
+
     function: Callable[..., Sequence[Array]]
-    operands: list[object]  # slots, or values from outside
+    operands: list[object]  # each is a slot, or a value that comes from outside the blocks
     results: list[_Slot]
 
 
 @dataclass(eq=False)
 class _Block:
+    """A basic block: a list of operations that always run from the first to the last."""
+
     operations: list[_Operation] = field(default_factory=list)
-    address: int = -1
+    address: int = -1  # its index among the blocks, which is set when the block is begun
 
     def run(self, values: _Values) -> _Values:
+        """Return the values of the slots after the block has run."""
         values = dict(values)
         for function, operands, results in self.operations:
             values.update(zip(results, function(*_read(values, operands)), strict=True))
@@ -127,7 +150,7 @@ class _Block:
         return [slot for operation in self.operations for slot in operation.results]
 
     def needs(self) -> set[_Slot]:
-        """The slots that it reads before it has written them."""
+        """Return the slots that the block reads before it has written them."""
         needed: set[_Slot] = set()
         for _, operands, results in reversed(self.operations):
             needed.difference_update(results)
@@ -136,10 +159,12 @@ class _Block:
 
 
 def _read(values: _Values, operands: Sequence[object]) -> list[PyTree]:
+    """Replace each slot among the operands by its value."""
     return [values[a] if isinstance(a, _Slot) else a for a in operands]
 
 
 def _slots(variables: Sequence[object]) -> list[_Slot]:
+    """Return a new slot for each variable of a jaxpr."""
     return [_Slot(type_of(variable)) for variable in variables]
 
 
@@ -148,12 +173,21 @@ def _same(*values: Array) -> Sequence[Array]:
 
 
 class _Request(NamedTuple):
+    """One place at which a routine is called."""
+
     operands: list[object]
-    passing: _Operation  # of those that differ between requests, which is known only at the end
+    # The operation that copies arguments into the routine's slots. It copies only those that differ
+    # between requests, so `_Graph._serve` fills it in once all requests are known.
+    passing: _Operation
 
 
 class _Graph:
-    """Equations that hold no request stay whole, with their own loops and branches."""
+    """The control-flow graph of a program, which `walk` builds and `run` executes.
+
+    An equation that contains no request stays whole, with its own loops and branches. The slot
+    `_next` holds the address of the block to run next, and `_back` holds the return address of the
+    current request. `_served` has each routine's block, the slots of its results, and its requests.
+    """
 
     def __init__(self, routines: frozenset[ClosedJaxpr]) -> None:
         self._routines, self._blocks = routines, [_Block(address=0)]
@@ -163,26 +197,33 @@ class _Graph:
     def _add(
         self, function: Callable[..., PyTree], given: Sequence[object], *results: _Slot
     ) -> _Operation:
+        """Append an operation to the current block, and return the operation."""
         self._blocks[-1].operations.append(_Operation(function, list(given), list(results)))
         return self._blocks[-1].operations[-1]
 
     def _begin(self, block: _Block) -> None:
+        """Give a block its address, and make it the block to which operations are added."""
         block.address = len(self._blocks)
         self._blocks.append(block)
 
     def _jump(self, target: _Block, slot: _Slot | None = None) -> None:
+        """Add an operation that writes the address of `target` to a slot, by default `_next`."""
         self._add(lambda: [np.int32(target.address)], [], slot or self._next)
 
     def _branch(self, index: object, targets: Sequence[_Block]) -> None:
+        """Add an operation that makes `targets[index]` the next block to run."""
+
         def choose(index: Array) -> list[Array]:
             return [lax.select_n(index, *(np.int32(block.address) for block in targets))]
 
         self._add(choose, [index], self._next)
 
     def walk(self, body: ClosedJaxpr, operands: Sequence[object]) -> list[object]:
+        """Add a jaxpr's equations to the graph, and return the slots or values of its results."""
         return interpret(body.jaxpr, [*body.consts, *operands], self._apply)
 
     def _apply(self, equation: JaxprEqn, operands: list[object]) -> Sequence[object]:
+        """Add one equation to the graph, and cut it into blocks if it contains a request."""
         name, params, results = equation.primitive.name, equation.params, _slots(equation.outvars)
         if self._routines.isdisjoint(_calls([equation])):
             self._add(partial(bind, equation), operands, *results)
@@ -200,6 +241,7 @@ class _Graph:
         return results
 
     def _request(self, routine: ClosedJaxpr, operands: list[object], results: list[_Slot]) -> None:
+        """End the current block with a jump to a routine, and begin the block it returns to."""
         if routine not in self._served:
             self._served[routine] = _Block(), _slots(routine.jaxpr.outvars), []
         (block, answers, requests), after = self._served[routine], _Block()
@@ -235,6 +277,7 @@ class _Graph:
         self._begin(after)
 
     def _serve(self, routine: ClosedJaxpr) -> None:
+        """Add the block that runs a routine and then jumps to the return address."""
         block, answers, requests = self._served[routine]
         operands = list(requests[0].operands)
         for i, variable in enumerate(routine.jaxpr.invars):
@@ -248,10 +291,13 @@ class _Graph:
         self._add(_same, [self._back], self._next)
 
     def run(self, results: list[object]) -> list[Array]:
-        """The first block and the last run once, outside the loop."""
+        """Execute the graph, and return the values of `results`.
+
+        The first block and the last run once, outside the loop.
+        """
         if len(self._blocks) == 1:
             return _read(self._blocks[0].run({}), results)
-        outputs = [_Slot(jax.typeof(0)) for _ in results]  # which no loop carries
+        outputs = [_Slot(jax.typeof(0)) for _ in results]  # never carried, so any type will do
         self._add(_same, results, *outputs)
         first, last = self._blocks[0], self._blocks[-1]
         for routine in self._served:
@@ -262,7 +308,10 @@ class _Graph:
         def loop(
             blocks: list[_Block], going: Callable[[Array], Array], run: _Run, values: _Values
         ) -> _Values:
-            """It carries only what the blocks write, which XLA then updates in place."""
+            """Repeat `run` for as long as `going` holds for the address of the next block.
+
+            The loop carries only slots that the blocks write, which XLA then updates in place.
+            """
             written = (slot for block in blocks for slot in block.writes() if slot in needed)
             slots = list(dict.fromkeys([self._next, self._back, *written]))
             end = lax.while_loop(
@@ -273,13 +322,18 @@ class _Graph:
             return values | dict(zip(slots, end, strict=True))
 
         def each_in_turn(values: _Values) -> _Values:
-            """A block is a loop and not a branch, since XLA copies what passes through a branch."""
+            """Pass once through the blocks, and run each one whose address comes up.
+
+            Each block is guarded by a loop and not by a branch, since XLA copies the arrays that
+            pass through a branch.
+            """
             for block in looped:
                 called = partial(lax.eq, np.int32(block.address))
                 values = loop([block], called, partial(when_called, block), values)
             return values
 
         def when_called(block: _Block, values: _Values) -> _Values:
+            """Run a block, with its inputs tied to the carry so that XLA cannot hoist its work."""
             slots = list(filter(block.needs().__contains__, values))
             given = tied(values[self._next], _read(values, slots))
             return block.run(values | dict(zip(slots, given, strict=True)))
@@ -289,6 +343,7 @@ class _Graph:
 
 
 def _as_while(scan: JaxprEqn, *operands: Array) -> list[Array]:
+    """Evaluate a scan as a `while` loop, which the graph knows how to cut into blocks."""
     (fixed, carried), length = scan_sizes(scan), scan.params["length"]
 
     def advance(

@@ -1,10 +1,12 @@
-"""Roll the repeated work of a long trace into array operations.
+"""Roll up the repeated work of a long trace (jaxpr) into array operations.
 
-A Python loop over k terms traces k copies of its body, and compile time grows with that count, ten
-times over for a Hessian. Equations that do the same thing at the same depth are run as one under
-`vmap`, and a chain of additions becomes one sum. Only the order of those additions changes.
+A Python loop over k terms traces k copies of its body. Compile time grows with that count, and ten
+times as fast for a Hessian. *Rolling* shortens such a trace. Equations that do the same thing at
+the same *depth*, which is the length of the longest chain of operations from the inputs, run as one
+under `vmap`. A chain of additions becomes one sum. Only the order of those additions changes.
 
-Unlike a tape, this also serves a loop over large arrays, and suits an accelerator.
+The other remedy for a long trace is a tape, which is a list of scalar instructions (see `tape/`).
+Unlike a tape, rolling also works for a loop over large arrays, and suits an accelerator.
 """
 
 from collections import Counter, defaultdict
@@ -40,9 +42,10 @@ from jaxopt_sqp.traces.walk import (
     variables_in,
 )
 
-# A shorter trace compiles quickly as it is, and runs faster without the gathers that this adds.
+# A trace with fewer equations than this is not rolled. It compiles quickly as it is, and runs
+# faster without the gathers that rolling adds.
 MIN_ROLLED = 200
-# Fewer equations than this are not worth gathering.
+# Rolling needs at least this many like equations to join them, or this many terms to make one sum.
 MIN_GROUP = 6
 # A trace that would keep more than this share of its equations is better left to a tape.
 MAX_SHARE = 0.1
@@ -50,15 +53,16 @@ MAX_SHARE = 0.1
 
 @dataclass(eq=False)
 class _Value:
-    """An array that is held alone, or as one row of a stack."""
+    """A value in the trace, which is held as an array of its own or as one row of a stack."""
 
     depth: int
-    sources: int  # a bit for each argument by which it has a derivative
-    array: Any = None
-    stack: Array | None = None
-    row: int = 0
+    sources: int  # a bit mask of the arguments with respect to which the value has a derivative
+    array: Any = None  # the value on its own, once that has been computed
+    stack: Array | None = None  # the stacked results of a group, if the value is one of them
+    row: int = 0  # the index of the value in `stack`
 
     def alone(self) -> Any:
+        """Return the value as an array of its own, slicing it from its stack if necessary."""
         if self.array is None:
             assert self.stack is not None
             self.array = lax.index_in_dim(self.stack, self.row, keepdims=False)
@@ -67,15 +71,20 @@ class _Value:
 
 @dataclass
 class _Operation:
-    kind: Hashable  # equal for operations that can run as one
+    """A node of the graph: one equation, or one sum that replaces a chain of additions."""
+
+    kind: Hashable  # equal for operations that can run as one, and None for one that runs alone
     function: Callable[..., Sequence[Array]]
     inputs: list[_Value]
     outputs: list[_Value]
-    stacks: bool = False  # the function takes its inputs as one stacked array
+    stacks: bool = False  # whether the function takes its inputs as one stacked array
 
 
 def rolled(traced: Traced) -> Traced:
-    """The same function, with a far shorter trace if it has one. It must have captured nothing."""
+    """Return the rolled trace if it is far shorter and gives the same values, or else `traced`.
+
+    The trace must not have captured any tracer.
+    """
     with optional("rolling up a loop"):
         long = _inlined(traced)
         if len(long.jaxpr.eqns) >= MIN_ROLLED and not has_effects(long):
@@ -95,14 +104,16 @@ def roll(traced: Traced, most: float = np.inf) -> Traced | None:
 
 
 class _TooLongError(Exception):
-    """Rolling up would leave too much of a trace."""
+    """Raised when rolling would leave too many operations."""
 
 
 def _agree(long: Traced, short: Traced) -> bool:
-    """Whether both have the same values at made-up inputs, and so for whatever data come later.
+    """Return whether the original trace and the rolled one give the same values at random inputs.
 
-    The long one runs an equation at a time, since compiling it is what rolling is there to avoid.
-    A function with a callback, or with a loop that might never end on such inputs, is not tried.
+    The test uses random inputs because the rolled trace must serve for whatever data come later.
+    The long trace runs one equation at a time, since the purpose of rolling is to avoid compiling
+    it. A function with a callback, or with a loop that might never end on such inputs, is not run,
+    and the answer is then false.
     """
     if may_iterate(long) or not all(map(is_numeric, long.inputs)):
         return False
@@ -117,7 +128,11 @@ def _agree(long: Traced, short: Traced) -> bool:
 
 
 def _inlined(traced: Traced) -> Traced:
-    """A loop may stand in a `jit`. One that is called often is itself the body of a loop."""
+    """Return the trace with its long `jit` calls inlined, since they may contain a Python loop.
+
+    A function that is called `MIN_GROUP` times or more is itself the body of a loop. It is not
+    inlined, so that its calls can be rolled up.
+    """
     calls = Counter(id(body_of(e)) for e in traced.jaxpr.eqns if e.primitive.name == "jit")
 
     def is_long(equation: JaxprEqn) -> bool:
@@ -139,6 +154,10 @@ def _inlined(traced: Traced) -> Traced:
 
 
 def _evaluate(most: float, jaxpr: Jaxpr, *arrays: jax.typing.ArrayLike) -> list[Array]:
+    """Evaluate a jaxpr in order of depth, running each large group of like operations as one.
+
+    This raises `_TooLongError` if more than `most` operations would remain.
+    """
     graph = _Graph(jaxpr, arrays)
     groups: dict[tuple[int, Hashable], list[_Operation]] = defaultdict(list)
     for operation in graph.operations.values():
@@ -158,10 +177,11 @@ def _evaluate(most: float, jaxpr: Jaxpr, *arrays: jax.typing.ArrayLike) -> list[
 
 
 class _Graph:
-    """The operations of a trace, each only once.
+    """The operations of a trace, in which an operation that repeats on the same inputs is shared.
 
-    Operations are of one kind only if the same derivatives pass through them. JAX takes none where
-    it knows that one is zero, but in a stack it would multiply that zero, perhaps by an infinity.
+    Two operations are of one kind only if the same derivatives pass through them. JAX skips a
+    derivative that it knows to be zero. In a stack with other rows it would have to multiply by
+    that zero, and the other factor may be infinite.
     """
 
     def __init__(self, jaxpr: Jaxpr, arrays: Sequence[jax.typing.ArrayLike]) -> None:
@@ -178,10 +198,12 @@ class _Graph:
         )
 
     def _constant(self, array: np.ndarray) -> _Value:
+        """Return the value for a constant, which equal constants share."""
         key = array.dtype, array.shape, array.tobytes()
         return self._constants.setdefault(key, _Value(0, 0, array))
 
     def _read(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+        """Add the operation for one equation to the graph, and return its outputs."""
         if not equation.outvars:
             return []
         name, params, result = equation.primitive.name, equation.params, equation.outvars[0]
@@ -205,7 +227,11 @@ class _Graph:
         return self._add(equation, operation_of(equation), partial(bind, equation), inputs)
 
     def _sum(self, equation: JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-        """A partial sum only passes its terms on."""
+        """Read one addition or subtraction of a long chain.
+
+        A partial sum only collects its terms. The last equation of the chain adds one operation
+        that sums them all.
+        """
         left, (total,) = equation.invars[0], equation.outvars
         earlier = None if isinstance(left, Literal) else self._terms.pop(left, None)
         terms = earlier or inputs[:1]
@@ -224,6 +250,7 @@ class _Graph:
         inputs: list[_Value],
         stacks: bool = False,
     ) -> list[_Value]:
+        """Add an operation unless an equal one is already there, and return its outputs."""
         if kind is not None:
             pulled = (variable in self._pulled for variable in equation.outvars)
             kind = kind, *(value.sources for value in inputs), *pulled
@@ -237,12 +264,12 @@ class _Graph:
 
 
 def _passes(equation: JaxprEqn, result: Var) -> bool:
-    """Whether derivatives pass between an equation's operands and this result."""
+    """Return whether derivatives pass between an equation's operands and this result."""
     return equation.primitive.name != "stop_gradient" and is_inexact(type_of(result))
 
 
 def _pulled(jaxpr: Jaxpr) -> set[Var]:
-    """The variables by which the results have a derivative."""
+    """Return the variables that reverse-mode differentiation of the jaxpr's results reaches."""
     pulled = set(variables_in(jaxpr.outvars))
     for equation in reversed(jaxpr.eqns):
         if any(v in pulled and _passes(equation, v) for v in equation.outvars):
@@ -251,7 +278,11 @@ def _pulled(jaxpr: Jaxpr) -> set[Var]:
 
 
 def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[int]]:
-    """The signs of the terms of each long chain of additions. Its partial sums get none."""
+    """Find the long chains of additions and subtractions.
+
+    The result maps the total of each chain to the signs of its terms, and each of the chain's
+    partial sums to an empty list.
+    """
     reads = [*jaxpr.outvars, *(variable for equation in jaxpr.eqns for variable in equation.invars)]
     uses = Counter(variables_in(reads))
     chains: dict[Any, tuple[list[int], list[Var]]] = {}
@@ -274,6 +305,7 @@ def _long_sums(jaxpr: Jaxpr) -> dict[Var, list[int]]:
 
 
 def _slice(shape: tuple[int, ...], array: Array, *starts: Array | np.ndarray) -> list[Array]:
+    """Slice an array at starts that are operands, so that slices of one shape can run as one."""
     if all(isinstance(start, np.ndarray) for start in starts):
         return [
             lax.slice(array, tuple(map(int, starts)), np.add(starts, shape, dtype=int).tolist())
@@ -286,6 +318,7 @@ def _signed_sum(signs: np.ndarray, terms: Array) -> list[Array]:
 
 
 def _run_alone(operation: _Operation) -> None:
+    """Run one operation, and store the results in its outputs."""
     inputs = operation.inputs
     arrays = [_stacked(inputs)] if operation.stacks else [value.alone() for value in inputs]
     for value, result in zip(operation.outputs, operation.function(*arrays), strict=True):
@@ -293,6 +326,7 @@ def _run_alone(operation: _Operation) -> None:
 
 
 def _run_together(operations: list[_Operation]) -> None:
+    """Run operations of one kind under `vmap`, and give each output its row of the results."""
     columns = list(zip(*(operation.inputs for operation in operations), strict=True))
     axes = [0 if len(set(column)) > 1 else None for column in columns]
     arrays = [_stacked(c) if len(set(c)) > 1 else c[0].alone() for c in columns]
@@ -309,7 +343,7 @@ def _run_together(operations: list[_Operation]) -> None:
 
 
 def _stacked(values: Sequence[_Value]) -> Any:
-    """The values along a new first axis, with one gather for each stack that they come from."""
+    """Stack the values along a new first axis, with one gather for each stack that they are in."""
     if not any(value.stack is not None or isinstance(value.array, jax.Array) for value in values):
         return np.stack([value.array for value in values])
     sources: dict[int, int] = {}
@@ -326,6 +360,7 @@ def _stacked(values: Sequence[_Value]) -> Any:
 
 
 def _rows(stack: Array, rows: np.ndarray) -> Array:
+    """Return `stack[rows]`, without a gather if the rows are consecutive."""
     if np.array_equal(rows, range(len(stack))):
         return stack
     if (np.diff(rows) == 1).all():

@@ -1,7 +1,9 @@
-"""What is JAX code however a solve runs: above all, the user's functions and derivatives.
+"""Call *routines*: the parts of a solve that are JAX code however the solver itself runs.
 
-In a stepwise run each routine is compiled on its own, once, and called with NumPy arrays. In a
-trace it is traced once, however many places call it.
+The main routines are the user's functions and their derivatives. In a *stepwise* run, where the
+solver works in Python on NumPy arrays, each routine is compiled once on its own and called with
+those arrays. When the whole solver is traced, each routine is traced once, however many places call
+it.
 """
 
 from collections.abc import Callable, Hashable, Sequence
@@ -26,8 +28,8 @@ from jaxopt_sqp.traces.work import work_of
 Function = TypeVar("Function", bound=Callable[..., Any])
 Result = TypeVar("Result")
 
-# Without LLVM's optimiser a routine compiles in a third of the time. Up to this many operations it
-# still runs in less time than the rest of a step takes in Python.
+# A routine with up to this many operations is compiled without LLVM's optimiser, in a third of the
+# time. It still runs in less time than the rest of a step takes in Python.
 MAX_UNOPTIMISED_WORK = 100_000
 
 
@@ -38,9 +40,12 @@ def to_numpy(tree: PyTree) -> PyTree:
 def call_routine(
     key: Hashable, function: Callable[..., Result], *args: PyTree, rare: bool = False
 ) -> Result:
-    """`function(*args)` as JAX code. Within one problem, a key stands for one function.
+    """Return `function(*args)`, computed as JAX code.
 
-    A `rare` routine is called about once in a solve.
+    The traced or compiled function is kept under `key`, so within one problem a key must always
+    stand for the same function. A `rare` routine is one that is called about once in a solve, and
+    is therefore not worth optimising. A stepwise run does not compile a routine that calls Python,
+    or any routine under `jax.disable_jit`, but runs it one operation at a time.
     """
     running = mode.current()
     if running is None:
@@ -62,7 +67,10 @@ def call_routine(
 
 
 def kernel_routine(method: Function) -> Function:
-    """Make a method of a pytree class a routine, which is a kernel even in a stepwise run."""
+    """Make a method of a pytree class a routine that is a kernel even in a stepwise run.
+
+    A kernel is one native function for the CPU, with its loops and branches inside.
+    """
 
     def fused(*args: PyTree) -> PyTree:
         return fuse(partial(method, *args))
@@ -75,7 +83,7 @@ def kernel_routine(method: Function) -> Function:
 
 
 def blank(key: Hashable, function: Callable[[], Result]) -> Result:
-    """Zeros in the shape of what the function returns, without running it."""
+    """Return zeros in the shape of `function()`, without running it. `key` caches the shapes."""
     running = mode.current()
     assert running is not None
     if key not in running.routines:
@@ -87,7 +95,7 @@ def blank(key: Hashable, function: Callable[[], Result]) -> Result:
 def _call_eagerly(
     stand_ins: mode.StandIns, function: Callable[..., Result], *args: PyTree
 ) -> Result:
-    """Run JAX code one operation at a time, so that what it calls in Python sees numbers."""
+    """Run JAX code one operation at a time, so that the Python it calls sees concrete arrays."""
     with mode.tracing("unfused", stand_ins), jax.disable_jit():
         return function(*jax.device_put(args))
 
@@ -97,7 +105,7 @@ def _on_leaves(function: Callable[..., Result], structure: PyTreeDef, *leaves: A
 
 
 def traced_by_jit(function: Callable[..., Any], args: Sequence[PyTree]) -> Traced:
-    """JAX keeps this trace for the next `jit` of the function."""
+    """Trace a function through `jax.jit`, so that JAX reuses the trace when it compiles it."""
     closed = jax.jit(function).trace(*args).jaxpr
     return Traced(closed.jaxpr, tuple(closed.consts), None)
 
@@ -105,7 +113,11 @@ def traced_by_jit(function: Callable[..., Any], args: Sequence[PyTree]) -> Trace
 def compile_quickly(
     function: Callable[..., Result], *args: PyTree, rare: bool = False
 ) -> Callable[..., Result]:
-    """`jax.jit`, without the optimiser if calls are `rare` or do little work on these arguments."""
+    """Return `jax.jit(function)` with options that shorten its compile time.
+
+    LLVM's optimiser is turned off if calls are `rare`, or if the function does little work on
+    arguments like `args`. JAX's checks for NaNs and infinities are turned off during a call.
+    """
     quick = rare or work_of(traced_by_jit(function, args)) <= MAX_UNOPTIMISED_WORK
     options = _older_emitters() | ({"xla_backend_optimization_level": 0} if quick else {})
     jitted = jax.jit(function, compiler_options=options)
@@ -122,7 +134,12 @@ def compile_quickly(
 def _compile(
     function: Callable[..., Any], structure: PyTreeDef, leaves: list[Array], rare: bool
 ) -> Callable[..., PyTree] | None:
-    """None if the routine calls Python, which compiled code could do only from another thread."""
+    """Compile a routine for a stepwise run, as a function of the leaves of its arguments.
+
+    The result is None if the routine calls a black box (a user's Python function), which compiled
+    code could do only from another thread. A routine that holds deferred calls, such as an inner
+    solve, is compiled in pieces between them.
+    """
 
     def traced(*leaves: Array) -> PyTree:
         with mode.tracing():
@@ -139,7 +156,10 @@ def _compile(
 
 @cache
 def _older_emitters() -> dict[str, Any]:
-    """XLA's older emitters compile in half the time, in the versions that still have them."""
+    """Return the options that select XLA's older emitters, or none if this XLA lacks them.
+
+    The older emitters compile in half the time.
+    """
     options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: None).lower().compile(options)

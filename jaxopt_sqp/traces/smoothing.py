@@ -1,8 +1,13 @@
-"""Smooth the visible kinks of a trace, over widths that become its first arguments.
+"""Smooth the visible kinks of a trace (jaxpr), over widths that become its first arguments.
 
-Within its width of a kink, a function is replaced by the parabola that joins both sides, as in
+A *kink* is an operation whose derivative can jump, and it is *visible* if this file has a rule for
+it. `kinks.py` finds them. One sort is a *table*: a call such as `interp` that is piecewise linear
+in each entry of one operand, and whose *pieces* meet in *corners*.
+
+Within its *width* of a kink, a function is replaced by the parabola that joins both sides, as in
 Huber's loss. Elsewhere its value and its slope stay exactly as they are, so that a width of zero
-changes nothing.
+changes nothing. Each width is a share of the kink's *span*, which is the typical distance of its
+operand from the kink.
 """
 
 import math
@@ -23,60 +28,62 @@ from jaxopt_sqp.traces.kinks import Kinks, power_of
 from jaxopt_sqp.traces.opening import with_functions
 from jaxopt_sqp.traces.walk import Traced, bind, body_of, interpret, opened, pruned, trace, type_of
 
-# A table is searched for corners to damp within each of these shares of its span.
+# To damp a table (see `Widths.damping`), its corners are sought within each of these shares of its
+# span from x.
 REACHES = 1 / np.array([1, 2, 4, 16, 64])
-# Its span is measured with steps of these lengths.
+# The span of a table is measured by testing its slope at these distances from x.
 STEPS = 2.0 ** np.arange(-30, 31)
-# Two lines meet in a table's only nearby corner if they miss its value by less than this share of
-# what that corner changes over the distance.
+# The tangent lines from either side of x are taken to meet in a table's only nearby corner if they
+# predict its value at x well. The error must be less than this share of the jump in slope times the
+# distance at which the lines were taken.
 MISS = 1e-2
 
 
 class Widths(NamedTuple):
-    """How the kinks are smoothed. The width of each one is the share times its span."""
+    """The settings that say how the kinks are smoothed."""
 
     spans: Array  # for each kink, how far its operand typically is from it
     # For each kink that is a table, one if x can reach a flat piece of it, and otherwise zero.
     # A table is flat beyond its ends, but if the bounds keep x from going there, the ends are not
     # corners and must not be smoothed.
     flats: Array
-    share: Array
+    share: Array  # the width of each kink is this share of its span
     # Newton's step cannot see a kink from outside its width, and so jumps over it. Damping adds
-    # curvature there. At one, the quadratic model of |t| lies above it, as in reweighted least
-    # squares. At zero, the Hessian is exact.
+    # curvature there. With a damping of one, the quadratic model of |t| lies above |t|, as in
+    # reweighted least squares. With a damping of zero, the Hessian is exact.
     damping: Array
     # Smoothing raises |t| to half the width at t = 0, so a constraint such as |t| ≤ 0 could not be
-    # met. The smoothed function is then lowered by this multiple of that rise. It starts at zero.
+    # met. The smoothed function is lowered by this multiple of that rise, which at first is zero.
     lowering: Array
 
 
 class Distances(NamedTuple):
     """Sums over the entries of each kink's operand, from which its span is estimated."""
 
-    logarithms: Array  # of the entries' distances from the kink
+    logarithms: Array  # the sum of the logarithms of the entries' distances from the kink
     counted: Array  # the number of entries in that sum
-    table_logarithms: Array  # the same two for a table, whose distances are lengths of its pieces
-    table_counted: Array
+    table_logarithms: Array  # the same sum for a table, whose distances measure its pieces
+    table_counted: Array  # the number of entries in the sum for a table
     flat: Array  # the number of entries that lie on a flat piece of a table
 
 
 class _Kink(NamedTuple):
-    """The `Widths` of one kink, in its own dtype."""
+    """The entries of `Widths` for one kink, converted to the dtype of its result."""
 
     span: Array
     flat: Array
     share: Array
     damping: Array
     width: Array
-    safe: Array  # the width, but never so small that it cannot divide
+    safe: Array  # the width, raised if necessary to a positive number that is safe to divide by
 
     def within(self, distance: Array) -> tuple[Array, Array]:
-        """Where a distance from the kink is less than the width, and there its share of that."""
+        """Return where |distance| is below the width, and distance / width there (else zero)."""
         near = abs(distance) < self.width
         return near, jnp.where(near, distance, 0) / self.safe
 
     def damper(self, distance: Array, factor: float = 1) -> Array:
-        """A term with no value and no slope, whose curvature damps factor·|distance|."""
+        """Return a term with zero value and slope, whose curvature damps factor·|distance|."""
         fixed = lax.stop_gradient(distance)
         weight = self.damping * (factor / 2) / jnp.maximum(abs(fixed), self.safe)
         return weight * lax.square(distance - fixed)
@@ -87,6 +94,7 @@ _Smoothed = tuple[Array, Array]
 
 
 def _abs(kink: _Kink, t: Array) -> _Smoothed:
+    """Smooth |t|, for a real or a complex t."""
     if jnp.iscomplexobj(t):
         return _length(kink, t.real**2 + t.imag**2, lambda _: abs(t))
     near, share = kink.within(t)
@@ -94,7 +102,7 @@ def _abs(kink: _Kink, t: Array) -> _Smoothed:
 
 
 def _length(kink: _Kink, square: Array, root: Callable[[Array], Array]) -> _Smoothed:
-    """The root of a sum of squares.
+    """Smooth the square root of `square`, which is a sum of squares.
 
     `root(near)` gives the exact root. Where `near` is true its result is not used, so there it
     should avoid the infinite slope at zero, which would spoil the derivative of the parabola.
@@ -105,7 +113,7 @@ def _length(kink: _Kink, square: Array, root: Callable[[Array], Array]) -> _Smoo
 
 
 def _extreme(sign: int, kink: _Kink, first: Array, second: Array) -> _Smoothed:
-    """The larger of two for a sign of one, and the smaller for minus one."""
+    """Smooth the maximum of two arrays if `sign` is 1, or their minimum if it is -1."""
     near, share = kink.within(t := first - second)
     parabola = second + (share + sign) ** 2 * (kink.width * (sign / 4))
     exact = (lax.max if sign > 0 else lax.min)(first, second)
@@ -113,11 +121,12 @@ def _extreme(sign: int, kink: _Kink, first: Array, second: Array) -> _Smoothed:
 
 
 def _finite(distance: Array) -> Array:
-    """A limit of a maximum or a minimum may be infinite."""
+    """Replace distances that are not finite by one, since a `max` or `min` may compare with ±∞."""
     return jnp.where(jnp.isfinite(distance), distance, 1)
 
 
 def _clamp(kink: _Kink, low: Array, x: Array, high: Array) -> _Smoothed:
+    """Smooth a clamp, as a maximum followed by a minimum."""
     raised, above = _extreme(1, kink, x, low)
     smooth, below = _extreme(-1, kink, raised, high)
     distances = jnp.minimum(abs(above), abs(below))
@@ -125,7 +134,10 @@ def _clamp(kink: _Kink, low: Array, x: Array, high: Array) -> _Smoothed:
 
 
 def _reduction(equation: JaxprEqn, kink: _Kink, x: Array) -> _Smoothed:
-    """No parabola joins many entries, so this takes the logarithm of a sum of exponentials."""
+    """Smooth the maximum or minimum over axes of an array, by a logarithm of summed exponentials.
+
+    A parabola cannot be used, because it joins only two sides.
+    """
     axes, exact = equation.params["axes"], bind(equation, x)[0]
     sign, top = 1 if equation.primitive.name == "reduce_max" else -1, lax.stop_gradient(exact)
     gaps, smooths = x - lax.expand_dims(top, axes), (kink.width > 0) & jnp.isfinite(top)
@@ -135,11 +147,18 @@ def _reduction(equation: JaxprEqn, kink: _Kink, x: Array) -> _Smoothed:
 
 
 def _table(call: Callable[[Array], Array], kink: _Kink, x: Array) -> _Smoothed:
-    """A function that is piecewise linear in each entry has a corner where its lines on either
-    side meet. Finding that takes several calls, so it is done only once smoothing has begun."""
+    """Smooth the table `call` at x.
+
+    A corner is located as the point where the tangent lines from either side of x meet. That takes
+    several calls of the table, so it is done only if the width is positive.
+    """
 
     def corner(reach: Array) -> tuple[Array, Array, Array]:
-        """The line from the left, the jump of the slope, and x less the place of the corner."""
+        """Look for a single corner between x - reach and x + reach.
+
+        The results are the value at x of the tangent line from the left, the jump in slope, and x
+        minus the position of the corner. The last is infinite if there is no corner to smooth.
+        """
         sides = x + reach * np.array([-1, 1], x.dtype).reshape(2, *[1] * x.ndim)
         (left, right), (before, after) = jax.jvp(jax.vmap(call), (sides,), (jnp.ones_like(sides),))
         left, right, jump = left + reach * before, right - reach * after, after - before
@@ -163,7 +182,10 @@ def _table(call: Callable[[Array], Array], kink: _Kink, x: Array) -> _Smoothed:
 
 
 def _to_corner(call: Callable[[Array], Array], x: Array) -> Array:
-    """About how far it is to the farther end of each entry's piece, or NaN if that is flat."""
+    """Estimate the distance from each entry of x to the farther end of its piece of a table.
+
+    An end that lies beyond all `STEPS` is ignored. The result is NaN where the piece is flat.
+    """
 
     def slope(x: Array) -> Array:
         return jax.jvp(call, (x,), (jnp.ones_like(x),))[1]
@@ -184,7 +206,10 @@ _RULES: dict[str, Callable[..., _Smoothed]] = {
 
 
 def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array) -> _Smoothed:
-    """`moving` is the position of a table's operand."""
+    """Apply the smoothing rule for one kink to the equation's operands, `values`.
+
+    `moving` is the index of the operand that depends on x for a table, and None for any other kink.
+    """
 
     def changed(position: int, value: Array) -> Array:
         return bind(equation, *values[:position], value, *values[position + 1 :])[0]
@@ -197,11 +222,12 @@ def _smooth(equation: JaxprEqn, moving: int | None, kink: _Kink, *values: Array)
 
 
 def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Traced, Traced]:
-    """Two functions that take `Widths` of these types before the traced function's arguments.
+    """Return traces of the smoothed function and of the distances from its kinks.
 
-    One is the smoothed function. The other returns a row for each span, whose columns are the
-    fields of `Distances`. The kinks take the spans in order from the `first`, and any that are left
-    over share the last.
+    Both take `Widths` with the types of `like`, ahead of the original function's arguments. The
+    trace of distances returns a matrix with a row for each span, whose columns are the fields of
+    `Distances`. The kinks take the spans in order, starting at the index `first`. If there are too
+    few spans, the remaining kinks share the last.
     """
 
     def call(widths: Widths, *args: Array) -> list[Array]:
@@ -218,7 +244,7 @@ def smoothed(traced: Traced, kinks: Kinks, like: Widths, first: int) -> tuple[Tr
 
 
 def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) -> list[Array]:
-    """The smoothed results, and after them the rows of distances."""
+    """Evaluate a jaxpr with its kinks smoothed, and append the matrix of distances as a result."""
     positions, size = iter(range(len(jaxpr.eqns))), len(widths.spans)
     rows = jnp.zeros((size, len(Distances._fields)), widths.spans.dtype)
 
@@ -238,7 +264,7 @@ def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) 
         bodies = kinks.inner[position]
         *firsts, first = accumulate((body.count for body in bodies), initial=first)
         *results, inner = _inside(equation, bodies, widths, firsts, values)
-        rows = rows + inner.reshape(-1, *rows.shape).sum(axis=0)  # a loop has rows for each trip
+        rows = rows + inner.reshape(-1, *rows.shape).sum(axis=0)  # sums over a scan's iterations
         return results
 
     results = interpret(jaxpr, given, apply)
@@ -246,8 +272,10 @@ def _run(jaxpr: Jaxpr, kinks: Kinks, widths: Widths, first: int, *given: Array) 
 
 
 def _excess(equation: JaxprEqn) -> float:
-    """The most by which smoothing raises the result, in widths. It is zero for a clamp or a table,
-    whose corners turn both ways."""
+    """Return the most by which smoothing raises an equation's result, as a multiple of the width.
+
+    It is negative for a minimum. It is zero for a clamp or a table, whose corners turn both ways.
+    """
     name, sign = equation.primitive.name, -1 if equation.primitive.name.endswith("min") else 1
     if name.startswith("reduce"):
         return sign * math.log(type_of(equation.invars[0]).size / type_of(equation.outvars[0]).size)
@@ -262,6 +290,7 @@ def _kink_at(widths: Widths, index: int, dtype: np.dtype) -> _Kink:
 
 
 def _row_of(distances: Array, is_table: bool) -> Array:
+    """Return the fields of `Distances` for one kink, as a vector."""
     logarithms, flats = jnp.log(abs(distances)), jnp.isnan(distances).sum()
     counted = jnp.isfinite(logarithms)
     sums = [jnp.where(counted, logarithms, 0).sum(), counted.sum()]
@@ -271,7 +300,10 @@ def _row_of(distances: Array, is_table: bool) -> Array:
 def _inside(
     equation: JaxprEqn, bodies: list[Kinks], widths: Widths, firsts: list[int], values: list[Array]
 ) -> list[Array]:
-    """`_run` for a loop, a branch or a call."""
+    """Do what `_run` does for a loop, a branch or a call that has kinks inside.
+
+    `firsts` has the index of the first span for each of the equation's bodies.
+    """
     if inner := open_bodies(equation):
         each = zip(inner, bodies, firsts, strict=True)
         runs: list[Callable[..., list[Array]]] = [
@@ -284,7 +316,7 @@ def _inside(
         settings = {name: equation.params[name] for name in ("prevent_cse", "policy")}
         return jax.checkpoint(run, **settings)(*values)
     *results, rows = run(*values)
-    if equation.primitive.name != "jit":  # a custom derivative holds until smoothing begins
+    if equation.primitive.name != "jit":  # keep the custom derivative while the widths are zero
         both = zip(results, bind(equation, *values), strict=True)
         results = [jnp.where(widths.share > 0, smooth, own) for smooth, own in both]
     return [*results, rows]

@@ -1,7 +1,8 @@
-"""Copy a trace, so that nothing which its owner does later can change what it computes.
+"""Copy a trace (jaxpr), so that nothing which the user does later can change what it computes.
 
-A trace shares its arrays with the user's code, and holds the rules of custom derivatives as Python
-functions that JAX calls when it needs them. A snapshot has its own arrays, and traces of the rules.
+A trace shares its arrays with the user's code. It also holds the *rules* of custom derivatives as
+Python functions, which JAX calls only when it needs them. The copy, which is called a *snapshot*,
+has its own arrays, and has traces of the rules in place of the functions.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,21 +30,24 @@ from jaxopt_sqp.backend.unstable import (
 )
 from jaxopt_sqp.traces.walk import Traced, bind, is_inexact, opened, trace, type_of
 
-# Rules are traced this many orders deep, as a second derivative of a solution needs them.
+# Rules are traced up to this order of derivative, which the second derivative of a solution needs.
 ORDERS = 3
+# The class names of the effects that change a ref, which is a mutable array.
 _WRITES = {"WriteEffect", "AccumEffect"}
 CUSTOM_CALLS = "custom_jvp_call", "custom_vjp_call"
 
 
 def snapshot(traced: Traced, orders: int = ORDERS) -> Traced:
+    """Return a copy of a trace with its own arrays, and with rules traced `orders` orders deep."""
     constants = tuple(map(_copied, traced.constants))
     return replace(traced, jaxpr=_of_jaxpr(traced.jaxpr, orders), constants=constants)
 
 
 def with_refs_read(traced: Traced, captured: list[Tracer]) -> tuple[Traced, list[Tracer]]:
-    """The function with the present values of the refs that it closes over, if it only reads them.
+    """Replace the refs that a function closes over by their present values, if it only reads them.
 
     Those values are then data like any other, and a derivative that is taken later still has them.
+    The results are the new trace and the tracers that it captures.
     """
     if "ReadEffect" not in (names := effect_names(traced.jaxpr)) or names & _WRITES:
         return traced, captured
@@ -52,7 +56,7 @@ def with_refs_read(traced: Traced, captured: list[Tracer]) -> tuple[Traced, list
     refs = {i: a[...] for i, a in enumerate(constants) if isinstance(a, jax.Ref)}
     others = {i: a for i, a in enumerate(constants) if i not in refs}
 
-    @jax.jit  # which keeps the effects of its own refs to itself
+    @jax.jit  # the effects of refs that are made inside a `jit` do not show outside it
     def call(refs: dict[int, Array], others: dict[int, Any], *args: Array) -> list[Array]:
         own = others | {i: jax.new_ref(value) for i, value in refs.items()}
         return eval_jaxpr(traced.jaxpr, [own[i] for i in range(len(own))], *args)
@@ -62,7 +66,7 @@ def with_refs_read(traced: Traced, captured: list[Tracer]) -> tuple[Traced, list
 
 
 def is_at_hand(value: Any) -> bool:
-    """Whether it is numbers that NumPy can read from one place."""
+    """Return whether a value is a concrete number or array that NumPy can read from one device."""
     if isinstance(value, Tracer):
         return False
     if isinstance(value, jax.Array):
@@ -71,31 +75,39 @@ def is_at_hand(value: Any) -> bool:
 
 
 def can_be_passed(value: Any) -> bool:
-    """Whether it would keep its type as a NumPy array. float64 in a float32 program would not."""
+    """Return whether a concrete value would keep its dtype if passed to JAX as a NumPy array.
+
+    A float64 array in a float32 program would not.
+    """
     dtype = jax.typeof(value).dtype if is_at_hand(value) else None
     return dtype is not None and dtype == jax.dtypes.canonicalize_dtype(dtype)
 
 
 def _copied(value: Any) -> Any:
-    """One of JAX's own arrays cannot change, but it can be deleted or donated."""
+    """Return a NumPy copy of an array where that is possible, and any other value as it is.
+
+    JAX's arrays are copied too. They cannot change, but they can be deleted or donated.
+    """
     if isinstance(value, np.ndarray):
         return value.copy()
     return np.array(value) if isinstance(value, jax.Array) and can_be_passed(value) else value
 
 
-# JAX keeps the trace of a jitted function and does not look at its data again. This does the same,
-# so that a body's key and its snapshot always belong together.
+# The snapshots of the bodies of jitted functions. JAX keeps such a body and does not look at its
+# data again. Likewise each body is copied only once, so that its key in the cache and its snapshot
+# always describe the same data.
 _jitted: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 def snapshot_of_jitted(body: ClosedJaxpr) -> ClosedJaxpr:
+    """Return the snapshot of a jitted function's body, taken when the body was first seen."""
     if body not in _jitted:
         _jitted[body] = _of_body(ORDERS, body)
     return _jitted[body]
 
 
 def _of_body(orders: int, value: Any) -> Any:
-    """For any parameter of an equation."""
+    """Return a parameter of an equation, with any jaxprs in it replaced by their snapshots."""
     if isinstance(value, ClosedJaxpr):
         jaxpr, constants = opened(value)
         return ClosedJaxpr(_of_jaxpr(jaxpr, orders), list(map(_copied, constants)))
@@ -114,6 +126,7 @@ def _of_atom(atom: Any) -> Any:
 
 
 def _of_equation(equation: JaxprEqn, orders: int) -> JaxprEqn:
+    """Return a snapshot of one equation, including its literals, its bodies and any rule."""
     name, params = equation.primitive.name, equation.params
     if name == "jit" and params["name"] != PROGRAM:  # an inner solve has taken its own snapshot
         body = params["jaxpr"]
@@ -123,25 +136,27 @@ def _of_equation(equation: JaxprEqn, orders: int) -> JaxprEqn:
     elif name != "jit":
         params = {key: _of_body(orders, value) for key, value in params.items()}
     if name in CUSTOM_CALLS and orders and has_fixed_rule(equation):
-        with suppress(Exception):  # which will come again if the derivative is needed
+        with suppress(Exception):  # JAX raises the error again if the derivative is needed
             params = _with_traced_rule(equation, params["call_jaxpr"], orders - 1).params
     return equation.replace(invars=list(map(_of_atom, equation.invars)), params=params)
 
 
 def has_fixed_rule(call: JaxprEqn) -> bool:
-    """Whether one trace of its rule serves for all derivatives.
+    """Return whether one trace of a call's custom rule serves for all of its derivatives.
 
-    A rule with symbolic zeros is told which operands move. JAX keeps only one record of what such a
-    rule returns, so tracing it here could even break the user's own derivatives.
+    That is not so for a rule with symbolic zeros, which is told which operands are being
+    differentiated. JAX keeps only one record of what such a rule returns, so tracing it here could
+    even break the user's own derivatives.
     """
     return not call.params["symbolic_zeros"]
 
 
 def rule_of(call: JaxprEqn) -> list[Traced]:
-    """The trace of a forward rule, or those of both halves of a reverse rule.
+    """Return the trace of a `custom_jvp` rule, or the traces of both halves of a `custom_vjp`.
 
-    The first takes the call's operands, and for a forward rule then the tangents of its floats. The
-    second half takes what the first has saved, and then the cotangents of the results.
+    The trace of a `custom_jvp` takes the call's operands, and then the tangents of those that are
+    floats. The forward half of a `custom_vjp` takes the operands. The backward half takes what the
+    forward half has saved, and then the cotangents of the results.
     """
     types = list(map(type_of, call.invars))
     floats = {i: types[i] for i in _differentiable(call)}
@@ -163,16 +178,20 @@ def rule_of(call: JaxprEqn) -> list[Traced]:
 
 
 def _differentiable(call: JaxprEqn) -> list[int]:
-    """The positions of its floats, but for those that the function has closed over."""
+    """Return the positions of a call's float operands, except those the function closed over."""
     positions = range(call.params["num_consts"], len(call.invars))
     return [position for position in positions if is_inexact(call.invars[position].aval)]
 
 
 class CapturedError(Exception):
-    """A custom derivative closes over a tracer, so its trace is good for this call alone."""
+    """Raised when a trace holds a tracer that makes it valid for the current call alone.
+
+    The usual cause is a custom derivative that closes over a tracer.
+    """
 
 
 def _closed(function: Callable[..., Any], *args: Any) -> Traced:
+    """Trace a function, and raise `CapturedError` if it closes over a tracer."""
     traced, captured = trace(function, *args)
     if captured:
         raise CapturedError
@@ -180,15 +199,21 @@ def _closed(function: Callable[..., Any], *args: Any) -> Traced:
 
 
 def _with_traced_rule(call: JaxprEqn, body: ClosedJaxpr, orders: int) -> JaxprEqn:
-    """A call of this body, whose rule is a snapshot of the call's."""
+    """Return a call of `body` whose custom derivative is a snapshot of the rule of `call`."""
     first, *second = (snapshot(traced, orders) for traced in rule_of(call))
     types, fixed = list(map(type_of, call.invars)), call.params["num_consts"]
     floats = _differentiable(call)
-    if second:  # The structure of what is saved holds the user's own rule, so only its leaves stay.
+    if second:
+        # The pytree structure of the saved values refers to the user's own rule, so only the leaves
+        # are kept.
         first = replace(first, output=(first.output[0], jax.tree.leaves(first.output[1])))
 
     def forward(given: Sequence[Array], *tangents: Array) -> Any:
-        """A rule has its own copies of what the function has closed over, and reads only those."""
+        """Run the traced `custom_jvp` rule, or the forward half of the traced `custom_vjp`.
+
+        Zeros stand in for the operands that the function has closed over. The rule has its own
+        copies of those, and reads only the copies.
+        """
         return first((), list(map(zeros_like_aval, types[:fixed])), given, tangents)
 
     def backward(saved: list[Array], cotangents: list[Array]) -> tuple[Array | None, ...]:

@@ -1,4 +1,9 @@
-"""Trace a function, and walk through the result."""
+"""Trace a function to a jaxpr, and inspect, interpret or rearrange the result.
+
+A *trace* is the jaxpr of a function. A *body* is a jaxpr inside an equation, as in a call, a loop
+or a branch. A trace has *captured* the tracers of outer transformations that its function closed
+over.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -30,8 +35,8 @@ Value = TypeVar("Value")
 class Traced:
     """A traced function, called as `traced(captured, *args)`.
 
-    `captured` holds the tracers that the original closed over. Concrete values stay inside, where
-    XLA can fold them.
+    `captured` holds the tracers that the original function closed over. Concrete values that it
+    closed over stay in `constants`, so that XLA can fold them.
     """
 
     jaxpr: Jaxpr
@@ -51,7 +56,10 @@ class Traced:
 
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[Tracer]]:
-    """Closure conversion: the traced function, and the tracers that it captured."""
+    """Trace a function, and return the trace and the tracers that the function closed over.
+
+    This is closure conversion: the caller passes those tracers back in when it calls the trace.
+    """
     closed, output = jax.make_jaxpr(function, return_shape=True)(*args)
     constants = tuple(None if isinstance(c, Tracer) else c for c in closed.consts)
     captured = [c for c in closed.consts if isinstance(c, Tracer)]
@@ -59,7 +67,11 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[
 
 
 def pruned(traced: Traced, kept: int = 0) -> tuple[Traced, list[bool]]:
-    """Without dead code, and which arguments it still takes. The last so many are `kept`."""
+    """Remove dead code and unused arguments from a trace.
+
+    The results are the new trace, and a flag for each old argument that says whether the trace
+    still takes it. The last `kept` arguments stay even if they are unused.
+    """
     jaxpr = traced.jaxpr
     keep = [False] * (len(jaxpr.invars) - kept) + [True] * kept
     jaxpr, used = dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=keep)
@@ -71,9 +83,11 @@ def grouped(
     runs: Iterable[tuple[list[JaxprEqn], bool]],
     finish: Callable[[JaxprEqn], JaxprEqn],
 ) -> Jaxpr:
-    """The trace from its consecutive `runs` of equations, of which those with a flag become one.
+    """Rebuild a jaxpr from consecutive `runs` of its equations, joining each flagged run into one.
 
-    That equation has the run as its `body`, and `finish` gives it a primitive.
+    Each item of `runs` is a list of equations and a flag. A joined equation has its run as the
+    parameter `body`. It is passed through `finish`, which must make it runnable, for example by
+    giving it a primitive.
     """
     needed, pieces = set(variables_in(jaxpr.outvars)), list[JaxprEqn]()
     for run, joined in reversed(list(runs)):
@@ -83,7 +97,7 @@ def grouped(
 
 
 def _as_one(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Var]) -> JaxprEqn:
-    """An equation that takes what the run reads, and gives what is `needed` of its results."""
+    """Return one equation that takes what a run reads, and gives its results that are `needed`."""
     made = [variable for equation in run for variable in equation.outvars]
     read, own = (v for equation in run for v in variables_in(equation.invars)), set(made)
     inputs: list[Any] = list(dict.fromkeys(variable for variable in read if variable not in own))
@@ -93,46 +107,51 @@ def _as_one(jaxpr: Jaxpr, run: list[JaxprEqn], needed: set[Var]) -> JaxprEqn:
 
 
 def type_of(variable: Any) -> ShapedArray:
-    """The shape and dtype of one of a trace's variables."""
+    """Return the shape and dtype of a variable or a literal of a trace."""
     return variable.aval
 
 
 def types_in(equation: JaxprEqn) -> list[ShapedArray]:
-    """Of the operands, and then of the results."""
+    """Return the types of an equation's operands, followed by those of its results."""
     return [type_of(variable) for variable in (*equation.invars, *equation.outvars)]
 
 
 def is_numeric(kind: object) -> TypeGuard[ShapedArray]:
-    """Whether NumPy can hold a value of this type, unlike a random key, a ref or a token."""
+    """Return whether NumPy can hold a value of this type, unlike a random key, a ref or a token."""
     dtype = kind.dtype if isinstance(kind, ShapedArray) else None
     return isinstance(dtype, np.dtype) and dtype != jax.dtypes.float0
 
 
 def is_inexact(kind: object) -> bool:
+    """Return whether a type is that of an array of real or complex floats."""
     return is_numeric(kind) and jax.dtypes.issubdtype(kind.dtype, np.inexact)
 
 
 def has_state(equation: JaxprEqn) -> bool:
-    """Whether it takes or makes a ref, through which values travel unseen."""
+    """Return whether an equation takes or makes a ref (a mutable array) or another non-array.
+
+    Values can travel through a ref without appearing as the operands and results of equations.
+    """
     return not all(isinstance(kind, ShapedArray) for kind in types_in(equation))
 
 
 def variables_in(atoms: Sequence[Var | Literal]) -> list[Var]:
-    """The operands or results of a trace that are not literals."""
+    """Return those of the given operands or results that are not literals."""
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def opened(body: Any) -> tuple[Jaxpr, Sequence[Any]]:
-    """The body of a call, a loop or a branch, and its constants."""
+    """Return the plain jaxpr and the constants of a body, which may or may not be closed."""
     return getattr(body, "jaxpr", body), getattr(body, "consts", ())
 
 
 def body_of(call: JaxprEqn) -> ClosedJaxpr:
+    """Return the body of a call or a scan."""
     return call.params.get("jaxpr") or call.params["call_jaxpr"]
 
 
 def bind(equation: JaxprEqn, *operands: object) -> list[jax.Array]:
-    """The results of an equation's operation on other operands, by JAX's own rules."""
+    """Apply an equation's primitive to other operands, and return a list of the results."""
     primitive = equation.primitive
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
@@ -145,7 +164,11 @@ def interpret(
     apply: Callable[[JaxprEqn, list[Value]], Sequence[Value]],
     literal: Callable[[Literal], Value] = lambda literal: literal.val,
 ) -> list[Value]:
-    """Run a trace on values of another kind, given for its constants and then its arguments."""
+    """Run a jaxpr on values of any kind, and return the values of its outputs.
+
+    `given` has values for the jaxpr's constants and then for its arguments. `apply(equation,
+    values)` computes the results of one equation, and `literal` turns a literal into a value.
+    """
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
 
     def read(atoms: Sequence[Var | Literal]) -> list[Value]:
@@ -157,7 +180,7 @@ def interpret(
 
 
 def pushed(equation: JaxprEqn, operands: list[Any], tangents: dict[int, Any]) -> list[jax.Array]:
-    """The tangents of an equation's results, given those of the operands at some positions."""
+    """Return the tangents of an equation's results, given those of some operands by position."""
 
     def moved(own: dict[int, Any]) -> list[jax.Array]:
         return bind(equation, *(own.get(i, operand) for i, operand in enumerate(operands)))
@@ -166,7 +189,11 @@ def pushed(equation: JaxprEqn, operands: list[Any], tangents: dict[int, Any]) ->
 
 
 def as_matrices(left: Any, right: Any, axes: Any) -> tuple[Any, Any, list[int]]:
-    """The factors of a `dot_general` with the axes (batch, free, summed), and its shape."""
+    """Reshape both factors of a `dot_general` to have three axes: batch, free and summed.
+
+    `axes` is the product's `dimension_numbers`. The results are the two reshaped factors and the
+    shape of the product.
+    """
     factors, shape = [], [left.shape[axis] for axis in axes[1][0]]
     for factor, summed, batched in zip((left, right), *axes, strict=True):
         free = [axis for axis in range(factor.ndim) if axis not in (*summed, *batched)]
@@ -177,25 +204,29 @@ def as_matrices(left: Any, right: Any, axes: Any) -> tuple[Any, Any, list[int]]:
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every equation, those inside calls, loops and branches included."""
+    """Yield every equation of a jaxpr, including those inside calls, loops and branches."""
     for equation in jaxpr.eqns:
         yield from equations_in(equation)
 
 
 def equations_in(equation: JaxprEqn) -> Iterator[JaxprEqn]:
-    """An equation, and those inside it."""
+    """Yield an equation, and then every equation inside it."""
     yield equation
     for inner in inner_jaxprs(equation):
         yield from equations(inner)
 
 
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
+    """Yield the bodies of an equation.
+
+    These include the `sections` in which the primitive of `kernel/primitive.py` holds a solve.
+    """
     yield from jaxprs_in_params(equation.params)
     yield from (section.jaxpr for section in equation.params.get("sections", ()))
 
 
 def with_inner(equation: JaxprEqn, change: Callable[[Jaxpr], Jaxpr]) -> JaxprEqn:
-    """The equation with its bodies changed."""
+    """Return the equation with `change` applied to each jaxpr among its parameters."""
 
     def changed(value: object) -> object:
         if isinstance(value, Jaxpr):

@@ -1,4 +1,4 @@
-"""Estimate from a trace what it costs to run."""
+"""Estimate from a trace (jaxpr) how many operations and how much memory it takes to run."""
 
 import math
 from collections.abc import Callable
@@ -8,36 +8,39 @@ from jaxopt_sqp.backend.unstable import JaxprEqn
 from jaxopt_sqp.traces.table import TAPED
 from jaxopt_sqp.traces.walk import Traced, equations, inner_jaxprs, types_in
 
-# Products and factorisations of matrices, and the lanes of a tape, are this many times faster than
-# other work.
+# An operation in a product or a factorisation of matrices runs this many times faster than other
+# work. So does an operation of a tape (a list of scalar instructions) on many points at once.
 BLOCKED = 16
-# Their work is cubic in the side of their matrix.
+# The work of these primitives is cubic in the side of their matrix.
 _FACTORISATIONS = "cholesky", "lu", "qr", "geqrf", "eig", "eigh", "svd", "schur"
-# Their work is that of their smaller arrays, since they read or write a part of their first.
+# These primitives read or write only a part of their first operand, so its size does not count.
 _INDEXING = "dynamic_slice", "dynamic_update_slice", "gather", "slice"
 
 
 def work_of(traced: Traced, trips: float = math.inf, blocked: float = 1) -> float:
-    """A rough count of operations, with so many `trips` through each loop of unknown length.
+    """Return a rough count of the operations in one evaluation of a trace.
 
-    Matrix products and factorisations count `blocked` times less. The count is infinite if a size
-    is not known.
+    Each `while` loop is assumed to make `trips` iterations. The operations of matrix products and
+    factorisations are divided by `blocked`. The count is infinite if a size is not known.
     """
     return _total(traced.jaxpr.eqns, trips, partial(_operations, blocked))
 
 
 def work_in(equation: JaxprEqn) -> float:
-    """`work_of` for one equation."""
+    """Return a rough count of the operations in one equation, which is infinite for a `while`."""
     return _total([equation], math.inf, partial(_operations, 1))
 
 
 def memory_of(traced: Traced, trips: float) -> float:
-    """The entries of all its intermediate results, which a derivative may have to keep."""
+    """Count the entries of all intermediate results, which a derivative may have to keep.
+
+    Each `while` loop is assumed to make `trips` iterations.
+    """
     return _total(traced.jaxpr.eqns, trips, lambda own, sizes: sum(sizes[len(own.invars) :]))
 
 
 def widest_in(traced: Traced) -> int:
-    """The entries of its largest intermediate result, for a trace whose sizes are known."""
+    """Return the number of entries in the largest intermediate result. All sizes must be known."""
     results = (result for equation in equations(traced.jaxpr) for result in equation.outvars)
     return max((getattr(result.aval, "size", 0) for result in results), default=0)
 
@@ -45,6 +48,10 @@ def widest_in(traced: Traced) -> int:
 def _total(
     given: list[JaxprEqn], trips: float, count: Callable[[JaxprEqn, list[int]], float]
 ) -> float:
+    """Sum `count(equation, sizes)` over the equations, and over each iteration of their bodies.
+
+    `sizes` has the number of entries in each operand of the equation, and then in each result.
+    """
     total = 0.0
     for equation in given:
         sizes = [math.prod(getattr(kind, "shape", ())) for kind in types_in(equation)]
@@ -58,6 +65,7 @@ def _total(
 
 
 def _operations(blocked: float, equation: JaxprEqn, sizes: list[int]) -> float:
+    """Estimate the operations in one primitive, from the sizes of its operands and results."""
     name, most = equation.primitive.name, max(sizes, default=0)
     if name == TAPED:
         return len(equation.params["tape"].order) * max(
