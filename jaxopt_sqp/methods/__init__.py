@@ -1,1 +1,1 @@
-"""What all methods share, and a folder for each family."""
+"""The optimisation methods: shared code in this folder, and a subfolder for each family."""

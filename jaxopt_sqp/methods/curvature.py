@@ -1,4 +1,11 @@
-"""Drive a Hessian model for a method: start it, and feed it steps."""
+"""Give a method its Hessian, whether that is exact, quasi-Newton or Gauss-Newton.
+
+`Curvature` starts a Hessian model, updates it after each step, and returns its matrix. It does so
+for any *form*, which is the problem on flat vectors with dense, sparse, low-rank or staged
+matrices. A staged form belongs to a control problem, and has a separate model for each time step.
+In this file, `weight` is the factor of the objective in the Lagrangian, which is zero while a
+method only seeks feasibility.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,20 +25,27 @@ from jaxopt_sqp.parts.hessians import BFGS, SR1, Exact, GaussNewton, HessianMode
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.point import Point
 
-# The first measured curvature replaces the guess, but within this factor of it.
+# The curvature measured along the first step replaces the initial guess, but is clipped to within
+# this factor of the guess.
 MAX_RESCALING = 1e3
-# A step that lowers a sum of squares by less than this share shows that its residuals will stay, so
-# the next one takes their curvature into account (Fletcher and Xu, 1987).
+# A step that lowers a sum of squares by less than this share shows that the residuals will not
+# vanish, so the next step includes their curvature (Fletcher and Xu, 1987).
 SLIGHT_GAIN = 1e-2
 
 
 class Estimate(NamedTuple):
-    state: PyTree
-    guess: Array  # the multiple of the identity that the state still is, or else zero
-    scale: Array | None  # of the variables, if the state outlasts a change of that
+    """What a method keeps of a Hessian model between steps."""
+
+    state: PyTree  # the model's own state
+    # The multiple of the identity with which the state began. It is zero after the first update, or
+    # if the first measured curvature is not to replace it.
+    guess: Array
+    # The variables' scales if the state can be converted to others, or else None.
+    scale: Array | None
 
 
 def check_model(model: object) -> None:
+    """Raise a `TypeError` unless `model` is None or a usable Hessian model."""
     if model is not None and not isinstance(model, HessianModel):
         raise TypeError(f"`hessian` must be a model such as Exact() or BFGS(), but got {model!r}.")
     if model is not None and not isinstance(model, Exact | GaussNewton):  # noqa: SIM102
@@ -40,11 +54,17 @@ def check_model(model: object) -> None:
 
 
 def view_for(form: Form, model: HessianModel | None, solves_qps: bool) -> Form:
+    """Return the form with the kind of matrices that suits the problem and the Hessian model.
+
+    `solves_qps` says that the method solves a QP in each step, for which sparse matrices are
+    worthwhile only on larger problems.
+    """
     if isinstance(model, LBFGS):
         return low_rank_view(form)
     if isinstance(model, GaussNewton):
         _check_squares(form)
-        return best_view(form)  # a tall Jacobian makes dense algebra costly even for few variables
+        # A tall Jacobian of the residuals makes dense matrices costly even for few variables.
+        return best_view(form)
     return best_view(form, model is None or isinstance(model, Exact), solves_qps)
 
 
@@ -58,19 +78,27 @@ def _check_squares(form: Form) -> None:
 
 @dataclass(frozen=True)
 class Curvature:
-    """A Hessian model on a form. Its memory is None if the Hessian is exact."""
+    """A Hessian model applied to a form.
+
+    The `memory` that its methods take and return is an `Estimate`, or None if the Hessian is exact.
+    """
 
     form: Form
     model: HessianModel
+    # Whether a model starts at the problem's own scale, and not at the identity.
     scaling: bool = True
 
     @staticmethod
     def of(
         form: Form, model: HessianModel | None, scaling: bool = True, rooted: bool = False
     ) -> "Curvature":
-        """None is the exact Hessian where JAX can compute it and soon compile it, or else BFGS.
+        """Return the `Curvature` for a model, after checking that the problem allows that model.
 
-        A method that can take a `Rooted` matrix says so. Any other gets an array.
+        A model of None means the exact Hessian. For a dense or staged form, it means BFGS if JAX
+        cannot compute the Hessian or would be slow to compile it.
+
+        `rooted` says that the method can take a Gauss-Newton Hessian as a `Rooted` matrix, which
+        keeps J instead of forming JᵀJ. Other methods get an array.
         """
         if isinstance(model, GaussNewton):
             _check_squares(form)
@@ -90,28 +118,29 @@ class Curvature:
 
     @property
     def exact(self) -> bool:
+        """Whether the matrix is always the exact Hessian."""
         return isinstance(self.model, Exact)
 
     @property
     def can_be_exact(self) -> bool:
-        """Whether `exactly` turns the matrix into the exact Hessian."""
+        """Whether the exact Hessian is available, at least on request through `exactly`."""
         return self.exact
 
     @property
     def linearises_residuals(self) -> bool:
-        """Whether it rests on a linear model of residuals that are not linear."""
+        """Whether this is a Gauss-Newton model that is not simply the exact Hessian."""
         return isinstance(self.model, GaussNewton) and not self.exact
 
     def is_rough(self, memory: Estimate | None) -> Array:
-        """Whether it is that of a fit whose steps still gain much."""
+        """Return whether this is a fit that still gains much, and so uses JᵀJ alone."""
         return flag(False)
 
     def is_exact(self, memory: Estimate | None) -> Array:
-        """Whether the matrix of this memory is the exact Hessian."""
+        """Return whether the matrix for this memory is the exact Hessian."""
         return flag(self.exact)
 
     def exactly(self, memory: Estimate | None, point: Point, wanted: Array) -> Estimate | None:
-        """The memory whose matrix is exact, if that is `wanted` and can be had."""
+        """Return the memory switched to the exact Hessian, if that is `wanted` and available."""
         return memory
 
     @property
@@ -119,18 +148,24 @@ class Curvature:
         return self.form.scale if isinstance(self.form, LowRank) else None
 
     def _by_block(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Return the function mapped over the stages of a staged form, or else unchanged."""
         return flow.vmap(function) if isinstance(self.form, StagedForm) else function
 
     def _call(self, name: str, *args: PyTree) -> PyTree:
-        """One of the model's methods, on each block."""
+        """Call the model's method of this name, once for each stage if the form is staged."""
         mapped = flow.vmap if isinstance(self.form, StagedForm) else None
         return self.model._call(name, *args, mapped=mapped)
 
     def from_matrix(self, matrix: Array) -> Estimate:
+        """Return the estimate that starts from the given matrix."""
         return Estimate(self._call("init", matrix), self.form.number(0), self._scale)
 
     def start(self, point: Point, slope: Array) -> Estimate | None:
-        """The multiple of the identity that turns a gradient of `slope` into one length."""
+        """Return the first estimate, which is a multiple of the identity.
+
+        With `scaling`, the multiple is such that a gradient of size `slope` gives a step of max(1,
+        ‖x‖∞).
+        """
         if self.exact:
             return None
         guess = slope / length(point.x) if self.scaling else self.form.number(1)
@@ -138,8 +173,12 @@ class Curvature:
         return Estimate(state, guess * self.scaling, self._scale)
 
     def in_new_units(self, memory: Estimate | None, fresh: Estimate | None) -> Estimate | None:
-        """A limited-memory model would be slow to learn what it has lost, and scales that suit the
-        KKT test need not suit it. So it is converted, and any other starts `fresh`."""
+        """Return the estimate to use after the scales of the variables have changed.
+
+        A limited-memory model is converted to the new scales. It would be slow to relearn what it
+        had lost, and scales that suit the KKT test need not suit it. Any other model is replaced by
+        `fresh`.
+        """
         if memory is None or memory.scale is None:
             return fresh
         state = self._call("_converted", memory.state, self.form.scale / memory.scale)
@@ -148,6 +187,7 @@ class Curvature:
     def matrix(
         self, memory: Estimate | None, point: Point, multipliers: Array, weight: Number = 1
     ) -> Array:
+        """Return the Hessian of the Lagrangian at the point, or the model's estimate of it."""
         if memory is None:
             return self.form.hessian(point.x, multipliers, weight)
         return self._call("_compact" if isinstance(self.form, LowRank) else "matrix", memory.state)
@@ -161,7 +201,11 @@ class Curvature:
         weight: Number = 1,
         planned: Array | None = None,
     ) -> Estimate | None:
-        """After a step from `old` to `new`, which a search may have made of the `planned` one."""
+        """Return the estimate after a step from `old` to `new`, unless the update is not finite.
+
+        `planned` is the subproblem's step, before a search shortened or bent it. Only the
+        Gauss-Newton model reads it.
+        """
         if memory is None:
             return None
         form = self.form
@@ -181,26 +225,33 @@ class Curvature:
 
 
 class _SecondOrder(NamedTuple):
-    """The state of `GaussNewton`: what it adds to JᵀJ."""
+    """The state of `GaussNewton`, which describes the term that it adds to JᵀJ."""
 
-    wanted: Array
-    plan: tuple[Array, Array]  # the last point, and the step that was planned there
-    secant: Array | None  # the estimate that stands in for second derivatives, if one is needed
+    wanted: Array  # whether the next matrix includes the curvature of the residuals
+    # The last point and the step that was planned there. The residuals that this step predicted are
+    # the weights of their curvature.
+    plan: tuple[Array, Array]
+    secant: Array | None  # an SR1 estimate of the term, if second derivatives are not to be used
 
 
 def _at_rest(point: Point) -> tuple[Array, Array]:
+    """Return the plan of a zero step, which predicts the true residuals at the point."""
     return point.x, xp.zeros_like(point.x)
 
 
 @dataclass(frozen=True)
 class _OfSquares(Curvature):
-    """`GaussNewton` on a form. Residuals that are linear make it the exact Hessian."""
+    """The `GaussNewton` model on a form. With linear residuals it is the exact Hessian."""
 
-    rooted: bool = False
+    rooted: bool = False  # whether the method can take a `Rooted` matrix
 
     @property
     def can_be_exact(self) -> bool:
-        """A secant estimate is dense, so sparse algebra takes differences where it must."""
+        """Whether second derivatives are used for the residuals, in place of a secant estimate.
+
+        A secant estimate is a dense matrix, so only a dense form uses one. A sparse form takes
+        differences of the gradient if JAX has no second derivatives.
+        """
         form = self.form
         slow = any(function.has_long_loop for function in form.functions)
         return not isinstance(form, DenseForm) or (not slow and form.affords_hessian)
@@ -237,7 +288,8 @@ class _OfSquares(Curvature):
             (flag(False), _at_rest(point), None) if memory is None else memory.state
         )
         if (widths := self.form.functions.widths) is not None:
-            wanted = wanted | (widths.share > 0)  # smoothed kinks act through their curvature
+            # A smoothed kink affects the step through its curvature, so that must be included.
+            wanted = wanted | (widths.share > 0)
         plan = plan if secant is None else None
         matrix = self.form.gauss_newton(point.x, multipliers, weight, wanted, plan)
         matrix = matrix if secant is None else matrix + secant

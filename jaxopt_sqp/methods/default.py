@@ -1,4 +1,11 @@
-"""What `method=None` stands for. docs/large.md states the rule."""
+"""Choose the method that `method=None` stands for. docs/large.md states the rule.
+
+The choice rests on the problem's structure and on the *work* of a step, which is a number of
+operations that `algebra/costs.py` estimates from the trace. A *form* is the problem on flat
+vectors, and a *view* is that form with dense, sparse or staged (by time step) matrices. A *model*
+is a quasi-Newton approximation of the Hessian. A *stepwise* solve runs the solver on NumPy without
+compiling it. In a batch in *lockstep*, all members take each step together, as on an accelerator.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -25,50 +32,71 @@ from jaxopt_sqp.parts.hessians import BFGS, GaussNewton
 from jaxopt_sqp.parts.limited_memory import LBFGS
 from jaxopt_sqp.problem.problem import Problem, StagedProblem
 
-# An interior-point method takes tens of steps where SQP may take two or three.
+# A control problem whose `max_steps` is below this gets SQP, because an interior-point method takes
+# tens of steps where SQP may take two or three.
 MIN_INTERIOR_STEPS = 100
-# The exact Hessian takes fewer steps than a model by a factor of one for each so many variables,
-# up to the second figure.
-VARIABLES_PER_SAVING, MOST_SAVING = 5, 10
-# It is also more reliable, which is worth this much work in each step.
+# A model is assumed to need 1 + n / VARIABLES_PER_SAVING times as many steps as the exact Hessian
+# does, for n variables.
+VARIABLES_PER_SAVING = 5
+# That ratio of steps is assumed to be at most this.
+MOST_SAVING = 10
+# The exact Hessian is also more reliable than a model, which is worth this much work in each step.
 RELIABILITY = 5e7
-# It is tried after a model has failed, unless a step would take more work than this. A batch in
-# lockstep holds its matrices for all members even if the model succeeds, so has the second figure.
-MAX_FALLBACK_WORK, MAX_LOCKSTEP_FALLBACK_WORK = 2.0**36, 2.0**31
-# A fit of many variables is solved as any other objective if a Gauss-Newton step would take more
+# After a model has failed, the exact Hessian is tried unless its step takes more work than this.
+MAX_FALLBACK_WORK = 2.0**36
+# A batch in lockstep has this lower limit, because it holds the second method's matrices for all
+# members even if the model succeeds.
+MAX_LOCKSTEP_FALLBACK_WORK = 2.0**31
+# A fit of many variables is solved like any other problem if a Gauss-Newton step would take more
 # work than this, as it would for a neural network.
 MAX_JACOBIAN_WORK = 2.0**32
-# Above this many variables and limits, a dense QP costs more than an interior-point solve.
+# If both the variables and the inequalities (with bounds) number more than this, a dense QP costs
+# more than an interior-point solve.
 MAX_ACTIVE_SET_VARIABLES = 200
-# As a second try on a sparse or staged problem, SQP gets this many steps, since each is dear.
+# As the second try on a sparse or staged problem, SQP gets only this many steps, since each of them
+# is expensive.
 MAX_LARGE_SQP_STEPS = 100
 
 
 class Choice(NamedTuple):
+    """The method to run first, and what to try if that method fails."""
+
     method: Method
-    reason: str = ""
-    second: Callable[[], Method | None] = lambda: None  # to try if it fails
-    steps: int | None = None  # its own, in place of those that the two would share
-    # In place of `second`: a method of the other family with its most steps. It is not worth
-    # compiling, so only a stepwise run tries it.
+    reason: str = ""  # why the method was chosen, which a verbose solve prints
+    # A function that returns the method to try after a failure, or None if there is no such method.
+    second: Callable[[], Method | None] = lambda: None
+    # The first method's own step limit. If this is None, the two methods share `max_steps`.
+    steps: int | None = None
+    # An alternative to `second`: a method of another family, with its step limit. It is not worth
+    # compiling, so only a stepwise solve tries it.
     other: tuple[Method, int] | None = None
 
 
 @dataclass(frozen=True)
 class Default(Method[None]):
-    """A sparse or staged QP costs as many factorisations as a whole interior-point solve, unless a
-    warm start knows its active set. A small dense one costs little more than one."""
+    """The placeholder for `method=None`, which the driver replaces by calling `chosen`.
 
-    brief: bool = False  # a control problem has too few steps for an interior-point method
-    watched: bool = False  # each step is to be printed or recorded, which branch-free ones are not
-    unlimited: bool = False  # the steps are not, so each method may take as many as it needs
-    searching: bool = False  # it is one of many solves, so speed counts for more than sureness
+    Cold starts of large problems go to `InteriorPoint`, because a single sparse or staged QP costs
+    as many factorisations as a whole interior-point solve, unless a warm start knows its active
+    set. Small dense problems go to `SQP`, because their QP costs little more than one
+    factorisation.
+    """
+
+    # Whether this is a control problem whose `max_steps` is too low for an interior-point method.
+    brief: bool = False
+    # Whether each step is to be printed or recorded. That rules out `InteriorThenSQP`, whose first
+    # steps cannot be.
+    watched: bool = False
+    # Whether each method gets its own step limit, because the user has set none.
+    unlimited: bool = False
+    # Whether this is one of the many solves of a search, where speed matters more than reliability.
+    searching: bool = False
 
     def _is_built_in(self) -> bool:
         return True
 
     def chosen(self, form: Form, warm: bool) -> Choice:
-        """The method that this one stands for on a problem."""
+        """Return the choice of method for a problem. `warm` says that the start has multipliers."""
         if form.functions.loss is not None and _affords_jacobian(form):
             fit = TrustRegionSQP(GaussNewton(), region="ellipsoid")
             steps, reason = DEFAULT_STEPS if self.unlimited else None, "it is a sum of squares"
@@ -90,8 +118,10 @@ class Default(Method[None]):
         return self._dense(view, warm) if view.functions.has_objective else self._either(False, "")
 
     def _dense(self, form: Form, warm: bool) -> Choice:
+        """Choose between the exact Hessian and a model for a dense problem, by their work."""
         first, dense = costs.first_derivatives(form), costs.dense_factor(form)
-        # Finite differences cost far more than any algebra, so the fewest steps are the best.
+        # `limited` says whether the model would be LBFGS and not BFGS. Finite differences cost far
+        # more than any linear algebra, so they get BFGS, which takes fewer steps.
         limited = form.n > MANY and form.algebra == "auto" and not form.layout.difference_step
         limited = limited and form.m <= form.n
         modelled = first + (costs.low_rank_factor(form) if limited else dense)
@@ -112,7 +142,8 @@ class Default(Method[None]):
             return self._exact(form, warm)
 
         most = MAX_LOCKSTEP_FALLBACK_WORK if mode.execution() == "vectorised" else MAX_FALLBACK_WORK
-        if not limited:  # to see whether there is a Hessian may take seconds, and so it waits
+        # Finding out whether JAX has a Hessian may take seconds, so `second` does that on demand.
+        if not limited:
             return self._modelled(
                 SQP(BFGS()),
                 reason,
@@ -121,12 +152,15 @@ class Default(Method[None]):
         second = exact if form.affords_hessian else first + dense
         if second > most:
             return self._modelled(SQP(LBFGS()), reason)
-        # Failing then takes at most about as long as the second method will.
+        # With this limit, a failure of LBFGS takes at most about as long as the second method.
         steps = int(min(2 * costs.NEWTON_STEPS * second / modelled, LIMITED_MEMORY_STEPS))
         return self._modelled(SQP(LBFGS()), reason, SQP, max(steps, DEFAULT_STEPS))
 
     def _either(self, interior: bool, reason: str) -> Choice:
-        """The two families fail on different problems, so each is the other's second try."""
+        """Choose `InteriorPoint` if `interior` is true and `SQP` if not, with the other to follow.
+
+        The two families fail on different problems, so each is a good second try after the other.
+        """
         steps = DEFAULT_STEPS if self.unlimited else None
         if not interior:
             return Choice(SQP(), reason, steps=steps, other=(InteriorPoint(), DEFAULT_STEPS))
@@ -139,11 +173,13 @@ class Default(Method[None]):
         second: Callable[[], Method | None] = lambda: None,
         steps: int | None = None,
     ) -> Choice:
+        """Return the choice of `method`, whose own limit is `steps` or else its usual default."""
         return Choice(
             method, reason, second, (steps or method._steps()) if self.unlimited else None
         )
 
     def _exact(self, form: Form, warm: bool) -> Choice:
+        """Choose the method for a dense problem whose exact Hessian is cheap."""
         reason, lockstep = "the exact Hessian costs little", mode.execution() == "vectorised"
         if lockstep and not warm:
             small = SQP() if self.watched else InteriorThenSQP()
@@ -156,7 +192,7 @@ class Default(Method[None]):
 
 
 def _affords_jacobian(form: Form) -> bool:
-    """Whether the Jacobian of the residuals fits in memory, and is cheap enough for each step."""
+    """Return whether the residuals' Jacobian fits in memory and is cheap enough for each step."""
     residuals = form.layout.residuals
     try:
         view = best_view(form)
@@ -171,5 +207,6 @@ def _affords_jacobian(form: Form) -> bool:
 def default_for(
     problem: Problem, max_steps: Array, watched: bool = False, unlimited: bool = False
 ) -> Default:
+    """Return the `Default` for a solve, marked `brief` for a control problem with few steps."""
     known = isinstance(problem, StagedProblem) and is_concrete(max_steps)
     return Default(known and bool(max_steps < MIN_INTERIOR_STEPS), watched, unlimited)

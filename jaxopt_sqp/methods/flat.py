@@ -1,7 +1,16 @@
-"""The base of our own methods, which work on the flat form of a problem in scaled variables.
+"""The base class of the built-in methods, which work on flat vectors of scaled variables.
 
-A subclass writes `_start` and `_advance`. This class surrounds them with the units and the kinks,
-and makes the public `init` and `step` of them.
+A subclass writes `_start` and `_advance`. `FlatMethod` wraps them as `_begin` and `_take`, which
+also manage the units and the kinks, and builds the public `init` and `step` from those.
+
+- A *form* is a problem's functions and limits on flat vectors. Its *algebra* is the way in which it
+  stores and factorises matrices. `stated` is the form before a method has chosen either its algebra
+  or its units.
+- The *units* of a solve are the scale of each variable, the measured noise of the functions, and
+  the widths over which kinks are smoothed.
+- A *kink* is a point where a derivative jumps. A method that stalls on one goes on with a sequence
+  of smoothed problems, called *levels*. The iterate's `continuation` keeps track of them.
+- A method's *memory* is whatever it keeps between steps besides the iterate.
 """
 
 from collections.abc import Callable
@@ -49,12 +58,15 @@ from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.traces.kernel.primitive import fuse
 from jaxopt_sqp.traces.routines import blank
 
-# A limited-memory model converges only linearly.
+# The default `max_steps` with `LBFGS`, which is high because that model converges only linearly.
 LIMITED_MEMORY_STEPS = 10_000
 
 
 class FlatMethod(Method[Memory]):
-    # Whether each step keeps the linear equalities that hold, and so a given first state.
+    """A built-in method, which `driver.py` can run as one program without calling `step`."""
+
+    # Whether every step preserves the linear equalities that already hold. If so, the given first
+    # state of a control problem can be treated as data.
     _keeps_first_state: ClassVar[bool] = False
 
     @on_device_of_arguments
@@ -65,6 +77,17 @@ class FlatMethod(Method[Memory]):
         tol: Number | None = None,
         max_steps: int | Array | None = None,
     ) -> State:
+        """Return the state at the start of a solve.
+
+        Args:
+            problem: The problem to solve.
+            x0: The start, as a pytree of arrays. A `Solution` or a `State` gives a warm start.
+            tol: The tolerance of the KKT test. `None` means the same default as in `solve`.
+            max_steps: The limit on the number of steps. `None` means the method's own limit.
+
+        Returns:
+            The `State` to pass to the first call of `step`.
+        """
         stated, request = prepare(problem, x0, self, tol, max_steps)
         structure, leaves = in_dtype(self, request.x)
         return with_users_leaves(
@@ -73,6 +96,21 @@ class FlatMethod(Method[Memory]):
 
     @on_device_of_arguments
     def step(self, problem: Statement, state: State) -> tuple[State, Info]:
+        """Take one step from the point and the multipliers of a state.
+
+        If the point, the multipliers, the problem or the method has changed since the state was
+        made, the step evaluates the functions afresh and goes on as from a warm start.
+
+        Args:
+            problem: The problem to solve, which may differ from that of the previous step.
+            state: The state that `init` or an earlier step returned.
+
+        Returns:
+            The new `State`, and an `Info` that describes the step.
+
+        Raises:
+            TypeError: If `state` is not a `State`.
+        """
         carry = checked_state(state, "The second argument of `step`")._carry
         tol, steps = (None, None) if carry is None else carry[:2]
         stated, request = prepare(problem, state, self, tol, steps)
@@ -91,84 +129,97 @@ class FlatMethod(Method[Memory]):
     def _needs_traces(self) -> bool:
         return isinstance(getattr(self, "hessian", None), Exact)
 
-    # What each subclass writes.
+    # Every subclass writes these two methods.
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Memory]:
-        """The first iterate, and what the method remembers between steps."""
+        """Return the first iterate and the method's first memory."""
         raise NotImplementedError
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: Memory
     ) -> tuple[Iterate, Memory, Info]:
-        """One step, which must end in `conclude`."""
+        """Take one step. The new iterate must come from `conclude`, which makes the KKT test."""
         raise NotImplementedError
 
-    # What a subclass may change.
+    # A subclass may override the following hooks.
 
     def _view(self, form: Form) -> Form:
-        """The form that this method works on. Raises if it cannot solve the problem."""
+        """Return the form in this method's algebra, or raise if the method cannot solve it."""
         return dense_view(form, type(self).__name__)
 
     def _first_noise(self, form: Form, x: Array) -> Noise:
+        """Measure the functions' noise at the start, which sets the step of finite differences."""
         return measure_noise(form, x)
 
     def _is_due(self, iterate: Iterate, memory: Memory) -> Array:
-        """Whether to examine the units after this step."""
+        """Return whether the units should be examined after this step."""
         return is_due(iterate)
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
-        """The memory without what held only in the old units."""
+        """Return the memory after a change of units, without what held only in the old ones."""
         return memory
 
     def _resumed(self, form: Form, iterate: Iterate, memory: Memory) -> Memory:
-        """The memory with which to go on after the widths of the kinks, and x, have changed."""
+        """Return the memory for a new level, at which x and the kinks' widths have changed."""
         return self._rescaled(form, iterate, memory)
 
     def _inherited(self, fresh: Memory, old: Memory, ended: Array) -> Memory:
-        """A fresh memory with what still holds of an old one, after the user has changed the
-        problem or moved x a little. The method had `ended` with the old one, or was running."""
+        """Return the `fresh` memory, with those parts of the `old` one that are still useful.
+
+        This is called after the user has changed the problem or moved x a little. `ended` says
+        whether the method had already finished with the old memory.
+        """
         return fresh
 
     def _claim(self, form: Form, iterate: Iterate, memory: Memory) -> Claim | None:
-        """The numbers that the iterate's status rests on."""
+        """Return the values and derivatives behind the status, for comparison with JAX's own."""
         point = as_smoothed(iterate).point
         return claim_at(form.in_units(iterate.units), point, iterate.criteria.tol)
 
     def _follows_kinks(self) -> bool:
-        """Whether it may go on after it has stalled on a kink."""
+        """Return whether a stall on a kink may be followed by smoothing or the bundle method."""
         return True
 
     def _stays_feasible(self) -> bool:
-        """Whether it promises that a feasible iterate is followed by one that is no worse."""
+        """Return whether a feasible iterate is always followed by a feasible one, no higher."""
         return False
 
     def _measures_rounding(self) -> bool:
-        """Whether a stall may be due to rounding, which is measured by evaluating nearby."""
+        """Return whether to measure the functions' rounding at nearby points after a stall."""
         return self._follows_kinks()
 
     def _returns_its_last(self) -> bool:
-        """Whether a solve that has not succeeded gives the last iterate, in place of the best."""
+        """Return whether an unsuccessful solve reports its last iterate instead of its best."""
         return False
 
     def _last_subproblem(self, memory: Memory) -> tuple[Array, Array] | None:
-        """Its working set and multipliers, if they give a derivative when the steps run out."""
+        """Return the working set and the multipliers of the last subproblem, or None.
+
+        If a method supplies them, a solve that has run out of steps still has a derivative.
+        """
         return None
 
-    # What all share.
+    # The remaining methods are the same for all subclasses.
 
     def _posed(self, form: Form, tol: Array) -> Form:
+        """Return the form with a control problem's first state as data, if the method allows."""
         return form.with_first_state(tol) if self._keeps_first_state else form
 
     def _begin(
         self, form: Form, request: Request, rescale: Callable[[Array], Array] = lambda a: a
     ) -> tuple[Iterate, Memory]:
-        """`_start`, in the units that suit a flat start in the user's, or those of `rescale`."""
+        """Choose the first units, and call `_start` in them.
+
+        The request is flat and in the user's units. `rescale` may replace the scales that are
+        chosen from the start, as a restart does in order to keep its old ones.
+        """
         form = self._posed(form, request.tol)
         limits = form.limits.rescaled(form.scale)
         request = request._replace(x=limits.placed(request.x))
         origin = Origin.at(request.x, limits.lower, limits.upper)
         if form.layout.difference_step and form.functions.loss is not None:
-            # Differences cannot discover that a parameter is tiny, since they step right over it.
+            # Finite differences would step right over a tiny parameter of a fit and never discover
+            # its size, so the size is taken from the start.
             origin = origin._replace(size=xp.where(request.x == 0, origin.size, abs(request.x)))
         form = form.in_units(Units(rescale(scale_for(origin.size))))
         x = request.x / form.scale
@@ -179,14 +230,21 @@ class FlatMethod(Method[Memory]):
             form = form.in_units(Units(form.scale, no_rounding(form)))
         iterate, memory = self._start(form, request._replace(x=x, origin=origin))
         valid = reduce(lambda a, b: a & b, (part._is_valid() for part in self._nested()))
-        if valid is not True:  # as it is for plain numbers, which were checked long before
+        # Traced settings can only be checked here. Plain numbers give a Python `True`, and were
+        # checked when the method was built.
+        if valid is not True:
             iterate = iterate._replace(
                 status=xp.where(valid, iterate.status, Status.INVALID_INPUT.value)
             )
         return (with_continuation(form, iterate) if self._follows_kinks() else iterate), memory
 
     def _take(self, form: Form, shown: Iterate, memory: Memory) -> tuple[Iterate, Memory, Info]:
-        """`_advance`, in the iterate's units and with its kinks' widths. Both may then change."""
+        """Call `_advance` in the iterate's units, and then adapt the units and the smoothing.
+
+        `shown` is the iterate that was last reported, which describes the user's own problem. While
+        kinks are smoothed, `_advance` gets the corresponding iterate of the smoothed problem
+        instead.
+        """
         form = self._posed(form, shown.criteria.tol).in_units(shown.units)
         iterate = as_smoothed(shown)._replace(continuation=None)
         stepped, learnt, info = self._advance(form, iterate, memory)
@@ -208,18 +266,19 @@ class FlatMethod(Method[Memory]):
         return new, after, info._replace(step_norm=norm(new.x - shown.x))
 
     def _next_level(self, form: Form, last: tuple[Iterate, Memory]) -> tuple[Iterate, Memory]:
+        """Return the iterate and the memory with which to begin the next smoothed problem."""
         (new, changed), memory = next_level(form, last[0]), last[1]
         form, own = form.in_units(new.units), as_smoothed(new)
         return new, flow.pick(changed, [lambda: memory, lambda: self._resumed(form, own, memory)])
 
 
 class _Own(NamedTuple):
-    """What a flat method keeps in a state."""
+    """The private data that a `FlatMethod` keeps in a `State`."""
 
-    maker: Array  # a checksum of the method and its algebra
+    maker: Array  # a checksum of the method and the algebra that made the state
     iterate: Iterate
     memory: PyTree
-    inherited: Array  # whether that memory holds something from before a change
+    inherited: Array  # whether the memory holds something from before the problem or x was changed
 
 
 def _maker(method: FlatMethod, form: Form) -> Array:
@@ -227,6 +286,7 @@ def _maker(method: FlatMethod, form: Form) -> Array:
 
 
 def _init(structure: PyTreeDef, stated: Form, leaves: list[Array], request: Request) -> State:
+    """Do the work of `init` for the method that `structure` and `leaves` make up."""
     method, request = jax.tree.unflatten(structure, leaves), flatten_request(stated, request)
     form = method._view(stated)
     iterate, memory = fuse(lambda: method._begin(form, request))
@@ -243,6 +303,7 @@ def _step(
     steps: Array,
     carry: Carry | None,
 ) -> tuple[State, Info]:
+    """Do the work of `step`. `status`, `steps` and `carry` come from the given state."""
     method, checksum = jax.tree.unflatten(structure, leaves), checksum_of(stated)
     form, request = method._view(stated), flatten_request(stated, request, strict=False)
     maker = _maker(method, form)
@@ -259,7 +320,8 @@ def _step(
         return flow.cond(iterate.running, advance, idle), iterate.running, inherited
 
     (iterate, memory, info), stepped, inherited = fuse(step)
-    # What was inherited may be the cause of a stall, so the next step starts afresh without it.
+    # Inherited memory may be the cause of a stall. The stall is then withdrawn, and the method's
+    # checksum is inverted so that the next step starts afresh.
     retries = inherited & (iterate.status == Status.STALLED.value)
     iterate = iterate._replace(status=xp.where(retries, Status.MAX_STEPS.value, iterate.status))
     own = _Own(xp.where(retries, ~maker, maker), iterate, memory, inherited)
@@ -267,26 +329,28 @@ def _step(
 
 
 class _Last(NamedTuple):
-    """A state's status, steps and carry, and the checksums that it has if it is still valid."""
+    """What a step reads from the given state, with the checksums that a valid state would have."""
 
     status: Array
     steps: Array
     record: Record | None
-    own: PyTree
-    checksum: Array
-    maker: Array
+    own: PyTree  # an `_Own`, unless another kind of method made the state
+    checksum: Array  # the checksum of the problem that this step was given
+    maker: Array  # the checksum of the method that is taking this step
 
 
 def _brought_up_to_date(
     method: FlatMethod, form: Form, request: Request, last: _Last
 ) -> tuple[Iterate, PyTree, Array]:
-    """The iterate and memory of a state, or those of a warm start if anything has changed.
+    """Return the iterate and the memory for a step, and whether that memory was inherited.
 
-    After a small change, the warm start keeps the units, any smoothing of kinks that is under way,
-    and whatever the method can inherit. The last result says whether the memory has done so.
+    They are the state's own if the method, the problem, x and the multipliers are all unchanged.
+    Otherwise they come from a warm start. If the method is the same and no variable has moved by
+    more than half of its magnitude or scale, the warm start keeps the scales, any smoothing of
+    kinks that is under way, and whatever `_inherited` takes from the old memory.
     """
     record, own = last.record, last.own
-    # After INFEASIBLE the multipliers are a proof of that, and no estimate.
+    # After `INFEASIBLE` the multipliers are weights that prove the conflict, and not estimates.
     proof, given = last.status == Status.INFEASIBLE.value, request.multipliers
     warm = request._replace(multipliers=None if given is None else xp.where(proof, 0, given))
     if record is None or not (isinstance(own, _Own) and same_types(record.x, request.x)):
@@ -328,9 +392,11 @@ def _brought_up_to_date(
 
 
 def _reopened(fresh: Iterate, last: _Last, renewed: Array) -> Iterate:
-    """A warm start that counts on from the last state, with a new limit if that is `renewed`.
+    """Return the iterate of a warm start, with its counts continuing from the last state.
 
-    Only a step may call it solved, since that also examines the units and the curvature.
+    If `renewed` is true, the iterate gets a full `max_steps` from here on, and otherwise it keeps
+    the old limit. A status of `SOLVED` is withdrawn. Only a step may give that status, because a
+    step also examines the units and the curvature.
     """
     limit = last.steps + xp.minimum(fresh.max_steps, np.iinfo(np.int32).max - last.steps)
     if last.record is not None:
@@ -343,7 +409,11 @@ def _reopened(fresh: Iterate, last: _Last, renewed: Array) -> Iterate:
 def _audited_state(
     method: FlatMethod, stated: Form, request: Request, own: _Own, ended: Array, checksum: Array
 ) -> State:
-    """A state, without its verdict if JAX disagrees. It cannot go on in another algebra."""
+    """Return the public state, after checking its numbers against JAX's if it has just `ended`.
+
+    If they disagree, the status becomes `STALLED`. A direct call of `solve` would start again in a
+    plainer algebra, but a state cannot change its algebra.
+    """
     form, iterate = method._view(stated), own.iterate
     due = ended & (iterate.status != Status.INVALID_INPUT.value)
     agreed = flow.cond(

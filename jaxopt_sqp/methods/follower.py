@@ -1,4 +1,9 @@
-"""The method that goes where it is told, so that a user's own steps get the test that ours get."""
+"""A method whose step goes to a point that it is given.
+
+A user's own method chooses its points itself. Passing each of them through a step of `Follower`
+gives them the same KKT test, scaling and detection of stalls as the built-in methods have. A *form*
+is the problem on flat vectors of scaled variables.
+"""
 
 from dataclasses import dataclass
 
@@ -26,14 +31,19 @@ from jaxopt_sqp.problem.solution import Evaluations
 
 @dataclass(frozen=True)
 class Follower(FlatMethod[Array]):
-    """Its step goes to a given point. Its memory counts the steps that have led nowhere."""
+    """The method that steps to `x` and makes the KKT test there with `multipliers`.
 
-    x: PyTree = None
-    multipliers: PyTree = None
+    Its memory is the stall counter of `stalls_after`, which rises whenever a step leaves x
+    unchanged.
+    """
+
+    x: PyTree = None  # the point to go to, in the user's units
+    multipliers: PyTree = None  # the multipliers with which to test that point
     stuck: Array | bool = False  # whether the user's method has found no way to go on
 
     def _static(self) -> type:
-        return Follower  # whatever the structure of the point
+        # All followers count as the same method, whatever the structure of their point.
+        return Follower
 
     def _view(self, form: Form) -> Form:
         try:
@@ -48,7 +58,7 @@ class Follower(FlatMethod[Array]):
         return True
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, Array]:
-        """As with our own methods, a cold start is not called a solution before its first step."""
+        """Evaluate the start. As in other methods, a cold start is not `SOLVED` before a step."""
         means = None if request.multipliers is None else _means(form)
         return first_iterate(form, request, means), count(0)
 
@@ -56,6 +66,7 @@ class Follower(FlatMethod[Array]):
         return count(0)
 
     def _advance(self, form: Form, iterate: Iterate, stalls: Array) -> tuple[Iterate, Array, Info]:
+        """Go to the given point, clipped to the bounds, unless something there is not finite."""
         old, x = iterate.point, ravel(self.x, form.dtype) / form.scale
         multipliers = finite_or_zero(ravel(self.multipliers, form.dtype))
         if len(multipliers) != form.m:
@@ -72,4 +83,5 @@ class Follower(FlatMethod[Array]):
 
 
 def _means(form: Form) -> Means:
+    """Tell the KKT test to use the exact Hessian if the form can afford one."""
     return Means(not isinstance(form, MatrixFreeForm) and form.affords_hessian)

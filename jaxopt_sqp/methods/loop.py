@@ -1,4 +1,8 @@
-"""What a solve carries from step to step besides the method's own state."""
+"""The state of the loop that `solve` runs around a method, and the `Solution` that is made from it.
+
+Besides the method's iterate and memory, the loop keeps the best point so far, which a failed solve
+returns, and an optional history. `joined` merges the solutions of two methods that ran in turn.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias, cast
@@ -23,11 +27,13 @@ from jaxopt_sqp.optimality.audit import Claim
 from jaxopt_sqp.optimality.residuals import Check
 from jaxopt_sqp.problem.solution import History, Solution, Status
 
-# An `Iterate` of a built-in method, or a `Record` of a user's own.
+# The latest point of a solve: an `Iterate` for a built-in method, or a `Record` for a user's own.
 Latest: TypeAlias = Any
 
 
 class _Best(NamedTuple):
+    """The best point so far, with its objective and the result of its KKT test."""
+
     x: Array
     value: Array
     check: Check
@@ -37,7 +43,12 @@ class _Best(NamedTuple):
         return _Best(iterate.x, iterate.value, iterate.check)
 
     def or_better(self, iterate: Latest) -> "_Best":
-        """The lower of two feasible points, or else the less violated. A verdict keeps its own."""
+        """Return the better of this point and the iterate.
+
+        A feasible point beats an infeasible one. Of two feasible points the lower wins, and of two
+        infeasible points the less violated. An iterate whose status is neither `MAX_STEPS` nor
+        `STALLED` always wins, because such a status is a statement about that very point.
+        """
         check, status = iterate.check, iterate.status
         lower = check.feasible & (iterate.value <= self.value)
         nearer = check.feasible | (check.violation <= self.check.violation)
@@ -47,14 +58,20 @@ class _Best(NamedTuple):
 
 
 class Loop(NamedTuple):
+    """The carry of the loop of a solve."""
+
     iterate: Latest
-    memory: PyTree  # the method's
+    memory: PyTree  # what the method keeps between steps
     best: _Best
     history: History | None
-    crossings: Array | None = None  # of hidden kinks, if the bundle method can take over
+    # The evidence that the method is zigzagging across a kink that cannot be smoothed. When it
+    # reaches `CROSSINGS`, the loop ends and the bundle method takes over. It is None if the bundle
+    # method is not available.
+    crossings: Array | None = None
 
     @staticmethod
     def at(iterate: Latest, memory: PyTree = None, history_rows: int = 0) -> "Loop":
+        """Return the loop at its first iterate. It keeps no history if `history_rows` is zero."""
         history = None
         if history_rows:
             first = _history_row(iterate, xp.zeros_like(iterate.value))
@@ -66,20 +83,25 @@ class Loop(NamedTuple):
         return self.iterate.running & (self.crossings is None or self.crossings < CROSSINGS)
 
     def after(self, iterate: Latest, memory: PyTree, keeps_last: bool) -> "Loop":
+        """Return the loop after a step. With `keeps_last`, the new iterate counts as the best."""
         history = self.history and _recorded(self.history, self.iterate, iterate)
         best = _Best.at(iterate) if keeps_last else self.best.or_better(iterate)
         return Loop(iterate, memory, best, history, self.crossings)
 
     def stopped(self) -> "Loop":
-        """Unless it has succeeded. Any other ending might be followed by another try."""
+        """Return the loop with the status `STOPPED`, unless it has already succeeded.
+
+        Any other ending is overwritten, since the driver might follow it with a second method.
+        """
         solved = self.iterate.status == Status.SOLVED.value
         status = xp.where(solved, self.iterate.status, Status.STOPPED.value)
         return self._replace(iterate=self.iterate._replace(status=status))
 
     def solution(self) -> Solution:
-        """With flat vectors."""
+        """Return the `Solution` at the best point, with flat vectors."""
         iterate, best, check, history = self.iterate, self.best, self.best.check, self.history
         if history is not None:
+            # The rows after the last step repeat the last row that was written.
             rows = xp.minimum(indices(len(history.value)), iterate.steps)
             history = jax.tree.map(lambda column: column[rows], history)
         return Solution(
@@ -99,13 +121,19 @@ class Loop(NamedTuple):
 
 
 class End(NamedTuple):
+    """The result of a loop."""
+
     solution: Solution
-    smooth: Array  # false if the bundle method has ended on a kink
-    claim: Claim | None
+    smooth: Array  # false if the solve was ended on a kink by the bundle method
+    claim: Claim | None  # the numbers behind the status, which the audit compares with JAX's own
 
 
 def joined(first: Solution, second: Solution) -> tuple[Solution, Array]:
-    """The answer after the steps of both, and whether it has the first one's point."""
+    """Merge the solutions of two methods that ran in turn.
+
+    The result has the better of the two points, and the steps, evaluations and history of both
+    runs. It is returned with a flag that says whether its point is that of `first`.
+    """
     history = second.history
     if history is not None:
         rows = indices(len(history.value))
@@ -116,7 +144,9 @@ def joined(first: Solution, second: Solution) -> tuple[Solution, Array]:
 
         history = jax.tree.map(join, first.history, history)
     kept = _is_no_worse(first, second)
-    stands = kept & (first.status <= Status.UNBOUNDED.value)  # or `SOLVED` or `INFEASIBLE`
+    # If the first point is kept, so is a status of `SOLVED`, `INFEASIBLE` or `UNBOUNDED`, which are
+    # the lowest three codes. The second run's `INFEASIBLE` does not apply to that point either.
+    stands = kept & (first.status <= Status.UNBOUNDED.value)
     stands = stands | (kept & (second.status == Status.INFEASIBLE.value))
     return replace(
         select(kept, first, second),
@@ -130,8 +160,13 @@ def joined(first: Solution, second: Solution) -> tuple[Solution, Array]:
 
 
 def _is_no_worse(first: Solution, second: Solution) -> Array:
-    """A feasible point refutes a conflict. Otherwise a verdict beats none, and then the less
-    violated or the lower point wins."""
+    """Return whether the first solution is at least as good as the second.
+
+    A second solution that is `SOLVED` or `UNBOUNDED` always wins. A solution that is `INFEASIBLE`
+    loses if the other point is feasible, since that refutes it, and otherwise wins. In all other
+    cases the less violated point wins, and then the lower one. Violations below the first
+    solution's accuracy count as equal.
+    """
     floor = cast(Array, first.accuracy)
     one, other = (xp.maximum(solution.violation, floor) for solution in (first, second))
     ahead = xp.where(one == other, first.value <= second.value, one < other)
@@ -153,6 +188,8 @@ def _history_row(iterate: Latest, step_norm: Array) -> History:
 
 
 def _recorded(history: History, old: Latest, new: Latest) -> History:
+    """Return the history with a row for the new iterate, unless the step count did not rise."""
+
     def write(column: Array, value: Array) -> Array:
         value = xp.where(new.steps > old.steps, value, entry(column, new.steps))
         return overwrite(column, new.steps, value)

@@ -1,4 +1,10 @@
-"""Keep a solve's units suited to where it is: the scales of the variables, and any noise."""
+"""Adapt the units of a solve as it goes: the scales of the variables, and the functions' noise.
+
+Methods work on x divided by a scale for each variable. The noise is either that of a black box,
+which sets the step of finite differences, or rounding error that is measured after a stall. A
+status that rested on wrong units is *withdrawn*: it goes back to `MAX_STEPS`, so that the method
+continues. A *form* is the problem on flat vectors, in given units.
+"""
 
 import numpy as np
 from jax import Array
@@ -20,14 +26,19 @@ from jaxopt_sqp.optimality.scales import BAND, first_factor, rescaling, spans_of
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
-# Variables that look well scaled are examined only after every so many steps.
+# While all variables look well scaled, the units are examined only once in this many steps.
 EXAMINATIONS = 8
-# Rounding may have caused a stall if it is this many times what was assumed.
+# Rounding may have caused a stall if it is measured to be this many times what was assumed.
 NOISIER = 3
 
 
 def is_due(iterate: Iterate) -> Array:
-    """Whether the units are worth examining, which costs a fair share of a small step."""
+    """Return whether to examine the units after this step.
+
+    An examination costs a fair share of a small problem's step. So it is made only if a variable
+    looks badly scaled, the method has failed, it has ended with measured noise, it uses finite
+    differences, or the step count is a multiple of `EXAMINATIONS`.
+    """
     evidence, failed = iterate.evidence, _has_failed(iterate)
     unusual = (
         (evidence.magnitudes < 1 / BAND)
@@ -40,7 +51,11 @@ def is_due(iterate: Iterate) -> Array:
 
 
 def is_rarely_due(iterate: Iterate) -> Array:
-    """For a method whose steps hardly depend on the units: at the start, the end, and seldom."""
+    """Return `is_due`, but only at the first step, the last, and once in `EXAMINATIONS` steps.
+
+    This suits a method whose steps hardly depend on the units. With finite differences, the units
+    are still examined after every step.
+    """
     seldom = (iterate.steps == 1) | (iterate.steps % EXAMINATIONS == 0) | ~iterate.running
     return flow.cond(
         seldom | (iterate.units.step is not None), lambda: is_due(iterate), lambda: seldom
@@ -52,7 +67,10 @@ def _has_failed(iterate: Iterate) -> Array:
 
 
 def in_first_units(form: Form, iterate: Iterate) -> Iterate:
-    """Before the first step, whose shift would otherwise move the steep variables alone."""
+    """Return the first iterate with smaller scales for variables that start small and steep.
+
+    Without this, a shift of the Hessian would let the first step move only the steep variables.
+    """
     scaled = form.in_units(
         form.units._replace(scale=form.scale * first_factor(form, iterate.point))
     )
@@ -62,9 +80,10 @@ def in_first_units(form: Form, iterate: Iterate) -> Iterate:
 
 
 def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array]:
-    """The iterate after a step from `old`, in the units that suit it, and whether they are new.
+    """Return the iterate in the units that suit it, and whether those units are new.
 
-    A failure in the old units is withdrawn then, and so is a success that they made too easy.
+    `old` is the point before the step. If the units change, a failure in the old ones is withdrawn.
+    A success is withdrawn if the old units made the KKT test too easy.
     """
     point, step, failed = iterate.point, iterate.units.step, _has_failed(iterate)
     least_move = (
@@ -89,7 +108,9 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
         point=converted, units=scaled.units, evidence=evidence, criteria=criteria
     )
     doubtful = (factor < 1).any()
-    if step is not None:  # differences say little of a variable whose scale is not settled
+    # Finite differences are unreliable for a variable whose scale is not settled, so with them any
+    # change of units casts doubt on a success.
+    if step is not None:
         still = norm(point.x - old.x) <= criteria.tol * length(point.x)
         new, noisier = _with_noise(scaled, old, new, changed, still)
         changed = changed | noisier
@@ -100,9 +121,11 @@ def remeasured(form: Form, old: Point, iterate: Iterate) -> tuple[Iterate, Array
 
 
 def with_rounding(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
-    """Measure the rounding after a stall, which is withdrawn if that may have been its cause.
+    """Measure the functions' rounding error, and withdraw a status that it calls into question.
 
-    So is a success that rested on more rounding than there is here. Returns whether either was.
+    A stall is withdrawn if the rounding is more than `NOISIER` times what was assumed. A success is
+    withdrawn if it relied on an earlier measurement that was much larger than the present one. The
+    result is the iterate, and whether its status was withdrawn.
     """
     point, before = iterate.point, iterate.units.noise
     assert before is not None
@@ -133,8 +156,13 @@ def with_rounding(form: Form, iterate: Iterate) -> tuple[Iterate, Array]:
 def _with_noise(
     form: Form, old: Point, iterate: Iterate, rescaled: Array, still: Array
 ) -> tuple[Iterate, Array]:
-    """Measure the noise again if it may have changed. If the step of the differences then changes
-    much, they are taken again, and that is returned too."""
+    """Measure the noise of finite differences again if it may have changed.
+
+    `rescaled` says that the scales have just changed, and `still` that the last step hardly moved
+    x. The result is the iterate, and whether the step of the differences has changed, which it does
+    only by more than a factor of two. After a change of that step or of the scales, the derivatives
+    are taken again.
+    """
     point, before = iterate.point, form.units.step
     assert before is not None
 
@@ -155,7 +183,8 @@ def _with_noise(
             different,
         )
 
-    # Noise is often relative, so it changes with the value.
+    # Noise is often proportional to the value, so a large change in the value calls for a new
+    # measurement.
     noisy = before > 2 * form.layout.difference_step
     fallen = abs(point.value - old.value) > abs(point.value) / 2
     due = rescaled | ~iterate.running | still | (noisy & fallen)

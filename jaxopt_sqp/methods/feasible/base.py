@@ -1,4 +1,12 @@
-"""What the methods that follow a feasible path share: the first phase, the memory, the ending."""
+"""The base class of the methods that keep their iterates feasible.
+
+`GRG`, `GradientProjection` and `FeasibleDirections` all work in two phases. The first phase finds a
+feasible point by running SQP on the constraints alone. The second lowers the objective among
+feasible points, and each subclass writes its step in `_descend`.
+
+A *form* holds the problem's flat functions and limits, in the scaled variables of the solve. A
+*row* is a constraint or, if there are bounds, a variable.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -45,38 +53,42 @@ from jaxopt_sqp.parts.line_search import Ending
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
-# Once this near, the first phase finishes within the step.
+# Once the violation is at most this, the first phase goes on to its end within one reported step,
+# taking up to `INNER_STEPS` steps of SQP.
 RESTORABLE = 1e-3
 
+# The iterate and the memory of the SQP solve that runs the first phase.
 Seeker = tuple[Iterate, SequentialMemory]
 
 
 class FeasibleMemory(NamedTuple):
-    seeking: Array  # the first phase is under way
-    seeker: Seeker | None  # its state, if there are constraints
-    multipliers: Array
-    sides: Array
-    estimate: Estimate | None
-    radius: Array
-    stalls: Array
-    least_residual: Array
-    own: Array | None  # what the particular method adds
+    """What a feasible method remembers between steps."""
+
+    seeking: Array  # whether the first phase is under way
+    seeker: Seeker | None  # the state of the first phase, or None if there are no constraints
+    multipliers: Array  # the latest estimates of the constraints' multipliers
+    sides: Array  # the working set: +1 for a row held at its lower limit, -1 at its upper, else 0
+    estimate: Estimate | None  # the state of the Hessian model, or None for the exact Hessian
+    radius: Array  # the length of step that has been working, which limits the next search
+    stalls: Array  # grows with each step that makes no progress, until it reaches `PATIENCE`
+    least_residual: Array  # a KKT residual below this counts as progress
+    own: Array | None  # anything else that the subclass remembers
 
 
 class FeasibleStep(NamedTuple):
-    """A step of either phase, before the KKT test."""
+    """The result of a step of either phase, before the KKT test is made."""
 
     point: Point
     memory: FeasibleMemory
     weights: Array  # the multipliers, or in the first phase the weights of the violations
-    spent: Evaluations
-    stuck: Array
-    details: dict[str, PyTree]
+    spent: Evaluations  # the evaluations that this step made
+    stuck: Array  # whether the method can make no more progress
+    details: dict[str, PyTree]  # what `Info.details` reports
 
 
 @dataclass(frozen=True)
 class FeasiblePath(FlatMethod[FeasibleMemory]):
-    """First find a feasible point, and then descend among feasible points."""
+    """A method that first finds a feasible point, and then descends among feasible points."""
 
     hessian: HessianModel | None = None
 
@@ -84,19 +96,26 @@ class FeasiblePath(FlatMethod[FeasibleMemory]):
         check_model(self.hessian)
 
     def _descend(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
+        """Take one step of the second phase, which lowers the objective."""
         raise NotImplementedError
 
     def _own_memory(self, form: Form) -> Array | None:
+        """Return the initial value of `FeasibleMemory.own`."""
         return None
 
     def _idle_details(self, form: Form) -> dict[str, PyTree]:
-        """Zeros for what `_descend` reports."""
+        """Return zeros in the structure of the details that `_descend` reports.
+
+        The first phase reports these, since both branches of a `cond` need the same structure.
+        """
         return {"fraction": form.number(0), "ending": count(Ending.MINIMUM.value)}
 
     def _means(self, form: Form) -> Means:
+        """Tell the KKT test whether it may use the exact Hessian."""
         return Means(Curvature.of(form, self.hessian).exact)
 
     def _needs_first_phase(self, form: Form, seeker: Iterate) -> Array:
+        """Return whether the first phase's iterate is still too infeasible for `_descend`."""
         return ~seeker.check.feasible
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, FeasibleMemory]:
@@ -109,6 +128,11 @@ class FeasiblePath(FlatMethod[FeasibleMemory]):
     def _resumed(
         self, form: Form, iterate: Iterate, memory: FeasibleMemory | None
     ) -> FeasibleMemory:
+        """Return a fresh memory, and set up the first phase to start from the iterate.
+
+        The first phase has no step limit of its own, and its tolerance is `TOLERANCE_SHARE` times
+        that of the solve.
+        """
         point, seeker, seeking = iterate.point, None, flag(False)
         if form.m:
             tol = TOLERANCE_SHARE * iterate.criteria.tol
@@ -128,6 +152,7 @@ class FeasiblePath(FlatMethod[FeasibleMemory]):
         )
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleMemory:
+        """Restart the Hessian model, the radius and the count of stalls after the scales change."""
         point = iterate.point
         estimate = Curvature.of(form, self.hessian).start(point, slope_at(point))
         return memory._replace(estimate=estimate, radius=length(point.x), stalls=count(0))
@@ -135,12 +160,15 @@ class FeasiblePath(FlatMethod[FeasibleMemory]):
     def _inherited(
         self, fresh: FeasibleMemory, old: FeasibleMemory, ended: Array
     ) -> FeasibleMemory:
+        """Keep the old Hessian model, and the old radius too unless the method had `ended`."""
         radius = xp.where(ended, fresh.radius, old.radius)
         return fresh._replace(estimate=old.estimate, radius=radius)
 
     def _advance(
         self, form: Form, iterate: Iterate, memory: FeasibleMemory
     ) -> tuple[Iterate, FeasibleMemory, Info]:
+        """Take a step of the current phase, and make the KKT test at the new point."""
+
         def descend() -> FeasibleStep:
             return self._descend(form, iterate, memory)
 
@@ -163,7 +191,12 @@ class FeasiblePath(FlatMethod[FeasibleMemory]):
         return result, step.memory, info
 
     def _seek(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
-        """The first phase solves the constraints alone, by SQP's damped Newton steps."""
+        """Take a step of the first phase, which runs SQP on the constraints with no objective.
+
+        These are damped Newton steps on the constraints. The objective is evaluated afterwards, so
+        that the new point can be reported and tested. The result is `stuck` if the phase ends at a
+        point that is still too infeasible, or where something is not finite.
+        """
         assert memory.seeker is not None
         method = SQP(self.hessian)
         constraints = form.with_functions(has_objective=False)
@@ -205,14 +238,17 @@ def arrive_and_learn(
     extent: Array,
     details: dict[str, PyTree],
 ) -> FeasibleStep:
-    """Go to where a search has ended, and update the Hessian model, the radius and the patience.
+    """Move to where a search ended, and update the Hessian model, the radius and the stall count.
 
-    The whole step had the length `extent`. The memory has its multipliers and working set already.
+    `extent` is the infinity norm of the full step along which the search was made. `memory` must
+    already hold the step's multipliers and working set. If the search failed, the point stays where
+    it is, and the Hessian model and the working set start afresh.
     """
     old, found = iterate.point, move.judgement.accepted
     new, accepted, gradients = move_to(curvature.form.linearise, old, found, *move[:3])
     ending, evaluations, linearisations = move.notes or (count(0), move.trials, count(0))
     blocked = (ending == Ending.BOUND.value) | (ending == Ending.CONSTRAINT.value)
+    # A step that a bound or a constraint cut short is no reason to shrink the radius.
     shortened = (move.fraction < longest_fraction(memory.radius, extent)) & ~blocked
     updated = curvature.update(memory.estimate, old, new, memory.multipliers)
     residual = xp.maximum(iterate.check.stationarity, iterate.check.complementarity)

@@ -1,4 +1,9 @@
-"""Zoutendijk's method of feasible directions."""
+"""Zoutendijk's method of feasible directions.
+
+Each step solves a quadratic program (QP) for a direction, and backtracks along it until a trial
+point is both feasible and lower. `base.py` has the first phase, which finds a feasible point. A
+*form* holds the problem's flat functions and limits, in the scaled variables of the solve.
+"""
 
 from dataclasses import dataclass
 
@@ -36,15 +41,45 @@ from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 class FeasibleDirections(FeasiblePath):
     """Zoutendijk's method of feasible directions, for inequalities and linear equalities.
 
-    Each direction d both descends and leads away from the constraints. With gradients of unit
-    length, it maximises β subject to ∇f·d + β ≤ 0 and ∇g·d + θβ ≤ slack for each g ≤ 0, where θ
-    is the push-off factor. Including the slacks (Topkis and Veinott) prevents jamming, and the
-    Hessian model limits the length of d. Convergence is linear. `Info.details` has the accepted
-    `fraction` of the step.
+    Choose it when iterates should be pushed inside the inequalities. It first finds a feasible
+    point, and every later iterate is feasible. It converges only linearly, and it refuses nonlinear
+    equalities, which `GRG` accepts.
+
+    Each direction d both descends and leads away from the constraints. With the objective f and
+    each constraint g ≤ 0 scaled to gradients of unit length, d maximises β subject to
+
+        ∇f·d + β ≤ 0,    ∇g·d + θβ ≤ −g,
+
+    where θ is the push-off factor. A quadratic term from the Hessian model limits the length of d.
+    Every constraint takes part with its slack −g, as Topkis and Veinott proposed. This prevents
+    jamming, in which the steps shrink to nothing at a point that is not optimal.
+
+    `Info.details["fraction"]` is the fraction of the step that was accepted.
 
     Args:
-        hessian: as for `SQP`.
-        push_off: θ for nonlinear constraints. Linear ones have none, so they can be followed.
+        hessian: The model of the Lagrangian's Hessian, as for `SQP`. The default, None, is
+            `Exact()` where JAX can compute that and compile it quickly, and otherwise `BFGS()`.
+        push_off: The factor θ for nonlinear inequalities. A larger one turns the direction further
+            into the feasible set. Linear constraints have θ = 0, so steps can follow them.
+
+    Raises:
+        TypeError: If `hessian` is not None or a Hessian model.
+        ValueError: If `push_off` is not positive. A solve also raises it if an equality cannot be
+            seen to be linear.
+
+    References:
+        - Zoutendijk (1960), *Methods of Feasible Directions*.
+        - Topkis and Veinott (1967), "On the convergence of some feasible direction algorithms for
+          nonlinear programming".
+
+    Examples:
+        Minimise x₀ + x₁ in the disk of radius √2:
+
+        >>> import jaxopt_sqp as jsqp
+        >>> problem = jsqp.Problem(lambda x: x[0] + x[1], jsqp.le(lambda x: x @ x, 2))
+        >>> solution = jsqp.solve(problem, [1.0, 0.0], jsqp.FeasibleDirections())
+        >>> print(solution.x.round(2))
+        [-1. -1.]
     """
 
     push_off: float = 1.0
@@ -57,9 +92,10 @@ class FeasibleDirections(FeasiblePath):
         return self.push_off > 0
 
     def _needs_traces(self) -> bool:
-        return True  # only a trace shows that an equality is linear
+        return True  # a black box has no jaxpr from which to tell that an equality is linear
 
     def _view(self, form: Form) -> Form:
+        """Return the dense form, or raise if an equality is not known to be linear."""
         form = super()._view(form)
         stated = form.layout.stated
         names = np.repeat([c.name for c in stated], [c.size for c in stated])
@@ -74,6 +110,7 @@ class FeasibleDirections(FeasiblePath):
         return {"fraction": form.number(0)}
 
     def _descend(self, form: Form, iterate: Iterate, memory: FeasibleMemory) -> FeasibleStep:
+        """Find a direction, and backtrack to a feasible point that passes Armijo's test."""
         point, curvature = iterate.point, Curvature.of(form, self.hessian)
         hessian = curvature.matrix(memory.estimate, point, memory.multipliers)
         step, multipliers = _find_direction(form, iterate, memory, hessian, self.push_off)
@@ -96,6 +133,7 @@ class FeasibleDirections(FeasiblePath):
 
 
 def _curved_rows(form: Form) -> np.ndarray:
+    """Return a mask of the constraint values that are not known to be linear in x."""
     linear = (f.linear_rows | f.linear for f in form.layout.constraints)
     return ~np.concatenate([np.zeros(0, bool), *linear])
 
@@ -103,13 +141,18 @@ def _curved_rows(form: Form) -> np.ndarray:
 def _find_direction(
     form: Form, iterate: Iterate, memory: FeasibleMemory, hessian: Hessian, push_off: float
 ) -> tuple[Array, Array]:
-    """Solve the direction-finding problem in (d, β). Returns d and the multipliers it implies."""
+    """Solve the QP in (d, β), and return d and the constraint multipliers that it implies.
+
+    The QP minimises d·H·d / 2 − ‖∇f‖·β. The multipliers are those of its constraint rows, divided
+    by that of the row which demands descent.
+    """
     point, m, dtype = iterate.point, form.m, form.dtype
     push = push_off * _curved_rows(form).astype(dtype) * xp.linalg.norm(point.jacobian, axis=1)
     push = xp.where(form.limits.low == form.limits.high, 0, push)
     steepness = xp.linalg.norm(point.gradient / slope_at(point)) * slope_at(point)
     steepness = xp.where(steepness > smallest(steepness), steepness, 1)
-    # Rows: descent, then each constraint at its lower limit, then each at its upper.
+    # The first row demands descent. The next m are the constraints' lower limits, and the last m
+    # their upper limits.
     jacobian = xp.block(
         [
             [point.gradient[None], steepness[None, None]],
@@ -121,7 +164,7 @@ def _find_direction(
     low, high = xp.minimum(low, 0), xp.maximum(high, 0)
     unlimited, zero = xp.full(m + 1, np.inf, dtype), xp.zeros(1, dtype)
     least_shift = slope_at(point) / memory.radius
-    # β needs some curvature for the QP solver, but so little that it changes nothing.
+    # The QP solver needs positive curvature in β, so β gets an amount too small to matter.
     slight = epsilon(least_shift) ** 0.5 * xp.maximum(form.hessian_norm(hessian), least_shift)
     noise = rounding(form, point)
     qp = QP(

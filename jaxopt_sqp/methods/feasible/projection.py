@@ -1,4 +1,13 @@
-"""Rosen's gradient projection method."""
+"""Rosen's gradient projection method, and Haug and Arora's variant of it.
+
+`base.py` has the first phase, which finds a feasible point, and `search.py` has the step and the
+line search of Rosen's method. The functions at the end of this file serve the variant, in which
+each step aims to reduce the objective by a *target* fraction.
+
+A *form* holds the problem's flat functions and limits, in the scaled variables of the solve. A
+*row* is a constraint or, if there are bounds, a variable. An array of *sides* has +1 for a row that
+is held at its lower limit, -1 for one at its upper limit, and 0 for a free row.
+"""
 
 from dataclasses import dataclass
 
@@ -44,30 +53,62 @@ from jaxopt_sqp.parts.hessians import SteepestDescent
 from jaxopt_sqp.parts.line_search import Ending
 from jaxopt_sqp.problem.point import Point
 
-# With a target reduction: a row within this share of a length is active,
+# The four constants below apply only with a `target`.
+
+# A row is active if it could reach its limit when each variable moves by this fraction of max(1,
+# |xᵢ|).
 ACTIVE_DISTANCE = 1e-3
-# a start within this share of a length of feasibility needs no first phase,
+# The first phase is needed only while the distance from feasibility exceeds this fraction of max(1,
+# ‖x‖∞).
 NEAR_ENOUGH = 0.05
-# and a row is dropped once the projected gradient is below this share of its negative multiplier.
+# A row whose multiplier has the wrong sign is released once the projected gradient is below this
+# fraction of that multiplier times the norm of the row's gradient.
 EXHAUSTED = 0.1
-# No step is longer than this many times the one that the last measured curvature suggests.
+# A step is at most this many times as long as Newton's step for the last measured curvature.
 OVERSTEP = 1.5
 
 
 @dataclass(frozen=True)
 class GradientProjection(FeasiblePath):
-    """Rosen's gradient projection method.
+    """Rosen's gradient projection method, whose iterates stay feasible.
 
-    It steps along the tangent space of the binding constraints, no farther than the first other
-    one, and returns to them by restoration moves normal to that space. `Info.details` has the
-    accepted `fraction` of the step and the `ending` of its search, a `parts.Ending`.
+    It first finds a feasible point. Each step then follows the tangent space of the binding
+    constraints, no farther than the first other constraint that it meets. Restoration moves, which
+    are normal to that space, bring each trial point back to the constraints. It performs like `GRG`
+    and suits the same problems, but it restores feasibility by moving all the variables.
+
+    In `Info.details`, `fraction` is the fraction of the step that was accepted, and `ending` says
+    why the line search stopped, as the value of a `parts.Ending`.
 
     Args:
-        hessian: as for `SQP`, which gives the direction −Z(ZᵀHZ)⁻¹Zᵀ∇f. `parts.SteepestDescent()`
-            gives the projected gradient itself.
-        target: Haug and Arora's variant, if not None. Each step follows the projected gradient as
-            far as would reduce the objective by this share, and includes one restoration move, so
-            iterates need not be feasible. The share halves when a step adds to the violation.
+        hessian: The model H of the Lagrangian's Hessian, as for `SQP`. The direction is
+            −Z(ZᵀHZ)⁻¹Zᵀ∇f, where the columns of Z span the tangent space. `parts.SteepestDescent()`
+            gives the projected gradient itself. The default, None, is `Exact()` where JAX can
+            compute that and compile it quickly, and otherwise `BFGS()`.
+        target: None for Rosen's method, or a fraction between 0 and 1 for Haug and Arora's variant.
+            Each step then follows the projected gradient as far as would reduce the objective by
+            this fraction. It includes only one restoration move, so iterates need not be feasible.
+            The fraction is at least halved when a step adds to the violation or has to be
+            shortened, and otherwise doubles, up to `target`.
+
+    Raises:
+        TypeError: If `hessian` is not None or a Hessian model.
+        ValueError: If `target` is not strictly between 0 and 1, or is given together with a
+            `hessian` other than `parts.SteepestDescent()`.
+
+    References:
+        - Rosen (1961), "The gradient projection method for nonlinear programming. Part II.
+          Nonlinear constraints".
+        - Haug and Arora (1979), *Applied Optimal Design*.
+
+    Examples:
+        Minimise x₀ + x₁ on the circle of radius √2:
+
+        >>> import jaxopt_sqp as jsqp
+        >>> problem = jsqp.Problem(lambda x: x[0] + x[1], jsqp.eq(lambda x: x @ x, 2))
+        >>> solution = jsqp.solve(problem, [1.0, -1.0], jsqp.GradientProjection())
+        >>> print(solution.x.round(2))
+        [-1. -1.]
     """
 
     target: float | None = None
@@ -87,6 +128,7 @@ class GradientProjection(FeasiblePath):
         return self.target is None or (self.target > 0) & (self.target < 1)
 
     def _own_memory(self, form: Form) -> Array | None:
+        """Return the first target fraction, which the steps adapt, or None if there is none."""
         return None if self.target is None else form.number(self.target)
 
     def _needs_first_phase(self, form: Form, seeker: Iterate) -> Array:
@@ -112,13 +154,21 @@ class GradientProjection(FeasiblePath):
 
 
 def _distance(form: Form, point: Point, constraints: Array) -> Array:
+    """Estimate the distance from feasibility, as the sum of violation / gradient norm.
+
+    The violations are those of `constraints`, and the gradients are those at `point`.
+    """
     norms = form.row_norms(point.jacobian)
     return (form.limits.violations(constraints) / (norms + smallest(norms))).sum()
 
 
 def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, Array, Array]:
-    """Rosen's rule. Returns the sides that are left, their factor, the projected gradient and the
-    multipliers."""
+    """Release rows by Rosen's rule, and project the negative gradient on the remaining ones.
+
+    The row whose multiplier has the most wrong sign is released, for as long as the projected
+    gradient is small beside that multiplier. The results are the remaining sides, their
+    factorisation, the projected negative gradient, and the multipliers of all rows.
+    """
     scales, zeros = row_scales(form, point), xp.zeros(form.rows, form.dtype)
     rows = Rows.of(point.jacobian, form.rows)
 
@@ -139,7 +189,13 @@ def _active_set(form: Form, point: Point, sides: Array) -> tuple[Array, Factor, 
 
 
 def _target_step(form: Form, point: Point, memory: FeasibleMemory, curvature: Array) -> Tangent:
-    """α·s − N(NᵀN)⁻¹g, with α = −target·|f| / s·∇f."""
+    """Return Haug and Arora's step, α·s − N(NᵀN)⁻¹g with α = −target·|f| / (s·∇f).
+
+    Here s is the projected negative gradient, the columns of N are the gradients of the active
+    rows, and g holds their offsets from their limits. The term α·s is cut short at the first
+    inactive row that it meets. `curvature` is the multiple of the identity that `SteepestDescent`
+    has estimated.
+    """
     assert memory.own is not None
     low, high = form.limits.step_limits(point)
     size = length(point.x)
@@ -150,12 +206,12 @@ def _target_step(form: Form, point: Point, memory: FeasibleMemory, curvature: Ar
     back, _ = factor.solve(
         xp.zeros_like(tangent), xp.where(sides > 0, low, xp.where(sides < 0, high, 0))
     )
-    # An objective that passes through zero has no size of its own to take a share of.
+    # A fraction of |f| would vanish where the objective passes through zero, so |f| has a floor.
     magnitude = xp.maximum(xp.abs(point.value), ACTIVE_DISTANCE * slope_at(point) * size)
     reach = xp.minimum(
         memory.own * magnitude / (tangent @ tangent), 2 * memory.radius / norm(tangent)
     )
-    # Near the optimum no share of the objective is left to gain, and the curvature limits the step.
+    # Near the optimum the target reduction cannot be reached, so the curvature limits the step.
     reach = xp.minimum(reach, OVERSTEP / curvature)
     real = norm(tangent) > ROUNDINGS * epsilon(size) * slope_at(point)
     tangent = xp.where(real, finite_or_zero(reach * tangent), 0)
@@ -166,7 +222,7 @@ def _target_step(form: Form, point: Point, memory: FeasibleMemory, curvature: Ar
 
 
 def _backtrack(form: Form, point: Point, tangent: Tangent) -> Outcome:
-    """Halve a step until a merit function falls."""
+    """Halve the step until f + Σ 2|λᵢ|·violationᵢ passes Armijo's test, for its multipliers λ."""
     step, penalties = tangent.step, 2 * abs(tangent.multipliers)
     violations = form.limits.violations(point.constraints)
     noise = ROUNDINGS * (objective_rounding(point) + penalties @ rounding(form, point))
@@ -183,6 +239,11 @@ def _backtrack(form: Form, point: Point, tangent: Tangent) -> Outcome:
 def _next_target(
     form: Form, iterate: Iterate, memory: FeasibleMemory, move: Outcome, most: float
 ) -> Array:
+    """Return the target fraction for the next step.
+
+    The fraction is at least halved if the step was shortened or ended farther from feasibility.
+    Otherwise it doubles, up to `most`.
+    """
     assert memory.own is not None
     point, target = iterate.point, memory.own
     before, after = (_distance(form, point, c) for c in (point.constraints, move.constraints))

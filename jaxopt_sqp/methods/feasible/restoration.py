@@ -1,4 +1,13 @@
-"""Ways to return to the active constraints after a step along their tangent space."""
+"""Return to the active constraints after a step along their tangent space.
+
+`restore` runs Newton's method on those constraints. There are usually more variables than
+equations, so a `Corrector` chooses the Newton step: GRG moves only its dependent variables, and
+gradient projection takes the shortest step.
+
+A *form* holds the problem's flat functions and limits, with n variables and m constraint values. A
+*row* is a constraint or, if there are bounds, a variable, and the constraints come first. A row is
+*held* if it must stay at a given value.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,23 +29,33 @@ from jaxopt_sqp.backend.arrays import (
     sizes,
 )
 
-# Newton's method gets this many iterations, and each must leave less than this share of the error.
-MAX_NEWTON_STEPS, NEWTON_CONTRACTION = 12, 0.7
-# A dependent variable stays one until another would give a pivot this many times larger.
+# A restoration fails if it has not converged after this many Newton steps.
+MAX_NEWTON_STEPS = 12
+# A restoration also fails if a Newton step leaves this fraction of the error or more, unless a new
+# row has just come to be held.
+NEWTON_CONTRACTION = 0.7
+# A variable stays dependent until another would give a pivot this many times larger.
 KEPT_PIVOT = 10.0
-# A variable beside a bound is chosen only if its pivot is this many times larger than any other.
+# A variable at a bound becomes dependent only if its pivot is this many times larger than those of
+# the variables that are far from their bounds.
 BOUND_PIVOT = 1e4
 
 Corrector = Callable[[Array, Array, Array, Array], Array]
-"""(x, Jacobian, held rows, their errors) -> the step that removes the errors."""
+"""Maps x, the Jacobian, a mask of the held rows and the constraints' errors to a Newton step."""
 
 
 def choose_dependent(form: Form, x: Array, jacobian: Array, held: Array, before: Array) -> Basis:
-    """Gauss-Jordan elimination that gives each held constraint a dependent variable.
+    """Choose a dependent variable for each held constraint, by Gauss-Jordan elimination.
 
-    Slot j of the result is variable j. If it is independent, its vector moves it alone and the
-    dependent ones with it. If not, its vector changes the slack of its constraint alone. So
-    `vectors @ gradient` is the reduced gradient. Rows that depend on earlier ones are left out.
+    `before` marks the variables that were dependent in the last step, which are preferred. A
+    variable that is held at a bound is never chosen, and a constraint that depends linearly on
+    earlier ones is left out.
+
+    In the result, `held` marks the dependent variables, and `vectors[j]` is a direction for
+    variable j. If the variable is independent, the direction changes it by one and moves the
+    dependent variables so that the held constraints stay as they are. If it is dependent, the
+    direction changes its own constraint by one and no other held constraint. So `vectors @
+    gradient` is the reduced gradient.
     """
     rows = Rows.of(jacobian, form.m)
     room = xp.minimum(x - form.limits.lower, form.limits.upper - x)
@@ -68,7 +87,10 @@ def choose_dependent(form: Form, x: Array, jacobian: Array, held: Array, before:
 
 
 def by_dependent_variables(form: Form, before: Array) -> Corrector:
-    """Newton's step in the dependent variables alone."""
+    """Return GRG's corrector, which takes Newton's step in the dependent variables alone.
+
+    They are chosen again at each step, with a preference for those that `before` marks.
+    """
 
     def correct(x: Array, jacobian: Array, held: Array, errors: Array) -> Array:
         basis = choose_dependent(form, x, jacobian, held, before)
@@ -78,7 +100,12 @@ def by_dependent_variables(form: Form, before: Array) -> Corrector:
 
 
 def by_projection(form: Form) -> Corrector:
-    """Rosen's restoration move −N(NᵀN)⁻¹g, the shortest step, from a QR factorisation of N."""
+    """Return Rosen's corrector, which takes the shortest step that removes the linearised errors.
+
+    The step is −N(NᵀN)⁻¹g, where the columns of N are the gradients of the held constraints and g
+    holds their errors. It comes from a QR factorisation of N. Variables that are held at a bound do
+    not move.
+    """
 
     def correct(x: Array, jacobian: Array, held: Array, errors: Array) -> Array:
         fixed = held[form.m :] if form.limits.bounded else xp.zeros(form.n, bool)
@@ -93,20 +120,23 @@ def by_projection(form: Form) -> Corrector:
 
 
 class Restored(NamedTuple):
+    """The point at which a restoration ended."""
+
     x: Array
-    constraints: Array
-    held: Array  # with the rows that were run into on the way
-    converged: Array
-    evaluations: Array
-    linearisations: Array
+    constraints: Array  # the constraints' values at x
+    held: Array  # a mask of the held rows, including those that were met during the restoration
+    converged: Array  # whether every held constraint is within the tolerance of its target
+    evaluations: Array  # how many times the constraints were evaluated
+    linearisations: Array  # how many times their Jacobian was evaluated
 
 
 def restore(
     form: Form, x: Array, held: Array, targets: Array, tolerance: Array, correct: Corrector
 ) -> Restored:
-    """Newton's method for the held constraints at their targets.
+    """Move x by Newton's method until each held constraint is within `tolerance` of its target.
 
-    A constraint that becomes violated, or a variable that reaches a bound, is held from then on.
+    A constraint that becomes violated is held at its limit from then on, and so is a variable that
+    a bound stops.
     """
     if not form.m:
         return Restored(
@@ -116,6 +146,11 @@ def restore(
     def iterate(
         carry: tuple[Restored, Array, Array, Array],
     ) -> tuple[Restored, Array, Array, Array]:
+        """Evaluate the constraints, and take a Newton step unless the restoration has ended.
+
+        The carry is the state, the targets, the last largest error in units of the tolerance, and
+        whether to go on.
+        """
         (x, _, held, _, evaluations, linearisations), targets, worst_before, _ = carry
         values = form.functions.constraints(x)
         violated = ~held[: form.m] & (form.limits.violations(values) > tolerance)

@@ -1,4 +1,11 @@
-"""A step along the binding constraints, and a search on it among feasible points."""
+"""The step along the binding constraints, and the line search, of GRG and gradient projection.
+
+The search restores each trial point to feasibility before it compares the objective.
+
+A *form* holds the problem's flat functions and limits, in the scaled variables of the solve. A
+*row* is a constraint or, if there are bounds, a variable, and the constraints come first. The
+*radius* is the length of step that has lately been working.
+"""
 
 from typing import NamedTuple
 
@@ -31,32 +38,40 @@ from jaxopt_sqp.parts.acceptance import armijo
 from jaxopt_sqp.parts.line_search import Ending
 from jaxopt_sqp.problem.point import Point
 
-# A constraint within this share of a length of its limit counts as binding. With none, ever
-# shorter steps could zigzag between two constraints.
+# A row counts as binding if it could reach its limit when each variable moves by this fraction of
+# max(1, |xᵢ|). The margin shrinks with the radius. Without a margin, ever shorter steps could
+# zigzag between two constraints.
 BINDING = 1e-2
-# Multipliers are capped here, relative to the slopes, only so that rounding cannot make the
+# The cap on a multiplier, relative to the size of the objective's gradient over that of the
+# constraint's. A cap makes its row elastic, and is there only so that rounding cannot make the
 # subproblem infeasible.
 LARGEST_MULTIPLIER = 1e12
-# The step is cut to this share when Newton's method cannot restore it.
+# The step is multiplied by this factor when Newton's method cannot restore a trial point.
 RESTORATION_CUT = 0.3
 
 
 class Restoring(NamedTuple):
-    """The notes of a search among feasible points."""
+    """What `feasible_search` records in `Outcome.notes`."""
 
-    ending: Array
-    evaluations: Array
-    linearisations: Array
+    ending: Array  # why the search stopped, as the value of an `Ending`
+    evaluations: Array  # how many times the constraints were evaluated, over all trials
+    linearisations: Array  # how many times their Jacobian was evaluated, over all trials
 
 
 class Tangent(NamedTuple):
+    """A step along the binding rows, with its multipliers and working set."""
+
     step: Array
     multipliers: Array
-    sides: Array  # the rows that go to their limits
-    considered: Array  # any other row may cut the step short
+    sides: Array  # +1 for a row that the step holds at its lower limit, -1 at its upper, else 0
+    considered: Array  # the rows that the step already respects; any other may cut it short
 
 
 def restoration_tolerance(form: Form, iterate: Iterate) -> Array:
+    """Return the violation that a restored point may have in each constraint.
+
+    It is what the KKT test would allow if its tolerance were multiplied by `TOLERANCE_SHARE`.
+    """
     tight = iterate.criteria._replace(tol=TOLERANCE_SHARE * iterate.criteria.tol)
     return allowed_violation(form, iterate.point, tight) + smallest(tight.tol)
 
@@ -64,18 +79,20 @@ def restoration_tolerance(form: Form, iterate: Iterate) -> Array:
 def tangent_step(
     form: Form, iterate: Iterate, hessian: Hessian, sides: Array, radius: Array
 ) -> Tangent:
-    """Newton's step −Z(ZᵀHZ)⁻¹Zᵀg on the binding rows.
+    """Compute Newton's step −Z(ZᵀHZ)⁻¹Zᵀ∇f, where Z spans the tangent space of the binding rows.
 
-    The QP solver factorises them by QR and drops the one with the most negative multiplier until
-    none is left. It takes back any that the step would then violate, and since that raises the
-    dual objective, it cannot cycle at a degenerate point.
+    The step comes from a quadratic program (QP) with only those rows, which starts from the working
+    set `sides`. The QP solver factorises the rows by QR, and releases the one with the most
+    negative multiplier until none is negative. It takes back any row that the step would then
+    violate. That raises the dual objective, so the solver cannot cycle at a degenerate point.
     """
     point, equality = iterate.point, form.limits.equality_rows
     at_low, at_high = touching(form, point, BINDING * xp.minimum(1, radius / length(point.x)))
     norms = form.row_norms(point.jacobian)
     caps = LARGEST_MULTIPLIER * slope_at(point) / xp.where(norms > 0, norms, 1)
     qp = pose(form, point, iterate.criteria, hessian, caps)
-    # What is left of the violation is rounding, and chasing it would turn the step uphill.
+    # Any remaining violation is rounding error. The step is not asked to remove it, since that
+    # could turn the step uphill.
     low = xp.where(at_low, xp.minimum(qp.low, 0), -np.inf)
     high = xp.where(at_high, xp.maximum(qp.high, 0), np.inf)
     qp = qp._replace(low=xp.where(equality, 0, low), high=xp.where(equality, 0, high))
@@ -86,8 +103,11 @@ def tangent_step(
 
 
 def first_obstacle(form: Form, point: Point, step: Array, free: Array) -> tuple[Array, Array]:
-    """The fraction of the step at which the first of the `free` rows' linearisations reaches its
-    limit, and which row that is."""
+    """Find the first of the `free` rows whose linearisation reaches a limit along the step.
+
+    The results are the fraction of the step at which that happens, and a one-hot mask of the row.
+    The fraction is infinite if no such row reaches a limit.
+    """
     if not form.rows:
         return form.number(np.inf), free
     low, high = form.limits.step_limits(point)
@@ -103,7 +123,9 @@ def feasible_search(
 ) -> Outcome:
     """Search along a tangent step, restoring each trial point before the objective is compared.
 
-    A row that cuts the step short is held too.
+    `correct` gives the Newton steps of the restoration. The first trial goes no farther than the
+    first row in the way, and that row is then held at its limit too. The outcome's notes are a
+    `Restoring`.
     """
     point, (step, _, sides, considered) = iterate.point, tangent
     tolerance, longest = restoration_tolerance(form, iterate), longest_fraction(radius, norm(step))
@@ -116,7 +138,8 @@ def feasible_search(
 
     def attempt(last: Outcome, fraction: Array, _: None) -> tuple[Outcome, Array, None]:
         notes, blocked = last.notes, fraction >= obstacle
-        # The extra rounding puts a variable exactly on the bound that blocks it.
+        # A blocked step is lengthened by two roundings, so that a variable lands exactly on the
+        # bound that blocks it.
         x = form.limits.move(point.x, fraction * xp.where(blocked, 1 + 2 * epsilon(step), 1) * step)
         targets = xp.clip(point.constraints + fraction * change, form.limits.low, form.limits.high)
         restored = restore(form, x, held | (row & blocked), targets, tolerance, correct)

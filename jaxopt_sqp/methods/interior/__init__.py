@@ -1,1 +1,1 @@
-"""`InteriorPoint`, and its variant for batches in lockstep."""
+"""`InteriorPoint`, and a variant for batches whose members all take each step together."""

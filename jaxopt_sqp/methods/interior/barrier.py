@@ -1,8 +1,13 @@
-"""What an interior-point method keeps besides x, and the barrier problem that it makes of that.
+"""The slacks and duals of an interior-point method, and the barrier problem that they define.
 
-Each row has a position between its limits, which its value has yet to reach. The slacks from that
-position to the lower and the upper limit are kept positive, and so are their multipliers, which
-are called *duals* to tell them from the rows' own.
+A *form* is the problem on flat vectors. Its *rows* are the constraints, followed by the variables
+if there are bounds. Each row with a limit has a *position* between its limits, which the row's
+value has to reach by the end of the solve. The difference between the two is the row's *residual*.
+
+The *slacks* are the distances from the position to the lower and the upper limit. They are kept
+positive, and so are their multipliers, which are called *duals* to tell them from the multipliers
+of the rows. A slack and its dual are a *pair*. An equality has no slack, and its position is its
+limit.
 """
 
 from typing import NamedTuple
@@ -16,23 +21,24 @@ from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import sizes
 from jaxopt_sqp.problem.point import Point
 
-# A limit more than this many times the least slack away starts with a lower dual.
+# A limit starts with a smaller dual if its slack is more than this many times the least slack.
 DISTANT_LIMIT = 1e3
 
 
 class Pairs(NamedTuple):
-    """The complementary pairs, as tables of (2, rows) for lower and upper limits, or as the
-    selected entries of those.
+    """The slacks and duals of all limits, with the multipliers of the rows.
 
-    A limit that is absent has a slack of one and a dual of zero.
+    Slacks and duals are tables of shape (2, rows), for the lower and the upper limits. Inside a
+    `BarrierProblem` or a Newton direction, those tables are flattened. A limit that is absent has a
+    slack of one and a dual of zero.
     """
 
     slacks: Array
     duals: Array
-    multipliers: Array  # of the rows
+    multipliers: Array  # one for each row, positive at its lower limit
 
     def converted(self, form: Form, factor: Array) -> "Pairs":
-        """With the unit of each variable multiplied by its factor."""
+        """Return the pairs after the scale of each variable has been multiplied by `factor`."""
         factor = form.limits.stack(form.number(1), factor)
         slacks = xp.where(limits_of(form)[1], self.slacks / factor[None], 1)
         return Pairs(slacks, self.duals * factor[None], self.multipliers * factor)
@@ -41,25 +47,29 @@ class Pairs(NamedTuple):
 class BarrierProblem(NamedTuple):
     """Minimise weight·f − μ·Σ (log(slack) − damping·slack), with each limited row at its position.
 
-    A regularised row may miss it by the regularisation times its multiplier's offset from a centre.
+    A regularised row may miss its position by regularisation·(multiplier − centre). Arrays with an
+    entry for each slack are flat, with all lower limits ahead of all upper limits.
     """
 
-    weight: Array
-    regularisation: Array
-    centre: Array
-    damping: Array  # of each slack
-    limits: Array
-    present: Array  # which limits have a slack, as flags, and
-    mask: Array  # as ones and zeros in the order of the slacks
-    signs: Array  # how each slack moves with its row's position
-    pairs: Pairs
-    held: Array  # the equalities
-    limited: Array
-    positions: Array
+    weight: Array  # the objective's factor: one, or zero while only feasibility is sought
+    regularisation: Array  # for each row, zero if the row must be met exactly
+    centre: Array  # for each row, the multiplier at which regularisation has no effect
+    damping: Array  # for each slack, the linear cost that keeps it from growing without limit
+    limits: Array  # the lower and upper limits, of shape (2, rows)
+    present: Array  # which limits have a slack, as flags of shape (2, rows)
+    mask: Array  # `present` as a flat vector of ones and zeros
+    signs: Array  # 1 for a slack that grows with its row's position, -1 if it shrinks, or else 0
+    pairs: Pairs  # with flat slacks and duals
+    held: Array  # which rows are equalities
+    limited: Array  # which rows have at least one finite limit
+    positions: Array  # each row's position, or zero if the row has no limit
 
     @staticmethod
     def of(form: Form, pairs: Pairs) -> "BarrierProblem":
-        """A position is measured from its nearer limit, since the other may be huge."""
+        """Return the barrier problem for these pairs, with no regularisation and no damping.
+
+        Each position is computed from its nearer limit, since the other limit may be huge.
+        """
         (limits, present), (below, above) = limits_of(form), pairs.slacks
         mask, held = present.ravel().astype(form.dtype), limits[0] == limits[1]
         from_above = present[1] & (~present[0] | (above < below))
@@ -81,7 +91,12 @@ class BarrierProblem(NamedTuple):
         )
 
     def moved(self, slacks: Array, duals: Array, change: Array, parameter: Array) -> Pairs:
-        """As tables. A row's multiplier takes its own `change` only where no dual gives it."""
+        """Return the pairs with new flat slacks and duals, reshaped as tables.
+
+        The multiplier of an inequality follows from its duals. Only equalities, and regularised
+        rows while the objective has no weight, add `change` to their multiplier instead.
+        `parameter` is μ.
+        """
         own = self.held | ((self.regularisation > 0) & (self.weight == 0))
         netted = self.net(duals - parameter * self.damping)
         multipliers = xp.where(own, self.pairs.multipliers + change, netted)
@@ -91,51 +106,56 @@ class BarrierProblem(NamedTuple):
         )
 
     def by_slack(self, by_row: Array) -> Array:
-        """Each row's number for its lower limit, and again for its upper."""
+        """Repeat a vector with an entry for each row, for the lower and the upper limits."""
         return xp.concatenate([by_row, by_row])
 
     def by_row(self, by_slack: Array) -> Array:
-        """The sum over each row's two limits."""
+        """Return, for each row, the sum of the entries of its two limits."""
         return by_slack.reshape(self.present.shape).sum(axis=0)
 
     def spread(self, by_row: Array) -> Array:
-        """How far each slack grows if the positions move so far."""
+        """Return how much each slack grows when the positions move by `by_row`."""
         return self.signs * self.by_slack(by_row)
 
     def net(self, by_slack: Array) -> Array:
-        """For each row, that of its lower limit less that of its upper."""
+        """Return, for each row, the entry of its lower limit minus that of its upper limit."""
         return self.by_row(self.signs * by_slack)
 
     def mean(self, by_slack: Array) -> Array:
+        """Return the mean over the limits that are present. The other entries must be zero."""
         return by_slack.sum() / xp.maximum(self.mask.sum(), 1)
 
     @property
     def complementarity(self) -> Array:
+        """The mean product of a slack and its dual."""
         return self.mean(self.pairs.slacks * self.pairs.duals)
 
     @property
     def weights(self) -> Array:
-        """The curvature that each row's logarithms add along it."""
+        """The curvature that the barrier adds along each row, which is Σ dual / slack."""
         return self.by_row(self.pairs.duals * (self.mask / self.pairs.slacks))
 
     @property
     def ratios(self) -> Array:
-        """For each row, its slack over its dual, which is zero for an equality."""
+        """One over each row's weight. It is zero for an equality, and `UNHELD` with no limit."""
         return ~self.held / (self.weights + 1 / UNHELD)
 
     @property
     def offsets(self) -> Array:
+        """How far the regularisation lets each row miss its position."""
         return self.regularisation * (self.pairs.multipliers - self.centre)
 
     def logarithms(self, slacks: Array) -> Array:
+        """Return Σ (log(slack) − damping·slack), the sum that μ multiplies in the barrier."""
         return (xp.log(slacks) - self.damping * slacks).sum()
 
     def residuals(self, values: Array, moved: Array | float = 0) -> Array:
+        """Return the rows' values minus their positions, after those have changed by `moved`."""
         return (values - self.positions - moved) * self.limited
 
 
 def limits_of(form: Form) -> tuple[Array, Array]:
-    """The lower and upper limit of each row, and which of them have a slack."""
+    """Return the limits of all rows, of shape (2, rows), and which of them have a slack."""
     limits = xp.array(
         [
             form.limits.stack(form.limits.low, form.limits.lower),
@@ -146,16 +166,23 @@ def limits_of(form: Form) -> tuple[Array, Array]:
 
 
 def pushed_inside(form: Form, x: Array, share: float) -> Array:
-    """At least `share` of a length from each bound, or of the distance between them."""
+    """Return x moved inside its bounds.
+
+    Each variable keeps a margin of `share` times max(1, |x|), or times the distance between its
+    bounds if that is less.
+    """
     x = form.limits.clip(x)
     push = share * xp.minimum(sizes(x), form.limits.upper - form.limits.lower)
     return xp.clip(x, form.limits.lower + push, form.limits.upper - push)
 
 
 def first_pairs(form: Form, point: Point, slopes: Array, share: Array, dual: Array) -> Pairs:
-    """Positions at least `share` of a length from the limits, whose duals are about `dual` in size.
+    """Return the pairs with which to begin at a point.
 
-    A variable that is off its bounds is its own position.
+    A slack is at least `share` of what its row can change by when each variable moves by max(1,
+    |x|), or of the distance between the row's limits if that is less. A variable that is strictly
+    inside its bounds is its own position, however close it is. Each dual is `dual` divided by the
+    size of its row's gradient, which `slopes` gives for the constraints. Distant limits get less.
     """
     limits, scales = limits_of(form)[0], form.limits.stack(slopes, form.number(1))
     lengths = form.row_extents(point.jacobian, sizes(point.x))
@@ -166,14 +193,17 @@ def first_pairs(form: Form, point: Point, slopes: Array, share: Array, dual: Arr
 
 
 def slacks_at(form: Form, point: Point, least: Array) -> Array:
-    """Of the positions that are nearest to the rows' values, and have at least so much room."""
+    """Return the slacks of the positions nearest to the rows' values, each at least `least`."""
     (limits, present), values = limits_of(form), form.limits.stack(point.constraints, point.x)
     room, width = xp.stack([values - limits[0], limits[1] - values]), limits[1] - limits[0]
     return xp.where(present, xp.clip(room, least[None], (width - least)[None]), 1)
 
 
 def pairs_at(form: Form, point: Point, least: Array, duals: Array, far: Array) -> Pairs:
-    """For each row, slacks of at least `least`, and duals that fall once a slack exceeds `far`."""
+    """Return pairs with slacks of at least `least`, and with the given dual for each row.
+
+    The dual of a slack that exceeds `far` is reduced in proportion.
+    """
     slacks = slacks_at(form, point, least)
     duals = limits_of(form)[1] * duals[None] * xp.minimum(1, far[None] / slacks)
     return Pairs(slacks, duals, duals[0] - duals[1])

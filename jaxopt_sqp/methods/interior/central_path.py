@@ -1,7 +1,11 @@
-"""The point near a solution at which every slack times its dual equals a barrier parameter.
+"""Find the point near a solution at which every slack times its dual equals a barrier parameter.
 
-That point depends smoothly on the problem's data even where the solution is stuck at a vertex, so
-the smoothed derivative is taken there.
+That point of the central path depends smoothly on the problem's data, even where the solution is
+stuck at a vertex. So `solve` takes its derivative there when it is given `smoothing`.
+
+A *form* is the problem on flat vectors, and its *rows* are the constraints and any bounded
+variables. A *slack* is the distance to one limit of a row, and its *dual* is that limit's
+multiplier.
 """
 
 from typing import NamedTuple
@@ -19,28 +23,35 @@ from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, 
 from jaxopt_sqp.optimality.scales import term_sizes
 from jaxopt_sqp.problem.point import Point
 
-# The first guess of a slack is at most this share of a length.
+# The first guess pushes a row off its limit by at most this share of the row's typical change, or
+# of the distance between its limits if that is less.
 MOST_FIRST_SLACK = 0.1
 
 
 class Relaxed(NamedTuple):
+    """A point on the central path, with its slacks, duals and multipliers."""
+
     x: Array
     pairs: Pairs
 
     def weights(self, limits: tuple[Array, Array]) -> Array:
-        """barrier / slack², as a function of the limits for the sake of higher derivatives."""
+        """Return the barrier's curvature μ / slack² at each limit, where μ is the parameter.
+
+        The value does not depend on `limits`, but its derivative does. Higher derivatives of the
+        solution need that dependence.
+        """
         slacks, duals, _ = self.pairs
         room = xp.where(duals > 0, xp.stack([-limits[0], limits[1]]), 0)
         return duals * slacks / (slacks + (room - flow.frozen(room))) ** 2
 
 
 class _Condensed(NamedTuple):
-    """A `System` that holds the equalities exactly, and has the other rows in its Hessian."""
+    """A KKT `System` that holds the equalities exactly, and adds the other rows to its Hessian."""
 
     form: Form
     point: Point
     factor: HeldSystem
-    weights: Array
+    weights: Array  # the curvature that the barrier adds along each row
 
     @property
     def positive(self) -> Array:
@@ -58,7 +69,10 @@ class _Condensed(NamedTuple):
 
 
 def relax(form: Form, x: Array, multipliers: Array, parameter: Array) -> Relaxed:
-    """Newton's method from a solution and the multipliers of its rows."""
+    """Return the point of the central path for the barrier `parameter`, by Newton's method.
+
+    The iteration starts from a solution x, and from `multipliers` that have an entry for each row.
+    """
     parameter = form.number(parameter)
 
     def advance(carry: tuple[Relaxed, Array, Array]) -> tuple[Relaxed, Array, Array]:
@@ -80,10 +94,12 @@ def relax(form: Form, x: Array, multipliers: Array, parameter: Array) -> Relaxed
 
 
 def _point(form: Form, x: Array) -> Point:
+    """Linearise the problem at x without evaluating the objective, whose value is not needed."""
     return form.linearise(x, form.number(0), form.functions.constraints(x))
 
 
 def _first_pairs(form: Form, x: Array, multipliers: Array, parameter: Array) -> Pairs:
+    """Guess the slacks from the multipliers, with duals that make each product the parameter."""
     point, (limits, present) = _point(form, x), limits_of(form)
     lengths = form.row_extents(point.jacobian, sizes(x))
     most = MOST_FIRST_SLACK * xp.minimum(xp.where(lengths > 0, lengths, 1), limits[1] - limits[0])
@@ -92,6 +108,7 @@ def _first_pairs(form: Form, x: Array, multipliers: Array, parameter: Array) -> 
 
 
 def _newton(form: Form, x: Array, barrier: BarrierProblem) -> Newton:
+    """Return the Newton system of the barrier problem at x, with refined solves."""
     point, weights = _point(form, x), barrier.weights
     hessian = form.hessian(x, barrier.pairs.multipliers[: form.m])
     terms = term_sizes(form, point, barrier.pairs.multipliers[: form.m])

@@ -1,4 +1,11 @@
-"""A primal-dual interior-point method with a filter line search: Wächter and Biegler (2006)."""
+"""A primal-dual interior-point method with a filter line search: Wächter and Biegler (2006).
+
+`InteriorPoint._advance` shows the whole algorithm. A *form* is the problem on flat vectors. Its
+*rows* are the constraints, followed by the variables if there are bounds. Each limit of an
+inequality row has a positive *slack* and a positive multiplier, its *dual*, and together they are a
+*pair*. The *slope* of a function is the size of its gradient. *Restoration* is a phase that ignores
+the objective and only reduces the violation.
+"""
 
 from dataclasses import dataclass
 
@@ -41,25 +48,63 @@ from jaxopt_sqp.parts.hessians import HessianModel
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
-# A dual stays within this factor of μ over its slack: IPOPT's `kappa_sigma`.
+# A dual is kept within this factor of μ divided by its slack. This is IPOPT's `kappa_sigma`.
 OFF_CENTRE = 1e10
-# No slack starts with more than this share of the distance between two limits.
+# The start of a QP is pushed inside a limit by at most this share of the distance to the other one.
 MOST_WIDTH_SHARE = 0.25
-# Duals start at this many times the slope.
+# The duals of a QP start at this many times the objective's slope, divided by their row's slope.
 QP_FIRST_DUAL = 10
 
 
 @dataclass(frozen=True)
 class InteriorPoint(FlatMethod[InteriorMemory]):
-    """A primal-dual interior-point method. This is the default for large sparse problems.
+    """A primal-dual interior-point method with a filter line search.
 
-    Each step is Newton's on the optimality conditions, with every product of a multiplier and its
-    slack aimed at a parameter μ that falls to zero. It costs one factorisation, however many
-    constraints change from active to inactive. `Info.details` has the accepted `fraction` of the
-    step, the `barrier` parameter μ, and the `shift` that the Hessian needed.
+    Choose this method for thousands of variables or inequalities. A step costs about one
+    factorisation, however many constraints change between active and inactive. It is the default
+    for large sparse problems, and for control problems from a cold start. It moves a cold start off
+    its bounds, and from a good warm start `SQP` usually needs fewer steps.
+
+    Each inequality and each bound gets a slack s > 0, and the method solves barrier problems
+
+    ```text
+    minimise    f(x) − μ Σ log(sᵢ)
+    subject to  the equalities, and each slack being equal to the distance from its limit
+    ```
+
+    for a parameter μ that falls to zero. Each step is Newton's step on the optimality conditions,
+    in which the product of each slack and its multiplier is aimed at μ. The method chooses μ
+    adaptively, and backtracks until a filter accepts the step. It recognises a linear or convex
+    quadratic program, and solves that by Mehrotra's predictor-corrector steps with no line search.
+
+    `Info.details` has the `fraction` of the step that was accepted, the `barrier` parameter μ, and
+    the `shift`, which is the multiple of the identity that was added to the Hessian.
 
     Args:
-        hessian: as for `SQP`. A quasi-Newton model needs dense algebra.
+        hessian: The Hessian of the Lagrangian or a model of it, with the same choices as for `SQP`.
+            `None` means `Exact()`, or `BFGS()` if JAX cannot differentiate the functions twice or
+            would be slow to compile their Hessian. Quasi-Newton models other than `LBFGS()` need
+            dense matrices, except on a control problem, where each stage has its own model.
+
+    Raises:
+        TypeError: If `hessian` is not a usable Hessian model.
+
+    References:
+        Wächter and Biegler, "On the implementation of an interior-point filter line-search
+        algorithm for large-scale nonlinear programming", 2006.
+
+        Nocedal, Wächter and Waltz, "Adaptive barrier update strategies for nonlinear interior
+        methods", 2009.
+
+        Mehrotra, "On the implementation of a primal-dual interior point method", 1992.
+
+    Examples:
+        Minimise x₀ + x₁ on the disk of radius √2.
+
+        >>> import jaxopt_sqp as jsqp
+        >>> problem = jsqp.Problem(lambda x: x[0] + x[1], jsqp.le(lambda x: x @ x, 2))
+        >>> print(jsqp.solve(problem, [1.0, 0.0], jsqp.InteriorPoint()).x.round(2))
+        [-1. -1.]
     """
 
     hessian: HessianModel | None = None
@@ -76,7 +121,8 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
         if request.multipliers is not None and form.functions.has_objective:
             iterate = first_iterate(form, request, Means(curvature.exact))
             return iterate, phases.begin_warm(curvature, iterate)
-        # A cold start is not called a solution before its curvature has been seen.
+        # A cold start is moved inside its bounds. It could be a saddle, so it is not called a
+        # solution before a step has seen its curvature.
         request = request._replace(x=pushed_inside(form, request.x, PUSH))
         if _is_qp(curvature):
             return _start_qp(curvature, request)
@@ -87,9 +133,14 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
         )
 
     def _is_due(self, iterate: Iterate, memory: InteriorMemory) -> Array:
-        """Multipliers that are not unique say nothing of what a variable weighs."""
+        """Return whether to examine the variables' scales after this step.
+
+        The examination waits while the multipliers appear not to be unique, since they then say
+        nothing about how much each variable matters.
+        """
         arbitrary = memory.degeneracy.seen & ~memory.restoring & iterate.running
-        # A multiplier that outgrows all duals belongs to an equality, which a scale can mend.
+        # A multiplier that is far larger than all duals belongs to an equality, and new scales can
+        # cure that.
         most = SWAMPING * xp.maximum(norm(iterate.point.gradient), norm(memory.pairs.duals))
         swamped = (norm(iterate.evidence.multipliers * memory.row_scale) > most) & ~memory.restoring
         return (is_rarely_due(iterate) | swamped) & ~arbitrary
@@ -98,7 +149,10 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
         return phases.in_new_units(Curvature.of(form, self.hessian), iterate, memory)
 
     def _resumed(self, form: Form, iterate: Iterate, memory: InteriorMemory) -> InteriorMemory:
-        """A small barrier parameter is kept only if the active set is not expected to change."""
+        """Return the memory for the next in a sequence of problems with smoothed kinks.
+
+        The small barrier parameter is kept only if the active set is not expected to change.
+        """
         assert iterate.continuation is not None
         return flow.cond(
             iterate.continuation.near,
@@ -109,6 +163,7 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
     def _inherited(
         self, fresh: InteriorMemory, old: InteriorMemory, ended: Array
     ) -> InteriorMemory:
+        """Keep the old Hessian model, unless only one of the two memories is in restoration."""
         same = old.restoring == fresh.restoring
         return fresh._replace(estimate=select(same, old.estimate, fresh.estimate))
 
@@ -126,7 +181,8 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
         hessian = curvature.matrix(memory.estimate, point, multipliers, barrier.weight)
         newton = newton_system(form, point, hessian, barrier, unit, (memory.damping, memory.shift))
 
-        # 2. Choose the barrier parameter, and solve for the step. A convex QP is its own model.
+        # 2. Choose the barrier parameter, and solve for the step. For a convex QP the model is
+        # `exact`, so the step needs no search.
         convex = newton.shift <= epsilon(size) ** 0.25 * unit
         exact = convex & ~memory.restoring if _is_qp(curvature) else flag(False)
         schedule, direction = choose(newton, memory.schedule, slope, memory.row_scale, tol, exact)
@@ -155,6 +211,7 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
 
 
 def _is_qp(curvature: Curvature) -> bool:
+    """Return whether the problem is a linear or quadratic program with its exact Hessian."""
     return (
         curvature.exact
         and curvature.form.functions.has_objective
@@ -163,6 +220,7 @@ def _is_qp(curvature: Curvature) -> bool:
 
 
 def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, InteriorMemory]:
+    """Return the first iterate and memory for a cold start of a QP, from `estimated_start`."""
     form = curvature.form
     given = form.point_at(request.x)
     x, push = estimated_start(form, given, PUSH)
@@ -177,6 +235,11 @@ def _start_qp(curvature: Curvature, request: Request) -> tuple[Iterate, Interior
 
 
 def _pairs_after(line: Line, found: Outcome) -> Pairs:
+    """Return the slacks, duals and multipliers after an accepted step.
+
+    The duals take the longest fraction of their own step that keeps them safely positive, and are
+    then clipped to within `OFF_CENTRE` of μ divided by their slacks.
+    """
     barrier, change, slacks = line.newton.barrier, found.notes.direction.pairs, found.notes.slacks
     fraction = found.notes.direction.longest(barrier.pairs, line.share)[1]
     centre = line.parameter * barrier.mask / slacks
@@ -187,12 +250,14 @@ def _pairs_after(line: Line, found: Outcome) -> Pairs:
 
 
 def estimated_start(form: Form, point: Point, least: float) -> tuple[Array, Array]:
-    """A start for a QP that has the scale of its solution, after Mehrotra (1992).
+    """Return a start for a QP that has the scale of its solution, after Mehrotra (1992).
 
-    Steps that keep inside the limits can only double a slack or so, and a start of zero may be many
-    powers of ten too small. This one is the minimum with each row drawn softly to its limits, moved
-    inside the bounds by as much as it misses any. That distance is returned too. If there is no
-    minimum, it is zero and x stays where it is.
+    A step that stays inside the limits can only about double a slack, and a start of zero may be
+    many powers of ten too small. So this function minimises the objective with a quadratic penalty
+    that draws each inequality to its limits. The *push* is the largest distance by which that
+    minimum violates a row, and at least `least`. The result is the minimum, moved inside the bounds
+    by the push, and the push itself. If there is no minimum or no inequality, x stays where it is
+    and the push is zero.
     """
     (low, high), unit = form.limits.step_limits(point), slope_at(point) / length(point.x)
     scales = form.limits.stack(nonzero_row_slopes(form, point), form.number(1))
@@ -216,6 +281,10 @@ def estimated_start(form: Form, point: Point, least: float) -> tuple[Array, Arra
 
 
 def estimated_pairs(form: Form, point: Point, rows: Array, push: Array, slope: Array) -> Pairs:
+    """Return the first pairs of a QP, whose slacks are at least the `push` of `estimated_start`.
+
+    `rows` holds the slope of each constraint, and `slope` is that of the objective.
+    """
     limits, scales = limits_of(form)[0], form.limits.stack(rows, form.number(1))
     least = xp.minimum(push * scales, MOST_WIDTH_SHARE * (limits[1] - limits[0]))
     return pairs_at(

@@ -1,7 +1,12 @@
-"""Newton's step on the barrier problem's optimality conditions.
+"""Newton's step on the optimality conditions of the barrier problem.
 
-Eliminating the slacks and their duals leaves each slack over its dual on the diagonal of the KKT
-matrix. The unknowns are changes, so that an inexact solve does not move the solution.
+The terms are those of `barrier.py`. A *row* is a constraint or a bounded variable. It has a
+*position* between its limits, a *slack* to each limit, and a multiplier for each slack, its *dual*.
+Its *residual* is its value minus its position. μ is the barrier `parameter`.
+
+Eliminating the slacks and the duals leaves the ratio of slack to dual on the diagonal of the KKT
+matrix. The unknowns are changes and not new values, so that an inexact solve does not move the
+solution. A *shift* is a multiple of the identity that is added to the Hessian.
 """
 
 from typing import NamedTuple
@@ -17,7 +22,7 @@ from jaxopt_sqp.backend.arrays import Number, epsilon
 from jaxopt_sqp.methods.interior.barrier import BarrierProblem, Pairs
 from jaxopt_sqp.problem.point import Point
 
-# The first shift is this share of the typical curvature.
+# The first shift that is tried in a phase is this share of the typical curvature.
 FIRST_SHIFT = 1e-2
 # A later step starts from this share of the last shift that was needed: IPOPT's `perturb_dec_fact`.
 NEXT_SHIFT = 1 / 3
@@ -26,24 +31,32 @@ SHIFT_INCREASE = 8.0
 
 
 class Direction(NamedTuple):
-    step: Array
-    positions: Array
-    pairs: Pairs
+    """The changes that a full Newton step makes."""
+
+    step: Array  # the change of x
+    positions: Array  # the change of each row's position
+    pairs: Pairs  # the changes of the slacks, the duals and the rows' multipliers
 
     def longest(self, pairs: Pairs, share: Number) -> tuple[Array, Array]:
-        """The fractions that take a slack, and a dual, `share` of the way to zero."""
+        """Return the longest fractions of the step for the slacks and for the duals.
+
+        Each is at most one, and takes no entry more than `share` of its way to zero.
+        """
         falling = -self.pairs.duals / (pairs.duals + np.finfo(self.step.dtype).tiny)
         return to_boundary(-self.pairs.slacks / pairs.slacks, share), to_boundary(falling, share)
 
 
 class Newton(NamedTuple):
+    """The factorised Newton system at a point, which can be solved for several directions."""
+
     system: System
-    shift: Array
+    shift: Array  # the shift with which the system was factorised
     barrier: BarrierProblem
-    inverses: Array  # of the slacks
-    ratios: Array  # of the limited rows
-    imbalance: Array  # the Lagrangian's gradient
-    residuals: Array
+    inverses: Array  # one over each slack, or zero where a limit is absent
+    # Each row's ratio of slack to dual, or zero for an equality or a row with no limit.
+    ratios: Array
+    imbalance: Array  # the gradient of the Lagrangian
+    residuals: Array  # each row's value minus its position
 
     @staticmethod
     def of(
@@ -58,7 +71,11 @@ class Newton(NamedTuple):
     def direction(
         self, parameter: Array, aims: Array, residuals: Array | None = None, rough: bool = False
     ) -> Direction:
-        """Towards given products of each slack and its dual, or with other residuals to remove."""
+        """Return the Newton direction that aims the product of each slack and its dual at `aims`.
+
+        `residuals` replaces the residuals that the step removes, as a second-order correction
+        needs. If `rough` is true, the linear solve need not be refined.
+        """
         barrier, (_, duals, multipliers) = self.barrier, self.barrier.pairs
         aimed, residuals = aims * self.inverses, self.residuals if residuals is None else residuals
         wanted = self.ratios * (barrier.net(aimed - parameter * barrier.damping) - multipliers)
@@ -72,9 +89,10 @@ class Newton(NamedTuple):
     def reached(
         self, values: Array, direction: Direction, fraction: Array, follows: Array | bool = True
     ) -> tuple[Array, Array]:
-        """The slacks and residuals after a step that brought the rows to these values.
+        """Return the slacks and residuals after `fraction` of a step brought the rows to `values`.
 
-        A position with one limit `follows` its row's value wherever that enlarges the slack.
+        If `follows` is true, the position of a row with one limit moves on to the row's value
+        wherever that enlarges the slack, which removes the row's residual.
         """
         barrier, marks = self.barrier, self.barrier.present
         residuals = barrier.residuals(values, fraction * direction.positions)
@@ -84,7 +102,7 @@ class Newton(NamedTuple):
 
 
 def boundary_share(parameter: Array, slope: Array, least: float) -> Array:
-    """The share of the way to a limit that a step may go, which nears one as μ falls."""
+    """Return the share of the way to a limit that a step may go. It nears one as μ falls."""
     return xp.clip(1 - parameter / slope, least, 1 - epsilon(slope) ** 0.5)
 
 
@@ -96,12 +114,15 @@ def newton_system(
     unit: Array,
     shifts: tuple[Array, Array],
 ) -> Newton:
-    """Correct the inertia: shift the Hessian until the step is to a minimum.
+    """Factorise the Newton system, with the Hessian shifted until the inertia is right.
 
-    `unit` is a typical curvature. `shifts` are the least that is wanted, and the last needed.
+    The right inertia means that the step leads to a minimum of the model. `unit` is a typical
+    curvature. `shifts` holds the least shift to use, which is tried first, and the last shift that
+    an earlier step needed.
     """
     (least, last), total = shifts, barrier.ratios + barrier.regularisation
-    # A QP is likely to be convex, and then only rounding has made the inertia wrong.
+    # A QP is likely to be convex. Only rounding can then spoil the inertia, so a tiny shift will
+    # do.
     share = epsilon(unit) ** 0.5 if form.functions.is_quadratic else FIRST_SHIFT
     first = xp.maximum(xp.where(last > 0, NEXT_SHIFT * last, share * unit), 2 * least)
 

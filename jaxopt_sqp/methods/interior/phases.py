@@ -1,12 +1,18 @@
-"""What an interior-point method remembers, and the problem that its next step works on.
+"""The memory of the interior-point method, and the barrier problem that its next step works on.
 
-Restoration hands the same machinery regularised rows and no objective. A problem without an
-objective is all restoration.
+The method is in one of two *phases*. The ordinary phase works on the problem itself. *Restoration*
+drops the objective and regularises the constraints, so that the same Newton step minimises their
+squared residuals. A problem without an objective is solved by restoration alone.
 
-Dependent rows, and limits that leave no interior, let multipliers grow without limit. Dual
-regularisation then keeps the barrier problem well posed: it lets each row miss its limit in
-proportion to its multiplier. It falls with the error, so the solution is the same, as in Armand and
-Omheni (2017).
+Dependent constraints, and limits that leave no interior, let multipliers grow without limit. Dual
+*regularisation* then keeps the barrier problem well posed: it lets each constraint miss its limit
+in proportion to its multiplier. The regularisation falls with the error, so the solution is
+unchanged, as in Armand and Omheni (2017).
+
+A *form* is the problem on flat vectors, and its *rows* are the constraints and any bounded
+variables. A *dual* is the multiplier of a slack, and μ is the barrier parameter. The *slope* of a
+function is the size of its gradient, and an argument called `rows` holds the slope of each
+constraint. A violation or a residual divided by that slope is a *distance*.
 """
 
 from typing import NamedTuple
@@ -34,40 +40,51 @@ from jaxopt_sqp.methods.iterate import PUSH, RECORD, RESTORED_SHARE, Iterate
 from jaxopt_sqp.optimality.scales import Origin, row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 
-# A multiplier as large as the slope moves a regularised row by this share of the error.
+# A multiplier that just balances the objective's slope lets its regularised row miss by at most
+# this share of the error.
 ERROR_SHARE = 1e-3
-# The largest multiplier moves its row by at most this share of the error.
+# The largest multiplier lets its row miss by at most this share of the error.
 MOST_ERROR_SHARE = 0.1
-# The share of μ that counts as error. It makes room for an interior.
+# The error is taken to be at least this share of μ over the objective's slope. That makes room for
+# an interior even when the residuals are zero.
 ROOM = 1e-2
-# Multipliers are suspect from this many times the size at which their rounding takes half the
-# digits of the objective's slope. They also grow so in a jam, which is for restoration to clear,
-# so they count only after a step that has made progress on the residuals.
+# Multipliers are suspect once they exceed this many times slope / √ε, the size at which their
+# rounding takes half of the digits of the objective's slope. They also grow that large when steps
+# jam against the limits, which restoration should cure. So they count only after a step that has
+# reduced the residuals, or has left next to none.
 LARGE = 3
-# Once rounding has spoilt the inertia of a QP, this power of the rounding unit is the least.
+# Once a QP has needed a shift of its Hessian, its relative regularisation is at least the rounding
+# unit ε to this power.
 LEAST_REGULARISATION = 0.6
-# Residuals within the tolerance cannot be removed if a step changes them by less than this share.
+# Residuals that are within the tolerance are taken to be impossible to remove if a step changes
+# them by less than this share.
 STUCK = 0.5
-# IPOPT's `kappa_d`: a slack with nothing to hold it settles at its first size over this.
+# IPOPT's `kappa_d`. A slack that nothing else holds settles at its typical size divided by this.
 SLACK_DAMPING = 1e-5
-# A limit that has no interior gives way by this share of μ, measured as a distance.
+# A limit that leaves no interior gives way by a distance of this share of μ over the objective's
+# slope.
 GIVE = 3e-3
-# The duals of a phase start at this many times the slope. They fall much faster than they can rise.
+# The duals of a phase start at this many times the slope of what it minimises. They start high
+# because they can fall much faster than they can rise.
 FIRST_DUAL = 3
-# A constraint's unit is at least its room, or its bend, over this many lengths.
+# `row_units` divides its substitutes for a constraint's slope by this.
 STAND_IN = 10
 
 
 class Degeneracy(NamedTuple):
+    """The evidence that the constraints are degenerate and need regularisation."""
+
     seen: Array  # whether the multipliers have shown signs of growing without limit
-    missed: Array  # the largest residual before the last step
-    relaxed: Array  # whether the next step takes the rows' limits to be met
+    missed: Array  # the largest residual of a constraint after the last step, as a distance
+    relaxed: Array  # whether the next step treats the constraints' residuals as already removed
 
     def after(
         self, multipliers: Array, residuals: Array, rows: Array, slope: Array, ending: Array
     ) -> "Degeneracy":
-        """A step to these multipliers and residuals, which is `ending` if it began at a feasible
-        point with μ spent."""
+        """Return the evidence after a step that led to these multipliers and residuals.
+
+        `ending` says that the step began at a feasible point, with μ already within the tolerance.
+        """
         large = _weighed(multipliers, rows) * epsilon(slope) ** 0.5 > LARGE * slope
         missed = norm(residuals[: len(rows)] / rows)
         large = large & (missed <= xp.maximum(RECORD * self.missed, epsilon(slope) ** 0.5))
@@ -76,6 +93,7 @@ class Degeneracy(NamedTuple):
 
 
 def _weighed(multipliers: Array, rows: Array) -> Array:
+    """Return the largest product of a constraint's multiplier and its slope."""
     return norm(multipliers[: len(rows)] * rows)
 
 
@@ -88,11 +106,16 @@ def regularised(
     slope: Array,
     shifted: Array,
 ) -> BarrierProblem:
-    """The centre is zero, which estimates the multipliers anew as the least that balance.
+    """Return the barrier problem with its constraints regularised in proportion to the error.
 
-    A QP's Hessian has no multipliers, so there the present ones are the centre, which is faster.
-    Its Hessian has been `shifted` only if the factorisation lost its inertia, or it is not convex.
-    Rows that contradict each other within the tolerance have their limits relaxed for a step.
+    A row misses its position in proportion to its multiplier's offset from a centre. The centre is
+    normally zero, which estimates the multipliers anew as the smallest that balance the gradient.
+    The Hessian of a QP does not depend on the multipliers, so there the centre is the present
+    multipliers, which converges faster.
+
+    `shifted` says that an earlier Hessian needed a shift. For a QP, that happens only if rounding
+    spoilt the inertia or the QP is not convex. Constraints that contradict each other within the
+    tolerance have their limits relaxed for one step.
     """
     point, multipliers, size = iterate.point, barrier.pairs.multipliers, length(iterate.point.x)
     residuals = barrier.residuals(form.limits.stack(point.constraints, point.x))
@@ -118,47 +141,59 @@ def regularised(
 
 
 def room_for(form: Form, barrier: BarrierProblem, rows: Array, slope: Array) -> Array:
-    """The regularisation that lets each limit of a control problem give way by a share of μ.
+    """Return the regularisation that lets each limit of a control problem give way by a share of μ.
 
     Targets and dynamics often hold a state on its own bound, as when a vehicle must end at rest and
     may not reverse. That slack would vanish long before μ does, and its dual would grow without
-    limit. This way the dual stays near the objective's slope divided by `GIVE`, while a limit with
-    an ordinary dual gives way by far less than its slack. Other problems wait for signs of
-    `Degeneracy`, since some have duals that are truly that large, as power grids do.
+    limit. With this regularisation the dual stays near the objective's slope divided by `GIVE`,
+    while a limit with an ordinary dual gives way by far less than its slack. Other problems wait
+    for signs of `Degeneracy`, since some have duals that are truly that large, as power grids do.
     """
     scales = form.limits.stack(rows, form.number(1))
     return xp.where(barrier.held, 0, (GIVE * scales / slope) ** 2 * barrier.complementarity)
 
 
 def damping(form: Form, barrier: BarrierProblem, rows: Array, origin: Origin) -> Array:
-    """For the slacks of rows with one limit, which the logarithm alone would push out for ever."""
+    """Return the linear cost of each slack, which is zero unless its row has only one limit.
+
+    The logarithm alone would push such a slack outwards for ever.
+    """
     usual, (below, above) = origin.size / form.scale, barrier.present
     by_row = (below != above) / form.limits.stack(rows * length(usual), usual)
     return SLACK_DAMPING * barrier.mask * barrier.by_slack(by_row)
 
 
 class InteriorMemory(NamedTuple):
-    restoring: Array
-    pairs: Pairs
-    scale: Array  # of the variables, when the slacks were measured
-    schedule: Schedule
+    """What the interior-point method carries from one step to the next."""
+
+    restoring: Array  # whether the phase is restoration
+    pairs: Pairs  # the slacks, the duals and the rows' multipliers
+    scale: Array  # the variables' scales in which the slacks are measured
+    schedule: Schedule  # μ, and the state of the rule that chooses it
     filter: Rivals
-    estimate: Estimate | None
-    slope: Array  # of the objective, and
-    row_scale: Array  # of each constraint, when the phase began
+    estimate: Estimate | None  # the Hessian model's state, or None if the Hessian is exact
+    slope: Array  # the objective's slope when the phase began or the scales last changed
+    row_scale: Array  # each constraint's slope, from `row_units`
     target: Array  # the distance from feasibility at which restoration ends
-    shift: Array  # the last that was needed
-    damping: Array  # the least for the next step
+    shift: Array  # the last shift of the Hessian that was needed to correct the inertia
+    damping: Array  # the least shift for the next step
     degeneracy: Degeneracy
-    record: Array  # the least KKT error
-    stalls: Array
-    recoveries: Array
-    way_out: Array  # of a saddle, if that is to be the next step, and else zero
-    saddles: Array  # the objective at the last one, and the distance at restoration's last
+    record: Array  # the KKT error at its last clear fall
+    stalls: Array  # the stall counter of `stalls_after`
+    recoveries: Array  # the count of restorations, restarts and escapes from saddles
+    way_out: Array  # the next step if that is to leave a saddle, and otherwise zeros
+    # Two numbers: the objective at the last saddle that the ordinary phase left, and the violation
+    # at the last one that restoration left.
+    saddles: Array
 
 
 def row_units(form: Form, iterate: Iterate) -> Array:
-    """Each constraint's slope. Where that all but vanishes, its room or its bend stands in."""
+    """Return a positive slope for each constraint, by which its violation becomes a distance.
+
+    A gradient may all but vanish, so there are two substitutes: the distance to the nearer limit
+    over max(1, ‖x‖∞), and the change of the slope over a step of that length. The result is at
+    least the larger of those divided by `STAND_IN`.
+    """
     point = iterate.point
     room = xp.minimum(point.constraints - form.limits.low, form.limits.high - point.constraints)
     other = xp.maximum(finite_or_zero(room) / length(point.x), iterate.criteria.bends)
@@ -167,10 +202,12 @@ def row_units(form: Form, iterate: Iterate) -> Array:
 
 
 def distance_of(form: Form, point: Point, row_scale: Array) -> Array:
+    """Return the distance from feasibility, which is the sum of the scaled violations."""
     return (form.limits.violations(point.constraints) / row_scale).sum()
 
 
 def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> InteriorMemory:
+    """Return a fresh memory with which to begin the ordinary phase or restoration at an iterate."""
     form, point, zero = curvature.form, iterate.point, curvature.form.number(0)
     rows, slope = row_units(form, iterate), slope_at(point)
     distances = form.limits.violations(point.constraints) / rows
@@ -197,7 +234,11 @@ def begin_phase(curvature: Curvature, iterate: Iterate, restoring: Array) -> Int
 
 
 def begin_warm(curvature: Curvature, iterate: Iterate) -> InteriorMemory:
-    """With the given multipliers, and no farther from the limits than the start is wrong."""
+    """Return the memory for a warm start, which keeps the given multipliers.
+
+    The slacks are pushed off their limits only in proportion to the start's KKT error, so that a
+    good start stays close to where it is.
+    """
     form, point, check = curvature.form, iterate.point, iterate.check
     memory = begin_phase(curvature, iterate, flag(False))
     multipliers = form.limits.stack(
@@ -215,6 +256,7 @@ def begin_warm(curvature: Curvature, iterate: Iterate) -> InteriorMemory:
 
 
 def in_new_units(curvature: Curvature, iterate: Iterate, memory: InteriorMemory) -> InteriorMemory:
+    """Convert the memory to new scales. μ is kept, but the filter and the errors are reset."""
     form, point, schedule = curvature.form, iterate.point, memory.schedule
     rows = xp.where(memory.restoring, memory.row_scale, row_units(form, iterate))
     factor = form.scale / memory.scale
@@ -233,7 +275,11 @@ def in_new_units(curvature: Curvature, iterate: Iterate, memory: InteriorMemory)
 
 
 def slope_ahead(point: Point, distance: Array, first: Array) -> Array:
-    """Where the gradient vanishes, the slope is what the way back to feasibility will give it."""
+    """Return the objective's slope, with a floor for points where the gradient vanishes.
+
+    The floor estimates the slope that the objective will have after the move back to feasibility.
+    It is the `first` slope of the phase times the relative `distance`, which is capped at one.
+    """
     share = xp.clip(distance / length(point.x), epsilon(first), 1)
     return xp.maximum(norm(point.gradient), share * first)
 
@@ -241,7 +287,10 @@ def slope_ahead(point: Point, distance: Array, first: Array) -> Array:
 def pose(
     form: Form, iterate: Iterate, memory: InteriorMemory, size: Array
 ) -> tuple[BarrierProblem, Array]:
-    """The step's barrier problem, and the slope of what it minimises."""
+    """Return the barrier problem for the next step, and the slope of what that step minimises.
+
+    `size` is max(1, ‖x‖∞).
+    """
     point, barrier, restoring = (
         iterate.point,
         BarrierProblem.of(form, memory.pairs),

@@ -1,4 +1,14 @@
-"""Conclude an interior-point step: the KKT test, and whether to restore, leave a saddle or stop."""
+"""End an interior-point step: make the KKT test, and decide what the next step should do.
+
+The method may go on, stop, begin a new phase, or leave a saddle. A new phase has fresh slacks,
+duals (the slacks' multipliers) and filter. It is either an ordinary phase or *restoration*, which
+ignores the objective and reduces the violation.
+
+A *form* is the problem on flat vectors, and its *rows* are the constraints and any bounded
+variables. The *slope* of a function is the size of its gradient. A *shift* is a multiple of the
+identity that is added to the Hessian, and the *damping* is the least shift that the next step will
+use.
+"""
 
 from typing import NamedTuple
 
@@ -38,45 +48,50 @@ from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
-# A step is crowded if the limits cut it to less than this share.
+# A step is crowded if its first trial is accepted, but was limited to less than this fraction.
 CROWDED = 1e-2
-# After a crowded step, a held μ rises by this factor.
+# After a crowded step, the barrier parameter μ rises by this factor if it is being held fixed.
 CROWDED_RISE = 10
-# A step is jammed against the limits if it is cut to less than this share.
+# A step that is cut to less than this fraction is jammed against the limits, and has failed.
 JAMMED = 1e-8
-# With regularised rows, a step has also failed if it took more trials than this.
+# Once degenerate rows are regularised, a step has also failed if it took more trials than this.
 MOST_TRIALS = 9
-# A gain is no progress below this share of the violation.
+# A relative fall below this is not progress, either in restoration or from one saddle to the next.
 LEAST_PROGRESS = 1e-6
-# After a failure, the next step is damped by this many times the last shift.
+# After a rejected step, the damping is at least this many times that step's shift.
 AFTER_FAILURE = 100
-# After restoration has had to backtrack, it is damped by this many times that shift.
+# After restoration has had to backtrack, the damping is at least this many times that step's shift.
 AFTER_CUT = 4
-# Otherwise the damping falls by this factor.
+# After a step of restoration whose first trial was accepted, the damping falls by this factor.
 DAMPING_FALL = 10
-# A constraint that bends this many times more than its unit allowed for has the wrong unit.
+# A constraint's stored slope is out of date if its true slope changes by this many times as much
+# over a step of max(1, ‖x‖∞). If the search also had to backtrack, the phase begins again.
 OUTGROWN = 1e4
-# The way out of a saddle is this share of a length.
+# The length of a step out of a saddle, relative to max(1, ‖x‖∞).
 ESCAPE = 0.1
 
 
 class BarrierStep(NamedTuple):
-    line: Line
-    hessian: Hessian
-    found: Outcome
-    arrival: Arrival
+    """An interior-point step that has been taken."""
+
+    line: Line  # the Newton system and the other fixed data of the search
+    hessian: Hessian  # the Hessian without its shift
+    found: Outcome  # the last trial of the search
+    arrival: Arrival  # the point at which the step has ended
 
 
 def review(
     curvature: Curvature, iterate: Iterate, memory: InteriorMemory, step: BarrierStep
 ) -> tuple[Iterate, InteriorMemory]:
+    """Return the iterate after a step, with its status, and the memory for the next step."""
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     before, memory = memory, _with_progress(form, memory, step, iterate.check.feasible)
     tired = memory.stalls >= PATIENCE
-    # Regularised rows do not jam a step, but make the search cut it.
+    # With regularised rows, trouble shows as much backtracking and not as a jam against the limits.
     cut = before.degeneracy.seen & (found.trials > MOST_TRIALS) & ~line.exact
     failed = ~arrival.accepted | (found.fraction < JAMMED) | cut | tired
-    if form.functions.is_quadratic:  # whose steps have no search that could fail
+    # The steps on a QP have no search that could fail, so its multipliers are watched instead.
+    if form.functions.is_quadratic:
         failed = failed | _diverges(form, arrival.point, memory.pairs.multipliers[: form.m])
     restore = ~restoring & ~iterate.check.feasible & failed
     stuck = (tired & ~restore) | (memory.recoveries > MAX_RECOVERIES)
@@ -88,7 +103,8 @@ def review(
 
     restored = flow.cond(restoring & form.functions.has_objective, is_restored, lambda: flag(False))
     outgrown = (found.trials > 1) & (result.criteria.bends > OUTGROWN * memory.row_scale).any()
-    # Duals from a far steeper place hide the objective in their rounding.
+    # Duals that date from a far steeper point hide the objective in their rounding, so they are
+    # reset.
     swamped = failed & (line.parameter > line.slope) & ~restoring
     recovery = restore | swamped | outgrown
 
@@ -114,9 +130,10 @@ def review(
 
 
 def _diverges(form: Form, point: Point, multipliers: Array) -> Array:
-    """Whether the multipliers of a QP are running off along a proof that its rows conflict.
+    """Return whether the multipliers of a QP are diverging because its constraints conflict.
 
-    They then price the violation far above anything that the objective could change by.
+    Such multipliers put a price on the violation that is far above anything by which the objective
+    could change.
     """
     slacks = slacks_of(multipliers, point.constraints, form.limits.low, form.limits.high)
     price = -abs(multipliers) @ finite_or_zero(slacks)
@@ -127,12 +144,18 @@ def _diverges(form: Form, point: Point, multipliers: Array) -> Array:
 def _test(
     curvature: Curvature, iterate: Iterate, memory: InteriorMemory, step: BarrierStep, stuck: Array
 ) -> Iterate:
+    """Make the KKT test at the end of the step, and return the new iterate.
+
+    A point whose multipliers are degenerate passes only if the method has left it once and has come
+    back to the same value.
+    """
     form, (line, _, found, arrival), restoring = curvature.form, step, memory.restoring
     new, criteria = arrival.point, iterate.criteria
     multipliers = xp.where(restoring, iterate.check.multipliers, memory.pairs.multipliers[: form.m])
     gradients = form.gradients_in(found.trials, arrival.gradients)
     spent = Evaluations(found.trials, gradients, count(curvature.exact))
-    # Restoration's multipliers are its residuals, without the rounding of the rows' values.
+    # The weights that may prove a conflict are the scaled residuals. In restoration the multipliers
+    # equal those, and are used because they do not carry the rounding of the rows' values.
     residuals = -found.notes.residuals[: form.m] / memory.row_scale**2
     own = memory.pairs.multipliers[: form.m]
     own = xp.where(xp.isfinite(xp.where(own > 0, form.limits.low, form.limits.high)), own, 0)
@@ -153,7 +176,12 @@ def _test(
 def _with_progress(
     form: Form, memory: InteriorMemory, step: BarrierStep, feasible: Array
 ) -> InteriorMemory:
-    """A failure, or a cut in restoration, damps the next step as Levenberg and Marquardt do."""
+    """Return the memory updated with the step's progress, and with the damping for the next step.
+
+    A rejected step, or backtracking in restoration, damps the next step as in the
+    Levenberg-Marquardt method. A rejected step also empties the filter and holds μ fixed.
+    `feasible` describes the point before the step.
+    """
     (line, _, found, arrival), schedule, restoring = step, memory.schedule, memory.restoring
     accepted, shift, unit = arrival.accepted, line.newton.shift, line.unit
     height, eps = abs(found.notes.before.value), epsilon(shift)
@@ -162,7 +190,8 @@ def _with_progress(
     least = xp.where(restoring, LEAST_PROGRESS * height + rounding, ROUNDINGS**3 * eps * height)
     record = schedule.error < RECORD * memory.record
     progressed = (found.notes.before.value - found.notes.entry.value > least) | record
-    # Without a search, the objective of an infeasible QP may wander for ever.
+    # A convex QP has no search, so while it is infeasible its objective may wander for ever. A fall
+    # of the objective alone is then not progress.
     progressed = progressed & (feasible | record | ~line.exact)
     progressed = accepted & (progressed | (schedule.nearer & ~restoring))
     crowded = accepted & (found.trials == 1) & (found.fraction < CROWDED)
@@ -189,7 +218,7 @@ def _with_progress(
 
 
 def _unless_hidden(iterate: Iterate, memory: InteriorMemory, line: Line) -> Iterate:
-    """Go on from a solution while the barrier is curved enough to hide a saddle."""
+    """Withdraw a success while the barrier adds enough curvature to hide a saddle."""
     mean = line.newton.barrier.complementarity
     hidden = mean > xp.sqrt(iterate.criteria.tol) * xp.maximum(line.slope, memory.slope)
     hidden = hidden & (iterate.steps < iterate.max_steps)
@@ -199,10 +228,12 @@ def _unless_hidden(iterate: Iterate, memory: InteriorMemory, line: Line) -> Iter
 def _look(
     form: Form, iterate: Iterate, memory: InteriorMemory, step: BarrierStep, degenerate: Array
 ) -> tuple[Iterate, InteriorMemory]:
-    """Go on along negative curvature, unless the last such step led to nothing lower.
+    """Make the next step leave a doubtful point, and withdraw the point's status if it does.
 
-    Where a constraint's gradient vanishes, its multiplier proves nothing. So the method begins
-    again downhill from there, and the point stands only if it comes back.
+    At a saddle, the step follows negative curvature, unless the point is no lower than the last
+    saddle that was left. At a `degenerate` point a constraint's gradient vanishes, so its
+    multiplier proves nothing. The method then begins again a little way downhill, and the point
+    stands only if the method comes back to it.
     """
     point, system, size = iterate.point, step.line.newton.system, length(iterate.point.x)
     direction, negative = way_out(form, point, system, step.hessian, memory.row_scale)

@@ -1,7 +1,10 @@
-"""Choose the barrier parameter, as Nocedal, Wächter and Waltz (2009) do.
+"""Choose the barrier parameter μ, as Nocedal, Wächter and Waltz (2009) do.
 
-While the KKT error or the distance from feasibility keeps falling, Mehrotra's probe chooses it anew
-for each step. If neither falls, it is held until its barrier problem is nearly solved.
+While the KKT error or the distance from feasibility keeps falling, μ is *free*: Mehrotra's probe
+chooses it anew for each step. If neither falls, μ is *held* fixed until its barrier problem is
+nearly solved. A *dual* is the multiplier of a slack, and the *mean product* is the mean of slack
+times dual. The *slope* of a function is the size of its gradient, and the *distance* from
+feasibility is the sum of the constraints' residuals, each divided by its slope.
 """
 
 from typing import NamedTuple
@@ -15,34 +18,36 @@ from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import finite_or_zero, flag, norm
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
 
-# The error must fall below the largest of this many before it: IPOPT's
+# μ stays free while the error is below the largest of this many earlier errors. This is IPOPT's
 # `adaptive_mu_kkterror_red_iters`.
 REMEMBERED = 4
-# Or else the distance from feasibility must fall below this share of its least value.
+# μ also stays free if the distance from feasibility falls below this share of its least value.
 NEARER = 0.99
-# A held parameter starts at this share of the mean product of a slack and its dual:
-# IPOPT's `adaptive_mu_monotone_init_factor`.
+# A held μ starts at this share of the mean product: IPOPT's `adaptive_mu_monotone_init_factor`.
 HELD_SHARE = 0.8
-# Its problem is solved once the error is this many times the parameter:
-# IPOPT's `barrier_tol_factor`.
+# A held μ is freed once the error is at most this many times μ: IPOPT's `barrier_tol_factor`.
 SOLVED_WITHIN = 10
-# A free parameter is at least this multiple of the mean product.
+# A free μ is at least this multiple of the mean product.
 LEAST_CENTRING = 1e-4
-# It is at most this multiple, which lets it rise when the duals have to.
+# A free μ is at most this multiple of the mean product, which lets it rise when the duals have to.
 MOST_CENTRING = 10
-# It stays above this share of the squared error, so that no slack closes before the rest is right.
+# A free μ stays above this share of error² / slope, so that no slack reaches zero before the other
+# optimality conditions nearly hold.
 ERROR_FLOOR = 1e-3
-# The second order of a probe counts for less if the limits cut it to less than this share.
+# On a convex QP, the probe's second-order term is scaled down if the limits cut the probe to less
+# than this fraction.
 CUT_SHORT = 1e-2
 
 
 class Schedule(NamedTuple):
-    parameter: Array
-    held: Array
-    error: Array  # before the step
-    nearer: Array  # whether the distance was a record then
-    distance: Array  # the least
-    errors: Array  # the latest while the parameter was free
+    """The barrier parameter, and what is remembered in order to choose the next one."""
+
+    parameter: Array  # the barrier parameter μ
+    held: Array  # whether μ is held
+    error: Array  # the KKT error before the step, including the mean product
+    nearer: Array  # whether the distance from feasibility before the step was a new low
+    distance: Array  # the least distance from feasibility so far
+    errors: Array  # the last `REMEMBERED` errors at which μ was free, the newest first
 
     @staticmethod
     def start(form: Form) -> "Schedule":
@@ -53,7 +58,11 @@ class Schedule(NamedTuple):
 def choose(
     newton: Newton, last: Schedule, slope: Array, row_scale: Array, tol: Array, exact: Array
 ) -> tuple[Schedule, Direction]:
-    """The parameter and its step. Errors are measured in the objective's units."""
+    """Choose μ, and return the new schedule with the Newton direction for that μ.
+
+    Errors are measured in the units of the objective, whose slope is `slope`. `row_scale` holds the
+    slopes of the constraints, and `exact` says that the problem is a convex QP.
+    """
     barrier, pairs, mean = newton.barrier, newton.barrier.pairs, newton.barrier.complementarity
     missed = abs(newton.residuals + barrier.offsets)[: len(row_scale)] / row_scale
     error, distance = xp.maximum(norm(newton.imbalance), slope * norm(missed)), missed.sum()
@@ -79,8 +88,13 @@ def choose(
 def probe(
     newton: Newton, error: Array, slope: Array, error_floor: float, exact: Array | bool = False
 ) -> tuple[Array, Array]:
-    """A step that aims at zero shows how far μ can fall. Returns μ, and the aim for each product,
-    which allows for its second order. If the model is `exact`, this is Mehrotra's (1992) rule."""
+    """Return μ, and the value at which to aim each product of a slack and its dual.
+
+    The probe is a Newton step that aims all products at zero. How far it can reduce the mean
+    product shows how far μ can fall. The aims are μ minus the probe's second-order term, as in a
+    predictor-corrector step. If `exact` is true, the problem is a convex QP and μ follows
+    Mehrotra's (1992) rule.
+    """
     barrier, pairs = newton.barrier, newton.barrier.pairs
     mean = barrier.complementarity
     affine = newton.direction(0 * mean, 0 * mean, rough=True)

@@ -1,8 +1,13 @@
-"""Backtrack along an interior-point step until the filter accepts, or correct its curvature.
+"""The filter line search of the interior-point method, with its second-order corrections.
 
-This is the filter line search of Wächter and Biegler (2006), whose names for the constants are
-given. A trial point must lower the barrier function, or the distance of the rows from the positions
-that their slacks give them.
+The search follows Wächter and Biegler (2006), and the comments give their symbols for the
+constants. A trial point must lower either the barrier function or the distance, compared with the
+current point and with each earlier point in the filter.
+
+A *form* is the problem on flat vectors, and its *rows* are the constraints and any bounded
+variables. A row's *residual* is the difference between its value and the position that its slacks
+give it. The *slope* of a function is the size of its gradient, and the *distance* is the sum of the
+residuals' magnitudes, each divided by its row's slope. A *dual* is the multiplier of a slack.
 """
 
 from typing import NamedTuple
@@ -31,86 +36,91 @@ from jaxopt_sqp.parts.acceptance import Judgement
 from jaxopt_sqp.parts.filter import CAPACITY, FilterEntry
 from jaxopt_sqp.problem.point import Point
 
-# γφ: a lower value must be lower by this share of the distance, times the objective's slope.
+# γφ: to count as lower, the barrier function must fall by this share of the distance times the
+# objective's slope.
 VALUE_MARGIN = 1e-8
 # ηφ: the constant of Armijo's test, at IPOPT's value.
 LEAST_DESCENT = 1e-8
-# θmin: below this multiple of the first distance, a descent step must pass Armijo's test.
+# θmin: below this multiple of `Rivals.usual`, a descent step must pass Armijo's test.
 SMALL_DISTANCE = 1e-4
-# θmax: no trial may be further away than this multiple of the first distance.
+# θmax: no trial's distance may exceed this multiple of `Rivals.usual`.
 LARGE_DISTANCE = 1e4
-# sφ: the power of the slope in the switching condition.
+# sφ: the power of the rate of descent in the switching condition, which decides whether a step
+# counts as a descent step.
 SLOPE_POWER = 2.3
 # sθ: the power of the distance in the switching condition.
 DISTANCE_POWER = 1.1
-# No gain in distance pays for a rise of this many times the objective's slope, over that distance.
+# Whatever a trial gains in distance, the barrier function may not rise by more than this many times
+# the objective's slope times the sum of the current distance and `Rivals.usual`.
 MAX_MULTIPLIER = 1e5
 # The most second-order corrections in one search: IPOPT's `max_soc`.
 MAX_CORRECTIONS = 4
 # Corrections go on while each leaves less than this share of the distance: IPOPT's `kappa_soc`.
 CORRECTED_SHARE = 0.99
-# The search fails below this share of its first trial.
+# The search fails once its fraction of the step is below this share of the first fraction.
 SHORTEST_SHARE = 1e-6
 
 
 class Rivals(NamedTuple):
-    """The filter of one phase of the method."""
+    """The filter: the earlier points of this phase that a trial point has to beat."""
 
     entries: FilterEntry
     usual: Array  # the distance at the start of the phase, or one if that is more
 
     @staticmethod
     def none(form: Form, usual: Array) -> "Rivals":
+        """Return an empty filter."""
         return Rivals(FilterEntry.empty(CAPACITY, form.dtype), usual)
 
 
 class Line(NamedTuple):
-    """All that stays the same in one search."""
+    """The data that stay the same for all trials of one search."""
 
     point: Point
     newton: Newton
-    parameter: Array
-    slope: Array  # of what is minimised
-    unit: Array  # of curvature
-    row_scale: Array
-    share: Array  # of the way to a limit that a step may go
-    landing: Array  # see `_landed`
-    exact: Array  # whether the model is the problem itself, so that there is nothing to search for
+    parameter: Array  # the barrier parameter μ
+    slope: Array  # the slope of the function that the phase minimises
+    unit: Array  # a typical curvature
+    row_scale: Array  # each constraint's slope
+    share: Array  # the share of the way to a limit that a step may go
+    # How far `_landed` may move a variable: √tol in the last steps, and otherwise zero.
+    landing: Array
+    exact: Array  # whether the problem is a convex QP, whose steps need no test by the filter
 
 
 class Notes(NamedTuple):
-    """What the search knows of a trial point beyond its values."""
+    """What the search records about a trial point besides its values."""
 
     slacks: Array
     residuals: Array
-    entry: FilterEntry
-    before: FilterEntry  # that of the point where the search began
-    descended: Array  # whether it passed for its descent alone, so that the filter need not grow
-    direction: Direction  # with any correction
+    entry: FilterEntry  # the trial point as an entry of the filter
+    before: FilterEntry  # the entry of the point at which the search began
+    descended: Array  # whether the trial counts as a descent step, so that the filter need not grow
+    direction: Direction  # the direction that led to the trial, with any correction
 
 
 class _Plan(NamedTuple):
-    """The next trial."""
+    """The direction and the fraction of the next trial."""
 
     fraction: Array
     direction: Direction
     aimed: Array  # the residuals that the direction is to remove
-    correcting: Array
+    correcting: Array  # whether the direction includes a second-order correction
 
 
 class _FilterTest(NamedTuple):
-    """All that decides whether a trial point is accepted."""
+    """The test that decides whether a trial point is accepted."""
 
-    known: Rivals
-    here: FilterEntry
-    parameter: Array
-    rate: Array  # of the barrier function along the step
-    slope: Array
-    noise: Array  # of the barrier function
-    distance_noise: Array
+    known: Rivals  # the filter
+    here: FilterEntry  # the entry of the current point
+    parameter: Array  # the barrier parameter μ
+    rate: Array  # the derivative of the barrier function along the step
+    slope: Array  # the slope of the function that the phase minimises
+    noise: Array  # the change in the barrier function that rounding could explain
+    distance_noise: Array  # the distance that rounding could explain
 
     def __call__(self, trial: FilterEntry, fraction: Array) -> tuple[Judgement, Array]:
-        """The judgement of a trial, and whether it would be accepted for its descent alone."""
+        """Return the judgement of a trial, and whether it counts as a descent step."""
         (entries, usual), here = self.known, self.here.distance
 
         def surplus(rivals: FilterEntry) -> Array:
@@ -137,7 +147,11 @@ class _FilterTest(NamedTuple):
 
 
 def _entry(line: Line, value: Array, slacks: Array, residuals: Array) -> FilterEntry:
-    """In restoration, the constraints' distance is the objective."""
+    """Return the filter's entry for a point.
+
+    While the method is restoring feasibility, the entry's value is half the sum of the constraints'
+    squared distances, and only the bounds count towards its distance.
+    """
     weight, m, missed = line.newton.barrier.weight, len(line.row_scale), abs(residuals)
     distances = missed[:m] / line.row_scale
     value = xp.where(weight > 0, value, distances @ distances / 2)
@@ -147,14 +161,18 @@ def _entry(line: Line, value: Array, slacks: Array, residuals: Array) -> FilterE
 
 
 def _landed(form: Form, line: Line, x: Array) -> Array:
-    """In the last steps, a variable goes onto a bound whose dual is far larger than its slack."""
+    """Return x with variables put exactly on the nearby bounds whose duals dwarf their slacks.
+
+    The method would otherwise end just short of its active bounds. This is done only in the last
+    steps.
+    """
     near = line.landing * line.newton.barrier.pairs.multipliers[form.m :] / line.slope
     near = xp.clip(near, -line.landing, line.landing)
     return form.limits.landed(x, near, -near)
 
 
 def _is_spoilt(form: Form, line: Line, constraints: Array) -> Array:
-    """Whether landing has moved a constraint by more than the tolerance."""
+    """Return whether landing on bounds has made a violation grow, and exceed the tolerance."""
     allowed = line.landing**2 * xp.minimum(line.row_scale, 1)
     allowed = xp.maximum(form.limits.violations(line.point.constraints), allowed)
     return (form.limits.violations(constraints) > allowed).any()
@@ -163,6 +181,7 @@ def _is_spoilt(form: Form, line: Line, constraints: Array) -> Array:
 def _filter_test(
     form: Form, line: Line, direction: Direction, here: FilterEntry, known: Rivals
 ) -> _FilterTest:
+    """Return the test for this search, with the rate of descent and the allowances for rounding."""
     point, newton, parameter = line[:3]
 
     def restoring() -> Array:
@@ -177,7 +196,8 @@ def _filter_test(
     row_noise = eps * form.rows * length(point.x)
     if point.noise is not None:
         row_noise = row_noise + (point.noise.constraints / line.row_scale).sum()
-    # A distance that is lost in the sum of all rows may still cost its multipliers to remove.
+    # A distance that is within the rounding of all rows together may still cost its residuals times
+    # their multipliers to remove, so that cost is allowed for.
     owed = abs(newton.barrier.pairs.multipliers) @ abs(newton.residuals)
     noise = noise + xp.where(here.distance <= ROUNDINGS * row_noise, owed, 0)
     return _FilterTest(
@@ -188,9 +208,10 @@ def _filter_test(
 def filter_search(
     form: Form, line: Line, direction: Direction, known: Rivals, way_out: Array
 ) -> tuple[Outcome, Rivals]:
-    """The last trial, and the filter if that is accepted.
+    """Search along the direction, and return the last trial and the filter to keep if it passed.
 
-    A `way_out` of a saddle takes the step's place, and any finite trial along it will do.
+    A `way_out` that is not zero is a step out of a saddle. It replaces the direction, and any trial
+    along it whose values are finite is accepted.
     """
     leaving = way_out.any()
     direction = flow.cond(
@@ -203,7 +224,11 @@ def filter_search(
     first = xp.minimum(direction.longest(pairs, line.share)[0], xp.where(line.exact, 1, reach))
 
     def attempt(last: Outcome, along: Array, plan: _Plan) -> tuple[Outcome, Array, _Plan]:
-        """A corrected step has its own fraction, but is judged as the first trial was."""
+        """Make one trial, and plan the next as either a correction or a shorter step.
+
+        The trial goes `plan.fraction` along its direction, and is judged as if it had gone `along`.
+        The two differ for a corrected step, which is judged as the first trial was.
+        """
         trials = last.trials + 1
         lands = (line.landing > 0) & (trials == 1)
         x = form.limits.move(point.x, plan.fraction * plan.direction.step)
@@ -250,10 +275,10 @@ def filter_search(
 
 
 def _corrected(line: Line, aimed: Array, shorter: _Plan) -> _Plan:
-    """The plan for a second-order correction, which removes the `aimed` residuals.
+    """Return the plan for a second-order correction, which removes the `aimed` residuals.
 
-    A correction that is longer than the step shows that the linearisation has failed, and then the
-    search goes on with the `shorter` step.
+    A correction that is longer than the step itself shows that the linearisation has failed. In
+    that case the result is the `shorter` plan.
     """
     corrected = line.newton.direction(line.parameter, line.parameter, aimed)
     longest = corrected.longest(line.newton.barrier.pairs, line.share)[0]

@@ -1,4 +1,10 @@
-"""The default for a small problem in a batch that advances in lockstep."""
+"""The default method for a small problem in a batch that advances in lockstep.
+
+In *lockstep*, all members of a batch take each step together, as they do on an accelerator. Every
+loop then runs until the slowest member has finished it. So this method first takes the
+interior-point steps of `branch_free.py`, which have no inner loops, and leaves the KKT test and any
+remaining work to SQP. A *form* is the problem on flat vectors.
+"""
 
 from dataclasses import dataclass
 
@@ -19,16 +25,19 @@ from jaxopt_sqp.optimality.scales import slope_at
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 
-# These get half of the steps up to the second figure, or none if that is below the first.
-LEAST_STEPS, MOST_STEPS = 15, 150
+# The branch-free steps are skipped if half of `max_steps` is less than this.
+LEAST_STEPS = 15
+# The branch-free steps get half of `max_steps`, but no more than this.
+MOST_STEPS = 150
 
 
 @dataclass(frozen=True)
 class InteriorThenSQP(SQP):
-    """SQP from where the branch-free steps have ended, or from the start if those got lost.
+    """SQP from where the branch-free steps have ended, or from the start if they have failed.
 
     The loops of SQP's subproblem run for as long as any member needs them, which makes its steps
-    dear here. Most members pass the KKT test as they arrive, and need none.
+    expensive in lockstep. Most members pass the KKT test where the branch-free steps leave them,
+    and need no SQP step at all.
     """
 
     def _first_means(self, form: Form) -> Means:
@@ -42,6 +51,7 @@ class InteriorThenSQP(SQP):
         x = xp.where(kept, _landed(form, end.x, MARGIN * request.tol), request.x)
         multipliers = xp.where(kept, end.pairs.multipliers[: form.m], 0)
         iterate, memory = super()._start(form, request._replace(x=x, multipliers=multipliers))
+        # A point that may be a saddle is not `SOLVED` until a step of SQP has seen its curvature.
         unseen = (iterate.status == Status.SOLVED.value) & (end.curved | ~(kept & end.arrived))
         passes = end.steps + count(end.arrived)
         spent = Evaluations(1 + len(FRACTIONS) * passes, 1 + passes, passes)
@@ -55,7 +65,10 @@ class InteriorThenSQP(SQP):
 def _without_loops(
     form: Form, point: Point, hessian: Hessian, held: Array, terms: Array
 ) -> tuple[System, Array]:
-    """A factor for the KKT test that makes no member wait for another."""
+    """Factorise the KKT system for the KKT test in one pass, so that no member waits for another.
+
+    The result is a modified Cholesky factor, and whether all of its pivots were clearly positive.
+    """
     assert isinstance(form, DenseForm)
     regularisation, unit = ~held * form.number(UNHELD), slope_at(point) / length(point.x)
     system = form.modified_kkt_system(hessian, point.jacobian, regularisation, unit)
@@ -63,7 +76,7 @@ def _without_loops(
 
 
 def _landed(form: Form, x: Array, near: Array) -> Array:
-    """Exactly on the bounds that are near, unless one of them is singular."""
+    """Put x exactly on the bounds within `near`, unless something there is not finite."""
     if not form.limits.bounded:
         return x
     landed = form.limits.landed(x, near, near)

@@ -1,7 +1,15 @@
-"""What penalty and barrier methods share: a sequence of problems that have only bounds.
+"""The outer loop of the penalty, augmented Lagrangian and barrier methods.
 
-Each step is one step of the inner minimiser. Once that has solved the current problem as well as
-the constraints are met, the parameter is tightened and the scales are measured again.
+These methods solve a sequence of *inner problems*. Each minimises a *merit function*, which is the
+objective plus a penalty or barrier term for each constraint, subject only to the bounds.
+
+One step of the method is one step of the inner minimiser. An inner problem counts as solved once
+the merit's gradient is small beside the remaining error in feasibility and complementarity. The
+parameter is then raised, or the multipliers are updated, and the scales are measured again.
+
+A *form* holds the problem's flat functions and limits, in the scaled variables of the solve. A
+*distance* from feasibility is the largest ratio of a constraint's violation to the size of its
+gradient.
 """
 
 from dataclasses import dataclass, replace
@@ -45,53 +53,69 @@ from jaxopt_sqp.optimality.scales import row_slopes
 from jaxopt_sqp.problem.point import Noise, Point
 from jaxopt_sqp.problem.solution import Evaluations
 
-# An inner problem is solved when its gradient is this share of the error that the parameter causes.
+# An inner problem is solved when the merit's gradient is at most this fraction of `_outer_error`.
 INNER_ACCURACY = 0.1
-# It is given up after this many steps whose gain is lost in rounding.
+# An inner problem also counts as solved after this many steps in a row whose gain is lost in
+# rounding. An Optax optimiser gets ten times as many, as long as they move x.
 IDLE_STEPS = 3
-# A first-order minimiser gets this many times the steps that Newton's method does.
+# An Optax optimiser gets this many times as many steps as Newton's method, both for each inner
+# problem and by default for the whole solve.
 SLOWER = 20
-# The augmented Lagrangian keeps its penalty while each problem leaves this share of the violation.
-# A first-order minimiser suffers more from a large penalty, so less is asked of it.
-NEWTON_PROGRESS, OPTAX_PROGRESS = 0.1, 0.5
-# The objective's scale falls by at most this factor from one problem to the next.
+# With Newton's method, the augmented Lagrangian keeps its penalty as long as each inner problem
+# leaves less than this fraction of the distance from feasibility.
+NEWTON_PROGRESS = 0.1
+# The same fraction for an Optax optimiser. It is larger because a first-order method suffers more
+# from a large penalty.
+OPTAX_PROGRESS = 0.5
+# The objective's scale in one inner problem is at least this fraction of its scale in the last.
 MAX_FALL = 1e-2
-# The method is stuck after this many problems at the tightest parameter that do not halve the
-# violation.
+# The method is stuck after this many inner problems at the largest parameter have failed to halve
+# the distance from feasibility.
 LAST_PROBLEMS = 6
-# An iterate this many lengths from feasibility, and farther than its problem began, is running
-# away from a penalty that is too weak.
+# A step is rejected, and the parameter raised, if it ends farther from feasibility than this
+# multiple of max(1, ‖x‖∞) and more than twice as far as the inner problem began. The penalty is
+# then too weak to stop the iterates from running away.
 RUNAWAY = 1.0
 
 
 class Outer(NamedTuple):
-    """An outer iteration: one problem of the sequence."""
+    """The state of one outer iteration: what defines its inner problem, and the progress on it.
+
+    The scales and the distance are measured at the point where the inner problem begins.
+    """
 
     parameter: Array  # the relative penalty, or one over the barrier's relative height
-    shifts: Array
-    objective_scale: Array
-    row_scale: Array
-    length: Array
-    distance: Array  # from feasibility, when the problem began
-    outside: Array  # a barrier has yet to find a strictly feasible point
-    steps: Array
-    idle: Array
-    least_residual: Array
-    last_problems: Array
+    shifts: Array  # the multipliers that shift the penalty, or zeros for a plain penalty
+    objective_scale: Array  # the size of the objective's gradient
+    row_scale: Array  # the size of each constraint's gradient
+    length: Array  # max(1, ‖x‖∞)
+    distance: Array  # the distance from feasibility
+    outside: Array  # whether a barrier method has yet to get strictly inside the inequalities
+    steps: Array  # the steps taken on this inner problem
+    idle: Array  # counts the latest steps that made no progress (see `IDLE_STEPS`)
+    least_residual: Array  # a norm of the merit's gradient below this counts as progress
+    last_problems: Array  # the failed inner problems so far (see `LAST_PROBLEMS`)
 
 
 class PenaltyMemory(NamedTuple):
+    """What a penalty or barrier method remembers between steps."""
+
     outer: Outer
-    estimates: Array
-    inner: PyTree  # the minimiser's
+    estimates: Array  # the latest estimates of the constraints' multipliers
+    inner: PyTree  # the memory of the inner minimiser
 
 
 @dataclass(frozen=True)
 class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
+    """The base of methods that solve a sequence of problems with no constraints but the bounds.
+
+    A subclass gives its `_schedule`, and may replace the quadratic penalty in `_terms`.
+    """
+
     inner: Optimiser | None = None
 
-    _interior: ClassVar[bool] = False  # the objective exists only inside the inequalities
-    _shifted: ClassVar[bool] = False  # the penalty is shifted by the multipliers from the start
+    _interior: ClassVar[bool] = False  # whether the objective exists only inside the inequalities
+    _shifted: ClassVar[bool] = False  # whether the multipliers shift the penalty from the start
 
     def __post_init__(self) -> None:
         if self.inner is not None and not (
@@ -104,11 +128,11 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
 
     @property
     def _schedule(self) -> tuple[float, float]:
-        """The first parameter, and its growth."""
+        """The first value of `Outer.parameter`, and the factor by which it grows."""
         raise NotImplementedError
 
     def _terms(self, terms: Terms, outer: Outer) -> Terms:
-        """The terms of this method, given those of a plain penalty."""
+        """Return this method's penalty or barrier terms, given those of a quadratic penalty."""
         return terms
 
     @property
@@ -119,15 +143,20 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         return DEFAULT_STEPS * (1 if self.inner is None else SLOWER)
 
     def _view(self, form: Form) -> Form:
+        """Return a dense form for Newton's method, or one that forms no matrix for Optax."""
         return super()._view(form) if self.inner is None else form.viewed_as(MatrixFreeForm)
 
     def _means(self, form: Form) -> Means:
+        """Tell the KKT test whether it may use the exact Hessian, and where it may evaluate."""
         exact = self.inner is None and Curvature.of(form, None).exact
         return Means(exact, admissible=_admissible if self._interior else None)
 
     def _merit(self, form: Form, outer: Outer) -> Penalised:
+        """Return the merit function of an outer iteration, with its relative parameter scaled."""
         unit = outer.row_scale * outer.length
-        # While seeking the interior, the parameter narrows the margin and leaves the penalty.
+        # Until a barrier method is inside the inequalities, it minimises only a quadratic penalty,
+        # with the limits moved inwards by a margin. A growing parameter then narrows that margin,
+        # and does not change the penalty.
         parameter, scale = (
             xp.where(outer.outside, 1, a) for a in (outer.parameter, outer.objective_scale)
         )
@@ -154,6 +183,11 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         return Penalised(form, self._terms(terms, outer), ~outer.outside, self._interior)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, PenaltyMemory]:
+        """Evaluate the start, and set up the first inner problem.
+
+        A barrier method reports an infinite objective for as long as it is outside the
+        inequalities.
+        """
         if self._interior:
             iterate = first_iterate(form, request, None, _point_inside)
         else:
@@ -189,11 +223,13 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         return self.inner is None and super()._measures_rounding()
 
     def _first_noise(self, form: Form, x: Array) -> Noise:
+        """Measure the functions' noise, without evaluating the objective in a barrier method."""
         return super()._first_noise(
             form.with_functions(has_objective=False) if self._interior else form, x
         )
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: PenaltyMemory) -> PenaltyMemory:
+        """Measure the scales again and restart the inner minimiser, keeping the parameter."""
         outside = memory.outer.outside
         point = iterate.point._replace(value=xp.where(outside, 0, iterate.point.value))
         outer = memory.outer._replace(
@@ -204,7 +240,12 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         return memory._replace(outer=outer, inner=inner)
 
     def _inherited(self, fresh: PenaltyMemory, old: PenaltyMemory, ended: Array) -> PenaltyMemory:
-        """A sequence that is under way goes on. One that has ended would be far too stiff."""
+        """Carry the old parameter and shifts over to a changed problem, if the method was running.
+
+        A method that has `ended` starts afresh, since its last parameter would make the new inner
+        problem far too ill-conditioned. So does a barrier method that is or was outside the
+        inequalities.
+        """
         outer = fresh.outer._replace(parameter=old.outer.parameter, shifts=old.outer.shifts)
         anew = ended | fresh.outer.outside | old.outer.outside
         return fresh._replace(outer=select(anew, fresh.outer, outer))
@@ -212,6 +253,7 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
     def _advance(
         self, form: Form, iterate: Iterate, memory: PenaltyMemory
     ) -> tuple[Iterate, PenaltyMemory, Info]:
+        """Take one inner step, begin the next inner problem if it is due, and make the KKT test."""
         outer, minimiser = memory.outer, self._minimiser
         point = iterate.point._replace(value=xp.where(outer.outside, 0, iterate.point.value))
         merit = self._merit(form, outer)
@@ -224,7 +266,7 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         inside = outer.outside & form.limits.strictly_inside(outcome.constraints)
 
         def linearise(x: Array, value: Array, constraints: Array) -> Point:
-            if self._interior:  # the first point inside is the first at which the objective counts
+            if self._interior:  # the search skipped the objective if this is the first point inside
                 value = flow.cond(inside, lambda: form.functions.objective(x), lambda: value)
             return replace(merit, counts=merit.counts | inside).linearise(x, value, constraints)
 
@@ -257,7 +299,11 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         runaway: Array,
         arrived: Array,
     ) -> tuple[Outer, Array]:
-        """The outer iteration after a step, and whether it is a new problem."""
+        """Return the outer iteration after a step, and whether a new inner problem begins.
+
+        `runaway` says that the step was rejected for going too far from feasibility. `arrived` says
+        that a barrier method has just reached its first point inside the inequalities.
+        """
         form, implied = merit.form, merit.terms.multipliers(new.constraints)
         before, after = (merit.total(point.value, point.constraints) for point in (old, new))
         residual, patience = norm(merit.gradient(new)), 1 if self.inner is None else 10
@@ -274,7 +320,8 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
         progress = NEWTON_PROGRESS if self.inner is None else OPTAX_PROGRESS
         slow = ((distance >= progress * outer.distance) & (outer.distance > 0)) | (idle > 0)
         grow = slow | (not self._shifted)
-        # A penalty that cannot be raised removes the rest of the violation by shifting too.
+        # Once the penalty is as large as the dtype allows, every method removes the rest of the
+        # violation by shifting the penalty, as the augmented Lagrangian does.
         shifting = (outer.parameter >= _largest_penalty(form) ** (1 + self._power)) | self._shifted
         shifts = xp.where(shifting & ~(runaway | outer.outside), multipliers, outer.shifts)
         tightest = (epsilon(after) ** -0.75 * 10) ** (1 + self._power)
@@ -299,20 +346,29 @@ class UnconstrainedSequence(FlatMethod[PenaltyMemory]):
 
     @property
     def _power(self) -> int:
+        """The power of 1 / slack in the barrier: 1 for the inverse barrier, and otherwise 0."""
         return 0
 
 
 def _largest_penalty(form: Form) -> float:
-    """Beyond this, rounding in the penalty's gradient would hide the objective's."""
+    """Return the largest relative penalty for the form's dtype.
+
+    With a larger one, rounding error in the penalty's gradient would hide the objective's gradient.
+    """
     return 4e9 if form.dtype.itemsize == 8 else 1e3
 
 
 def _admissible(form: Form, x: Array) -> Array:
+    """Return whether x is strictly inside the inequalities, where the objective exists."""
     return form.limits.strictly_inside(form.functions.constraints(x))
 
 
 def _outer_error(form: Form, outer: Outer, point: Point, implied: Array) -> Array:
-    """What the parameter leaves of the violation and of complementarity, as a slope."""
+    """Return the error in feasibility and complementarity, in the units of the merit's gradient.
+
+    This error is due to the parameter, so solving the inner problem much more accurately would gain
+    nothing. `implied` holds the multipliers that the penalty or barrier terms imply at the point.
+    """
     slacks = xp.abs(point.constraints - xp.where(implied > 0, form.limits.low, form.limits.high))
     slope = xp.maximum(norm(point.gradient), norm(implied * outer.row_scale) * outer.outside)
     complementarity = largest(xp.where(implied != 0, xp.abs(implied) * slacks, 0))
@@ -321,6 +377,7 @@ def _outer_error(form: Form, outer: Outer, point: Point, implied: Array) -> Arra
 
 
 def _point_inside(form: Form, x: Array) -> Point:
+    """Evaluate and differentiate at x, with zeros for the objective unless x is strictly inside."""
     constraints = form.functions.constraints(x)
     value, gradient = flow.cond(
         form.limits.strictly_inside(constraints),
@@ -331,11 +388,12 @@ def _point_inside(form: Form, x: Array) -> Point:
 
 
 def _distance(form: Form, outer: Outer, constraints: Array) -> Array:
+    """Return the distance from feasibility, measured with the outer iteration's scales."""
     return largest(form.limits.violations(constraints) / outer.row_scale)
 
 
 def _measured(form: Form, point: Point, outer: Outer) -> Outer:
-    """The outer iteration with the scales of a point."""
+    """Return the outer iteration with its scales and its distance measured at `point`."""
     size, rows = length(point.x), row_slopes(form, point)
     slope = xp.maximum(norm(point.gradient), MAX_FALL * outer.objective_scale)
     outer = outer._replace(

@@ -1,4 +1,9 @@
-"""Newton's method as the inner minimiser of penalty and barrier methods."""
+"""Newton's method as the inner minimiser of penalty and barrier methods.
+
+It minimises the *merit function* f + Σφ(c) of `minimiser.py` within the bounds, where φ is the
+penalty or barrier term of a constraint value c. A *form* holds the problem's flat functions and
+limits, in the scaled variables of the solve.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,19 +29,25 @@ from jaxopt_sqp.parts.acceptance import Judgement, Trial, armijo
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations
 
-# Newton's radius is at most this many lengths, since a weak penalty may have no minimum.
+# The radius is at most this multiple of max(1, ‖x‖∞), since a merit function with a weak penalty
+# may have no minimum.
 MAX_INNER_RADIUS = 2
 
 
 class _NewtonMemory(NamedTuple):
-    estimate: Estimate | None
-    radius: Array
-    sides: Array
+    """What Newton's method remembers between steps."""
+
+    estimate: Estimate | None  # the state of the BFGS model, or None for the exact Hessian
+    radius: Array  # the length of step that has been working, which limits the next search
+    sides: Array  # +1 for a variable held at its lower bound, -1 at its upper, else 0
 
 
 @dataclass(frozen=True)
 class NewtonMinimiser:
-    """Newton's method with a line search. BFGS stands in where there are no second derivatives."""
+    """Newton's method with a line search, as a `Minimiser`.
+
+    BFGS models the Lagrangian's Hessian if JAX cannot compute that, or would be slow to compile it.
+    """
 
     def init(self, merit: Penalised, point: Point, slope: Array) -> _NewtonMemory:
         sides = xp.zeros(merit.form.rows - merit.form.m, np.int32)
@@ -45,6 +56,7 @@ class NewtonMinimiser:
         )
 
     def restart(self, memory: _NewtonMemory, merit: Penalised, point: Point) -> _NewtonMemory:
+        """Keep the memory, since the Lagrangian's Hessian does not depend on the penalty."""
         return memory
 
     def learn(
@@ -56,6 +68,12 @@ class NewtonMinimiser:
     def step(
         self, memory: _NewtonMemory, merit: Penalised, point: Point, estimates: Array
     ) -> InnerStep:
+        """Minimise a quadratic model of the merit within the bounds, and search along that step.
+
+        The model's Hessian is that of the Lagrangian plus Jᵀ·diag(φ″)·J, for the constraints'
+        Jacobian J. The first trial stops short of where the linearised constraints would reach a
+        barrier.
+        """
         form, terms, values = merit.form, merit.terms, point.constraints
         implied, weights = terms.multipliers(values), terms.curvatures(values, estimates)
         hessian = form.augment(_hessian(memory, merit, point, estimates), point.jacobian, weights)
@@ -73,6 +91,7 @@ class NewtonMinimiser:
             return armijo(gain, -trial.fraction * gradient @ step + noise)
 
         def correct(last: Outcome) -> Array:
+            """Return the second-order correction of a trial, for the constraints' curvature."""
             error = linearisation_error(form, point, last)
             return solution.factor.solve(form.pull(point.jacobian, weights * error), zeros)[0]
 
@@ -88,7 +107,9 @@ class NewtonMinimiser:
         )
         radius = xp.minimum(radius, MAX_INNER_RADIUS * length(point.x))
 
-        # Newton's estimate is free of the rounding that a large penalty magnifies.
+        # After a full step, the multipliers come from the linearised constraints. Those that the
+        # constraints' new values imply would have their rounding error magnified by a large
+        # penalty.
         newton = implied - weights * change
         newton = xp.where((newton * implied > 0) | (terms.low == terms.high), newton, 0)
         reached = xp.where(outcome.judgement.accepted, outcome.constraints, values)
@@ -101,7 +122,7 @@ class NewtonMinimiser:
 
 
 def _hessian(memory: _NewtonMemory, merit: Penalised, point: Point, multipliers: Array) -> Array:
-    """Of the Lagrangian, without the objective for as long as that does not count."""
+    """Return the Lagrangian's Hessian or its model, without an objective that does not count."""
     form, model = merit.form, Curvature.of(merit.form, None).model
 
     def of(form: Form) -> Array:

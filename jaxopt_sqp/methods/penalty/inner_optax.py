@@ -1,4 +1,9 @@
-"""An Optax optimiser as the inner minimiser of penalty and barrier methods."""
+"""An Optax optimiser as the inner minimiser of penalty and barrier methods.
+
+It minimises the *merit function* of `minimiser.py`, which is the objective plus the penalty or
+barrier terms. Optax is JAX code, so it is called through `call_routine`, which compiles it even
+when the rest of the solve runs on NumPy.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,17 +23,21 @@ from jaxopt_sqp.traces.routines import call_routine
 
 
 class _OptaxMemory(NamedTuple):
-    state: PyTree
-    scale: Array
-    ceiling: Array  # the merit when the optimiser was started
+    """What the Optax minimiser remembers between steps."""
+
+    state: PyTree  # the optimiser's own state
+    scale: Array  # the size of the objective's gradient, by which the merit is divided
+    ceiling: Array  # the merit when the optimiser was started, which no step may exceed
 
 
 @dataclass(frozen=True)
 class Optax:
-    """An Optax optimiser, which sees the user's variables and a merit of about unit slope.
+    """An Optax optimiser as a `Minimiser`.
 
-    Bounds are kept by projection. An update is halved only if it leaves a barrier or makes the
-    merit worse than it was when the optimiser started, so that momentum is left alone.
+    The optimiser sees the scaled variables in the structure of the user's pytree, and a merit
+    function that is scaled to a gradient of about one. Bounds are kept by projection. An update is
+    halved only if it crosses a barrier or makes the merit worse than it was when the optimiser
+    started. The merit may otherwise rise, so that momentum is not disturbed.
     """
 
     optimiser: Optimiser
@@ -40,6 +49,7 @@ class Optax:
         return _OptaxMemory(state, slope, merit.total(point.value, point.constraints))
 
     def restart(self, memory: _OptaxMemory, merit: Penalised, point: Point) -> _OptaxMemory:
+        """Start the optimiser afresh, with any schedule that it has, but keep the merit's scale."""
         return self.init(merit, point, memory.scale)
 
     def learn(
@@ -70,15 +80,22 @@ class Optax:
         )
 
     def _init(self, variables: PyTree) -> PyTree:
-        # Optax makes some counters and sizes in the default dtype, and then follows the gradient.
+        """Return the optimiser's first state, with each leaf as an array of a definite dtype."""
+        # Optax creates some counters and step sizes in the default dtype, but its updates follow
+        # the gradient's dtype. A loop's carry must keep its types, so `_update` casts back to
+        # these.
         state = self.optimiser.init(variables)
         return jax.tree.map(lambda leaf: xp.asarray(leaf, xp.result_type(leaf)), state)
 
     def _update(
         self, merit: Penalised, memory: _OptaxMemory, start: Array, value: Array, gradient: Array
     ) -> tuple[Array, PyTree, Array]:
-        """The optimiser's step and state, and the evaluations of its own line search."""
-        import optax  # here, because it takes longer to import than a small solve takes
+        """Return the optimiser's step, its new state, and the evaluations in its own line search.
+
+        `value` and `gradient` are those of the merit at `start`. An optimiser with a line search is
+        also given the merit as a function, which projects its argument onto the bounds.
+        """
+        import optax  # imported late, because the import takes longer than a small solve
 
         form, scale = merit.form, memory.scale
         movable = (gradient != 0) | ((start > form.limits.lower) & (start < form.limits.upper))

@@ -1,1 +1,1 @@
-"""`SQP` and `TrustRegionSQP`, with their restoration and their escape from saddles."""
+"""`SQP` and `TrustRegionSQP`, with their steps to restore feasibility and to leave saddles."""

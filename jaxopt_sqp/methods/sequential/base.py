@@ -1,4 +1,13 @@
-"""What line-search and trust-region SQP share: their memory, their model, and how a step ends."""
+"""What line-search and trust-region SQP share: their memory, their model, and the end of a step.
+
+A step is of one of the kinds in `steps.py`, and its *phase* says which. Two kinds are called
+*looks*: they search for a way down from a point that has already passed the KKT test, along
+negative curvature or away from a constraint whose gradient vanishes.
+
+A *form* is the problem on flat vectors of scaled variables. Its *rows* are the constraints,
+followed by the variables if there are bounds. A *shift* is a multiple of the identity that is added
+to a Hessian to make it positive on the tangent space.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -56,42 +65,46 @@ from jaxopt_sqp.problem.solution import Evaluations, Status
 class SequentialMemory(NamedTuple):
     """What an SQP method carries from one step to the next."""
 
-    multipliers: Array  # those of the Hessian
-    sides: Array  # the working set
-    estimate: Estimate | None  # of the Hessian, unless that is exact
-    acceptance: PyTree
-    radius: Array
+    multipliers: Array  # the multipliers with which the next Hessian is evaluated
+    sides: Array  # the working set: 1 for a row held at its lower limit, -1 at its upper, or else 0
+    estimate: Estimate | None  # the Hessian model's state, or None if the Hessian is exact
+    acceptance: PyTree  # the acceptance rule's memory
+    radius: Array  # the size of the trust region, or the radius that limits the line search
     phase: Phase
-    record: Array  # the least stationarity since the objective last fell by more than rounding
-    region: Ellipsoid | None = None  # the shape of a trust region, if it remembers one
+    record: Array  # the least stationarity since the last step that gained more than rounding
+    region: Ellipsoid | None = None  # the shape of an ellipsoidal trust region, if there is one
 
 
 class Model(NamedTuple):
     """The quadratic model of a step's goal at the current point."""
 
-    phase: Phase  # with the slopes of that point
+    phase: Phase  # the step's phase, with the slopes measured at the current point
     goal: Goal
     qp: QP
-    least_shift: Array  # of a Hessian that needs one
-    hessians: Array  # how many were evaluated
+    least_shift: Array  # the smallest shift to use if the Hessian needs one
+    hessians: Array  # the number of exact Hessians that were evaluated, zero or one
 
 
 class SequentialStep(NamedTuple):
-    """A step that has been taken."""
+    """A step that has been taken, with all that `_finish` needs in order to review it."""
 
     model: Model
     solution: QPSolution
     plan: Plan
-    trials: Array
+    trials: Array  # the number of trial points that were evaluated
     arrival: Arrival
-    short: Array
-    failed: Array
+    short: Array  # whether the search cut the step to a small fraction
+    failed: Array  # whether the search found no acceptable point, or the trust region collapsed
 
 
 def quadratic_model(
     form: Form, curvature: Curvature, iterate: Iterate, memory: SequentialMemory, reach: Array
 ) -> Model:
-    """A step along which the model is flat will be about as long as `reach`."""
+    """Build the QP for the kind of step that is due.
+
+    The least shift is chosen so that a step along a direction without curvature is about `reach`
+    long.
+    """
     point, phase = iterate.point, memory.phase
     estimate = curvature.exactly(memory.estimate, point, phase.escaping)
 
@@ -99,7 +112,8 @@ def quadratic_model(
         weight = form.number(~phase.restoring)
         return curvature.matrix(estimate, point, memory.multipliers, weight)
 
-    # Equations need no curvature for as long as Newton's step exists.
+    # A problem without an objective needs no Hessian while its linearised constraints can be met,
+    # since Newton's step then exists.
     curved = flag(True) if form.functions.has_objective else phase.elastic
     if form.functions.has_objective:
         hessian = matrix()
@@ -122,12 +136,19 @@ def quadratic_model(
 
 
 def hessian_multipliers(memory: SequentialMemory, model: Model, plan: Plan) -> Array:
-    """Capped multipliers say nothing of the Lagrangian, only of the violation."""
+    """Return the multipliers for the next Hessian: the plan's if they are informative.
+
+    Multipliers that have reached their caps describe the violation and not the Lagrangian. In that
+    case descent keeps its old multipliers. Restoration wants only capped ones, and otherwise uses
+    zeros.
+    """
     return xp.where(plan.informative, plan.multipliers, memory.multipliers * model.goal.weight)
 
 
 @dataclass(frozen=True)
 class SequentialQP(FlatMethod[SequentialMemory]):
+    """The base class of `SQP` and `TrustRegionSQP`, each of which writes its own `_advance`."""
+
     hessian: HessianModel | None
     acceptance: Acceptance
     _keeps_first_state = True
@@ -143,9 +164,11 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         return Curvature.of(form, self.hessian, rooted=True)
 
     def _first_radius(self, form: Form, point: Point) -> Array:
+        """Return the radius to use at the start, and whenever the radius is reset."""
         raise NotImplementedError
 
     def _fresh_estimate(self, form: Form, phase: Phase, point: Point) -> Estimate | None:
+        """Return a new Hessian estimate, scaled to the goal of the phase, or None if exact."""
         curvature = self._curvature(form)
         if curvature.exact:
             return None
@@ -155,11 +178,13 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         return view_for(form, self.hessian, solves_qps=True)
 
     def _first_means(self, form: Form) -> Means:
+        """Return what the KKT test may use at the start, where there is no factor yet."""
         return Means(self._curvature(form).exact)
 
     def _start(self, form: Form, request: Request) -> tuple[Iterate, SequentialMemory]:
         curvature, cold = self._curvature(form), request.multipliers is None
-        # A cold start is not called a solution before its curvature has been seen.
+        # A cold start could be a saddle, so it is not called a solution before a step has seen its
+        # curvature.
         unseen = cold and curvature.can_be_exact and form.functions.has_objective
         iterate = first_iterate(form, request, None if unseen else self._first_means(form))
         if unseen:
@@ -202,14 +227,18 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         )
 
     def _resumed(self, form: Form, iterate: Iterate, memory: SequentialMemory) -> SequentialMemory:
-        """The recoveries that the kinks have used up are given back."""
+        """Return the memory for a new smoothed problem, with the count of recoveries reset."""
         phase = memory.phase._replace(recoveries=count(0))
         return self._rescaled(form, iterate, memory._replace(phase=phase))
 
     def _inherited(
         self, fresh: SequentialMemory, old: SequentialMemory, ended: Array
     ) -> SequentialMemory:
-        """A model of the violation alone is of no use, and nor is a radius that has collapsed."""
+        """Keep the old Hessian model and radius, unless only one of the phases is restoring.
+
+        A model of the violation alone is of no use for the Lagrangian. The radius is not kept if
+        the old solve had ended, since it may have collapsed.
+        """
         radius = xp.where(ended, fresh.radius, old.radius)
         kept = fresh._replace(estimate=old.estimate, radius=radius)
         return select(old.phase.restoring == fresh.phase.restoring, kept, fresh)
@@ -223,6 +252,7 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         fractions: tuple[Array, Array],
         curved: bool,
     ) -> Plan:
+        """Return the plan for a solved QP. If `curved`, the predicted gain includes curvature."""
         subproblem = Subproblem(model.goal, model.qp, solution)
         tol = xp.where(iterate.check.feasible, iterate.criteria.tol, 0)
         exact = self._curvature(form).can_be_exact
@@ -231,11 +261,16 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         )
 
     def _means(self, form: Form, step: SequentialStep, shown: Array) -> Means:
-        """The subproblem has `shown` the curvature if it had the exact Hessian nearby."""
+        """Return what the KKT test may use from this step to estimate the remaining gain.
+
+        `shown` says that the subproblem had the exact Hessian close to the new point, and found it
+        positive.
+        """
         if not self._curvature(form).linearises_residuals:
             return Means(shown, step.solution.factor)
-        # In a curved valley of a fit, the curvature at the last point can hide a gain at this one.
-        # So can a Jacobian that has changed much, as when an amplitude has fallen to almost zero.
+        # The factor is from the point before the step. In a curved valley of a fit, it can hide a
+        # gain at the new point. It can also do so if the Jacobian has changed much, as when an
+        # amplitude has fallen to almost zero. So after a long step the factor is marked as stale.
         moved = norm(step.plan.step) * step.arrival.accepted
         stride = moved / length(step.arrival.point.x)
         stale = stride > escape.CURVATURE_RANGE
@@ -249,7 +284,11 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         learnt: SequentialMemory,
         step: SequentialStep,
     ) -> tuple[Iterate, SequentialMemory]:
-        """Review a step, forget what the next kind of step cannot use, and make the KKT test."""
+        """Review a step, discard what the next kind of step cannot use, and make the KKT test.
+
+        `before` is the memory with which the step began, and `learnt` is that memory with the
+        step's updates.
+        """
         phase, curvature, new = step.model.phase, self._curvature(form), step.arrival.point
         progress, stationarity = _progress(form, iterate, step), iterate.check.stationarity
         record = progress.gained | (progress.accepted & (stationarity < RECORD * before.record))
@@ -257,7 +296,8 @@ class SequentialQP(FlatMethod[SequentialMemory]):
         following = review.phase._replace(paused=step.plan.pause)
         switched = following.restoring != phase.restoring
         misled = flag(False)
-        if curvature.linearises_residuals:  # where their curvature is indefinite, JᵀJ does better
+        # If the residuals' curvature made the Hessian indefinite, go back to JᵀJ alone.
+        if curvature.linearises_residuals:
             misled = (step.model.hessians > 0) & (step.solution.factor.shift > 0)
         estimate = flow.pick(
             review.failed | switched | misled,
@@ -292,13 +332,17 @@ class SequentialQP(FlatMethod[SequentialMemory]):
 
 
 def _on_bounds(form: Form, point: Point, sides: Array) -> Array:
-    """Variables that rest on a bound are held at first even without a multiplier, so that negative
-    curvature along them does not shift the Hessian for all the others."""
+    """Return the working set with every variable that rests on a bound added to it.
+
+    The next QP starts with those variables held even if they have no multiplier. Negative curvature
+    along them then does not cause a shift that would slow all the other variables.
+    """
     resting = count(point.x == form.limits.lower) - count(point.x == form.limits.upper)
     return xp.where(sides != 0, sides, form.limits.stack(count(0), resting))
 
 
 def _progress(form: Form, iterate: Iterate, step: SequentialStep) -> Progress:
+    """Measure what a step has achieved in the objective and in the distance from feasibility."""
     old, (new, accepted, _), proposal = iterate.point, step.arrival, step.plan.proposal
     gained = (old.value - new.value) * step.model.goal.weight > ROUNDINGS * proposal.noise
     before, after, feasible = form.number(0), form.number(0), flag(True)
@@ -324,7 +368,11 @@ def _progress(form: Form, iterate: Iterate, step: SequentialStep) -> Progress:
 
 
 def _is_convex(before: SequentialMemory, step: SequentialStep) -> Array:
-    """Whether the Hessian had about this step's weights, and showed no negative curvature."""
+    """Return whether a restoration step has shown its weighted sum of constraints to be convex.
+
+    The step's Hessian must have been undamped, evaluated with about the step's own multipliers, and
+    in need of no more than the least shift.
+    """
     model, weights = step.model, step.plan.multipliers
     undamped = model.phase.of_constraints(RESTORE) & (model.phase.poor_steps == 0)
     same = norm(weights - before.multipliers) <= escape.CURVATURE_RANGE * norm(weights)
@@ -332,7 +380,7 @@ def _is_convex(before: SequentialMemory, step: SequentialStep) -> Array:
 
 
 def _is_confirmed(step: SequentialStep) -> Array:
-    """Whether the last look at a point that passed the KKT test has found no way down."""
+    """Return whether this step looked for a way out of a saddle and found none."""
     return (step.model.phase.kind == LEAVE_SADDLE) & ~step.arrival.accepted
 
 
@@ -345,9 +393,10 @@ def _concluded(
     means: Means,
     exact: bool,
 ) -> Iterate:
-    """The iterate after the KKT test. A look that finds no way down counts as no step."""
+    """Return the iterate after the KKT test. A look that finds no way down is not counted."""
     phase, plan, arrival = step.model.phase, step.plan, step.arrival
-    # Where a feasible point's multipliers are not unique, capped ones may do as well as any.
+    # The test gets the multipliers of a descent step. At a feasible point even capped ones will do,
+    # since they may be as good as any where the multipliers are not unique.
     offered = (phase.kind == DESCEND) & (plan.informative | (plan.usable & iterate.check.feasible))
     multipliers = xp.where(offered, plan.multipliers, iterate.check.multipliers)
     gradients = form.gradients_in(step.trials, arrival.gradients)
@@ -373,8 +422,12 @@ def _concluded(
 def _looking(
     result: Iterate, memory: SequentialMemory, step: SequentialStep, unseen: Array
 ) -> tuple[Iterate, SequentialMemory]:
-    """A point that passes the test gets another look if its curvature is `unseen`, or if one of
-    its multipliers proves nothing."""
+    """Withdraw a doubtful success, and make the next step a look for a way down.
+
+    A point that passed the KKT test is doubtful if its curvature is `unseen`, or if a multiplier is
+    huge only because its constraint's gradient vanishes. Such a constraint first gets a `RELEASE`
+    step. Otherwise the next step is `LEAVE_SADDLE`, and the point stands if that finds nothing.
+    """
     multipliers = result.check.multipliers
     degenerate = abs(multipliers) > multiplier_limit(result.point, result.criteria)
     doubtful = (degenerate.any() | unseen) & result.check.optimal & ~_is_confirmed(step)

@@ -1,8 +1,12 @@
-"""The ordinary step, on the problem itself.
+"""The ordinary SQP step, which works on the problem itself.
 
-Every constraint of its subproblem is elastic, with a penalty far above any likely multiplier, so an
-inconsistent linearisation still gives a step. If such steps, or very short ones, fail to reduce
-the violation, restoration takes over.
+The subproblem may violate any linearised constraint, at a penalty far above any likely multiplier,
+so an inconsistent linearisation still gives a step. A step that does violate one is called
+*elastic*. If elastic or very short steps fail to reduce the violation, restoration takes over.
+
+A *form* is the problem on flat vectors. The *slope* of a function is the size of its gradient, and
+a violation divided by its constraint's slope is a *distance* from feasibility. A *shift* is a
+multiple of the identity that is added to a Hessian that is not positive.
 """
 
 import numpy as np
@@ -25,30 +29,35 @@ from jaxopt_sqp.methods.sequential.steps import (
 from jaxopt_sqp.methods.subproblem import FIRST_PENALTY
 from jaxopt_sqp.problem.point import Point
 
-# The penalty of a violation grows by this factor after an elastic step that did little.
+# The penalty grows by this factor after an elastic step that did not halve the violation.
 PENALTY_GROWTH = 10.0
-# Restoration begins after this many elastic or short steps in a row that make no progress.
+# Restoration begins after this many elastic or short steps in a row that each remove less than a
+# tenth of the violation.
 POOR_STEPS = 3
-# At least this share of the slope is taken to be unbalanced.
+# The least value of `unbalanced_share`.
 LEAST_SHARE = 1e-3
-# A point is nearly feasible within this many lengths.
+# A point is nearly feasible if its distance from feasibility is at most this times max(1, ‖x‖∞).
 NEARLY_FEASIBLE = 1e-2
-# Farther from feasibility than that, a positive variable keeps at least this share of its value.
+# At a point that is not nearly feasible, a step keeps at least this share of a positive variable.
 LEAST_RATIO = 0.3
 
 
 def _distance(form: Form, phase: Phase, point: Point) -> Array:
-    """From feasibility, in lengths."""
+    """Return the largest distance from feasibility of any constraint, over max(1, ‖x‖∞)."""
     return largest(form.limits.violations(point.constraints) / phase.row_scale) / length(point.x)
 
 
 def _free_slope(form: Form, x: Array, gradient: Array) -> Array:
-    """The largest entry of a gradient that no bound blocks."""
+    """Return the largest magnitude among the entries of a gradient that no bound blocks."""
     return norm(xp.where(form.limits.blocked(x, gradient), 0, gradient))
 
 
 def goal(form: Form, phase: Phase, point: Point) -> Goal:
-    """Where the gradient vanishes, the slope is what the way back to feasibility will give it."""
+    """Return the goal of descent: the objective plus a large penalty on each violation.
+
+    The gradient may vanish at an infeasible point. The goal's slope is then an estimate of the
+    slope that the objective will have after the move back to feasibility.
+    """
     caps = phase.penalty * phase.objective_scale / phase.row_scale
     ahead = xp.maximum(_distance(form, phase, point), epsilon(point.x)) * phase.objective_scale
     slope = xp.maximum(_free_slope(form, point.x, point.gradient), ahead)
@@ -56,11 +65,12 @@ def goal(form: Form, phase: Phase, point: Point) -> Goal:
 
 
 def keeping_positive(form: Form, phase: Phase, point: Point, qp: QP) -> QP:
-    """Far from feasibility, let a positive variable fall only by a limited ratio.
+    """Return the QP with a limit on how far positive variables may fall, if far from feasibility.
 
     A product of variables loses its gradient once two of them are zero, and no later step can bring
     it back. Limiting the ratio keeps them off zero, as working with their logarithms would. The
-    inputs of a control problem are exempt, since they belong on their bounds.
+    limit applies only if some constraint is neither linear nor quadratic. Control problems are
+    exempt, since their inputs belong on their bounds.
     """
     products = any(function.degree > 2 for function in form.layout.constraints)
     if not (products and form.limits.bounded) or form.layout.stages:
@@ -73,9 +83,11 @@ def keeping_positive(form: Form, phase: Phase, point: Point, qp: QP) -> QP:
 def unbalanced_share(
     form: Form, phase: Phase, point: Point, multipliers: Array, slope: Array
 ) -> Array:
-    """How much of the slope the constraints leave to drive a step along them.
+    """Return the share of the objective's slope that the multipliers leave unbalanced.
 
-    A shift in proportion to the whole slope would all but stop the steps near a solution.
+    Only this part drives a step along the constraints, so the least shift is scaled by it. A shift
+    in proportion to the whole slope would all but stop the steps near a solution. The share is one
+    unless this is a descent step from a nearly feasible point.
     """
     residual = point.gradient - form.pull(point.jacobian, multipliers)
     share = xp.clip(_free_slope(form, point.x, residual) / slope, LEAST_SHARE, 1)
@@ -86,12 +98,15 @@ def unbalanced_share(
 def estimate_multipliers(
     form: Form, point: Point, phase: Phase, subproblem: Subproblem, tol: Array
 ) -> tuple[Array, Array]:
-    """The multipliers to go on with, and whether to pause: they may make the point a solution.
+    """Return the multipliers to go on with, and whether to pause and test the point with them.
 
     The subproblem's multipliers include the Hessian times the step towards the constraints, which
-    gives Newton's rate. But with a shifted Hessian that term is noise, and feeds on itself; and
-    where multipliers grow without limit, it keeps them a step behind. First-order multipliers,
-    which leave it out, serve in those cases. `tol` is zero at a point that is not feasible.
+    gives Newton's rate of convergence. But with a shifted Hessian that term is noise, which grows
+    from step to step. And where multipliers grow without limit, the term keeps them a step behind.
+    First-order multipliers, which leave the term out, are used in those cases.
+
+    A pause drops the step, because the first-order multipliers may already make the current point a
+    solution. `tol` is zero at a point that is not feasible, which rules out a pause.
     """
     _, qp, solution = subproblem
     own, no = finite_or_zero(solution.multipliers[: form.m]), flag(False)
@@ -102,7 +117,7 @@ def estimate_multipliers(
 
     def first_order() -> tuple[Array, Array]:
         tangential, estimate = solution.factor.solve(qp.gradient, xp.zeros_like(qp.low))
-        # Rows that are nearly dependent leave an error, which one more solve removes.
+        # Nearly dependent constraints leave an error, which one more solve removes.
         left = qp.gradient - form.pull_rows(qp.jacobian, estimate)
         estimate = estimate + solution.factor.solve(left, xp.zeros_like(qp.low))[1]
         estimate = finite_or_zero(estimate[: form.m])
@@ -117,7 +132,7 @@ def estimate_multipliers(
 
 
 def review(phase: Phase, progress: Progress) -> Review:
-    """Raise the penalty after an elastic step that did little, and see whether to restore."""
+    """Raise the penalty after an elastic step that did little, and decide whether to restore."""
     before, after, elastic = progress.before, progress.after, progress.elastic
     poor = progress.accepted & (elastic | progress.short) & (after > RECORD * before)
     poor_steps = xp.where(poor & ~progress.feasible, phase.poor_steps + 1, 0)

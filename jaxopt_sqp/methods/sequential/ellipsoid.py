@@ -1,8 +1,10 @@
 """The trust region of Levenberg and Marquardt, ‖D·step‖₂ ≤ radius, as Moré (1978) arranged it.
 
-Adding λ·D² to the Hessian shortens the step, and Newton's method finds the λ at which it just fits.
-D is the square root of the largest diagonal that the Hessian has had. For a fit, those are the
-lengths of the Jacobian's columns, so the region does not depend on the units of the variables.
+Adding λ·D² to the Hessian shortens the step, and Newton's method finds the *damping* λ at which the
+step just fits. D, the *metric*, is diagonal and holds the square roots of the largest diagonal
+entries that the Hessian has had. For a fit, those are in proportion to the norms of the Jacobian's
+columns, so the region does not depend on the units of the variables. A *form* is the problem on
+flat vectors of scaled variables.
 """
 
 from typing import Any, NamedTuple, cast
@@ -18,22 +20,22 @@ from jaxopt_sqp.problem.point import Point
 
 # A step fits the region if it is no more than this many radii long.
 LENIENCE = 1.2
-# A step takes at most this many values of λ. If it is still too long, it is cut to length.
+# At most this many values of λ are tried. A step that is still too long is then cut to length.
 MAX_DAMPINGS = 6
-# At the first radius, a variable may change by at most this many times its own size. Otherwise one
-# that hardly matters at the start would be thrown to where the model cannot be evaluated.
+# At the first radius, a variable may change by at most this many times its own size. Otherwise a
+# variable that hardly matters at the start could be thrown to where the model cannot be evaluated.
 MAX_CHANGE = 10
-# While a fit is poor, a step goes at most this share of the way to a bound.
+# While a fit is still poor, a step goes at most this share of the way to a bound.
 TO_BOUND = 0.5
-# It may go all the way to one that is within this share of the variable's size at the start.
+# A step may go all the way to a bound that is closer than this share of the variable's first size.
 CLOSE_TO_BOUND = 0.01
 
 
 class Ellipsoid(NamedTuple):
-    """What the shape of the region remembers, in the user's units."""
+    """The data from which the metric is computed, in the user's units."""
 
-    columns: Array  # the square root of the largest diagonal so far
-    sizes: Array  # the magnitude of the start, or infinity where that is zero and so says nothing
+    columns: Array  # the square root of the largest diagonal entry so far, for each variable
+    sizes: Array  # each variable's magnitude at the start, or infinity if it started at zero
 
     @staticmethod
     def at(form: Form, point: Point) -> "Ellipsoid":
@@ -41,16 +43,20 @@ class Ellipsoid(NamedTuple):
         return Ellipsoid(xp.zeros_like(sizes), sizes)
 
     def after(self, form: Form, qp: QP, weight: Array) -> "Ellipsoid":
-        """With the diagonal of this subproblem, unless the objective has no `weight` in it."""
+        """Return the ellipsoid updated with this QP's diagonal, unless the `weight` is zero."""
         columns = finite_or_zero(xp.sqrt(weight * abs(form.diagonal(qp.hessian))))
         columns, slight = xp.maximum(self.columns, columns / form.scale), epsilon(columns) ** 0.5
-        # A start that is tiny and has next to no effect stands for zero, as after an earlier solve.
+        # A variable whose start is tiny and has next to no effect is treated as if it had started
+        # at zero. An earlier solve may leave such a value.
         effects = finite_or_zero(columns * self.sizes)
         void = (self.sizes < slight) & (effects < slight * largest(effects))
         return Ellipsoid(columns, xp.where(void, np.inf, self.sizes))
 
     def metric(self, form: Form, point: Point) -> Array:
-        """D, scaled so that x itself has about its usual length. At zero, the value stands in."""
+        """Return the diagonal of D, scaled so that ‖D·x‖₂ is about max(1, ‖x‖∞).
+
+        If ‖D·x‖₂ is zero, the square root of the objective sets the scale instead.
+        """
         columns = self.columns * form.scale
         whole = xp.square(columns) @ xp.square(point.x)
         whole = xp.sqrt(xp.where(whole > 0, whole, abs(point.value)))
@@ -61,10 +67,10 @@ class Ellipsoid(NamedTuple):
 
 
 def short_of_bounds(form: Form, qp: QP, sizes: Array) -> QP:
-    """The subproblem with a step that goes only part of the way to any bound that is not close.
+    """Return the QP with the step limited to `TO_BOUND` of the way to any bound that is not close.
 
-    A poor model easily sends an amplitude or a width to its bound, where that part of the model no
-    longer has any effect, and so can never come back.
+    A poor fit easily sends an amplitude or a width to its bound. That part of the fitted model then
+    has no effect on the residuals, and so can never come back.
     """
     close = CLOSE_TO_BOUND * xp.where(xp.isfinite(sizes), sizes / form.scale, 1)
     limited = form.limits.stack(form.number(np.inf), close)
@@ -73,19 +79,23 @@ def short_of_bounds(form: Form, qp: QP, sizes: Array) -> QP:
 
 
 class Damped(NamedTuple):
+    """The solution of the QP for one value of λ."""
+
     solution: QPSolution
-    extent: Array  # ‖D·step‖
-    undamped: Factor  # that of λ = 0, which shows the KKT test how much is left to gain
-    following: Array  # the next λ to try
-    attempts: Array
+    extent: Array  # the step's length ‖D·step‖₂
+    undamped: Factor  # the factor for λ = 0, from which the KKT test estimates the remaining gain
+    following: Array  # the next λ to try, or -1 if there is no need for another
+    attempts: Array  # the number of values of λ that have been tried
 
 
 def solve_in_ellipsoid(
     form: Form, qp: QP, sides: Array, least_shift: Array, metric: Array, radius: Array
 ) -> Damped:
-    """Solve the subproblem with the least damping that brings its step within the radius.
+    """Solve the QP with the least damping that brings its step within the radius.
 
-    The step that the constraints demand cannot be damped, so the result may still be too long.
+    The part of the step that the constraints demand cannot be damped, so the result may still be
+    too long. `sides` is the first working set, and `least_shift` is the usual least multiple of the
+    identity to add to a Hessian that is not positive.
     """
     squares, no_targets = xp.square(metric), xp.zeros_like(qp.low)
     # The damping limits the step, so a shift has only to make the Hessian positive.
@@ -102,12 +112,12 @@ def solve_in_ellipsoid(
         extent = xp.sqrt(pull @ found.step)
 
         def following() -> Array:
-            """Newton's step on 1 / extent, which is nearly linear in λ (Hebden, 1973)."""
+            """Take Newton's step on 1 / extent, which is nearly linear in λ (Hebden, 1973)."""
             rate = -pull @ found.factor.solve(pull, no_targets)[0]
             return xp.fmin(damping + (extent / radius - 1) * extent**2 / abs(rate), most)
 
         too_long = (extent > LENIENCE * radius) & (damping < most)
-        # The multipliers of a damped step are no better than those of a shifted one.
+        # Damping spoils the multipliers as a shift does, so it is reported as a shift.
         shift = xp.maximum(found.factor.shift, damping * squares.min())
         factor = cast(Any, found.factor)._replace(shift=shift)
         return Damped(

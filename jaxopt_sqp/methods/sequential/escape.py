@@ -1,6 +1,9 @@
-"""The step that leaves a stationary point along negative curvature.
+"""The SQP step that leaves a stationary point along negative curvature.
 
-It is taken at a KKT point that may be a saddle, and where restoration has stalled.
+Such an *escape* is tried at a KKT point that may be a saddle, and where the restoration of
+feasibility has stalled. A *form* is the problem on flat vectors. A *shift* is a multiple of the
+identity that is added to a Hessian that is not positive. *Recoveries* are the restorations and
+escapes of a solve, whose number is limited.
 """
 
 from jax import Array
@@ -35,30 +38,35 @@ from jaxopt_sqp.methods.sequential.steps import (
 from jaxopt_sqp.parts.acceptance import Proposal
 from jaxopt_sqp.problem.point import Point
 
-# Steps from one length down to this share of it are tried.
+# An escape first tries a step of max(1, ‖x‖∞), and backtracks down to this fraction of it.
 LEAST_ESCAPE = 1e-6
-# Restoration tries this many ways out.
+# A restoration that has stalled tries this many escapes.
 ESCAPES = 3
-# The first two of them tilt the scaled violation by this slope.
+# The first two of those add a linear term of this slope to the scaled violation.
 TILT = 1e-3
-# A way out is futile if it removes less than this share of the violation.
+# An escape from a stall is futile if it removes less than this share of the violation.
 FUTILE = 1e-4
-# A futile one counts as this many recoveries.
+# A futile escape counts as this many recoveries.
 FUTILE_COST = 5
-# Curvature measured within this share of a length, and of the multipliers, still holds.
+# Measured curvature is taken to hold while x moves by at most this share of max(1, ‖x‖∞), and the
+# multipliers change by at most this share of their size.
 CURVATURE_RANGE = 0.05
 
 
 def _tilt(form: Form, phase: Phase) -> Array:
-    """Rows that touch their limits may block the direction of least curvature. Tilting the
-    subproblem one way and then the other gives directions that respect them."""
+    """Return the slope of the linear term that an escape from a stall adds to its QP, or zero.
+
+    Constraints or bounds that are at their limits may block the direction of least curvature.
+    Tilting the QP one way and then the other gives directions that respect them. The third escape
+    has no tilt.
+    """
     failures = (phase.stalls - PATIENCE) // FAILURE_COST
     tilt = xp.where(failures == 0, TILT, xp.where(failures == 1, -TILT, form.number(0)))
     return xp.where(phase.of_constraints(LEAVE_STALL), tilt, 0)
 
 
 def pose(form: Form, phase: Phase, qp: QP, least_shift: Array) -> tuple[QP, Array]:
-    """The subproblem, with a least shift so slight that its factor shows the curvature."""
+    """Return the QP with any tilt, and a least shift so small that the factor shows curvature."""
     gradient = qp.gradient + _tilt(form, phase) * generic_vector(form.n, form.dtype)
     slight = epsilon(least_shift) ** 0.5 * form.hessian_norm(qp.hessian)
     return qp._replace(gradient=gradient), xp.where(slight > 0, slight, least_shift)
@@ -67,16 +75,21 @@ def pose(form: Form, phase: Phase, qp: QP, least_shift: Array) -> tuple[QP, Arra
 def direction(
     form: Form, point: Point, phase: Phase, subproblem: Subproblem, exact: bool
 ) -> tuple[Array, Array]:
-    """A step of one length, and whether it is worth trying."""
+    """Return an escape step of length max(1, ‖x‖∞), and whether it is worth trying.
+
+    The step is the solution of a tilted QP, or else the tangent direction of least curvature.
+    """
     _, qp, solution = subproblem
     iterations = INVERSE_ITERATIONS if exact else 1
     step, negative = way_out(form, point, solution.factor, qp.hessian, phase.row_scale, iterations)
-    usable = negative | (not exact)  # a model knows no curvature, so any tangent is worth a try
+    # A quasi-Newton model does not know the true curvature, so then any tangent is worth a try.
+    usable = negative | (not exact)
     tilted = solution.step * (length(point.x) / norm(solution.step))
     return select(_tilt(form, phase) != 0, (tilted, all_finite(tilted)), (step, usable))
 
 
 def least_gain(point: Point, phase: Phase, proposal: Proposal) -> Array:
+    """Return the gain that a step from a stationary point must exceed to be more than rounding."""
     distance = proposal.distance(proposal.violations)
     unit = xp.where(
         phase.restoring, distance, phase.objective_scale * length(point.x) + abs(point.value)
@@ -87,8 +100,11 @@ def least_gain(point: Point, phase: Phase, proposal: Proposal) -> Array:
 
 
 def plan(point: Point, phase: Phase, plan: Plan, curvature: Array) -> Plan:
-    """Curvature alone predicts the gain. At a saddle, penalties just above the multipliers keep
-    the constraints' own curvature from hiding it."""
+    """Return the plan changed for an escape, whose gain is predicted by the curvature alone.
+
+    At a saddle, the penalties are set only moderately above the multipliers. With larger ones, the
+    violation that comes from the constraints' own curvature would hide the gain.
+    """
     proposal, size = plan.proposal, length(point.x)
     moderate = 2 * abs(proposal.multipliers) + phase.objective_scale / phase.row_scale
     return plan._replace(
@@ -106,13 +122,16 @@ def plan(point: Point, phase: Phase, plan: Plan, curvature: Array) -> Plan:
 
 
 def review_look(phase: Phase, progress: Progress) -> Review:
-    """After a look for a way down from a KKT point. Finding none is no failure."""
+    """Review a step that sought a way down from a KKT point. Finding none is not a failure."""
     phase = phase._replace(kind=count(DESCEND), recoveries=phase.recoveries + progress.accepted)
     return Review(phase, flag(False), progress.still)
 
 
 def review_stall(phase: Phase, progress: Progress, has_objective: bool) -> Review:
-    """A way out that leads nowhere uses up more of the recoveries, since it would come again."""
+    """Review an escape from stalled restoration.
+
+    A futile escape uses up more of the recoveries, since the same stall is likely to come again.
+    """
     cost = xp.where(progress.after < (1 - FUTILE) * progress.before, 1, FUTILE_COST)
     phase = phase._replace(recoveries=phase.recoveries + count(cost * progress.accepted))
     return restoration.review(phase, progress._replace(failed=~progress.accepted), has_objective)
@@ -121,8 +140,13 @@ def review_stall(phase: Phase, progress: Progress, has_objective: bool) -> Revie
 def shows_minimum(
     form: Form, point: Point, phase: Phase, plan: Plan, used: Array, strict: Array
 ) -> Array:
-    """Whether a `strict` subproblem, whose Hessian had the multipliers `used`, shows positive
-    curvature at the point that its step leads to."""
+    """Return whether the subproblem shows positive curvature at the point that its step reaches.
+
+    `strict` says that the subproblem had the exact Hessian with no shift, and that none of its
+    active constraints had a zero multiplier. `used` holds the multipliers of that Hessian. Unless
+    the problem is a QP, both the step and the change in the multipliers must be within
+    `CURVATURE_RANGE`.
+    """
     if form.functions.is_quadratic:
         return strict & ~phase.restoring
     near = norm(plan.step) <= CURVATURE_RANGE * length(point.x)

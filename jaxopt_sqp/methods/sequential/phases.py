@@ -1,4 +1,13 @@
-"""Pose and plan an SQP step by the kind whose turn it is, and choose the next kind."""
+"""Dispatch each stage of an SQP step to the kind of step that is due, and choose the next kind.
+
+`steps.py` lists the kinds: descent, restoration, release and two escapes. The *phase* holds the
+kind that is due. `pose_step` builds its QP, `plan_step` turns the solution into a search, and
+`review_step` gives the next phase.
+
+A *form* is the problem on flat vectors. The *slope* of a function is the size of its gradient, and
+a violation divided by its constraint's slope is a *distance* from feasibility. The *ceilings* limit
+the violations of a trial point.
+"""
 
 import numpy as np
 from jax import Array
@@ -26,12 +35,13 @@ from jaxopt_sqp.optimality.criteria import Criteria, multiplier_limit
 from jaxopt_sqp.optimality.scales import row_slopes, slope_at
 from jaxopt_sqp.problem.point import Point
 
-# Trial points may be this many lengths from feasibility, as measured at the last point that was
-# nearly feasible.
+# The ceilings allow a distance from feasibility of at least this many times max(1, ‖x‖∞). They are
+# measured at the start, during restoration, and at points that are nearly feasible.
 MAX_DISTANCE = 10
 
 
 def initial_phase(form: Form, point: Point, criteria: Criteria) -> Phase:
+    """Return the first phase, which is descent, or restoration if there is no objective."""
     span = 1 if criteria.spans is None else length(criteria.spans)
     no, zero = flag(False), count(0)
     return Phase(
@@ -52,9 +62,12 @@ def initial_phase(form: Form, point: Point, criteria: Criteria) -> Phase:
 def rescaled(
     form: Form, point: Point, phase: Phase, criteria: Criteria, curvature: Array, first: Array
 ) -> Phase:
-    """Measure the slopes again, unless a penalty function is being minimised on the old ones.
+    """Return the phase with its slopes and ceilings measured at the current point.
 
-    Where the gradient vanishes, the curvature gives the unit instead.
+    The slopes are kept while a penalty function that is weighted by them is being minimised, that
+    is, after an elastic step and in the restoration of a problem that has an objective. Where the
+    objective's gradient vanishes, its slope comes from `curvature`, the norm of the Hessian.
+    `first` says that this is the first step.
     """
     earlier = xp.where(first, np.inf, phase.objective_scale)
     slope = xp.maximum(norm(point.gradient), xp.minimum(earlier, curvature * length(point.x)))
@@ -65,8 +78,8 @@ def rescaled(
     rows = row_slopes(form, point)
     frozen = phase.elastic | (phase.restoring & form.functions.has_objective)
     rows = xp.where(frozen | (rows <= smallest(rows)), phase.row_scale, rows)
-    # While steps stay far from feasibility the ceilings stand, so the violation cannot run away.
-    # A scale that its variable has not grown into does not raise them.
+    # The ceilings stay fixed while the iterates are far from feasibility, so that the violation
+    # cannot run away. A scale that is larger than its variable has yet been does not raise them.
     reached = xp.minimum(xp.maximum(criteria.origin.size / form.scale, abs(point.x)), 1)
     known = form.row_norms(point.jacobian, reached)
     known = xp.where((reached < 1).any() & (known > smallest(known)), known, rows)
@@ -82,13 +95,18 @@ def rescaled(
 
 
 def goal_of(phase: Phase, ordinary: Goal) -> Goal:
+    """Return the goal of restoration if the phase is restoring, and otherwise `ordinary`."""
     return flow.pick(phase.restoring, [lambda: ordinary, lambda: restoration.goal(phase)])
 
 
 def pose_step(
     form: Form, point: Point, phase: Phase, criteria: Criteria, goal: Goal, qp: QP, reach: Array
 ) -> tuple[Goal, QP, Array]:
-    """The goal and subproblem of this step, given those of descent, and the least shift."""
+    """Adapt the goal and the QP of a descent step to the kind of step that is due.
+
+    The result is the goal, the QP, and the least shift for a Hessian that is not positive. That
+    shift makes a step along a direction without curvature about `reach` long.
+    """
 
     def other() -> tuple[Goal, Array, Array, Array]:
         own, posed, least_shift = goal, qp, goal.slope / reach
@@ -120,9 +138,11 @@ def plan_step(
     exact: bool,
     curved: bool,
 ) -> Plan:
-    """What to make of a solved subproblem, whose Hessian may be `exact`.
+    """Turn a solved subproblem into the direction and the rules of a search.
 
-    The prediction includes the curvature if `curved`. `tol` is zero where x is not feasible.
+    `exact` says that an escape has the exact Hessian. If `curved` is true, the predicted gain
+    includes the curvature, as a trust region needs. `tol` must be zero at a point that is not
+    feasible.
     """
     goal, qp, solution = subproblem
     step, usable = flow.cond(
@@ -166,8 +186,9 @@ def plan_step(
 
 
 def review_step(form: Form, phase: Phase, progress: Progress) -> tuple[Review, Array]:
-    """The review, whose phase has the kind of the next step, and whether the method is stuck."""
-    if not form.m:  # only descent and the look at a saddle are left
+    """Return the review of a step, which holds the next phase, and whether the method is stuck."""
+    # Without constraints, the only kinds are `DESCEND` and `LEAVE_SADDLE`.
+    if not form.m:
         descended = Review(phase, progress.failed, progress.failed | progress.still)
         review = select(phase.escaping, escape.review_look(phase, progress), descended)
         stalls = stalls_after(phase.stalls, progress.gained, review.idle, progress.accepted)
@@ -184,7 +205,7 @@ def review_step(form: Form, phase: Phase, progress: Progress) -> tuple[Review, A
     review = flow.pick(phase.kind, reviews)
     progressed = progress.gained | (review.phase.restoring != phase.restoring)
     stalls = stalls_after(phase.stalls, progressed, review.idle, progress.accepted)
-    # Restoration that has used up its patience gets a little more, to try its ways out.
+    # When restoration stalls, its limit on stalls is raised to leave room for `ESCAPES` escapes.
     stalled = phase.restoring & (stalls >= PATIENCE)
     most = PATIENCE + xp.where(phase.restoring, escape.ESCAPES * FAILURE_COST, 0)
     following = review.phase._replace(
@@ -192,6 +213,7 @@ def review_step(form: Form, phase: Phase, progress: Progress) -> tuple[Review, A
         elastic=progress.elastic,
         stalls=stalls,
     )
-    # The multipliers of a tilted step prove no conflict, so the verdict waits for the next one.
+    # An escape from a stall perturbs its QP, whose multipliers then cannot prove that constraints
+    # conflict. So the method gives up only after the step that follows.
     spent = (following.recoveries > MAX_RECOVERIES) & (phase.kind != LEAVE_STALL)
     return review._replace(phase=following), (stalls >= most) | spent

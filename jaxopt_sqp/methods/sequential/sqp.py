@@ -1,4 +1,11 @@
-"""Line-search sequential quadratic programming: Nocedal and Wright's Algorithm 18.3."""
+"""Line-search sequential quadratic programming: Nocedal and Wright's Algorithm 18.3.
+
+`SQP._advance` shows the whole algorithm, and `base.py` has the parts that it shares with the
+trust-region method. A *form* is the problem on flat vectors. Its *rows* are the constraints,
+followed by the variables if there are bounds. A *shift* is a multiple of the identity that is added
+to a Hessian that is not positive. A *lead* is a descent step that the KKT test found while it was
+probing a point.
+"""
 
 from dataclasses import dataclass
 
@@ -45,27 +52,65 @@ from jaxopt_sqp.parts.line_search import Backtracking
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Status
 
-# The extension is at most this many times as long as the step.
+# `extend` adds at most this many times the length of the QP's step.
 MAX_EXTENSION = 30
 
 
 @dataclass(frozen=True)
 class SQP(SequentialQP):
-    """Sequential quadratic programming with a line search. The default, but for sparse problems.
+    """Sequential quadratic programming with a line search.
 
-    Each step minimises a quadratic model of the Lagrangian subject to the linearised constraints,
-    and searches along the result. `Info.details` has the accepted `fraction` of that step, and the
-    `radius` that limited it.
+    This method solves the most problems in the fewest steps, and it is the default for small dense
+    ones. It also makes good use of a warm start. With thousands of variables or inequalities,
+    `InteriorPoint` is usually faster.
+
+    Each step minimises a quadratic model of the Lagrangian subject to the linearised constraints:
+
+    ```text
+    minimise    ∇f(x)ᵀd + dᵀHd / 2
+    subject to  low ≤ c(x) + J(x)d ≤ high and lower ≤ x + d ≤ upper
+    ```
+
+    Here f is the objective, c the constraints, J their Jacobian, and H the Hessian of the
+    Lagrangian or a model of it. The method then backtracks along d until the acceptance rule is
+    satisfied. If the linearised constraints cannot be met, the step violates them at a penalty. If
+    such steps make no progress, the method sets the objective aside until it has reduced the
+    violation.
+
+    `Info.details` has the `fraction` of d that was accepted, and the `radius` that limited the
+    search, whose first trial is at most ten radii away.
 
     Args:
-        hessian: `Exact()`, `BFGS()`, `SR1()`, `SR1Positive()`, `GaussNewton()` or your own
-            `HessianModel`. None is `Exact()` if JAX can differentiate the functions twice, and
-            `BFGS()` if not.
-        acceptance: the test of a trial point: `L1Merit()`, `MultiplierMerit()` or `Filter()` from
-            `jaxopt_sqp.parts`.
-        line_search: what follows a rejected trial.
-        scaling: whether a quasi-Newton model starts at the problem's own scale, rather than at
-            the identity.
+        hessian: The source of H: `Exact()`, `BFGS()`, `LBFGS()`, `SR1()`, `SR1Positive()`,
+            `GaussNewton()` or your own `HessianModel`. `None` means `Exact()`, or `BFGS()` if JAX
+            cannot differentiate the functions twice or would be slow to compile their Hessian.
+        acceptance: The test of a trial point: `L1Merit()`, `MultiplierMerit()` or `Filter()` from
+            `jaxopt_sqp.parts`, or your own `Acceptance`. The default asks for a sufficient decrease
+            of the ℓ1 merit function.
+        line_search: A `parts.Backtracking`, which says what follows a rejected trial. The default
+            tries a second-order correction, and then shortens the step by interpolation.
+        scaling: Whether a quasi-Newton model starts at the problem's own scale, as it does by
+            default. With `False` it starts at the identity.
+
+    Raises:
+        TypeError: If `hessian`, `acceptance` or `line_search` is not a part of the right kind.
+        ValueError: If `acceptance` is `CostRatio()`, which needs a trust region.
+
+    References:
+        Nocedal and Wright, *Numerical Optimization*, second edition, 2006, Algorithm 18.3.
+
+    Examples:
+        Minimise x₀ + x₁ on the disk of radius √2.
+
+        >>> import jaxopt_sqp as jsqp
+        >>> problem = jsqp.Problem(lambda x: x[0] + x[1], jsqp.le(lambda x: x @ x, 2))
+        >>> print(jsqp.solve(problem, [1.0, 0.0], jsqp.SQP()).x.round(2))
+        [-1. -1.]
+
+        The same solve works without second derivatives.
+
+        >>> print(jsqp.solve(problem, [1.0, 0.0], jsqp.SQP(hessian=jsqp.BFGS())).x.round(2))
+        [-1. -1.]
     """
 
     hessian: HessianModel | None = None
@@ -149,7 +194,11 @@ class SQP(SequentialQP):
 
 
 def _with_lead(before: Iterate, after: Iterate, accepted: Array) -> Iterate:
-    """A way down is worth a step even after a stall, unless the last one has just failed."""
+    """Return the new iterate, keeping its lead only if the next step should follow it.
+
+    A lead is dropped if this step followed one and failed. A lead is worth a step even after a
+    stall, so the stall is withdrawn, unless this step already followed a lead.
+    """
     fresh = after.lead.any() & (accepted | ~before.lead.any())
     resumed = fresh & (after.status == Status.STALLED.value) & ~before.lead.any()
     status = xp.where(resumed, Status.MAX_STEPS.value, after.status)
@@ -159,11 +208,12 @@ def _with_lead(before: Iterate, after: Iterate, accepted: Array) -> Iterate:
 def extend(
     form: Form, point: Point, model: Model, solution: QPSolution, judge: Judge, outcome: Outcome
 ) -> tuple[Outcome, Array]:
-    """The outcome of a search, or a better one farther on, and its working set.
+    """Try to lengthen a full step that a shift held back, and return the outcome and working set.
 
-    A shift that outweighs negative curvature lets steps along it no more than double, so leaving a
-    saddle's neighbourhood takes dozens of them. The true model keeps falling there, so a second
-    trial goes on along the working set, until that model rises or another row is met.
+    A shift that outweighs negative curvature lets the steps along that curvature at most double
+    each time, so leaving the neighbourhood of a saddle takes dozens of them. The unshifted model
+    keeps falling there. So a second trial goes on along the working set, until that model rises or
+    another row reaches its limit.
     """
     held_back = (solution.factor.shift > model.least_shift) & (model.phase.kind == DESCEND)
     full = outcome.judgement.accepted & (outcome.fraction == 1) & (outcome.trials == 1)
@@ -177,6 +227,7 @@ def extend(
 def _better(
     form: Form, point: Point, qp: QP, solution: QPSolution, judge: Judge, outcome: Outcome
 ) -> tuple[Outcome, Array]:
+    """Evaluate the longer step, and return it with its working set only if it gains more."""
     step, sides = _longer(form, qp, solution)
     x = form.limits.move(point.x, step)
     found = form.trial(x)
@@ -188,6 +239,11 @@ def _better(
 
 
 def _longer(form: Form, qp: QP, solution: QPSolution) -> tuple[Array, Array]:
+    """Return the extended step, and the working set with any row that blocks the extension.
+
+    The extension keeps the rows of the working set at their limits. It ends at the minimum of the
+    unshifted model along its direction, at the first row that blocks it, or at `MAX_EXTENSION`.
+    """
     step, sides = solution.step, solution.sides
     gradient = qp.gradient + form.curve(qp.hessian, step)
     direction = finite_or_zero(solution.factor.solve(gradient, xp.zeros_like(qp.low))[0])

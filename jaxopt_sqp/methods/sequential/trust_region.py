@@ -1,4 +1,10 @@
-"""Trust-region sequential quadratic programming: Fletcher's Sℓ1QP, in a box."""
+"""Trust-region sequential quadratic programming: Fletcher's Sℓ1QP, in a box or an ellipsoid.
+
+`TrustRegionSQP._advance` shows the whole algorithm, and `base.py` has the parts that it shares with
+the line-search method. A *form* is the problem on flat vectors. Its *rows* are the constraints,
+followed by the variables if there are bounds. A *shift* is a multiple of the identity that is added
+to a Hessian that is not positive.
+"""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -45,30 +51,74 @@ from jaxopt_sqp.parts.hessians import BFGS, Exact, GaussNewton, HessianModel, po
 from jaxopt_sqp.parts.radius import CostRadius, Radius
 from jaxopt_sqp.problem.point import Point
 
-# A flat direction may run this many radii, so that it is the region that stops it.
+# The least shift lets a step along a direction without curvature run this many radii, so that the
+# region stops the step and the shift does not.
 OVERSHOOT = 4
-# A region shaped by the Hessian is at most this many times longer than the problem's own scale.
+# A region that is shaped by the Hessian is at most this many times longer than the problem's own
+# scale would make it. With `exploring`, this also limits how flat the first Hessian model may be.
 MAX_ELONGATION = 100
 
 
 @dataclass(frozen=True)
 class TrustRegionSQP(SequentialQP):
-    """Sequential quadratic programming within a box ‖D·step‖∞ ≤ radius.
+    """Sequential quadratic programming with a trust region.
 
-    A rejected step gets a second-order correction, and failing that a smaller box. `Info.details`
-    has the `radius`, and a `fraction` that is 1 for an accepted step and 0 for a rejected one.
+    Choose this method when the steps must be of limited length, or for a fit. With `GaussNewton()`
+    and `region="ellipsoid"` it is the method of Levenberg and Marquardt, which is the default for a
+    `sum_of_squares`.
+
+    Each step solves the subproblem of `SQP` within a region around the current point:
+
+    ```text
+    minimise    ∇f(x)ᵀd + dᵀHd / 2
+    subject to  low ≤ c(x) + J(x)d ≤ high, lower ≤ x + d ≤ upper and ‖Dd‖ ≤ radius
+    ```
+
+    Here f is the objective, c the constraints, J their Jacobian, and H the Hessian of the
+    Lagrangian or a model of it. Linearised constraints that cannot be met are violated at an ℓ1
+    penalty. A rejected step gets a second-order correction, except under `CostRatio()`, and if that
+    fails too the region shrinks.
+
+    `Info.details` has the `radius`, and the `fraction` of d that was accepted. In a box, that is
+    normally 1 for an accepted step and 0 for a rejected one.
 
     Args:
-        hessian: as for `SQP`.
-        acceptance: `L1Merit()`, `MultiplierMerit()`, `Filter()` or `CostRatio()` from
-            `jaxopt_sqp.parts`.
-        radius: the rule that resizes the box, `Radius()` or `CostRadius()`.
-        region: D is the "identity", or the square root of the "hessian" model. With "ellipsoid",
-            the region is ‖D·step‖₂ ≤ radius, where D is the square root of the largest diagonal
-            that the Hessian has had, and a rejected step is shortened at once. With `GaussNewton()`
-            that is the method of Levenberg and Marquardt, and the default for a `sum_of_squares`.
-        exploring: whether a quasi-Newton model starts from the objective's Hessian, learns from
-            rejected steps too, and uses the first step only to learn.
+        hessian: The source of H, with the same choices as for `SQP`. `None` means `Exact()`, or
+            `BFGS()` if JAX cannot differentiate the functions twice or would be slow to compile
+            their Hessian.
+        acceptance: The test of a trial point: `L1Merit()`, `MultiplierMerit()`, `Filter()` or
+            `CostRatio()` from `jaxopt_sqp.parts`, or your own `Acceptance`. The default asks for a
+            sufficient decrease of the ℓ1 merit function.
+        radius: The rule that resizes the region, `Radius()` or `CostRadius()` from
+            `jaxopt_sqp.parts`. The default starts at max(1, ‖x‖∞).
+        region: The shape of the region. The default, `"identity"`, is the box ‖d‖∞ ≤ radius.
+            `"hessian"` is the box ‖Dd‖∞ ≤ radius, where D is a square root of H, and it needs dense
+            matrices. `"ellipsoid"` is ‖Dd‖₂ ≤ radius, where D is diagonal and holds the square
+            roots of the largest diagonal entries that H has had. In an ellipsoid, a rejected step
+            is shortened at once by a line search.
+        exploring: Whether a quasi-Newton model starts from the objective's Hessian, learns from
+            rejected steps too, and uses the first step only to learn. This is off by default.
+
+    Raises:
+        TypeError: If `hessian`, `acceptance` or `radius` is not a part of the right kind.
+        ValueError: If `region` is none of the three names, or if `exploring` is set without a
+            quasi-Newton model.
+
+    References:
+        Fletcher, *Practical Methods of Optimization*, second edition, 1987.
+
+        Moré, "The Levenberg-Marquardt algorithm: implementation and theory", 1978.
+
+    Examples:
+        Minimise x₀ + x₁ on the disk of radius √2, with a first radius of 0.5.
+
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp import parts
+        >>> problem = jsqp.Problem(lambda x: x[0] + x[1], jsqp.le(lambda x: x @ x, 2))
+        >>> method = jsqp.TrustRegionSQP(radius=parts.Radius(0.5))
+        >>> solution = jsqp.solve(problem, [1.0, 0.0], method, history=True)
+        >>> print(solution.history.x[1].round(2), solution.x.round(2))
+        [ 0.5 -0.5] [-1. -1.]
     """
 
     hessian: HessianModel | None = None
@@ -92,14 +142,35 @@ class TrustRegionSQP(SequentialQP):
 
     @classmethod
     def henriksen_poulsen(cls, hessian: HessianModel | None = None) -> "TrustRegionSQP":
-        """The algorithm of Henriksen and Poulsen (2010), by default with damped BFGS."""
+        """Return the trust-region method of Henriksen and Poulsen (2010).
+
+        It combines `CostRatio()`, `CostRadius()`, `region="hessian"` and `exploring=True`. It
+        departs from the paper where the paper would fail. It ends by the KKT test instead of on a
+        small step, violates inconsistent linearised constraints at a penalty, and falls back on
+        restoring feasibility.
+
+        Args:
+            hessian: A quasi-Newton model, such as `SR1()`. `None` means `BFGS()`, which is damped.
+
+        Returns:
+            A `TrustRegionSQP` with the paper's settings.
+
+        Raises:
+            ValueError: If `hessian` is `Exact()` or `GaussNewton()`.
+
+        References:
+            Henriksen and Poulsen, "A Trust-region-based Sequential Quadratic Programming
+            Algorithm", IMM Technical Report 2010-14, Technical University of Denmark, 2010.
+        """
         return cls(hessian or BFGS(), CostRatio(), CostRadius(), "hessian", exploring=True)
 
     def _view(self, form: Form) -> Form:
         if self.region == "hessian":
-            return dense_view(form, 'region="hessian"')  # its rows couple all the variables
+            # The sides of this box are constraints that couple all the variables.
+            return dense_view(form, 'region="hessian"')
         view = super()._view(form)
-        matrix = self.exploring and isinstance(view, LowRank)  # to start from
+        # `exploring` starts the model from a whole matrix, which a low-rank form does not hold.
+        matrix = self.exploring and isinstance(view, LowRank)
         view = dense_view(form, "`exploring`") if matrix else view
         return view if self.region == "ellipsoid" else view.with_bounds()
 
@@ -109,7 +180,8 @@ class TrustRegionSQP(SequentialQP):
     def _start(self, form: Form, request: Request) -> tuple[Iterate, SequentialMemory]:
         iterate, memory = super()._start(form, request)
         if self.exploring and form.functions.has_hessian and memory.estimate is not None:
-            # The paper assumes a convex objective. Any other has its eigenvalues made positive.
+            # Henriksen and Poulsen assume a convex objective. For any other, the eigenvalues of its
+            # Hessian are made positive.
             point, curvature = iterate.point, self._curvature(form)
             least = memory.estimate.guess / MAX_ELONGATION
             hessian = form.hessian(point.x, xp.zeros_like(form.limits.low))
@@ -152,14 +224,16 @@ class TrustRegionSQP(SequentialQP):
 
         # 5. Resize the region, and update the multipliers and the Hessian model.
         radius, extent = memory.radius, within.extent
-        if region is not None:  # whose search may have shortened the step
+        # In an ellipsoid, the search may have shortened the step.
+        if region is not None:
             extent = extent * outcome.fraction
             radius = xp.where(outcome.fraction < plan.first, xp.minimum(radius, extent), radius)
         radius = self.radius._resize(radius, extent, judgement, within.flat)
         size = length(point.x)
         tried = plan.usable & ~plan.pause & (extent > smallest(size))
         radius = xp.where(tried, radius, memory.radius)
-        least = SOLVE_ROUNDINGS * epsilon(size) * size  # of a region that has collapsed
+        # A region has collapsed once its radius is as small as this.
+        least = SOLVE_ROUNDINGS * epsilon(size) * size
         multipliers = hessian_multipliers(memory, model, plan)
         learnt = memory._replace(
             multipliers=multipliers,
@@ -182,7 +256,11 @@ class TrustRegionSQP(SequentialQP):
         return *self._finish(form, iterate, memory, learnt, step), info
 
     def _means(self, form: Form, step: SequentialStep, shown: Array) -> Means:
-        """The factor of a subproblem in a box holds its sides, which would hide a gain."""
+        """Return what the KKT test may use from this step to estimate the remaining gain.
+
+        The factor of a subproblem in a box is not passed on. It holds the step on the sides of the
+        box, which would hide a gain.
+        """
         if self.region == "ellipsoid":
             return super()._means(form, step, shown)
         return Means(self._curvature(form).exact)
@@ -190,9 +268,11 @@ class TrustRegionSQP(SequentialQP):
     def _solve_in_region(
         self, form: Form, iterate: Iterate, memory: SequentialMemory, model: Model
     ) -> "_Within":
+        """Solve the model's QP within the ellipsoid, the Hessian's box or the plain box."""
         qp = model.qp
         if memory.region is not None:
-            # Nothing limits the step on a QP, which is its own model, or the look at a saddle.
+            # The radius does not limit an escape from a saddle, or the step on a problem that is
+            # itself a QP and so equals its model.
             own = form.functions.is_quadratic and self._curvature(form).exact
             radius = xp.where(model.phase.escaping | own, np.inf, memory.radius)
             metric = memory.region.metric(form, iterate.point)
@@ -209,7 +289,8 @@ class TrustRegionSQP(SequentialQP):
             fractions = first, xp.minimum(fractions[1], first)
             return _Within(found.solution, found.extent, fractions, found.undamped, flag(False))
         if self.region == "hessian":
-            # Dividing by a constant of the solve gives the radius the units of x.
+            # The Hessian is divided by a curvature that is fixed at the start of the solve, which
+            # gives the radius the units of x.
             slope = model.goal.weight * iterate.criteria.slope
             usual = length(iterate.criteria.origin.size / form.scale)
             values, vectors = positive_spectrum(
@@ -218,7 +299,8 @@ class TrustRegionSQP(SequentialQP):
             shape = xp.maximum(xp.sqrt(values), 1 / MAX_ELONGATION)[:, None] * vectors.T
             solution = _solve_in_box(form, qp, memory, model.least_shift, shape)
             return _Within.box(solution, norm(shape @ solution.step))
-        # The KKT test derives bound multipliers from x, so those of the box never reach it.
+        # The plain box only tightens the bounds. The KKT test derives the bounds' multipliers from
+        # x, so it never sees those of the box.
         box = form.limits.stack(form.number(np.inf), memory.radius)
         qp = qp._replace(low=xp.maximum(qp.low, -box), high=xp.minimum(qp.high, box))
         solution = form.solve_qp(qp, memory.sides, model.least_shift)
@@ -227,7 +309,11 @@ class TrustRegionSQP(SequentialQP):
     def _move(
         self, form: Form, iterate: Iterate, outcome: Outcome, judge: Judge
     ) -> tuple[Arrival, Outcome, Point]:
-        """Where the step ends, its last trial, and the point that the Hessian model learns from."""
+        """Return the arrival, the last trial, and the point from which the Hessian model learns.
+
+        With `exploring`, the model learns from the trial point even if that is rejected, and the
+        first step is always rejected.
+        """
         point, accepted = iterate.point, outcome.judgement.accepted
         if not self.exploring:
             arrival, outcome = arrive(form, point, outcome, judge)
@@ -242,19 +328,20 @@ class _Within(NamedTuple):
     """A subproblem that has been solved within the region."""
 
     solution: QPSolution
-    extent: Array  # the length of its step in the region's norm
-    fractions: tuple[Array, Array]  # of that step: the first to try, and the least
-    factor: Factor  # for the KKT test
-    flat: Array  # whether a shift of the Hessian, which follows the radius, held the step back
+    extent: Array  # the length of the step in the region's norm
+    fractions: tuple[Array, Array]  # the first fraction of the step to try, and the least
+    factor: Factor  # the factor for the KKT test, which in an ellipsoid is the undamped one
+    flat: Array  # whether the step was held back by a shift, whose size depends on the radius
 
     @staticmethod
     def box(solution: QPSolution, extent: Array) -> "_Within":
+        """Wrap a solution in a box, where only the full step is tried."""
         one = xp.ones_like(extent)
         return _Within(solution, extent, (one, one), solution.factor, ~solution.strict)
 
 
 class _BoxedFactor(NamedTuple):
-    """The factor of a subproblem that has the rows of a box ahead of the problem's own."""
+    """The factor of a QP that has extra rows for a box, presented without those rows."""
 
     factor: Factor
 
@@ -270,6 +357,8 @@ class _BoxedFactor(NamedTuple):
 def _solve_in_box(
     form: Form, qp: QP, memory: SequentialMemory, least_shift: Array, shape: Array
 ) -> QPSolution:
+    """Solve the QP with ‖shape·step‖∞ ≤ radius, as n extra rows ahead of the problem's own."""
+
     def ahead(values: Array, first: Array | float) -> Array:
         return xp.concatenate([xp.full(form.n, first, values.dtype), values])
 
