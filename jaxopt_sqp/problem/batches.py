@@ -1,4 +1,9 @@
-"""A Jacobian from a few directions at a time."""
+"""Compute a Jacobian a few directions at a time.
+
+A *direction* is a unit vector, whose product with the Jacobian gives one column in forward mode or
+one row in reverse mode. `jax.jacfwd` and `jax.jacrev` put all directions under one `vmap`, which
+can take too much memory, and which some functions do not support.
+"""
 
 from collections.abc import Callable
 
@@ -16,9 +21,11 @@ def jacobian_in_batches(
     argnums: int = 0,
     has_aux: bool = False,
 ) -> Callable[..., PyTree]:
-    """As `jax.jacfwd` or `jax.jacrev`, by a vector that is the last argument.
+    """Return a function like `jax.jacfwd(function)`, or like `jax.jacrev` if `forward` is false.
 
-    With None for the directions that go `together`, there is no `vmap` at all.
+    The derivative is taken with respect to the argument at `argnums`, which must be a vector and
+    the last argument. At most `together` directions share one `vmap`. If `together` is None, the
+    directions are taken one by one, with no `vmap` at all.
     """
 
     def jacobian(*args: PyTree) -> PyTree:
@@ -40,7 +47,10 @@ def jacobian_in_batches(
 
 
 def _map_units(together: int | None, product: Callable[[Array], Array], like: Array) -> Array:
-    """All batches are of one size, so that the product is compiled once."""
+    """Apply `product` to every unit vector with the shape of `like`, and stack the results.
+
+    The last batch is padded to the size of the others, so that `product` is compiled only once.
+    """
 
     def of_unit(index: Array) -> Array:
         return product((jnp.arange(like.size) == index).astype(like.dtype).reshape(like.shape))

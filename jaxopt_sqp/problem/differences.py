@@ -1,4 +1,9 @@
-"""Derivatives of a function of NumPy arrays by finite differences."""
+"""Differentiate a function of NumPy arrays by finite differences.
+
+The *width* of a difference is how far it moves one variable from x. Its *bend* is the mean of the
+values on either side minus the value at x, which for a smooth function is about f″·width²/2. A
+large bend shows that the difference may be too wide to give an accurate slope.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,33 +15,38 @@ from numpy.typing import ArrayLike
 
 from jaxopt_sqp.backend.arrays import generic_vector
 
-# Central differences are most accurate near the cube root of the rounding unit.
+# The default width, relative to a variable's magnitude. Central differences are most accurate near
+# the cube root of the machine epsilon.
 RELATIVE_STEP = float(np.finfo(np.float64).eps ** (1 / 3))
-# A feature is narrow if the function bends over less than a variable's magnitude divided by this.
+# A function bends sharply if it does so within a variable's magnitude divided by this number.
 NARROW = 300
-# However wide a difference is, a bend above this share of its change calls for a narrower one.
+# However wide a difference is, its bend counts as sharp if it exceeds this share of the change in
+# the value over one width.
 MOST_BEND = 0.1
-# Each narrower difference divides the width by this.
+# Each attempt at a narrower difference divides the width by this factor.
 WIDTH_DIVISOR = 8
-# No difference is narrowed to less than this share of its variable, which is 5,000 roundings.
+# Narrowing stops once the width is below this share of the variable's magnitude, which is about
+# 5,000 rounding errors.
 LEAST_WIDTH = 1e-12
-# Two differences see the same smooth function if they agree to this share of its bend.
+# Two differences count as coming from one smooth function if they agree to this share of the bend.
 SMOOTH = 0.02
-# A nearby point is this share of each variable's size away.
+# `nearby_point` moves each variable by up to this share of max(1, |x|).
 NEARBY = 1e-3
 
 
 def nearby_point(x: np.ndarray, bounds: Sequence[ArrayLike]) -> np.ndarray:
-    """A point close to x within the bounds, where no symmetry makes anything vanish by chance."""
+    """Return a point near x, within the bounds, where no symmetry is likely to cause a zero."""
     aside = NEARBY * np.maximum(abs(x), 1) * np.asarray(generic_vector(len(x), x.dtype))
     aside = np.where(np.clip(x + aside, bounds[0], bounds[1]) == x, -aside, aside)
     return np.clip(x + aside, bounds[0], bounds[1])
 
 
 class _Difference(NamedTuple):
+    """One finite difference along one variable, for all of the function's values."""
+
     width: float
     slope: np.ndarray
-    mean: np.ndarray  # of the values on either side, which a bend moves away from the centre's
+    mean: np.ndarray  # the mean of the values on either side, extrapolated if it is one-sided
 
 
 def differences(
@@ -46,11 +56,16 @@ def differences(
     step: float,
     widths: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The Jacobian by central differences, or by one-sided ones of the same order where a bound or
-    a NaN is in the way. A fixed variable gets zero.
+    """Return the Jacobian of `function` at x by central differences.
 
-    Where no width is given, it is `step` times the variable's magnitude. It grows towards `step`
-    itself until the values differ by enough.
+    Where a bound or a value that is not finite is in the way, a one-sided difference of the same
+    order is used. `limits` holds the lower and upper bounds, and a variable that they fix gets a
+    slope of zero.
+
+    A positive entry of `widths` is the first width to try for its variable. Otherwise that width is
+    `step` times the variable's magnitude, or `step` if the variable is zero. A width shrinks if the
+    function bends sharply. It grows, up to `step` itself, if the values change too little to
+    measure a slope.
     """
     lower, upper = limits
     centre = cache(lambda: function(x))
@@ -61,7 +76,8 @@ def differences(
         return function(moved)
 
     def slope(index: int, width: float) -> _Difference:
-        width = 2.0 ** round(math.log2(width))  # so that adding it to x rarely rounds
+        """Take a central difference if possible, and otherwise a one-sided difference."""
+        width = 2.0 ** round(math.log2(width))  # adding a power of two to x rarely rounds
         below, above = x[index] - lower[index], upper[index] - x[index]
         if min(below, above) >= width:
             ahead, behind = at(index, width), at(index, -width)
@@ -79,34 +95,39 @@ def differences(
         return found
 
     def narrowed(index: int, first: _Difference) -> _Difference:
-        """A narrower difference if the function bends over far less than the variable's magnitude.
+        """Return `first`, with slopes from a narrower difference if the function bends sharply.
 
-        It is taken only once the bend has shrunk with the square of the width, as that of a smooth
-        function does, and as noise does not.
+        Sharply means over a distance far less than the variable's magnitude. A narrower difference
+        is accepted only once the bend has shrunk with the square of the width. The bend of a smooth
+        function does so, and a bend that is due to noise does not.
         """
         if first.width > abs(x[index]):
             return first
         share, last = min(NARROW * first.width / abs(x[index]), MOST_BEND), first
         expected = share * abs(first.slope) * first.width + share**2 * abs(centre())
         sharp = abs(first.mean - centre()) > expected
+        # The function is quiet if the first width has not been enlarged to cope with noise.
         quiet = first.width <= WIDTH_DIVISOR * RELATIVE_STEP * abs(x[index])
         while sharp.any() and last.width > LEAST_WIDTH * abs(x[index]):
             found = slope(index, last.width / WIDTH_DIVISOR)
             wide, bend = last.mean - centre(), found.mean - centre()
             error = abs(wide - bend * (last.width / found.width) ** 2)
             error = error + abs(last.slope - found.slope) * last.width
-            # A value at an inflection shows no bend, but its slope is as wrong. So all go by the
-            # largest bend and take the narrower difference, unless noise has made the first wide.
+            # A value at an inflection point shows no bend, but its slope is just as inaccurate. So
+            # for a quiet function, errors are compared with the largest bend among the values, and
+            # every value takes its slope from the narrower difference.
             if (error <= SMOOTH * (abs(wide).max() if quiet else abs(wide)))[sharp].all():
                 return first._replace(slope=np.where(sharp | quiet, found.slope, first.slope))
             last = found
         return first
 
     def column(index: int) -> np.ndarray:
+        """Return the slopes along one variable, after adjusting the width as necessary."""
         given = widths is not None and widths[index] > 0
         width = widths[index] if widths is not None and given else step * (abs(x[index]) or 1)
         found = narrowed(index, slope(index, width)).slope
-        # One value may be level because x is optimal. Several are so if the width is too small.
+        # A single value may be flat because x is optimal, so a width that was given for it stays.
+        # If several values are all flat, the width is too small.
         grows = found.size > 1 or not given
         while grows and width < step and (abs(found) * width <= step**2 * abs(centre())).all():
             width = min(width / step**0.5, step)
