@@ -1,4 +1,10 @@
-"""Apply a function to a large batch: in chunks, and on many devices."""
+"""Apply a function to each member of a large batch, in chunks and on many devices.
+
+A *chunk* is the part of a batch that runs under one `vmap`. A small batch of solves can finish
+sooner than it would compile, so its members may instead be solved one by one, *stepwise*, with the
+solver running on NumPy. That work is counted in *trips*, which are iterations of the solver's
+loops. `OutOfTrips` is raised to give up on it and compile the batch.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -19,7 +25,8 @@ from jaxopt_sqp.backend.sharding import replicated
 from jaxopt_sqp.progress import progress_bar
 from jaxopt_sqp.traces.cache import compiled_for
 
-# Enough to fill an accelerator, and little memory beside the results of small problems.
+# This many members are enough to keep an accelerator busy. For small problems, such a chunk takes
+# little memory compared with the results.
 DEFAULT_CHUNK_SIZE = 16384
 
 
@@ -30,20 +37,46 @@ def map_batch(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> PyTree:
-    """`function(member, *shared)` for each member of `inputs`, stacked as by `jax.vmap`.
+    """Apply a function to each member of a batch, like `jax.vmap` but in chunks and across devices.
 
-    Memory is that of one chunk and the results. Outside `jit`, a long run shows a progress bar on
-    a terminal if tqdm is installed. There, on the CPU and with no `chunk_size` or `mesh`, the
-    function is called on each member in turn if its solves take less time than compiling them
-    would. Otherwise it is traced on each call, and compiles once for each shape of chunk.
+    The result is `function(member, *shared)` for each member of `inputs`, stacked along a new first
+    axis. Use this to solve a problem for many starts or many sets of data, when one `vmap` would
+    take too much memory or should be spread over several devices. It needs memory for only one
+    chunk and the results. Outside `jit`, a long run shows a progress bar on a terminal if tqdm is
+    installed.
+
+    Compiling a batch of solves takes several seconds. So outside `jit`, on the CPU and with no
+    `chunk_size` or `mesh`, the function is called on one member after another, as long as its
+    solves take less time than compiling them would. Otherwise the function is traced on each call
+    of `map_batch`, and compiled once for each shape of chunk. The two ways differ by rounding.
 
     Args:
-        function: usually one that calls `solve` with a member's start or data.
-        inputs: a pytree of arrays, whose first axis is the batch.
-        shared: further arguments, the same for all members.
-        chunk_size: how many members run at once. None is 16,384.
-        mesh: devices to share each chunk among, whatever its size. With several hosts, each
-            passes all the inputs and gets all the results.
+        function: The function `function(member, *shared)`, which returns a pytree of arrays and
+            must work under `jax.vmap`. It usually calls `solve` with the member as start or data.
+        inputs: An array or a pytree of arrays, whose first axis runs over the members.
+        *shared: Further arguments for `function`, which are the same for all members.
+        chunk_size: The largest number of members to run at once. None means 16,384.
+        mesh: A `jax.sharding.Mesh` of devices among which each chunk is divided. The size of a
+            chunk need not be a multiple of their number. With several hosts, each host passes all
+            the inputs and gets all the results. With None, `map_batch` does not divide the chunks.
+
+    Returns:
+        The pytree that `function` returns, with a first axis for the members added to each leaf.
+
+    Raises:
+        ValueError: If `chunk_size` is less than 1, if the batch is empty, or if the leaves of
+            `inputs` are not arrays whose first axes have the same length.
+
+    Examples:
+        Find the nearest point of the interval from 0 to 1 to each of three targets:
+
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_sqp as jsqp
+        >>> problem = jsqp.Problem(lambda x, target: (x - target) ** 2, bounds=(0, 1))
+        >>> def nearest(target, problem):
+        ...     return jsqp.solve(problem.replace(args=target), 0.5).x
+        >>> print(jsqp.map_batch(nearest, jnp.array([0.25, 0.75, 2.0]), problem).round(2))
+        [0.25 0.75 1.  ]
     """
     size = batch_size(inputs)
     if chunk_size is not None and chunk_size < 1:
@@ -58,7 +91,7 @@ def map_batch(
     width = -(-size // chunks)
     if chunks == 1:
         return _local(compiled_for(run, inputs, shared)(inputs, shared))
-    inputs = replicated(inputs)  # chunks need not end where the devices' shares do
+    inputs = replicated(inputs)  # a chunk may span the shards of several devices
     run = compiled_for(run, jax.tree.map(lambda a: a[:width], inputs), shared)
     if not is_concrete((inputs, shared)):
         return _map_traced(run, inputs, shared, chunks, width)
@@ -77,22 +110,27 @@ def map_batch(
 
 
 class Rounds:
-    """`map_batch` for batches of one shape in turn, with one function that does not change.
+    """Applies one fixed function to a series of batches of one shape, as `map_batch` would.
 
-    Whether they are compiled depends only on the batches themselves, and not on earlier calls. So
-    the same rounds always have the same rounding.
+    Each batch is called a *round*. Whether a round is compiled depends only on the rounds of this
+    series, and not on earlier solves in the process. So the same series always has the same
+    rounding errors.
     """
 
     def __init__(
         self, function: Callable[..., PyTree], mesh: Mesh | None, is_last: Callable[[PyTree], bool]
     ) -> None:
-        """A batch that runs member by member ends early, at a result for which `is_last` holds."""
+        """A round that runs member by member ends at the first result that satisfies `is_last`."""
         self._function, self._mesh, self._meter = function, mesh, Meter(remembers=False)
         self._is_last = is_last
         self._compiled: Callable[..., PyTree] | None = None
 
     def __call__(self, inputs: PyTree, shared: tuple[PyTree, ...], coming: int) -> PyTree:
-        """`coming` is the number of members that are sure to follow, with these."""
+        """Return the stacked results of one round.
+
+        `coming` is the number of members that are certain to run from here on, including those of
+        this round. It helps to decide whether compiling is worthwhile.
+        """
         if self._compiled is None and self._mesh is None:
             with suppress(mode.OutOfTrips):
                 return _one_by_one(
@@ -112,7 +150,15 @@ def _one_by_one(
     coming: int,
     is_last: Callable[[PyTree], bool] = lambda _: False,
 ) -> PyTree:
-    """Call the function on each member. Raises `OutOfTrips` as soon as compiling would pay."""
+    """Call the function on each member in turn, and stack the results.
+
+    `counting` adds up the trips of the solves, and `coming` is the number of members that are
+    certain to run, including these. The loop ends early at a result that satisfies `is_last`.
+
+    Raises `OutOfTrips` if the batch should be compiled instead. That is so if the call is under a
+    transformation or its arrays are not on one CPU device, if the function makes no stepwise solve,
+    or as soon as the expected trips would take longer than compiling.
+    """
     given = inputs, shared
     split = any(
         len(a.devices()) > 1
@@ -122,7 +168,7 @@ def _one_by_one(
     if split or not (mode.is_direct() and is_concrete(given) and on_cpu(given)):
         raise mode.OutOfTrips
     inputs = jax.tree.map(lambda a: a if is_key(a) else np.asarray(a), inputs)
-    # As in a trace, each member gets JAX's arrays, in containers of its own.
+    # As it would under `vmap`, each call gets JAX arrays, in pytree containers of its own.
     leaves, structure = jax.tree.flatten(jax.device_put(shared))
     before, results, token = counting.trips, [], meter.set(counting)
     try:
@@ -132,12 +178,15 @@ def _one_by_one(
             if is_last(results[-1]):
                 break
             ahead = (counting.trips - before) / done * max(coming - done, 0)
-            # Rounds that have gone on for long are likely to go on as long again.
+            # For `Rounds`, count the trips so far twice, since a series that has already run for a
+            # long time is likely to run for as long again.
             spent = 0 if counting.remembers else 2 * counting.trips
             if counting.trips == before or spent + ahead >= TRIPS_WORTH_COMPILING:
                 counting.pay()
                 raise mode.OutOfTrips
-    except ValueError as error:  # bad numbers in one member are a status in a compiled batch
+    except ValueError as error:
+        # A direct solve raises on invalid numbers. A compiled batch reports them in that member's
+        # status instead, and still solves the other members.
         raise mode.OutOfTrips from error
     finally:
         meter.reset(token)
@@ -145,18 +194,23 @@ def _one_by_one(
 
 
 def _stacked(*leaves: Any) -> jax.Array:
+    """Stack one leaf from each member's result, with NumPy unless they are tracers or keys."""
     at_hand = is_concrete(leaves) and not (isinstance(leaves[0], jax.Array) and is_key(leaves[0]))
     return jax.device_put(np.stack(leaves)) if at_hand else jnp.stack(leaves)
 
 
 def _flat(mesh: Mesh | None) -> Mesh | None:
-    """Unless it is the mesh in force, a flat one, so that the types of the results name none."""
+    """Return a mesh of the same devices with one axis, unless `mesh` is JAX's current mesh.
+
+    Flattening keeps the types of the results from naming a mesh.
+    """
     if mesh is None or jax.sharding.get_abstract_mesh() == mesh.abstract_mesh:
         return mesh
     return Mesh(mesh.devices.reshape(-1), ("batch",))
 
 
 def batch_size(inputs: PyTree) -> int:
+    """Return the length of the first axis, which must be positive and the same for every leaf."""
     shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(inputs)]
     sizes = {shape[0] if shape else 0 for shape in shapes}
     if len(sizes) != 1 or 0 in sizes:
@@ -168,7 +222,7 @@ def batch_size(inputs: PyTree) -> int:
 
 
 def _padded(inputs: Tree, size: int) -> Tree:
-    """Copies of the last member fill the batch, so that nothing new is evaluated."""
+    """Pad a batch to `size` with copies of its last member, so that no new input is evaluated."""
     return jax.tree.map(
         lambda a: jnp.concatenate([a, jnp.repeat(a[-1:], size - len(a), 0)]), inputs
     )
@@ -177,6 +231,8 @@ def _padded(inputs: Tree, size: int) -> Tree:
 def _on_chunk(
     function: Callable[..., PyTree], mesh: Mesh | None, inputs: PyTree, shared: tuple[PyTree, ...]
 ) -> PyTree:
+    """Apply the function to one chunk under `vmap`, divided among the devices of any `mesh`."""
+
     def run(inputs: PyTree, shared: tuple[PyTree, ...]) -> PyTree:
         return jax.vmap(lambda member: function(member, *shared))(inputs)
 
@@ -197,7 +253,7 @@ def _on_chunk(
 
 
 def _local(results: Tree) -> Tree:
-    """Results that every host has in full, as arrays of this host."""
+    """Convert results that every host holds in full to arrays that belong to this host alone."""
     if not is_concrete(results):
         return results
     return jax.tree.map(
@@ -206,6 +262,7 @@ def _local(results: Tree) -> Tree:
 
 
 def _map_traced(run: Callable[..., Any], inputs: Any, shared: Any, chunks: int, width: int) -> Any:
+    """Run `chunks` chunks of `width` members in a `lax.map`, for a batch that is being traced."""
     size = batch_size(inputs)
     stacked = jax.tree.map(
         lambda a: a.reshape(chunks, width, *a.shape[1:]), _padded(inputs, chunks * width)
@@ -216,6 +273,7 @@ def _map_traced(run: Callable[..., Any], inputs: Any, shared: Any, chunks: int, 
 
 @partial(jax.jit, donate_argnums=0)
 def _store(results: Tree, chunk: Tree, start: int) -> Tree:
+    """Write a chunk's results into `results` from index `start`, reusing the same memory."""
     return jax.tree.map(
         lambda a, b: lax.dynamic_update_slice_in_dim(a, b, start, 0), results, chunk
     )
