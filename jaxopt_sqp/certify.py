@@ -38,7 +38,7 @@ from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.optimality.residuals import curvature_scale, row_scales, touching
 from jaxopt_sqp.optimality.scales import RANGE, Origin, fresh_scale, slope_at
-from jaxopt_sqp.problem.certificate import Certificate, Verdict
+from jaxopt_sqp.problem.certificate import Certificate, Rows, Verdict
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point
 from jaxopt_sqp.problem.point import Point, Units
@@ -157,7 +157,19 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
         strictly_complementary=(rows.strong | ~rows.active).all()
         & (found.settled | ~check.optimal),
         curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
+        _rows=_reported_rows(form, point, x, multipliers * per_row, tol),
     ), claim
+
+
+def _reported_rows(form: Form, point: Point, x: Array, multipliers: Array, tol: Array) -> Rows:
+    """Return the figures of the printed tables in the user's units. x may be out of bounds."""
+    limits, per_row = form.limits, form.limits.stack(form.number(1), form.scale)
+    size = xp.where(abs(point.x) > tol, abs(point.x), 1)  # a variable at zero goes by its scale
+    slopes, pull = form.row_norms(point.jacobian, size), abs(point.gradient) @ size
+    effects = abs(multipliers) * limits.stack(slopes, size) / xp.maximum(pull, smallest(pull))
+    columns = (point.constraints, x), (limits.low, limits.lower), (limits.high, limits.upper)
+    values, low, high = (limits.stack(*column) * per_row for column in columns)
+    return Rows(values, low, high, effects, xp.concatenate([slopes, pull[None]]))
 
 
 def _multipliers(form: Form, point: Point, tol: Array) -> Array:

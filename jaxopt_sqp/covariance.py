@@ -27,11 +27,13 @@ from jaxopt_sqp.backend.arrays import (
 from jaxopt_sqp.backend.sharding import on_device_of_arguments
 from jaxopt_sqp.optimality.noise import measure_noise
 from jaxopt_sqp.problem.carried import as_given
-from jaxopt_sqp.problem.inputs import is_array, ravel
+from jaxopt_sqp.problem.inputs import ravel
 from jaxopt_sqp.problem.normalise import normalise, read_point
 from jaxopt_sqp.problem.point import Point, Units
 from jaxopt_sqp.problem.problem import Statement
-from jaxopt_sqp.problem.solution import Solution, named_entries
+from jaxopt_sqp.problem.solution import Solution
+from jaxopt_sqp.reports.names import Entries, number
+from jaxopt_sqp.reports.tables import Report, Reported, Table
 from jaxopt_sqp.traces.routines import call_routine
 
 # The table lists the correlations that are at least this strong.
@@ -42,7 +44,7 @@ MAX_LINES = 40
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Covariance:
+class Covariance(Reported):
     """The uncertainty of a fit, as `covariance` gives it. Printing it shows a table.
 
     Attributes:
@@ -60,27 +62,28 @@ class Covariance:
     correlation: Array
     degrees_of_freedom: Array
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report:
         if not is_concrete(self.matrix) or np.ndim(self.matrix) != 2:
-            return f"Covariance(errors={self.errors})"
+            return [f"Covariance(errors={self.errors})"]
         if np.isnan(self.matrix).all():
-            return "Covariance: unknown, since the solve did not succeed."
-        named = named_entries("x", jax.tree.map(lambda a: a if is_array(a) else None, self.x))
-        names, errors = [name for name, _ in named], np.sqrt(np.diag(self.matrix))
-        width = max(map(len, ["parameter", *names]))
-        lines = [f"{'parameter':{width}} {'value':>14} {'standard error':>15}"]
-        for (name, value), error in list(zip(named, errors, strict=True))[:MAX_LINES]:
-            lines.append(f"{name:{width}} {value:14.7g} {error:15.4g}  {_remark(value, error)}")
-        lines = lines + [f"and {len(names) - MAX_LINES} more"] * (len(names) > MAX_LINES)
-        return "\n".join(line.rstrip() for line in lines + self._correlations(names))
+            return ["Covariance: unknown, since the solve did not succeed."]
+        x, errors = Entries("x", self.x), np.sqrt(np.diag(self.matrix))
+        rows = [
+            (x.name(index), number(value, 7), number(error, 4), _remark(value, error))
+            for index, value, error in zip(range(MAX_LINES), x.values, errors, strict=False)
+        ]
+        header = "parameter", "value", "standard error", ""
+        parameters = Table(header, rows, "<>><", len(x) - len(rows))
+        return ["Covariance of the parameters", parameters, self._correlations(x)]
 
-    def _correlations(self, names: list[str]) -> list[str]:
+    def _correlations(self, x: Entries) -> Table:
         above = np.triu(self.correlation, 1)
         pairs = np.argwhere(abs(above) >= STRONG_CORRELATION)
         pairs = pairs[np.argsort(-abs(above[tuple(pairs.T)]), kind="stable")]
-        lines = [f"  {above[i, j]:+.4f}  {names[i]} and {names[j]}" for i, j in pairs[:MAX_LINES]]
-        lines = lines + [f"  and {len(pairs) - MAX_LINES} more"] * (len(pairs) > MAX_LINES)
-        return lines and [f"correlations of {STRONG_CORRELATION} or more", *lines]
+        rows = [
+            (f"{x.name(i)} and {x.name(j)}", f"{above[i, j]:+.4f}") for i, j in pairs[:MAX_LINES]
+        ]
+        return Table(("strongly correlated", "correlation"), rows, "<>", len(pairs) - len(rows))
 
 
 def _remark(value: float, error: float) -> str:

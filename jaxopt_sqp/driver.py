@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -13,13 +13,14 @@ from jaxopt_sqp.backend.arrays import count, flag, select
 from jaxopt_sqp.methods.compose import Succession
 from jaxopt_sqp.methods.default import Default
 from jaxopt_sqp.methods.flat import FlatMethod
-from jaxopt_sqp.methods.iterate import Request
+from jaxopt_sqp.methods.iterate import Iterate, Request
 from jaxopt_sqp.methods.loop import End, Loop, joined
 from jaxopt_sqp.methods.method import Method
 from jaxopt_sqp.methods.nonsmooth.takeover import Stepper, Takeover
 from jaxopt_sqp.methods.record import Record
 from jaxopt_sqp.optimality.audit import agrees, upheld
 from jaxopt_sqp.optimality.conflict import is_linear
+from jaxopt_sqp.problem.diagnosis import Details
 from jaxopt_sqp.problem.point import Units
 from jaxopt_sqp.problem.solution import Evaluations, Solution, Status
 from jaxopt_sqp.progress import Watching, showing_steps
@@ -32,6 +33,8 @@ class Run(NamedTuple):
     ending: Termination
     agreed: Array  # whether JAX agrees on the numbers of its verdict
     last: tuple[Array, Array]  # x and the multipliers, from which another method could go on
+    # In a stepwise run: the method's own form and its last iterate, which `findings.py` examines.
+    seen: tuple[Form, Iterate] | None = None
 
 
 def drive(method: Method, watching: Watching, stated: Form, request: Request) -> tuple[Run, Array]:
@@ -137,9 +140,11 @@ def _run_loop(
         new = advance(partial(method._take, form), loop)
         return takeover.with_crossings(loop, new) if takeover else new
 
-    def finish(loop: Loop) -> tuple[End, Termination, tuple[Array, Array]]:
+    def finish(loop: Loop) -> tuple[End, Termination, tuple[Array, Array], Any]:
         def as_it_is() -> End:
-            return End(loop.solution(), flag(True), method._claim(form, loop.iterate, loop.memory))
+            return End(
+                loop.solution(form), flag(True), method._claim(form, loop.iterate, loop.memory)
+            )
 
         end = takeover.finish(loop, advance, as_it_is) if takeover else as_it_is()
         last, subproblem = Record.of(stated, loop.iterate), method._last_subproblem(loop.memory)
@@ -149,13 +154,18 @@ def _run_loop(
             end,
             Termination(last.units, end.smooth, subproblem, last.offset),
             (last.x, estimates),
+            (form, loop.iterate) if mode.is_stepwise() else None,
         )
 
     with showing_steps(not watching.verbose) as show:
-        (solution, _, claim), ending, last = fuse_loop(start, lambda a: a.running, repeat, finish)
+        (solution, _, claim), ending, last, seen = fuse_loop(
+            start, lambda a: a.running, repeat, finish
+        )
     invalid = solution.status == Status.INVALID_INPUT.value
     agreed = agrees(stated, claim, form.from_jax) | invalid
-    return Run(replace(solution, status=upheld(solution.status, agreed)), ending, agreed, last)
+    return Run(
+        replace(solution, status=upheld(solution.status, agreed)), ending, agreed, last, seen
+    )
 
 
 def blank_result(form: Form) -> tuple[Solution, Termination]:
@@ -163,7 +173,8 @@ def blank_result(form: Form) -> tuple[Solution, Termination]:
     x, number, whole = form.scale, form.number(0), count(0)
     widths = form.functions.widths
     counts, residuals = Evaluations(whole, whole, whole), (number, number, number)
+    details = Details(form.limits.low, form.limits.low, xp.zeros(form.m + 1, form.dtype))
     solution = Solution(
-        x, number, form.limits.low, x, whole, whole, counts, *residuals, None, number
+        x, number, form.limits.low, x, whole, whole, counts, *residuals, None, number, details
     )
     return solution, Termination(Units(x, None, widths), flag(True), None, widths and x)

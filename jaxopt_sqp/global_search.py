@@ -22,6 +22,7 @@ from jaxopt_sqp.exploring.population import Population, Round, after_round, next
 from jaxopt_sqp.methods.default import Default
 from jaxopt_sqp.methods.method import DEFAULT_STEPS, Method, prepare
 from jaxopt_sqp.multistart import MultiStart, collected, read_centre, read_starts, solve_member
+from jaxopt_sqp.problem.carried import with_objects_carried
 from jaxopt_sqp.problem.inputs import ravel, unravel
 from jaxopt_sqp.problem.normalise import flat_bounds, stated
 from jaxopt_sqp.problem.problem import Statement
@@ -174,7 +175,8 @@ class _Search(NamedTuple):
 
     def shared(self, planned: Round) -> tuple[Any, ...]:
         """The arguments of `solve_member`."""
-        return self.problem, self.method, self.tol, self.max_steps or planned.max_steps
+        steps = self.max_steps or planned.max_steps
+        return with_objects_carried(self.problem), self.method, self.tol, steps
 
 
 def _planned(size: int, space: Space, key: Array, given: Array, population: Population) -> Round:

@@ -17,12 +17,20 @@ from jaxopt_sqp.batch import batch_size, map_batch
 from jaxopt_sqp.exploring.optima import distinct_optima, on_numpy_if_possible, value_groups
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.method import Method, prepare
-from jaxopt_sqp.problem.carried import restored
+from jaxopt_sqp.problem.carried import restored, with_objects_carried
 from jaxopt_sqp.problem.excess import without_excess
-from jaxopt_sqp.problem.inputs import is_array, is_number_list, ravel, read_start, unravel
+from jaxopt_sqp.problem.inputs import (
+    SomeNames,
+    is_array,
+    is_number_list,
+    ravel,
+    read_start,
+    unravel,
+)
 from jaxopt_sqp.problem.normalise import flat_bounds, read_point, stated
 from jaxopt_sqp.problem.problem import Statement
 from jaxopt_sqp.problem.solution import Solution
+from jaxopt_sqp.reports.tables import Report, Reported, Table
 from jaxopt_sqp.solve import solve
 from jaxopt_sqp.traces.cache import compiled_for, quickly
 
@@ -32,7 +40,7 @@ MAX_VALUES = 12
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class MultiStart:
+class MultiStart(Reported):
     """The result of `multistart` or `global_search`, as a pytree.
 
     Attributes:
@@ -52,19 +60,22 @@ class MultiStart:
     hits: Array
     labels: Array
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report:
         if not is_concrete(self) or getattr(self.hits, "ndim", None) != 1:
-            return f"MultiStart(hits={self.hits})"
+            return [f"MultiStart(hits={self.hits})"]
         solved, total = int(self.solutions.success.sum()), len(self.labels)
-        lines = [f"MultiStart: {solved} of {total} starts solved", "         value   hits"]
         numbers = jax.tree.map(lambda a: a if is_array(a) else None, self.solutions)
         groups = on_numpy_if_possible(partial(value_groups, most=MAX_VALUES), numbers, self.labels)
-        for value, hits, points in groups:
-            more = " or more" * (int((self.labels >= 0).sum()) < solved)
-            lines.append(f"{value:14.8g} {hits:6d}" + f"  at {points}{more} points" * (points > 1))
+        more = " or more" * (int((self.labels >= 0).sum()) < solved)
+        rows = [
+            (f"{value:.8g}", str(hits), f"at {points}{more} points" * (points > 1))
+            for value, hits, points in groups
+        ]
         if higher := solved - sum(hits for _, hits, _ in groups):
-            lines.append(f"{'higher':>14} {higher:6d}")
-        return "\n".join([*lines, f"Best {self.best!r}"])
+            rows.append(("higher", str(higher), ""))
+        title, *best = self.best._report()
+        values = Table(("value", "hits", ""), rows, ">><")
+        return [f"MultiStart: {solved} of {total} starts solved", values, f"Best {title}", *best]
 
 
 @on_device_of_arguments
@@ -108,7 +119,7 @@ def multistart(
         problem, first, Default() if method is None else method, tol, max_steps
     )
     method = method or default_for(normal, request.max_steps, unlimited=max_steps is None)
-    shared = problem, method, request.tol, request.max_steps
+    shared = with_objects_carried(problem), method, request.tol, request.max_steps
     solutions = map_batch(solve_member, starts, *shared, chunk_size=chunk_size, mesh=mesh)
     return collected(solutions, starts, request.tol, max_optima)
 
@@ -130,7 +141,7 @@ def read_centre(problem: Statement, centre: PyTree) -> PyTree:
 
 
 def solve_member(start: PyTree, problem: Statement, *options: Any) -> Solution:
-    return solve(problem, start, *options)
+    return solve(restored(problem), start, *options)
 
 
 def collected(solutions: Solution, starts: PyTree, tol: Array, max_optima: int) -> MultiStart:
@@ -159,7 +170,13 @@ def _shape_of_bounds(problem: Statement) -> PyTree:
     fullest = max(map(zeros, getattr(problem, "bounds", None) or [None]), key=detail)
     if fullest is None or getattr(fullest, "shape", None) == ():
         raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
-    return fullest
+    return _with_plain_dicts(fullest)
+
+
+def _with_plain_dicts(tree: PyTree) -> PyTree:
+    if not isinstance(tree, SomeNames):
+        return tree
+    return {name: _with_plain_dicts(a) for name, a in tree.items() if a is not None}
 
 
 def _latin_hypercube(problem: Statement, key: Array, count: int, centre: PyTree) -> PyTree:

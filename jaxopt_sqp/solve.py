@@ -11,8 +11,10 @@ from jaxopt_sqp.algebra.form import Algebra, Form
 from jaxopt_sqp.backend import flow, mode
 from jaxopt_sqp.backend.arrays import PyTree, beneath, flag, is_concrete
 from jaxopt_sqp.backend.mode import Execution
+from jaxopt_sqp.backend.runner import meter
 from jaxopt_sqp.backend.sharding import on_device_of_arguments
-from jaxopt_sqp.driver import blank_result, drive
+from jaxopt_sqp.driver import Run, blank_result, drive
+from jaxopt_sqp.findings import findings_of
 from jaxopt_sqp.methods.default import Default, default_for
 from jaxopt_sqp.methods.flat import FlatMethod
 from jaxopt_sqp.methods.iterate import Request
@@ -103,7 +105,7 @@ def solve(
         structure, given = None, _Given(request, smoothing, [], None, loop)
     returns_its_last = isinstance(method, FlatMethod) and method._returns_its_last()
     plain = not (history or verbose or returns_its_last)
-    solution, obstacle = execute(
+    solution, obstacle, *findings = execute(
         _solve,
         (structure, watching),
         problem,
@@ -116,7 +118,8 @@ def solve(
     )
     if (under := beneath(solution.value)) and under.differentiated:
         warn_of(obstacle)
-    return as_given(solution, x_of(x0))
+    solution = as_given(solution, x_of(x0))
+    return solution._with_findings(findings[0].value) if findings else solution
 
 
 def _check_callback(callback: object, execution: Execution, given: PyTree) -> None:
@@ -144,19 +147,29 @@ class _Given(NamedTuple):
 
 
 def _solve(options: _Options, form: Form, given: _Given) -> Audited:
-    found = _numbers(options, *flow.frozen((form, given)))
-    return found._replace(result=_derivatives(None, form, found.result, given))
+    """Return the solution and any obstacle to its derivative. A stepwise run adds its findings."""
+    found, run = _driven(options, *flow.frozen((form, given)))
+    result: tuple[Any, ...] = _derivatives(None, form, found.result, given)
+    if run is not None and run.seen is not None and meter.get() is None:  # a batch would lose them
+        request = flatten_request(form, given.request)
+        result += (Carried(findings_of(form, request, run.solution, *run.seen)),)
+    return found._replace(result=result)
 
 
 def _numbers(options: _Options, form: Form, given: _Given) -> Audited:
+    """Return the flat solution and how it ended, without derivatives."""
+    return _driven(options, form, given)[0]
+
+
+def _driven(options: _Options, form: Form, given: _Given) -> tuple[Audited, Run | None]:
     if given.loop is not None:
         last = given.loop.iterate
         ending = Termination(last.units, flag(True), None, last.offset)
-        return Audited((given.loop.solution(), ending), flag(True))
+        return Audited((given.loop.solution(form), ending), flag(True)), None
     method = jax.tree.unflatten(options[0], given.settings)
     watching, request = options[1]._replace(callback=given.callback), given.request
     run, unfinished = drive(method, watching, form, flatten_request(form, request))
-    return Audited((run.solution, run.ending), run.agreed, unfinished)
+    return Audited((run.solution, run.ending), run.agreed, unfinished), run
 
 
 def _blank(options: _Options, form: Form, given: _Given) -> tuple[Solution, Termination]:

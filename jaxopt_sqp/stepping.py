@@ -1,7 +1,8 @@
-"""The loop around a user's own method, which calls its `init` and `step`.
+"""The loop that `solve` runs around a user's own method, by calling its `init` and `step`.
 
-Nothing that a state says is taken on trust. If its point is not the one that our KKT test last saw,
-on this very problem, the test is made again.
+The loop does not trust a state's claim of success. A state carries a `Record` of the library's last
+KKT test. Unless that test was made at the state's point and on this very problem, it is made again.
+A *form* is the problem's functions and limits on flat vectors.
 """
 
 from typing import Any, NamedTuple
@@ -27,19 +28,20 @@ from jaxopt_sqp.problem.solution import Status
 from jaxopt_sqp.progress import Watching
 from jaxopt_sqp.traces.kernel.primitive import fuse
 
-# Some calls of `step` count as no step. A method gets this many, besides one for each step.
+# A call of `step` need not raise the state's count of steps. So that the loop always ends, a method
+# gets only this many calls beyond `max_steps`.
 SPARE_CALLS = 100
 
 
 class _Seen(NamedTuple):
-    """All that the loop reads of a state."""
+    """The parts of a user's `State` and `Info` that the loop reads."""
 
-    request: Request
+    request: Request  # the state's x and multipliers, with the solve's tolerance and step limit
     status: Array
     steps: Array
     done: Array
-    record: Record | None
-    restoring: Array
+    record: Record | None  # the last KKT test that the state carries, if any
+    restoring: Array  # whether the step only sought feasibility
 
 
 def run_by_steps(
@@ -51,11 +53,17 @@ def run_by_steps(
     watching: Watching,
     compiled: bool,
 ) -> Loop:
-    """The last loop, whose iterate is a `Record`. `problem` is the normalised `statement`."""
+    """Run a user's method to its end, and return the final `Loop`, whose iterate is a `Record`.
+
+    The method is given `statement`, which is the problem as the user wrote it. `problem` is the
+    same problem after `normalise`. The loop runs in Python for as long as its condition is
+    concrete, unless `compiled` is set, and otherwise it is a `lax.while_loop`.
+    """
     name, tol, max_steps = type(method).__name__, request.tol, request.max_steps
     options, callback = (watching._replace(callback=None), name), watching.callback
 
     def watch(loop: Loop | None, state: State, restoring: Array) -> tuple[Array, Loop, State]:
+        """Check a state, and return whether to go on, the updated loop, and the state."""
         state = jax.tree.map(lambda a: a if is_concrete(a) else lax.stop_gradient(a), state)
         x, record = (
             completed(statement, read_start(state.x, finite=False), exact=True),
@@ -86,7 +94,11 @@ def run_by_steps(
 def _watch(
     options: tuple[Watching, str], form: Form, loop: Loop | None, seen: _Seen, callback: Any
 ) -> tuple[Array, Loop]:
-    """Whether to go on, and the loop after a state. The loop's memory counts the calls."""
+    """Record and report a state, and return whether to go on, with the updated loop.
+
+    `loop` is None for the first state. The loop's `memory` counts the calls of `step`. `options`
+    holds the settings for reporting progress, and the method's name.
+    """
     watching = options[0]._replace(callback=callback)
     if loop is None:
         new = watching.start(options[1], form, _record_of(form, seen, None, count(0)), count(0))
@@ -99,10 +111,16 @@ def _watch(
 
 
 def _record_of(form: Form, seen: _Seen, before: Record | None, calls: Array) -> Record:
-    """What our test says of a state's point, with a status that says whether to go on."""
+    """Return the KKT test of a state's point, with a status and a limit that say whether to go on.
+
+    `before` is the record of the previous state, and `calls` counts the calls of `step` so far. If
+    the method has ended and the test gives no verdict, the status is `STALLED`, unless the method's
+    own status is `STOPPED` or `MAX_STEPS`.
+    """
     request, own, checksum = flatten_request(form, seen.request), seen.record, checksum_of(form)
 
     def test() -> Record:
+        """Make the KKT test at the state's point, and check its numbers against JAX's own."""
         judge = Follower()
         view = judge._view(form)
         iterate, memory = fuse(lambda: judge._begin(view, request))
@@ -121,7 +139,8 @@ def _record_of(form: Form, seen: _Seen, before: Record | None, calls: Array) -> 
         intact = intact & (own.tol <= request.tol)
         record = flow.cond(intact, lambda: own, test)
 
-    # A method that has ended at another point, or on another problem, goes on from this one.
+    # If the state's record says that the method has ended, but at another point or on another
+    # problem, then `done` is out of date and the method goes on.
     stale = flag(False) if own is None else ~intact & ~own.running
     steps, done = xp.minimum(count(seen.steps), request.max_steps), xp.asarray(seen.done) & ~stale
     spent = (steps >= request.max_steps) | (calls - SPARE_CALLS > request.max_steps)
@@ -133,7 +152,8 @@ def _record_of(form: Form, seen: _Seen, before: Record | None, calls: Array) -> 
         (done & (seen.status == Status.STOPPED.value), Status.STOPPED),
         (done & (seen.status != Status.MAX_STEPS.value), Status.STALLED),
     )
-    # A method may go on from a verdict of its own, as one in a chain does.
+    # A method that is not `done` may go on although its own record has a verdict, as a `chain` does
+    # when its first method has ended.
     status = xp.where(intact & ~done & ~spent, Status.MAX_STEPS.value, tested)
     status = xp.where(status == Status.MAX_STEPS.value, given, status)
     limit = xp.where(done | spent, steps, request.max_steps)

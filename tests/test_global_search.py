@@ -165,7 +165,7 @@ def test_variables_with_leaves_that_are_not_numbers_are_printed():
 
 def test_a_valley_is_printed_once():
     found = multistart(Problem(lambda x: (x @ x - 1) ** 2), key=KEY, count=20, centre=np.zeros(2))
-    assert len(str(found).split("Best")[0].splitlines()) == 3 and len(found.hits) > 10
+    assert str(found).count(" points") == 1 and len(found.hits) > 10
 
 
 def test_a_few_members_compile_no_solver(compilations):

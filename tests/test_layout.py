@@ -5,9 +5,9 @@ from pathlib import Path
 
 import jaxopt_sqp
 
-LAYERS = """backend traces problem algebra optimality parts methods progress sensitivity
-    driver stepping solve blocks certify covariance batch exploring multistart global_search
-    control plot optax scipy __init__""".split()  # noqa: SIM905
+LAYERS = """backend traces reports problem algebra optimality parts methods progress sensitivity
+    driver findings stepping solve blocks certify covariance batch exploring multistart
+    global_search control plot optax scipy __init__""".split()  # noqa: SIM905
 
 
 def test_no_layer_imports_a_higher_one():

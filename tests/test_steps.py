@@ -61,7 +61,9 @@ def finished(method, problem, state):
 def test_a_wrapper_that_changes_nothing_gives_the_same_solve(method):
     plain, wrapped = (solve(DISK, START, m, history=True) for m in (method, Edited(method)))
     assert wrapped.success
-    jax.tree.map(np.testing.assert_allclose, wrapped, plain)
+    np.testing.assert_allclose(wrapped._details.values, plain._details.values)
+    public = (replace(solution, _details=None) for solution in (wrapped, plain))
+    jax.tree.map(np.testing.assert_allclose, *public)
 
 
 @pytest.mark.parametrize("inner", [SQP(jsqp.BFGS()), jsqp.TrustRegionSQP(), jsqp.GRG()])

@@ -41,6 +41,7 @@ from jaxopt_sqp.problem.inputs import spread
 from jaxopt_sqp.problem.layout import Layout, TracedProblem, trace_problem
 from jaxopt_sqp.problem.limits import Limits
 from jaxopt_sqp.problem.problem import Problem
+from jaxopt_sqp.problem.simulator import remembering_results
 from jaxopt_sqp.problem.stand_ins import stand_ins
 from jaxopt_sqp.traces.deferred import defer, remembering
 from jaxopt_sqp.traces.eager import Eager
@@ -198,7 +199,7 @@ def execute(
     call that fails its audit is done again with fewer shortcuts. `apart` is the same task in two
     halves, which lets it run stepwise under differentiation or inside another problem's function.
     """
-    with within_mesh_of((problem, args)):
+    with within_mesh_of((problem, args)), remembering_results():
         debugging, nested = config.jax_disable_jit, mode.is_nested()
         traced = trace_problem(problem, x, stepwise=True)
         numbers, runner = Numbers.of(problem, traced, algebra), traced.runner

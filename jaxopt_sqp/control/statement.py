@@ -277,13 +277,15 @@ def with_excess(problem: Description, x: Trajectory, exact: bool) -> Trajectory:
     x, dtype = x._replace(excess=None), jax.tree.leaves(x)[0].dtype
 
     def zeros(term: Term, _: Constraint) -> list[PyTree]:
-        shapes = jax.eval_shape(lambda x, arrays: term(x, *arguments.join(arrays)), x, arrays)
+        shapes = jax.eval_shape(
+            lambda x, arrays: term(x, *arguments.join_for_jax(arrays)), x, arrays
+        )
         return [jax.tree.map(lambda a: np.zeros(a.shape, dtype), shapes)] * 2
 
     def measured(term: Term, rule: Constraint) -> list[PyTree]:
         bounds = unchecked(Problem, bounds=_bounds(problem, any_soft=False))
         inside = unravel(jnp.clip(ravel(x, dtype), *flat_bounds(bounds, x)), x)
-        results = jax.tree.map(jnp.asarray, term(inside, *arguments.join(arrays)))
+        results = jax.tree.map(jnp.asarray, term(inside, *arguments.join_for_jax(arrays)))
         low = spread(rule.low, results, -np.inf, dtype, "limit")
         high = low if rule.equality else spread(rule.high, results, np.inf, dtype, "limit")
         values = ravel(results, dtype)

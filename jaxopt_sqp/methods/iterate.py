@@ -91,6 +91,10 @@ class Iterate(NamedTuple):
         return self.point.value
 
     @property
+    def constraints(self) -> Array:
+        return self.point.constraints
+
+    @property
     def x(self) -> Array:
         """The point in the user's units."""
         return self.point.x * self.units.scale

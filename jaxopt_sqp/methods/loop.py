@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import (
     PyTree,
@@ -20,11 +21,13 @@ from jaxopt_sqp.backend.arrays import (
     norm,
     overwrite,
     select,
+    sizes,
 )
-from jaxopt_sqp.methods.iterate import add
+from jaxopt_sqp.methods.iterate import Iterate, add
 from jaxopt_sqp.methods.nonsmooth.crossings import CROSSINGS
 from jaxopt_sqp.optimality.audit import Claim
 from jaxopt_sqp.optimality.residuals import Check
+from jaxopt_sqp.problem.diagnosis import Details
 from jaxopt_sqp.problem.solution import History, Solution, Status
 
 # The latest point of a solve: an `Iterate` for a built-in method, or a `Record` for a user's own.
@@ -32,15 +35,16 @@ Latest: TypeAlias = Any
 
 
 class _Best(NamedTuple):
-    """The best point so far, with its objective and the result of its KKT test."""
+    """The best point so far, with its functions' values and the result of its KKT test."""
 
     x: Array
     value: Array
+    constraints: Array
     check: Check
 
     @staticmethod
     def at(iterate: Latest) -> "_Best":
-        return _Best(iterate.x, iterate.value, iterate.check)
+        return _Best(iterate.x, iterate.value, iterate.constraints, iterate.check)
 
     def or_better(self, iterate: Latest) -> "_Best":
         """Return the better of this point and the iterate.
@@ -97,7 +101,7 @@ class Loop(NamedTuple):
         status = xp.where(solved, self.iterate.status, Status.STOPPED.value)
         return self._replace(iterate=self.iterate._replace(status=status))
 
-    def solution(self) -> Solution:
+    def solution(self, form: Form) -> Solution:
         """Return the `Solution` at the best point, with flat vectors."""
         iterate, best, check, history = self.iterate, self.best, self.best.check, self.history
         if history is not None:
@@ -117,6 +121,7 @@ class Loop(NamedTuple):
             _or_infinite(check.complementarity),
             history,
             check.accuracy,
+            _details(form, best.constraints, iterate),
         )
 
 
@@ -175,6 +180,17 @@ def _is_no_worse(first: Solution, second: Solution) -> Array:
     return (
         ahead & (second.status != Status.SOLVED.value) & (second.status != Status.UNBOUNDED.value)
     )
+
+
+def _details(form: Form, values: Array, last: Latest) -> Details:
+    """Describe the constraints for a report. A user's method has no slopes, so all count as one."""
+    slopes = xp.ones(form.m + 1, form.dtype)
+    if isinstance(last, Iterate):
+        point, size = last.point, sizes(last.point.x)
+        rows = form.row_norms(point.jacobian, size)
+        slopes = _or_infinite(xp.concatenate([rows, (abs(point.gradient) @ size)[None]]))
+    nearest = xp.minimum(xp.maximum(values, form.limits.low), form.limits.high)
+    return Details(_or_infinite(values), finite_or_zero(nearest), slopes)
 
 
 def _or_infinite(number: Array) -> Array:

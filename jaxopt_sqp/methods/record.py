@@ -35,6 +35,7 @@ class Record(NamedTuple):
 
     x: Array
     value: Array
+    constraints: Array
     check: Check  # the residuals, the multipliers and the verdict of the KKT test
     status: Array
     steps: Array
@@ -54,6 +55,7 @@ class Record(NamedTuple):
         return Record(
             iterate.x,
             iterate.value,
+            iterate.constraints,
             iterate.check,
             iterate.status,
             iterate.steps,

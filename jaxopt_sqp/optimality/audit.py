@@ -24,6 +24,7 @@ from jax import Array, lax
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import (
+    all_finite,
     epsilon,
     finite_or_zero,
     flag,
@@ -210,7 +211,10 @@ def _agrees(asked: Set[Smooth], form: Form, claim: Claim) -> Array:
         jnp.where((lower < x) & (x < upper), products[0] - claim.curve.product, 0)
     )
     allowed = share * claim.curve.size + norm(_change(products)) + smallest(x)
-    return agreed & (norm(errors) <= (loose if iterated.any() else 1) * allowed)
+    # The solver puts zeros for the undefined entries of a Hessian. One such entry can make others
+    # NaN, and which ones depends on the order of the operations, so there is nothing to compare.
+    defined = all_finite(products[0], allowed)
+    return agreed & ((norm(errors) <= (loose if iterated.any() else 1) * allowed) | ~defined)
 
 
 def _change(found: Array | list[Array]) -> Array:

@@ -1,4 +1,10 @@
-"""The evidence that constraints cannot be met together, which every `INFEASIBLE` rests on."""
+"""Test the evidence that the constraints cannot all be met, on which every `INFEASIBLE` rests.
+
+The evidence is a *weight* for each constraint, signed like a multiplier: positive if it refers to
+the lower limit. The constraints *conflict* if the weighted sum of their violations is too large,
+and no move can reduce it enough. A *form* is the problem's flat functions and limits, in the
+solver's scaled variables.
+"""
 
 from typing import NamedTuple
 
@@ -11,30 +17,37 @@ from jaxopt_sqp.backend.arrays import SOLVE_ROUNDINGS, count, epsilon, generic_v
 from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, rounding, slacks_of
 from jaxopt_sqp.problem.point import Point
 
-# What is this many lengths away is out of reach. Linearisations that meet only there conflict.
+# A move of a variable by more than this many times max(1, |xᵢ|) is out of reach. Linearised
+# constraints that can be met only by such a move count as conflicting.
 FAR = 100
-# After a stall, the gradients of linear constraints must cancel to this share of their sizes.
+# After a stall, the weighted gradients of linear constraints must cancel to this share of their
+# magnitudes.
 CANCELLED = 1e-2
-# A gradient has collapsed if it is less than this share of what it is a short way off.
+# A gradient has collapsed if one of its entries is less than this share of its value at a probe.
 COLLAPSED = 1e-3
-# That is tested on either side of the point.
+# The signs of the steps to the two probes, which lie on either side of the point.
 SIDES = (1.0, -1.0)
 
 
 class Conflict(NamedTuple):
-    proven: Array
-    bound_weights: Array  # of the bounds that take part, in the user's units
+    """The result of `conflict`."""
+
+    proven: Array  # whether the weights prove that the constraints conflict
+    # The weights of the bounds that take part in the proof, in the user's units.
+    bound_weights: Array
     probes: Array  # how many times the constraints and their Jacobian were evaluated
 
 
 def conflict(
     form: Form, point: Point, weights: Array, criteria: Criteria, stuck: Array
 ) -> Conflict:
-    """Whether a weighted sum of the constraints misses the tolerance and cannot improve.
+    """Test whether a weighted sum of the constraints misses the tolerance and cannot improve.
 
     This is Farkas's certificate for the linearised constraints. Their weighted gradients must
     cancel to within rounding, except in variables that a bound stops. Once the method is `stuck`,
-    it is enough that no point within reach would meet them.
+    it is enough that no point within reach (see `FAR`) would meet the linearised constraints. If a
+    nonlinear constraint takes part, the proof must also survive a probe on either side of the
+    point.
     """
     limits, magnitudes = form.limits, abs(weights)
     slacks = slacks_of(weights, point.constraints, limits.low, limits.high)
@@ -44,11 +57,13 @@ def conflict(
     room = slacks_of(descent, point.x, limits.lower, limits.upper)
     terms = form.pull_magnitudes(point.jacobian, magnitudes)
     at_bound, linear = room <= epsilon(room) ** 0.5 * reach, is_linear(form, weights)
-    # The gradient of a curved constraint may vanish by itself, but linear ones have to cancel.
+    # The gradient of a nonlinear constraint may vanish by itself, but those of linear constraints
+    # have to cancel each other.
     cancelled = xp.where(at_bound, 0, abs(descent)) @ reach <= CANCELLED * terms @ reach
     bounded = (stuck & (cancelled | ~linear)) | (
         abs(descent) <= SOLVE_ROUNDINGS * epsilon(terms) * terms
     )
+    # `way` is how far each variable may move to reduce the weighted violation.
     way = xp.where(bounded, xp.minimum(room, reach), xp.where(at_bound | linear, room, np.inf))
     proven, at_bounds = shortfall > abs(descent) @ way, xp.where(at_bound, descent, 0) / form.scale
     if form.layout.linear_rows.all():
@@ -59,15 +74,17 @@ def conflict(
 
 
 def is_linear(form: Form, weights: Array) -> Array:
-    """Whether every constraint that has a weight is linear."""
+    """Return whether every constraint that has a nonzero weight is linear."""
     return ((weights == 0) | form.layout.linear_rows).all()
 
 
 def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) -> Array:
-    """Whether a look to either side shows that the linearisation proves nothing.
+    """Return whether a probe on either side of the point shows that the linearisation misleads.
 
     The gradient of x·y ≥ 1 vanishes at the origin, and so does that of x² ≤ −1. Only the second is
     a conflict, and the difference is that a convex constraint never does better than its tangent.
+    So the proof is refuted if a constraint does better than its tangent at a probe, and its
+    gradient at the point has collapsed. The comments below give the other reasons for a refutation.
     """
     limits, x = form.limits, point.x
     size = xp.maximum(abs(x), xp.minimum(criteria.origin.size, 1) / form.scale)
@@ -87,13 +104,15 @@ def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) ->
             form.pull_magnitudes(j, helped) for j in (point.jacobian, form.jacobian(end))
         )
         collapsed = (here < COLLAPSED * there).any()
-        # The sum may still be falling as its slope says, or lie on a plateau, as far out on tanh.
+        # There is also no proof if the weighted violation is still falling as its slope predicts,
+        # or if the violated constraints lie on a plateau, as tanh does far from zero.
         falling = abs(weights @ (change - expected)) + abs(weights) @ error < weights @ expected / 2
         level = violated.any() & ((abs(change) <= error) | ~violated).all()
         refuted = collapsed | falling | level
         if (widths := form.functions.widths) is None:
             return refuted
-        # Exactly on a kink, the slope that JAX gives may be that of neither side.
+        # Exactly on a kink, the slope that JAX gives may be that of neither side. So while the
+        # kinks are not smoothed, any clear improvement at a probe refutes the proof.
         return refuted | ((weights @ change > abs(weights) @ error) & (widths.share == 0))
 
     return flow.map_rows(on_side, form.number(SIDES)).any()

@@ -1,4 +1,4 @@
-"""Rules that resize a trust region after a trial step."""
+"""The rules by which `TrustRegionSQP` resizes its trust region after each trial step."""
 
 from dataclasses import dataclass
 
@@ -11,11 +11,42 @@ from jaxopt_sqp.parts.settings import Settings
 
 @dataclass(frozen=True)
 class Radius(Settings):
-    """Shrink the region after a poor step, and widen it after a good one.
+    """The default rule for a trust region: shrink it after a poor step, widen it after a good one.
+
+    Pass it as the `radius` of `TrustRegionSQP` to choose how long the first step may be, or to
+    limit all steps. With ρ the ratio of the actual gain to the predicted gain, the radius changes
+    as follows.
+
+    | Step | New radius |
+    |---|---|
+    | Accepted, with ρ > 1/2 | Three times the step's length, if that is more than the old radius |
+    | Accepted, with 1/10 ≤ ρ ≤ 1/2 | Unchanged |
+    | Accepted, with ρ < 1/10 | Half of the step's length |
+    | Rejected | A third of the step's length |
+
+    If the subproblem's Hessian had to be modified, the step may be short for that reason alone. The
+    old radius then takes the place of the step's length, but after a rejection only up to four
+    times that length.
 
     Args:
-        initial: the first radius, in lengths of the start: the larger of 1 and its largest entry.
-        maximum: the largest radius, in lengths of the current point.
+        initial: The first radius, as a multiple of max(1, ‖x‖∞) at the start, in the method's
+            scaled variables. The default is 1.
+        maximum: The largest radius, as a multiple of max(1, ‖x‖∞) at the current point. The default
+            of 1e8 is hardly a limit.
+
+    Raises:
+        ValueError: Unless 0 < `initial` ≤ `maximum`. If they are traced, the solve ends with the
+            status `INVALID_INPUT` instead.
+
+    Examples:
+        Minimise (x − 10)² from 0. The first step is 0.5 long, and the second is three times that.
+
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp import parts
+        >>> problem = jsqp.Problem(lambda x: ((x - 10) ** 2).sum())
+        >>> method = jsqp.TrustRegionSQP(radius=parts.Radius(initial=0.5))
+        >>> print(jsqp.solve(problem, [0.0], method, history=True).history.x[:3, 0].round(2))
+        [0.  0.5 2. ]
     """
 
     initial: float = 1.0
@@ -28,8 +59,12 @@ class Radius(Settings):
         return (self.initial > 0) & (self.initial <= self.maximum)
 
     def _resize(self, radius: Array, extent: Array, judgement: Judgement, flat: Array) -> Array:
-        """`extent` is the step's length. It is `flat` if a shift of the Hessian, which follows
-        the radius, held it back."""
+        """Return the radius after a trial step of length `extent`.
+
+        `flat` says that the step may have been held back by a shift, a multiple of the identity
+        that was added to the Hessian. The shift depends on the radius, so the radius is then a
+        better guide than the step's length.
+        """
         accepted, gain, predicted = judgement
         reference = xp.where(flat, radius, extent)
         good = xp.maximum(radius, 3 * reference)
@@ -40,12 +75,40 @@ class Radius(Settings):
 
 @dataclass(frozen=True)
 class CostRadius(Radius):
-    """Henriksen and Poulsen's rule, which starts at the largest radius.
+    """Henriksen and Poulsen's rule for a trust region, which starts with a large radius.
 
-    With ρ the gain over the predicted gain, it halves the radius if ρ < 1/4, the cost rose or the
-    step was rejected, and sets it to three times the step if ρ > 3/4. After an inconsistent
-    subproblem the paper triples the radius; here the elastic step is taken and judged instead,
-    which triples it if the step did as predicted.
+    Choose it to reproduce their method, as `TrustRegionSQP.henriksen_poulsen` does. Let ρ be the
+    ratio of the actual gain to the predicted gain. The radius is halved if ρ < 1/4, if the gain is
+    negative, or if the step was rejected. Otherwise it becomes three times the step's length if ρ >
+    3/4, and else stays as it is.
+
+    If the linearised constraints cannot be met within the region, the paper triples the radius.
+    Here the method instead takes a step that violates them at a penalty, and judges that like any
+    other. The radius then triples if the step did as predicted.
+
+    Args:
+        initial: The first radius, as a multiple of max(1, ‖x‖∞) at the start, in the method's
+            scaled variables. The default is 10, the same as that of `maximum`.
+        maximum: The largest radius, as a multiple of max(1, ‖x‖∞) at the current point. The default
+            is 10.
+
+    Raises:
+        ValueError: Unless 0 < `initial` ≤ `maximum`. If they are traced, the solve ends with the
+            status `INVALID_INPUT` instead.
+
+    References:
+        Henriksen and Poulsen, "A Trust-region-based Sequential Quadratic Programming Algorithm",
+        IMM Technical Report 2010-14, Technical University of Denmark, 2010.
+
+    Examples:
+        Minimise x₀ + x₁ on the disk of radius √2.
+
+        >>> import jaxopt_sqp as jsqp
+        >>> from jaxopt_sqp import parts
+        >>> problem = jsqp.Problem(lambda x: x[0] + x[1], jsqp.le(lambda x: x @ x, 2))
+        >>> method = jsqp.TrustRegionSQP(radius=parts.CostRadius())
+        >>> print(jsqp.solve(problem, [1.0, 0.0], method).x.round(2))
+        [-1. -1.]
     """
 
     initial: float = 10.0

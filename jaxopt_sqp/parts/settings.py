@@ -1,4 +1,10 @@
-"""Methods and their parts as pytrees, whose leaves are their numeric settings."""
+"""Make methods and their parts into pytrees, whose leaves are their numeric settings.
+
+A *part* is an object that a method is assembled from, such as a Hessian model or an acceptance
+rule. An attribute that holds floats, arrays or other parts is a *child* of the pytree. Its numbers
+are traced, so they can be batched or changed without a new compilation. Every other attribute is
+*static*, and is part of the key under which a compiled program is cached.
+"""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -17,23 +23,26 @@ from jaxopt_sqp.problem.inputs import is_array
 from jaxopt_sqp.traces.keys import attributes_of, digest_of, key_of_values
 from jaxopt_sqp.traces.routines import call_routine
 
-# An object that JAX has rebuilt may hold placeholders, so it keeps the names of its children here.
+# The attribute in which a rebuilt object keeps the names of its children. JAX may rebuild it with
+# placeholders as leaves, so its values no longer show which attributes are children.
 _CHILDREN = "_child_names"
+# The subclasses of `Settings` that have been through registration as pytrees.
 _registered: WeakSet[type] = WeakSet()
 
 
 class Settings:
-    """The base of methods and parts.
+    """The base class of methods and parts, which registers each subclass as a pytree.
 
-    Their floats, their arrays and the parts inside them are children of the pytree. All else, such
-    as an integer that gives a shape, is static.
+    Floats, arrays and inner parts are children of the pytree. Everything else, such as an integer
+    that gives a shape, is static.
     """
 
     # The names of integer settings that are leaves too.
     _counts: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *_: object, **__: object) -> Self:
-        # A class is registered late, so that a user's own decorator can register it instead.
+        # A class is registered only when its first instance is made, so that a user's own decorator
+        # can register it instead.
         if cls not in _registered:
             _registered.add(cls)
             with suppress(ValueError):
@@ -41,43 +50,53 @@ class Settings:
         return super().__new__(cls)
 
     def _is_leaf(self, value: object) -> bool:
-        """Whether a value inside an attribute is to be traced."""
+        """Return whether a value inside an attribute is to be traced."""
         if isinstance(value, np.ndarray):
             return value.dtype.kind in "fc"
         return isinstance(value, float | np.floating | jax.Array)
 
     def _is_valid(self) -> Array | bool:
-        """Whether its own numbers are within their ranges."""
+        """Return whether this object's own numbers, apart from those of its parts, are in range."""
         return True
 
     def _require(self, requirement: str) -> None:
-        """Raise if numbers are out of range. If they are traced, the solve gets a status later."""
+        """Raise a `ValueError` that states the `requirement` if `_is_valid` is false.
+
+        Traced numbers cannot be checked here. If they are out of range, the solve ends with the
+        status `INVALID_INPUT` instead.
+        """
         if is_concrete(valid := self._is_valid()) and not np.all(valid):
             raise ValueError(f"{requirement}, but got {self}.")
 
     def _inner(self) -> Iterator["Settings"]:
-        """The methods and parts that it holds."""
+        """Return the methods and parts that this object holds directly."""
         leaves = jax.tree.leaves(list(_attributes(self).values()), is_leaf=_is_settings)
         return filter(_is_settings, leaves)
 
     def _nested(self) -> Iterator["Settings"]:
-        """Itself, and all methods and parts within it."""
+        """Yield this object, and then all methods and parts within it at any depth."""
         yield self
         for part in self._inner():
             yield from part._nested()
 
     def _static(self) -> Any:
-        """Equal for settings that differ only in their leaves."""
+        """Return a key that is equal for two objects that differ only in their leaves' values."""
         return tuple(_flatten(part)[1].key for part in self._nested())
 
     def _digest(self, *more: object) -> int:
-        """A number that stands for `_static` and for `more`, and that a state can hold."""
+        """Return an integer hash of `_static` and `more`, by which a state can name its method.
+
+        The hash is the same in every process, unless some attribute is known only by its identity.
+        """
         return digest_of(key := (self._static(), *more)) or hash(key)
 
     def _call(self, name: str, *args: PyTree, mapped: Callable[..., Any] | None = None) -> PyTree:
-        """Call one of its methods from the solver, through a transformation if that is `mapped`.
+        """Call this object's Python method `name` from the solver's code.
 
-        Ours also run on NumPy, whereas a user's own is JAX code.
+        `mapped` is an optional transformation, such as `vmap`, that is first applied to the method.
+        The library's own methods work on both NumPy and JAX arrays, so they are called directly. A
+        user's method is JAX code, so it goes through `call_routine`, which compiles it if the
+        solver is running on NumPy.
         """
 
         def call(part: Settings, *args: PyTree) -> PyTree:
@@ -89,7 +108,11 @@ class Settings:
 
 
 def in_dtype(settings: Settings, x: PyTree) -> tuple[PyTreeDef, list[Any]]:
-    """The structure and the leaves, with floats in the dtype of the variables x."""
+    """Flatten a method or part, and return its structure and its leaves with floats in x's dtype.
+
+    It raises a `ValueError` if a float setting of a built-in class was given as an array of several
+    numbers.
+    """
     dtype = jax.tree.leaves(x)[0].dtype
     for part in filter(lambda part: _is_ours(type(part)), settings._nested()):
         for name, value in _attributes(part).items():
@@ -109,7 +132,12 @@ def in_dtype(settings: Settings, x: PyTree) -> tuple[PyTreeDef, list[Any]]:
 
 
 class _Static:
-    """The static attributes, which are compared by the values that they had when it was made."""
+    """The static data of a flattened `Settings`: its children's names and its other attributes.
+
+    Two of these are compared by the values that the attributes had at the time of flattening. The
+    attributes of a user's classes count too, so changing one of those does not reuse an old
+    program.
+    """
 
     def __init__(self, owner: Settings, children: tuple[str, ...], others: dict[str, Any]) -> None:
         self.children, self.others = children, others
@@ -131,22 +159,27 @@ def _is_settings(value: object) -> bool:
 
 
 def _is_ours(thing: object) -> bool:
+    """Return whether a class or function comes from this library or `typing`, and not a user."""
     return getattr(thing, "__module__", "").partition(".")[0] in ("jaxopt_sqp", "typing")
 
 
 def _attributes(settings: Settings) -> dict[str, Any]:
+    """Return the object's own attributes by name, without the private list of its children."""
     return {name: a for name, a in attributes_of(settings).items() if name != _CHILDREN}
 
 
 def _floats_of(kind: type) -> list[str]:
+    """Return the names of the dataclass fields that are annotated as floats."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     return [field.name for field in fields if field.type in (float, float | None, "float")]
 
 
 def _flatten(settings: Settings) -> tuple[list[tuple[GetAttrKey, Any]], _Static]:
+    """Split an object into its children, each with its key, and its static data."""
     found, names = _attributes(settings), vars(settings).get(_CHILDREN)
     if names is None:
-        for name in _floats_of(type(settings)):  # which may have been given as integers
+        # A float setting may have been given as an integer, and must still become a leaf.
+        for name in _floats_of(type(settings)):
             value: Any = found.get(name)
             if is_array(value) and is_concrete(value) and not np.ndim(value):
                 found[name] = float(value) if settings._is_leaf(1.0) else value
@@ -156,6 +189,11 @@ def _flatten(settings: Settings) -> tuple[list[tuple[GetAttrKey, Any]], _Static]
 
 
 def _is_child(owner: Settings, name: str, value: object) -> bool:
+    """Return whether an attribute is a child of the pytree.
+
+    A child holds only numbers, arrays and parts. At least one of those must be a part or a value to
+    be traced, unless the attribute is named in `_counts`.
+    """
     leaves = jax.tree.leaves(value, is_leaf=_is_settings)
     traceable = all(is_array(leaf) or _is_settings(leaf) for leaf in leaves)
     wanted = any(_is_settings(leaf) or owner._is_leaf(leaf) for leaf in leaves)
@@ -163,7 +201,7 @@ def _is_child(owner: Settings, name: str, value: object) -> bool:
 
 
 def _unflatten(kind: type[Settings], static: _Static, children: Any) -> Any:
-    """Without the checks of the constructor, which placeholders would fail."""
+    """Rebuild an object without its constructor, whose checks JAX's placeholders would fail."""
     settings, given = object.__new__(kind), dict(zip(static.children, children, strict=True))
     for name, value in (static.others | given | {_CHILDREN: static.children}).items():
         object.__setattr__(settings, name, value)

@@ -1,26 +1,31 @@
-"""Functions that JAX cannot trace: NumPy code and simulators."""
+"""Wrap functions that JAX cannot trace, such as NumPy code and simulators.
 
-import math
+JAX must know the shapes of a result before it has any numbers. So unless the user states them, they
+are found by a call at the start of the solve. `simulator.py` makes the calls, and explains guides.
+"""
+
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpy.typing as npt
 from jax import Array
 
-from jaxopt_sqp.backend.arrays import PyTree, Tree
+from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.host import call_host, on_host
-from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.backend.mode import call_users
-from jaxopt_sqp.problem.carried import Carried, restored
-from jaxopt_sqp.problem.constraints import read_bounds
-from jaxopt_sqp.problem.differences import RELATIVE_STEP, differences
-from jaxopt_sqp.problem.inputs import is_array, ravel, shapes_of, spread, unravel
+from jaxopt_sqp.backend.unstable import eval_context
+from jaxopt_sqp.problem.carried import Carried
+from jaxopt_sqp.problem.constraints import Bounds, read_bounds
+from jaxopt_sqp.problem.differences import RELATIVE_STEP
+from jaxopt_sqp.problem.inputs import is_array, is_number_list, ravel, shapes_of, spread, unravel
 from jaxopt_sqp.problem.problem import Arguments
+from jaxopt_sqp.problem.simulator import Simulator
 from jaxopt_sqp.problem.sparse_boxes import (
     MIN_VARIABLES,
     PatternGrew,
@@ -29,75 +34,112 @@ from jaxopt_sqp.problem.sparse_boxes import (
     stored_entries,
 )
 
+SCALAR = jax.ShapeDtypeStruct((), np.float64)
+# The shapes of the leaves of x and of the arrays in args.
+_Key = tuple[tuple[int, ...], ...]
+
 
 def black_box(
-    fn: Callable[..., npt.ArrayLike],
+    fn: Callable[..., PyTree],
     gradient: Callable[..., PyTree] | None = None,
     *,
-    shape: int | tuple[int, ...] | None = None,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    shape: PyTree = None,
+    bounds: Bounds | None = None,
     step: float = RELATIVE_STEP,
 ) -> "BlackBox":
-    """Wrap a function of NumPy arrays so that `Problem` accepts it.
+    """Wrap a function of NumPy arrays, such as a simulator, so that a `Problem` can use it.
 
-    The solver then uses a quasi-Newton model. A NaN from the function rejects the step, and an
-    exception from it ends the solve and reaches the caller.
+    The wrapper can be the objective or a constraint, and JAX functions can call it. In a direct
+    solve it runs once at each point, however many functions read it. The solver uses a quasi-Newton
+    model in place of the Hessian. A NaN from the function rejects the step, and an exception from
+    it ends the solve and reaches the caller.
 
     Args:
-        fn: `fn(x, *args)` gets x in float64 and returns a scalar or an array.
-        gradient: `gradient(x, *args)` returns the gradient, or the Jacobian with the output's axes
-            first, which may be one of SciPy's sparse matrices. None takes second-order finite
-            differences.
-        shape: of the result. It is found by one call at the start if the wrapper itself is a
-            constraint and `solve` is called outside `jit`. Otherwise None means a scalar.
-        bounds: what finite differences stay within. None is the problem's bounds if the wrapper
-            itself is the objective or a constraint.
-        step: the least step of the differences, relative to each variable's size. If the wrapper
-            itself is the objective or a constraint, the solver lengthens it to suit the noise.
+        fn: The function `fn(x, *args)`. It gets x as NumPy arrays in float64, and returns a scalar,
+            an array, or a pytree of them such as a dict.
+        gradient: The function `gradient(x, *args)`, which returns the gradient, or the Jacobian
+            with the axes of the result first. That may be one of SciPy's sparse matrices. For a
+            pytree of results, it returns the same pytree with the Jacobian of each leaf. With None,
+            derivatives are taken by central differences.
+        shape: The shape of the result, or a pytree of shapes such as `{"mass": (), "stress": 3}`.
+            With None it is found by a call at the start. That is impossible if the start or `args`
+            are traced, or if the wrapper is called inside `vmap`, and the result must then be a
+            scalar.
+        bounds: The bounds that finite differences stay within, written as for `Problem`. With None
+            they are the problem's bounds, if the wrapper is given the problem's own variables
+            unchanged. Otherwise there are none.
+        step: The least step of the differences, relative to each variable's size. If the wrapper is
+            given the problem's own variables, the solver lengthens the step to suit the noise.
+
+    Returns:
+        A function with the arguments and results of `fn`, which JAX can trace and differentiate.
+
+    Raises:
+        TypeError: If `fn` or `gradient` is not a function.
+        ValueError: If `step` is not positive, or the bounds are invalid.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxopt_sqp as jsqp
+        >>> def simulate(x):
+        ...     return {"mass": np.sum(x), "stress": 4 / x}
+        >>> box = jsqp.black_box(simulate)
+        >>> stress = jsqp.le(lambda x: box(x)["stress"], 2)
+        >>> problem = jsqp.Problem(lambda x: box(x)["mass"], stress, bounds=(0.1, 10))
+        >>> print(jsqp.solve(problem, [5.0, 3.0]).x.round(2))
+        [2. 2.]
     """
     if not callable(fn) or not (gradient is None or callable(gradient)):
         raise TypeError("`black_box` takes a function, and optionally a function for its gradient.")
     if not step > 0:
         raise ValueError(f"`step` must be positive, but is {step}.")
-    shape = (shape,) if isinstance(shape, int) else shape
     return BlackBox(fn, gradient, shape, read_bounds(bounds, "bounds"), step)
 
 
 @dataclass(eq=False)
 class BlackBox:
-    """A host function with a first derivative, made by `black_box`."""
+    """A Python function with a first derivative, made by `black_box`."""
 
-    fn: Callable[..., npt.ArrayLike]
+    fn: Callable[..., PyTree]
     gradient: Callable[..., PyTree] | None
-    shape: tuple[int, ...] | None
+    shape: PyTree
     bounds: tuple[PyTree, PyTree] | None
     step: float
     linear: bool = False
 
     def __post_init__(self) -> None:
-        self._found: dict[tuple[tuple[int, ...], ...], tuple[int, ...]] = {}
-        self._patterns: dict[tuple[tuple[int, ...], ...], Any] = {}
+        self._found: dict[_Key, PyTree] = {}  # the shapes of the results that calls have shown
+        self._patterns: dict[_Key, Any] = {}  # of a sparse Jacobian, or None for a dense one
 
-    def find_shape(self, x: PyTree, args: tuple[PyTree, ...]) -> None:
-        """Call the function at a concrete point, once for each shape of input."""
-        key = _shapes_key(x, args)
-        if self.shape is None and key not in self._found:
-            arrays, arguments = Arguments.split(args)
-            result = self.fn(restored(jax.tree.map(_float64, x)), *arguments.join(on_host(arrays)))
-            self._found[key] = np.shape(result)
+    def _lacks_shape(self, x: PyTree, args: tuple[PyTree, ...]) -> bool:
+        return self.shape is None and _shapes_key(x, args) not in self._found
+
+    def _at(self, function: Callable[..., PyTree], x: PyTree, args: tuple[PyTree, ...]) -> PyTree:
+        """Call `fn` or `gradient` at a concrete x that has the user's structure."""
+        leaves = jax.tree.leaves(x)
+        simulator, operands = self.simulator(shapes_of(x, leaves[0].dtype), args, None)
+        return simulator.call(
+            function, np.hstack(list(map(np.ravel, leaves))), on_host(operands[3:])
+        )
+
+    def find_shape(self, x: PyTree, args: tuple[PyTree, ...], by_name: bool = False) -> None:
+        """Call the function at a concrete point, unless its result's shapes are known already.
+
+        A named tuple whose fields have equal shapes counts as one array, unless the fields may be
+        read `by_name`.
+        """
+        if self._lacks_shape(x, args):
+            self._found[_shapes_key(x, args)] = _shapes_in(self._at(self.fn, x, args), by_name)
 
     def find_pattern(self, points: Sequence[PyTree], args: tuple[PyTree, ...]) -> None:
-        """If the gradient is sparse, note what it stores at these concrete points."""
+        """If the gradient is a sparse matrix, note which entries it stores at concrete points."""
         key, size = _shapes_key(points[0], args), sum(map(np.size, jax.tree.leaves(points[0])))
-        (arrays, arguments), pattern = Arguments.split(args), self._patterns.get(key)
+        pattern = self._patterns.get(key)
         dense = key in self._patterns and pattern is None
         if self.gradient is None or size < MIN_VARIABLES or dense:
             return
         for x in points:
-            found = self.gradient(
-                restored(jax.tree.map(_float64, x)), *arguments.join(on_host(arrays))
-            )
-            if not is_sparse(found):
+            if not is_sparse(found := self._at(self.gradient, x, args)):
                 break
             stored = stored_entries(as_rows(found, (found.shape[0], size)))
             wider = stored if pattern is None else pattern + stored
@@ -105,9 +147,11 @@ class BlackBox:
         self._patterns[key] = pattern
 
     def pattern(self, x: PyTree, args: tuple[PyTree, ...]) -> Any:
+        """Return the pattern that `find_pattern` has noted for such arguments, or None."""
         return self._patterns.get(_shapes_key(x, args))
 
     def check_pattern(self, x: PyTree, args: tuple[PyTree, ...], jacobian: Any) -> None:
+        """Raise `PatternGrew` if the Jacobian has an entry outside the pattern, and widen that."""
         key = _shapes_key(x, args)
         if (pattern := self._patterns.get(key)) is None:
             return
@@ -118,25 +162,30 @@ class BlackBox:
                 "Store every entry that can be other than zero, even while it is zero."
             )
 
-    def __call__(self, x: PyTree, *args: PyTree) -> Array:
-        return self.within(None, x, *args)
+    def __call__(self, x: PyTree, *args: PyTree) -> PyTree:
+        guides, x = _guides_of(x), _as_arrays(x)
+        if is_concrete((x, args)):
+            self.find_shape(x, args, by_name=True)
+        elif _wants_shapes.get() and self._lacks_shape(x, args):
+            raise _UnknownShape(self, _shapes_key(x, args))
+        return self.within(guides, x, *args)
 
-    def within(self, guides: Sequence[Array] | None, x: PyTree, *args: PyTree) -> Array:
-        """The value. `guides` are the problem's flat bounds, and widths for finite differences."""
-        x = jax.tree.map(
-            lambda a: jnp.asarray(a) if is_array(a) and type(a) is not bool else Carried(a), x
-        )
+    def within(self, guides: Sequence[Array] | None, x: PyTree, *args: PyTree) -> PyTree:
+        """Return the function's value, with the problem's guides for its finite differences."""
+        x = _as_arrays(x)
         dtype = jnp.result_type(float, *jax.tree.leaves(x))
         simulator, operands = self.simulator(shapes_of(x, dtype), args, guides)
-        return call_host(simulator, ravel(x, dtype), *map(jnp.asarray, operands))
+        value = call_host(simulator, ravel(x, dtype), *map(jnp.asarray, operands))
+        return value if simulator.returns_array else unravel(value, simulator.results)
 
     def simulator(
         self, variables: PyTree, args: tuple[PyTree, ...], guides: Sequence[Array] | None
-    ) -> tuple["Simulator", list[Array]]:
-        """The function of a flat x, and its further operands."""
-        shape = (
-            self._found.get(_shapes_key(variables, args), ()) if self.shape is None else self.shape
-        )
+    ) -> tuple[Simulator, list[Array]]:
+        """Return the box as a function of a flat x, and the operands that follow that x."""
+        if self.shape is None:
+            results = self._found.get(_shapes_key(variables, args), SCALAR)
+        else:
+            results = jax.tree.map(_struct, self.shape, is_leaf=_is_shape)
         if self.bounds is not None or guides is None:
             (lower, upper), dtype = self.bounds or (None, None), jax.tree.leaves(variables)[0].dtype
             guides = (
@@ -146,113 +195,98 @@ class BlackBox:
             )
         arrays, arguments = Arguments.split(args)
         own = self.fn, self.gradient, self.step, weakref.ref(self)
-        simulator = Simulator(*own, shape, variables, arguments)
-        return simulator, [*guides, *arrays]
+        return Simulator(*own, results, variables, arguments), [*guides, *arrays]
 
 
-@dataclass(frozen=True, eq=False)
-class Simulator:
-    """A black box as a function of a flat x, its guides, and the arrays among its args.
+def _as_arrays(x: PyTree) -> PyTree:
+    def leaf(value: Any) -> Any:
+        return jnp.asarray(value) if is_array(value) and type(value) is not bool else Carried(value)
 
-    It reads the user's variables when it runs, so two are equal if they call the same functions.
-    """
-
-    fn: Callable[..., npt.ArrayLike]
-    gradient: Callable[..., PyTree] | None
-    step: float
-    owner: Callable[[], BlackBox | None]  # whose end frees the traces that hold this
-    shape: tuple[int, ...]
-    variables: PyTree
-    arguments: Arguments
-
-    def _key(self) -> Hashable:
-        (shapes, structure), arguments = jax.tree.flatten(self.variables), self.arguments
-        objects = map(ByIdentity, (self.fn, self.gradient, *arguments.others))
-        layout = structure, *shapes, arguments.structure, arguments.positions
-        return self.step, self.shape, *layout, *objects
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Simulator) and self._key() == other._key()
-
-    def _call(self, function: Callable[..., Tree], x: np.ndarray, arrays: Sequence[object]) -> Tree:
-        x = _float64(x)
-        if isinstance(self.variables, jax.ShapeDtypeStruct):  # a pytree costs more than many calls
-            x = x.reshape(self.variables.shape)
-        else:
-            x = restored(unravel(x, self.variables))
-        return call_users(function, x, *self.arguments.join(arrays))
-
-    def jacobian(self, x: np.ndarray, *operands: Any) -> Any:
-        """By x, as a sparse matrix if the user gives one."""
-        if self.gradient is None:
-            return self.derivative((0,), x, *operands)
-        found = self._call(self.gradient, x, operands[3:])
-        if is_sparse(found):
-            return as_rows(found, (math.prod(self.shape), len(x)))
-        return _flat_jacobian(found, self.variables, self.shape)
-
-    def derivative(self, by: tuple[int, ...], *operands: Any) -> np.ndarray:
-        x, lower, upper, widths, *arrays = operands
-        if not by:
-            return _checked(self._call(self.fn, x, arrays), self.shape)
-        if by == (0,) and self.gradient is not None:
-            found = self.jacobian(*operands)
-            return found.toarray().reshape(*self.shape, -1) if is_sparse(found) else found
-        *earlier, index = sorted(by)  # x comes first, since its derivative may be given
-        shape = np.shape(operands[index])
-
-        def inner(values: np.ndarray) -> np.ndarray:
-            moved = (*operands[:index], values.reshape(shape), *operands[index + 1 :])
-            return self.derivative(tuple(earlier), *moved)
-
-        # A difference of differences needs a longer step.
-        nested = bool(earlier) and self.gradient is None
-        at, longer = _float64(operands[index]).ravel(), self.step**-0.25 if nested else 1
-        if index == 0:
-            found = differences(
-                inner,
-                at,
-                (_float64(lower), _float64(upper)),
-                longer * self.step,
-                longer * _float64(widths),
-            )
-        else:
-            found = differences(inner, at, (at - np.inf, at + np.inf), longer * self.step)
-        return np.moveaxis(found, range(-len(by), 0), np.argsort(by, kind="stable") - len(by))
+    return jax.tree.map(leaf, x)
 
 
-def _shapes_key(x: PyTree, args: tuple[PyTree, ...]) -> tuple[tuple[int, ...], ...]:
+def _shapes_key(x: PyTree, args: tuple[PyTree, ...]) -> _Key:
     return tuple(np.shape(leaf) for leaf in (*jax.tree.leaves(x), *Arguments.split(args)[0]))
 
 
-def _float64(values: npt.ArrayLike) -> np.ndarray:
-    return np.array(values, np.float64)
+def _is_shape(node: object) -> bool:
+    return type(node) in (tuple, list) and all(isinstance(a, int | np.integer) for a in node)  # type: ignore[attr-defined]
 
 
-def _checked(result: npt.ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
-    if result is None or isinstance(result, dict) or np.iscomplexobj(result):
-        raise TypeError(
-            f"A black box must return real numbers in one array, but returned {result!r}."
-        )
-    result = _float64(result)
-    if result.size != math.prod(shape):
-        raise ValueError(
-            f"A black box returned shape {result.shape} where {shape} was expected. An objective "
-            "must be a scalar. For a constraint, state the shape: black_box(fn, shape=...)."
-        )
-    return result.reshape(shape)
+def _struct(shape: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.atleast_1d(shape).astype(int).tolist(), np.float64)
 
 
-def _flat_jacobian(result: PyTree, like: PyTree, shape: tuple[int, ...]) -> np.ndarray:
-    blocks = jax.tree.leaves(jax.tree.map(lambda _, block: _float64(block), like, result))
-    variables = jax.tree.leaves(like)
-    for block, variable in zip(blocks, variables, strict=True):
-        wanted = (*shape, *variable.shape)
-        if np.squeeze(block).shape != tuple(side for side in wanted if side != 1):
-            raise ValueError(
-                f"A black box's gradient has shape {np.shape(block)}, but needs {wanted}."
+def _shapes_in(result: PyTree, by_name: bool) -> PyTree:
+    """Return the shapes in a result. A sequence that NumPy can stack counts as one array."""
+    if isinstance(result, list | tuple) and not (by_name and hasattr(result, "_fields")):
+        with suppress(TypeError, ValueError):
+            result = np.asarray(result, complex)
+    if result is None:
+        return SCALAR  # the first evaluation then names the fault
+    return jax.tree.map(lambda leaf: _struct(np.shape(leaf)), result, is_leaf=is_number_list)
+
+
+# While a problem's function runs: the leaves of its x, and the guides of the flat x.
+_variables = ContextVar[tuple[Sequence[Any], Sequence[Array]]]("variables", default=((), ()))
+
+
+@contextmanager
+def guiding(leaves: Sequence[Any], guides: Sequence[Array]) -> Iterator[None]:
+    """Let a black box that is called on these very leaves find their guides."""
+    token = _variables.set((leaves, guides))
+    try:
+        yield
+    finally:
+        _variables.reset(token)
+
+
+def _guides_of(x: PyTree) -> list[Array] | None:
+    """Return the guides for x, if all of its leaves are variables of the problem."""
+    leaves, guides = _variables.get()
+    arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    ends = accumulate(leaf.size for leaf in arrays)
+    spans = {id(a): slice(end - a.size, end) for a, end in zip(arrays, ends, strict=True)}
+    own = [spans.get(id(a)) for a in jax.tree.leaves(x) if is_array(a) and type(a) is not bool]
+    if not own or None in own:
+        return None
+    return [jnp.concatenate([guide[span] for span in own]) for guide in guides]
+
+
+class _UnknownShape(Exception):
+    """Interrupts a trace that has met a black box whose result has an unknown shape."""
+
+
+_wants_shapes = ContextVar("wants_shapes", default=False)
+
+
+def with_shapes_found(trace: Callable[[], Tree], run: Callable[[], object] | None) -> Tree:
+    """Return `trace()`, which traces users' functions that may call black boxes.
+
+    If it meets a box whose result has an unknown shape, `run` first evaluates the same functions on
+    numbers, which shows that shape. It is None if there are no numbers to do so with.
+    """
+    token = _wants_shapes.set(True)
+    try:
+        return trace()
+    except _UnknownShape as unknown:
+        box, key = unknown.args
+    finally:
+        _wants_shapes.reset(token)
+    if run is not None:
+        # If a function fails here, the solve meets the same error, or never asks for that value.
+        with suppress(Exception), eval_context(), jax.disable_jit():
+            run()
+    assumed = key not in box._found
+    try:
+        traced = trace()
+    except (TypeError, ValueError, IndexError, AttributeError) as error:
+        if assumed:
+            error.add_note(
+                "A black box could not be called on numbers, so it was taken to return a scalar. "
+                "If it does not, state what it returns: black_box(fn, shape=...)."
             )
-    return np.concatenate([block.reshape(*shape, -1) for block in blocks], axis=-1)
+        raise
+    if run is not None:
+        box._found.setdefault(key, SCALAR)  # so that later solves do not try again
+    return traced

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import jax
+import numpy as np
 
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.identity import ByIdentity
@@ -29,6 +30,12 @@ def _is_carried(node: object) -> bool:
 
 def holds_carried(tree: PyTree) -> bool:
     return any(map(_is_carried, jax.tree.leaves(tree, is_leaf=_is_carried)))
+
+
+def with_objects_carried(tree: PyTree) -> PyTree:
+    """Return the tree with each leaf that JAX cannot trace, such as a data frame, as `Carried`."""
+    traceable = int, float, complex, np.generic, np.ndarray, jax.Array
+    return jax.tree.map(lambda a: a if isinstance(a, traceable) else Carried(a), tree)
 
 
 def restored(tree: PyTree) -> PyTree:

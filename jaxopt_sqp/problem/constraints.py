@@ -1,6 +1,6 @@
 """The four kinds of constraint, their soft forms, and bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,11 @@ from chex import ArrayTree
 
 from jaxopt_sqp.backend.arrays import PyTree, Tree, is_concrete
 from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.problem.inputs import as_arrays, check_limits, check_order
+from jaxopt_sqp.problem.inputs import SomeNames, as_arrays, check_limits, check_order
+from jaxopt_sqp.reports.names import path_name
+
+# Bounds as users write them: one pair (lower, upper), or a dict of such pairs by name.
+Bounds = tuple[PyTree, PyTree] | Mapping[Any, Any]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -102,17 +106,33 @@ def read_bounds(bounds: object, what: str) -> tuple[PyTree, PyTree] | None:
             f"`{what}` cannot be soft. State a soft constraint instead, as in "
             "soft(between(lambda x: x, lower, upper), price)."
         )
+    if isinstance(bounds, Mapping):
+        bounds = _by_side(bounds, what)
     pairs = isinstance(bounds, list) and any(isinstance(item, tuple) for item in bounds)
     if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(
-            f"`{what}` must be one tuple (lower, upper), not a pair for each variable. "
-            "From a list of pairs, make it with tuple(zip(*pairs))."
+            f"`{what}` must be one tuple (lower, upper) or a dict of such tuples by name, not a "
+            "pair for each variable. From a list of pairs, make it with tuple(zip(*pairs))."
         )
     lower, upper = bounds
     check_limits(lower, "lower bound", -np.inf)
     check_limits(upper, "upper bound", np.inf)
     check_order(lower, upper, "bound")
     return None if lower is None and upper is None else (lower, upper)
+
+
+def _by_side(bounds: object, what: str) -> tuple[PyTree, PyTree]:
+    """Turn a dict of pairs `(lower, upper)`, which may be nested, into one such pair."""
+    if isinstance(bounds, Mapping):
+        pairs = {name: _by_side(pair, f"{what}[{name!r}]") for name, pair in bounds.items()}
+        lower, upper = (SomeNames({name: a[side] for name, a in pairs.items()}) for side in (0, 1))
+        return lower, upper
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(f"`{what}` must be a pair (lower, upper), but is {bounds!r}.")
+    check_order(bounds[0], bounds[1], f"bound in `{what}`")
+    return bounds[0], bounds[1]
 
 
 def _checked(kind: str, constraint: Constraint) -> Constraint:
@@ -139,17 +159,15 @@ def is_limit(value: object) -> bool:
     return isinstance(value, Constraint | Soft)
 
 
+def as_hard(limit: Constraint | Soft) -> Constraint:
+    """Return the constraint inside a soft one, and a hard one as it is."""
+    return limit.constraint if isinstance(limit, Soft) else limit
+
+
 def named(constraints: PyTree) -> list[tuple[str, Constraint]]:
     """The constraints in flat order, each with the name that messages and reports use."""
     found = jax.tree_util.tree_leaves_with_path(constraints, is_leaf=is_constraint)
     return [(path_name("constraints", path), constraint) for path, constraint in found]
-
-
-def path_name(root: str, path: jax.tree_util.KeyPath) -> str:
-    """`disk` for the entry of a dict of constraints, and else `constraints[1]` or `x['a']`."""
-    if root == "constraints" and path and isinstance(getattr(path[0], "key", None), str):
-        return str(path[0].key) + jax.tree_util.keystr(path[1:])
-    return root + jax.tree_util.keystr(path)
 
 
 def check_constraints(constraints: PyTree) -> None:

@@ -16,12 +16,13 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
-from jaxopt_sqp.problem.black_box import BlackBox
+from jaxopt_sqp.problem.black_box import BlackBox, with_shapes_found
 from jaxopt_sqp.problem.carried import restored
-from jaxopt_sqp.problem.constraints import Constraint, Soft, is_limit, path_name
+from jaxopt_sqp.problem.constraints import Constraint, Soft, as_hard, is_limit
 from jaxopt_sqp.problem.inputs import checked_result, ravel, spread, unravel
 from jaxopt_sqp.problem.problem import Arguments, Problem, unchecked
 from jaxopt_sqp.problem.squares import SumOfSquares, Tap
+from jaxopt_sqp.reports.names import path_name
 
 
 class WithExcess(NamedTuple):
@@ -77,11 +78,7 @@ def is_soft(problem: Problem) -> bool:
 
 def hardened(problem: Problem) -> Problem:
     """The same problem, with each soft constraint as a hard one."""
-
-    def hard(limit: Constraint | Soft) -> Constraint:
-        return limit.constraint if isinstance(limit, Soft) else limit
-
-    constraints = jax.tree.map(hard, problem.constraints, is_leaf=is_limit)
+    constraints = jax.tree.map(as_hard, problem.constraints, is_leaf=is_limit)
     return unchecked(Problem, **vars(problem) | {"constraints": constraints})
 
 
@@ -91,17 +88,23 @@ def with_excess(problem: Problem, hard: Problem, x: PyTree, exact: bool) -> With
 
     def pair(name: str, rule: Constraint) -> tuple[PyTree, PyTree]:
         def values(x: PyTree, arrays: list[Array]) -> PyTree:
-            return checked_result(rule.function(restored(x), *arguments.join(arrays)), name, False)
+            return checked_result(
+                rule.function(restored(x), *arguments.join_for_jax(arrays)), name, False
+            )
+
+        def at_start() -> PyTree:
+            inside = jnp.clip(ravel(x, dtype), *hard.bounds or (None, None))
+            return values(unravel(inside, x), arrays)
 
         if exact:
-            inside = jnp.clip(ravel(x, dtype), *hard.bounds or (None, None))
-            results = values(unravel(inside, x), arrays)
+            results = at_start()
             what, flat = f"right-hand side of {name}", ravel(results, dtype)
             low = spread(rule.low, results, -np.inf, dtype, what)
             high = low if rule.equality else spread(rule.high, results, np.inf, dtype, what)
             below, above = (unravel(jnp.fmax(a, 0), results) for a in (low - flat, flat - high))
         else:
-            shapes = jax.eval_shape(values, x, arrays)
+            run = at_start if is_concrete((x, hard.bounds, arrays)) else None
+            shapes = with_shapes_found(partial(jax.eval_shape, values, x, arrays), run)
             below = above = jax.tree.map(lambda a: np.zeros(a.shape, dtype), shapes)
         has_upper = rule.equality or rule.high is not None
         return None if rule.low is None else below, above if has_upper else None

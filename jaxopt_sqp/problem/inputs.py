@@ -20,6 +20,18 @@ from jaxopt_sqp.problem.carried import Carried
 _NUMBERS = (int, float, complex, np.number, np.bool_)
 
 
+@jax.tree_util.register_pytree_node_class
+class SomeNames(dict[Any, PyTree]):
+    """Limits for some of the named entries of a pytree. The entries that it omits have no limit."""
+
+    def tree_flatten(self) -> tuple[list[PyTree], tuple[Any, ...]]:
+        return list(self.values()), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[Any, ...], values: Any) -> "SomeNames":
+        return cls(zip(names, values, strict=True))
+
+
 def is_array(value: object) -> bool:
     return isinstance(value, (*_NUMBERS, np.ndarray, jax.Array))
 
@@ -115,7 +127,16 @@ def spread(limit: PyTree, like: PyTree, missing: float, dtype: DTypeLike, what: 
 def _vectors(
     limit: PyTree, like: PyTree, missing: float, dtype: DTypeLike, what: str
 ) -> Iterator[Any]:
-    if hasattr(like, "shape"):
+    if isinstance(limit, SomeNames):
+        entries = _named_children(like)
+        if unknown := [name for name in limit if name not in entries]:
+            known = f"Its names are {list(entries)}." if entries else "It has no names."
+            raise ValueError(
+                f"There is a {what} for {unknown[0]!r}, which x does not have. {known}"
+            )
+        for name, entry in entries.items():
+            yield from _vectors(limit.get(name), entry, missing, dtype, f"{what} of {name!r}")
+    elif hasattr(like, "shape"):
         yield _broadcast(limit, like.shape, missing, dtype, what)
     elif limit is None or is_array(limit) or isinstance(like, Carried):
         for leaf in jax.tree.leaves(like):
@@ -131,6 +152,16 @@ def _vectors(
 
 def _children(node: PyTree) -> tuple[list[PyTree], PyTreeDef]:
     return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _named_children(node: PyTree) -> dict[Any, PyTree]:
+    """Return the children of a node by their keys, their field names or else their positions."""
+    found = jax.tree_util.tree_leaves_with_path(node, is_leaf=lambda child: child is not node)
+    return {
+        getattr(path[0], "key", getattr(path[0], "name", place)): child
+        for place, (path, child) in enumerate(found)
+        if path
+    }
 
 
 def _broadcast(
@@ -181,8 +212,9 @@ def shapes_of(tree: PyTree, dtype: DTypeLike) -> PyTree:
 
 
 def as_arrays(tree: PyTree) -> PyTree:
+    """Return the tree with each number, list of numbers or pandas object as a NumPy array."""
     return jax.tree.map(
-        lambda a: a if hasattr(a, "shape") else np.asarray(a), tree, is_leaf=is_number_list
+        lambda a: a if isinstance(a, jax.Array) else np.asarray(a), tree, is_leaf=is_number_list
     )
 
 

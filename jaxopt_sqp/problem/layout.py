@@ -2,8 +2,9 @@
 
 import secrets
 from collections.abc import Callable, Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate, compress
 from typing import Any, NamedTuple, cast
 
@@ -12,16 +13,23 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend import mode
-from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.arrays import PyTree, is_concrete
 from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.backend.runner import Runner
 from jaxopt_sqp.backend.unstable import Tracer
+from jaxopt_sqp.problem.black_box import with_shapes_found
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import shapes_of
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth
 from jaxopt_sqp.problem.stages import Stages, Staging
-from jaxopt_sqp.problem.tracing import Stated, explained, trace_functions
+from jaxopt_sqp.problem.tracing import (
+    Stated,
+    explained,
+    flat_results,
+    trace_functions,
+    users_functions,
+)
 from jaxopt_sqp.traces.cache import Known, Opened, TraceCache
 from jaxopt_sqp.traces.deferred import defers
 from jaxopt_sqp.traces.facts import black_boxes
@@ -176,15 +184,31 @@ def trace_problem(problem: Problem, x: PyTree, stepwise: bool = False) -> Traced
     which no solve can converge. So products get full precision, unless the user has chosen another.
     """
     with jax.default_matmul_precision(mode.config.jax_default_matmul_precision or "highest"):
-        return _trace_problem(problem, x, stepwise)
+        known = is_concrete((x, problem.bounds, problem.args))
+        run = partial(_evaluate, problem, x) if known else None
+        return with_shapes_found(partial(_trace_problem, problem, x, stepwise), run)
 
 
-def _trace_problem(problem: Problem, x: PyTree, stepwise: bool) -> TracedProblem:
+def _data(problem: Problem, x: PyTree) -> tuple[list[Any], Arguments]:
+    """Return the first entries of `TracedProblem.data`, and the rest of the problem's args."""
     (arrays, arguments), leaves = Arguments.split(problem.args), jax.tree.leaves(x)
     unlimited = np.full(sum(leaf.size for leaf in leaves), np.inf, leaves[0].dtype)
     bounds = problem.bounds or (-unlimited, unlimited)
-    data: list[Any] = [*bounds, np.zeros_like(unlimited), *arrays]
-    draft, traces = _draft(problem, shapes_of(x, unlimited.dtype), arguments, data, stepwise)
+    return [*bounds, np.zeros_like(unlimited), *arrays], arguments
+
+
+def _evaluate(problem: Problem, x: PyTree) -> None:
+    """Call each of the problem's functions on numbers, at the point of the bounds nearest to x."""
+    data, arguments = _data(problem, x)
+    flat = jax.device_put(np.clip(np.hstack(list(map(np.ravel, jax.tree.leaves(x)))), *data[:2]))
+    for name, function in users_functions(problem).items():
+        with suppress(Exception):
+            next(flat_results({name: function}, shapes_of(x, flat.dtype), arguments, data, flat))
+
+
+def _trace_problem(problem: Problem, x: PyTree, stepwise: bool) -> TracedProblem:
+    (data, arguments), dtype = _data(problem, x), jax.tree.leaves(x)[0].dtype
+    draft, traces = _draft(problem, shapes_of(x, dtype), arguments, data, stepwise)
     # A tape leaves out the work on zeros that it can see.
     (layout, runner), operands = _cache.find(
         traces,
@@ -192,7 +216,7 @@ def _trace_problem(problem: Problem, x: PyTree, stepwise: bool) -> TracedProblem
         lambda opened: (_finished(draft, opened, len(data)), Runner()),
         fixes_zeros=draft.stages is not None,
     )
-    widths = _no_widths(layout.kinks, unlimited.dtype) if layout.kinks else ()
+    widths = _no_widths(layout.kinks, dtype) if layout.kinks else ()
     return TracedProblem(layout, [*data, *operands, *widths], runner)
 
 
@@ -207,7 +231,7 @@ def _draft(
     def of_stage(function: Any, width: int) -> Smooth:
         def flat(data: list[Array], x: Array) -> Array:
             with explained("A stage"):
-                return function(x, data[-1], *arguments.join(data[3:-1]))
+                return function(x, data[-1], *arguments.join_for_jax(data[3:-1]))
 
         own, number = jax.ShapeDtypeStruct((width,), given[0].dtype), jax.typeof(np.int32(0))
         traces.append(trace(flat, [*given, number], own))

@@ -21,6 +21,7 @@ from jaxopt_sqp.problem.excess import (
 )
 from jaxopt_sqp.problem.inputs import check_order, read_start, spread, unravel
 from jaxopt_sqp.problem.problem import Problem, Statement, unchecked
+from jaxopt_sqp.problem.slips import warn_of_pairs, warn_of_wrapping
 from jaxopt_sqp.problem.squares import SumOfSquares
 
 
@@ -77,6 +78,7 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
     if isinstance(x, WithExcess):
         return softened(problem, normalise(hardened(problem), x.x), x)
     bounds = flat_bounds(problem, x)
+    warn_of_pairs(problem.bounds, x)
     boxes = [f for f in _vector_functions(problem) if isinstance(f, BlackBox)]
     if boxes and is_concrete((x, bounds, problem.args)):
         flat = np.clip(np.hstack([np.ravel(a) for a in jax.tree.leaves(x)]), *bounds)
@@ -89,6 +91,7 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
         return np.asarray(leaf, dtype) if is_concrete(leaf) else leaf
 
     def argument(leaf: Any) -> Any:
+        warn_of_wrapping(leaf)
         weak = type(leaf) is float or (getattr(leaf, "weak_type", False) and leaf.dtype.kind == "f")
         return limit(leaf) if weak else leaf
 

@@ -9,8 +9,10 @@ from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.backend.arrays import PyTree, Tree
 from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.problem.constraints import check_constraints, read_bounds
+from jaxopt_sqp.problem.constraints import as_hard, check_constraints, is_limit, named, read_bounds
+from jaxopt_sqp.problem.frames import as_plain, for_jax, is_pandas
 from jaxopt_sqp.problem.inputs import is_array
+from jaxopt_sqp.problem.slips import warn_of_late_binding
 
 
 class Statement:
@@ -51,6 +53,7 @@ class Problem(Statement):
             kind = type(self.objective).__name__
             raise TypeError(f"The objective must be a function of x, or None, but is a {kind}.")
         check_constraints(self.constraints)
+        warn_of_late_binding(named(jax.tree.map(as_hard, self.constraints, is_leaf=is_limit)))
         object.__setattr__(self, "bounds", read_bounds(self.bounds, "bounds"))
         object.__setattr__(self, "args", read_args(self.args))
 
@@ -104,8 +107,8 @@ class Arguments:
 
     @staticmethod
     def split(args: tuple[PyTree, ...]) -> tuple[list[Any], "Arguments"]:
-        leaves, structure = jax.tree.flatten(args)
-        others = {i: leaf for i, leaf in enumerate(leaves) if _is_static(leaf)}
+        leaves, structure = jax.tree.flatten(args, is_leaf=is_pandas)
+        others = {i: as_plain(leaf) for i, leaf in enumerate(leaves) if _is_static(leaf)}
         arrays = [leaf for i, leaf in enumerate(leaves) if i not in others]
         return arrays, Arguments(structure, tuple(others), tuple(others.values()))
 
@@ -114,6 +117,10 @@ class Arguments:
         for position, other in zip(self.positions, self.others, strict=True):
             leaves.insert(position, other)
         return self.structure.unflatten(leaves)
+
+    def join_for_jax(self, arrays: Sequence[object]) -> tuple[PyTree, ...]:
+        """Return `args` as `join` does, but with pandas objects that JAX's arithmetic accepts."""
+        return replace(self, others=tuple(map(for_jax, self.others))).join(arrays)
 
 
 def _is_static(leaf: object) -> bool:

@@ -1,23 +1,46 @@
-"""What a solve returns."""
+"""The result of a solve, its status, and the report that it prints."""
 
 import enum
+import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
-from jaxopt_sqp.problem.constraints import path_name
+from jaxopt_sqp.problem import diagnosis
+from jaxopt_sqp.problem.diagnosis import Conflict, Details, Findings, Member
+from jaxopt_sqp.reports.names import Entries, brief
+from jaxopt_sqp.reports.tables import Report, Reported, Table
 
-# A multiplier below this share of the largest plays no part in a conflict.
-NEGLIGIBLE_SHARE = 1e-9
-MAX_LISTED = 12
+# A printed solution has a row for each leaf of x, up to this many.
+MAX_LEAVES = 100
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Only `SOLVED` is a success."""
+    """How a solve ended. Only `SOLVED` is a success.
+
+    `Solution.status` is an integer array, so that it can pass through `jit` and `vmap`. Compare it
+    with these members, or convert it with `Status(int(solution.status))`.
+
+    Attributes:
+        SOLVED: The optimality conditions were checked at the returned point, and hold.
+        INFEASIBLE: The constraints cannot be met near the returned point.
+        UNBOUNDED: The objective keeps falling at feasible points.
+        MAX_STEPS: The limit on steps was reached.
+        STALLED: No step makes progress, although the optimality conditions do not hold.
+        NON_FINITE: A function or its derivative is NaN or infinite at the start.
+        INVALID_INPUT: A traced start is not finite, or traced limits are NaN or crossed.
+        STOPPED: The callback ended the solve.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> solution = jsqp.solve(jsqp.Problem(lambda x: -x), 0.0)
+        >>> jsqp.Status(int(solution.status)).name
+        'UNBOUNDED'
+    """
 
     SOLVED = 0
     INFEASIBLE = 1
@@ -30,22 +53,14 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """What the status means, and what to do about it."""
+        """A sentence or two on what the status means, and on what to do about it."""
         return _MESSAGES[self]
 
 
-_MASKED = (
-    "the usual cause is a NaN that `jnp.where` or `jnp.nansum` masks, as in data with gaps: the "
-    "mask does not keep it out of the derivative. Fill the gaps first, as with `jnp.nan_to_num`, "
-    "and keep the mask."
-)
-_NO_DERIVATIVE = (
-    f"The values are finite, but a derivative is not, here or nearby. For that {_MASKED}"
-)
 _MESSAGES = {
     Status.SOLVED: "The optimality conditions hold.",
-    Status.INFEASIBLE: "The violation has a local minimum here. Relax the constraints that "
-    "conflict, or try other starts with `multistart`.",
+    Status.INFEASIBLE: "The constraints cannot all be met near this point. Relax one of those in "
+    "conflict, check their units, or try other starts with `multistart`.",
     Status.UNBOUNDED: "The objective keeps falling at feasible points. Add the missing bound or "
     "constraint, or check the objective's sign.",
     Status.MAX_STEPS: "The step limit was reached. Raise `max_steps`, or pass this solution as the "
@@ -53,9 +68,8 @@ _MESSAGES = {
     Status.STALLED: "No step makes progress, and the optimality conditions do not hold. If there "
     "is a kink here, write it with `abs`, `maximum` or a norm and not with `where`, or replace |u| "
     "by a new variable t with -t <= u <= t. Otherwise use float64, or loosen `tol`.",
-    Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. If a "
-    "value is, start elsewhere or add bounds that keep x where the functions are defined. If only "
-    f"a derivative is, {_MASKED}",
+    Status.NON_FINITE: "A function or its derivative is NaN or infinite at the start. Start "
+    "elsewhere, or add bounds that keep x where the functions are defined.",
     Status.INVALID_INPUT: "The start is not finite, a limit is NaN, or a lower limit is above its "
     "upper one. Call `solve` outside `jit` to learn which.",
     Status.STOPPED: "The callback ended the solve. To go on, pass this solution as the next start.",
@@ -83,25 +97,43 @@ class History(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
-class Solution:
-    """The result of `solve`, as a pytree. A failed solve holds the best point that it saw.
+class Solution(Reported):
+    """The result of `solve`.
+
+    Check `success` before you use the numbers. A failed solve holds the lowest feasible point that
+    it saw, or else the least violated one. Print a solution for a report, which after a failure
+    names the constraints and variables that are at fault. A notebook shows the report as HTML.
+
+    A solution is a pytree, so it can leave `jit`, be batched by `vmap`, be carried through
+    `lax.scan` and be pickled. Pass it to `solve` as the start for a warm start.
 
     Attributes:
-        x: the point, in the structure of the start.
-        value: the objective there, or zero if there is none.
-        multipliers: in the structure of the constraints: the derivative of the optimal value by
-            each right-hand side.
-        bound_multipliers: in the structure of x: the derivative of the optimal value by the
-            active bound.
-        status: a `Status`, as an integer array.
-        steps: the number of steps taken.
-        evaluations: counts of `function`, `gradient` and `hessian` evaluations.
-        violation: the largest violation of a constraint.
-        stationarity: the largest entry of the Lagrangian's gradient.
-        complementarity: the largest product of a multiplier and its slack.
-        history: the iterates, if `solve` was asked for them.
-        accuracy: the tolerance of the KKT test: `tol`, or what rounding, the noise of a black
-            box or a kink allowed. It is None in a solution that was stored without one.
+        x: The point, in the structure of the start.
+        value: The objective there, or zero if there is no objective.
+        multipliers: The Lagrange multipliers, in the structure of the constraints. Each is the
+            derivative of the optimal value by its constraint's right-hand side.
+        bound_multipliers: The derivative of the optimal value by each variable's active bound, in
+            the structure of x. It is zero for a variable that is not on a bound.
+        status: How the solve ended: the value of a `Status`, as an integer array.
+        steps: The number of steps that were taken.
+        evaluations: The numbers of points at which the `function` values, their first derivatives
+            (`gradient`) and the `hessian` were evaluated.
+        violation: The largest violation of a constraint.
+        stationarity: The largest entry of the Lagrangian's gradient.
+        complementarity: The largest product of a multiplier and its constraint's slack.
+        history: None, unless `solve` was given `history=True`. It then has the fields `x`, `value`,
+            `violation`, `stationarity`, `complementarity` and `step_norm`, with a row for each
+            iterate. Row 0 is the start, and the rows after `steps` repeat the last.
+        accuracy: The tolerance that the optimality test used. It is `tol`, or the larger figure
+            that rounding, the noise of a black box or a kink allowed. It is None in a solution that
+            was stored without one.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> problem = jsqp.Problem(lambda x: x**2, {"floor": jsqp.ge(lambda x: x, 3)})
+        >>> solution = jsqp.solve(problem, 5.0)
+        >>> print(solution.success, solution.x.round(2), solution.multipliers["floor"].round(2))
+        True 3.0 6.0
     """
 
     x: PyTree
@@ -116,72 +148,114 @@ class Solution:
     complementarity: Array
     history: History | None = None
     accuracy: Array | None = None
+    _details: Details | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Give a solution that was pickled without details the structure of today's solutions.
+
+        It can then still be carried through `lax.scan` as a warm start.
+        """
+        vars(self).update(state)
+        if "_details" not in state and self.accuracy is not None:
+            vars(self)["_details"] = self._blank_details()
+
+    def _blank_details(self) -> Details:
+        """Return details that show no violation, and weigh all constraints alike."""
+        batch, dtype = np.shape(self.value), np.asarray(self.value).dtype
+        size = sum(math.prod(np.shape(a)[len(batch) :]) for a in jax.tree.leaves(self.multipliers))
+        zeros = np.zeros((*batch, size), dtype)
+        return Details(*jax.device_put((zeros, zeros, np.ones((*batch, size + 1), dtype))))
+
+    @property
+    def _findings(self) -> Findings | None:
+        """What a stepwise solve has added. It is no field, so a copy made by JAX has none."""
+        return vars(self).get("_found")
+
+    def _with_findings(self, findings: Findings) -> "Solution":
+        vars(self)["_found"] = findings
+        return self
 
     @property
     def success(self) -> Array:
-        """Whether the KKT conditions were checked at `x`, and hold."""
-        if (
-            np.ndim(self.status) == 0
-            and isinstance(self.status, jax.Array)
-            and is_concrete(self.status)
-        ):
-            return jax.device_put(
-                np.asarray(self.status) == Status.SOLVED.value
-            )  # compiles nothing
+        """Whether the optimality conditions were checked at `x` and hold, as a boolean array."""
+        single = isinstance(self.status, jax.Array) and not self.status.ndim
+        if single and is_concrete(self.status):  # a comparison by JAX would have to be compiled
+            return jax.device_put(np.asarray(self.status) == Status.SOLVED.value)
         return self.status == Status.SOLVED.value
 
     @property
     def conflicts(self) -> list[str]:
-        """After `INFEASIBLE`, the constraints and bounds that cannot be met together.
+        """After `INFEASIBLE`, the names of constraints and bounds that cannot be met together.
 
-        This needs the values of one solve, so it is not available under `jit` or `vmap`.
+        The weightiest come first, and the list is empty for any other status. After a direct call,
+        the first use of this property spends up to a few seconds on making the list short. It needs
+        the numbers of one solve, so it is not available inside `jit` or for a batch.
         """
+        return [member.name for member in self._conflict()]
+
+    def _conflict(self) -> list[Member]:
         if int(self.status) != Status.INFEASIBLE:
             return []
-        bounds = named_entries("x", self.bound_multipliers)
-        weights = named_entries("constraints", self.multipliers) + [
-            (f"{'lower' if value > 0 else 'upper'} bound on {name}", value)
-            for name, value in bounds
-        ]
-        least = NEGLIGIBLE_SHARE * max(abs(value) for _, value in weights)
-        return [name for name, value in weights if abs(value) > least]
+        rows, variables = Entries("constraints", self.multipliers), Entries("x", self.x)
+        on_bounds, details = (
+            Entries("x", self.bound_multipliers),
+            self._details or self._blank_details(),
+        )
+        own = Conflict(variables.values, rows.values, on_bounds.values, details)
+        smaller = self._findings and self._findings.conflict
+        return diagnosis.members_of(smaller or own, rows, variables)
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report:
         if not is_concrete(self) or not isinstance(self.status, jax.Array | np.ndarray | np.number):
-            return f"Solution(x={self.x}, status={self.status})"
+            return [f"Solution(x={self.x}, status={self.status})"]
         if self.status.ndim:
             codes, members = np.unique(np.asarray(self.status), return_counts=True)
             tally = ", ".join(f"{n} {Status(c).name}" for c, n in zip(codes, members, strict=True))
-            return f"Solution: a batch of shape {self.status.shape}: {tally}"
-        status, counts = Status(int(self.status)), self.evaluations
-        lines = [
-            f"Solution: {status.name} after {self.steps} steps",
-            f"  value        {float(self.value):.8g}",
-            f"  x            {_brief(self.x)}",
-            f"  residuals    violation {float(self.violation):.1e}, stationarity "
-            f"{float(self.stationarity):.1e}, complementarity {float(self.complementarity):.1e}",
-            f"  evaluations  {counts[0]} function, {counts[1]} gradient, {counts[2]} Hessian",
-        ]
+            return [f"Solution: a batch of shape {self.status.shape}: {tally}"]
+        title = f"Solution: {Status(int(self.status)).name} after {self.steps} step"
+        title += "s" * int(self.steps != 1)
         if self.success and self.accuracy is not None:
-            lines[0] = f"{lines[0]}, to an accuracy of {float(self.accuracy):.0e}"
-        if conflicts := self.conflicts:
-            more = f" and {len(conflicts) - MAX_LISTED} more" * (len(conflicts) > MAX_LISTED)
-            lines.append(f"  conflict     {', '.join(conflicts[:MAX_LISTED])}{more}")
-        defined = np.isfinite(self.value) and np.isfinite(self.violation)
-        advice = _NO_DERIVATIVE if status == Status.NON_FINITE and defined else status.message
-        return "\n".join(lines if self.success else [*lines, f"  {advice}"])
+            title += f", to an accuracy of {float(self.accuracy):.0e}"
+        variables = Entries("x", self.x)
+        failure = [] if self.success else self._failure(variables)
+        notes = diagnosis.variable_notes(self._findings, variables) if self._findings else []
+        return [title, *self._summary(variables), *failure, *notes]
+
+    def _summary(self, variables: Entries) -> Report:
+        """Return the figures of the solve, and the point. A single array goes among the figures."""
+        leaves = [(name, brief(leaf)) for name, leaf in variables.leaves[:MAX_LEAVES]]
+        single, counts = [name for name, _ in leaves] == ["x"], self.evaluations
+        figures = [
+            ("value", f"{float(self.value):.8g}"),
+            *leaves * single,
+            ("residuals", residuals(self.violation, self.stationarity, self.complementarity)),
+            ("evaluations", f"{counts[0]} function, {counts[1]} gradient, {counts[2]} Hessian"),
+        ]
+        more = len(variables.leaves) - len(leaves)
+        return [
+            Table((), figures, "<<"),
+            Table(("variable", "value"), leaves * (not single), "<<", more),
+        ]
+
+    def _failure(self, variables: Entries) -> Report:
+        """Return what is wrong at the point, and what to do about it."""
+        status, rows = Status(int(self.status)), Entries("constraints", self.multipliers)
+        if status == Status.INVALID_INPUT:
+            return [status.message]
+        details, members = jax.device_get(self._details or self._blank_details()), self._conflict()
+        by = variables.marked(self._findings.broken) if self._findings else ""
+        broken = diagnosis.non_finite(float(self.value), details.values, details.slopes, rows, by)
+        tables = [
+            diagnosis.conflict_table(members, details, variables),
+            diagnosis.violation_table(details, rows, float(self.accuracy or 0), members),
+        ]
+        explained = status == Status.NON_FINITE and diagnosis.MASKED_NAN in broken
+        return [*tables, *broken, *[status.message] * (not explained)]
 
 
-def named_entries(root: str, tree: PyTree) -> list[tuple[str, float]]:
-    """Each number in a pytree of concrete arrays, with a name such as `stress[2]`."""
-    return [
-        (path_name(root, path) + (str(list(index)) if index else ""), float(value))
-        for path, leaf in jax.tree_util.tree_leaves_with_path(tree)
-        for index, value in np.ndenumerate(np.asarray(leaf))
-    ]
-
-
-def _brief(tree: PyTree) -> str:
-    with np.printoptions(precision=6, threshold=10, edgeitems=2, suppress=True):
-        text = str(jax.tree.map(lambda leaf: str(np.asarray(leaf)), tree))
-    return " ".join(text.replace("\\n", " ").replace("'", "").split())
+def residuals(violation: Array, stationarity: Array, complementarity: Array) -> str:
+    """Format the three residuals of the optimality conditions for a report."""
+    return (
+        f"violation {float(violation):.1e}, stationarity {float(stationarity):.1e}, "
+        f"complementarity {float(complementarity):.1e}"
+    )

@@ -1,7 +1,7 @@
 """How a stepwise run calls the functions of a problem that cannot be compiled as a whole."""
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,13 +12,15 @@ from jax import Array
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import Number
 from jaxopt_sqp.backend.host import on_host
-from jaxopt_sqp.problem.black_box import BlackBox, Simulator
+from jaxopt_sqp.problem.black_box import BlackBox
 from jaxopt_sqp.problem.layout import Layout
 from jaxopt_sqp.problem.problem import Arguments, Problem
+from jaxopt_sqp.problem.simulator import Simulator
 from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
 from jaxopt_sqp.problem.squares import Loss, SumOfSquares
 from jaxopt_sqp.problem.tracing import flat_results, users_functions
+from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.routines import call_routine
 
 # Residuals from a black box are remembered at this many earlier points.
@@ -29,6 +31,7 @@ def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) 
     """For the functions that call Python, or for `every` one, as under `jax.disable_jit`."""
     found, arguments = mode.StandIns(), Arguments.split(problem.args)[1]
     functions = users_functions(problem)
+    readers = [id(box.fn) for function in layout.functions for box in black_boxes(function.traced)]
 
     def flat(name: str, data: list[Array], x: Array) -> Array:
         (result,) = flat_results({name: functions[name]}, layout.variables, arguments, data, x)
@@ -36,6 +39,7 @@ def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) 
 
     def direct(box: BlackBox, shape: tuple[int, ...]) -> _Direct:
         simulator, operands = box.simulator(layout.variables, problem.args, data[:3])
+        simulator = replace(simulator, remembers=readers.count(id(box.fn)) > 1)
         check = partial(box.check_pattern, layout.variables, problem.args)
         return _Direct(simulator, on_host(operands), shape, check)
 

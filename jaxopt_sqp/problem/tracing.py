@@ -18,7 +18,7 @@ from jax import Array
 from jaxopt_sqp.backend import mode
 from jaxopt_sqp.backend.arrays import PyTree
 from jaxopt_sqp.backend.unstable import Tracer
-from jaxopt_sqp.problem.black_box import BlackBox
+from jaxopt_sqp.problem.black_box import BlackBox, guiding
 from jaxopt_sqp.problem.carried import restored
 from jaxopt_sqp.problem.constraints import named
 from jaxopt_sqp.problem.excess import OfExcess, as_stated
@@ -69,6 +69,12 @@ def explained(name: str) -> Iterator[None]:
             f"{name} branches on the value of an array, which JAX cannot trace. Use `jnp.where` "
             "or `lax.cond`, or wrap the function in `jaxopt_sqp.black_box`."
         ) from error
+    except KeyError as error:
+        error.add_note(
+            f"Raised while tracing {name}. The variables are those of the start. Without a "
+            "`centre`, `multistart` and `global_search` know only those that have bounds."
+        )
+        raise
     except (TypeError, ValueError) as error:
         converted = (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError)
         if not isinstance(error, converted) and not isinstance(error.__cause__, converted):
@@ -101,8 +107,9 @@ def flat_results(
             options: dict[str, Any] = {"tap": tap} if taps else {}
             function = partial(function.within, data[:3], **options)
         # Each function gets containers of its own, in case it changes them.
-        given = jax.tree.unflatten(structure, leaves), *arguments.join(arrays)
-        result = checked_result(function(*given), name, scalar=name == OBJECTIVE)
+        given = jax.tree.unflatten(structure, leaves), *arguments.join_for_jax(arrays)
+        with guiding(leaves, data[:3]):
+            result = checked_result(function(*given), name, scalar=name == OBJECTIVE)
         values = ravel(result, x.dtype)
         yield values.reshape(()) if name == OBJECTIVE else values, shapes_of(result, x.dtype)
 

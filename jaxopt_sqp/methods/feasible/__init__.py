@@ -1,1 +1,1 @@
-"""The methods that follow a feasible path: GRG, gradient projection, feasible directions."""
+"""`GRG`, `GradientProjection` and `FeasibleDirections`, which keep their iterates feasible."""

@@ -1,4 +1,9 @@
-"""The first-order test at a kink, where a combination of gradients stands for the gradient."""
+"""The first-order optimality test that the bundle method makes at a kink.
+
+At a *kink* a derivative jumps, so no single gradient need vanish at a minimum. The test is made
+instead on a *blend*, which is a weighted combination of gradients from nearby points. A *form* is
+the problem's flat functions and limits, in the solver's scaled variables.
+"""
 
 from typing import NamedTuple
 
@@ -13,20 +18,28 @@ from jaxopt_sqp.problem.point import Point
 
 
 class Blend(NamedTuple):
-    """A combination of gradients from several points, which stands for the gradient at a kink."""
+    """A combination of gradients from several points, which replaces the gradient at a kink."""
 
-    multipliers: Array
-    residual: Array  # the Lagrangian's gradient
-    terms: Array  # the magnitudes of its terms
-    slope: Array  # of the objective
-    changes: Array  # of the Lagrangian's gradient over a length
-    error: Array  # of the linearisations, at the point that they are to stand for
-    blur: Array  # how far from their points the gradients were taken, in lengths
+    multipliers: Array  # the multiplier of each constraint
+    residual: Array  # the combined gradient of the Lagrangian
+    terms: Array  # for each entry of `residual`, the sum of the magnitudes of its terms
+    slope: Array  # the largest entry in the weighted mean of the objective's |gradient|
+    # How much each entry of the Lagrangian's gradient changes over a step of max(1, ‖x‖∞).
+    changes: Array
+    error: Array  # the weighted error of the linearisations at the point that is being tested
+    blur: Array  # how far from its own point each gradient was taken, relative to max(1, |x|)
 
 
 def check_blend(form: Form, point: Point, blend: Blend, criteria: Criteria) -> Check:
-    """The gradient is known less well than the value, so the errors of the linearisations are held
-    to the square of the accuracy that stationarity is held to."""
+    """Return the KKT residuals of a blend at the point, and whether they show it to be a solution.
+
+    The point must be feasible. The residual must be small beside the objective's slope
+    (`balanced`), and each of its entries must be small beside that entry's own terms (`each`). The
+    linearisations must be accurate at the point, and the multipliers complementary (`near`).
+
+    Stationarity is held to a relative accuracy of 0.1·√tol. A value is known better than a
+    gradient, so the error of the linearisations is held to the square of that accuracy.
+    """
     tol, balance = (
         criteria.tol,
         balance_at(form, point, blend.multipliers, criteria, blend.residual),
@@ -38,7 +51,9 @@ def check_blend(form: Form, point: Point, blend: Blend, criteria: Criteria) -> C
     uncertain = blend.blur * blend.terms.sum() + ROUNDINGS * objective_rounding(point)
     near = blend.error <= accuracy**2 * blend.slope + uncertain
     near = near & (balance.complementarity <= tol * blend.slope + uncertain)
-    # Beside a very steep kink all else looks balanced, so what is left is also held to the value.
+    # A very steep kink makes any residual look small beside the slope. So the gain that the
+    # residual promises over each variable's size must also be small beside the objective's value,
+    # unless that value is zero to within rounding.
     value, lengths = abs(point.value), xp.maximum(abs(point.x), criteria.origin.size / form.scale)
     vanishes = value <= ROUNDINGS * epsilon(tol) * (blend.terms @ lengths)
     slight = vanishes | (xp.maximum(unbalanced - error, 0) @ lengths <= xp.sqrt(tol) * value)

@@ -1,4 +1,14 @@
-"""Choose the widths of the next smoothed problem, and the point from which to solve it."""
+"""Choose the widths of the next smoothed problem, and the point from which to solve it.
+
+- A *kink* is a point where a derivative jumps. It is *visible* if there is a rule to smooth it, and
+  otherwise *hidden*.
+- Each visible kink is rounded off over a *width*. The width is a *share* of the kink's *span*,
+  which is the typical distance of its operand from the kink. A share of zero means no smoothing.
+- A *level* is the smoothed problem for one share. `smoothing.py` decides when a level has ended.
+- *Damping* adds curvature outside the widths, so that Newton's step does not jump over a kink.
+- A *form* is the problem's flat functions and limits, in the solver's scaled variables. A *row* is
+  a constraint or a variable with bounds.
+"""
 
 from typing import NamedTuple
 
@@ -29,60 +39,70 @@ from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Evaluations, Status
 from jaxopt_sqp.traces.smoothing import Distances, Widths
 
-# The first widths are this share of the spans.
+# The share of the first level.
 FIRST_SHARE = 0.3
-# Each level is this many times narrower than the last.
+# The share is divided by this from one level to the next.
 NARROWING = 10
-# Below this share, a level is expected to have the active set of the last one.
+# Below this share, a level is expected to have the same active set as the one before.
 NEAR_SHARE = 1e-2
-# The tolerance of a level is the square of its share, but no looser than this.
+# The tolerance of a level is the square of its share, but no looser than this and no tighter than
+# the user's `tol`.
 LOOSEST_TOL = 1e-2
-# Spans are measured this share of each variable's size away from the point.
+# Spans are measured at points that are up to this fraction of each variable's size away from x.
 SPAN_DISTANCE = 0.3
 # The second level starts about this many widths away from the solution of the first.
 NUDGE = 0.03
-# The damping is at most this many times the stationarity's share of its largest value, so that it
-# vanishes as a level converges.
+# The damping is at most this many times the ratio of the stationarity residual to its largest value
+# so far, so that the damping vanishes as a level converges.
 MOST_DAMPING = 300
-# After a level that has ended infeasible, the kinks are lowered by this multiple of their excess.
+# Smoothing raises |t| near zero, which can make a constraint impossible to meet. After a level that
+# has ended infeasible, the smoothed kinks are lowered by this multiple of that rise.
 LOWERING = 1.5
-# To see past a kink that lies on a limit, x is moved inside by about this many widths.
+# To get clear of a kink that lies on a limit, x is moved inside that limit by about this many
+# widths.
 INSIDE = 3
 
 
 class _Start(NamedTuple):
-    """A point at which a level may start."""
+    """A point at which a level may start, as the carry of the loop in `_evaluated`."""
 
     point: Point
-    stationarity: Array
+    stationarity: Array  # the largest entry of the Lagrangian's gradient there, in the user's units
     tries: Array  # how many points have been evaluated
-    pushes: Array  # for each row, how far the next is to be moved inside its limit
-    again: Array  # whether there is to be a next
+    # For each row, the multiple of its gradient that moves the next point inside its limit.
+    pushes: Array
+    again: Array  # whether to evaluate another point
 
 
 def parts_of(iterate: Iterate) -> tuple[Continuation, Widths]:
+    """Return the continuation and the widths of an iterate that is known to have both."""
     assert iterate.continuation is not None and iterate.units.widths is not None
     return iterate.continuation, iterate.units.widths
 
 
 def standing_of(iterate: Iterate) -> Standing:
+    """Return the parts of an iterate that differ between the user's problem and a smoothed one."""
     return Standing(*iterate.point[:3], iterate.check, iterate.criteria.tol)
 
 
 def with_standing(iterate: Iterate, standing: Standing) -> Iterate:
+    """Return the iterate with its point, values, KKT test and tolerance taken from `standing`."""
     x, value, constraints, check, tol = standing
     point = iterate.point._replace(x=x, value=value, constraints=constraints)
     return iterate._replace(point=point, check=check, criteria=iterate.criteria._replace(tol=tol))
 
 
 def most_damping(stationarity: Array, steepest: Array) -> Array:
+    """Return the largest damping to allow, given the stationarity residual and its peak so far."""
     return xp.minimum(MOST_DAMPING * finite_or_zero(stationarity / steepest), 1)
 
 
 def predicted(form: Form, iterate: Iterate, share: Array | float) -> tuple[Array, Array]:
-    """The point and the value at another share, by the line from the last level's solution.
+    """Return the solution and its value that are predicted for another share.
 
-    They are the present ones while this level is running, or if the last one was not solved.
+    The prediction follows the straight line through the previous level's solution and the current
+    point. While the current level is still running, or if the previous one was not solved, the
+    result is the current point and its value.
     """
     (own, widths), point = parts_of(iterate), iterate.point
     known = (own.last.share > 0) & (iterate.status != Status.MAX_STEPS.value)
@@ -92,10 +112,14 @@ def predicted(form: Form, iterate: Iterate, share: Array | float) -> tuple[Array
 
 
 def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
-    """The iterate at the start of the next level, and whether the method must adjust to that.
+    """Return the iterate at the start of the next level, and whether the problem has changed.
 
-    After the narrowest level, the method returns to the user's problem. It also stays there if the
-    first level would change nothing at the point, since it was then not stuck on a visible kink.
+    `shown` is the iterate as it is reported, on the user's own problem. If the second result is
+    true, the method must adapt its memory to the new problem.
+
+    After the narrowest level, the method returns to the user's problem. It also stays on that
+    problem if the first level would change no value at the point, since the method was then not
+    stuck on a visible kink.
     """
     form, (own, old), tol = form.in_units(shown.units), parts_of(shown), shown.criteria.tol
     ended = with_standing(shown, own.smoothed)._replace(status=own.status)
@@ -110,7 +134,8 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
 
     # 2. Evaluate at the predicted solution.
     form = form.in_units(form.units._replace(widths=widths, noise=form.noise and no_rounding(form)))
-    # Smoothing turns a ridge into a stationary point, so the second level starts a little off it.
+    # Smoothing turns a ridge, such as that of -|t|, into a stationary point at which the first
+    # level may have stopped. So the second level starts a little way off.
     nudge = xp.where(old.share == FIRST_SHARE, NUDGE * share, 0) * generic_vector(
         form.n, form.dtype
     )
@@ -120,7 +145,7 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
     idle = first & (new.value == point.value) & (new.constraints == point.constraints).all()
     share = xp.where(idle, 0, share)
 
-    # 3. Forget what held only for the old widths.
+    # 3. Reset the parts of the KKT test and of the progress that held only for the old widths.
     criteria = ended.criteria._replace(
         tol=xp.maximum(xp.minimum(share**2, LOOSEST_TOL), tol),
         bends=xp.zeros_like(new.constraints),
@@ -158,17 +183,20 @@ def next_level(form: Form, shown: Iterate) -> tuple[Iterate, Array]:
 
 
 def _narrowed(form: Form, ended: Iterate, reach: Array) -> tuple[Widths, Array]:
-    """The next widths, and whether they differ from the last in their share alone.
+    """Return the next widths, and whether they differ from the last ones only in their share.
 
-    The spans are kept unless x has moved so far that they are wrong. The share is zero once there
-    is no use in going on.
+    `ended` is the iterate at the end of the last level, and `reach` has the size of each variable.
+    The spans are kept unless x has moved so far that one of them is wrong by a factor of `BAND`.
+    The new share is zero if there is no use in another level.
     """
     old = parts_of(ended)[1]
     first, (spans, flats) = old.share == 0, _spans_around(form, ended.point.x, reach)
     stale = first | ((spans > BAND * old.spans) | (spans < old.spans / BAND)).any()
     share = xp.where(first, FIRST_SHARE, old.share / NARROWING)
     spent = share < ROUNDINGS * epsilon(share)
-    if any(function.hides_kinks for function in form.functions):  # which no narrowing can mend
+    # A level that was abandoned for zigzagging may be stuck on a hidden kink, and narrower widths
+    # cannot help with that.
+    if any(function.hides_kinks for function in form.functions):
         spent = spent | (~first & (ended.status == Status.MAX_STEPS.value))
     lowering = xp.where(first | ended.check.feasible, old.lowering, LOWERING)
     spans, share = xp.where(stale, spans, old.spans), xp.where(spent, 0, share)
@@ -176,9 +204,10 @@ def _narrowed(form: Form, ended: Iterate, reach: Array) -> tuple[Widths, Array]:
 
 
 def _natural_sizes(form: Form, iterate: Iterate) -> Array:
-    """How far each variable must move to matter, judged by the slopes alone.
+    """Return how far each variable must move to matter, in the user's units.
 
-    The solve's own scales are of no use here, since they have taken the kinks for curvature.
+    The sizes come from first derivatives alone, and are at most the sizes at the start. The solve's
+    own scales are of no use here, since they have mistaken the kinks for curvature.
     """
     point = iterate.point
     slopes = term_sizes(form, point, iterate.check.multipliers)
@@ -189,10 +218,11 @@ def _natural_sizes(form: Form, iterate: Iterate) -> Array:
 
 
 def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
-    """The spans and the flats of `Widths`, from a point on either side of x.
+    """Return the `spans` and the `flats` of `Widths`, measured at a point on either side of x.
 
-    A span is the geometric mean of the distances, so that a few far entries do not set it. The
-    pieces of a table are measured at x too, since both other points may be beyond its ends.
+    A span is the geometric mean of the distances of an operand's entries from the kink, so that a
+    few far entries do not decide it. The pieces of a lookup table, such as `interp`, are measured
+    at x too, since both other points may be beyond the table's ends.
     """
     step = SPAN_DISTANCE * sizes * generic_vector(form.n, form.dtype)
 
@@ -209,16 +239,17 @@ def _spans_around(form: Form, x: Array, sizes: Array) -> tuple[Array, Array]:
 def _evaluated(
     form: Form, ended: Iterate, x: Array, share: Array, sizes: Array
 ) -> tuple[Point, Array, Array]:
-    """The point at which to start, its stationarity, and how many points were evaluated.
+    """Return a level's first point, its stationarity residual, and the number of points evaluated.
 
     A kink may lie on a limit, as where a variable is clipped to its own bounds. Smoothing then
     brings in the slope from beyond the limit, which can make a false minimum there. So the gradient
-    is first taken a little inside all active limits, and the start stays inside those whose
-    multipliers would change their sign.
+    is first taken a little inside all active limits. The start stays inside those whose multipliers
+    would then change their sign, and is otherwise at x.
     """
     point, check, limits = ended.point, ended.check, form.limits
     multipliers = limits.stack(check.multipliers, check.bound_multipliers * form.scale)
-    # In a conflict the objective plays no part, and only the bounds have an inside.
+    # If the constraints conflict, the objective plays no part in the multipliers, and x is moved
+    # inside its bounds only.
     weight = form.number(ended.status != Status.INFEASIBLE.value)
     extent = limits.upper - limits.lower
     moves = INSIDE * share * xp.where(extent < np.inf, extent, length(sizes))

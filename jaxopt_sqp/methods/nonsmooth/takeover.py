@@ -55,7 +55,7 @@ class Takeover:
             last = flow.while_loop(lambda loop: loop.running, step, first)
             end = last.iterate
             claim = claim_at(form.in_units(end.units), end.point, end.criteria.tol)
-            return End(last.solution(), flag(False), claim)
+            return End(last.solution(form), flag(False), claim)
 
         iterate = loop.iterate
         stalled = iterate.running | (iterate.status == Status.STALLED.value)

@@ -1,1 +1,1 @@
-"""Penalty, augmented Lagrangian and barrier methods, with their inner minimisers."""
+"""The penalty, augmented Lagrangian and barrier methods, with their inner minimisers."""

@@ -1,0 +1,1 @@
+"""Lay out results for people to read: the names of their entries, and tables as text or HTML."""
