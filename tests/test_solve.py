@@ -274,8 +274,8 @@ def test_an_infeasible_solve_names_the_conflict():
         "idle": le(lambda x: x @ x, 100),
     }
     solution = solve(Problem(lambda x: x @ x, constraints, (0, None)), [1.0, 2.0])
-    assert solution.conflicts == ["first", "sum", "lower bound on x[1]"]
-    assert "first, sum" in str(solution) and "multistart" in str(solution)
+    assert solution.conflicts == ["sum", "first", "lower bound on x[1]"]
+    assert "lower bound on x[1]" in str(solution) and "multistart" in str(solution)
 
 
 def test_verbose_prints_a_row_for_each_step_and_is_absent_otherwise(capsys):

@@ -62,15 +62,15 @@ class Description(Statement):
     terminal_cost: Callable[..., jax.typing.ArrayLike] | None = None
     constraints: PyTree = ()
     terminal_constraints: PyTree = ()
-    state_bounds: tuple[PyTree, PyTree] | Soft | None = None
-    input_bounds: tuple[PyTree, PyTree] | None = None
+    state_bounds: PyTree = None
+    input_bounds: PyTree = None
     args: tuple[PyTree, ...] = ()
     _: KW_ONLY
     shared: PyTree = None
-    shared_bounds: tuple[PyTree, PyTree] | None = None
+    shared_bounds: PyTree = None
     change_cost: Callable[..., jax.typing.ArrayLike] | None = None
     change_constraints: PyTree = ()
-    change_bounds: tuple[PyTree, PyTree] | Soft | None = None
+    change_bounds: PyTree = None
     previous_input: PyTree = None
     boundary_constraints: PyTree = ()
     free_initial: PyTree = None

@@ -20,6 +20,7 @@ from jaxopt_sqp.problem.carried import as_given
 from jaxopt_sqp.problem.inputs import ravel, read_tolerance
 from jaxopt_sqp.problem.normalise import normalise, read_point, uses_differences
 from jaxopt_sqp.problem.problem import Problem, Statement
+from jaxopt_sqp.problem.slips import warn_of_tolerance
 from jaxopt_sqp.problem.solution import Solution
 
 # The default `max_steps` of a method that has no default of its own.
@@ -206,7 +207,8 @@ def prepare(
         if not 0 <= max_steps < 2**31 or max_steps != int(max_steps):
             raise ValueError(f"`max_steps` must be a whole number from 0, but is {max_steps}.")
         max_steps = np.int32(max_steps)
-    return problem, Request(x, multipliers, read_tolerance(tol, dtype), max_steps)
+    warn_of_tolerance(tol := read_tolerance(tol, dtype), dtype)
+    return problem, Request(x, multipliers, tol, max_steps)
 
 
 def flatten_request(form: Form, request: Request, strict: bool = True) -> Request:

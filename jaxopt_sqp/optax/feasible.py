@@ -16,6 +16,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import PyTree, all_finite, largest, select
 from jaxopt_sqp.optax.updates import Dtypes, check_params, run, updates_to, violation_at
+from jaxopt_sqp.problem.constraints import Bounds
 from jaxopt_sqp.problem.inputs import ravel
 from jaxopt_sqp.problem.problem import Problem
 
@@ -44,7 +45,7 @@ class FeasibleState(NamedTuple):
 
 def keep_feasible(
     constraints: PyTree = (),
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     args: tuple[PyTree, ...] = (),
     tol: float | None = None,
 ) -> optax.GradientTransformation:
@@ -64,7 +65,7 @@ def keep_feasible(
     Args:
         constraints: Constraints as for `Problem`, on functions `(params, *args)`. They cannot be
             soft. The default is to have none, so that only the bounds are kept.
-        bounds: `(lower, upper)` for the parameters, as for `Problem`. None means no bounds.
+        bounds: The bounds of the parameters, written as for `Problem`. None means no bounds.
         args: Further arguments of every constraint function.
         tol: The violation to allow. None means 1e-8 in float64, and otherwise 1e-6. Parameters of
             16 bits always keep their bounds, but need a `tol` that their rounding can meet.

@@ -42,7 +42,7 @@ from jaxopt_sqp.optax.updates import (
     updates_to,
     violation_at,
 )
-from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.constraints import Bounds, is_constraint
 from jaxopt_sqp.problem.inputs import ravel, unravel
 from jaxopt_sqp.problem.limits import Limits
 from jaxopt_sqp.problem.normalise import flat_bounds
@@ -86,7 +86,7 @@ class ConstrainedState(NamedTuple):
 def constrained(
     optimiser: optax.GradientTransformation,
     constraints: PyTree,
-    bounds: tuple[PyTree, PyTree] | None = None,
+    bounds: Bounds | None = None,
     args: tuple[PyTree, ...] = (),
     tol: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -109,7 +109,7 @@ def constrained(
         optimiser: The complete optimiser with its learning rate, such as `optax.adam(0.01)`.
         constraints: Constraints as for `Problem`, on functions `(params, *args)`. They cannot be
             soft.
-        bounds: `(lower, upper)` for the parameters, as for `Problem`. None means no bounds.
+        bounds: The bounds of the parameters, written as for `Problem`. None means no bounds.
         args: Further arguments of every constraint function. With minibatches, give any one batch,
             from which `init` takes the shapes of the constraints.
         tol: The violation to allow. None means 1e-8 in float64, and otherwise 1e-6. Parameters of

@@ -201,7 +201,7 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     seen = (gain.unexplained <= UNEXPLAINED) | (small & (gain.probes > 0))
     optimal = seen & ~gain.lost & resolved & (converged | (stuck & (left <= rounding)))
     accuracy = xp.where(converged, tol, xp.clip(largest(moves), tol, 1))
-    accuracy = xp.maximum(accuracy, largest(tol / balance.shares))
+    accuracy = xp.maximum(xp.maximum(accuracy, epsilon(tol)), largest(tol / balance.shares))
     lead = xp.where((gain.probes > 0) & (gain.value > yardstick.worth), gain.step * form.scale, 0)
     return Finding(
         optimal, accuracy, gain.probes, gain.probes, lead, criteria.steepness, criteria.awaited

@@ -70,7 +70,7 @@ def between(fn: Callable[..., Any], low: ArrayTree | float, high: ArrayTree | fl
     return _checked("between", Constraint(fn, low, high))
 
 
-def soft(limit: Constraint | tuple[PyTree, PyTree], price: ArrayTree | float) -> Soft:
+def soft(limit: Constraint | Bounds, price: ArrayTree | float) -> Soft:
     """Let a constraint be exceeded, at a price for each unit of excess.
 
     The price times the excess is added to the objective, and in a `ControlProblem` at each stage.

@@ -21,6 +21,7 @@ from jaxopt_sqp.problem.black_box import with_shapes_found
 from jaxopt_sqp.problem.constraints import is_constraint
 from jaxopt_sqp.problem.inputs import shapes_of
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
+from jaxopt_sqp.problem.slips import warn_of_indices
 from jaxopt_sqp.problem.smooth import MAX_FORWARD_SIZE, Smooth
 from jaxopt_sqp.problem.stages import Stages, Staging
 from jaxopt_sqp.problem.tracing import (
@@ -230,7 +231,7 @@ def _draft(
 
     def of_stage(function: Any, width: int) -> Smooth:
         def flat(data: list[Array], x: Array) -> Array:
-            with explained("A stage"):
+            with explained("a stage"):
                 return function(x, data[-1], *arguments.join_for_jax(data[3:-1]))
 
         own, number = jax.ShapeDtypeStruct((width,), given[0].dtype), jax.typeof(np.int32(0))
@@ -263,6 +264,7 @@ def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
     operands, traces = range(given, given + len(opened.traced)), iter(opened.traces)
 
     def finished(function: Smooth) -> Smooth:
+        warn_of_indices(function.name, function.traced)
         traced, used = pruned(next(traces), kept=1)
         uses = compress([*operands, *range(given), -1], used[:-1])
         short = rolled(traced) if function.may_shorten else traced

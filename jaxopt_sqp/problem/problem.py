@@ -45,7 +45,7 @@ class Problem(Statement):
 
     objective: Callable[..., jax.typing.ArrayLike] | None
     constraints: PyTree = ()
-    bounds: tuple[PyTree, PyTree] | None = None
+    bounds: PyTree = None  # given as `Bounds`, and kept as one pair (lower, upper)
     args: tuple[PyTree, ...] = ()
 
     def __post_init__(self) -> None:

@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
+from jaxopt_sqp.traces.indices import indices_out_of_range
+from jaxopt_sqp.traces.walk import Traced
 
 
 def warn(message: str) -> None:
@@ -34,6 +36,26 @@ def warn_of_wrapping(value: object) -> None:
                 "A JAX function that reads it gets another number. Convert the data to floats, or "
                 'call jax.config.update("jax_enable_x64", True).'
             )
+
+
+def warn_of_tolerance(tol: Any, dtype: np.dtype) -> None:
+    """Warn of a tolerance that only float64 could meet, in a solve that runs in float32."""
+    if dtype.itemsize < 8 and is_concrete(tol) and tol < np.finfo(dtype).eps / 2:
+        warn(
+            f"`tol` is {tol:.0e}, but the solve runs in float32, which has about seven digits. For "
+            'more, call jax.config.update("jax_enable_x64", True) before you make any array, and '
+            "give a start in float64."
+        )
+
+
+def warn_of_indices(name: str, traced: Traced) -> None:
+    """Warn if the function of this name reads an array at an index that it does not have."""
+    if found := next(indices_out_of_range(traced), None):
+        warn(
+            f"The index {found[0]} in {name} is out of range for an axis of length {found[1]}. JAX "
+            "reads the nearest entry instead. Check the length of the start, and that indices "
+            'count from 0. If this is meant, write it as `array.at[index].get(mode="clip")`.'
+        )
 
 
 def warn_of_pairs(bounds: tuple[PyTree, PyTree] | None, x: PyTree) -> None:

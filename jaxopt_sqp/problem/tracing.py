@@ -62,11 +62,12 @@ def users_functions(problem: Problem) -> dict[str, Callable[..., Any]]:
 @contextmanager
 def explained(name: str) -> Iterator[None]:
     """Explain the failures of tracing that come from a function's not being written in JAX."""
+    subject = name[0].upper() + name[1:]
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
-            f"{name} branches on the value of an array, which JAX cannot trace. Use `jnp.where` "
+            f"{subject} branches on the value of an array, which JAX cannot trace. Use `jnp.where` "
             "or `lax.cond`, or wrap the function in `jaxopt_sqp.black_box`."
         ) from error
     except KeyError as error:
@@ -81,7 +82,7 @@ def explained(name: str) -> Iterator[None]:
             error.add_note(f"Raised while tracing {name}.")
             raise
         raise TypeError(
-            f"{name} uses NumPy, `math` or `float` on its argument, so JAX cannot differentiate "
+            f"{subject} uses NumPy, `math` or `float` on its argument, so JAX cannot differentiate "
             "it. Write it with `jax.numpy`, or wrap it in `jaxopt_sqp.black_box`. The problem's "
             "`args` follow x and are traced too, so they cannot give a shape or an axis."
         ) from error
@@ -128,7 +129,7 @@ def trace_functions(
         results, found = flat_results(functions, variables, arguments, data, x, tap), []
         with mode.in_stepwise_function() if stepwise else nullcontext():
             for name in functions:
-                with explained(name[0].upper() + name[1:]):
+                with explained(name):
                     values, own = next(results)
                 found.append(Cutter.marked(values, x))
                 shapes.append(own)
