@@ -1,6 +1,7 @@
 """Smooth nonlinear constrained optimisation in JAX.
 
-The adapters `jaxopt_sqp.optax`, `.scipy` and `.plot` load when they are first used.
+State a `Problem` with `eq`, `le`, `ge` and `between`, and pass it to `solve`. The submodules
+`control`, `optax`, `plot` and `scipy` are imported when they are first used.
 """
 
 import importlib

@@ -1,4 +1,8 @@
-"""Examine any point, from any solver, for first- and second-order optimality."""
+"""Examine any point, from any solver, for first- and second-order optimality.
+
+A *row* is one constraint value, or one variable with its bounds. An active row is *strong* if its
+multiplier is clearly other than zero, and otherwise *weak*.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -56,12 +60,36 @@ EIGENVALUE_ROUNDINGS = 3 * ROUNDINGS
 
 @on_device_of_arguments
 def certify(problem: Statement, x: PyTree, tol: float | None = None) -> Certificate:
-    """Check whether x is a local minimum. It works under `jit` and `vmap`.
+    """Check whether a point is a local minimum, and report what holds it there.
+
+    The point may come from any solver. Its multipliers are computed here, and are never taken on
+    trust. The functions must be smooth at the point: a minimum on a kink is called
+    `NOT_STATIONARY`. It works under `jit` and `vmap`.
 
     Args:
-        problem: the problem.
-        x: a point, or a `Solution`. Multipliers are computed here, and never taken on trust.
-        tol: how accurate x is meant to be. None is 1e-6 in float64 and 1e-3 in float32.
+        problem: A `Problem` or a `ControlProblem`.
+        x: The point, written as a start for `solve` is, or a `Solution`.
+        tol: How accurate the point is meant to be. The default is 1e-6 in float64 and 1e-3 in
+            float32. Loosen it for a point that has been rounded.
+
+    Returns:
+        A `Certificate`. Its `verdict` says what kind of point this is, `differentiable` says
+            whether a derivative of the solution can be trusted, and printing it gives a sensitivity
+            report.
+
+    Raises:
+        TypeError: If `problem` is not a problem, or JAX cannot trace one of its functions.
+        ValueError: If the point is not finite or does not fit the bounds, or `tol` is not between 0
+            and 1.
+
+    References:
+        Nocedal and Wright, *Numerical Optimization*, 2nd edition, 2006, sections 12.3 and 12.5.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> circle = jsqp.Problem(lambda x: x[0], jsqp.eq(lambda x: x @ x, 1))
+        >>> [jsqp.certify(circle, x).verdict.name for x in ([-1, 0], [1, 0], [0, 1])]
+        ['MINIMUM', 'NOT_MINIMUM', 'NOT_STATIONARY']
     """
     x = read_point(problem, x.x if isinstance(x, Solution) else x, exact=True)
     dtype = jax.tree.leaves(x)[0].dtype
@@ -80,7 +108,7 @@ def _certify(_: None, form: Form, x: PyTree, tol: Array) -> Audited:
 
 
 class _Activity(NamedTuple):
-    """Which rows are at their lower limit, at their upper, and held there by a clear multiplier."""
+    """Marks for the rows at their lower limit, those at their upper limit, and the strong ones."""
 
     at_low: Array
     at_high: Array
@@ -92,6 +120,8 @@ class _Activity(NamedTuple):
 
 
 class _SecondOrder(NamedTuple):
+    """What the curvature along the active rows says of the point."""
+
     curvature: Array  # the least along the strong rows, in the user's units
     independent: Array
     minimum: Array
@@ -99,6 +129,7 @@ class _SecondOrder(NamedTuple):
 
 
 def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | None]:
+    """Return the certificate, and the numbers behind it that JAX's own must confirm."""
     inside = form.limits.clip(x)
     origin = Origin.at(inside, form.limits.lower, form.limits.upper)
     form, point = _in_own_units(form, inside, origin, AT_LIMIT * tol)
@@ -173,8 +204,11 @@ def _reported_rows(form: Form, point: Point, x: Array, multipliers: Array, tol: 
 
 
 def _multipliers(form: Form, point: Point, tol: Array) -> Array:
-    """The rows at their limits balance what they can of the gradient. The rest is then left to the
-    rows within √tol of a limit, on which an interior-point method leaves small multipliers."""
+    """Return the multipliers of the right signs that best balance the gradient.
+
+    The rows at their limits first balance what they can. The rest is left to the rows within √tol
+    of a limit, on which an interior-point method leaves small multipliers.
+    """
 
     def widen(multipliers: Array, reach: Array) -> tuple[Array, Array]:
         at_low, at_high = (at | (multipliers != 0) for at in touching(form, point, reach))
@@ -186,13 +220,14 @@ def _multipliers(form: Form, point: Point, tol: Array) -> Array:
 
 
 def _stiff(form: Form, point: Point, tol: Array) -> Hessian:
-    """A stand-in for a missing Hessian, with which Newton's step stays within √tol of a length."""
+    """Return a stand-in for a missing Hessian that keeps Newton's step within √tol of x's size."""
     return slope_at(point) / (xp.sqrt(tol) * length(point.x)) * form.identity()
 
 
 def _second_order(
     form: Form, point: Point, hessian: Hessian, found: ActiveSet, rows: _Activity, tol: Array
 ) -> _SecondOrder:
+    """Decide from the curvature whether the point is a minimum, a saddle or neither."""
     exact, (at_low, at_high, strong) = form.functions.has_hessian, rows
     scale, lowest = (
         curvature_scale(form, point, hessian),
@@ -230,6 +265,8 @@ def _second_order(
 def _users_curvature(
     form: Form, point: Point, hessian: Hessian, held: Array, in_own_units: Array
 ) -> Array:
+    """Return the least curvature along the `held` rows in the user's units."""
+
     def unscaled() -> Array:
         users = form.in_units(Units(xp.ones_like(point.x)))
         plain = form.scale_hessian(hessian, 1 / form.scale)
@@ -245,9 +282,10 @@ def _verdict(feasible: Array, stationary: Array, minimum: Array, saddle: Array) 
 
 
 def _in_own_units(form: Form, x: Array, origin: Origin, tol: Array) -> tuple[Form, Point]:
-    """The form with a scale that suits x, and the point in it.
+    """Return the form with a scale for each variable that suits x, and the point in that form.
 
-    There is no history of steps, so the Hessian may also enlarge a scale, by as much as they could.
+    In a solve, long steps can enlarge a scale. There are none here, so the Hessian may do so
+    instead, by as much as steps could.
     """
     point = form.point_at(x)
     at_low, at_high = touching(form, point, tol)
@@ -271,6 +309,7 @@ def _in_own_units(form: Form, x: Array, origin: Origin, tol: Array) -> tuple[For
 
 
 def _of_kind(form: Form, bounds: bool, rows: Array) -> PyTree:
+    """Return the entries of either the bounds or the constraints, in the user's structure."""
     return (
         form.functions.variables(rows[form.m :])
         if bounds
@@ -281,7 +320,7 @@ def _of_kind(form: Form, bounds: bool, rows: Array) -> PyTree:
 def _project(
     form: Form, point: Point, vector: Array, at_low: Array, at_high: Array
 ) -> tuple[Array, Array]:
-    """The nearest direction that keeps the marked rows within their limits, and its multipliers."""
+    """Return the nearest direction that the marked rows allow, and the multipliers of that."""
     equality = form.limits.equality_rows
     low, high = xp.where(at_low | equality, 0, -np.inf), xp.where(at_high | equality, 0, np.inf)
     noise = SOLVE_ROUNDINGS * epsilon(vector) * norm(vector) * row_scales(form, point)

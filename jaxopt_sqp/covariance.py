@@ -1,4 +1,7 @@
-"""The covariance of fitted parameters, on the tangent space of the active constraints."""
+"""Estimate the covariance of fitted parameters, on the tangent space of the active constraints.
+
+A *row* is one constraint value, or one parameter with its bounds.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -45,14 +48,15 @@ MAX_LINES = 40
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Covariance(Reported):
-    """The uncertainty of a fit, as `covariance` gives it. Printing it shows a table.
+    """The uncertainty of a fit, as `covariance` returns it. Printing it shows a table.
 
     Attributes:
-        x: the parameters.
-        errors: their standard errors, in the structure of x.
-        matrix: their covariance. Its rows follow the leaves of x, as `jax.tree.leaves` orders them.
-        correlation: that matrix scaled to a unit diagonal.
-        degrees_of_freedom: the number of residuals, less that of the combinations of parameters
+        x: The fitted parameters.
+        errors: Their standard errors, in the structure of x.
+        matrix: Their covariance matrix. Its rows follow the leaves of x in the order of
+            `jax.tree.leaves`, which sorts the keys of a dict.
+        correlation: The same matrix, scaled to have ones on its diagonal.
+        degrees_of_freedom: The number of residuals, less the number of combinations of parameters
             that they determine. It is zero for an objective that is not a sum of squares.
     """
 
@@ -98,25 +102,36 @@ def _remark(value: float, error: float) -> str:
 def covariance(problem: Statement, solution: Solution, *, weighted: bool = False) -> Covariance:
     """Estimate the covariance and the standard errors of the parameters of a fit.
 
-    For a `sum_of_squares` it is σ²(JᵀJ)⁻¹, where J is the Jacobian of the residuals and σ² is their
-    variance. With a robust loss it is Huber's estimate (Robust Statistics, 1981, section 7.6). Any
-    other objective is taken to be a negative log-likelihood, whose Hessian is inverted.
+    For a `sum_of_squares` the covariance is σ²(JᵀJ)⁻¹, where J is the Jacobian of the residuals and
+    σ² is their variance. With a robust loss it is Huber's estimate. Any other objective is taken to
+    be a negative log-likelihood, whose Hessian is inverted.
 
     The parameters are taken to stay on the constraints and bounds that are active, so one that a
     bound holds has no error. One that the data do not determine has an infinite error. If the solve
     did not succeed, everything is NaN. It works under `jit`, `vmap` and `grad`.
 
     Args:
-        problem: the problem that was solved.
-        solution: what `solve` returned.
-        weighted: whether each residual has been divided by its known standard deviation, so that σ
+        problem: The problem that was solved.
+        solution: The result of `solve`, for one solve.
+        weighted: Whether each residual has been divided by its known standard deviation, so that σ
             is one. Otherwise σ is estimated from the residuals.
 
     Returns:
-        An object with `errors`, `matrix` and `correlation`, which prints as a table.
+        An object that prints as a table. Its `errors` are the standard errors, in the structure of
+            its `x`. The rows of its `matrix` and its `correlation` follow `jax.tree.leaves(x)`. Its
+            `degrees_of_freedom` are the residuals that are left over to estimate σ.
 
-    Example:
-        >>> import jax.numpy as jnp, jaxopt_sqp as jsqp
+    Raises:
+        TypeError: If `solution` is not a `Solution`.
+        ValueError: If it is a batch, the problem has no objective, or it is too large for dense
+            matrices.
+
+    References:
+        Huber, *Robust Statistics*, 1981, section 7.6.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_sqp as jsqp
         >>> heights = jnp.array([1.0, 2.0, 3.0, 6.0])
         >>> mean = jsqp.Problem(jsqp.sum_of_squares(lambda m: heights - m))
         >>> round(float(jsqp.covariance(mean, jsqp.solve(mean, 0.0)).errors), 3)
@@ -136,7 +151,7 @@ def covariance(problem: Statement, solution: Solution, *, weighted: bool = False
 def covariance_of(
     problem: Statement, solution: Solution, weighted: bool, within_bounds: bool
 ) -> Covariance:
-    """Unless `within_bounds`, a bound holds its parameter only if it fixes it."""
+    """Return the covariance. Unless `within_bounds`, only equal bounds hold a parameter."""
     x = read_point(problem, solution.x, exact=True)
     stated = normalise(problem, x)
     if stated.objective is None:
@@ -177,10 +192,10 @@ def _information(form: Form, x: Array, multipliers: Array) -> _Information:
 
 
 def _with_widths(form: Form, x: Array) -> Form:
-    """The form with finite differences that suit the noise of its black boxes at x.
+    """Return the form with finite differences that suit the noise of its black boxes at x.
 
-    Each is first a share of its parameter. A parameter of a fit that happens to be near zero then
-    gets one that changes the residuals as much as the others' do.
+    Each width is first a share of its parameter. A parameter of a fit that happens to be near zero
+    then gets a width that changes the residuals as much as the others' do.
     """
 
     def measured(scale: Array) -> Form:
@@ -203,9 +218,9 @@ def _units(curvatures: Array) -> Array:
 
 
 def _active_rows(form: Form, point: Point, multipliers: Array, units: Array) -> Array:
-    """The gradients of the active rows in these units, and zeros for the others.
+    """Return the gradients of the active rows in these units, and zeros for the other rows.
 
-    A row is active if letting it go would carry x past its limit. That holds in any units, and
+    A row is active if letting it go would carry x past its limit. That test holds in any units, and
     ignores the small multipliers that an interior-point method leaves on other rows.
     """
     rows = xp.concatenate([point.jacobian, form.identity()]) * units[None]
@@ -217,7 +232,7 @@ def _active_rows(form: Form, point: Point, multipliers: Array, units: Array) -> 
 
 
 class _Axes(NamedTuple):
-    """Directions as rows, each set in n slots of which the unused ones are zero."""
+    """Sets of directions, one to a row. Each set has n rows, of which the unused ones are zero."""
 
     determined: Array  # tangent to the active rows, and one standard deviation long
     flat: Array  # tangent, of unit length, and without curvature
@@ -226,7 +241,10 @@ class _Axes(NamedTuple):
 
 
 def _axes(information: _Information, rows: Array, unsure: Array) -> _Axes:
-    """`unsure` is the curvature of each parameter that may be due to the solution's error."""
+    """Split the parameters' space into directions that are held, determined by the data, or flat.
+
+    `unsure` is the curvature of each parameter that may be due to the solution's error.
+    """
     matrix, size = information.matrix, len(information.units)
     left, values, right = xp.linalg.svd(rows, full_matrices=False)
     held = values > epsilon(values) ** 0.5
@@ -251,7 +269,7 @@ def _axes(information: _Information, rows: Array, unsure: Array) -> _Axes:
 
 
 def _inverse(matrix: Rooted, rows: Array, axes: _Axes) -> Array:
-    """The inverse on the determined directions.
+    """Return the inverse of the matrix on the directions that the data determine.
 
     The axes have no derivative, so they are corrected for the matrix and the rows as those are.
     That changes nothing but rounding, and gives the result its derivatives.
@@ -312,7 +330,7 @@ def _covariance(
 
 
 def _correlation(inverse: Array, flat: Array) -> Array:
-    """Parameters that are not determined correlate as they move along the flat directions."""
+    """Return the correlations. Undetermined parameters correlate as the flat directions do."""
     lost = xp.diag(flat) > 0
     matrix = xp.where(lost[:, None] | lost[None], flat, inverse)
     scale = 1 / xp.sqrt(xp.where(xp.diag(matrix) > 0, xp.diag(matrix), 1))

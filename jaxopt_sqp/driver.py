@@ -1,4 +1,9 @@
-"""The loop around a built-in method, and one such loop after another."""
+"""Run a built-in method to its end, and then any second method that is due.
+
+A second method is due if the default's first choice has failed, or as the next of a `chain` or a
+`fallback`. A *form* is the problem as flat functions and limits. The `stated` form is in the user's
+units, and each method takes a view of it with its own kind of matrices.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,16 +34,21 @@ from jaxopt_sqp.traces.kernel.primitive import fuse_loop
 
 
 class Run(NamedTuple):
+    """The result of running one method, or several in a row."""
+
     solution: Solution  # with flat vectors
     ending: Termination
-    agreed: Array  # whether JAX agrees on the numbers of its verdict
+    agreed: Array  # whether JAX's own numbers agree with those behind the status
     last: tuple[Array, Array]  # x and the multipliers, from which another method could go on
     # In a stepwise run: the method's own form and its last iterate, which `findings.py` examines.
     seen: tuple[Form, Iterate] | None = None
 
 
 def drive(method: Method, watching: Watching, stated: Form, request: Request) -> tuple[Run, Array]:
-    """The run, and whether it has left out a further try that only a stepwise run can make."""
+    """Run a method, and return the result and whether a second try is still due.
+
+    A compiled run leaves out some second tries, because compiling them would double its cost.
+    """
     if isinstance(method, Default):
         return _run_default(method, watching, stated, request)
     return _run(method, watching, stated, request), flag(False)
@@ -47,6 +57,7 @@ def drive(method: Method, watching: Watching, stated: Form, request: Request) ->
 def _run_default(
     default: Default, watching: Watching, stated: Form, request: Request
 ) -> tuple[Run, Array]:
+    """Run the method that suits the problem, and a second one if the first fails."""
     cold = request.multipliers is None
     choice = default.chosen(stated, warm=not cold)
     own = request if choice.steps is None else request._replace(max_steps=count(choice.steps))
@@ -67,7 +78,7 @@ def _run_default(
         again = request._replace(max_steps=xp.minimum(left, most))
         return _followed_by(found, due, lambda: other, watching, stated, again), flag(False)
 
-    # A model cannot tell whether a start that is stationary is a saddle.
+    # A quasi-Newton model cannot tell whether a stationary start is a saddle.
     doubtful = has(Status.UNBOUNDED) | (has(Status.SOLVED) & (first.steps == 0) & cold)
     due, x = failed | (doubtful & (left > 0)), xp.where(has(Status.MAX_STEPS), first.x, request.x)
     again = request._replace(x=x, max_steps=left)
@@ -77,7 +88,10 @@ def _run_default(
 def _run(
     method: Method, watching: Watching, stated: Form, request: Request, final: bool = True
 ) -> Run:
-    """Only the `final` method of a succession hands a hidden kink to the bundle method."""
+    """Run a method, or the methods of a `chain` or a `fallback` in turn.
+
+    Only the `final` method may hand a kink that cannot be smoothed to the bundle method.
+    """
     if not isinstance(method, Succession):
         assert isinstance(method, FlatMethod)
         return _run_loop(method, watching, stated, request, final)
@@ -104,7 +118,7 @@ def _followed_by(
     request: Request,
     final: bool = True,
 ) -> Run:
-    """A run and, if it is `due`, that of a second method."""
+    """Return the run that was `found`, joined with that of a second method if one is `due`."""
     if (mode.is_stepwise() and not due) or (second := choose()) is None:
         return found
 
@@ -121,6 +135,7 @@ def _followed_by(
 def _run_loop(
     method: FlatMethod, watching: Watching, stated: Form, request: Request, final: bool
 ) -> Run:
+    """Run one method's loop, and check its last point against JAX's own values and derivatives."""
     form = method._view(stated).with_constants()
     takeover = Takeover.of(method, form) if final else None
 
@@ -148,7 +163,7 @@ def _run_loop(
 
         end = takeover.finish(loop, advance, as_it_is) if takeover else as_it_is()
         last, subproblem = Record.of(stated, loop.iterate), method._last_subproblem(loop.memory)
-        proof = last.status == Status.INFEASIBLE.value  # and so the multipliers are no estimate
+        proof = last.status == Status.INFEASIBLE.value  # its multipliers then weigh a conflict
         estimates = xp.where(proof, 0, last.check.multipliers)
         return (
             end,
@@ -169,7 +184,7 @@ def _run_loop(
 
 
 def blank_result(form: Form) -> tuple[Solution, Termination]:
-    """With the shapes of a result that has no history and no subproblem."""
+    """Return zeros in the shapes of a result that has no history and no subproblem."""
     x, number, whole = form.scale, form.number(0), count(0)
     widths = form.functions.widths
     counts, residuals = Evaluations(whole, whole, whole), (number, number, number)

@@ -1,4 +1,8 @@
-"""Search for the best of many local minima, by rounds of local solves."""
+"""Search for the best of many local minima, by rounds of local solves.
+
+This module runs the rounds, in Python for a direct call and in a `while_loop` under a
+transformation. The package `exploring` chooses each round's starts and learns from its results.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -56,36 +60,43 @@ def global_search(
     max_optima: int = 32,
     mesh: Mesh | None = None,
 ) -> MultiStart:
-    """Look for the lowest of a problem's local minima. It cannot prove that it has found that.
+    """Look for the lowest of a problem's local minima. It cannot prove that it has found that one.
 
     Each round of local solves starts near and between the best minima so far. The search learns
     which kinds of move pay, and starts afresh when it stagnates. The same key gives the same
-    result. It works under `jit` and `vmap`. Only `.best` has derivatives, and the other
-    results count as constants.
+    result. It works under `jit` and `vmap`. Only the result's `best` has derivatives, and its other
+    fields count as constants.
 
     Args:
-        problem: what to solve.
-        key: a random key, as from `jax.random.key(0)`.
-        max_solves: the most local solves. With None, it stops when more solves no longer find
-            anything better, and under `jit`, `vmap` or `grad` also after 2,048.
-        target: a value at which to stop, as soon as a solved point reaches it.
-        centre: a typical x. It is needed if neither the bounds nor the starts show the shape of x.
-            Variables without bounds are searched around it, more and more widely.
-        starts: points to try first, as for `multistart`.
-        method: as for `solve`.
-        tol: as for `solve`.
-        max_steps: the limit of each solve. None is a few times what the solves have needed.
-        callback: it gets the `MultiStart` so far after each round, outside `jit` only. If it
-            returns True or raises `StopIteration`, the search ends.
-        max_optima: how many distinct optima to tell apart.
-        mesh: devices to share each round among, as for `map_batch`.
+        problem: A `Problem` or a `ControlProblem`.
+        key: A random key, as from `jax.random.key(0)`.
+        max_solves: The most local solves. With None, the search stops when more solves no longer
+            find anything better, and under `jit`, `vmap` or `grad` it also stops after 2,048.
+        target: A value of the objective. The search stops as soon as a solved point reaches it.
+        centre: A typical x. It is needed if neither the bounds nor the starts show the shapes of
+            all variables. Variables without bounds are searched around it, more and more widely.
+        starts: Points to try first, written as for `multistart`.
+        method: The method of each solve, as for `solve`.
+        tol: The tolerance of each solve, as for `solve`.
+        max_steps: The most steps of each solve. The default is a few times what the successful
+            solves have needed.
+        callback: A function that gets the `MultiStart` so far after each round. If it returns True
+            or raises `StopIteration`, the search ends. It cannot be used under a transformation.
+        max_optima: The most distinct optima to tell apart.
+        mesh: The devices to share each round among, as for `map_batch`.
 
     Returns:
         A `MultiStart` with the solves in their order. Under `jit`, its rows for solves that were
-        not made have the status `STOPPED` and an infinite value.
+            not made have the status `STOPPED` and an infinite value.
 
-    Example:
-        >>> import jax, jax.numpy as jnp, jaxopt_sqp as jsqp
+    Raises:
+        ValueError: If `max_solves` or `max_optima` is below 1, the shape of x is unknown, or there
+            is a `callback` under a transformation. It also raises whatever `solve` does.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import jaxopt_sqp as jsqp
         >>> ripples = jsqp.Problem(lambda x: (x**2 - jnp.cos(9 * x)).sum(), bounds=([-5, -5], 5))
         >>> found = jsqp.global_search(ripples, jax.random.key(0), target=-1.99)
         >>> round(float(found.best.value), 3)
@@ -110,6 +121,7 @@ def global_search(
 
 @jax.custom_jvp
 def _with_tangents_of(solution: Solution, other: Solution) -> Solution:
+    """Return `solution`, with the derivative of `other`."""
     return solution
 
 
@@ -119,6 +131,8 @@ def _(primals: tuple[Solution, Solution], tangents: PyTree) -> tuple[Solution, S
 
 
 class _Search(NamedTuple):
+    """The arguments of a search, after they have been checked."""
+
     problem: Statement
     space: Space
     key: Array
@@ -163,7 +177,7 @@ class _Search(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Of a round."""
+        """The number of solves in a round."""
         return ROUND_SIZE * (1 if self.mesh is None else self.mesh.size)
 
     def rounds(self) -> Rounds:
@@ -174,13 +188,13 @@ class _Search(NamedTuple):
         return bool(solution.success) and float(solution.value) <= float(self.target)
 
     def shared(self, planned: Round) -> tuple[Any, ...]:
-        """The arguments of `solve_member`."""
+        """Return the arguments of `solve_member` that all members of a round share."""
         steps = self.max_steps or planned.max_steps
         return with_objects_carried(self.problem), self.method, self.tol, steps
 
 
 def _planned(size: int, space: Space, key: Array, given: Array, population: Population) -> Round:
-    """The next round, which begins with any given starts that have not been tried."""
+    """Return the next round, which begins with any given starts that have not been tried."""
     found, places = next_round(space, population, key, size), population.solves + jnp.arange(size)
     if not len(given):
         return found
@@ -201,6 +215,7 @@ def _run_directly(
     max_optima: int,
     callback: Callable[[MultiStart], object] | None,
 ) -> MultiStart:
+    """Run the rounds in Python, which can show progress and keep any number of results."""
     size, limit = search.size, max_solves or np.inf
     population = compiled_for(Population.empty, search.space, compiler=quickly)(search.space)
     plan_from = search.space, search.key, search.given
@@ -268,6 +283,7 @@ class _Results:
 
 
 def _run_traced(search: _Search, max_solves: int | None) -> tuple[PyTree, Solution]:
+    """Run the rounds in a `while_loop`, and return the starts and solutions in fixed shapes."""
     size, limit = search.size, max_solves or TRACED_SOLVES
 
     @jax.jit

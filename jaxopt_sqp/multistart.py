@@ -43,14 +43,25 @@ MAX_VALUES = 12
 class MultiStart(Reported):
     """The result of `multistart` or `global_search`, as a pytree.
 
+    Print it for a table of the distinct values that were reached, and a report of the best solve.
+
     Attributes:
-        best: the lowest solved member or, if none was solved, the least infeasible one.
-        solutions: every member's `Solution`, along a first axis.
-        starts: every member's start.
-        optima: the distinct solved points as a batched `Solution`, lowest first. Under `jit` it
+        best: The `Solution` with the lowest value among the solved ones. If none was solved, it is
+            the least infeasible one.
+        solutions: The `Solution` from every start, with a first axis that counts the starts.
+        starts: Every start, along a first axis.
+        optima: The distinct solved points as a batched `Solution`, the lowest first. Under `jit` it
             is padded to `max_optima` with rows that have no hits.
-        hits: how many members reached each of the optima.
-        labels: for each member, the index of its optimum, or -1 if that is not among them.
+        hits: How many solves reached each of the optima.
+        labels: For each start, the index of its optimum, or -1 if its result is not among the
+            optima.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> wells = jsqp.Problem(lambda x: (x**2 - 1) ** 2 + 0.1 * x)
+        >>> result = jsqp.multistart(wells, [-2.0, 0.7, 2.0])
+        >>> print(result.optima.x.round(), result.hits, result.labels)
+        [-1.  1.] [1 2] [0 1 1]
     """
 
     best: Solution
@@ -93,16 +104,44 @@ def multistart(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> MultiStart:
-    """Solve from each of many starts. It works under `jit`, and `.best` is differentiable.
+    """Solve a problem from each of many starts, and collect the distinct local minima.
+
+    It works under `jit`, and the result's `best` is differentiable. To find the best of very many
+    minima, use `global_search`, which chooses its starts from what it has found so far.
 
     Args:
-        problem, method, tol, max_steps: as for `solve`.
-        starts: a pytree of arrays whose first axis counts the starts, or a list of starts.
-        key, count: instead of `starts`, draw a Latin hypercube of `count` points in the bounds.
-        centre: a typical x. Where a bound is infinite, draws stay within max(1, |centre|) of it.
-            It is needed if the bounds do not show the shape of x, and is zero otherwise.
-        max_optima: how many distinct optima to tell apart.
-        chunk_size, mesh: as for `map_batch`.
+        problem: A `Problem` or a `ControlProblem`.
+        starts: A list of starts, or a pytree of arrays whose first axis counts the starts.
+        method: The method of each solve, as for `solve`.
+        tol: The tolerance of each solve, as for `solve`.
+        max_steps: The most steps of each solve, as for `solve`.
+        key: A random key. Give it with `count`, instead of `starts`, to draw a Latin hypercube of
+            starts within the bounds. The same key gives the same starts.
+        count: The number of starts to draw.
+        centre: A typical x. Where a bound is infinite, the draws stay within max(1, |centre|) of
+            it. It is needed if the bounds do not show the shapes of all variables, and is zero
+            otherwise.
+        max_optima: The most distinct optima to tell apart.
+        chunk_size: The number of solves in one compiled call, as for `map_batch`.
+        mesh: The devices to share the solves among, as for `map_batch`.
+
+    Returns:
+        A `MultiStart`, with the `best` solution, all `solutions`, and the distinct `optima`.
+
+    Raises:
+        ValueError: If it gets both `starts` and a `key` or neither, `count` or `max_optima` is
+            below 1, or the shape of x is unknown. It also raises whatever `solve` does.
+
+    References:
+        McKay, Beckman and Conover, *Technometrics* 21(2), 1979, for the Latin hypercube.
+
+    Examples:
+        >>> import jax
+        >>> import jaxopt_sqp as jsqp
+        >>> wells = jsqp.Problem(lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], bounds=([-2], [2]))
+        >>> result = jsqp.multistart(wells, key=jax.random.key(0), count=8)
+        >>> print(len(result.hits), result.best.x.round())
+        2 [-1.]
     """
     if (starts is None) == (key is None) or (key is None) != (count is None):
         raise ValueError("Give `multistart` either `starts`, or both a `key` and a `count`.")
@@ -125,7 +164,7 @@ def multistart(
 
 
 def read_starts(starts: PyTree) -> PyTree:
-    """A batch of starts, from one whose arrays have a first axis or from a list of starts."""
+    """Return the starts as one pytree with a first axis, from that form or from a list."""
     listed = isinstance(starts, list) and starts
     if listed and not all(isinstance(start, int | float | list) for start in starts):
         starts = jax.tree.map(lambda *leaves: jnp.stack(leaves), *map(read_start, starts))
@@ -134,17 +173,19 @@ def read_starts(starts: PyTree) -> PyTree:
 
 
 def read_centre(problem: Statement, centre: PyTree) -> PyTree:
-    """The user's typical x, or else zeros in the shape that the bounds show."""
+    """Return the user's typical x, or else zeros in the shape that the bounds show."""
     return without_excess(
         read_point(problem, _shape_of_bounds(problem) if centre is None else centre)
     )
 
 
 def solve_member(start: PyTree, problem: Statement, *options: Any) -> Solution:
+    """Solve from one start of a batch. The problem's objects that are not arrays are `Carried`."""
     return solve(restored(problem), start, *options)
 
 
 def collected(solutions: Solution, starts: PyTree, tol: Array, max_optima: int) -> MultiStart:
+    """Return the `MultiStart` of a batch of solutions."""
     found = on_numpy_if_possible(partial(_collected, max_optima=max_optima), solutions, starts, tol)
     return restored(jax.device_put(found) if is_concrete(found) else found)
 
@@ -159,7 +200,7 @@ def _collected(solutions: Solution, starts: PyTree, tol: Array, max_optima: int)
 
 
 def _shape_of_bounds(problem: Statement) -> PyTree:
-    """Zeros in the shape of whichever bound says more about x."""
+    """Return zeros in the shape of whichever bound says more about x."""
 
     def zeros(bound: PyTree) -> PyTree:
         return jax.tree.map(lambda a: np.zeros(np.shape(a)), bound, is_leaf=is_number_list)
@@ -188,7 +229,7 @@ def _latin_hypercube(problem: Statement, key: Array, count: int, centre: PyTree)
 
 
 def _drawn(count: int, key: Array, centre: PyTree, lower: Array, upper: Array) -> PyTree:
-    """Each variable's range is cut into `count` equal parts, and each part gets one point."""
+    """Draw the starts. Each variable's range is cut into `count` parts with one point each."""
     (lower, upper), dtype = lax.stop_gradient((lower, upper)), jax.tree.leaves(centre)[0].dtype
     middle = jnp.clip(ravel(centre, dtype), lower, upper)
     lower = jnp.where(jnp.isfinite(lower), lower, middle - sizes(middle))

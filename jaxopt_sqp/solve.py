@@ -1,4 +1,4 @@
-"""`solve`: its arguments, and its result in the user's structure."""
+"""Check the arguments of `solve`, run the method, and return the result in the user's structure."""
 
 from typing import Any, NamedTuple, get_args
 
@@ -47,32 +47,65 @@ def solve(
     execution: Execution = "auto",
     algebra: Algebra = "auto",
 ) -> Solution:
-    """Find a local minimum of the problem. It works under `jit`, `vmap` and `grad`.
+    """Find a local minimum of a problem.
+
+    It works under `jax.jit` and `jax.vmap`. The solution can be differentiated by the problem's
+    args, bounds and right-hand sides, and by any value that its functions close over. A solve that
+    fails does not raise, so check `success` on the result.
 
     Args:
-        problem: what to solve.
-        x0: the start, a pytree of arrays whose dtype is that of the whole computation. An
-            earlier `Solution` gives a warm start from its point and multipliers.
-        method: None chooses by cost: `SQP()` for small formulas, `InteriorPoint()` for sparse
-            and control problems, and `SQP` with `BFGS()` or `LBFGS()` if a Hessian costs too much.
-            A `sum_of_squares` gets Levenberg and Marquardt's method.
-        tol: the tolerance of the KKT test. None is 1e-8 in float64 (1e-6 with finite
-            differences) and 1e-4 in float32.
-        max_steps: None is the method's own limit, which is 1,000 for `SQP`, or 10,000 with
-            `LBFGS()`.
-        history: whether to record every iterate in `Solution.history`.
-        verbose: whether to print what was chosen, and a line for each step as it is taken.
-        callback: called with the `State` after each step, outside `jit` only. If it returns True
-            or raises `StopIteration`, the solve ends as `STOPPED` with the best point so far.
-        smoothing: a barrier parameter, in the objective's units. It leaves the solution as it is
-            and smooths its derivative, which is otherwise zero at a vertex.
-        execution: "stepwise" runs the solver on NumPy and compiles only the problem's functions.
-            "compiled" makes one XLA program of it all. "auto" compiles under a transformation, on
-            an accelerator, and once a problem has come back often enough to pay for it.
-            "unfused" compiles without the CPU's fused kernel, and "vectorised" advances a batch in
-            lockstep, as "auto" does under a transformation on an accelerator.
-        algebra: "dense" or "sparse" matrices. "auto" keeps a `ControlProblem` by stage, and is
-            sparse from 100 variables if the derivatives are.
+        problem: A `Problem` or a `ControlProblem`.
+        x0: The start: a number, an array, a list of numbers, or a pytree of those. The whole
+            computation has its dtype. An earlier `Solution` or a `State` gives a warm start from
+            its point and multipliers.
+        method: A method such as `SQP()`. With None, the choice follows the problem. It is `SQP()`
+            for small formulas, `InteriorPoint()` for sparse and control problems, and `SQP` with
+            `BFGS()` or `LBFGS()` if a Hessian costs too much. A `sum_of_squares` gets the method of
+            Levenberg and Marquardt.
+        tol: The tolerance of the optimality test. The default is 1e-4 in float32 and 1e-8 in
+            float64, or 1e-6 in float64 with finite differences.
+        max_steps: The most steps to take. The default is the method's own limit, which is 1,000 for
+            `SQP`, or 10,000 with `LBFGS()`.
+        history: Whether to record every iterate in `Solution.history`.
+        verbose: Whether to print the choice of method, and a line for each step as it is taken.
+        callback: A function that gets the `State` after each step. If it returns True or raises
+            `StopIteration`, the solve ends as `STOPPED` with the best point so far. It cannot be
+            used under `jit`, `vmap` or `grad`.
+        smoothing: A barrier parameter in the objective's units, which smooths the solution's
+            derivative and leaves the solution as it is. Without it, a solution at a vertex has a
+            derivative of zero by the objective's parameters.
+        execution: How the solver runs. `"stepwise"` runs it on NumPy, and compiles only the
+            problem's functions. `"compiled"` makes one XLA program of the whole solve. `"auto"`
+            compiles under `jit` or `vmap`, on an accelerator, and once a problem has been solved
+            often enough to repay it. `"unfused"` compiles without the CPU's fused kernel.
+            `"vectorised"` makes all members of a batch take each step together, as `"auto"` does on
+            an accelerator.
+        algebra: Whether matrices are `"dense"` or `"sparse"`. `"auto"` keeps those of a
+            `ControlProblem` by stage, and uses sparse ones from 100 variables if the derivatives
+            are sparse.
+
+    Returns:
+        A `Solution`, whose `x` has the structure of the start.
+
+    Raises:
+        TypeError: If an argument has the wrong type, or JAX cannot trace one of the functions.
+        ValueError: If the start is empty or not finite, the limits do not fit the shapes, an option
+            is out of range, or the problem is too large for the method.
+
+    References:
+        Nocedal and Wright, *Numerical Optimization*, 2nd edition, 2006, chapters 18 and 19.
+
+    Examples:
+        >>> import jax
+        >>> import jaxopt_sqp as jsqp
+        >>> def lowest(radius):
+        ...     disk = jsqp.le(lambda x: x @ x, radius**2)
+        ...     return jsqp.solve(jsqp.Problem(lambda x: 3 * x[0] + 4 * x[1], disk), [0.0, 0.0])
+        >>> solution = lowest(5.0)
+        >>> print(solution.success, solution.x.round(2))
+        True [-3. -4.]
+        >>> print(jax.grad(lambda radius: lowest(radius).value)(5.0).round(2))
+        -5.0
     """
     statement, checked = problem, Default() if method is None else method
     problem, request = prepare(problem, x0, checked, tol, max_steps, recorded=bool(history))
@@ -162,6 +195,7 @@ def _numbers(options: _Options, form: Form, given: _Given) -> Audited:
 
 
 def _driven(options: _Options, form: Form, given: _Given) -> tuple[Audited, Run | None]:
+    """Run a built-in method, or take the loop that a user's own method has been through."""
     if given.loop is not None:
         last = given.loop.iterate
         ending = Termination(last.units, flag(True), None, last.offset)
@@ -179,12 +213,14 @@ def _blank(options: _Options, form: Form, given: _Given) -> tuple[Solution, Term
 def _derivatives(
     stepwise: Stepwise | None, form: Form, found: tuple[Solution, Termination], given: _Given
 ) -> tuple[Solution, Array]:
+    """Return the solution in the user's structure with its derivative, and any obstacle to that."""
     tol = form.number(given.request.tol)
     flat, doubt = with_derivatives(form, *found, tol, given.smoothing, stepwise)
     return _structured(form, flat), with_doubt(obstacle_of(*found), doubt)
 
 
 def _structured(form: Form, flat: Solution) -> Solution:
+    """Return a flat solution in the structures of x and of the constraints."""
     history = flat.history and flat.history._replace(x=form.functions.variables(flat.history.x))
     structured = {
         "x": form.functions.variables(flat.x),

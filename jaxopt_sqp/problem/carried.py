@@ -1,4 +1,4 @@
-"""Leaves of the variable that are not numbers, such as the activations of an Equinox module."""
+"""Carry the leaves of x that are not numbers, such as the activations of an Equinox module."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from jaxopt_sqp.backend.identity import ByIdentity
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Carried:
-    """Stands for such a leaf as a node without children, which JAX passes along untouched."""
+    """Any object as a pytree node without children, which JAX passes along untouched."""
 
     value: object
 
@@ -39,10 +39,10 @@ def with_objects_carried(tree: PyTree) -> PyTree:
 
 
 def restored(tree: PyTree) -> PyTree:
-    """With the user's own leaves back in their places."""
+    """Return the tree with the user's own object in the place of each `Carried`."""
     return jax.tree.map(lambda a: a.value if _is_carried(a) else a, tree, is_leaf=_is_carried)
 
 
 def as_given(result: PyTree, start: PyTree) -> PyTree:
-    """A result with the user's own leaves, unless the start had them `Carried` already."""
+    """Return a result with the user's own objects, unless the start had them `Carried` already."""
     return restored(result) if holds_carried(result) and not holds_carried(start) else result

@@ -1,4 +1,4 @@
-"""The four kinds of constraint, their soft forms, and bounds."""
+"""The four kinds of constraint, their soft forms, and the forms in which bounds are written."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -20,9 +20,9 @@ Bounds = tuple[PyTree, PyTree] | Mapping[Any, Any]
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Constraint:
-    """low <= function(x, *args) <= high. Made by `eq`, `le`, `ge` and `between`.
+    """The requirement low <= function(x, *args) <= high, as `eq`, `le`, `ge` and `between` make it.
 
-    An equality keeps its one right-hand side in `low`, so that it has one derivative.
+    An equality keeps its right-hand side in `low` alone, so that there is one derivative by it.
     """
 
     function: Callable[..., PyTree]
@@ -50,37 +50,142 @@ class Soft:
 def eq(fn: Callable[..., Any], rhs: ArrayTree | float = 0) -> Constraint:
     """Require `fn(x, *args) == rhs`.
 
-    `fn` returns an array of any shape, or a pytree. `rhs` is a scalar or a pytree prefix of that.
+    Its multiplier is the derivative of the optimal value by `rhs`, and may have either sign.
+
+    Args:
+        fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
+            arrays. Each entry of the result is constrained.
+        rhs: The right-hand side. It is a scalar, or has the structure of the result.
+
+    Returns:
+        A constraint for the `constraints` of a `Problem`.
+
+    Raises:
+        TypeError: If `fn` is not a function, or a limit does not hold real numbers.
+        ValueError: If no value can meet the limits, or one of them is NaN.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> line = jsqp.Problem(lambda x: x @ x, jsqp.eq(lambda x: x[0] + x[1], 2))
+        >>> print(jsqp.solve(line, [5.0, 0.0]).x.round(2))
+        [1. 1.]
     """
     return _checked("eq", Constraint(fn, rhs, None, equality=True))
 
 
 def le(fn: Callable[..., Any], rhs: ArrayTree | float = 0) -> Constraint:
-    """Require `fn(x, *args) <= rhs`. Where it is active, its multiplier is negative."""
+    """Require `fn(x, *args) <= rhs`.
+
+    Its multiplier is the derivative of the optimal value by `rhs`. That is negative where the
+    constraint is active, and zero elsewhere.
+
+    Args:
+        fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
+            arrays. Each entry of the result is constrained.
+        rhs: The right-hand side. It is a scalar, or has the structure of the result. Infinity means
+            no limit.
+
+    Returns:
+        A constraint for the `constraints` of a `Problem`.
+
+    Raises:
+        TypeError: If `fn` is not a function, or a limit does not hold real numbers.
+        ValueError: If no value can meet the limits, or one of them is NaN.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> capped = jsqp.Problem(lambda x: (x - 5) ** 2, jsqp.le(lambda x: x, 2))
+        >>> solution = jsqp.solve(capped, 0.0)
+        >>> print(solution.x.round(2), solution.multipliers.round(2))
+        2.0 -6.0
+    """
     return _checked("le", Constraint(fn, None, rhs))
 
 
 def ge(fn: Callable[..., Any], rhs: ArrayTree | float = 0) -> Constraint:
-    """Require `fn(x, *args) >= rhs`. Where it is active, its multiplier is positive."""
+    """Require `fn(x, *args) >= rhs`.
+
+    Its multiplier is the derivative of the optimal value by `rhs`. That is positive where the
+    constraint is active, and zero elsewhere.
+
+    Args:
+        fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
+            arrays. Each entry of the result is constrained.
+        rhs: The right-hand side. It is a scalar, or has the structure of the result. Minus infinity
+            means no limit.
+
+    Returns:
+        A constraint for the `constraints` of a `Problem`.
+
+    Raises:
+        TypeError: If `fn` is not a function, or a limit does not hold real numbers.
+        ValueError: If no value can meet the limits, or one of them is NaN.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> area = jsqp.Problem(lambda x: x.sum(), jsqp.ge(lambda x: x[0] * x[1], 9), (0, None))
+        >>> print(jsqp.solve(area, [2.0, 5.0]).x.round(2))
+        [3. 3.]
+    """
     return _checked("ge", Constraint(fn, rhs, None))
 
 
 def between(fn: Callable[..., Any], low: ArrayTree | float, high: ArrayTree | float) -> Constraint:
-    """Require `low <= fn(x, *args) <= high`. Its multiplier is positive at `low`."""
+    """Require `low <= fn(x, *args) <= high`.
+
+    Each entry has one multiplier, which is positive at `low`, negative at `high` and zero between.
+
+    Args:
+        fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
+            arrays. Each entry of the result is constrained.
+        low: The lower limit. It is a scalar, or has the structure of the result.
+        high: The upper limit, in the same form. It may equal `low`, and either may be infinite.
+
+    Returns:
+        A constraint for the `constraints` of a `Problem`.
+
+    Raises:
+        TypeError: If `fn` is not a function, or a limit does not hold real numbers.
+        ValueError: If no value can meet the limits, or one of them is NaN.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> ring = jsqp.Problem(lambda x: x[0], jsqp.between(lambda x: x @ x, 1, 4))
+        >>> print(jsqp.solve(ring, [-1.0, 1.0]).value.round(2))
+        -2.0
+    """
     return _checked("between", Constraint(fn, low, high))
 
 
 def soft(limit: Constraint | Bounds, price: ArrayTree | float) -> Soft:
     """Let a constraint be exceeded, at a price for each unit of excess.
 
-    The price times the excess is added to the objective, and in a `ControlProblem` at each stage.
-    While the price is above the multiplier that the hard limit would have, the solution is that of
-    the hard limit. A value that exceeds its limit has a multiplier as large as the price.
+    The price times the excess is added to the objective, and in a `ControlProblem` it is added at
+    each stage. While the price is above the multiplier that the hard limit would have, the solution
+    is that of the hard limit. A value that exceeds its limit has a multiplier as large as the
+    price.
 
     Args:
-        limit: a result of `eq`, `le`, `ge` or `between`. For the `state_bounds` or the
-            `change_bounds` of a `ControlProblem`, it is `(lower, upper)`.
-        price: a positive scalar, or a pytree prefix of the constraint's values at one stage.
+        limit: A result of `eq`, `le`, `ge` or `between`. For the `state_bounds` or the
+            `change_bounds` of a `ControlProblem`, it is the bounds, such as `(lower, upper)`.
+        price: A positive scalar, or a price for each value in the structure of the constraint's
+            result. In a `ControlProblem` that is the result at one stage.
+
+    Returns:
+        A soft constraint, which goes wherever `limit` could.
+
+    Raises:
+        ValueError: If a price is not positive and finite, or `limit` limits nothing.
+
+    References:
+        Nocedal and Wright, *Numerical Optimization*, 2nd edition, 2006, section 17.2.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> wish = jsqp.soft(jsqp.ge(lambda x: x, 3), price=100)
+        >>> solution = jsqp.solve(jsqp.Problem(lambda x: x**2, wish, bounds=(0, 1)), 0.5)
+        >>> print(solution.success, solution.x.round(2), solution.value.round())
+        True 1.0 201.0
     """
     price = as_arrays(price)
     for leaf in filter(is_concrete, jax.tree.leaves(price)):
@@ -95,10 +200,12 @@ def soft(limit: Constraint | Bounds, price: ArrayTree | float) -> Soft:
 
 
 def itself(value: Tree) -> Tree:
+    """Return the value. Soft bounds are stored as a constraint on this function."""
     return value
 
 
 def read_bounds(bounds: object, what: str) -> tuple[PyTree, PyTree] | None:
+    """Check bounds in either form, and return them as one pair. Errors call them `what`."""
     if bounds is None:
         return None
     if isinstance(bounds, Soft):
@@ -155,7 +262,7 @@ def is_constraint(value: object) -> bool:
 
 
 def is_limit(value: object) -> bool:
-    """Whether it is a constraint, hard or soft."""
+    """Return whether the value is a constraint, hard or soft."""
     return isinstance(value, Constraint | Soft)
 
 
@@ -165,12 +272,14 @@ def as_hard(limit: Constraint | Soft) -> Constraint:
 
 
 def named(constraints: PyTree) -> list[tuple[str, Constraint]]:
-    """The constraints in flat order, each with the name that messages and reports use."""
+    """Return the constraints in flat order, each with the name that messages and reports use."""
     found = jax.tree_util.tree_leaves_with_path(constraints, is_leaf=is_constraint)
     return [(path_name("constraints", path), constraint) for path, constraint in found]
 
 
 def check_constraints(constraints: PyTree) -> None:
+    """Raise an error that says what to write if any leaf is not a constraint."""
+
     def is_leaf(value: object) -> bool:
         scipys = isinstance(value, dict) and {"type", "fun"} <= set(value)
         return scipys or is_limit(value)

@@ -26,8 +26,11 @@ from jaxopt_sqp.reports.names import path_name
 
 
 class WithExcess(NamedTuple):
-    """The user's x, and a pair for each soft constraint: how far its values are below their lower
-    limits, and how far above their upper. A side without a limit is None."""
+    """The user's x, together with the excess of the soft constraints.
+
+    Each soft constraint has a pair: how far its values are below their lower limits, and how far
+    above their upper limits. A side without a limit is None.
+    """
 
     x: PyTree
     excess: list[tuple[PyTree, PyTree]]
@@ -39,7 +42,10 @@ def without_excess(x: PyTree) -> PyTree:
 
 @dataclass(frozen=True, eq=False)
 class OfExcess:
-    """A user's function as one of a `WithExcess`. An objective may be None."""
+    """A user's function, restated to take a `WithExcess` in place of x.
+
+    `adjust` changes its result by the excess. `function` is None for a missing objective.
+    """
 
     function: Callable[..., PyTree] | None
     adjust: Callable[[PyTree, WithExcess], PyTree] = lambda result, _: result
@@ -50,7 +56,7 @@ class OfExcess:
     def within(
         self, guides: Sequence[Array] | None, point: WithExcess, *args: PyTree, **options: Tap
     ) -> PyTree:
-        """As `BlackBox.within` and `SumOfSquares.within`."""
+        """Call the function, and pass on the `guides` that a black box's differences need."""
         call: Callable[..., PyTree] = self.function or (lambda *_: 0.0)
         if isinstance(call, BlackBox | SumOfSquares) and guides is not None:
             extra = sum(leaf.size for leaf in jax.tree.leaves(point.excess))
@@ -62,7 +68,7 @@ class OfExcess:
 
 
 def as_stated(function: Callable[..., PyTree] | None) -> Callable[..., PyTree] | None:
-    """The user's own function, from one that may have been restated."""
+    """Return the user's own function, from one that may have been restated."""
     return function.function if isinstance(function, OfExcess) else function
 
 
@@ -77,13 +83,16 @@ def is_soft(problem: Problem) -> bool:
 
 
 def hardened(problem: Problem) -> Problem:
-    """The same problem, with each soft constraint as a hard one."""
+    """Return the same problem with each soft constraint as a hard one."""
     constraints = jax.tree.map(as_hard, problem.constraints, is_leaf=is_limit)
     return unchecked(Problem, **vars(problem) | {"constraints": constraints})
 
 
 def with_excess(problem: Problem, hard: Problem, x: PyTree, exact: bool) -> WithExcess:
-    """x with the `exact` excess, or else with zeros. `hard` is the normalised hard problem."""
+    """Return x with the excess that it has if `exact` is true, and otherwise with zeros.
+
+    `hard` is the result of `hardened`, after `normalise`.
+    """
     (arrays, arguments), dtype = Arguments.split(hard.args), jax.tree.leaves(x)[0].dtype
 
     def pair(name: str, rule: Constraint) -> tuple[PyTree, PyTree]:
@@ -113,7 +122,10 @@ def with_excess(problem: Problem, hard: Problem, x: PyTree, exact: bool) -> With
 
 
 def softened(problem: Problem, hard: Problem, point: WithExcess) -> Problem:
-    """The normalised problem of the excess, from the normalised `hard` one."""
+    """Return the normalised problem whose variable is a `WithExcess`.
+
+    `hard` is the result of `hardened`, after `normalise`.
+    """
     dtype, softs = jax.tree.leaves(point)[0].dtype, _soft_constraints(problem)
     prices = [
         spread(limit.price, side, np.nan, dtype, f"price of {name}")

@@ -49,8 +49,11 @@ def _is_numeric(leaf: object) -> bool:
 
 
 def read_start(x0: PyTree, finite: bool = True) -> PyTree:
-    """The start as a pytree of arrays of one floating dtype. A list of numbers is one array,
-    and any other leaf is `Carried`. Its known numbers must be `finite`."""
+    """Return the start as a pytree of arrays that all have one floating dtype.
+
+    A list of numbers counts as one array, and a leaf that is not numeric becomes `Carried`. If
+    `finite` is true, a NaN or an infinity among the concrete numbers raises an error.
+    """
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_number_list)
     if not any(isinstance(leaf, list) and leaf for leaf in leaves):
         leaves, structure = jax.tree.flatten(x0)  # among arrays, an empty list is just a branch
@@ -118,7 +121,11 @@ def check_order(low: PyTree, high: PyTree, what: str) -> None:
 
 
 def spread(limit: PyTree, like: PyTree, missing: float, dtype: DTypeLike, what: str) -> Any:
-    """A flat vector with an entry of `limit`, a pytree prefix, for each entry of `like`."""
+    """Return a flat vector that has the limit of each entry of `like`.
+
+    `limit` is a pytree prefix of `like`. An entry without a limit gets `missing`, and errors call
+    the limit `what`.
+    """
     vectors = list(_vectors(limit, like, missing, dtype, what))
     library = np if is_concrete(vectors) else xp
     return library.concatenate(vectors) if vectors else np.zeros(0, dtype)
@@ -181,6 +188,7 @@ def _broadcast(
 
 
 def ravel(tree: PyTree, dtype: DTypeLike) -> Array:
+    """Join the leaves of a pytree into one flat vector."""
     leaves = [xp.asarray(leaf, dtype).reshape(-1) for leaf in jax.tree.leaves(tree)]
     if len(leaves) == 1:
         return leaves[0]
@@ -188,7 +196,7 @@ def ravel(tree: PyTree, dtype: DTypeLike) -> Array:
 
 
 def unravel(flat: Array | np.ndarray, like: PyTree) -> PyTree:
-    """The inverse of `ravel`, on the last axis."""
+    """Undo `ravel` on the last axis, which gives a pytree with the structure of `like`."""
     leaves, structure = jax.tree.flatten(like)
     if len(leaves) == 1:
         return jax.tree.unflatten(structure, [flat.reshape(flat.shape[:-1] + leaves[0].shape)])
@@ -201,7 +209,7 @@ def unravel(flat: Array | np.ndarray, like: PyTree) -> PyTree:
 
 
 def _segment(flat: Array | np.ndarray, start: int, end: int) -> Array | np.ndarray:
-    """JAX's indexing would take a third of the time to trace a function that is under `jit`."""
+    """Slice the last axis. Ordinary indexing would take a third of the time of a trace."""
     if isinstance(flat, np.ndarray):
         return flat[..., start:end]
     return jax.lax.slice_in_dim(flat, start, end, axis=-1)
@@ -219,11 +227,16 @@ def as_arrays(tree: PyTree) -> PyTree:
 
 
 def checked_result(result: Any, name: str, scalar: bool) -> Any:
-    """What a user's function returned, as arrays."""
+    """Return the result of the function `name` as arrays, or raise an error that says why not."""
     name = name[0].upper() + name[1:]
     if result is None:
         raise TypeError(f"{name} returned None. Does it lack a `return`?")
     result = jax.tree.map(jnp.asarray, result)
+    if scalar and isinstance(result, tuple):
+        raise ValueError(
+            f"{name} must return a scalar, but returned a tuple. There is no `has_aux`: return the "
+            "first entry alone, and compute the others from `solution.x` after the solve."
+        )
     if scalar and getattr(result, "shape", None) != ():
         found = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
         raise ValueError(f"{name} must return a scalar, but returned {found}. Sum or index it.")

@@ -1,4 +1,8 @@
-"""Trace a problem's functions, and find what was built for equal traces before."""
+"""Trace a problem's functions, and find what has been built for equal traces before.
+
+The result has two parts. The `Layout` is all that shapes a compiled program, and the *data* are the
+arrays that the program reads. Problems that differ only in their data share one layout.
+"""
 
 import secrets
 from collections.abc import Callable, Hashable
@@ -46,22 +50,23 @@ from jaxopt_sqp.traces.work import work_of
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """All that is known of a problem before its numbers are."""
+    """All that is known of a problem without its numbers: its shapes and its traced functions."""
 
     objective: Smooth | None
-    constraints: tuple[Smooth, ...]  # each of which may compute several that the user has stated
+    constraints: tuple[Smooth, ...]  # one of these may compute several stated constraints
     stated: tuple[Stated, ...]
     variables: PyTree  # shapes, in the structure of the user's x
     multipliers: PyTree  # shapes, in the structure of the user's constraints
-    stages: Stages | None  # of a control problem
-    first_state: tuple[np.ndarray, np.ndarray] | None = None  # as `Stages.first_state`
+    stages: Stages | None  # None unless it is a control problem
+    # The value of `Stages.first_state`, which is still needed if the stages are dropped.
+    first_state: tuple[np.ndarray, np.ndarray] | None = None
     # Which of the data are numbers that the functions closed over, each with its place in `known`.
     closed_over: dict[int, int] = field(default_factory=dict)
     known: Known = field(default_factory=lambda: Known({}))
-    source: tuple[object, ...] = ()  # as in `Opened`
-    shortcuts: bool = True
-    kinks: int = 0  # how many are smoothed, each with a span of its own
-    place: int = 0  # of their `Widths` in the data
+    source: tuple[object, ...] = ()  # what identifies the traces, as `Opened.source` does
+    shortcuts: bool = True  # false in the `plain` layout
+    kinks: int = 0  # the number of smoothed kinks that have a width of their own
+    place: int = 0  # the position of their `Widths` in the data
     sharp: "Layout | None" = None  # the same problem without that smoothing
 
     @property
@@ -70,7 +75,7 @@ class Layout:
 
     @property
     def residuals(self) -> Smooth | None:
-        """Those of the objective, if it is a sum of squares."""
+        """The objective's residuals, if it is a sum of squares."""
         return self.objective and self.objective.residuals
 
     def with_residuals(self, change: Callable[[Smooth], Smooth | None]) -> "Layout":
@@ -90,7 +95,7 @@ class Layout:
 
     @cached_property
     def plain(self) -> "Layout":
-        """The same problem, of which all is left to JAX."""
+        """The same problem without this library's shortcuts, so that JAX does all the work."""
         layout = self.with_functions([replace(f, shortcuts=False) for f in self.functions])
         layout = layout.with_residuals(lambda residuals: replace(residuals, shortcuts=False))
         return replace(layout, stages=None, shortcuts=False)
@@ -106,35 +111,39 @@ class Layout:
 
     @cached_property
     def defers(self) -> bool:
-        """Whether a function holds a solve that can run stepwise."""
+        """Whether a function holds an inner solve that can run stepwise, in Python."""
         return any(defers(function.traced) for function in self.functions)
 
     @cached_property
     def work_of_derivatives(self) -> float:
-        """Of the first, roughly. It is infinite if a function may show how it was called."""
+        """A rough count of the operations in the first derivatives.
+
+        It is infinite if a function has a side effect that would show an extra evaluation.
+        """
         if any(function.may_be_watched for function in self.functions):
             return np.inf
         return sum(work_of(f.program) * f.arguments[1].size for f in self.functions)
 
     @cached_property
     def is_costly(self) -> bool:
-        """Whether the functions are slow to run or to compile, and their first derivatives take
-        only a few times as long."""
+        """Whether the functions are slow to run or to compile, and `has_cheap_derivatives`."""
         slow = self.work > MAX_UNOPTIMISED_WORK or any(f.is_long for f in self.functions)
         return slow and self.has_cheap_derivatives
 
     @cached_property
     def work(self) -> float:
-        """Of the values, roughly."""
+        """A rough count of the operations in the functions' values."""
         return sum(f.work for f in self.functions)
 
     @cached_property
     def has_cheap_derivatives(self) -> bool:
+        """Whether the first derivatives take only a few times as long as the values."""
         work = sum(f.work * f.passes for f in self.functions)
         return work <= MAX_FORWARD_SIZE * self.work and not self.calls_python
 
     @cached_property
     def m(self) -> int:
+        """The number of constraint values."""
         return sum(function.shape[0] for function in self.constraints)
 
     @cached_property
@@ -156,18 +165,20 @@ class Layout:
 
     @property
     def dense_entries(self) -> int:
-        """Of the Jacobian and the Hessian together."""
+        """The number of entries in a dense Jacobian and a dense Hessian together."""
         n = sum(leaf.size for leaf in jax.tree.leaves(self.variables))
         return n * (n + self.m)
 
     @cached_property
     def difference_step(self) -> float:
-        """The longest that any black box without a gradient asks for, or zero if there is none."""
+        """The longest step that a black box without a gradient asks for, or else zero."""
         boxes = (box for function in self.functions for box in black_boxes(function.traced))
         return max((box.step for box in boxes if box.gradient is None), default=0.0)
 
 
 class TracedProblem(NamedTuple):
+    """A layout, its data, and the runner that keeps the programs compiled for it."""
+
     layout: Layout
     # All that the functions take besides x: two bounds, widths of differences, args, and then
     # the numbers and tracers that they closed over. The widths of any kinks come last.
@@ -179,7 +190,7 @@ _cache: TraceCache[tuple[Layout, Runner]] = TraceCache()
 
 
 def trace_problem(problem: Problem, x: PyTree, stepwise: bool = False) -> TracedProblem:
-    """For a problem with flat bounds. For a `stepwise` run, inner solves are deferred.
+    """Trace a normalised problem. For a `stepwise` run, solves inside its functions are deferred.
 
     By default an accelerator rounds the factors of a float32 product to about three digits, with
     which no solve can converge. So products get full precision, unless the user has chosen another.
@@ -210,7 +221,7 @@ def _evaluate(problem: Problem, x: PyTree) -> None:
 def _trace_problem(problem: Problem, x: PyTree, stepwise: bool) -> TracedProblem:
     (data, arguments), dtype = _data(problem, x), jax.tree.leaves(x)[0].dtype
     draft, traces = _draft(problem, shapes_of(x, dtype), arguments, data, stepwise)
-    # A tape leaves out the work on zeros that it can see.
+    # The stages of a control problem skip the work on zeros in constants, so those must stay zero.
     (layout, runner), operands = _cache.find(
         traces,
         _outline(draft),
@@ -224,7 +235,7 @@ def _trace_problem(problem: Problem, x: PyTree, stepwise: bool) -> TracedProblem
 def _draft(
     problem: Problem, variables: PyTree, arguments: Arguments, data: list[Array], stepwise: bool
 ) -> tuple[Layout, list[tuple[Traced, list[Tracer]]]]:
-    """A layout whose functions cannot be called yet, and their traces with what they captured."""
+    """Return a layout whose functions cannot be called yet, and their traces with any tracers."""
     given = list(map(jax.typeof, data))
     functions, traces, stated = trace_functions(problem, variables, arguments, given, stepwise)
     objective = functions.pop(0) if problem.objective is not None else None
@@ -248,7 +259,7 @@ def _draft(
 
 
 def _outline(layout: Layout) -> Hashable:
-    """All of a layout but its traces."""
+    """Return all of a layout but its traces, as a key for the cache."""
     shapes, structure = jax.tree.flatten((layout.variables, layout.multipliers))
     functions = (
         (f.name, f.loss, f.declared_linear, ByIdentity(f.declared_pattern))
@@ -260,7 +271,10 @@ def _outline(layout: Layout) -> Hashable:
 
 
 def _finished(draft: Layout, opened: Opened, given: int) -> Layout:
-    """The operands follow the `given` data."""
+    """Return the layout with functions that can be called.
+
+    The data have `given` entries so far. The values that the traces closed over come after those.
+    """
     operands, traces = range(given, given + len(opened.traced)), iter(opened.traces)
 
     def finished(function: Smooth) -> Smooth:
@@ -289,10 +303,10 @@ def _no_widths(kinks: int, dtype: np.dtype) -> Widths:
 
 
 def _with_kinks(layout: Layout, place: int) -> Layout:
-    """With the visible kinks smoothed, over widths that have this `place` in the data.
+    """Return the layout with its visible kinks smoothed, over widths at this `place` in the data.
 
-    Each kink has its own width. The stages of a control problem are traced apart from its flat
-    functions, where the same kinks cannot be matched up, so there all share one.
+    Each kink has its own width. But the stages of a control problem are traced apart from its flat
+    functions, and the same kinks cannot be matched up between the two, so there all share one.
     """
     found = [kinks_in(function.traced) for function in layout.functions]
     if layout.residuals is not None:

@@ -1,4 +1,8 @@
-"""Bring a stated problem to one way of writing, while its numbers are still concrete."""
+"""Bring a problem to one way of writing, while its numbers are still concrete.
+
+Users may write the same bounds and numbers in many ways. After `normalise` those all look alike to
+JAX, and so share one compiled program.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -35,22 +39,27 @@ def _checked(problem: Statement) -> Statement:
 
 
 def stated(problem: Statement) -> Problem:
+    """Return any kind of problem as a plain `Problem`."""
     return _checked(problem)._stated()
 
 
 def read_point(problem: Statement, x: PyTree, exact: bool = False) -> PyTree:
-    """`read_start`, with all of the problem's variables."""
+    """Check a point as `read_start` does, and add the variables that `completed` adds."""
     return completed(problem, read_start(x), exact)
 
 
 def completed(problem: Statement, x: PyTree, exact: bool = False) -> PyTree:
-    """With any variables that the user may leave out. Unless `exact`, a guess of them will do."""
+    """Return x with any variables that the user may leave out, such as a soft limit's excess.
+
+    Unless `exact` is true, a guess of those variables will do.
+    """
     if isinstance(problem, Problem) and is_soft(problem):
         return with_excess(problem, normalise(hardened(problem), x), x, exact)
     return _checked(problem)._completed(x, exact)
 
 
 def flat_bounds(problem: Problem, x: PyTree) -> tuple[Array, Array]:
+    """Return the lower and the upper bounds as flat vectors, with an entry for each of x."""
     dtype, (lower, upper) = jax.tree.leaves(x)[0].dtype, problem.bounds or (None, None)
     lower = spread(lower, x, -np.inf, dtype, "lower bound")
     upper = spread(upper, x, np.inf, dtype, "upper bound")
@@ -59,7 +68,7 @@ def flat_bounds(problem: Problem, x: PyTree) -> tuple[Array, Array]:
 
 
 def _vector_functions(problem: Problem) -> list[Callable[..., PyTree] | None]:
-    """The constraints and any residuals, as the user has stated them."""
+    """Return the user's own functions of any residuals and of the constraints."""
     constraints = jax.tree.leaves(problem.constraints, is_leaf=is_constraint)
     objective, functions = as_stated(problem.objective), [c.function for c in constraints]
     residuals = [objective.residuals] if isinstance(objective, SumOfSquares) else []
@@ -67,13 +76,13 @@ def _vector_functions(problem: Problem) -> list[Callable[..., PyTree] | None]:
 
 
 def uses_differences(problem: Problem) -> bool:
+    """Return whether one of the stated functions is a black box without a gradient."""
     boxes = [as_stated(problem.objective), *_vector_functions(problem)]
     return any(isinstance(f, BlackBox) and f.gradient is None for f in boxes)
 
 
 def normalise(statement: Statement, x: PyTree) -> Problem:
-    """The problem with flat bounds and numbers of x's dtype, so that how they were written does
-    not decide whether `jit` compiles again."""
+    """Return the problem with flat bounds, and with limits and Python floats in x's dtype."""
     problem, dtype = stated(statement), jax.tree.leaves(x)[0].dtype
     if isinstance(x, WithExcess):
         return softened(problem, normalise(hardened(problem), x.x), x)
@@ -104,7 +113,7 @@ def normalise(statement: Statement, x: PyTree) -> Problem:
 
 
 def without_idle_bounds(problem: Problem) -> Problem:
-    """Bounds that are all infinite, and known to be, would only add rows to every subproblem."""
+    """Drop bounds that are known to be all infinite, since they would only add work."""
     if problem.bounds and is_concrete(problem.bounds) and np.isinf(problem.bounds).all():
         return unchecked(type(problem), **vars(problem) | {"bounds": None})
     return problem

@@ -1,4 +1,4 @@
-"""The problem as the user states it."""
+"""The `Problem` that a user states, and how its `args` are split into arrays and other objects."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -16,31 +16,61 @@ from jaxopt_sqp.problem.slips import warn_of_late_binding
 
 
 class Statement:
-    """What `solve` takes: a `Problem`, or something that can be restated as one."""
+    """The base of what `solve` takes: a `Problem`, or something that can be restated as one."""
 
     def _completed(self, x: PyTree, exact: bool) -> PyTree:
-        """As `normalise.completed`."""
+        """Return x with any variables that the user may leave out, such as a soft limit's excess.
+
+        Unless `exact` is true, a guess of those variables will do.
+        """
         return x
 
     def _stated(self) -> "Problem":
+        """Return the same problem as a plain `Problem`."""
         raise NotImplementedError
 
 
 @jax.tree_util.register_pytree_node_class
 @dataclass(frozen=True, eq=False)
 class Problem(Statement):
-    """Minimise `objective(x, *args)` subject to constraints and bounds.
+    """An optimisation problem: minimise `objective(x, *args)` subject to constraints and bounds.
 
-    A problem is an immutable pytree. Its args, bounds and right-hand sides may be traced, and
-    changing their values compiles nothing.
+    The variable x is an array or any pytree of arrays, such as a dict. A problem does not know its
+    shape, which comes from the start that `solve` gets. To maximise a function, minimise its
+    negative.
+
+    A problem is an immutable pytree. Its args, bounds and right-hand sides may be traced, so you
+    can use `jax.grad` and `jax.vmap` on them, and new values for them compile nothing.
 
     Args:
-        objective: returns a scalar. None asks only for a point that satisfies the constraints.
-        constraints: one result of `eq`, `le`, `ge` or `between`, or a list or dict of them.
-            One that is wrapped in `soft` may be exceeded at a price.
-        bounds: `(lower, upper)`. Each is None, a scalar or a pytree prefix of x. They may be
-            infinite or equal. The functions are never evaluated outside them.
-        args: further arguments of the objective and of every constraint.
+        objective: The function `objective(x, *args)`, which returns a scalar. With None, the
+            problem is only to find a point that satisfies the constraints.
+        constraints: One result of `eq`, `le`, `ge` or `between`, or a list or a dict of them.
+            Reports use the keys of a dict as names. A constraint that is wrapped in `soft` may be
+            exceeded at a price.
+        bounds: One pair `(lower, upper)`, or a dict of such pairs for some of the named variables,
+            as in `{"span": (1, 30)}`. Each side is None, a scalar, or has the structure of the
+            variables that it bounds. Bounds may be infinite, and equal bounds fix a variable. The
+            functions are never evaluated outside the bounds.
+        args: A tuple of further arguments for the objective and for every constraint. Anything
+            other than a tuple is one argument. They may hold pandas objects.
+
+    Raises:
+        TypeError: If the objective is not a function, or a constraint was not made by `eq`, `le`,
+            `ge`, `between` or `soft`.
+        ValueError: If the bounds are not in one of the two forms, hold a NaN, or cross.
+
+    Examples:
+        >>> import jaxopt_sqp as jsqp
+        >>> pen = jsqp.Problem(
+        ...     lambda v, fence: -v["width"] * v["depth"],
+        ...     {"fence": jsqp.le(lambda v, fence: v["width"] + 2 * v["depth"] - fence)},
+        ...     bounds={"depth": (0, 4)},
+        ...     args=(20.0,),
+        ... )
+        >>> best = jsqp.solve(pen, {"width": 1.0, "depth": 1.0}).x
+        >>> print(best["width"].round(2), best["depth"].round(2))
+        12.0 4.0
     """
 
     objective: Callable[..., jax.typing.ArrayLike] | None
@@ -58,7 +88,20 @@ class Problem(Statement):
         object.__setattr__(self, "args", read_args(self.args))
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with the given fields changed."""
+        """Make a variant of this problem, for example with other data.
+
+        Args:
+            **changes: New values for any of `objective`, `constraints`, `bounds` and `args`.
+
+        Returns:
+            A new problem. This one is unchanged.
+
+        Examples:
+            >>> import jaxopt_sqp as jsqp
+            >>> problem = jsqp.Problem(lambda x, target: (x - target) ** 2, args=(1.0,))
+            >>> print(jsqp.solve(problem.replace(args=(5.0,)), 0.0).x.round(2))
+            5.0
+        """
         return replace(self, **changes)
 
     def _stated(self) -> "Problem":
@@ -77,24 +120,24 @@ class Problem(Statement):
 
 @jax.tree_util.register_pytree_node_class
 class StagedProblem(Problem):
-    """A problem made from a `ControlProblem`, whose form keeps its algebra by stage."""
+    """A problem that was made from a `ControlProblem`, so its matrices can be kept by stage."""
 
 
 def unchecked(cls: type[Tree], **fields: object) -> Tree:
-    """An instance made without its checks, since JAX rebuilds pytrees around placeholders."""
+    """Make an instance without its checks, since JAX rebuilds pytrees around placeholders."""
     instance = object.__new__(cls)
     instance.__dict__.update(fields)
     return instance
 
 
 def read_args(args: object) -> tuple[PyTree, ...]:
-    """As in SciPy, anything but a tuple is one argument. So is a named tuple."""
+    """Return `args` as a tuple. As in SciPy, anything but a plain tuple is one argument."""
     return args if type(args) is tuple else (args,)
 
 
 @dataclass(frozen=True, eq=False)
 class Arguments:
-    """`args` without its arrays: its structure, and the strings, flags and other objects in it."""
+    """All of `args` but its arrays: its structure, and its strings, flags and other objects."""
 
     structure: PyTreeDef
     positions: tuple[int, ...]
@@ -102,17 +145,19 @@ class Arguments:
 
     @property
     def count(self) -> int:
-        """Of the arrays."""
+        """The number of arrays in `args`."""
         return self.structure.num_leaves - len(self.others)
 
     @staticmethod
     def split(args: tuple[PyTree, ...]) -> tuple[list[Any], "Arguments"]:
+        """Return the arrays in `args`, and all that is needed to put them back."""
         leaves, structure = jax.tree.flatten(args, is_leaf=is_pandas)
         others = {i: as_plain(leaf) for i, leaf in enumerate(leaves) if _is_static(leaf)}
         arrays = [leaf for i, leaf in enumerate(leaves) if i not in others]
         return arrays, Arguments(structure, tuple(others), tuple(others.values()))
 
     def join(self, arrays: Sequence[object]) -> tuple[PyTree, ...]:
+        """Return `args` with these arrays in place of those that `split` took out."""
         leaves = list(arrays)
         for position, other in zip(self.positions, self.others, strict=True):
             leaves.insert(position, other)
@@ -128,7 +173,10 @@ def _is_static(leaf: object) -> bool:
 
 
 def split_args(args: tuple[PyTree, ...]) -> tuple[tuple[PyTree, ...], Hashable]:
-    """The children and the static part of a pytree that holds `args`."""
+    """Split `args` into the children and the static part of a pytree that holds it.
+
+    Strings, flags and functions are static, so that such a pytree can be an argument of `jit`.
+    """
     leaves, structure = jax.tree.flatten(args)
     static = (
         isinstance(leaf, str | bool) or (callable(leaf) and not is_array(leaf)) for leaf in leaves
@@ -141,6 +189,7 @@ def split_args(args: tuple[PyTree, ...]) -> tuple[tuple[PyTree, ...], Hashable]:
 
 
 def join_args(arrays: tuple[PyTree, ...], others: Any) -> tuple[PyTree, ...]:
+    """Undo `split_args`."""
     if others is None:
         return arrays
     leaves = list(arrays)

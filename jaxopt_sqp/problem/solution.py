@@ -244,7 +244,9 @@ class Solution(Reported):
             return [status.message]
         details, members = jax.device_get(self._details or self._blank_details()), self._conflict()
         by = variables.marked(self._findings.broken) if self._findings else ""
-        broken = diagnosis.non_finite(float(self.value), details.values, details.slopes, rows, by)
+        # After a finite start, the value is infinite only where `Barrier` has not evaluated it.
+        value = float(self.value) if status == Status.NON_FINITE else 0.0
+        broken = diagnosis.non_finite(value, details.values, details.slopes, rows, by)
         tables = [
             diagnosis.conflict_table(members, details, variables),
             diagnosis.violation_table(details, rows, float(self.accuracy or 0), members),

@@ -1,4 +1,10 @@
-"""How a stepwise run calls the functions of a problem that cannot be compiled as a whole."""
+"""Call the functions of a problem that cannot be compiled as a whole.
+
+A stepwise run, whose loop is in Python, calls a black box directly instead of through JAX. So each
+function of such a problem gets a *stand-in*: an object with the methods of `Smooth` that the solver
+needs, such as `value` and `jacobian`. `push` multiplies the Jacobian by a vector, and `pull`
+multiplies a vector by the Jacobian.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -28,7 +34,11 @@ KEPT_VALUES = 3
 
 
 def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) -> mode.StandIns:
-    """For the functions that call Python, or for `every` one, as under `jax.disable_jit`."""
+    """Return the stand-ins for the problem's functions.
+
+    Those that call Python also get one that runs an operation at a time. If `every` is true, as
+    under `jax.disable_jit`, all functions do.
+    """
     found, arguments = mode.StandIns(), Arguments.split(problem.args)[1]
     functions = users_functions(problem)
     readers = [id(box.fn) for function in layout.functions for box in black_boxes(function.traced)]
@@ -84,7 +94,7 @@ def _apply(smooth: Smooth, method: str, *args: Array) -> Array:
 
 
 class _Compiled:
-    """A JAX function beside a black box: each of its derivatives is a routine."""
+    """A JAX function beside a black box. Its value and each derivative are compiled separately."""
 
     def __init__(self, smooth: Smooth) -> None:
         def routine(method: str) -> Callable[..., Array]:
@@ -142,7 +152,10 @@ class _Direct:
         return np.ravel(weights) @ matrix if is_sparse(matrix) else np.dot(weights, matrix)
 
     def _product(self, data: Sequence[Array], x: np.ndarray) -> Any:
-        """The matrix for products, from which sparse algebra reads the pattern's entries alone."""
+        """Return the Jacobian for a product, after checking that it fits its sparsity pattern.
+
+        Sparse algebra recovers only the pattern's entries from products, and would miss any other.
+        """
         before, matrix = self._last[1], self._matrix(data, x)
         if matrix is not before:
             self._check_pattern(matrix)
@@ -150,7 +163,10 @@ class _Direct:
 
 
 class _DirectResiduals:
-    """The residuals of a sum of squares that are a black box, with any scale of their loss."""
+    """The residuals of a sum of squares, where they come from a black box.
+
+    With a robust loss, its scale follows the residuals as one more entry.
+    """
 
     def __init__(self, box: _Direct, loss: Loss, scale: Number) -> None:
         self._box, self._loss, self._scale = box, loss, scale
@@ -161,7 +177,7 @@ class _DirectResiduals:
         return np.concatenate([rows, np.full(shape, last, rows.dtype)])
 
     def value(self, data: Sequence[Array], x: np.ndarray) -> Any:
-        """A step asks again for those at its start and at its trials, so a few are kept."""
+        """Return the residuals. A step asks again for recent ones, so a few are remembered."""
         values = self._known.pop(key := x.tobytes(), None)
         self._known = dict(list(self._known.items())[-KEPT_VALUES:])
         if values is None:
@@ -179,7 +195,7 @@ class _DirectResiduals:
 
 
 class _DirectSquares(NamedTuple):
-    """The objective of such residuals. Its gradient and `GaussNewton` share one Jacobian."""
+    """The objective of a black box's residuals. Its gradient shares `GaussNewton`'s Jacobian."""
 
     residuals: _DirectResiduals
     loss: Loss

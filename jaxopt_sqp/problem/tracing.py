@@ -1,8 +1,8 @@
-"""Trace the user's functions as functions of the data and one flat x.
+"""Trace the user's functions as functions of one flat x and a list of other arrays, the data.
 
-All are traced together, so that x is taken apart into its leaves only once. The trace is then cut
-into one for each function. Many small constraints stay joined, since each function has a cost of
-its own in every derivative.
+All of them are traced together, so that x is taken apart into its leaves only once. The trace is
+then cut into one for each function. Long runs of small constraints stay joined, since each separate
+function has a fixed cost in every derivative.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -51,7 +51,7 @@ class Stated(NamedTuple):
 
 
 def users_functions(problem: Problem) -> dict[str, Callable[..., Any]]:
-    """Any objective and then the constraints, by the names that messages use."""
+    """Return any objective and then the constraints, by the names that messages use."""
     functions = {} if problem.objective is None else {OBJECTIVE: problem.objective}
     for place, (path, constraint) in enumerate(named(problem.constraints)):
         name = f"constraint `{path}`"  # which the key "a[0]" shares with the first entry of "a"
@@ -96,9 +96,10 @@ def flat_results(
     x: Array,
     tap: Tap | None = None,
 ) -> Iterator[tuple[Array, PyTree]]:
-    """For each function in turn, its flat result and the shapes of what it has returned.
+    """Yield the flat result of each function in turn, and the shapes of what it has returned.
 
-    An objective that is a sum of squares adds its residuals to the `tap`.
+    `data` is as in `layout.TracedProblem`. An objective that is a sum of squares also appends its
+    residuals to the list `tap`.
     """
     leaves, structure = jax.tree.flatten(restored(unravel(x, variables)))
     arrays = data[3 : 3 + arguments.count]
@@ -118,9 +119,10 @@ def flat_results(
 def trace_functions(
     problem: Problem, variables: PyTree, arguments: Arguments, given: list[Any], stepwise: bool
 ) -> tuple[list[Smooth], list[tuple[Traced, list[Tracer]]], tuple[Stated, ...]]:
-    """The functions, which cannot be called yet, their traces, and the stated constraints.
+    """Return the functions, their traces, and a description of each stated constraint.
 
-    `given` has the types of the data. The trace of any residuals comes after the others.
+    `given` has the types of the data. The functions cannot be called until `layout.py` has told
+    them which data they read. The trace of any residuals comes after the other traces.
     """
     functions, shapes, losses = users_functions(problem), list[PyTree](), list[Loss]()
 
@@ -154,7 +156,7 @@ def trace_functions(
 
 
 def _groups(problem: Problem, cutter: Cutter, count: int) -> Iterator[Sequence[int]]:
-    """The positions of the functions that stay joined, which are runs of small constraints."""
+    """Yield the positions of the functions, with each run of small constraints as one group."""
     first = int(problem.objective is not None)
     yield from [[0]] * first
     joins = not (isinstance(problem, StagedProblem) or mode.config.jax_disable_jit)
@@ -177,12 +179,13 @@ def _groups(problem: Problem, cutter: Cutter, count: int) -> Iterator[Sequence[i
 def _smooth(
     problem: Problem, variables: PyTree, functions: dict[str, Callable[..., Any]], traced: Traced
 ) -> Smooth:
+    """Return one function for a group of named functions that share a trace."""
     (name, function), *others = functions.items()
     name = f"the constraints from {name} to {others[-1][0]}" if others else name
     if isinstance(function, BlackBox):
         # Only a stepwise run would notice an entry outside the pattern.
         pattern = function.pattern(variables, problem.args) if mode.is_direct() else None
         return Smooth(name, traced, (), function.linear, declared_pattern=pattern)
-    # A control problem's flat functions are there to check the tapes of its stages.
+    # A control problem's flat functions check its stages, so they stay as JAX has traced them.
     checks = isinstance(problem, StagedProblem) and length_of(traced) <= MAX_HESSIAN_EQUATIONS
     return Smooth(name, traced, (), declared_linear=False, may_shorten=not checks)

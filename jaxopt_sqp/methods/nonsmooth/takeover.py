@@ -1,4 +1,8 @@
-"""Go on with the bundle method from where another has stalled or zigzags on a hidden kink."""
+"""Hand a solve to the bundle method if it has stalled or zigzags on a hidden kink.
+
+A kink is *hidden* if it cannot be smoothed, as one that comes from `where` or `sort`. A method
+*zigzags* when its steps keep crossing such a kink, which `crossings.py` counts.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -24,18 +28,24 @@ Stepper = Callable[[Iterate, PyTree], tuple[Iterate, PyTree, Info]]
 
 @dataclass(frozen=True)
 class Takeover:
+    """The hand-over from a smooth method to the bundle method, for one problem."""
+
     form: Form
     modelled: bool  # whether the user has asked for a model in place of the Hessian
 
     @staticmethod
     def of(method: FlatMethod, form: Form) -> "Takeover | None":
+        """Return the hand-over, or None if the method or the problem does not allow one."""
         allowed = method._follows_kinks() and not method._stays_feasible()
         if not allowed or isinstance(form, LowRank) or not can_follow_kinks(form):
             return None
         return Takeover(form, not isinstance(getattr(method, "hessian", None), Exact | None))
 
     def with_crossings(self, old: Loop, new: Loop) -> Loop:
-        """Smoothing comes first, so crossings count only where that cannot help."""
+        """Return the `new` loop with the crossings of its last step added to the count.
+
+        Smoothing is tried first, so crossings count only where that cannot help.
+        """
         assert old.crossings is not None
         crossings = old.crossings + crossings_of(self.form, old.iterate, new.iterate)
         if new.iterate.continuation is not None:
@@ -47,6 +57,8 @@ class Takeover:
     def finish(
         self, loop: Loop, advance: Callable[[Stepper, Loop], Loop], as_it_is: Callable[[], End]
     ) -> End:
+        """Run the bundle method if the loop has stalled or zigzags, and else `as_it_is`."""
+
         def by_bundle() -> End:
             form = self.form.viewed_as(DenseForm)
             bundle = Bundle(not self.modelled and form.affords_hessian)
