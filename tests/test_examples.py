@@ -21,7 +21,7 @@ PAGES = [
     if "```python" in page.read_text()
 ]
 # The pages whose code spends most of its time compiling.
-COMPILING = "batches.md", "control.md", "derivatives.md", "extending.md"
+COMPILING = "batches control derivatives execution extending global_search networks recipes"
 
 
 @pytest.fixture(autouse=True)
@@ -34,6 +34,15 @@ def _as_a_new_user(tmp_path, monkeypatch):
         yield
 
 
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def words(text):
+    """The text without its numbers and its spacing, which vary from one machine to another."""
+    return " ".join(re.findall(r"[A-Za-z_]{2,}", text))
+
+
 def run(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
 
@@ -41,15 +50,20 @@ def run(name):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in COMPILING))
+        pytest.param(
+            page, id=page.name, marks=[pytest.mark.slow] * (page.stem in COMPILING.split())
+        )
         for page in PAGES
     ],
 )
-def test_code_in_the_docs(page):
-    """A page is one program, and its `assert` lines are its checks."""
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+def test_code_in_the_docs(page, capsys):
+    """A page is one program. Its `assert` lines check the numbers, and it prints what it shows."""
+    code = "\n".join(blocks(page, "python"))
     assert "assert " in code
     exec(compile(code, page.name, "exec"), {"__name__": __name__})
+    printed = words(capsys.readouterr().out)
+    for shown in blocks(page, "text"):
+        assert words(shown) in printed
 
 
 @pytest.mark.slow

@@ -2,7 +2,7 @@
 
 A point must be feasible, its Lagrangian's gradient (the *residual*) must be small, and a
 second-order estimate must show that the objective cannot fall by a significant amount. That
-possible fall is called the *gain*. docs/statuses.md states the test in full.
+possible fall is called the *gain*. docs/optimality.md states the test in full.
 
 A *form* is the problem's flat functions and limits, in the solver's scaled variables. A *row* is a
 constraint or a variable with bounds. A *factor* is a factorised KKT system, and a *probe* is an

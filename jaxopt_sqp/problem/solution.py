@@ -258,6 +258,6 @@ class Solution(Reported):
 def residuals(violation: Array, stationarity: Array, complementarity: Array) -> str:
     """Format the three residuals of the optimality conditions for a report."""
     return (
-        f"violation {float(violation):.1e}, stationarity {float(stationarity):.1e}, "
+        f"violation {float(violation) + 0:.1e}, stationarity {float(stationarity):.1e}, "
         f"complementarity {float(complementarity):.1e}"
     )
