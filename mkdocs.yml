@@ -14,6 +14,7 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
+extra_css: [site.css]
 theme:
   name: material
   font: false
