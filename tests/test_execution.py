@@ -237,3 +237,23 @@ def test_results_stored_in_format_3_open_whole():
     assert solve(disk, state).steps <= 1
     assert isinstance(constrained, jsqp.optax.ConstrainedState)
     np.testing.assert_allclose(constrained.multipliers["sum"], 2, 1e-3)
+
+
+def test_results_stored_in_format_4_open_whole():
+    """This format adds what the reports need to a solution, a state and a certificate."""
+    stored = pickle.loads((Path(__file__).parent / "data" / "format_4.pickle").read_bytes())
+    for result in stored["solution"], stored["state"], stored["multistart"].best:
+        np.testing.assert_allclose([*result.x, result.multipliers["disk"]], [0.6, 0.8, -4], 1e-3)
+    disk = Problem(lambda x: square(x - np.array([3, 4])), {"disk": le(square, 1)})
+    assert solve(disk, stored["state"]).steps <= 1
+    assert sorted(stored["infeasible"].conflicts) == ["high", "low"]
+    assert "no effect of x['idle']" in repr(stored["infeasible"])
+    assert stored["certificate"].differentiable and "active" in repr(stored["certificate"])
+
+
+def test_a_solution_stored_in_format_3_can_be_the_carry_of_a_scan_with_todays():
+    old, new = (
+        pickle.loads((Path(__file__).parent / "data" / f"format_{n}.pickle").read_bytes())
+        for n in (3, 4)
+    )
+    assert jax.tree.map(np.shape, old["solution"]) == jax.tree.map(np.shape, new["solution"])
