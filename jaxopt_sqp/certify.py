@@ -188,19 +188,29 @@ def _examine(form: Form, x: Array, tol: Array) -> tuple[Certificate, Claim | Non
         strictly_complementary=(rows.strong | ~rows.active).all()
         & (found.settled | ~check.optimal),
         curvature=curvature if exact else xp.where(xp.isinf(curvature), curvature, np.nan),
-        _rows=_reported_rows(form, point, x, multipliers * per_row, tol),
+        _rows=_reported_rows(form, point, x, multipliers * per_row, criteria),
     ), claim
 
 
-def _reported_rows(form: Form, point: Point, x: Array, multipliers: Array, tol: Array) -> Rows:
+def _reported_rows(
+    form: Form, point: Point, x: Array, multipliers: Array, criteria: Criteria
+) -> Rows:
     """Return the figures of the printed tables in the user's units. x may be out of bounds."""
     limits, per_row = form.limits, form.limits.stack(form.number(1), form.scale)
-    size = xp.where(abs(point.x) > tol, abs(point.x), 1)  # a variable at zero goes by its scale
-    slopes, pull = form.row_norms(point.jacobian, size), abs(point.gradient) @ size
+    # A variable at zero goes by its scale. A soft constraint is shown without its excess.
+    size, own = xp.where(abs(point.x) > criteria.tol, abs(point.x), 1), point.constraints
+    pull = abs(point.gradient) @ size
+    if (excess := form.layout.is_excess).any():
+        size = xp.where(excess, 0, size)
+        own = own - form.push(point.jacobian, xp.where(excess, point.x, 0))
+    slopes = form.row_norms(point.jacobian, size)
     effects = abs(multipliers) * limits.stack(slopes, size) / xp.maximum(pull, smallest(pull))
-    columns = (point.constraints, x), (limits.low, limits.lower), (limits.high, limits.upper)
-    values, low, high = (limits.stack(*column) * per_row for column in columns)
-    return Rows(values, low, high, effects, xp.concatenate([slopes, pull[None]]))
+    columns = (own, x), (limits.low, limits.lower), (limits.high, limits.upper)
+    values, low, high = (limits.stack(*column) for column in columns)
+    allowed = limits.stack(allowed_violation(form, point, criteria), criteria.tol * sizes(x))
+    violated = ~(xp.maximum(low - values, values - high) <= allowed)
+    slopes = xp.concatenate([slopes, pull[None]])
+    return Rows(values * per_row, low * per_row, high * per_row, effects, violated, slopes)
 
 
 def _multipliers(form: Form, point: Point, tol: Array) -> Array:

@@ -4,6 +4,7 @@ A stepwise solve runs in Python, so it can do rare work without compiling it. It
 variable has no effect. After `INFEASIBLE` it also prepares a search for a smaller conflict.
 """
 
+import zlib
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,10 +13,11 @@ import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra import costs
+from jaxopt_sqp.algebra.choice import TooLarge
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import mode, xp
 from jaxopt_sqp.backend.arrays import count
-from jaxopt_sqp.backend.host import on_host
+from jaxopt_sqp.backend.host import is_key
 from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING
 from jaxopt_sqp.driver import drive
 from jaxopt_sqp.methods.default import Default
@@ -47,18 +49,34 @@ def findings_of(
     form, start = view.in_units(last.units), np.asarray(stated.limits.clip(request.x))
     effects = _effects(form, last.point)
     idle = (effects == 0) & (form.limits.lower < form.limits.upper)
-    # A derivative also vanishes at a minimum, so a second point must confirm it.
-    if idle.any():
-        nearby = nearby_point(np.asarray(last.point.x), (form.limits.lower, form.limits.upper))
-        idle = idle & (_effects(form, form.point_at(xp.where(idle, nearby, last.point.x))) == 0)
-    reach = FAR_AFTER_SUCCESS if solution.success else FAR_AFTER_FAILURE
-    far = abs(np.asarray(solution.x)) > reach * np.maximum(abs(start), 1)
+    idle = _confirmed(form, last.point, idle, start)
+    x, reach = np.asarray(solution.x), FAR_AFTER_SUCCESS if solution.success else FAR_AFTER_FAILURE
+    unbounded = np.isinf(np.where(x > 0, stated.limits.upper, stated.limits.lower))
+    far = unbounded & (abs(x) > reach * np.maximum(abs(start), 1))
     search = None
     if solution.status == Status.INFEASIBLE.value and not any(
         f.may_be_watched for f in stated.functions
     ):
         search = _Search(stated, request.tol, solution).run
     return Findings(start, np.asarray(idle), ~np.isfinite(effects), far, search)
+
+
+def _confirmed(form: Form, point: Point, idle: Array, start: np.ndarray) -> Array:
+    """Return which of the `idle` variables also have no effect when they are near their start.
+
+    One point does not show that, since a derivative also vanishes at a minimum. The constraints are
+    tried first, because `Barrier` promises to evaluate the objective only where they hold.
+    """
+    if not (idle.any() and np.isfinite(point.value)):
+        return xp.zeros_like(idle)
+    nearby = nearby_point(np.asarray(start / form.scale), (form.limits.lower, form.limits.upper))
+    try:
+        for functions in [form.with_functions(has_objective=False)] * bool(form.m) + [form]:
+            moved = xp.where(idle, nearby, point.x)
+            idle = idle & (_effects(functions, functions.point_at(moved)) == 0)
+    except Exception:  # a simulator that fails at this extra point must not cost the solution
+        return xp.zeros_like(idle)
+    return idle
 
 
 def _effects(form: Form, point: Point) -> Array:
@@ -84,10 +102,9 @@ class _Search:
     """
 
     def __init__(self, stated: Form, tol: Array, solution: Solution) -> None:
-        # The search runs later, when the user may have changed the data in place.
-        given = on_host(stated.functions.given)
-        given = [*given[:3], *jax.device_put(given[3:])]
-        self._form = stated.with_functions(given=given, has_objective=False)
+        self._form = stated.with_functions(has_objective=False)
+        # The search runs later, and is left out if the user has changed the data in place by then.
+        self._checksums = self._checksums_now()
         self._tol, self._best, self._x64 = tol, _conflict_in(solution), mode.config.jax_enable_x64
         running = mode.current()
         assert running is not None
@@ -96,9 +113,14 @@ class _Search:
 
     def run(self) -> Conflict:
         """Return the smallest conflict that is found within the allowed work."""
-        with jax.enable_x64(self._x64), suppress(mode.OutOfTrips):
-            mode.run_stepwise(self._mode, self._shrink)
+        if self._checksums_now() == self._checksums:
+            with jax.enable_x64(self._x64), suppress(mode.OutOfTrips, TooLarge):
+                mode.run_stepwise(self._mode, self._shrink)
         return self._best
+
+    def _checksums_now(self) -> list[int]:
+        arrays = (a for a in self._form.functions.given if not is_key(a))
+        return [zlib.crc32(np.asarray(a).tobytes()) for a in arrays]
 
     def _members(self) -> list[int]:
         """Return the constraints of the best conflict so far, the weightiest first."""
@@ -118,14 +140,14 @@ class _Search:
         size = len(self._members())
         while size > 1:
             size, waiting = -(-min(size, len(self._members())) // 2), self._members()
-            while waiting and self._steps > 0:
+            while waiting and self._steps >= 1:
                 members, group = self._members(), set(waiting[-size:])
                 self._try([row for row in members if row not in group])
                 waiting = list(filter(set(self._members()).__contains__, waiting[:-size]))
 
     def _try(self, rows: list[int]) -> None:
         """Take these constraints as the conflict, if they cannot be met by themselves."""
-        if self._steps <= 0 or not rows or rows == self._members():
+        if self._steps < 1 or not rows or rows == self._members():
             return
         kept, limits = np.isin(np.arange(self._form.m), rows), self._form.limits
         low, high = xp.where(kept, limits.low, -np.inf), xp.where(kept, limits.high, np.inf)

@@ -200,7 +200,17 @@ def _collected(solutions: Solution, starts: PyTree, tol: Array, max_optima: int)
 
 
 def _shape_of_bounds(problem: Statement) -> PyTree:
-    """Return zeros in the shape of whichever bound says more about x."""
+    """Return zeros in the shape that the problem's bounds show."""
+    found = _zeros_like_bounds(*getattr(problem, "bounds", None) or (None, None))
+    if getattr(found, "shape", None) == ():
+        raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
+    return found
+
+
+def _zeros_like_bounds(lower: PyTree, upper: PyTree) -> PyTree:
+    """Return zeros in the shape of whichever bound says more, name by name if they have names."""
+    if isinstance(lower, SomeNames):
+        return {name: _zeros_like_bounds(lower[name], upper[name]) for name in lower}
 
     def zeros(bound: PyTree) -> PyTree:
         return jax.tree.map(lambda a: np.zeros(np.shape(a)), bound, is_leaf=is_number_list)
@@ -208,16 +218,7 @@ def _shape_of_bounds(problem: Statement) -> PyTree:
     def detail(tree: PyTree) -> int:
         return sum(1 + leaf.ndim for leaf in jax.tree.leaves(tree))
 
-    fullest = max(map(zeros, getattr(problem, "bounds", None) or [None]), key=detail)
-    if fullest is None or getattr(fullest, "shape", None) == ():
-        raise ValueError("The bounds do not show the shape of x. Give a typical x as `centre`.")
-    return _with_plain_dicts(fullest)
-
-
-def _with_plain_dicts(tree: PyTree) -> PyTree:
-    if not isinstance(tree, SomeNames):
-        return tree
-    return {name: _with_plain_dicts(a) for name, a in tree.items() if a is not None}
+    return max(map(zeros, (lower, upper, 0.0)), key=detail)
 
 
 def _latin_hypercube(problem: Statement, key: Array, count: int, centre: PyTree) -> PyTree:

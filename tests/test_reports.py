@@ -1,7 +1,6 @@
 """What a result says of a model that does not work, and how it is laid out."""
 
 import pickle
-import re
 from html.parser import HTMLParser
 
 import jax
@@ -11,7 +10,7 @@ import pytest
 from problems import METHODS
 
 import jaxopt_sqp as jsqp
-from jaxopt_sqp import Problem, Status, certify, eq, ge, le, solve
+from jaxopt_sqp import Problem, Status, certify, eq, ge, le, soft, solve
 
 CLIMB = Problem(
     lambda v: (v["a"] - 3) ** 2 + (v["b"] - 3) ** 2,
@@ -44,7 +43,7 @@ def chain_with_a_conflict(unit=1.0):
 def test_a_value_that_is_not_finite_is_named(method):
     solution = solve(CLIMB, AT_A_NAN, method)
     assert solution.status == Status.NON_FINITE
-    assert re.search("The value is NaN or infinite for (the objective and )?climb", words(solution))
+    assert "The value is NaN or infinite for climb." in words(solution)
 
 
 def test_an_objective_that_a_barrier_has_not_evaluated_is_not_blamed():
@@ -110,6 +109,26 @@ def test_a_stored_solution_keeps_its_small_conflict():
     assert sorted(stored.conflicts) == ["cap", "floor", "lower bound on x[1]"]
 
 
+def test_a_conflict_is_not_searched_for_in_data_that_have_changed_since():
+    """With the later data, `wide` and `floor` would conflict."""
+    width = np.full(64, 9.0)
+    limits = {
+        "cap": le(lambda x, _: x**2, 1),
+        "floor": ge(lambda x, _: x, 2),
+        "wide": le(lambda x, width: x - width.mean()),
+    }
+    solution = solve(Problem(None, limits, args=(width,)), 0.5)
+    width[:] = 0
+    assert sorted(solution.conflicts) == ["cap", "floor"]
+
+
+def test_a_conflict_that_was_stored_without_its_values_does_not_make_them_up():
+    solution = solve(Problem(None, {"low": le(jnp.sum, 10), "high": ge(jnp.sum, 20)}), np.ones(2))
+    old = object.__new__(jsqp.Solution)
+    old.__setstate__({name: a for name, a in vars(solution).items() if not name.startswith("_")})
+    assert sorted(rows(old, "in conflict")) == [[a, "unknown", "unknown"] for a in ("high", "low")]
+
+
 @pytest.mark.slow
 def test_a_solution_from_jit_names_its_constraints_too():
     assert "for climb." in words(jax.jit(solve)(CLIMB, AT_A_NAN))
@@ -127,6 +146,22 @@ def test_a_variable_with_no_effect_is_named(use):
 def test_a_variable_at_its_minimum_or_fixed_is_not_said_to_have_no_effect():
     problem = Problem(lambda v: v["a"] ** 2 + (v["b"] - 2) ** 2, bounds={"c": (1, 1)})
     assert "effect" not in words(solve(problem, {"a": 0.0, "b": 1.0, "c": 1.0}))
+
+
+def test_a_variable_that_has_come_to_a_plateau_or_a_distant_bound_gets_no_note():
+    assert "effect" not in words(solve(Problem(lambda x: jnp.maximum(1 - x, 0) ** 3), -1.0))
+    assert "far away" not in words(solve(Problem(lambda x: -x, bounds=(0, 2e11)), 1.0))
+
+
+def test_a_soft_constraint_is_not_blamed_for_a_failure():
+    limits = {"wish": soft(ge(lambda x: x[0], 1e7), 1), "must": ge(lambda x: x[1], 0.9)}
+    solution = solve(Problem(lambda x: x @ x, limits, (-1, 1)), np.zeros(2), max_steps=0)
+    assert [row[0] for row in rows(solution, "most violated")] == ["must"]
+
+
+def test_a_random_key_among_the_variables_is_left_out():
+    solution = solve(Problem(lambda v: (v["a"] - 1) ** 2), {"a": 0.0, "key": jax.random.key(0)})
+    assert rows(solution, "variable") == [["x['a']", "1"]]
 
 
 def test_a_variable_that_runs_away_is_named():
@@ -157,6 +192,21 @@ def test_certify_shows_bounds_and_ranks_constraints_without_units():
         ["a", "0.0001", "0.0001", "10000", "0.25", "active"],
     ]
     assert rows(certificate, "variable") == [["x['a']", "0", "1", "30"], ["x['b']", "3"]]
+
+
+def test_certify_marks_what_is_violated_and_lists_it_first():
+    limits = {"at": ge(lambda x: x[0], 5), "cap": le(lambda x: x[0], 1), "on": eq(lambda x: x[1])}
+    certificate = certify(Problem(lambda x: x @ x, limits, (-9, 9)), [5.0, 5.0, 20.0])
+    states = [(row[0], row[-1]) for row in rows(certificate, "constraint")]
+    assert sorted(states[:2]) == [("cap", "violated"), ("on", "violated")]
+    assert states[2] == ("at", "active") and rows(certificate, "variable")[2][-1] == "violated"
+
+
+def test_certify_shows_the_true_value_of_a_soft_constraint():
+    problem = Problem(lambda u: u @ u, {"need": soft(ge(jnp.sum, 3), 100)}, (-1, 1))
+    certificate = certify(problem, np.ones(2))
+    assert rows(certificate, "constraint")[0][:4] == ["need", "3", "2", "100"]
+    assert len(rows(certificate, "variable")) == 2
 
 
 class Page(HTMLParser):

@@ -1,5 +1,7 @@
 """The statements that people try first work, and likely slips get a warning or an error."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +33,10 @@ def test_bounds_for_some_names_may_be_nested_and_one_sided():
     np.testing.assert_allclose(found, [30, 50, 40, 50, 50])
 
 
+def test_an_empty_dict_is_no_bounds():
+    assert jsqp.certify(Problem(near(0), bounds={}), np.zeros(2)).verdict == jsqp.Verdict.MINIMUM
+
+
 def test_a_bound_by_name_can_be_differentiated():
     def span(most):
         return solve(Problem(near(50), bounds={"span": (1, most)}), {"span": 2.0, "b": 0.0}).x
@@ -39,7 +45,7 @@ def test_a_bound_by_name_can_be_differentiated():
 
 
 def test_bounds_by_name_show_multistart_the_variables():
-    problem = Problem(near(5), bounds={"a": (-2, 2), "b": (0, 9)})
+    problem = Problem(near(5), bounds={"a": (None, 2), "b": (0, None)})
     best = jsqp.multistart(problem, key=jax.random.key(0), count=2).best
     assert best.x == pytest.approx({"a": 2, "b": 5})
 
@@ -88,6 +94,19 @@ def test_a_solve_sees_a_data_frame_as_it_is_now():
     np.testing.assert_allclose(solve(problem, [0, 0]).x, [11, 2])
 
 
+def test_a_data_frame_keeps_its_attrs_and_works_in_a_rollout():
+    doubling = pd.DataFrame(2 * np.eye(2))
+    doubling.attrs["gain"] = 3.0
+    problem = ControlProblem(
+        lambda x, u, A: A @ x + A.attrs["gain"] * u,
+        lambda x, u, A: u**2,
+        np.ones(2),
+        1,
+        args=doubling,
+    )
+    np.testing.assert_allclose(problem.rollout(np.ones(1)).states[1], 5)
+
+
 def test_a_column_of_text_is_refused_as_an_array():
     with pytest.raises(TypeError, match="numeric columns"):
         solve(Problem(lambda x, table: (table @ x).sum(), args=TABLE), np.ones(3))
@@ -104,7 +123,7 @@ def test_one_black_box_with_many_results_runs_once_at_each_point():
     limits = [le(lambda x: box(x)["stress"], 2), le(lambda x: box(x)["sway"], 8)]
     solution = solve(Problem(lambda x: box(x)["mass"], limits, (0.1, 10)), [5.0, 5.0])
     np.testing.assert_allclose(solution.x, [2, 3], rtol=1e-5)
-    assert solution.success and len(calls) <= len(set(calls)) + 1  # one call finds the shapes
+    assert solution.success and len(calls) <= len(set(calls)) + 4  # those check that it repeats
 
 
 def test_a_black_box_with_many_results_may_give_their_jacobians():
@@ -114,6 +133,42 @@ def test_a_black_box_with_many_results_may_give_their_jacobians():
     )
     problem = Problem(lambda x: box(x)["mass"], le(lambda x: box(x)["stress"], 2), (0.1, 10))
     np.testing.assert_allclose(solve(problem, [5.0, 3.0]).x, 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize("as_dict", [False, True])
+def test_a_black_box_that_reads_a_changing_object_is_run_for_each_case(as_dict):
+    model = SimpleNamespace(load=0.0)
+
+    def simulate(x, model):
+        miss = (x - model.load) ** 2
+        return {"miss": miss} if as_dict else miss
+
+    box = jsqp.black_box(simulate)
+
+    def total(x):
+        results = []
+        for model.load in 1.0, 3.0:
+            results.append(box(x, model))
+        return sum(jax.tree.leaves(results))
+
+    assert solve(Problem(total), 0.0).x == pytest.approx(2, abs=1e-5)
+
+
+def test_a_black_box_takes_integers_and_may_return_a_scalar_as_one_entry():
+    box = jsqp.black_box(lambda x: (x - 3) ** 2)
+    assert box(np.array([1])) == 4
+    for objective in box, lambda x: 2 * box(x):
+        assert solve(Problem(objective), [0.0]).x == pytest.approx([3], abs=1e-5)
+
+
+def test_the_shape_of_a_black_box_may_depend_on_a_string_or_a_table():
+    box = jsqp.black_box(lambda x, what: x.sum() if what == "mass" else 4 / x)
+    problem = Problem(lambda x: box(x, "mass"), le(lambda x: box(x, "stress"), 2), (0.1, 10))
+    np.testing.assert_allclose(solve(problem, [5.0, 5.0]).x, 2, rtol=1e-5)
+    misses = jsqp.black_box(lambda mean, table: table.y.to_numpy() - mean)
+    for count in 2, 4:
+        problem = Problem(lambda mean, d: (misses(mean, d) ** 2).sum(), args=TABLE[:count])
+        assert solve(problem, 0.0).x == pytest.approx(count, abs=1e-5)
 
 
 def test_a_black_box_is_not_remembered_from_one_solve_to_the_next():
@@ -132,7 +187,8 @@ def test_an_objective_with_further_outputs_is_told_how_to_get_them():
 def test_scipys_pairs_for_two_variables_get_a_warning():
     with pytest.warns(UserWarning, match=r"read as \(lower, upper\)"):
         solve(Problem(near(3), bounds=((0, 5), (0, 5))), np.ones(2))
-    assert solve(Problem(near(3), bounds=((0, 0), (5, 5))), np.ones(2)).success
+    for meant in ((0, 0), (5, 5)), ([1, 2], [1, 5]):
+        assert solve(Problem(near(3), bounds=meant), [1.0, 3.0]).success
 
 
 @pytest.mark.parametrize("holder", [np.array, pd.Series])
@@ -147,6 +203,8 @@ def test_constraints_that_share_a_loops_variable_get_a_warning():
     with pytest.warns(UserWarning, match="lambda x, k=k"):
         Problem(None, [le(lambda x: x[k], 1) for k in range(3)])  # noqa: B023
     assert len(Problem(None, [le(lambda x, k=k: x[k], 1) for k in range(3)]).constraints) == 3
+    tiers = [jsqp.soft(le(lambda x: TABLE.y @ x, most), most) for most in (1, 2)]
+    assert Problem(None, tiers).constraints == tiers
 
 
 @pytest.mark.compiled

@@ -18,6 +18,7 @@ from jaxopt_sqp.backend.identity import ByIdentity
 from jaxopt_sqp.control.stages import merged, next_state, varying, with_shared
 from jaxopt_sqp.control.statement import FUNCTIONS, Description, stated, with_excess
 from jaxopt_sqp.control.trajectory import Trajectory
+from jaxopt_sqp.problem.frames import for_jax, is_pandas
 from jaxopt_sqp.problem.inputs import read_start
 from jaxopt_sqp.problem.problem import Problem, join_args, split_args, unchecked
 
@@ -146,7 +147,8 @@ class ControlProblem(Description):
         shared = self._guess_like(first)
 
         def advance(state: PyTree, stage: tuple[PyTree, list[PyTree]]) -> tuple[PyTree, PyTree]:
-            args = with_shared(shared, merged(self.args, stage[1]))
+            args = jax.tree.map(for_jax, merged(self.args, stage[1]), is_leaf=is_pandas)
+            args = with_shared(shared, args)
             state = next_state(self.dynamics, state, stage[0], args)
             return state, state
 

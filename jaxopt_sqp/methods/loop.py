@@ -185,11 +185,14 @@ def _is_no_worse(first: Solution, second: Solution) -> Array:
 def _details(form: Form, values: Array, last: Latest) -> Details:
     """Describe the constraints for a report. A user's method has no slopes, so all count as one."""
     slopes = xp.ones(form.m + 1, form.dtype)
+    nearest = xp.minimum(xp.maximum(values, form.limits.low), form.limits.high)
     if isinstance(last, Iterate):
         point, size = last.point, sizes(last.point.x)
         rows = form.row_norms(point.jacobian, size)
         slopes = _or_infinite(xp.concatenate([rows, (abs(point.gradient) @ size)[None]]))
-    nearest = xp.minimum(xp.maximum(values, form.limits.low), form.limits.high)
+        if (excess := form.layout.is_excess).any():  # a soft constraint allows any value
+            soft = form.row_norms(point.jacobian, xp.asarray(excess, form.dtype)) > 0
+            nearest = xp.where(soft, values, nearest)
     return Details(_or_infinite(values), finite_or_zero(nearest), slopes)
 
 

@@ -35,8 +35,8 @@ from jaxopt_sqp.problem.sparse_boxes import (
 )
 
 SCALAR = jax.ShapeDtypeStruct((), np.float64)
-# The shapes of the leaves of x and of the arrays in args.
-_Key = tuple[tuple[int, ...], ...]
+# What the shapes of a result may depend on: the shapes in x and args, and any strings and flags.
+_Key = tuple[tuple[int, ...] | str, ...]
 
 
 def black_box(
@@ -49,10 +49,13 @@ def black_box(
 ) -> "BlackBox":
     """Wrap a function of NumPy arrays, such as a simulator, so that a `Problem` can use it.
 
-    The wrapper can be the objective or a constraint, and JAX functions can call it. In a direct
-    solve it runs once at each point, however many functions read it. The solver uses a quasi-Newton
-    model in place of the Hessian. A NaN from the function rejects the step, and an exception from
-    it ends the solve and reaches the caller.
+    The wrapper can be the objective or a constraint, and JAX functions can call it. The
+    solver uses a quasi-Newton model in place of the Hessian. A NaN from the function rejects the
+    step, and an exception from it ends the solve and reaches the caller.
+
+    If `fn` returns several results in a dict, a tuple or another pytree, then outside `jit` and
+    `vmap` all the functions that read it share one run at each point. Those results must depend
+    only on the arguments. A function that returns a single array runs on every call.
 
     Args:
         fn: The function `fn(x, *args)`. It gets x as NumPy arrays in float64, and returns a scalar,
@@ -64,7 +67,8 @@ def black_box(
         shape: The shape of the result, or a pytree of shapes such as `{"mass": (), "stress": 3}`.
             With None it is found by a call at the start. That is impossible if the start or `args`
             are traced, or if the wrapper is called inside `vmap`, and the result must then be a
-            scalar.
+            scalar. Where a JAX function calls the wrapper, an array with one entry counts as a
+            scalar unless its shape is stated.
         bounds: The bounds that finite differences stay within, written as for `Problem`. With None
             they are the problem's bounds, if the wrapper is given the problem's own variables
             unchanged. Otherwise there are none.
@@ -117,19 +121,19 @@ class BlackBox:
     def _at(self, function: Callable[..., PyTree], x: PyTree, args: tuple[PyTree, ...]) -> PyTree:
         """Call `fn` or `gradient` at a concrete x that has the user's structure."""
         leaves = jax.tree.leaves(x)
-        simulator, operands = self.simulator(shapes_of(x, leaves[0].dtype), args, None)
+        dtype = jnp.result_type(float, *leaves)
+        simulator, operands = self.simulator(shapes_of(x, dtype), args, None)
         return simulator.call(
             function, np.hstack(list(map(np.ravel, leaves))), on_host(operands[3:])
         )
 
-    def find_shape(self, x: PyTree, args: tuple[PyTree, ...], by_name: bool = False) -> None:
+    def find_shape(self, x: PyTree, args: tuple[PyTree, ...], called: bool = False) -> None:
         """Call the function at a concrete point, unless its result's shapes are known already.
 
-        A named tuple whose fields have equal shapes counts as one array, unless the fields may be
-        read `by_name`.
+        `called` says that the user's own code gets the result, and not the solver.
         """
         if self._lacks_shape(x, args):
-            self._found[_shapes_key(x, args)] = _shapes_in(self._at(self.fn, x, args), by_name)
+            self._found[_shapes_key(x, args)] = _shapes_in(self._at(self.fn, x, args), called)
 
     def find_pattern(self, points: Sequence[PyTree], args: tuple[PyTree, ...]) -> None:
         """If the gradient is a sparse matrix, note which entries it stores at concrete points."""
@@ -164,8 +168,8 @@ class BlackBox:
 
     def __call__(self, x: PyTree, *args: PyTree) -> PyTree:
         guides, x = _guides_of(x), _as_arrays(x)
-        if is_concrete((x, args)):
-            self.find_shape(x, args, by_name=True)
+        if is_concrete((x, Arguments.split(args)[0])):
+            self.find_shape(x, args, called=True)
         elif _wants_shapes.get() and self._lacks_shape(x, args):
             raise _UnknownShape(self, _shapes_key(x, args))
         return self.within(guides, x, *args)
@@ -206,7 +210,11 @@ def _as_arrays(x: PyTree) -> PyTree:
 
 
 def _shapes_key(x: PyTree, args: tuple[PyTree, ...]) -> _Key:
-    return tuple(np.shape(leaf) for leaf in (*jax.tree.leaves(x), *Arguments.split(args)[0]))
+    arrays, arguments = Arguments.split(args)
+    others = (
+        a if isinstance(a, str | bool) else getattr(a, "shape", None) for a in arguments.others
+    )
+    return *map(np.shape, (*jax.tree.leaves(x), *arrays)), *map(str, others)
 
 
 def _is_shape(node: object) -> bool:
@@ -217,13 +225,19 @@ def _struct(shape: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(np.atleast_1d(shape).astype(int).tolist(), np.float64)
 
 
-def _shapes_in(result: PyTree, by_name: bool) -> PyTree:
-    """Return the shapes in a result. A sequence that NumPy can stack counts as one array."""
-    if isinstance(result, list | tuple) and not (by_name and hasattr(result, "_fields")):
+def _shapes_in(result: PyTree, called: bool) -> PyTree:
+    """Return the shapes in a result. A sequence that NumPy can stack counts as one array.
+
+    If the user's own code has `called` the box, a named tuple keeps its fields, and an array with
+    one entry counts as a scalar.
+    """
+    if isinstance(result, list | tuple) and not (called and hasattr(result, "_fields")):
         with suppress(TypeError, ValueError):
             result = np.asarray(result, complex)
     if result is None:
         return SCALAR  # the first evaluation then names the fault
+    if called and getattr(result, "size", None) == 1 and hasattr(result, "dtype"):
+        return SCALAR
     return jax.tree.map(lambda leaf: _struct(np.shape(leaf)), result, is_leaf=is_number_list)
 
 

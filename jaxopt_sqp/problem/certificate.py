@@ -61,6 +61,7 @@ class Rows(NamedTuple):
     low: Array
     high: Array
     effects: Array  # as `Certificate` defines them
+    violated: Array
     slopes: Array  # as in `diagnosis.Details`, and so only for the constraints and the objective
 
 
@@ -156,11 +157,11 @@ class Certificate(Reported):
     def _tables(self, constraints: Entries, rows: Rows | None) -> tuple[Table, Table]:
         """Return the table of the constraints, and that of the variables."""
         variables, m = Entries("x", self.bound_slacks), len(constraints)
-        slacks = np.concatenate([constraints.values, variables.values])
         prices = Entries("", (self.multipliers, self.bound_multipliers)).values
         active = Entries("", (self.active, self.active_bounds)).values > 0
-        values, low, high, effects = rows[:4] if rows else [np.nan * prices] * 4
-        violated = ~(slacks >= 0) & ~active
+        # The rows end with any variables that soft constraints have added.
+        columns = rows[:5] if rows else [*[np.nan * prices] * 4, np.zeros_like(active)]
+        values, low, high, effects, violated = (np.asarray(a)[: len(prices)] for a in columns)
         # Violated rows come first, and then active ones by their effect.
         order = np.lexsort((-np.nan_to_num(effects), ~active, ~violated))
 

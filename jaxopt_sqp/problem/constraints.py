@@ -55,7 +55,7 @@ def eq(fn: Callable[..., Any], rhs: ArrayTree | float = 0) -> Constraint:
     Args:
         fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
             arrays. Each entry of the result is constrained.
-        rhs: The right-hand side. It is a scalar, or has the structure of the result.
+        rhs: The right-hand side. It is a scalar, or a pytree prefix of the result.
 
     Returns:
         A constraint for the `constraints` of a `Problem`.
@@ -82,7 +82,7 @@ def le(fn: Callable[..., Any], rhs: ArrayTree | float = 0) -> Constraint:
     Args:
         fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
             arrays. Each entry of the result is constrained.
-        rhs: The right-hand side. It is a scalar, or has the structure of the result. Infinity means
+        rhs: The right-hand side. It is a scalar, or a pytree prefix of the result. Infinity means
             no limit.
 
     Returns:
@@ -111,7 +111,7 @@ def ge(fn: Callable[..., Any], rhs: ArrayTree | float = 0) -> Constraint:
     Args:
         fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
             arrays. Each entry of the result is constrained.
-        rhs: The right-hand side. It is a scalar, or has the structure of the result. Minus infinity
+        rhs: The right-hand side. It is a scalar, or a pytree prefix of the result. Minus infinity
             means no limit.
 
     Returns:
@@ -138,7 +138,7 @@ def between(fn: Callable[..., Any], low: ArrayTree | float, high: ArrayTree | fl
     Args:
         fn: The function `fn(x, *args)`. It returns a scalar, an array of any shape, or a pytree of
             arrays. Each entry of the result is constrained.
-        low: The lower limit. It is a scalar, or has the structure of the result.
+        low: The lower limit. It is a scalar, or a pytree prefix of the result.
         high: The upper limit, in the same form. It may equal `low`, and either may be infinite.
 
     Returns:
@@ -230,11 +230,11 @@ def read_bounds(bounds: object, what: str) -> tuple[PyTree, PyTree] | None:
 
 def _by_side(bounds: object, what: str) -> tuple[PyTree, PyTree]:
     """Turn a dict of pairs `(lower, upper)`, which may be nested, into one such pair."""
-    if isinstance(bounds, Mapping):
+    if isinstance(bounds, Mapping) and bounds:
         pairs = {name: _by_side(pair, f"{what}[{name!r}]") for name, pair in bounds.items()}
         lower, upper = (SomeNames({name: a[side] for name, a in pairs.items()}) for side in (0, 1))
         return lower, upper
-    if bounds is None:
+    if bounds is None or isinstance(bounds, Mapping):
         return None, None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"`{what}` must be a pair (lower, upper), but is {bounds!r}.")
@@ -273,7 +273,7 @@ def as_hard(limit: Constraint | Soft) -> Constraint:
 
 def named(constraints: PyTree) -> list[tuple[str, Constraint]]:
     """Return the constraints in flat order, each with the name that messages and reports use."""
-    found = jax.tree_util.tree_leaves_with_path(constraints, is_leaf=is_constraint)
+    found = jax.tree_util.tree_leaves_with_path(constraints, is_leaf=is_limit)
     return [(path_name("constraints", path), constraint) for path, constraint in found]
 
 

@@ -37,7 +37,8 @@ class Details(NamedTuple):
     values: Array
     limits: Array  # the nearest value that each constraint allows
     # The change in each constraint, and last in the objective, if every variable moved by its own
-    # size. Dividing by it removes the constraint's units.
+    # size. Dividing by it removes the constraint's units. It is -1 if the details are unknown, as
+    # in a solution that was stored without them.
     slopes: Array
 
 
@@ -105,6 +106,8 @@ def members_of(conflict: Conflict, rows: Entries, variables: Entries) -> list[Me
 def conflict_table(members: list[Member], details: Details, variables: Entries) -> Table:
     values = np.concatenate([details.values, variables.values])
     rows = [(a.name, number(values[a.place]), number(a.limit)) for a in members[:MAX_CONFLICTS]]
+    if details.slopes[-1] < 0:
+        rows = [(name, "unknown", "unknown") for name, *_ in rows]
     return Table(("in conflict", "value", "limit"), rows, "<>>", len(members) - len(rows))
 
 
@@ -150,11 +153,13 @@ def variable_notes(findings: Findings, variables: Entries) -> Report:
     notes: Report = []
     if idle := variables.marked(findings.idle):
         notes.append(
-            f"There is no effect of {idle} on the objective or on any constraint, here or nearby. "
-            "A variable has none if it is unused or rounded, or if the functions are flat in it."
+            f"There is no effect of {idle} on the objective or on any constraint, here or near "
+            "the start. A variable has none if it is unused or rounded, or if the functions are "
+            "flat in it."
         )
     if far := sorted(
-        np.flatnonzero(findings.far).tolist(), key=lambda index: -abs(variables.values[index])
+        np.flatnonzero(findings.far[: len(variables)]).tolist(),
+        key=lambda index: -abs(variables.values[index]),
     ):
         ends = findings.start[far[0]], variables.values[far[0]]
         others = f" So did {listed([variables.name(i) for i in far[1:6]], len(far) - 1)}."

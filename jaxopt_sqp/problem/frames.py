@@ -32,7 +32,7 @@ def for_jax(value: Any) -> Any:
     """Return a plain pandas object as one that JAX accepts, and any other value as it is."""
     if not is_pandas(value) or type(value) not in _subclasses():
         return value
-    wrapped = _subclasses()[type(value)](value)
+    wrapped = _subclasses()[type(value)](value).__finalize__(value)  # which copies its `attrs`
     vars(wrapped)["_plain"] = value
     return wrapped
 

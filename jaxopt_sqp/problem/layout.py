@@ -23,6 +23,7 @@ from jaxopt_sqp.backend.runner import Runner
 from jaxopt_sqp.backend.unstable import Tracer
 from jaxopt_sqp.problem.black_box import with_shapes_found
 from jaxopt_sqp.problem.constraints import is_constraint
+from jaxopt_sqp.problem.excess import without_excess
 from jaxopt_sqp.problem.inputs import shapes_of
 from jaxopt_sqp.problem.problem import Arguments, Problem, StagedProblem
 from jaxopt_sqp.problem.slips import warn_of_indices
@@ -151,6 +152,15 @@ class Layout:
         """Which of the constraints' values were stated as equalities."""
         marks = np.array([constraint.equality for constraint in self.stated], bool)
         return marks.repeat([constraint.size for constraint in self.stated])
+
+    @cached_property
+    def is_excess(self) -> np.ndarray:
+        """Which of the variables are the excess of a soft constraint, and not the user's own."""
+        own, n = (
+            sum(leaf.size for leaf in jax.tree.leaves(a))
+            for a in (without_excess(self.variables), self.variables)
+        )
+        return np.arange(n) >= own
 
     @cached_property
     def linear_rows(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from jax.tree_util import PyTreeDef
 
 from jaxopt_sqp.backend.arrays import PyTree, Tree
 from jaxopt_sqp.backend.identity import ByIdentity
-from jaxopt_sqp.problem.constraints import as_hard, check_constraints, is_limit, named, read_bounds
+from jaxopt_sqp.problem.constraints import check_constraints, named, read_bounds
 from jaxopt_sqp.problem.frames import as_plain, for_jax, is_pandas
 from jaxopt_sqp.problem.inputs import is_array
 from jaxopt_sqp.problem.slips import warn_of_late_binding
@@ -83,7 +83,7 @@ class Problem(Statement):
             kind = type(self.objective).__name__
             raise TypeError(f"The objective must be a function of x, or None, but is a {kind}.")
         check_constraints(self.constraints)
-        warn_of_late_binding(named(jax.tree.map(as_hard, self.constraints, is_leaf=is_limit)))
+        warn_of_late_binding(named(self.constraints))
         object.__setattr__(self, "bounds", read_bounds(self.bounds, "bounds"))
         object.__setattr__(self, "args", read_args(self.args))
 

@@ -7,7 +7,7 @@ entry for each variable: the two bounds that finite differences stay within, and
 import hashlib
 import math
 import operator
-from collections import OrderedDict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -33,6 +33,10 @@ from jaxopt_sqp.problem.sparse_boxes import as_rows, is_sparse
 REMEMBERED_BYTES = 2**27
 # Python's own objects add about this many bytes to each result that is remembered.
 ENTRY_BYTES = 1000
+# To see whether a box repeats its result, it is run again at this many points,
+CHECKED_POINTS = 2
+# for up to this many further calls at each.
+CHECKED_CALLS = 2
 
 
 class _Results:
@@ -43,6 +47,8 @@ class _Results:
         self._bytes = 0
         self._arrays: Sequence[Any] = ()
         self._digest = b""
+        self._checks = defaultdict[int, Counter[Hashable]](Counter)  # by function and then by key
+        self.unshared: set[int] = set()  # the identities of the functions that run on every call
 
     def digest(self, arrays: Sequence[Any]) -> bytes:
         """Return a digest of the arrays. Finite differences pass the same ones many times over."""
@@ -54,15 +60,37 @@ class _Results:
             self._digest = found.digest()
         return self._digest
 
-    def get(self, key: Hashable, size: int, run: Callable[[], PyTree]) -> PyTree:
-        """Return the result for the key, which takes `size` bytes, and compute it if it is new."""
-        if key not in self._known:
-            result = deepcopy(run())  # a simulator may write every result into the same buffer
+    def get(self, function: int, key: Hashable, size: int, run: Callable[[], PyTree]) -> PyTree:
+        """Return a function's result for the key, which takes `size` bytes, and run it if need be.
+
+        A function that returns a single array is not remembered, and neither is one that does not
+        repeat its result. It may read some state that the user changes between calls.
+        """
+        checks = self._checks[function]
+        is_due = checks[key] < CHECKED_CALLS if key in checks else len(checks) < CHECKED_POINTS
+        if key in self._known and not is_due:
+            return self._known[key][0]
+        result = run()
+        if key in self._known:
+            checks[key] += 1
+            if not _are_equal(result, self._known[key][0]):
+                self.unshared.add(function)
+        elif jax.tree_util.all_leaves([result]):
+            self.unshared.add(function)
+        else:
             size += ENTRY_BYTES + 8 * sum(map(np.size, jax.tree.leaves(result)))
             while self._known and self._bytes + size > REMEMBERED_BYTES:
                 self._bytes -= self._known.popitem(last=False)[1][1]
-            self._known[key], self._bytes = (result, size), self._bytes + size
-        return self._known[key][0]
+            # It is copied, since a simulator may write every result into the same buffer.
+            self._known[key], self._bytes = (deepcopy(result), size), self._bytes + size
+        return result
+
+
+def _are_equal(first: PyTree, second: PyTree) -> bool:
+    def contents(result: PyTree) -> list[bytes]:
+        return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(result)]
+
+    return contents(first) == contents(second)
 
 
 _results = ContextVar[_Results | None]("results", default=None)
@@ -70,7 +98,7 @@ _results = ContextVar[_Results | None]("results", default=None)
 
 @contextmanager
 def remembering_results() -> Iterator[None]:
-    """Within this context a black box runs once at each point, however many functions read it.
+    """Within this context, the functions that read a black box with several results share its runs.
 
     The context must not outlive one call of the user's, who may change what the box reads.
     """
@@ -95,7 +123,6 @@ class Simulator:
     results: PyTree  # the shapes of what `fn` returns
     variables: PyTree  # the shapes of its x
     arguments: Arguments
-    remembers: bool = True  # false if no other function reads the same box
 
     def _key(self) -> Hashable:
         shapes, structure = jax.tree.flatten((self.variables, self.results))
@@ -130,12 +157,14 @@ class Simulator:
             own = x.reshape(self.variables.shape) if plain else restored(unravel(x, self.variables))
             return call_users(function, own, *self.arguments.join(arrays))
 
-        if not self.remembers or (results := _results.get()) is None:
+        results, single = _results.get(), function is not self.fn and self.returns_array
+        if results is None or single or id(function) in results.unshared:
             return run()
         shapes, structure = jax.tree.flatten(self.variables)
         objects = map(ByIdentity, (function, *self.arguments.others))
         layout = structure, *shapes, self.arguments.structure
-        return results.get((x.tobytes(), results.digest(arrays), *layout, *objects), x.nbytes, run)
+        key = x.tobytes(), results.digest(arrays), *layout, *objects
+        return results.get(id(function), key, x.nbytes, run)
 
     def jacobian(self, x: np.ndarray, *operands: Any) -> Any:
         """Return the Jacobian by x. It is a sparse matrix if the user's `gradient` returns one."""

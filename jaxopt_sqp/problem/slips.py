@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import PyTree, is_concrete
+from jaxopt_sqp.problem.constraints import as_hard
 from jaxopt_sqp.traces.indices import indices_out_of_range
 from jaxopt_sqp.traces.walk import Traced
 
@@ -54,7 +55,7 @@ def warn_of_indices(name: str, traced: Traced) -> None:
         warn(
             f"The index {found[0]} in {name} is out of range for an axis of length {found[1]}. JAX "
             "reads the nearest entry instead. Check the length of the start, and that indices "
-            'count from 0. If this is meant, write it as `array.at[index].get(mode="clip")`.'
+            "count from 0. If this is meant, clip the index yourself."
         )
 
 
@@ -62,7 +63,8 @@ def warn_of_pairs(bounds: tuple[PyTree, PyTree] | None, x: PyTree) -> None:
     """Warn if the bounds of two variables look like SciPy's pairs, one for each variable.
 
     With two variables both forms have the same shape. The warning is given if the start fits the
-    bounds as pairs, while as `(lower, upper)` they exclude the start or fix a variable.
+    bounds as pairs, while as `(lower, upper)` they exclude the start. If they are tuples, as
+    SciPy's pairs usually are, it is also given if they fix a variable.
     """
     if bounds is None or not all(type(side) in (tuple, list) and len(side) == 2 for side in bounds):
         return
@@ -77,7 +79,7 @@ def warn_of_pairs(bounds: tuple[PyTree, PyTree] | None, x: PyTree) -> None:
         return not ((start < lower) | (start > upper)).any()  # None has become NaN, and so passes
 
     fixes = (table[0] == table[1]).any() and table[0, 1] != table[1, 0]
-    if fits(*table.T) and (fixes or not fits(*table)):
+    if fits(*table.T) and ((fixes and type(bounds[0]) is tuple) or not fits(*table)):
         warn(
             f"`bounds` is read as (lower, upper), so the first variable is between {bounds[0][0]} "
             f"and {bounds[1][0]}, and the second between {bounds[0][1]} and {bounds[1][1]}. If you "
@@ -90,17 +92,18 @@ def warn_of_late_binding(constraints: Iterable[tuple[str, Any]]) -> None:
     """Warn of named constraints that a loop has made from what is really the same function.
 
     In `[le(lambda x: x[k], 1) for k in range(3)]`, every function reads `k` when it is called, and
-    so gets its last value.
+    so gets its last value. Soft limits with different prices may well share their function.
     """
     seen: dict[Hashable, tuple[str, FunctionType]] = {}
-    for name, constraint in constraints:
+    for name, limit in constraints:
+        constraint, price = as_hard(limit), str(getattr(limit, "price", None))
         function = constraint.function
         if not isinstance(function, FunctionType):
             continue
         defaults = *(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()
         sides = constraint.low is None, constraint.high is None
         parts = function.__code__, *(function.__closure__ or ()), *defaults
-        first, earlier = seen.setdefault((*sides, *map(id, parts)), (name, function))
+        first, earlier = seen.setdefault((*sides, price, *map(id, parts)), (name, function))
         if earlier is not function and _reads_data(function):
             return warn(
                 f"The constraints `{first}` and `{name}` compute the same values. A function that "

@@ -160,11 +160,11 @@ class Solution(Reported):
             vars(self)["_details"] = self._blank_details()
 
     def _blank_details(self) -> Details:
-        """Return details that show no violation, and weigh all constraints alike."""
+        """Return details that are marked as unknown. They weigh all constraints alike."""
         batch, dtype = np.shape(self.value), np.asarray(self.value).dtype
         size = sum(math.prod(np.shape(a)[len(batch) :]) for a in jax.tree.leaves(self.multipliers))
         zeros = np.zeros((*batch, size), dtype)
-        return Details(*jax.device_put((zeros, zeros, np.ones((*batch, size + 1), dtype))))
+        return Details(*jax.device_put((zeros, zeros, np.full((*batch, size + 1), -1, dtype))))
 
     @property
     def _findings(self) -> Findings | None:
@@ -244,8 +244,9 @@ class Solution(Reported):
             return [status.message]
         details, members = jax.device_get(self._details or self._blank_details()), self._conflict()
         by = variables.marked(self._findings.broken) if self._findings else ""
-        # After a finite start, the value is infinite only where `Barrier` has not evaluated it.
-        value = float(self.value) if status == Status.NON_FINITE else 0.0
+        # Where `Barrier` has not evaluated the objective, that is infinite and has no slope.
+        skipped = details.slopes[-1] == 0 and not np.isfinite(details.values).all()
+        value = float(self.value) if status == Status.NON_FINITE and not skipped else 0.0
         broken = diagnosis.non_finite(value, details.values, details.slopes, rows, by)
         tables = [
             diagnosis.conflict_table(members, details, variables),

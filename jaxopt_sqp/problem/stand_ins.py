@@ -7,7 +7,7 @@ multiplies a vector by the Jacobian.
 """
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -26,7 +26,6 @@ from jaxopt_sqp.problem.smooth import Smooth
 from jaxopt_sqp.problem.sparse_boxes import is_sparse
 from jaxopt_sqp.problem.squares import Loss, SumOfSquares
 from jaxopt_sqp.problem.tracing import flat_results, users_functions
-from jaxopt_sqp.traces.facts import black_boxes
 from jaxopt_sqp.traces.routines import call_routine
 
 # Residuals from a black box are remembered at this many earlier points.
@@ -41,7 +40,6 @@ def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) 
     """
     found, arguments = mode.StandIns(), Arguments.split(problem.args)[1]
     functions = users_functions(problem)
-    readers = [id(box.fn) for function in layout.functions for box in black_boxes(function.traced)]
 
     def flat(name: str, data: list[Array], x: Array) -> Array:
         (result,) = flat_results({name: functions[name]}, layout.variables, arguments, data, x)
@@ -49,7 +47,6 @@ def stand_ins(problem: Problem, data: list[Array], every: bool, layout: Layout) 
 
     def direct(box: BlackBox, shape: tuple[int, ...]) -> _Direct:
         simulator, operands = box.simulator(layout.variables, problem.args, data[:3])
-        simulator = replace(simulator, remembers=readers.count(id(box.fn)) > 1)
         check = partial(box.check_pattern, layout.variables, problem.args)
         return _Direct(simulator, on_host(operands), shape, check)
 

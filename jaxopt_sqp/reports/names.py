@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxopt_sqp.backend.arrays import PyTree
+from jaxopt_sqp.backend.host import is_key
 
 # A list of names in a sentence stops after this many, and counts the others.
 MAX_LISTED = 5
@@ -29,7 +30,7 @@ class Entries:
         found = jax.tree_util.tree_leaves_with_path(tree)
         # The leaves that are arrays, each with its name.
         self.leaves = [
-            (path_name(root, path), np.asarray(a)) for path, a in found if hasattr(a, "dtype")
+            (path_name(root, path), np.asarray(a)) for path, a in found if _is_numeric(a)
         ]
         self.values = np.concatenate([np.zeros(0), *(leaf.ravel() for _, leaf in self.leaves)])
         self._starts = np.cumsum([0, *(leaf.size for _, leaf in self.leaves)])
@@ -53,6 +54,10 @@ class Entries:
             names += [name] if whole else map(self.name, own[:MAX_LISTED])
             count += 1 if whole else len(own)
         return listed(names, count)
+
+
+def _is_numeric(leaf: object) -> bool:
+    return hasattr(leaf, "dtype") and not (isinstance(leaf, jax.Array) and is_key(leaf))
 
 
 def listed(names: Sequence[str], count: int | None = None) -> str:

@@ -137,6 +137,7 @@ class Barrier(UnconstrainedSequence):
     until then. It ends `STALLED` on a kink, such as that of `abs`. Under `vmap` on an accelerator,
     or with callbacks that have effects, the objective is evaluated outside too, and the result is
     discarded.
+    The finite differences of a black box may also step outside the inequalities.
 
     Each step of the method is one step of the inner minimiser. `Info.details["parameter"]` is μ.
 
