@@ -271,17 +271,20 @@ def flat_curvature(hessian: Array, gradient: Array, least_shift: Array) -> Array
     definite, and takes the place of a small diagonal entry if it is not.
     """
     # Rounding affects the root and not its square, so the relative error enters squared.
+    squares: Array | float = 0
     if isinstance(hessian, Rooted):
-        lost = (FLAT_ROUNDINGS * epsilon(gradient)) ** 2 * hessian.squares()
-        return lost + flat_curvature(hessian.rest, gradient, least_shift)
+        squares, hessian = hessian.squares(), hessian.rest
     sizes, ones = xp.abs(hessian), np.ones(len(hessian), hessian.dtype)
     shares = sizes * (1 / (sizes @ ones + smallest(hessian)))[None]
     own = (sizes * xp.maximum(shares, xp.eye(len(hessian), dtype=hessian.dtype))) @ ones
     # A curvature also counts as zero if the step that it gives is longer than any that could be
-    # taken.
-    pulls = least_shift * finite_or_zero(xp.abs(gradient) / norm(gradient))
+    # taken. That step follows the variable's share of the gradient. But a variable without any
+    # curvature, such as a slack, can be pulled by the whole gradient through a constraint.
     error = FLAT_ROUNDINGS * epsilon(hessian)
-    return error * (own + pulls + error * (largest(own) + least_shift)) + smallest(hessian)
+    floor = error * (largest(own) + least_shift)
+    share = finite_or_zero(xp.abs(gradient) / norm(gradient))
+    pulls = least_shift * xp.where(own + squares <= error * floor, 1, share)
+    return error * (own + pulls + floor + error * squares) + smallest(hessian)
 
 
 def shifted(hessian: Array, shift: Array, flat: Array) -> Array:
