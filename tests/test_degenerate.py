@@ -278,3 +278,11 @@ def test_inequalities_written_with_squared_slacks_are_solved_from_far_starts():
     found = [solve(problem, start, SQP(), execution="stepwise") for start in starts]
     assert sum(bool(a.success and np.isclose(a.value, 625 / 101)) for a in found) >= 11
     assert np.median([a.steps for a in found]) < 70
+
+
+def test_a_first_step_onto_a_peak_of_the_violation_is_left_although_the_scales_collapse():
+    """Far out the constraint is flat, so the first step goes to the objective's own minimum."""
+    outside = le(lambda x: jnp.exp(-(x[0] ** 2) - 2 * x[1] ** 2), np.exp(-2))
+    for start in 10 * np.random.default_rng(0).normal(size=(8, 2)):
+        solution = solve(Problem(lambda x: x @ x, outside), start, SQP(), execution="stepwise")
+        assert solution.success and np.isclose(solution.value, 1)

@@ -44,7 +44,8 @@ LEAST_ESCAPE = 1e-6
 ESCAPES = 3
 # The first two of those add a linear term of this slope to the scaled violation.
 TILT = 1e-3
-# An escape from a stall is futile if it removes less than this share of the violation.
+# An escape from a stall is futile if it is cut short and removes less than this share of the
+# violation.
 FUTILE = 1e-4
 # A futile escape counts as this many recoveries.
 FUTILE_COST = 5
@@ -131,8 +132,10 @@ def review_stall(phase: Phase, progress: Progress, has_objective: bool) -> Revie
     """Review an escape from stalled restoration.
 
     A futile escape uses up more of the recoveries, since the same stall is likely to come again.
+    One that was not cut short may gain little only because the variables' scales are still tiny.
     """
-    cost = xp.where(progress.after < (1 - FUTILE) * progress.before, 1, FUTILE_COST)
+    futile = progress.short & (progress.after >= (1 - FUTILE) * progress.before)
+    cost = xp.where(futile, FUTILE_COST, 1)
     phase = phase._replace(recoveries=phase.recoveries + count(cost * progress.accepted))
     return restoration.review(phase, progress._replace(failed=~progress.accepted), has_objective)
 
