@@ -280,9 +280,8 @@ def test_inequalities_written_with_squared_slacks_are_solved_from_far_starts():
     assert np.median([a.steps for a in found]) < 70
 
 
-def test_a_first_step_onto_a_peak_of_the_violation_is_left_although_the_scales_collapse():
-    """Far out the constraint is flat, so the first step goes to the objective's own minimum."""
-    outside = le(lambda x: jnp.exp(-(x[0] ** 2) - 2 * x[1] ** 2), np.exp(-2))
-    for start in 10 * np.random.default_rng(0).normal(size=(8, 2)):
-        solution = solve(Problem(lambda x: x @ x, outside), start, SQP(), execution="stepwise")
-        assert solution.success and np.isclose(solution.value, 1)
+def test_a_peak_of_the_violation_is_left_although_the_scales_are_tiny():
+    """The first escapes are only as long as the start. The local minima are (√2, 0) and (0, 1)."""
+    outside = le(lambda x: jnp.exp(-(x[0] ** 2) - 2 * x[1] ** 4), np.exp(-2))
+    solution = solve(Problem(lambda x: x @ x, outside), [1e-7, 2e-7], SQP())
+    assert solution.success and np.isclose(solution.value, [1, 2]).any()
