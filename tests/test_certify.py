@@ -61,11 +61,11 @@ def test_the_evidence_behind_them():
 def test_report_and_jit():
     lines = str(certify(HS71, HS71_X)).splitlines()
     assert lines[0].startswith("MINIMUM")
-    rows = {line.split()[0]: line.split()[1:] for line in lines[4:6]}
+    rows = {line.split()[0]: line.split()[1:] for line in lines if line}
     np.testing.assert_allclose(
-        [float(rows[name][1]) for name in ("product", "sphere")], [0.552294, -0.161469], atol=2e-6
+        [float(rows[name][-3]) for name in ("product", "sphere")], [0.552294, -0.161469], atol=2e-6
     )
-    assert "bound on x[0]" in lines[6] and "active" in lines[6] and "active" not in lines[7]
+    assert rows["x[0]"][-1] == "active" and "active" not in rows["x[1]"]
     verdicts = jax.jit(jax.vmap(lambda x: certify(HS71, x).verdict))(
         jnp.array([HS71_X, [1, 5, 5, 1]])
     )

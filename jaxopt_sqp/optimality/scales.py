@@ -166,13 +166,13 @@ def largest_scales(form: Form, point: Point, evidence: Evidence) -> Array:
     the rest of its constraint. A variable near a bound is exempt, since the multipliers of a
     problem with no interior are large for another reason.
 
-    The terms must also dwarf the violations, weighted by their multipliers. Otherwise the variable
-    is not being held, and may be the one that has to move, however flat the objective is here.
+    No variable swamps the others where the objective's slope has vanished beside the violations,
+    weighted by their multipliers. The variable may then be the one that has to move.
     """
     slope, forces = norm(point.gradient), term_sizes(form, point, evidence.multipliers)
     room = xp.minimum(point.x - form.limits.lower, form.limits.upper - point.x)
     unmet = abs(evidence.multipliers) @ form.limits.violations(point.constraints)
-    swamping = (forces > SWAMPING * xp.maximum(slope, unmet)) & (slope > 0) & (room > 1)
+    swamping = (forces > SWAMPING * slope) & (slope > epsilon(slope) ** 0.5 * unmet) & (room > 1)
     least = xp.maximum(abs(point.x), smallest(slope) ** 0.5 / form.scale)
     # The variable's coefficient is likely to go on growing, so the scale falls until the variable's
     # terms are negligible.
