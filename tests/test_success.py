@@ -10,7 +10,14 @@ from problems import METHODS, slow_but_for
 
 import jaxopt_sqp as jsqp
 from jaxopt_sqp import Problem, Status, Verdict, between, black_box, certify, eq, ge, le, solve
+from jaxopt_sqp.algebra.choice import examining_view
+from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.control import ControlProblem
+from jaxopt_sqp.optimality.criteria import Criteria
+from jaxopt_sqp.optimality.kkt import Means, check_kkt
+from jaxopt_sqp.optimality.scales import Origin
+from jaxopt_sqp.problem.normalise import normalise
+from jaxopt_sqp.problem.point import Units
 
 
 def misfit(p, powers, seen):
@@ -273,3 +280,23 @@ def test_a_success_is_the_minimum_after_any_linear_change_and_certify_agrees(way
     assert len(errors) >= (2 if way == "matrix-free" else 5)
     assert max(errors) < (0.1 if dtype == np.float32 else 1e-3)
     assert verdicts <= {Verdict.MINIMUM, Verdict.INCONCLUSIVE}
+
+
+def passes_the_test(scale, form, x, multipliers):
+    """Run the optimality test alone at x, as a method would that had these scales."""
+    form = examining_view(form).with_bounds()
+    origin = Origin.at(x, form.limits.lower, form.limits.upper)
+    form = form.in_units(Units(np.float32(scale)))
+    point = form.point_at(x / form.scale)
+    criteria = Criteria.at(form, point, form.number(1e-4), origin, form.number(1))
+    return Audited(check_kkt(form, point, multipliers, criteria, Means(True))[0].optimal, True)
+
+
+@pytest.mark.parametrize("scale", [1, 2**10, 2**20])
+@pytest.mark.parametrize("radius", [1, 0.995])
+def test_an_inflated_scale_does_not_excuse_a_multiplier_on_a_slack_constraint(scale, radius):
+    """The gradient is balanced at both radii, but the twist at 0.995 is 10% above its least."""
+    rows = [eq(lambda x: x[1] - x[0] ** -20), le(lambda x: x[0], 1)]
+    x, multipliers = np.float32([radius, radius**-20]), np.float32([1, -20 * radius**-21])
+    problem = normalise(Problem(lambda x: x[1], rows), x)
+    assert execute(passes_the_test, (1, scale), problem, x, x, multipliers) == (radius == 1)

@@ -105,7 +105,6 @@ class _Candidate(NamedTuple):
     landscape: Landscape
     balance: Balance
     criteria: Criteria
-    allowed: Array  # the largest residual that is negligible beside the objective's gradient
     changes: Array  # how fast the gradient changes, from `look_nearby`, or zeros if not needed
     resolution: Array  # the relative move of a variable that is too small to matter
     # Whether the estimate is wanted. It is false only in a batch whose members run side by side,
@@ -137,8 +136,7 @@ def check_kkt(
 
     # 1. Compare the residuals with the objective's gradient.
     noise, slope = ROUNDINGS * epsilon(tol), norm(point.gradient)
-    allowed = xp.maximum(tol * norm(xp.where(balance.held, 0, point.gradient)), noise * slope)
-    allowed = allowed + gradient_error(point, balance.multipliers)
+    allowed = _negligible(point, point.gradient, balance, tol)
     balanced = (largest(balance.unbalanced) <= allowed) & (balance.complementarity <= tol * slope)
     residual = xp.maximum(largest(balance.unbalanced), balance.complementarity)
     share, stuck = xp.maximum(resolution * tol, noise), xp.asarray(stuck)
@@ -158,9 +156,7 @@ def check_kkt(
 
         # 3. Estimate the gain that is left.
         near = due & (small | stuck) & ~jumps
-        candidate = _Candidate(
-            landscape, balance, criteria, allowed, changes, resolution * tol, near
-        )
+        candidate = _Candidate(landscape, balance, criteria, changes, resolution * tol, near)
         found = flow.cond(
             near, lambda: _second_order(candidate, means, small, stuck), lambda: nothing
         )
@@ -176,6 +172,13 @@ def check_kkt(
     return balance.check(form, found.optimal, found.accuracy), found
 
 
+def _negligible(point: Point, gradient: Array, balance: Balance, tol: Array) -> Array:
+    """Return the largest residual that is negligible beside this gradient of the objective."""
+    free, rounding = norm(xp.where(balance.held, 0, gradient)), ROUNDINGS * epsilon(tol)
+    error = gradient_error(point, balance.multipliers)
+    return xp.maximum(tol * free, rounding * norm(gradient)) + error
+
+
 def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Array) -> Finding:
     """Estimate the remaining gain, and decide whether it is small enough for an optimal point.
 
@@ -187,7 +190,7 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     terms = term_sizes(form, point, balance.multipliers)
     yardstick, blur, rounding = _yardstick(candidate, own, terms, small)
     gain = _estimate(candidate, means, stuck, yardstick, terms)
-    left = gain.value + _gap(candidate, gain.multipliers, yardstick.worth)
+    left = gain.value + _gap(candidate, gain.multipliers, yardstick.worth, own)
 
     # A steep variable must not hide a flat one. So for each variable, either Newton's step hardly
     # moves it, or the terms in its entry of the residual nearly cancel.
@@ -217,7 +220,7 @@ def _yardstick(
     objective's whole rounding error. `own` are the sizes of the variables, and `terms` are the
     sizes of the terms in each entry of the Lagrangian's gradient.
     """
-    (form, point, multipliers, fixed, _), balance, criteria, _, changes, resolution, _ = candidate
+    (form, point, multipliers, fixed, _), balance, criteria, changes, resolution, _ = candidate
     eps, value = epsilon(own), abs(point.value)
     slopes, curvatures = (xp.where(fixed, 0, a) for a in (abs(point.gradient), changes / own))
     # The move that is too small to matter is measured in at most the user's own unit, so that a
@@ -292,11 +295,11 @@ def _estimate(
     return gain._replace(multipliers=multipliers + gain.multipliers, lost=lost)
 
 
-def _gap(candidate: _Candidate, multipliers: Array, worth: Array) -> Array:
+def _gap(candidate: _Candidate, multipliers: Array, worth: Array, own: Array) -> Array:
     """Return the change in the objective if each active row went exactly to its limit.
 
     The result is infinite if the multipliers show that some inequality should leave the active set.
-    `worth` is the least gain that matters.
+    `worth` is the least gain that matters, and `own` are the sizes of the variables.
     """
     form, point = candidate.landscape[:2]
     low, high = form.limits.step_limits(point)
@@ -304,5 +307,9 @@ def _gap(candidate: _Candidate, multipliers: Array, worth: Array) -> Array:
     costs = costs * form.limits.stack(candidate.balance.shares, form.number(1))
     astray = (costs > worth) & ~form.limits.equality_rows
     force = largest(xp.where(astray, abs(multipliers) * row_scales(form, point), 0))
-    none = candidate.allowed + ROUNDINGS * epsilon(worth) * largest(candidate.changes)
+    # A scale far above its variable's size inflates the objective's gradient, and any force would
+    # look negligible beside that. So here no variable is measured in more than its own size.
+    units = xp.minimum(own, 1)
+    none = _negligible(point, point.gradient * units, candidate.balance, candidate.criteria.tol)
+    none = none + ROUNDINGS * epsilon(worth) * largest(candidate.changes * units)
     return xp.where(force > none, np.inf, abs(xp.where(astray, 0, finite_or_zero(costs)).sum()))

@@ -167,14 +167,12 @@ def largest_scales(form: Form, point: Point, evidence: Evidence) -> Array:
     problem with no interior are large for another reason.
 
     No variable swamps the others where the objective's slope has vanished beside the violations,
-    weighted by their multipliers. The variable may then be the one that has to move. That
-    exemption is for float64 only, because in float32 it has led to a false success.
+    weighted by their multipliers. The variable may then be the one that has to move.
     """
     slope, forces = norm(point.gradient), term_sizes(form, point, evidence.multipliers)
     room = xp.minimum(point.x - form.limits.lower, form.limits.upper - point.x)
     unmet = abs(evidence.multipliers) @ form.limits.violations(point.constraints)
-    vanished = epsilon(slope) ** 0.5 * unmet if slope.dtype.itemsize == 8 else 0
-    swamping = (forces > SWAMPING * slope) & (slope > vanished) & (room > 1)
+    swamping = (forces > SWAMPING * slope) & (slope > epsilon(slope) ** 0.5 * unmet) & (room > 1)
     least = xp.maximum(abs(point.x), smallest(slope) ** 0.5 / form.scale)
     # The variable's coefficient is likely to go on growing, so the scale falls until the variable's
     # terms are negligible.
