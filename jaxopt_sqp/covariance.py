@@ -312,7 +312,7 @@ def _covariance(
     if information.residuals and not weighted:
         variance = xp.where(freedom > 0, information.noise / xp.maximum(freedom, 1), np.inf)
     # The excess of a soft constraint follows the user's own variables.
-    own = slice(sum(leaf.size for leaf in jax.tree.leaves(form.functions.variables(x))))
+    own = slice(np.count_nonzero(~form.layout.is_excess))
     scaled = xp.where(inverse == 0, 0, variance * form.scale_hessian(inverse, units))
     found = xp.where(flat == 0, scaled, xp.where(flat > 0, np.inf, -np.inf))
     found, correlation = (

@@ -22,7 +22,7 @@ from jaxopt_sqp.backend.runner import TRIPS_WORTH_COMPILING
 from jaxopt_sqp.driver import drive
 from jaxopt_sqp.methods.default import Default
 from jaxopt_sqp.methods.iterate import Iterate, Request
-from jaxopt_sqp.problem.diagnosis import NEGLIGIBLE_SHARE, Conflict, Findings
+from jaxopt_sqp.problem.diagnosis import Conflict, Findings, weightiest_first
 from jaxopt_sqp.problem.differences import nearby_point
 from jaxopt_sqp.problem.point import Point
 from jaxopt_sqp.problem.solution import Solution, Status
@@ -124,10 +124,7 @@ class _Search:
 
     def _members(self) -> list[int]:
         """Return the constraints of the best conflict so far, the weightiest first."""
-        multipliers = abs(np.asarray(self._best.multipliers))
-        found = np.flatnonzero(multipliers > NEGLIGIBLE_SHARE * multipliers.max(initial=0))
-        weights = multipliers * self._best.details.slopes[:-1]
-        return sorted(found.tolist(), key=lambda row: -weights[row])
+        return weightiest_first(self._best.multipliers, self._best.details.slopes[:-1])
 
     def _shrink(self) -> None:
         form = self._form

@@ -22,6 +22,8 @@ Number: TypeAlias = Array | float
 
 # The computed value of a function is assumed to be wrong by up to this many rounding errors.
 ROUNDINGS = 10
+# A constraint may be violated by this many times the rounding error of its terms.
+ROW_ROUNDINGS = 4
 # The solution of a linear system is assumed to be wrong by up to this many rounding errors.
 SOLVE_ROUNDINGS = ROUNDINGS**2
 # Compiled products of matrices with up to this side are faster written out than in a loop.

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import epsilon, flag, norm, select, sizes, smallest
+from jaxopt_sqp.backend.arrays import ROW_ROUNDINGS, epsilon, flag, norm, select, sizes, smallest
 from jaxopt_sqp.optimality.scales import MANY, Origin, spans_of
 from jaxopt_sqp.problem.point import Point
 
@@ -26,8 +26,6 @@ KEPT = 0.25
 # A constraint whose gradient vanishes is still given a slope, which is the change of its gradient
 # over a step of this many times max(1, ‖x‖∞).
 LEAST_SLOPE = 1e-3
-# A constraint may be violated by this many times the rounding error of its terms.
-ROW_ROUNDINGS = 4
 
 
 class Runaway(NamedTuple):

@@ -24,8 +24,8 @@ from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.algebra.qp import QP, Hessian, at_sides
 from jaxopt_sqp.algebra.shifts import Curvatures
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, flag, sizes
-from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS, gradient_error, modest_sizes
+from jaxopt_sqp.backend.arrays import ROW_ROUNDINGS, all_finite, count, epsilon, flag, sizes
+from jaxopt_sqp.optimality.criteria import gradient_error, modest_sizes
 from jaxopt_sqp.optimality.held import HeldSystem, curvatures_at, factorise_at, solve_accurately
 from jaxopt_sqp.optimality.kkt import RESOLUTION
 from jaxopt_sqp.optimality.scales import term_sizes

@@ -14,8 +14,14 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.low_rank.krylov import Products
 from jaxopt_sqp.algebra.qp import at_sides
 from jaxopt_sqp.backend import xp
-from jaxopt_sqp.backend.arrays import all_finite, count, epsilon, generic_vector, norm
-from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
+from jaxopt_sqp.backend.arrays import (
+    ROW_ROUNDINGS,
+    all_finite,
+    count,
+    epsilon,
+    generic_vector,
+    norm,
+)
 from jaxopt_sqp.optimality.crossover import ActiveSet
 from jaxopt_sqp.optimality.held import solve_accurately
 

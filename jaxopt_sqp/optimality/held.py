@@ -26,8 +26,16 @@ from jaxopt_sqp.algebra.shifts import (
     without_flat_directions,
 )
 from jaxopt_sqp.backend import flow, xp
-from jaxopt_sqp.backend.arrays import ROUNDINGS, count, epsilon, finite_or_zero, flag, norm, sizes
-from jaxopt_sqp.optimality.criteria import ROW_ROUNDINGS
+from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
+    ROW_ROUNDINGS,
+    count,
+    epsilon,
+    finite_or_zero,
+    flag,
+    norm,
+    sizes,
+)
 from jaxopt_sqp.problem.point import Point
 
 # A solution is refined at most this many times.

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxopt_sqp.backend.arrays import ROW_ROUNDINGS
 from jaxopt_sqp.reports.names import Entries, listed, number
 from jaxopt_sqp.reports.tables import Report, Table
 
@@ -21,8 +22,8 @@ NEGLIGIBLE_SHARE = 1e-9
 MAX_VIOLATED = 5
 # and at most this many members of a conflict.
 MAX_CONFLICTS = 12
-# Weights that agree to this many digits count as equal, and keep the order of the constraints.
-WEIGHT_DIGITS = 3
+# Weights that agree to this many bits count as equal, and keep the order of the constraints.
+WEIGHT_BITS = 8
 
 MASKED_NAN = (
     "The usual causes are a square root, a norm or a fractional power at zero, and a NaN that "
@@ -80,6 +81,15 @@ class Member(NamedTuple):
     limit: float
 
 
+def weightiest_first(multipliers: Any, slopes: Any) -> list[int]:
+    """Return the places of the multipliers that are not negligible, by multiplier times slope."""
+    sizes = abs(np.asarray(multipliers, float))
+    found = np.flatnonzero(sizes > NEGLIGIBLE_SHARE * sizes.max(initial=0))
+    mantissas, exponents = np.frexp((sizes * np.nan_to_num(abs(slopes)))[found])
+    weights = np.ldexp(np.round(mantissas * 2**WEIGHT_BITS), exponents - WEIGHT_BITS)
+    return found[np.argsort(-weights, kind="stable")].tolist()
+
+
 def members_of(conflict: Conflict, rows: Entries, variables: Entries) -> list[Member]:
     """Return the members of a conflict, the weightiest first.
 
@@ -90,11 +100,7 @@ def members_of(conflict: Conflict, rows: Entries, variables: Entries) -> list[Me
     x, on_bounds = (np.asarray(a, float)[:n] for a in (conflict.x, conflict.bound_multipliers))
     multipliers = np.concatenate([conflict.multipliers, on_bounds])
     limits = np.concatenate([conflict.details.limits, x])
-    weights = abs(multipliers * np.nan_to_num(np.concatenate([conflict.details.slopes[:m], x])))
-    taking_part = np.flatnonzero(abs(multipliers) > NEGLIGIBLE_SHARE * abs(multipliers).max())
-    order = sorted(
-        taking_part.tolist(), key=lambda index: -float(number(weights[index], WEIGHT_DIGITS))
-    )
+    order = weightiest_first(multipliers, np.concatenate([conflict.details.slopes[:m], x]))
 
     def name(index: int) -> str:
         side = "lower" if multipliers[index] > 0 else "upper"
@@ -118,7 +124,7 @@ def violation_table(details: Details, rows: Entries, accuracy: float, shown: lis
     """
     values, limits, slopes = (np.asarray(a, float)[: len(rows)] for a in details)
     violations, slopes = abs(values - limits), np.where(np.isfinite(slopes), slopes, 1)
-    rounding = 4 * np.finfo(details.values.dtype).eps * (slopes + abs(limits))
+    rounding = ROW_ROUNDINGS * np.finfo(details.values.dtype).eps * (slopes + abs(limits))
     violated = np.isfinite(values) & (violations > accuracy * np.minimum(slopes, 1) + rounding)
     violated[[a.place for a in shown[:MAX_CONFLICTS] if a.place < len(rows)]] = False
     with np.errstate(divide="ignore"):
