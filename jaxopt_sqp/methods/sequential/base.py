@@ -212,10 +212,13 @@ class SequentialQP(FlatMethod[SequentialMemory]):
 
     def _rescaled(self, form: Form, iterate: Iterate, memory: SequentialMemory) -> SequentialMemory:
         point, phase = iterate.point, memory.phase
+        # New units give a stalling restoration a fresh start. That counts as a recovery, since the
+        # scales of variables at zero could otherwise shrink and grow again without end.
         phase = phase._replace(
             objective_scale=slope_at(point),
             row_scale=nonzero_row_slopes(form, point),
             stalls=count(0),
+            recoveries=phase.recoveries + (phase.restoring & (phase.stalls > 0)),
             kind=count(xp.where(phase.restoring, RESTORE, DESCEND)),
         )
         fresh = self._fresh_estimate(form, phase, point)
