@@ -264,7 +264,8 @@ def test_an_infeasible_qp_is_recognised_without_a_search(excess):
     assert solution.status == Status.INFEASIBLE
 
 
-def test_inequalities_written_with_squared_slacks_are_solved_from_far_starts():
+@pytest.mark.parametrize("seed", [0, 3])
+def test_inequalities_written_with_squared_slacks_are_solved_from_far_starts(seed):
     """This is BT12 of CUTEst. The slacks have no curvature while the multipliers are zero, and
     the first step lands where the objective's gradient vanishes but the constraints are violated.
     """
@@ -274,9 +275,9 @@ def test_inequalities_written_with_squared_slacks_are_solved_from_far_starts():
         return sides - x[2:] ** 2
 
     problem = Problem(lambda x: x[0] ** 2 / 100 + x[1] ** 2, eq(limits))
-    starts = 15 * np.random.default_rng(3).normal(size=(12, 5))
+    starts = 15 * np.random.default_rng(seed).normal(size=(12, 5))
     found = [solve(problem, start, SQP(), execution="stepwise") for start in starts]
-    assert sum(bool(a.success and np.isclose(a.value, 625 / 101)) for a in found) >= 11
+    assert sum(bool(a.success and np.isclose(a.value, 625 / 101)) for a in found) == 12
     assert np.median([a.steps for a in found]) < 70
 
 

@@ -166,13 +166,13 @@ def largest_scales(form: Form, point: Point, evidence: Evidence) -> Array:
     the rest of its constraint. A variable near a bound is exempt, since the multipliers of a
     problem with no interior are large for another reason.
 
-    No variable swamps the others where the objective's slope has vanished beside the violations,
-    weighted by their multipliers. The variable may then be the one that has to move.
+    No variable swamps the others while some constraint is far from being met, since it may be the
+    one that has to move. Far means more than a move of 1/`BAND` of the scales would mend.
     """
     slope, forces = norm(point.gradient), term_sizes(form, point, evidence.multipliers)
     room = xp.minimum(point.x - form.limits.lower, form.limits.upper - point.x)
-    unmet = abs(evidence.multipliers) @ form.limits.violations(point.constraints)
-    swamping = (forces > SWAMPING * slope) & (slope > epsilon(slope) ** 0.5 * unmet) & (room > 1)
+    far = (BAND * form.limits.violations(point.constraints) > row_slopes(form, point)).any()
+    swamping = (forces > SWAMPING * slope) & (slope > 0) & (room > 1) & ~far
     least = xp.maximum(abs(point.x), smallest(slope) ** 0.5 / form.scale)
     # The variable's coefficient is likely to go on growing, so the scale falls until the variable's
     # terms are negligible.
