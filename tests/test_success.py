@@ -300,3 +300,14 @@ def test_an_inflated_scale_does_not_excuse_a_multiplier_on_a_slack_constraint(sc
     x, multipliers = np.float32([radius, radius**-20]), np.float32([1, -20 * radius**-21])
     problem = normalise(Problem(lambda x: x[1], rows), x)
     assert execute(passes_the_test, (1, scale), problem, x, x, multipliers) == (radius == 1)
+
+
+@pytest.mark.parametrize("method", [jsqp.SQP(), jsqp.InteriorPoint()], ids=["SQP", "interior"])
+def test_a_tiny_violation_counts_if_mending_it_would_wreck_another_constraint(method):
+    """At the start the friction is only 1e-12 short, but the head must be 1e15 times the friction.
+    So the least head is 1,000, and not the zero that the start seems to allow."""
+    rows = [ge(lambda x: x[0], 1e-12), ge(lambda x: x[1] - 1e15 * x[0])]
+    problem = Problem(lambda x: x[1], rows, bounds=(0, None))
+    assert certify(problem, np.zeros(2)).verdict == Verdict.INFEASIBLE
+    found = solve(problem, np.zeros(2), method)
+    assert found.success and np.isclose(found.value, 1000)

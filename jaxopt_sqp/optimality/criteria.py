@@ -155,13 +155,18 @@ def allowed_violation(form: Form, point: Point, criteria: Criteria) -> Array:
 
     That is `tol`, times the constraint's slope if that is below one. It is never less than
     `ROW_ROUNDINGS` times the constraint's rounding error.
+
+    The slope stands for what a tiny move of the variables could mend. A variable near zero cannot
+    make that move if it has a huge coefficient in another constraint, so it then counts for less.
     """
     if not form.m:
         return point.constraints
-    units = modest_sizes(form, point.x)
+    extents = form.row_norms(point.jacobian, abs(point.x))
+    upset = criteria.tol * form.pull_magnitudes(point.jacobian, 1 / (1 + extents))
+    units = xp.maximum(xp.minimum(modest_sizes(form, point.x), 1 / upset), abs(point.x))
     slopes = xp.maximum(form.row_norms(point.jacobian, units), LEAST_SLOPE * criteria.bends)
     share = xp.where(slopes > 0, xp.minimum(slopes, 1), 1)
-    return xp.maximum(criteria.tol * share, ROW_ROUNDINGS * own_rounding(form, point))
+    return xp.maximum(criteria.tol * share, ROW_ROUNDINGS * row_rounding(point, extents))
 
 
 def is_feasible(form: Form, point: Point, criteria: Criteria) -> Array:
