@@ -36,7 +36,7 @@ MAX_TINY_VECTOR = 300
 MAX_UNROLLED = 128
 # A tiny program has at most this many operations after unrolling. LLVM takes over 20 s on a
 # function of this size.
-MAX_UNROLLED_TOTAL = 210_000
+MAX_UNROLLED_TOTAL = 220_000
 # A program that is not compiled whole is cut into kernels of at most this many equations.
 MAX_EQUATIONS = 600
 # A run of fewer equations than this is not worth a kernel of its own.
