@@ -13,6 +13,7 @@ from jaxopt_sqp import Problem, Status, Verdict, between, black_box, certify, eq
 from jaxopt_sqp.algebra.choice import examining_view
 from jaxopt_sqp.algebra.execute import Audited, execute
 from jaxopt_sqp.control import ControlProblem
+from jaxopt_sqp.optimality.conflict import conflict
 from jaxopt_sqp.optimality.criteria import Criteria
 from jaxopt_sqp.optimality.kkt import Means, check_kkt
 from jaxopt_sqp.optimality.scales import Origin
@@ -282,13 +283,17 @@ def test_a_success_is_the_minimum_after_any_linear_change_and_certify_agrees(way
     assert verdicts <= {Verdict.MINIMUM, Verdict.INCONCLUSIVE}
 
 
-def passes_the_test(scale, form, x, multipliers):
-    """Run the optimality test alone at x, as a method would that had these scales."""
+def in_scales(scale, form, x):
+    """Return the form, the point and the criteria of a method that has these scales at x."""
     form = examining_view(form).with_bounds()
     origin = Origin.at(x, form.limits.lower, form.limits.upper)
     form = form.in_units(Units(np.float32(scale)))
     point = form.point_at(x / form.scale)
-    criteria = Criteria.at(form, point, form.number(1e-4), origin, form.number(1))
+    return form, point, Criteria.at(form, point, form.number(1e-4), origin, form.number(1))
+
+
+def passes_the_test(scale, form, x, multipliers):
+    form, point, criteria = in_scales(scale, form, x)
     return Audited(check_kkt(form, point, multipliers, criteria, Means(True))[0].optimal, True)
 
 
@@ -311,3 +316,18 @@ def test_a_tiny_violation_counts_if_mending_it_would_wreck_another_constraint(me
     assert certify(problem, np.zeros(2)).verdict == Verdict.INFEASIBLE
     found = solve(problem, np.zeros(2), method)
     assert found.success and np.isclose(found.value, 1000)
+
+
+def proves_a_conflict(scale, form, x):
+    form, point, criteria = in_scales(scale, form, x)
+    return Audited(conflict(form, point, np.float32([1]), criteria, np.True_).proven, True)
+
+
+@pytest.mark.parametrize("scale", [1, 2**-20])
+@pytest.mark.parametrize("heaviest", [np.inf, 0])
+def test_a_shrunken_scale_does_not_prove_a_conflict(scale, heaviest):
+    """The mass is 200 short. That is a conflict only if a bound keeps it from rising."""
+    mass = ge(lambda x: x[0] - 3 * x[1] ** 2, 200)
+    x = np.zeros(2, np.float32)
+    problem = normalise(Problem(lambda x: x[0], mass, (None, np.float32([heaviest, np.inf]))), x)
+    assert execute(proves_a_conflict, (scale, 1), problem, x, x) == (heaviest == 0)

@@ -69,7 +69,15 @@ def conflict(
     if form.layout.linear_rows.all():
         return Conflict(proven, at_bounds, count(0))
     probed = proven & ~linear
-    refuted = flow.cond(probed, lambda: _is_refuted(form, point, weights, criteria), lambda: probed)
+
+    def is_refuted() -> Array:
+        # A scale may have shrunk with its variable, so here the sizes do not depend on the scales.
+        size = xp.maximum(abs(point.x), xp.minimum(criteria.origin.size, 1) / form.scale)
+        matters = abs(descent) * xp.minimum(room, FAR * size) > CANCELLED * shortfall
+        left = xp.where(matters & (abs(descent) > CANCELLED * terms), descent, 0)
+        return _is_refuted(form, point, weights, size, left)
+
+    refuted = flow.cond(probed, is_refuted, lambda: probed)
     return Conflict(proven & ~refuted, at_bounds, count(probed) * len(SIDES))
 
 
@@ -78,16 +86,18 @@ def is_linear(form: Form, weights: Array) -> Array:
     return ((weights == 0) | form.layout.linear_rows).all()
 
 
-def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) -> Array:
+def _is_refuted(form: Form, point: Point, weights: Array, size: Array, left: Array) -> Array:
     """Return whether a probe on either side of the point shows that the linearisation misleads.
 
     The gradient of x·y ≥ 1 vanishes at the origin, and so does that of x² ≤ −1. Only the second is
     a conflict, and the difference is that a convex constraint never does better than its tangent.
     So the proof is refuted if a constraint does better than its tangent at a probe, and its
     gradient at the point has collapsed. The comments below give the other reasons for a refutation.
+
+    A probe moves each variable by about its `size`. `left` holds the entries of the direction of
+    descent that have not cancelled and are too large to ignore, and zeros elsewhere.
     """
     limits, x = form.limits, point.x
-    size = xp.maximum(abs(x), xp.minimum(criteria.origin.size, 1) / form.scale)
     violated = (
         (weights != 0) & (limits.violations(point.constraints) > 0) & ~form.layout.linear_rows
     )
@@ -100,15 +110,16 @@ def _is_refuted(form: Form, point: Point, weights: Array, criteria: Criteria) ->
         expected = form.push(point.jacobian, end - x)
         error = SOLVE_ROUNDINGS * (rounding(form, point) + epsilon(x) * abs(change))
         helped = xp.where(xp.sign(weights) * (change - expected) > error, abs(weights), 0)
-        here, there = (
-            form.pull_magnitudes(j, helped) for j in (point.jacobian, form.jacobian(end))
-        )
+        jacobian = form.jacobian(end)
+        here, there = (form.pull_magnitudes(j, helped) for j in (point.jacobian, jacobian))
         collapsed = (here < COLLAPSED * there).any()
+        # A slope that is still the same at the probe has not vanished, however small it looks.
+        steady = (abs(form.pull(jacobian, weights) + left) < CANCELLED * abs(left)).any()
         # There is also no proof if the weighted violation is still falling as its slope predicts,
         # or if the violated constraints lie on a plateau, as tanh does far from zero.
         falling = abs(weights @ (change - expected)) + abs(weights) @ error < weights @ expected / 2
         level = violated.any() & ((abs(change) <= error) | ~violated).all()
-        refuted = collapsed | falling | level
+        refuted = collapsed | steady | falling | level
         if (widths := form.functions.widths) is None:
             return refuted
         # Exactly on a kink, the slope that JAX gives may be that of neither side. So while the
