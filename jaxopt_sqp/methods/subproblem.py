@@ -10,13 +10,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.qp import QP, Hessian
 from jaxopt_sqp.backend import xp
 from jaxopt_sqp.backend.arrays import epsilon, length
-from jaxopt_sqp.optimality.criteria import (
-    Criteria,
-    allowed_violation,
-    objective_rounding,
-    own_rounding,
-    rounding,
-)
+from jaxopt_sqp.optimality.criteria import Criteria, allowed_violation, objective_rounding, rounding
 from jaxopt_sqp.parts.acceptance import Proposal
 from jaxopt_sqp.problem.point import Point
 
@@ -33,8 +27,7 @@ def pose(form: Form, point: Point, criteria: Criteria, hessian: Hessian, caps: A
     `caps` limits the multiplier of each constraint. A finite cap makes the constraint elastic: the
     QP may violate it at that cost per unit.
     """
-    tolerance = TOLERANCE_SHARE * allowed_violation(form, point, criteria)
-    tolerance = xp.maximum(tolerance, own_rounding(form, point))
+    tolerance = allowed_violation(form, point, criteria, TOLERANCE_SHARE)
     tolerance = form.limits.stack(tolerance, epsilon(point.x) * abs(point.x))
     return QP(
         hessian, point.gradient, point.jacobian, *form.limits.step_limits(point), caps, tolerance

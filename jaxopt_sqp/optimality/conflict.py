@@ -20,9 +20,10 @@ from jaxopt_sqp.problem.point import Point
 # A move of a variable by more than this many times max(1, |xᵢ|) is out of reach. Linearised
 # constraints that can be met only by such a move count as conflicting.
 FAR = 100
-# After a stall, the weighted gradients of linear constraints must cancel to this share of their
-# magnitudes.
-CANCELLED = 1e-2
+# A quantity counts as negligible beside another if it is less than this share of it. After a stall,
+# the weighted gradients of linear constraints must cancel to this share of their magnitudes. The
+# same share decides whether a slope that is left matters, and whether it has changed at a probe.
+NEGLIGIBLE = 1e-2
 # A gradient has collapsed if one of its entries is less than this share of its value at a probe.
 COLLAPSED = 1e-3
 # The signs of the steps to the two probes, which lie on either side of the point.
@@ -59,7 +60,7 @@ def conflict(
     at_bound, linear = room <= epsilon(room) ** 0.5 * reach, is_linear(form, weights)
     # The gradient of a nonlinear constraint may vanish by itself, but those of linear constraints
     # have to cancel each other.
-    cancelled = xp.where(at_bound, 0, abs(descent)) @ reach <= CANCELLED * terms @ reach
+    cancelled = xp.where(at_bound, 0, abs(descent)) @ reach <= NEGLIGIBLE * terms @ reach
     bounded = (stuck & (cancelled | ~linear)) | (
         abs(descent) <= SOLVE_ROUNDINGS * epsilon(terms) * terms
     )
@@ -73,8 +74,8 @@ def conflict(
     def is_refuted() -> Array:
         # A scale may have shrunk with its variable, so here the sizes do not depend on the scales.
         size = xp.maximum(abs(point.x), xp.minimum(criteria.origin.size, 1) / form.scale)
-        matters = abs(descent) * xp.minimum(room, FAR * size) > CANCELLED * shortfall
-        left = xp.where(matters & (abs(descent) > CANCELLED * terms), descent, 0)
+        matters = abs(descent) * xp.minimum(room, FAR * size) > NEGLIGIBLE * shortfall
+        left = xp.where(matters & (abs(descent) > NEGLIGIBLE * terms), descent, 0)
         return _is_refuted(form, point, weights, size, left)
 
     refuted = flow.cond(probed, is_refuted, lambda: probed)
@@ -114,7 +115,7 @@ def _is_refuted(form: Form, point: Point, weights: Array, size: Array, left: Arr
         here, there = (form.pull_magnitudes(j, helped) for j in (point.jacobian, jacobian))
         collapsed = (here < COLLAPSED * there).any()
         # A slope that is still the same at the probe has not vanished, however small it looks.
-        steady = (abs(form.pull(jacobian, weights) + left) < CANCELLED * abs(left)).any()
+        steady = (abs(form.pull(jacobian, weights) + left) < NEGLIGIBLE * abs(left)).any()
         # There is also no proof if the weighted violation is still falling as its slope predicts,
         # or if the violated constraints lie on a plateau, as tanh does far from zero.
         falling = abs(weights @ (change - expected)) + abs(weights) @ error < weights @ expected / 2

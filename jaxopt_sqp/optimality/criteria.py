@@ -140,24 +140,17 @@ def gradient_error(point: Point, multipliers: Array) -> Array:
     return 4 * (noise.objective + abs(multipliers) @ noise.constraints) / noise.step
 
 
-def own_rounding(form: Form, point: Point) -> Array:
-    """Return the error to expect in each constraint, from the size of its terms at this very point.
-
-    Unlike `rounding`, this uses |x| in place of max(1, |x|), and so does not depend on the scales.
-    """
-    if not form.m:
-        return point.constraints
-    return row_rounding(point, form.row_norms(point.jacobian, abs(point.x)))
-
-
-def allowed_violation(form: Form, point: Point, criteria: Criteria) -> Array:
+def allowed_violation(form: Form, point: Point, criteria: Criteria, share: float = 1) -> Array:
     """Return by how much each constraint may be violated at a point that counts as feasible.
 
     That is `tol`, times the constraint's slope if that is below one. It is never less than
-    `ROW_ROUNDINGS` times the constraint's rounding error.
+    `ROW_ROUNDINGS` times the constraint's rounding error. Here that error comes from |x|, and not
+    from max(1, |x|) as in `rounding`, so that it does not depend on the scales.
 
     The slope stands for what a tiny move of the variables could mend. A variable near zero cannot
     make that move if it has a huge coefficient in another constraint, so it then counts for less.
+
+    A smaller `share` gives that part of the allowance, but never less than one rounding error.
     """
     if not form.m:
         return point.constraints
@@ -165,8 +158,9 @@ def allowed_violation(form: Form, point: Point, criteria: Criteria) -> Array:
     upset = criteria.tol * form.pull_magnitudes(point.jacobian, 1 / (1 + extents))
     units = xp.maximum(xp.minimum(modest_sizes(form, point.x), 1 / upset), abs(point.x))
     slopes = xp.maximum(form.row_norms(point.jacobian, units), LEAST_SLOPE * criteria.bends)
-    share = xp.where(slopes > 0, xp.minimum(slopes, 1), 1)
-    return xp.maximum(criteria.tol * share, ROW_ROUNDINGS * row_rounding(point, extents))
+    tolerance = criteria.tol * xp.where(slopes > 0, xp.minimum(slopes, 1), 1)
+    roundings = max(share * ROW_ROUNDINGS, 1)
+    return xp.maximum(share * tolerance, roundings * row_rounding(point, extents))
 
 
 def is_feasible(form: Form, point: Point, criteria: Criteria) -> Array:
