@@ -286,3 +286,23 @@ def test_a_peak_of_the_violation_is_left_although_the_scales_are_tiny():
     outside = le(lambda x: jnp.exp(-(x[0] ** 2) - 2 * x[1] ** 4), np.exp(-2))
     solution = solve(Problem(lambda x: x @ x, outside), [1e-7, 2e-7], SQP())
     assert solution.success and np.isclose(solution.value, [1, 2]).any()
+
+
+@pytest.mark.parametrize("expanded", [False, True])
+def test_an_exact_fit_whose_solution_touches_its_bounds_is_solved_promptly(expanded):
+    """The objective's slope and all multipliers vanish, so the KKT error ends as mere rounding."""
+    generator = np.random.default_rng(0)
+    spikes = generator.uniform(1, 5, 200) * (generator.random(200) < 0.3)
+
+    def blur(x):
+        return jnp.convolve(x, jnp.array([0.2, 1, 0.3]), "same")
+
+    def misfit(x, seen):
+        if expanded:
+            return blur(x) @ blur(x) - 2 * blur(x) @ seen + seen @ seen
+        return ((blur(x) - seen) ** 2).sum()
+
+    problem = Problem(misfit, bounds=(0, None), args=(blur(spikes),))
+    solution = solve(problem, np.ones(200), InteriorPoint(), max_steps=36)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, spikes, atol=1e-8)

@@ -15,6 +15,7 @@ from jaxopt_sqp.algebra.form import Form
 from jaxopt_sqp.algebra.regularised import UNHELD
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
+    ROUNDINGS,
     all_finite,
     count,
     epsilon,
@@ -185,7 +186,10 @@ class InteriorPoint(FlatMethod[InteriorMemory]):
         # `exact`, so the step needs no search.
         convex = newton.shift <= epsilon(size) ** 0.25 * unit
         exact = convex & ~memory.restoring if _is_qp(curvature) else flag(False)
-        schedule, direction = choose(newton, memory.schedule, slope, memory.row_scale, tol, exact)
+        rounding = ROUNDINGS * epsilon(size) * form.curve(abs(hessian), abs(point.x))
+        schedule, direction = choose(
+            newton, memory.schedule, slope, memory.row_scale, tol, exact, rounding
+        )
         mu = schedule.parameter
 
         # 3. Backtrack from just short of the limits until the filter accepts.

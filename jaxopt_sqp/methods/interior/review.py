@@ -12,6 +12,7 @@ use.
 
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxopt_sqp.algebra.form import Form
@@ -164,6 +165,11 @@ def _test(
     returned = abs(new.value - memory.saddles[0]) <= same
     convex = (line.newton.shift == 0) & curvature.exact
     means = Means(convex & ~restoring, line.newton.system, clear=False)
+    # After a refusal the test waits for its residual to halve, which rounding may never allow. If
+    # the products of slacks and duals are most of the error, it is their fall that matters.
+    closing = memory.schedule.error < 2 * line.newton.barrier.complementarity
+    awaited = xp.where(closing, np.inf, criteria.awaited)
+    iterate = iterate._replace(criteria=criteria._replace(awaited=awaited))
     result = conclude(
         form, iterate, new, multipliers, spent, stuck, weights, means, returned, restoring, convex
     )

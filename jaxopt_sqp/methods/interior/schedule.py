@@ -56,16 +56,26 @@ class Schedule(NamedTuple):
 
 
 def choose(
-    newton: Newton, last: Schedule, slope: Array, row_scale: Array, tol: Array, exact: Array
+    newton: Newton,
+    last: Schedule,
+    slope: Array,
+    row_scale: Array,
+    tol: Array,
+    exact: Array,
+    rounding: Array,
 ) -> tuple[Schedule, Direction]:
     """Choose μ, and return the new schedule with the Newton direction for that μ.
 
     Errors are measured in the units of the objective, whose slope is `slope`. `row_scale` holds the
     slopes of the constraints, and `exact` says that the problem is a convex QP.
+
+    `rounding` is the error to expect in each entry of the Lagrangian's gradient. An entry below it
+    counts as zero, or else μ would wait for ever at a minimum where the objective's slope vanishes.
     """
     barrier, pairs, mean = newton.barrier, newton.barrier.pairs, newton.barrier.complementarity
     missed = abs(newton.residuals + barrier.offsets)[: len(row_scale)] / row_scale
-    error, distance = xp.maximum(norm(newton.imbalance), slope * norm(missed)), missed.sum()
+    imbalance = xp.where(abs(newton.imbalance) > rounding, newton.imbalance, 0)
+    error, distance = xp.maximum(norm(imbalance), slope * norm(missed)), missed.sum()
     nearer = (distance < NEARER * last.distance) & (distance > tol)
     solved = error <= SOLVED_WITHIN * last.parameter + tol * slope
     rising = (error + mean > last.errors.max() + tol * slope) & ~nearer
