@@ -29,6 +29,7 @@ from jaxopt_sqp.backend.arrays import (
     zeros_like,
 )
 from jaxopt_sqp.methods.interior.newton import Direction, Newton
+from jaxopt_sqp.methods.iterate import RECORD
 from jaxopt_sqp.methods.search import Outcome, backtrack
 from jaxopt_sqp.optimality.conflict import FAR
 from jaxopt_sqp.optimality.criteria import objective_rounding
@@ -222,6 +223,9 @@ def filter_search(
     test = _filter_test(form, line, direction, here, known)
     reach = FAR * length(point.x) / (norm(direction.step) + smallest(point.x))
     first = xp.minimum(direction.longest(pairs, line.share)[0], xp.where(line.exact, 1, reach))
+    # Landing on a bound whose dual vanishes too leaves an error that keeps μ from falling, except
+    # in a QP. The next step must then remove that error, and not land again.
+    falling = line.exact | (line.parameter < RECORD * newton.barrier.complementarity)
 
     def attempt(last: Outcome, along: Array, plan: _Plan) -> tuple[Outcome, Array, _Plan]:
         """Make one trial, and plan the next as either a correction or a shorter step.
@@ -230,7 +234,7 @@ def filter_search(
         The two differ for a corrected step, which is judged as the first trial was.
         """
         trials = last.trials + 1
-        lands = (line.landing > 0) & (trials == 1)
+        lands = (line.landing > 0) & falling & (trials == 1)
         x = form.limits.move(point.x, plan.fraction * plan.direction.step)
         if form.limits.bounded:
             x = flow.cond(lands, lambda: _landed(form, line, x), lambda: x)
