@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCOO
 from problems import METHODS, squares
 
 from jaxopt_sqp import SQP, InteriorPoint, Problem, Status, between, eq, ge, le, solve
-from jaxopt_sqp.control import ControlProblem
+from jaxopt_sqp.control import ControlProblem, per_stage
 
 INF = np.inf
 every_algebra = pytest.mark.parametrize("algebra", ["auto", "dense", "sparse"])
@@ -306,3 +306,50 @@ def test_an_exact_fit_whose_solution_touches_its_bounds_is_solved_promptly(expan
     solution = solve(problem, np.ones(200), InteriorPoint(), max_steps=36)
     assert solution.success
     np.testing.assert_allclose(solution.x, spikes, atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("curved", [False, True])
+def test_a_plan_that_needs_none_of_its_slacks_is_solved_at_no_cost(curved, dtype):
+    """An objective of exactly zero leaves no room for the rounding in the multipliers."""
+    demand = np.random.default_rng(0).uniform(20, 80, 150).astype(dtype)
+
+    def balance(plan):
+        made, overtime, stock = plan
+        made = 10 * jnp.sqrt(made + 1) if curved else 0.97 * made
+        return jnp.diff(stock, prepend=10) - made - overtime + demand
+
+    problem = Problem(lambda plan: 3 * plan[1].sum(), eq(balance), (0, 90))
+    solution = solve(problem, np.full((3, 150), 40, dtype), InteriorPoint(), max_steps=16)
+    assert solution.success and solution.value == 0
+
+
+def test_a_slack_that_is_barely_needed_is_not_dropped():
+    demand = np.full(150, 50.0)
+    demand[0] = 100 + 1e-4
+
+    def balance(plan):
+        made, overtime, stock = plan
+        return jnp.diff(stock, prepend=10) - made - overtime + demand
+
+    problem = Problem(lambda plan: 3 * plan[1].sum(), eq(balance), (0, 90))
+    assert_gives(solve(problem, np.zeros((3, 150)), InteriorPoint()), 3e-4, rtol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2, 5])
+def test_a_reference_that_saturates_the_inputs_is_followed_promptly(seed):
+    """The bounds are touched with multipliers of zero, so landing on them upsets the dynamics."""
+    inputs = np.clip(1.5 * np.random.default_rng(seed).normal(size=31), -1, 1)
+
+    def swing(x, u, *_):
+        return x + 0.1 * jnp.array([x[1], u - jnp.sin(x[0])])
+
+    def cost(x, u, state, wanted):
+        return ((x - state) ** 2).sum() + 0.1 * (u - wanted) ** 2
+
+    states = ControlProblem(swing, effort, jnp.zeros(2), 30).rollout(inputs[:30]).states
+    references = per_stage(states * (1 + 1e-6)), per_stage(inputs)
+    problem = ControlProblem(swing, cost, jnp.zeros(2), 30, input_bounds=(-1, 1), args=references)
+    solution = solve(problem, problem.rollout(jnp.zeros(30)), InteriorPoint(), max_steps=35)
+    assert solution.success
+    np.testing.assert_allclose(solution.x.inputs, inputs[:30], atol=1e-5)

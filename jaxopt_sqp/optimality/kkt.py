@@ -203,12 +203,26 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     # A useless factor also finds no gain, and that must not pass for evidence of optimality.
     seen = (gain.unexplained <= UNEXPLAINED) | (small & (gain.probes > 0))
     optimal = seen & ~gain.lost & resolved & (converged | (stuck & (left <= rounding)))
+    if form.m and form.limits.bounded:
+        exact = small & _is_held_by_bounds(form, point)
+        optimal, converged = optimal | exact, converged | exact
     accuracy = xp.where(converged, tol, xp.clip(largest(moves), tol, 1))
     accuracy = xp.maximum(xp.maximum(accuracy, epsilon(tol)), largest(tol / balance.shares))
     lead = xp.where((gain.probes > 0) & (gain.value > yardstick.worth), gain.step * form.scale, 0)
     return Finding(
         optimal, accuracy, gain.probes, gain.probes, lead, criteria.steepness, criteria.awaited
     )
+
+
+def _is_held_by_bounds(form: Form, point: Point) -> Array:
+    """Return whether each variable that could lower the objective lies exactly on its bound.
+
+    The KKT conditions then hold exactly with multipliers of zero for all constraints, so there is
+    no gain. An estimate from the method's own multipliers would find their rounding, and if the
+    objective is zero, as a sum of unused slacks is, even that would be too much.
+    """
+    room = slacks_of(point.gradient, point.x, form.limits.lower, form.limits.upper)
+    return ((point.gradient == 0) | (room <= 0)).all()
 
 
 def _yardstick(
