@@ -324,16 +324,18 @@ def test_a_plan_that_needs_none_of_its_slacks_is_solved_at_no_cost(curved, dtype
     assert solution.success and solution.value == 0
 
 
-def test_a_slack_that_is_barely_needed_is_not_dropped():
-    demand = np.full(150, 50.0)
-    demand[0] = 100 + 1e-4
+@pytest.mark.parametrize("shortage", [3e-9, 8e-9, 1e-4])
+def test_a_slack_that_is_barely_needed_is_not_dropped(shortage):
+    """Two of these shortages are within the tolerance, and could pass for a violation."""
+    demand = np.full(20, 0.5)
+    demand[0] = 1 + shortage
 
     def balance(plan):
         made, overtime, stock = plan
-        return jnp.diff(stock, prepend=10) - made - overtime + demand
+        return jnp.diff(stock, prepend=0) - made - overtime + demand
 
-    problem = Problem(lambda plan: 3 * plan[1].sum(), eq(balance), (0, 90))
-    assert_gives(solve(problem, np.zeros((3, 150)), InteriorPoint()), 3e-4, rtol=1e-5)
+    problem = Problem(lambda plan: 1e6 * plan[1].sum(), eq(balance), (0, 1))
+    assert_gives(solve(problem, np.zeros((3, 20)), InteriorPoint()), 1e6 * shortage, rtol=1e-3)
 
 
 @pytest.mark.parametrize("seed", [2, 5])

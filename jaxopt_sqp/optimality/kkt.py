@@ -20,6 +20,7 @@ from jaxopt_sqp.algebra.qp import Factor, Hessian, System
 from jaxopt_sqp.backend import flow, xp
 from jaxopt_sqp.backend.arrays import (
     ROUNDINGS,
+    ROW_ROUNDINGS,
     count,
     epsilon,
     finite_or_zero,
@@ -29,7 +30,7 @@ from jaxopt_sqp.backend.arrays import (
     select,
     sizes,
 )
-from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, slacks_of
+from jaxopt_sqp.optimality.criteria import Criteria, gradient_error, own_sizes, rounding, slacks_of
 from jaxopt_sqp.optimality.gain import Admissible, Gain, Landscape, Yardstick, remaining_gain
 from jaxopt_sqp.optimality.held import curvatures_at, factorise_at
 from jaxopt_sqp.optimality.nearby import look_nearby
@@ -174,9 +175,9 @@ def check_kkt(
 
 def _negligible(point: Point, gradient: Array, balance: Balance, tol: Array) -> Array:
     """Return the largest residual that is negligible beside this gradient of the objective."""
-    free, rounding = norm(xp.where(balance.held, 0, gradient)), ROUNDINGS * epsilon(tol)
+    free, noise = norm(xp.where(balance.held, 0, gradient)), ROUNDINGS * epsilon(tol)
     error = gradient_error(point, balance.multipliers)
-    return xp.maximum(tol * free, rounding * norm(gradient)) + error
+    return xp.maximum(tol * free, noise * norm(gradient)) + error
 
 
 def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Array) -> Finding:
@@ -188,7 +189,7 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     form, point, tol = landscape.form, landscape.point, criteria.tol
     near, own = xp.sqrt(tol), own_sizes(form, point, criteria)
     terms = term_sizes(form, point, balance.multipliers)
-    yardstick, blur, rounding = _yardstick(candidate, own, terms, small)
+    yardstick, blur, error = _yardstick(candidate, own, terms, small)
     gain = _estimate(candidate, means, stuck, yardstick, terms)
     left = gain.value + _gap(candidate, gain.multipliers, yardstick.worth, own)
 
@@ -202,7 +203,7 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     resolved = (blur <= near * abs(point.value)) | (largest(moves) <= ROUNDINGS * tol)
     # A useless factor also finds no gain, and that must not pass for evidence of optimality.
     seen = (gain.unexplained <= UNEXPLAINED) | (small & (gain.probes > 0))
-    optimal = seen & ~gain.lost & resolved & (converged | (stuck & (left <= rounding)))
+    optimal = seen & ~gain.lost & resolved & (converged | (stuck & (left <= error)))
     if form.m and form.limits.bounded:
         exact = small & _is_held_by_bounds(form, point)
         optimal, converged = optimal | exact, converged | exact
@@ -220,9 +221,13 @@ def _is_held_by_bounds(form: Form, point: Point) -> Array:
     The KKT conditions then hold exactly with multipliers of zero for all constraints, so there is
     no gain. An estimate from the method's own multipliers would find their rounding, and if the
     objective is zero, as a sum of unused slacks is, even that would be too much.
+
+    The constraints must be met to within rounding. A violation that is only within the tolerance
+    may stand in for a slack that is truly needed.
     """
     room = slacks_of(point.gradient, point.x, form.limits.lower, form.limits.upper)
-    return ((point.gradient == 0) | (room <= 0)).all()
+    met = form.limits.violations(point.constraints) <= ROW_ROUNDINGS * rounding(form, point)
+    return ((point.gradient == 0) | (room <= 0)).all() & met.all()
 
 
 def _yardstick(
