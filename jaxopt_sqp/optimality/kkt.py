@@ -205,8 +205,8 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
     seen = (gain.unexplained <= UNEXPLAINED) | (small & (gain.probes > 0))
     optimal = seen & ~gain.lost & resolved & (converged | (stuck & (left <= error)))
     if form.m and form.limits.bounded:
-        exact = small & _is_held_by_bounds(form, point)
-        optimal, converged = optimal | exact, converged | exact
+        proven = small & _is_held_by_bounds(form, point)
+        optimal, converged = optimal | proven, converged | proven
     accuracy = xp.where(converged, tol, xp.clip(largest(moves), tol, 1))
     accuracy = xp.maximum(xp.maximum(accuracy, epsilon(tol)), largest(tol / balance.shares))
     lead = xp.where((gain.probes > 0) & (gain.value > yardstick.worth), gain.step * form.scale, 0)
@@ -216,11 +216,11 @@ def _second_order(candidate: _Candidate, means: Means, small: Array, stuck: Arra
 
 
 def _is_held_by_bounds(form: Form, point: Point) -> Array:
-    """Return whether each variable that could lower the objective lies exactly on its bound.
+    """Return whether the point is feasible, and a bound stops each variable that has a slope.
 
-    The KKT conditions then hold exactly with multipliers of zero for all constraints, so there is
-    no gain. An estimate from the method's own multipliers would find their rounding, and if the
-    objective is zero, as a sum of unused slacks is, even that would be too much.
+    The KKT conditions then hold with multipliers of zero for all constraints, so there is no gain.
+    An estimate from the method's own multipliers would still show a tiny gain, from rounding. If
+    the objective is zero, as a sum of unused slack variables is, even that would fail the test.
 
     The constraints must be met to within rounding. A violation that is only within the tolerance
     may stand in for a slack that is truly needed.

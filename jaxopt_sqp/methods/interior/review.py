@@ -165,8 +165,9 @@ def _test(
     returned = abs(new.value - memory.saddles[0]) <= same
     convex = (line.newton.shift == 0) & curvature.exact
     means = Means(convex & ~restoring, line.newton.system, clear=False)
-    # After a refusal the test waits for its residual to halve, which rounding may never allow. If
-    # the products of slacks and duals are most of the error, it is their fall that matters.
+    # Once the test has rejected a point, it runs again only when its residual has halved, which a
+    # residual that is mere rounding may never do. So it does not wait while the mean product of the
+    # slacks and duals is most of the KKT error, since that product can still fall.
     closing = memory.schedule.error < 2 * line.newton.barrier.complementarity
     awaited = xp.where(closing, np.inf, criteria.awaited)
     iterate = iterate._replace(criteria=criteria._replace(awaited=awaited))

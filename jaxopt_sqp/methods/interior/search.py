@@ -223,8 +223,9 @@ def filter_search(
     test = _filter_test(form, line, direction, here, known)
     reach = FAR * length(point.x) / (norm(direction.step) + smallest(point.x))
     first = xp.minimum(direction.longest(pairs, line.share)[0], xp.where(line.exact, 1, reach))
-    # Landing on a bound whose dual vanishes too leaves an error that keeps μ from falling, except
-    # in a QP. The next step must then remove that error, and not land again.
+    # Putting a variable exactly on a bound whose dual is near zero can raise the KKT error, and μ
+    # waits for that error to fall. Doing so at every step would hold μ up for ever, so a step lands
+    # only while μ is falling. In a QP, μ does not wait for the error, and any step may land.
     falling = line.exact | (line.parameter < RECORD * newton.barrier.complementarity)
 
     def attempt(last: Outcome, along: Array, plan: _Plan) -> tuple[Outcome, Array, _Plan]:
